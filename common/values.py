@@ -1,0 +1,116 @@
+"""Checks on single values read from files. Each takes the value and what to call it."""
+
+import ipaddress
+import math
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+from eldm.common.errors import InputError, quoted, suggestion
+
+MAX_NAME_LENGTH = 200
+MAX_MS = 3_600_000.0
+
+_MS_PER_UNIT = {"ms": 1.0, "us": 1e-3, "\u03bcs": 1e-3, "s": 1e3}
+_WITH_UNIT = re.compile(r"(.*[\d.])\s*(ms|us|\u03bcs|s)", re.IGNORECASE)
+_MAC = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}")
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff\u200b]")
+
+
+def as_name(value: object, what: str) -> str:
+    """A name, with spaces and accents normalised, and nothing in it that steers a terminal."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"{what} must be a name, not {quoted(value)}")
+    name = " ".join(_UNPRINTABLE.sub(" ", unicodedata.normalize("NFC", str(value))).split())
+    if not name:
+        raise InputError(f"{what} is empty")
+    if len(name) > MAX_NAME_LENGTH:
+        raise InputError(f"{what} is longer than {MAX_NAME_LENGTH} characters")
+    return name
+
+
+def as_number(value: object, what: str, low: float = 0.0, high: float = math.inf) -> float:
+    """A finite number within limits."""
+    try:
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise ValueError
+        number = float(value.replace("\u2212", "-") if isinstance(value, str) else value)
+    except (ValueError, OverflowError):
+        raise InputError(f"{what} must be a number, not {quoted(value)}") from None
+    if not math.isfinite(number):
+        raise InputError(f"{what} must be finite, not {quoted(value)}")
+    if number < low:
+        limit = "must not be negative" if low == 0 else f"must be at least {low:g}"
+        raise InputError(f"{what} {limit}, but is {quoted(value)}")
+    if number > high:
+        raise InputError(f"{what} must be at most {high:,.10g}, but is {quoted(value)}")
+    return number
+
+
+def as_integer(value: object, what: str, low: int = 0, high: int = 2**64 - 1) -> int:
+    """A whole number within limits."""
+    number = as_number(value, what, low, high)
+    if not number.is_integer():
+        raise InputError(f"{what} must be a whole number, not {quoted(value)}")
+    return int(value) if isinstance(value, int | str) and str(value).isdigit() else int(number)
+
+
+def as_ms(value: object, what: str) -> float:
+    """A time in milliseconds, from a bare number or one with its unit ('5ms', '250 us')."""
+    if isinstance(value, str) and value[-1:] in "sS":
+        match = _WITH_UNIT.fullmatch(unicodedata.normalize("NFKC", value))
+        if match:
+            value = as_number(match[1], what) * _MS_PER_UNIT[match[2].lower()]
+    return as_number(value, what, high=MAX_MS)
+
+
+def as_ipv4(value: object, what: str) -> str:
+    """An IPv4 address."""
+    try:
+        return str(ipaddress.IPv4Address(str(value)))
+    except ValueError:
+        raise InputError(f"{what} must be an IPv4 address, not {quoted(value)}") from None
+
+
+def as_prefix(value: object, what: str) -> ipaddress.IPv4Network:
+    """An IPv4 prefix."""
+    try:
+        return ipaddress.IPv4Network(str(value))
+    except ValueError:
+        raise InputError(
+            f"{what} must be an IPv4 prefix such as 198.18.0.0/16, not {quoted(value)}"
+        ) from None
+
+
+def as_mac(value: object, what: str) -> str:
+    """An Ethernet address."""
+    mac = str(value).lower().replace("-", ":")
+    if not _MAC.fullmatch(mac):
+        raise InputError(f"{what} must look like 02:00:00:00:00:01, not {quoted(value)}")
+    return mac
+
+
+def as_list(value: object, what: str) -> list[Any]:
+    """A list."""
+    if not isinstance(value, list):
+        raise InputError(f"{what} must be a list, not {quoted(value)}")
+    return value
+
+
+def as_mapping(value: object, what: str, keys: Collection[str] | None = None) -> dict[str, Any]:
+    """A mapping, with no keys but the given ones."""
+    if not isinstance(value, dict):
+        raise InputError(f"{what} must hold keys and values, not {quoted(value)}")
+    for key in value:
+        if keys is not None and key not in keys:
+            hint = suggestion(key, keys) or f"; the keys are {', '.join(keys)}"
+            raise InputError(f"{what} has the unknown key {quoted(key)}{hint}")
+    return value
+
+
+def required(mapping: dict[str, Any], key: str) -> Any:
+    """The value of a key that must be there."""
+    if mapping.get(key) is None:
+        raise InputError(f"'{key}' is missing")
+    return mapping[key]

@@ -1,0 +1,1 @@
+"""The network model, its file readers and the named networks."""

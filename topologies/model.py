@@ -1,0 +1,208 @@
+"""The network: switches, two-way links, and the monitor hosts attached to it.
+
+An *arc* is one direction of a link. Link i has the arcs 2i (a to b) and 2i + 1 (b to a), so
+`arc ^ 1` is the reverse of an arc and `arc >> 1` is its link.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from eldm.common.errors import InputError, quoted, suggestion
+
+End = tuple[str, int]
+"""A switch's name and one of its ports."""
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A switch. `address` and `device_id` say where its P4Runtime server is."""
+
+    name: str
+    latitude: float | None = None
+    longitude: float | None = None
+    address: str | None = None
+    device_id: int = 1
+    ports: int | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """A two-way link. Delays and distance configure the lab; the solver never sees them."""
+
+    a: str
+    b: str
+    a_port: int
+    b_port: int
+    capacity_mbps: float | None = None
+    delay_ms: float | None = None
+    reverse_delay_ms: float | None = None
+    distance_km: float | None = None
+
+    @property
+    def ends(self) -> tuple[End, End]:
+        """The two ends, a first."""
+        return (self.a, self.a_port), (self.b, self.b_port)
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """A host on a switch port. The planner fills in what the file leaves out."""
+
+    switch: str
+    port: int | None = None
+    address: str | None = None
+    mac: str | None = None
+
+
+@dataclass(frozen=True)
+class Topology:
+    """A network. `agents` are gRPC addresses; `notes` say what loading it had to put right."""
+
+    name: str
+    switches: tuple[Switch, ...]
+    links: tuple[Link, ...]
+    monitors: tuple[Monitor, ...] = ()
+    agents: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def graph(self) -> "Graph":
+        """The same network by index."""
+        return Graph(self)
+
+    @cached_property
+    def monitor_at(self) -> dict[str, Monitor]:
+        """The monitors, by switch."""
+        return {monitor.switch: monitor for monitor in self.monitors}
+
+    def without_delays(self) -> "Topology":
+        """The network as the planner and the solver may know it."""
+        links = (Link(x.a, x.b, x.a_port, x.b_port, x.capacity_mbps) for x in self.links)
+        return replace(self, links=tuple(links))
+
+
+class Graph:
+    """Switches and arcs as integers, for the algorithms."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.names = [switch.name for switch in topology.switches]
+        self.index = {name: position for position, name in enumerate(self.names)}
+        ends = [end for link in topology.links for end in link.ends]
+        self.arc_from = {end: arc for arc, end in enumerate(ends)}
+        self.tail = [self.index[name] for name, _ in ends]
+        self.head = [self.tail[arc ^ 1] for arc in range(len(ends))]
+        self.port = [port for _, port in ends]
+        self.leaving: list[list[int]] = [[] for _ in self.names]
+        for arc, tail in enumerate(self.tail):
+            self.leaving[tail].append(arc)
+
+    @property
+    def arcs(self) -> int:
+        """How many arcs there are: twice the links."""
+        return len(self.tail)
+
+    def find(self, name: str) -> int:
+        """The index of the switch that a user named."""
+        if name not in self.index:
+            raise InputError(f"there is no switch {quoted(name)}{suggestion(name, self.names)}")
+        return self.index[name]
+
+    def between(self, tail: int, head: int) -> list[int]:
+        """The arcs from one switch to another: several, where links are parallel."""
+        return [arc for arc in self.leaving[tail] if self.head[arc] == head]
+
+    def find_arc(self, source: str, target: str) -> int:
+        """The arc that a user named. 'NAME:PORT' as the source picks among parallel links."""
+        source, port = self.split_port(source)
+        target, _ = self.split_port(target)
+        arcs = self.between(self.find(source), self.find(target))
+        chosen = [arc for arc in arcs if port in (None, self.port[arc])]
+        if not chosen:
+            on_port = "" if port is None else f" on port {port}"
+            raise InputError(f"no link joins {quoted(source)} to {quoted(target)}{on_port}")
+        if len(chosen) > 1:
+            choices = " or ".join(quoted(f"{source}:{self.port[arc]}") for arc in chosen)
+            raise InputError(f"parallel links join {source} to {target}; pick a port: {choices}")
+        return chosen[0]
+
+    def split_port(self, text: str) -> tuple[str, int | None]:
+        """'s1:3' as ('s1', 3), unless that is itself a switch's name."""
+        name, _, port = text.rpartition(":")
+        if text not in self.index and name and port.isdecimal() and len(port) < 10:
+            return name, int(port)
+        return text, None
+
+    def label(self, arc: int) -> str:
+        """'s1>s2', or 's1:3>s2' where the port is needed to tell parallel links apart."""
+        tail, head = self.tail[arc], self.head[arc]
+        port = f":{self.port[arc]}" if len(self.between(tail, head)) > 1 else ""
+        return f"{self.names[tail]}{port}>{self.names[head]}"
+
+    def search(self, roots: Iterable[int]) -> "Forest":
+        """Breadth-first search from several switches at once."""
+        forest = Forest(self, roots)
+        while forest.grow():
+            pass
+        return forest
+
+    @cached_property
+    def components(self) -> list[list[int]]:
+        """The switches of each connected part."""
+        seen: set[int] = set()
+        parts = []
+        for switch in range(len(self.names)):
+            if switch not in seen:
+                parts.append(sorted(self.search([switch]).depth))
+                seen.update(parts[-1])
+        return parts
+
+    def ceiling(self, roots: Iterable[int]) -> int:
+        """2E - N + 1, the most that loops can tell, summed over the parts that hold a root."""
+        wanted = set(roots)
+        return sum(
+            sum(len(self.leaving[switch]) for switch in part) - len(part) + 1
+            for part in self.components
+            if not wanted.isdisjoint(part)
+        )
+
+
+class Forest:
+    """Breadth-first trees, grown one level at a time."""
+
+    def __init__(self, graph: Graph, roots: Iterable[int]) -> None:
+        self._graph = graph
+        self.frontier = list(roots)
+        self.depth = dict.fromkeys(self.frontier, 0)
+        self.root = {root: root for root in self.frontier}
+        self.inbound: dict[int, int] = {}
+
+    def grow(self) -> bool:
+        """Add the next level, which becomes the frontier. False if it is empty."""
+        graph, level = self._graph, []
+        for switch in self.frontier:
+            for arc in graph.leaving[switch]:
+                if (head := graph.head[arc]) not in self.depth:
+                    self.depth[head] = self.depth[switch] + 1
+                    self.root[head] = self.root[switch]
+                    self.inbound[head] = arc
+                    level.append(head)
+        self.frontier = level
+        return bool(level)
+
+    def down(self, switch: int) -> list[int]:
+        """The arcs from a switch's root to the switch."""
+        arcs = []
+        while switch in self.inbound:
+            arcs.append(self.inbound[switch])
+            switch = self._graph.tail[arcs[-1]]
+        return arcs[::-1]
+
+    def up(self, switch: int) -> list[int]:
+        """The arcs from a switch back to its root."""
+        return reverse(self.down(switch))
+
+
+def reverse(arcs: list[int]) -> list[int]:
+    """The way back along the same links."""
+    return [arc ^ 1 for arc in reversed(arcs)]

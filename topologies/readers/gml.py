@@ -1,0 +1,73 @@
+"""GML as the Internet Topology Zoo writes it.
+
+NetworkX refuses most of the Zoo (repeated labels, undeclared parallel links) and recurses without
+a limit, so this is a small reader of our own.
+"""
+
+import html
+import re
+from typing import Any
+
+from eldm.common.documents import MAX_DEPTH, too_deep
+from eldm.common.errors import InputError, quoted
+from eldm.topologies.model import Topology
+from eldm.topologies.readers.attributes import Record, build_graph
+
+_TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\n\[\]"]|[^\s\[\]"]+')
+_KEY = re.compile(r"[^\W\d][\w.-]*")
+
+_Block = list[tuple[str, Any, int]]
+"""Keys with their values and line numbers. A value is text or another block."""
+
+
+def read_gml(text: str, name: str) -> Topology:
+    """Read the first graph of a GML file."""
+    graphs = [value for key, value, _ in _parse(text) if key == "graph" and isinstance(value, list)]
+    if not graphs:
+        raise InputError("it has no 'graph [ ... ]' block")
+
+    def records(kind: str) -> list[Record]:
+        return [
+            (f"line {line}", {key: value for key, value, _ in block})
+            for key, block, line in graphs[0]
+            if key == kind and isinstance(block, list)
+        ]
+
+    directed = any(key == "directed" and value == "1" for key, value, _ in graphs[0])
+    return build_graph(name, records("node"), records("edge"), directed=directed)
+
+
+def _parse(text: str) -> _Block:
+    stack: list[_Block] = [[]]
+    key, line = None, 1
+    for match in _TOKEN.finditer(text):
+        token = match[0]
+        if token == "\n":
+            line += 1
+        elif token[0] == "#":
+            continue
+        elif token == '"':
+            raise InputError(f"line {line}: a quote is never closed; is the file cut short?")
+        elif key is None:
+            if token == "]" and len(stack) > 1:
+                stack.pop()
+            elif _KEY.fullmatch(token):
+                key = token.lower()
+            else:
+                raise InputError(f"line {line}: expected a GML key, not {quoted(token)}")
+        elif token == "]":
+            raise InputError(f"line {line}: the key {quoted(key)} has no value")
+        elif token == "[":
+            if len(stack) > MAX_DEPTH:
+                raise too_deep()
+            block: _Block = []
+            stack[-1].append((key, block, line))
+            stack.append(block)
+            key = None
+        else:
+            stack[-1].append((key, html.unescape(token.strip('"')), line))
+            line += token.count("\n")
+            key = None
+    if key is not None or len(stack) > 1:
+        raise InputError(f"line {line}: the file is cut short, with a block or a key left open")
+    return stack[0]

@@ -1,0 +1,131 @@
+"""ELDM's own network format. It is saved as YAML, and plans embed it as JSON."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from typing import Any, TypeVar
+
+import yaml
+
+from eldm.common import values
+from eldm.common.documents import check_format
+from eldm.common.errors import located
+from eldm.common.values import as_list, as_mapping, as_name, required
+from eldm.topologies.builder import UNASSIGNED, Builder
+from eldm.topologies.model import Link, Monitor, Switch, Topology
+
+FORMAT = "eldm.network/1"
+
+_KEYS = ("format", "name", "switches", "links", "monitors", "agents")
+_SWITCH_KEYS = ("name", "address", "device_id", "ports", "latitude", "longitude")
+_MONITOR_KEYS = ("switch", "port", "address", "mac")
+_LINK_KEYS = {
+    "from": "a",
+    "from_port": "a_port",
+    "to": "b",
+    "to_port": "b_port",
+    **{key: key for key in ("capacity_mbps", "delay_ms", "reverse_delay_ms", "distance_km")},
+}
+_as_port = partial(values.as_integer, low=0, high=2**32 - 1)
+_T = TypeVar("_T")
+
+
+def read_native(document: object, name: str) -> Topology:
+    """Read a network. Without `switches`, the links name them."""
+    document = as_mapping(document, "the network")
+    check_format({"format": FORMAT, **document}, FORMAT)
+    as_mapping(document, "the network", _KEYS)
+
+    def entries(key: str) -> enumerate[Any]:
+        return enumerate(as_list(document.get(key) or [], f"'{key}'"), 1)
+
+    builder = Builder(_optional(document, "name", as_name) or name)
+    for number, entry in entries("switches"):
+        with located(f"switch {number}"):
+            switch = _switch(entry if isinstance(entry, dict) else {"name": entry})
+            builder.add_switch(switch.name, switch)
+    for number, entry in entries("links"):
+        with located(f"link {number}"):
+            link = read_link(as_mapping(entry, "a link", _LINK_KEYS))
+            builder.add_link(link, declare=not document.get("switches"))
+    for number, entry in entries("monitors"):
+        with located(f"monitor {number}"):
+            builder.add_monitor(_monitor(entry if isinstance(entry, dict) else {"switch": entry}))
+    agents = (as_name(entry, f"agent {number}") for number, entry in entries("agents"))
+    builder.agents = list(dict.fromkeys(agents))
+    return builder.build()
+
+
+def read_link(fields: dict[str, Any]) -> Link:
+    """One link, from the keys that this format shares with CSV edge lists."""
+    a_port, b_port = (_optional(fields, key, _as_port) for key in ("from_port", "to_port"))
+    return Link(
+        as_name(required(fields, "from"), "'from'"),
+        as_name(required(fields, "to"), "'to'"),
+        UNASSIGNED if a_port is None else a_port,
+        UNASSIGNED if b_port is None else b_port,
+        _optional(fields, "capacity_mbps", partial(values.as_number, low=0.001)),
+        _optional(fields, "delay_ms", values.as_ms),
+        _optional(fields, "reverse_delay_ms", values.as_ms),
+        _optional(fields, "distance_km", partial(values.as_number, high=1e8)),
+    )
+
+
+def _optional(fields: dict[str, Any], key: str, check: Callable[[Any, str], _T]) -> _T | None:
+    return None if fields.get(key) is None else check(fields[key], key)
+
+
+def _switch(fields: dict[str, Any]) -> Switch:
+    as_mapping(fields, "a switch", _SWITCH_KEYS)
+    device_id = _optional(fields, "device_id", values.as_integer)
+    return Switch(
+        as_name(required(fields, "name"), "the name"),
+        _optional(fields, "latitude", partial(values.as_number, low=-90, high=90)),
+        _optional(fields, "longitude", partial(values.as_number, low=-180, high=180)),
+        _optional(fields, "address", as_name),
+        1 if device_id is None else device_id,
+        _optional(fields, "ports", partial(values.as_integer, high=509)),
+    )
+
+
+def _monitor(fields: dict[str, Any]) -> Monitor:
+    as_mapping(fields, "a monitor", _MONITOR_KEYS)
+    return Monitor(
+        as_name(required(fields, "switch"), "the switch"),
+        _optional(fields, "port", _as_port),
+        _optional(fields, "address", values.as_ipv4),
+        _optional(fields, "mac", values.as_mac),
+    )
+
+
+def to_document(topology: Topology) -> dict[str, Any]:
+    """A topology as `read_native` reads it."""
+
+    def present(fields: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in fields.items() if value is not None}
+
+    def switch_fields(switch: Switch) -> dict[str, Any]:
+        return present({**vars(switch), "device_id": switch.device_id if switch.address else None})
+
+    return {
+        "format": FORMAT,
+        "name": topology.name,
+        "switches": [switch_fields(switch) for switch in topology.switches],
+        "links": [
+            present({key: getattr(link, field) for key, field in _LINK_KEYS.items()})
+            for link in topology.links
+        ],
+        "monitors": [present(asdict(monitor)) for monitor in topology.monitors],
+        "agents": list(topology.agents),
+    }
+
+
+def to_yaml(topology: Topology) -> str:
+    """A topology as a network file."""
+    return yaml.safe_dump(
+        to_document(topology),
+        sort_keys=False,
+        default_flow_style=None,
+        allow_unicode=True,
+        width=1000,
+    )
