@@ -1,0 +1,127 @@
+"""What a selection of routes measures, what it costs, and why it misses what it misses."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from eldm.common.errors import counted, some
+from eldm.planner.cycles import cycle_links
+from eldm.planner.model import MAX_HOPS, PROBE_BITS, Summary, Unmeasured
+from eldm.planner.options import PlanOptions
+from eldm.planner.selection import Selection
+from eldm.topologies.model import Topology
+
+ASSUMED_CAPACITY_MBPS = 1000.0
+
+
+def arc_capacities(topology: Topology) -> list[float]:
+    """Each arc's capacity in Mbit/s, assumed where the file has none."""
+    return [x.capacity_mbps or ASSUMED_CAPACITY_MBPS for x in topology.links for _ in range(2)]
+
+
+def probing_interval_ms(
+    selection: Selection, capacity_mbps: Sequence[float], options: PlanOptions
+) -> float:
+    """The time between two probes of a flow: what the gap and the cap on capacity both allow."""
+    flows = Counter(route.monitor for route in selection.routes)
+    interval_ms = options.gap_ms * (1 + max(flows.values(), default=0))
+    if options.max_share is None:
+        return interval_ms
+    worst = max(load / capacity for load, capacity in zip(selection.load, capacity_mbps))
+    return max(interval_ms, worst * PROBE_BITS / 1000 / options.max_share)
+
+
+def unmeasured_links(selection: Selection, algorithm: str) -> tuple[Unmeasured, ...]:
+    """Every link whose round trip the routes do not determine."""
+    links = range(selection.graph.arcs // 2)
+    missing = [link for link in links if not selection.span.holds((2 * link, 2 * link + 1))]
+    simple = None if algorithm == "basis" else set().union(*cycle_links(selection).values())
+    return tuple(Unmeasured(link, _reason(selection, link, simple)) for link in missing)
+
+
+def _reason(selection: Selection, link: int, simple_reach: set[int] | None) -> str:
+    graph, depth, arc = selection.graph, selection.forest.depth, 2 * link
+    if not selection.wanted(arc):
+        return "not among the --targets"
+    if graph.tail[arc] not in depth:
+        return "no monitor is connected to it; add one to its component"
+    if simple_reach is not None and link not in simple_reach and not selection.load[arc]:
+        return "no simple cycle through a monitor reaches it; use --algorithm basis"
+    needed = 2 * min(depth[graph.tail[arc]], depth[graph.head[arc]]) + 2
+    if simple_reach is None and needed > selection.max_length:
+        return f"too far from a monitor; add one nearer, or pass --max-length {needed}"
+    if selection.full_switches:
+        full = some([graph.names[switch] for switch in sorted(selection.full_switches)])
+        return f"no room for its flows on {full}; raise --table-size or add monitors"
+    if not (selection.load[arc] and selection.load[arc + 1]):
+        return (
+            "no simple cycle within --max-length crosses it; raise that, or use --algorithm basis"
+        )
+    return "flows cross it, but cannot tell it from other links; use --algorithm basis"
+
+
+def summarise(
+    topology: Topology,
+    selection: Selection,
+    interval_ms: float,
+    unidentified: int,
+    optimality_gap: float | None,
+) -> Summary:
+    """The plan's figures."""
+    graph, load = selection.graph, selection.load
+    lengths = [len(route.arcs) for route in selection.routes]
+    flows = len(lengths) + len(selection.monitors)
+    flow_kbps = PROBE_BITS / interval_ms
+    shares = [
+        max(load[2 * position : 2 * position + 2]) * flow_kbps / 1000 / link.capacity_mbps
+        for position, link in enumerate(topology.links)
+        if link.capacity_mbps
+    ]
+    return Summary(
+        switches=len(graph.names),
+        links=len(topology.links),
+        flows=flows,
+        rank=selection.span.rank,
+        ceiling=graph.ceiling(range(len(graph.names))),
+        max_length=max(lengths, default=0),
+        total_length=sum(lengths),
+        links_covered=sum(map(all, zip(load[::2], load[1::2]))),
+        links_identified=len(topology.links) - unidentified,
+        rules=sum(selection.rules.values()),
+        rules_per_switch={name: selection.rules[at] for at, name in enumerate(graph.names)},
+        probe_kbps=flows * flow_kbps,
+        busiest_link_kbps=max(load, default=0) * flow_kbps,
+        worst_share=max(shares, default=None),
+        optimality_gap=optimality_gap,
+    )
+
+
+def caveats(
+    topology: Topology, selection: Selection, summary: Summary, options: PlanOptions
+) -> list[str]:
+    """What else the user should know about the plan."""
+    graph, notes = selection.graph, []
+    unknown = sum(link.capacity_mbps is None for link in topology.links)
+    if unknown and (options.algorithm == "ilp" or options.max_share is not None):
+        notes.append(
+            f"assumed {ASSUMED_CAPACITY_MBPS:g} Mbit/s for {counted(unknown, 'link')} "
+            "with no capacity"
+        )
+    short = [arc for arc in range(graph.arcs) if selection.short(arc)]
+    if short and options.min_flows > 1:
+        notes.append(
+            f"found fewer than {options.min_flows} distinct flows for "
+            f"{counted(len(short), 'direction')} ({some([graph.label(arc) for arc in short])})"
+        )
+    if summary.rank < summary.ceiling and (selection.targets or summary.links_identified):
+        notes.append(
+            "the rank is below the ceiling, so the direction of congestion may stay unknown "
+            "even where the round trip is measured"
+        )
+    if summary.max_length > MAX_HOPS:
+        notes.append(
+            f"flows of more than {MAX_HOPS} hops outlive their TTL and cannot be installed; "
+            f"add monitors, or pass --max-length {MAX_HOPS}"
+        )
+    if options.host_to_host and all(route.turn is None for route in selection.routes):
+        notes.append("no host-to-host flow was chosen; they need two connected monitors")
+    return notes

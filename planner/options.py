@@ -1,0 +1,79 @@
+"""What a user can ask of the planner."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from eldm.common.errors import InputError, quoted
+from eldm.common.values import as_integer, as_number, as_prefix
+
+ALGORITHMS = ("basis", "pfs", "ilp")
+STOPPING_RULES = ("rank", "all", "covered")
+DEFAULT_HELPERS = "198.18.0.0/16"
+DEFAULT_GAP_MS = 2.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanOptions:
+    """The options of `eldm plan`, under the same names. See docs/planning.md."""
+
+    monitors: tuple[str, ...] = ()
+    place: int | Literal["fewest"] | None = None
+    candidates: tuple[str, ...] = ()
+    algorithm: str = "basis"
+    max_length: int | None = None
+    targets: tuple[tuple[str, str], ...] = ()
+    min_flows: int = 1
+    max_share: float | None = None
+    table_size: int | None = None
+    host_to_host: bool = False
+    stop: str = "rank"
+    time_limit_s: float = 30.0
+    flow_count: int | None = None
+    gap_ms: float = DEFAULT_GAP_MS
+    tos: tuple[int, ...] = tuple(range(4, 256, 4))
+    helpers: str = DEFAULT_HELPERS
+
+    def __post_init__(self) -> None:
+        for flag, choice, choices in (
+            ("--algorithm", self.algorithm, ALGORITHMS),
+            ("--stop", self.stop, STOPPING_RULES),
+        ):
+            if choice not in choices:
+                raise InputError(f"{flag} is one of {', '.join(choices)}, not {quoted(choice)}")
+        for flag, count, least in (
+            ("--place", None if self.place == "fewest" else self.place, 1),
+            ("--max-length", self.max_length, 2),
+            ("--min-flows", self.min_flows, 1),
+            ("--table-size", self.table_size, 1),
+            ("--flow-count", self.flow_count, 1),
+        ):
+            if count is not None:
+                as_integer(count, flag, least, 1000 if flag == "--min-flows" else 10**9)
+        if self.max_share is not None:
+            as_number(self.max_share, "--max-share (a fraction of capacity)", 1e-12, 1)
+        as_number(self.time_limit_s, "--time-limit-s", 0.01)
+        as_number(self.gap_ms, "--gap-ms", 0.01, 60_000)
+        as_prefix(self.helpers, "--helpers")
+        self._check_tags()
+        self._check_combination()
+
+    def _check_tags(self) -> None:
+        if not self.tos:
+            raise InputError("--tos needs at least one value")
+        for tos in self.tos:
+            if as_integer(tos, "--tos", 0, 255) % 4:
+                raise InputError(
+                    f"--tos {tos} sets the ECN bits, which switches may rewrite; use multiples of 4"
+                )
+
+    def _check_combination(self) -> None:
+        if isinstance(self.monitors, str) or isinstance(self.candidates, str):
+            raise InputError("monitors and candidates are tuples of names, such as ('s1',)")
+        if self.monitors and (self.place is not None or self.candidates):
+            raise InputError("--monitors names the monitors, so leave out --place and --candidates")
+        if self.place == "fewest" and self.max_length is None:
+            raise InputError("--place fewest needs --max-length")
+        if self.stop != "rank" and self.algorithm != "pfs":
+            raise InputError("--stop applies to --algorithm pfs")
+        if self.flow_count is not None and self.algorithm != "ilp":
+            raise InputError("--flow-count applies to --algorithm ilp")

@@ -1,0 +1,143 @@
+"""Plans as JSON. A loaded plan is checked, since people edit them."""
+
+import json
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+from eldm.common.documents import check_format, parse_json
+from eldm.common.errors import InputError, located, quoted
+from eldm.common.files import MIB, PathLike, read_text, write_atomically
+from eldm.common.values import (
+    as_integer,
+    as_ipv4,
+    as_list,
+    as_mapping,
+    as_name,
+    as_number,
+    required,
+)
+from eldm.planner.model import Flow, Plan, Summary, Unmeasured
+from eldm.topologies.model import Topology
+from eldm.topologies.readers import native
+
+FORMAT = "eldm.plan/1"
+MAX_BYTES = 256 * MIB
+
+
+def plan_document(plan: Plan) -> dict[str, Any]:
+    """A plan as JSON data."""
+    network = native.to_document(plan.topology)
+    return {
+        "format": FORMAT,
+        "algorithm": plan.algorithm,
+        "summary": asdict(plan.summary),
+        "notes": list(plan.notes),
+        "unidentified": [
+            {**network["links"][missing.link], "reason": missing.reason}
+            for missing in plan.unidentified
+        ],
+        "interval_ms": plan.interval_ms,
+        "network": network,
+        "flows": [{"kind": flow.kind, **vars(flow)} for flow in plan.flows],
+    }
+
+
+def save_plan(plan: Plan, path: PathLike) -> None:
+    """Write a plan to a file, atomically."""
+    write_atomically(path, json.dumps(plan_document(plan), ensure_ascii=False) + "\n")
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Read a plan that `save_plan` or `eldm plan -o` wrote."""
+    with located(path):
+        return read_plan(parse_json(read_text(path, MAX_BYTES).content))
+
+
+def read_plan(parsed: object) -> Plan:
+    """A plan from JSON data."""
+    document = as_mapping(parsed, "a plan")
+    check_format(document, FORMAT)
+    with located("network"):
+        topology = replace(native.read_native(required(document, "network"), "network"), notes=())
+        for monitor in topology.monitors:
+            if None in (monitor.port, monitor.address, monitor.mac):
+                raise InputError(f"the monitor at {monitor.switch} needs a port, address and mac")
+
+    flows: dict[str, Flow] = {}
+    tags: set[tuple[str, str, int]] = set()
+    for number, entry in enumerate(as_list(required(document, "flows"), "'flows'"), 1):
+        with located(f"flow {number}"):
+            flow = _flow(as_mapping(entry, "a flow"), topology)
+            tag = (min(flow.source, flow.destination), max(flow.source, flow.destination), flow.tos)
+            if flow.id in flows or tag in tags:
+                raise InputError("an earlier flow has the same id, or the same addresses and ToS")
+            flows[flow.id] = flow
+            tags.add(tag)
+
+    with located("summary"):
+        summary = _summary(as_mapping(required(document, "summary"), "it"))
+    with located("unidentified"):
+        missing = [
+            _unmeasured(x, topology) for x in as_list(document.get("unidentified", []), "it")
+        ]
+    return Plan(
+        topology,
+        as_name(required(document, "algorithm"), "'algorithm'"),
+        tuple(flows.values()),
+        as_number(required(document, "interval_ms"), "'interval_ms'", 0.01),
+        summary,
+        tuple(missing),
+        tuple(map(str, as_list(document.get("notes", []), "'notes'"))),
+    )
+
+
+def _flow(entry: dict[str, Any], topology: Topology) -> Flow:
+    path = tuple(map(str, as_list(required(entry, "path"), "'path'")))
+    ports = tuple(as_list(required(entry, "ports"), "'ports'"))
+    turn = entry.get("turn")
+    flow = Flow(
+        as_name(required(entry, "id"), "'id'"),
+        path,
+        ports,
+        as_ipv4(required(entry, "source"), "'source'"),
+        as_ipv4(required(entry, "destination"), "'destination'"),
+        as_integer(required(entry, "tos"), "'tos'", 0, 255),
+        None if turn is None else as_integer(turn, "'turn'", 1, max(1, len(ports) - 1)),
+    )
+    graph = topology.graph
+    if len(path) != len(ports) + 1 or path[0] != path[-1] or (flow.turn and not ports):
+        raise InputError("its path must end where it starts, with one port for each hop")
+    for switch, port, following in zip(path, ports, path[1:]):
+        arc = graph.arc_from.get((switch, port)) if type(port) is int else None
+        if arc is None or graph.names[graph.head[arc]] != following:
+            raise InputError(
+                f"port {quoted(port)} of {quoted(switch)} does not lead to {quoted(following)}"
+            )
+    if len(set(zip(path, ports))) < len(ports):
+        raise InputError("it crosses one direction of a link twice")
+    hosts = [(path[0], flow.source), *([(path[flow.turn], flow.destination)] if flow.turn else [])]
+    for switch, address in hosts:
+        if switch not in topology.monitor_at or topology.monitor_at[switch].address != address:
+            raise InputError(f"there is no monitor {address} at {quoted(switch)}")
+    return flow
+
+
+def _summary(entry: dict[str, Any]) -> Summary:
+    rules = as_mapping(required(entry, "rules_per_switch"), "'rules_per_switch'")
+    figures: dict[str, Any] = {
+        "rules_per_switch": {switch: as_integer(n, "a count") for switch, n in rules.items()}
+    }
+    for field in fields(Summary):
+        if entry.get(field.name) is None and field.type == float | None:
+            figures[field.name] = None
+        elif field.name not in figures:
+            check = as_integer if field.type is int else as_number
+            figures[field.name] = check(required(entry, field.name), f"'{field.name}'")
+    return Summary(**figures)
+
+
+def _unmeasured(entry: object, topology: Topology) -> Unmeasured:
+    link = native.read_link(entry := as_mapping(entry, "an entry"))
+    if link.ends[0] not in topology.graph.arc_from:
+        raise InputError(f"{quoted(link.a)} has no link on port {link.a_port}")
+    return Unmeasured(topology.graph.arc_from[link.ends[0]] >> 1, str(required(entry, "reason")))

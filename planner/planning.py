@@ -1,0 +1,112 @@
+"""From a topology and options to a plan."""
+
+from dataclasses import replace
+
+from eldm.common.errors import InputError, counted, located, quoted, some
+from eldm.planner import explanation
+from eldm.planner.basis import select_basis
+from eldm.planner.model import Plan
+from eldm.planner.options import PlanOptions
+from eldm.planner.pfs import select_pfs
+from eldm.planner.redundancy import add_spare_flows
+from eldm.planner.selection import Route, Selection
+from eldm.planner.tagging import attach_hosts, tag_routes
+from eldm.topologies.model import Graph, Topology
+
+
+def make_plan(
+    topology: Topology, options: PlanOptions | None = None, *, previous: Plan | None = None
+) -> Plan:
+    """Plan the flows that measure a network. Those also in `previous` keep their ids and tags."""
+    options = options or PlanOptions()
+    graph = topology.graph
+    if not topology.links:
+        raise InputError(f"{topology.name} has no links to measure")
+    targets = _target_links(graph, options)
+    monitors, max_length, notes = _choose_monitors(topology, targets, options, previous)
+    selection = Selection(
+        graph,
+        monitors,
+        max_length=max_length,
+        targets=targets,
+        min_flows=options.min_flows,
+        table_size=options.table_size,
+    )
+    capacity_mbps = explanation.arc_capacities(topology)
+    optimality_gap = _select(selection, capacity_mbps, options)
+
+    known = previous.topology.monitors if previous else ()
+    hosts = attach_hosts(topology, [graph.names[monitor] for monitor in monitors], known)
+    network = replace(topology.without_delays(), monitors=hosts, notes=())
+    routes = [*(Route(monitor, ()) for monitor in monitors), *selection.routes]
+    interval_ms = explanation.probing_interval_ms(selection, capacity_mbps, options)
+    missing = explanation.unmeasured_links(selection, options.algorithm)
+    summary = explanation.summarise(topology, selection, interval_ms, len(missing), optimality_gap)
+    return Plan(
+        network,
+        options.algorithm,
+        tag_routes(network, routes, options, previous),
+        interval_ms,
+        summary,
+        missing,
+        (*topology.notes, *notes, *explanation.caveats(topology, selection, summary, options)),
+    )
+
+
+def _select(selection: Selection, capacity_mbps: list[float], options: PlanOptions) -> float | None:
+    if options.algorithm == "ilp":
+        from eldm.planner.ilp import select_ilp  # SciPy's optimisers are slow to import
+
+        return select_ilp(selection, capacity_mbps, options)
+    if options.algorithm == "pfs":
+        select_pfs(selection, stop=options.stop, host_to_host=options.host_to_host)
+    else:
+        select_basis(selection, host_to_host=options.host_to_host)
+        if options.min_flows > 1:
+            add_spare_flows(selection)
+    return None
+
+
+def _target_links(graph: Graph, options: PlanOptions) -> set[int]:
+    links: set[int] = set()
+    with located("--targets"):
+        for a, b in options.targets:
+            arcs = graph.between(graph.find(a), graph.find(b))
+            if not arcs:
+                raise InputError(f"no link joins {quoted(a)} to {quoted(b)}")
+            links.update(arc >> 1 for arc in arcs)
+    return links
+
+
+def _choose_monitors(
+    topology: Topology, targets: set[int], options: PlanOptions, previous: Plan | None
+) -> tuple[list[int], int | None, list[str]]:
+    """The monitors, the length limit to plan with, and a note if they were placed."""
+    graph = topology.graph
+    names = list(options.monitors or topology.monitor_at)
+    if previous and not names:
+        names = [name for name in previous.topology.monitor_at if name in graph.index]
+    if names and options.place is None and not options.candidates:
+        with located("--monitors"):
+            return [graph.find(name) for name in dict.fromkeys(names)], options.max_length, []
+
+    from eldm.planner.placement import Placer  # as above
+
+    with located("--candidates"):
+        candidates = {graph.find(name) for name in options.candidates}
+    placer = Placer(graph, candidates, targets)
+    max_length = options.max_length
+    if options.place is None:
+        monitors, why = placer.centres, "one at the centre of each component"
+    else:
+        if options.place == "fewest":
+            assert max_length is not None
+            placement, goal = placer.fewest(max_length), "the fewest for this --max-length"
+        else:
+            placement, goal = placer.best(options.place), "for the shortest longest loop"
+        monitors = placement.monitors
+        why = f"{goal}, {'proven optimal' if placement.exact else 'by a farthest-first heuristic'}"
+        if targets and max_length is None and options.algorithm == "basis":
+            max_length = placer.longest(monitors)
+    placed = some([graph.names[monitor] for monitor in monitors], 8)
+    return monitors, max_length, [f"placed {counted(len(monitors), 'monitor')} ({placed}): {why}"]

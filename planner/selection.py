@@ -1,0 +1,100 @@
+"""The routes chosen so far, and the constraints that every algorithm works within."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from eldm.common.errors import InputError
+from eldm.planner.span import Span, crossings
+from eldm.topologies.model import Graph
+
+_MAX_TOTAL_HOPS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Route:
+    """A closed walk from a monitor. The host after `turn` hops answers it, else its last switch."""
+
+    monitor: int
+    arcs: tuple[int, ...]
+    turn: int | None = None
+
+    def switches(self, graph: Graph) -> list[int]:
+        """The switches on the way, first to last."""
+        return [self.monitor, *(graph.head[arc] for arc in self.arcs)]
+
+    def rules(self, graph: Graph) -> Counter[int]:
+        """The table entries that it needs on each switch: one for each visit."""
+        visits = self.switches(graph)
+        return Counter(visits if self.turn is None else [*visits, visits[self.turn]])
+
+
+class Selection:
+    """A growing set of routes. Each monitor's calibration flow is counted from the start."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        monitors: Sequence[int],
+        *,
+        max_length: int | None = None,
+        targets: Collection[int] = (),
+        min_flows: int = 1,
+        table_size: int | None = None,
+    ) -> None:
+        self.graph = graph
+        self.monitors = monitors
+        self.max_length = max_length or math.inf
+        self.targets = frozenset(targets)
+        """The links to measure. Empty means all."""
+        self.min_flows = min_flows
+        self.table_size = table_size
+        self.forest = graph.search(monitors)
+        self.span = Span(self.forest.inbound.values())
+        self.ceiling = graph.ceiling(monitors)
+        self.routes: list[Route] = []
+        self.load = [0] * graph.arcs
+        self.rules = Counter(monitors)
+        self.full_switches: set[int] = set()
+        self._hops = 0
+
+    def wanted(self, arc: int) -> bool:
+        """Whether the arc is to be measured."""
+        return not self.targets or arc >> 1 in self.targets
+
+    def short(self, arc: int) -> bool:
+        """Whether the arc needs more flows."""
+        return self.load[arc] < self.min_flows and self.wanted(arc)
+
+    def raises_rank(self, route: Route) -> bool:
+        """Whether the route would tell something new."""
+        return not self.span.holds(route.arcs)
+
+    def fits(self, *routes: Route) -> bool:
+        """Whether the routes are short enough, and the tables have room for them all."""
+        if any(len(route.arcs) > self.max_length for route in routes):
+            return False
+        if self.table_size is None:
+            return True
+        needed = sum((route.rules(self.graph) for route in routes), Counter[int]())
+        full = {at for at, count in needed.items() if self.rules[at] + count > self.table_size}
+        self.full_switches |= full
+        return not full
+
+    def add(self, route: Route) -> bool:
+        """Take the route if it fits, and say whether it did."""
+        if not self.fits(route):
+            return False
+        self._hops += len(route.arcs)
+        if self._hops > _MAX_TOTAL_HOPS:
+            raise InputError(
+                f"the plan would pass the limit of {_MAX_TOTAL_HOPS:,} hops in all; "
+                "add monitors (--place) or set --max-length"
+            )
+        self.routes.append(route)
+        self.span.add(crossings(route.arcs))
+        self.rules.update(route.rules(self.graph))
+        for arc in route.arcs:
+            self.load[arc] += 1
+        return True
