@@ -1,0 +1,104 @@
+"""The solver's accuracy over many seeds and networks, in simulation: `make bench-accuracy`.
+
+Noise is 0.1 ms a probe and a round is 20 probes a flow, unless a line says otherwise.
+"""
+
+import random
+import sys
+from collections import defaultdict
+
+import networkx as nx
+import numpy as np
+
+from eldm import PlanOptions, Report, Solver, load_topology, make_plan
+from eldm.emulation.simulation import Conditions, Simulator
+from eldm.topologies.delays import configured_delays
+
+NETWORKS = {
+    "abilene-paper": 1,
+    "rediris": 1,
+    "fattree-4": 2,
+    "ring-12": 1,
+    "sndlib/germany50": 5,
+    "sndlib/cost266": 1,
+    "topozoo/Geant2012": 3,
+    "topozoo/Uninett2010": 2,
+    "topozoo/TataNld": 1,
+    "gabriel/100/3": 4,
+}
+
+
+def column(report: Report, name: str) -> np.ndarray:
+    return np.array([getattr(link, name) for link in report.links], float)
+
+
+def flagged(report: Report) -> set[int]:
+    return {arc for arc, link in enumerate(report.links) if link.status != "ok"}
+
+
+def measure(name: str, monitors: int, seed: int, results: dict[str, list[float]]) -> None:
+    topology = load_topology(name)
+    graph, rng = topology.graph, random.Random(f"{name}{seed}")
+    plan = make_plan(topology, PlanOptions(monitors=tuple(rng.sample(graph.names, monitors))))
+    delays = np.array(configured_delays(topology)[0])
+    simulator, solver = Simulator(plan, delays.tolist(), rng.randrange(2**32)), Solver(plan)
+    baseline = simulator.round()
+
+    def connected_without(arcs: list[int]) -> bool:
+        quiet = nx.MultiGraph()
+        quiet.add_nodes_from(range(len(graph.names)))
+        hot = {arc & ~1 for arc in arcs}
+        kept = (arc for arc in range(0, graph.arcs, 2) if arc not in hot)
+        quiet.add_edges_from((graph.tail[arc], graph.head[arc]) for arc in kept)
+        return nx.is_connected(quiet)
+
+    def congest(arcs: list[int], case: str) -> None:
+        excess = np.zeros(graph.arcs)
+        excess[arcs] = 10
+        report = solver.solve(
+            simulator.round(Conditions(extra_ms=dict.fromkeys(arcs, 10))), baseline
+        )
+        low, high = column(report, "excess_low_ms"), column(report, "excess_high_ms")
+        results["bounds hold the truth"].append(((low <= excess) & (excess <= high)).all())
+        if connected_without(arcs):
+            results[f"{case}: right direction, nothing else"].append(flagged(report) == set(arcs))
+            error = np.abs(column(report, "delay_ms") - delays - excess).max()
+            results[f"{case}: worst link error (ms)"].append(error)
+
+    exact = solver.solve(simulator.round(Conditions(noise_ms=0)))
+    results["no noise: worst error (ms)"].append(np.abs(column(exact, "delay_ms") - delays).max())
+    for arc in range(graph.arcs):
+        congest([arc], "+10 ms on one direction")
+    for _ in range(30):
+        links = rng.sample(range(graph.arcs // 2), 3)
+        congest([2 * link + rng.randrange(2) for link in links], "+10 ms on three links")
+    for _ in range(100):
+        report = solver.solve(simulator.round(), simulator.round())
+        results["quiet rounds that flag a link"].append(bool(flagged(report)))
+        error = np.abs(column(report, "round_trip_ms") - 2 * delays)
+        results["95% intervals that hold"].append(
+            (error <= 1.96 * column(report, "stderr_ms")).mean()
+        )
+    for _ in range(20):
+        spiked = solver.solve(simulator.round(Conditions(spikes=0.05)))
+        error = np.abs(column(spiked, "delay_ms") - delays).max()
+        results["5% spikes: worst link error (ms)"].append(error)
+    for arc in rng.sample(range(graph.arcs), 20):
+        report = solver.solve(simulator.round(Conditions(loss={arc: 0.05}), probes=200))
+        expected = {arc} if connected_without([arc]) else {arc, arc ^ 1}
+        results["5% loss located, 200 probes"].append(flagged(report) == expected)
+
+
+def main() -> None:
+    results: dict[str, list[float]] = defaultdict(list)
+    for name, monitors in NETWORKS.items():
+        print(name, file=sys.stderr)
+        for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 10):
+            measure(name, monitors, seed, results)
+    for case, values in results.items():
+        figure = f"{np.max(values):.2g}" if "(ms)" in case else f"{np.mean(values):.2%}"
+        print(f"{case:58} {figure:>8}  of {len(values):,} rounds")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The Mininet lab. Nothing that runs against a real network imports this package."""

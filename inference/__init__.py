@@ -1,0 +1,1 @@
+"""From samples to link delays (the paper's Delay Vector Calculator, DVC)."""

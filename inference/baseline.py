@@ -1,0 +1,170 @@
+"""A baseline learned from the rounds themselves.
+
+It is a set of loops with their quiet delays, so it outlives any one plan: a new flow over known
+links is a combination of the old loops. It falls when a link becomes faster and never rises, so
+congestion stays reported however long it lasts.
+"""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from eldm.common.errors import InputError
+from eldm.common.values import as_integer, as_list, as_mapping, as_number, required
+from eldm.inference.arrays import SIGMAS, Flags, Floats, incidence
+from eldm.inference.excess import LoopFinder, find_excess
+from eldm.inference.fit import Fit, fit_flows
+from eldm.inference.statistics import row_medians
+from eldm.inference.system import System
+from eldm.topologies.model import End, Link, Switch, Topology
+
+WINDOW_ROUNDS = 5
+
+_Hop = tuple[End, End]
+
+
+@dataclass(frozen=True)
+class QuietLoop:
+    """A loop, by the ports at both ends of each hop, and its delay when quiet."""
+
+    hops: tuple[_Hop, ...]
+    rtt_ms: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class _Round:
+    rtt_ms: Floats
+    variance: Floats
+    faster: Flags
+
+
+class Baseline:
+    """Learns the quiet delays of one plan's loops, starting from those already known."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        loops: list[list[int]],
+        threshold_ms: float,
+        known: tuple[QuietLoop, ...] = (),
+    ) -> None:
+        self._topology, self._loops, self._threshold_ms = topology, loops, threshold_ms
+        self._matrix = incidence(loops, topology.graph.arcs + len(topology.switches))
+        self._window: deque[_Round] = deque(maxlen=WINDOW_ROUNDS)
+        self.known = known
+        self.fit: Fit | None = None
+        """None until something is known."""
+        self._quiet_ms = np.full(len(loops), np.nan)
+        self._adopt(known)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every loop of the plan has a baseline."""
+        return not np.isnan(self._quiet_ms).any()
+
+    def observe(self, now: Fit) -> None:
+        """Take in a round, after it has been reported."""
+        values, variance = now.round_trips
+        faster = np.zeros(len(values), bool)
+        if self.fit:
+            margin = np.maximum(SIGMAS * np.sqrt(variance), self._threshold_ms / 4)
+            faster = values < self.fit.round_trips[0][: len(values)] - margin
+        self._window.append(_Round(*now.walks(self._matrix), faster))
+        if len(self._window) < WINDOW_ROUNDS:
+            return
+
+        rtt_ms, variance = self._steady_values()
+        lacking = np.isnan(self._quiet_ms) & ~np.isnan(rtt_ms)
+        lower = np.array([r.rtt_ms for r in self._window]).max(axis=0)
+        lower = lower < self._quiet_ms - self._threshold_ms - SIGMAS * np.sqrt(variance)
+        if lacking.any() or lower.any() or np.all([r.faster for r in self._window], axis=0).any():
+            self._learn(rtt_ms, variance)
+            self._window.clear()
+
+    def _steady_values(self) -> tuple[Floats, Floats]:
+        """Each loop's median over the window. NaN if it went silent or changed its level."""
+        rounds = np.array([r.rtt_ms for r in self._window]).T
+        variance = row_medians(np.array([r.variance for r in self._window]).T)
+        ordered = np.sort(rounds, axis=1)
+        spread = ordered[:, -2] - ordered[:, 1]
+        steady = spread <= self._threshold_ms / 2 + SIGMAS * np.sqrt(variance)
+        steady &= ~np.isnan(ordered[:, -1])
+        of_median = np.pi / 2 / WINDOW_ROUNDS * np.maximum(variance, spread**2)
+        return np.where(steady, row_medians(rounds), np.nan), of_median
+
+    def _learn(self, rtt_ms: Floats, variance: Floats) -> None:
+        """A loop's quiet delay is its present one, less the excess that is known to be on it."""
+        graph = self._topology.graph
+        steady = np.flatnonzero(~np.isnan(rtt_ms))
+        quiet_ms = rtt_ms
+        if self.fit:
+            system = System(graph, [self._loops[at] for at in steady])
+            now = fit_flows(system, rtt_ms[steady], variance[steady])
+            excess = find_excess(now, self.fit, LoopFinder(graph), self._threshold_ms).middle_ms
+            arcs = self._matrix[:, : graph.arcs]
+            quiet_ms = rtt_ms - arcs @ np.nan_to_num(excess)
+            unsure = (arcs @ np.isnan(excess) > 0) & ~np.isnan(self._quiet_ms)
+            quiet_ms[unsure] = np.minimum(quiet_ms, self._quiet_ms)[unsure]
+        hops = _hops(self._topology.links)
+        fresh = (
+            QuietLoop(
+                tuple(hops[arc] for arc in self._loops[at]),
+                float(quiet_ms[at]),
+                float(variance[at]),
+            )
+            for at in steady
+        )
+        self._adopt((*fresh, *self.known))
+
+    def _adopt(self, loops: tuple[QuietLoop, ...]) -> None:
+        """Keep the loops that earlier ones do not determine. Links since gone are numbered last."""
+        if not loops:
+            return
+        present = set(_hops(self._topology.links))
+        gone = {min(hop, hop[::-1]) for loop in loops for hop in loop.hops if hop not in present}
+        links = (*self._topology.links, *(Link(a, b, p, q) for (a, p), (b, q) in sorted(gone)))
+        names = [*self._topology.graph.names, *(name for hop in sorted(gone) for name, _ in hop)]
+        switches = tuple(map(Switch, dict.fromkeys(names)))
+        graph = replace(self._topology, switches=switches, links=links).graph
+
+        arc_of = {hop: arc for arc, hop in enumerate(_hops(links))}
+        system = System(graph, [[arc_of[hop] for hop in loop.hops] for loop in loops])
+        self.known = tuple(loops[at] for at in system.independent)
+        rtt_ms, variance = np.array([(loop.rtt_ms, loop.variance) for loop in self.known]).T
+        self.fit = Fit(system, rtt_ms, variance)
+        self._quiet_ms, _ = self.fit.walks(incidence(self._loops, system.size))
+
+
+def _hops(links: tuple[Link, ...]) -> list[_Hop]:
+    return [hop for link in links for hop in (link.ends, link.ends[::-1])]
+
+
+def loops_document(loops: tuple[QuietLoop, ...]) -> list[dict[str, Any]]:
+    """Quiet loops as JSON data. Each step is a switch, its port out, and the next one's port in."""
+    return [
+        {
+            "steps": [[switch, port, far_port] for (switch, port), (_, far_port) in loop.hops],
+            "rtt_ms": loop.rtt_ms,
+            "variance": loop.variance,
+        }
+        for loop in loops
+    ]
+
+
+def read_loops(document: object) -> tuple[QuietLoop, ...]:
+    """Quiet loops from JSON data."""
+    loops = []
+    for entry in as_list(document, "the baseline"):
+        steps = as_list(required(as_mapping(entry, "a loop"), "steps"), "'steps'")
+        if len(steps) < 2 or any(len(as_list(step, "a step")) != 3 for step in steps):
+            raise InputError("a loop needs two or more steps, each a switch and two ports")
+        hops = tuple(
+            ((str(a[0]), as_integer(a[1], "a port")), (str(b[0]), as_integer(a[2], "a port")))
+            for a, b in zip(steps, [*steps[1:], steps[0]])
+        )
+        rtt_ms = as_number(required(entry, "rtt_ms"), "'rtt_ms'", -np.inf)
+        loops.append(QuietLoop(hops, rtt_ms, as_number(required(entry, "variance"), "'variance'")))
+    return tuple(loops)

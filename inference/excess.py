@@ -1,0 +1,167 @@
+"""Delay above a baseline, and the direction that it is in.
+
+Queues only add delay, so an arc's excess is at most that of any loop through it, and at least its
+link's excess minus the bound on the reverse arc. A loop that is otherwise quiet pins both
+directions. On a bridge there is none, and the bounds span the whole range.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from eldm.inference.arrays import SIGMAS, Flags, Floats
+from eldm.inference.fit import Fit
+from eldm.topologies.model import Graph, reverse
+
+_HOP_COST_MS = 0.01
+"""Makes the shorter of two quiet loops win, since it carries less noise."""
+_FLOWS_TRIED = 8
+
+
+@dataclass(frozen=True)
+class Excess:
+    """One entry an arc. All are NaN or False where the link has no baseline."""
+
+    middle_ms: Floats
+    """Midway between the bounds, with the two directions adding up to the link's excess."""
+    low_ms: Floats
+    high_ms: Floats
+    congested: Flags
+    undecided: Flags
+    """The link is congested, and the data do not say how that divides between its directions."""
+    change_ms: Floats
+    """One entry a link: its round trip minus the baseline's, which may be negative."""
+    faster: Flags
+    """One entry a link."""
+
+
+class LoopFinder:
+    """Finds the lightest loop through an arc."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    @cached_property
+    def _network(self) -> Any:
+        network = nx.DiGraph()
+        for arc, ends in enumerate(zip(self._graph.tail, self._graph.head)):
+            if not network.has_edge(*ends):
+                network.add_edge(*ends, arcs=[])
+            network.edges[ends]["arcs"].append(arc)
+        return network
+
+    def through(self, arc: int, weights: list[float]) -> list[int] | None:
+        """A loop that does not come back over the same link, if there is one."""
+
+        def weight(candidate: int) -> float:
+            return math.inf if candidate >> 1 == arc >> 1 else weights[candidate]
+
+        def cost(_tail: int, _head: int, edge: dict[str, list[int]]) -> float | None:
+            least = min(map(weight, edge["arcs"]))
+            return None if least == math.inf else least
+
+        ends = self._graph.head[arc], self._graph.tail[arc]
+        try:
+            _, path = nx.bidirectional_dijkstra(self._network, *ends, weight=cost)
+        except nx.NetworkXNoPath:
+            return None
+        hops = (self._network.edges[hop]["arcs"] for hop in zip(path, path[1:]))
+        return [arc, *(min(parallel, key=weight) for parallel in hops)]
+
+
+def find_excess(now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float) -> Excess:
+    """Compare a fit with a baseline's, whose graph may have further links after the shared ones."""
+    return _Comparison(now, before, finder, threshold_ms).excess()
+
+
+class _Comparison:
+    def __init__(self, now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float) -> None:
+        self._now, self._before, self._finder = now, before, finder
+        self._threshold_ms = threshold_ms
+        (values, variance), (old_values, old_variance) = now.round_trips, before.round_trips
+        self._change = values - old_values[: len(values)]
+        self._margin = SIGMAS * np.sqrt(variance + old_variance[: len(values)])
+        self._changed = np.abs(self._change) > np.maximum(self._margin, threshold_ms / 4)
+        self._faster = self._changed & (self._change < 0)
+
+    def excess(self) -> Excess:
+        total = np.maximum(self._change, 0)
+        middle, low = np.repeat(total / 2, 2), np.repeat(total * 0, 2)
+        high = np.repeat(total + self._margin, 2)
+        congested, undecided = np.zeros((2, len(middle)), bool)
+        for link in np.flatnonzero(self._changed & ~self._faster).tolist():
+            arcs = slice(2 * link, 2 * link + 2)
+            bound, margin = self._bounds(link)
+            middle[arcs] = np.clip((total[link] + bound - bound[::-1]) / 2, 0, total[link])
+            least = total[link] - self._margin[link] - (bound + margin)[::-1]
+            low[arcs] = np.clip(least, 0, middle[arcs])
+            high[arcs] = np.maximum(bound + margin, middle[arcs])
+            certain = (low[arcs] > 0) & (middle[arcs] >= self._threshold_ms / 2)
+            decided = self._decided(link, bound, margin)
+            if total[link] >= self._threshold_ms:
+                undecided[arcs] = not (decided and certain.any())
+                congested[arcs] = certain | undecided[arcs]
+        return Excess(middle, low, high, congested, undecided, self._change, self._faster)
+
+    def _decided(self, link: int, bound: Floats, margin: Floats) -> bool:
+        width = bound.sum() - self._change[link]
+        return bool(width <= min(self._change[link] / 2, self._threshold_ms + margin.sum()))
+
+    def _bounds(self, link: int) -> tuple[Floats, Floats]:
+        """The least upper bounds found on the link's two arcs, and their margins for noise."""
+        bound, margin = np.full(2, self._change[link]), np.full(2, self._margin[link])
+
+        def tighten(side: int, loop: list[int] | None) -> None:
+            if loop:
+                (value, variance), (old, old_variance) = (
+                    self._now.walk(loop),
+                    self._before.walk(loop),
+                )
+                # A link that has become faster hides that much of the excess.
+                hidden = -sum(self._change[arc >> 1] for arc in loop if self._faster[arc >> 1])
+                noise = SIGMAS * math.sqrt(variance + old_variance)
+                if value - old + hidden + noise < bound[side] + margin[side]:
+                    bound[side], margin[side] = value - old + hidden, noise
+
+        quietest = self._finder.through(2 * link, self._round_trip_weights)
+        if quietest:
+            tighten(0, quietest)
+            tighten(1, reverse(quietest))
+        if quietest and not self._decided(link, bound, margin):
+            for side in (0, 1):
+                tighten(side, self._finder.through(2 * link + side, self._one_way_weights))
+        if not self._decided(link, bound, margin):
+            for side in (0, 1):
+                for loop in self._flows_through(2 * link + side):
+                    tighten(side, loop)
+        return bound, margin
+
+    def _weights(self, excess_ms: Floats) -> list[float]:
+        weights: list[float] = np.nan_to_num(excess_ms + _HOP_COST_MS, nan=np.inf).tolist()
+        return weights
+
+    @cached_property
+    def _round_trip_weights(self) -> list[float]:
+        return self._weights(np.repeat(np.abs(self._change), 2))
+
+    @cached_property
+    def _one_way_weights(self) -> list[float]:
+        """From a non-negative solution. It only picks loops, so it need not be exact."""
+        half = np.abs(self._change) / 2
+        skew = self._now.skew - self._before.skew[: len(half)]
+        skew = self._now.system.splitter.least_skew(skew, np.nan_to_num(half, nan=np.inf))
+        return self._weights(np.column_stack([half + skew, half - skew]).ravel())
+
+    def _flows_through(self, arc: int) -> list[list[int]]:
+        """Flows are loops too, and may cross links that the search must avoid as unidentified."""
+        system = self._now.system
+        if not np.isnan(self._change).any():
+            return []
+        crossing = system.by_arc[[arc]].indices
+        rows = [system.matrix[[flow]] for flow in crossing[:_FLOWS_TRIED]]
+        walks = [np.repeat(row.indices, row.data.astype(int)) for row in rows]
+        return [walk[walk < system.graph.arcs].tolist() for walk in walks]

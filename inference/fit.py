@@ -1,0 +1,145 @@
+"""Weighted least squares over a system, which sets aside flows that contradict the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from eldm.inference.arrays import SIGMAS, Floats, Sparse
+from eldm.inference.system import System
+
+CONTRADICTION_MS = 0.5
+"""Flows that agree to within this never contradict each other."""
+_DENSE_UP_TO = 800
+_MAX_CONTRADICTIONS = 40
+_LEAST_VARIANCE = 1e-6
+_SPARE_FLOWS_TO_GAUGE_NOISE = 5
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best values for a system's independent flows, from which all else follows."""
+
+    system: System
+    rtt_ms: Floats
+    covariance: Floats
+    """A matrix, or just its diagonal."""
+    has_errors: bool = True
+    """False if the samples say nothing about their noise. The covariance is then zero."""
+    contradictions: tuple[tuple[int, ...], ...] = ()
+    """Groups of flows. The data cannot tell which member of a group is wrong."""
+
+    def evaluate(self, combinations: Sparse) -> tuple[Floats, Floats]:
+        """The values of combinations of the independent flows, and their variances."""
+        if self.covariance.ndim == 1:
+            variance = combinations.power(2) @ self.covariance
+        else:
+            variance = combinations.multiply(combinations @ self.covariance).sum(axis=1)
+        return combinations @ self.rtt_ms, np.maximum(variance, 0)
+
+    def walks(self, walks: Sparse) -> tuple[Floats, Floats]:
+        """The delays of closed walks, NaN where not measured, and their variances."""
+        combinations, measured = self.system.express(walks)
+        values, variance = self.evaluate(combinations)
+        return np.where(measured, values, np.nan), variance
+
+    def walk(self, arcs: Sequence[int]) -> tuple[float, float]:
+        """The same for a single walk."""
+        combination = self.system.express_one(arcs)
+        if combination is None:
+            return np.nan, np.nan
+        flows, weights = np.array(list(combination), np.intp), np.array([*combination.values()])
+        if self.covariance.ndim == 1:
+            variance = weights**2 @ self.covariance[flows]
+        else:
+            variance = weights @ self.covariance[np.ix_(flows, flows)] @ weights
+        return float(weights @ self.rtt_ms[flows]), max(float(variance), 0.0)
+
+    @cached_property
+    def round_trips(self) -> tuple[Floats, Floats]:
+        """Each link's round trip, NaN where unidentified, and its variance."""
+        values, variance = self.evaluate(self.system.round_trips)
+        return np.where(self.system.identified, values, np.nan), variance
+
+    @cached_property
+    def skew(self) -> Floats:
+        """Each link's skew in some solution."""
+        delays = (self.system.solution @ self.rtt_ms)[: self.system.graph.arcs]
+        return np.asarray((delays[::2] - delays[1::2]) / 2)
+
+    @cached_property
+    def least_skew(self) -> Floats:
+        """Each link's skew in the least asymmetric solution with no negative delay."""
+        values, variance = self.round_trips
+        limit = np.maximum(values, 0) / 2 + SIGMAS * np.sqrt(variance)
+        return self.system.splitter.least_skew(self.skew, np.where(np.isnan(limit), np.inf, limit))
+
+    def moved_to(self, rtt_ms: Floats) -> "Fit":
+        """Another solver's answer, whose error bars also take in its distance from this one."""
+        extra = (rtt_ms - self.rtt_ms) ** 2
+        covariance = self.covariance + (extra if self.covariance.ndim == 1 else np.diag(extra))
+        return replace(self, rtt_ms=rtt_ms, covariance=covariance)
+
+
+def fit_flows(system: System, rtt_ms: Floats, variance: Floats) -> Fit:
+    """Fit one value for each of the system's flows. Variances are all NaN if unknown."""
+    own = rtt_ms[system.independent]
+    spare = len(rtt_ms) - len(own)
+    has_errors = not np.isnan(variance).any()
+    if not spare:
+        return Fit(system, own, np.nan_to_num(variance[system.independent]), has_errors)
+
+    misclosure = rtt_ms - system.combinations @ own
+    if not has_errors:
+        has_errors = spare >= _SPARE_FLOWS_TO_GAUGE_NOISE
+        terms = 1 + system.combinations.power(2).sum(axis=1)
+        scaled = np.delete(np.abs(misclosure) / np.sqrt(terms), system.independent)
+        variance = np.full(len(rtt_ms), (1.4826 * np.median(scaled)) ** 2 * has_errors)
+    variance = np.maximum(variance, _LEAST_VARIANCE)
+
+    # Baarda's data snooping: widen the worst flow's error bar to cover its error, and fit again.
+    groups: list[tuple[int, ...]] = []
+    while True:
+        correction, covariance, redundancy = _adjust(system, misclosure, variance)
+        residual = misclosure - system.combinations @ correction
+        error = residual / np.maximum(redundancy, 1e-9)
+        score = np.abs(error) * np.sqrt(np.maximum(redundancy, 0) / variance)
+        score[(np.abs(error) < CONTRADICTION_MS) | (redundancy < 1e-6)] = 0
+        worst = int(score.argmax())
+        if score[worst] < SIGMAS or len(groups) == _MAX_CONTRADICTIONS:
+            break
+        groups.append(_inseparable(system, worst))
+        variance[list(groups[-1])] += (2 * error[worst]) ** 2
+
+    covariance *= max(1.0, float((residual**2 / variance).sum()) / spare) * has_errors
+    return Fit(system, own + correction, covariance, has_errors, tuple(dict.fromkeys(groups)))
+
+
+def _adjust(system: System, misclosure: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
+    """The correction to the independent flows, its covariance, and how well each flow is checked."""
+    combinations = system.combinations
+    weighted = combinations.T @ sparse.diags(1 / variance)
+    normal = weighted @ combinations
+    if normal.shape[0] <= _DENSE_UP_TO:
+        covariance = np.linalg.inv(normal.toarray())
+        leverage = combinations.multiply(combinations @ covariance).sum(axis=1) / variance
+        return covariance @ (weighted @ misclosure), covariance, 1 - leverage
+    # Too large to invert. The flows' own variances are an upper bound on the true ones.
+    scaling = sparse.diags(1 / normal.diagonal())
+    correction, _ = cg(normal, weighted @ misclosure, rtol=1e-10, maxiter=2000, M=scaling)
+    return correction, variance[system.independent], np.ones(len(variance))
+
+
+def _inseparable(system: System, flow: int) -> tuple[int, ...]:
+    """The flows that appear in all the same checks as this one, in the same proportions."""
+    count = system.combinations.shape[0]
+    mix = np.random.default_rng(0).normal(size=(count, 2))
+    mix[system.independent] = 0
+    signature = -mix
+    signature[system.independent] = system.combinations.T @ mix
+    cross = signature[:, 0] * signature[flow, 1] - signature[:, 1] * signature[flow, 0]
+    size = np.hypot(*signature.T) * np.hypot(*signature[flow])
+    return tuple(sorted({flow, *np.flatnonzero(np.abs(cross) < 1e-11 * size).tolist()}))

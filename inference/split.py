@@ -1,0 +1,72 @@
+"""The one-way split of round trips: the least asymmetric one that fits.
+
+A link's *skew* is half the difference between its two directions. Loops fix the skews only up to
+a number p for each switch, added as p(v) - p(u) to each arc u->v, and up to any unknowns that the
+flows leave free. Choosing among those solutions is an assumption, not a measurement.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from eldm.inference.arrays import Flags, Floats, Sparse
+from eldm.topologies.model import Graph
+
+_RIDGE = 1e-10
+_MAX_ITERATIONS = 100
+_PENALTY = 5.0
+
+
+class Splitter:
+    """Holds the factorised graph Laplacian that every split of one system needs."""
+
+    def __init__(self, graph: Graph, crossed: Flags, freedom: Sparse) -> None:
+        links = np.flatnonzero(crossed)
+        ends = np.array([graph.head[::2], graph.tail[::2]], np.intp)[:, links].ravel()
+        potentials = sparse.csr_array(
+            (np.repeat([1.0, -1.0], len(links)), (np.tile(np.arange(len(links)), 2), ends)),
+            shape=(len(links), len(graph.names)),
+        )
+        moves = sparse.hstack([potentials, (freedom[2 * links] - freedom[2 * links + 1]) / 2])
+        moves = sparse.csc_array(moves)
+        moves.eliminate_zeros()
+        self._links = links
+        self._moves = moves[:, np.flatnonzero(np.diff(moves.indptr))].tocsr()
+        self._moves_transposed = self._moves.T.tocsr()
+        if len(links):
+            # The matrix is singular, harmlessly: its null space moves no skew.
+            ridge = _RIDGE * sparse.identity(self._moves.shape[1])
+            self._factors = splu(
+                sparse.csc_matrix(self._moves_transposed @ self._moves + ridge),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": True},
+            )
+
+    def _explained(self, skew: Floats) -> Floats:
+        """The part of the skews that loops cannot see."""
+        return np.asarray(self._moves @ self._factors.solve(self._moves_transposed @ skew))
+
+    def least_skew(self, skew: Floats, limit: Floats) -> Floats:
+        """The smallest skews that fit as these do, with |skew| <= limit, so no delay is negative."""
+        result = np.zeros(len(skew))
+        if not len(self._links):
+            return result
+        seen, limit = skew[self._links], limit[self._links]
+        for _ in range(3):  # each pass removes what the ridge left over
+            seen = seen - self._explained(seen)
+
+        # ADMM between the solutions and the limits. It stops at once if no limit is in the way.
+        fitting, debt = seen, np.zeros(len(seen))
+        allowed = np.clip(fitting, -limit, limit)
+        tolerance = 1e-7 + 1e-5 * np.abs(seen).max()
+        change = np.abs(fitting - allowed).max()
+        for _ in range(_MAX_ITERATIONS):
+            if change <= tolerance:
+                break
+            fitting = seen + self._explained((allowed - debt) * _PENALTY / (1 + _PENALTY))
+            before, allowed = allowed, np.clip(fitting + debt, -limit, limit)
+            debt += fitting - allowed
+            change = max(np.abs(fitting - allowed).max(), np.abs(allowed - before).max())
+        result[self._links] = allowed
+        return result
