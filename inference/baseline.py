@@ -18,18 +18,16 @@ from eldm.inference.excess import LoopFinder, find_excess
 from eldm.inference.fit import Fit, fit_flows
 from eldm.inference.statistics import row_medians
 from eldm.inference.system import System
-from eldm.topologies.model import End, Link, Switch, Topology
+from eldm.topologies.model import Hop, Link, Switch, Topology
 
 WINDOW_ROUNDS = 5
-
-_Hop = tuple[End, End]
 
 
 @dataclass(frozen=True)
 class QuietLoop:
     """A loop, by the ports at both ends of each hop, and its delay when quiet."""
 
-    hops: tuple[_Hop, ...]
+    hops: tuple[Hop, ...]
     rtt_ms: float
     variance: float
 
@@ -138,7 +136,7 @@ class Baseline:
         self._quiet_ms, _ = self.fit.walks(incidence(self._loops, system.size))
 
 
-def _hops(links: tuple[Link, ...]) -> list[_Hop]:
+def _hops(links: tuple[Link, ...]) -> list[Hop]:
     return [hop for link in links for hop in (link.ends, link.ends[::-1])]
 
 

@@ -14,6 +14,8 @@ from eldm.planner.model import Plan
 
 LOSS_WINDOW_PROBES = 200
 
+_EDGE_PROBES = 2
+
 
 class Tracker:
     """Follows one plan. Hand `baseline.known` to the tracker of the next plan."""
@@ -29,11 +31,10 @@ class Tracker:
         loops = sorted((flow.arcs(graph) for flow in plan.flows if flow.ports), key=len)
         self.baseline = Baseline(plan.topology, loops, threshold_ms, known)
         self._counts: deque[Floats] = deque()
-        self._outage = False
 
     def update(self, samples: Samples) -> Report:
         """Report on the latest round, and learn from it."""
-        measurement = self._estimator.measure(samples)
+        measurement = self._estimator.measure(_without_outage_edges(samples))
         statistics = measurement.statistics
         counts = self._recent_counts(statistics.sent, statistics.received)
         report = self._estimator.report(measurement, self.baseline.fit, counts)
@@ -47,15 +48,34 @@ class Tracker:
         return replace(report, notes=notes, has_baseline=True)
 
     def _recent_counts(self, sent: Floats, received: Floats) -> tuple[Floats, Floats]:
-        """Probes sent and received. An outage and the rounds at its edges are not a loss rate."""
-        self._counts.append(np.array([sent, received]))
+        """Probes sent and received over the window. A silent round is an outage, and not loss."""
+        silent = (sent > 0) & (received == 0)
+        self._counts.append(np.array([sent, received]) * ~silent)
         while (len(self._counts) - 1) * max(sent.max(initial=0), 1) >= LOSS_WINDOW_PROBES:
             self._counts.popleft()
-        outage = bool(((sent > 0) & (received == 0)).any())
-        if outage != self._outage:
-            self._counts.clear()
-            self._outage = outage
-            return sent, received if outage else np.where(received > 0, sent, 0)
-        total = np.sum(self._counts, axis=0) * (sent > 0)
-        silent = (sent > 0) & (received == 0)
-        return np.where(silent, sent, total[0]), np.where(silent, 0, total[1])
+        total = np.sum(self._counts, axis=0) * (received > 0)
+        return np.where(silent, sent, total[0]), total[1]
+
+
+def _without_outage_edges(samples: Samples) -> Samples:
+    """Probes lost in one run, at the start or end of a round, mark a link failing or returning.
+
+    Counted as loss they would blame some link for ten rounds. And if the change came during the
+    first or last sweep, only some of its flows are silent, which would blame the wrong link.
+    """
+    lossy = {flow: times for flow, times in samples.rtt_ms.items() if None in times}
+    cores = {}
+    for flow, times in lossy.items():
+        answered = [position for position, time in enumerate(times) if time is not None]
+        if answered and len(answered) == answered[-1] - answered[0] + 1:
+            cores[flow] = times[answered[0] : answered[-1] + 1]
+    silent = sum(not any(time is not None for time in times) for times in lossy.values())
+    nothing_else = len(cores) + silent == len(lossy)
+
+    rtt_ms = dict(samples.rtt_ms)
+    for flow, core in cores.items():
+        if silent and len(core) <= _EDGE_PROBES:
+            rtt_ms[flow] = [None] * len(lossy[flow])
+        elif nothing_else or len(lossy[flow]) - len(core) > 2 * _EDGE_PROBES:
+            rtt_ms[flow] = core
+    return Samples(rtt_ms)

@@ -12,6 +12,8 @@ from eldm.common.errors import InputError, quoted, suggestion
 
 End = tuple[str, int]
 """A switch's name and one of its ports."""
+Hop = tuple[End, End]
+"""An arc by its two ends, which stay the same when links are renumbered."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Link:
     distance_km: float | None = None
 
     @property
-    def ends(self) -> tuple[End, End]:
+    def ends(self) -> Hop:
         """The two ends, a first."""
         return (self.a, self.a_port), (self.b, self.b_port)
 

@@ -1,0 +1,1 @@
+"""The probing agent and its manager (the paper's TG Agent and TG Manager)."""

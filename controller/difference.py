@@ -1,0 +1,63 @@
+"""What separates a table's entries from the wanted ones. No I/O."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from eldm.controller.entries import Entry
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One switch's table. With an `error`, nothing more may be known."""
+
+    correct: tuple[Entry, ...] = ()
+    missing: tuple[Entry, ...] = ()
+    wrong: tuple[Entry, ...] = ()
+    """Wanted, where an entry of ours has the key and another action."""
+    stale: tuple[Entry, ...] = ()
+    """Ours, and no longer wanted."""
+    blocked: tuple[Entry, ...] = ()
+    """Wanted, where someone else's entry has the key and another action."""
+    foreign: int = 0
+    capacity: int = 0
+    needs_pipeline: bool = False
+    error: str | None = None
+
+    @property
+    def updates(self) -> int:
+        """How many writes would put the table right."""
+        return len(self.missing) + len(self.wrong) + len(self.stale)
+
+    @property
+    def peak(self) -> int:
+        """The entries in the table once the new ones are in, before the old ones go."""
+        ours = sum(entry.owned for entry in self.correct)
+        return self.foreign + ours + self.updates
+
+
+def compare(wanted: Sequence[Entry], installed: Sequence[Entry], capacity: int) -> Difference:
+    """Sort the wanted entries by what the table has under their keys."""
+    found = {entry.key: entry for entry in installed}
+    correct, missing, wrong, blocked = [], [], [], []
+    for entry in wanted:
+        present = found.pop(entry.key, None)
+        if present is None:
+            missing.append(entry)
+        elif present == entry:
+            correct.append(replace(present, flow=entry.flow))
+        elif present.owned:
+            wrong.append(entry)
+        else:
+            blocked.append(entry)
+    stale = tuple(entry for entry in found.values() if entry.owned)
+    foreign = sum(not entry.owned for entry in installed)
+    difference = Difference(
+        tuple(correct), tuple(missing), tuple(wrong), stale, tuple(blocked), foreign, capacity
+    )
+    if (needed := difference.peak - len(stale)) > capacity:
+        error = (
+            f"the table holds {capacity:,} entries and would need {needed:,}; "
+            f"plan with --table-size {max(capacity - foreign, 1)}, or add monitors"
+        )
+        return replace(difference, error=error)
+    return difference

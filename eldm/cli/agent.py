@@ -1,0 +1,28 @@
+"""`eldm agent`."""
+
+import logging
+import sys
+from argparse import Namespace
+from contextlib import suppress
+
+from eldm.cli.arguments import tls_files
+from eldm.common.errors import EldmError
+from eldm.common.values import as_prefix
+
+
+def agent(arguments: Namespace) -> None:
+    """Serve until stopped."""
+    if sys.platform != "linux":
+        raise EldmError("the agent needs Linux, for its packet timestamps")
+    from eldm.agents.server import Agent, check_exposure, serve
+
+    allowed = [as_prefix(prefix.strip(), "--allow") for prefix in arguments.allow.split(",")]
+    tls, listen = tls_files(arguments), arguments.listen
+    check_exposure(listen, tls, insecure=arguments.insecure)
+    own = Agent(arguments.interface, allowed, arguments.max_rate)
+    server, port = serve(own, listen, tls)
+    where = listen if listen.startswith("unix:") else f"{listen.rpartition(':')[0]}:{port}"
+    logging.getLogger("eldm").info("Listening on %s, to probe from %s", where, own.address)
+    with suppress(KeyboardInterrupt):
+        server.wait_for_termination()
+    server.stop(0).wait()

@@ -1,0 +1,95 @@
+"""From parsed flags to the values that the rest of ELDM takes."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+from eldm.common.errors import InputError, located, quoted
+from eldm.common.values import as_integer, as_mapping, as_name, as_number
+from eldm.planner.options import PlanOptions
+from eldm.topologies.model import Graph
+
+if TYPE_CHECKING:
+    from eldm.common.rpc import Tls
+    from eldm.inference.solver import Solver
+    from eldm.planner.model import Plan
+    from eldm.topologies.model import Topology
+
+
+def _split(text: str, known: Callable[[str], bool]) -> list[str]:
+    """A comma-separated list whose items may hold commas themselves, as 'Washington, DC' does."""
+    pieces, items = text.split(","), []
+    while pieces:
+        joined = (",".join(pieces[:count]).strip() for count in range(1, 6))
+        count = max((n for n, item in enumerate(joined, 1) if known(item)), default=1)
+        items.append(as_name(",".join(pieces[:count]), "an item of the list"))
+        del pieces[:count]
+    return items
+
+
+def switch_list(text: str | None, graph: Graph, flag: str) -> tuple[str, ...]:
+    """The switches in a list."""
+    if text is None:
+        return ()
+    with located(flag):
+        return tuple(graph.names[graph.find(x)] for x in _split(text, graph.index.__contains__))
+
+
+def _link_list(text: str | None, graph: Graph) -> tuple[tuple[str, str], ...]:
+    def ends(item: str) -> tuple[str, str] | None:
+        cuts = (
+            (item[:at].strip(), item[at + 1 :].strip()) for at, c in enumerate(item) if c in "->"
+        )
+        return next((cut for cut in cuts if all(name in graph.index for name in cut)), None)
+
+    links = []
+    with located("--targets"):
+        for item in _split(text, lambda item: bool(ends(item))) if text is not None else ():
+            if not (pair := ends(item)):
+                raise InputError(
+                    f"{quoted(item)} is not two of the network's switches, as in s1-s2"
+                )
+            links.append(pair)
+    return tuple(links)
+
+
+def plan_options(arguments: Namespace, graph: Graph) -> PlanOptions:
+    """The planning flags."""
+    given = {field.name: getattr(arguments, field.name, None) for field in fields(PlanOptions)}
+    given["monitors"] = switch_list(given["monitors"], graph, "--monitors")
+    given["candidates"] = switch_list(given["candidates"], graph, "--candidates")
+    given["targets"] = _link_list(given["targets"], graph)
+    if (tags := arguments.tos) is not None:
+        given["tos"] = tuple(as_integer(tag, "--tos", 0, 255) for tag in tags.split(","))
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    return PlanOptions(**chosen)
+
+
+def make_solver(arguments: Namespace, network: "Plan | Topology") -> "Solver":
+    """The solver that the flags ask for."""
+    from eldm.inference.solver import Solver
+    from eldm.inference.swarm import SwarmOptions
+
+    settings: dict[str, Any] = {}
+    if arguments.swarm:
+        if arguments.solver != "pso":
+            raise InputError("--swarm applies to --solver pso")
+        kinds = {field.name: field.type for field in fields(SwarmOptions)}
+        given = dict(item.partition("=")[::2] for item in arguments.swarm.split(","))
+        for name, text in as_mapping(given, "--swarm", kinds).items():
+            settings[name] = (as_integer if kinds[name] is int else as_number)(text, name)
+    swarm = SwarmOptions(**settings)
+    return Solver(
+        network, method=arguments.solver, threshold_ms=arguments.threshold_ms, swarm=swarm
+    )
+
+
+def tls_files(arguments: Namespace) -> "Tls | None":
+    """The TLS flags."""
+    from eldm.common.rpc import Tls
+
+    paths = (arguments.tls_ca, arguments.tls_cert, arguments.tls_key)
+    if any(paths) and not all(paths):
+        raise InputError("mutual TLS needs all of --tls-ca, --tls-cert and --tls-key")
+    return Tls(*paths) if all(paths) else None

@@ -1,0 +1,193 @@
+"""Groups of flags that several commands share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from eldm.common.errors import InputError
+from eldm.common.values import MAX_MS, as_integer, as_number
+from eldm.planner.options import ALGORITHMS, DEFAULT_HELPERS, STOPPING_RULES
+
+Parser = argparse.ArgumentParser
+_T = TypeVar("_T")
+
+
+def _checked(check: Callable[[str], _T]) -> Callable[[str], _T]:
+    def convert(text: str) -> _T:
+        try:
+            return check(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def whole(low: int, high: int = 10**9) -> Callable[[str], int]:
+    """An argument type: a whole number within limits."""
+    return _checked(lambda text: as_integer(text, "it", low, high))
+
+
+def number(low: float, high: float = MAX_MS) -> Callable[[str], float]:
+    """An argument type: a finite number within limits."""
+    return _checked(lambda text: as_number(text, "it", low, high))
+
+
+def add_topology(parser: Parser) -> None:
+    """The TOPOLOGY argument."""
+    parser.add_argument(
+        "topology",
+        metavar="TOPOLOGY",
+        help="a CSV, GML, GraphML, JSON or YAML file, or a name from `eldm topologies`",
+    )
+
+
+def add_json(parser: Parser, *, csv: bool = False) -> None:
+    """The output formats."""
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--json", action="store_true", help="print one JSON document")
+    if csv:
+        group.add_argument("--csv", action="store_true", help="print the links as CSV")
+
+
+def add_planning(parser: Parser, *, placement: bool = True) -> None:
+    """The planner's options. A flag that is left out keeps PlanOptions' default."""
+    group = parser.add_argument_group("planning")
+    add = group.add_argument
+    add("--monitors", metavar="LIST", help="the switches that have a monitor, such as s1,s9")
+    if placement:
+        add(
+            "--place",
+            metavar="K",
+            type=lambda text: text if text == "fewest" else whole(1)(text),
+            help="choose K monitors for the shortest loops; or 'fewest', with --max-length",
+        )
+        add("--candidates", metavar="LIST", help="the switches that may get a monitor")
+    add("--algorithm", choices=ALGORITHMS, help="the optimal basis (default), or the paper's")
+    add("--max-length", metavar="L", type=int, help="the most hops in a flow's round trip")
+    add("--targets", metavar="LIST", help="measure only these links, such as s1-s2,s4-s5")
+    add("--min-flows", metavar="X", type=int, help="distinct flows on each direction (default 1)")
+    add("--max-share", metavar="S", type=float, help="probes' share of a link at most, as 0.001")
+    add("--table-size", metavar="N", type=int, help="the most rules on one switch")
+    add("--host-to-host", action="store_true", help="also use flows between monitors")
+    add("--stop", choices=STOPPING_RULES, help="which cycles pfs keeps (default rank)")
+    add("--time-limit-s", metavar="S", type=float, help="for ilp (default 30)")
+    add("--flow-count", metavar="F", type=int, help="for ilp: exactly this many flows")
+    add("--gap-ms", metavar="MS", type=float, help="between a monitor's probes (default 2.5)")
+    add("--tos", metavar="LIST", help="the ToS values to tag flows with (default 4,8,...,252)")
+    add(
+        "--helpers",
+        metavar="PREFIX",
+        help=f"unused addresses for loops (default {DEFAULT_HELPERS})",
+    )
+
+
+def add_solving(parser: Parser, *, swarm: bool = True) -> None:
+    """The solver's options."""
+    add = parser.add_argument_group("solving").add_argument
+    add(
+        "--threshold-ms",
+        metavar="MS",
+        type=number(0.001),
+        default=1.0,
+        help="the excess from which a link is congested (default 1)",
+    )
+    if swarm:
+        add("--solver", choices=("robust", "pso"), default="robust", help="pso is the paper's")
+        add(
+            "--swarm",
+            metavar="LIST",
+            help="settings for pso, such as particles=50,seed=7; the others are generations, "
+            "inertia, cognitive, social, patience, mutation and tolerance_ms",
+        )
+
+
+def add_probing(parser: Parser, rounds: str, *, real: bool = True) -> None:
+    """How much to probe."""
+    add = parser.add_argument_group("probing").add_argument
+    add("--rounds", metavar="N", type=whole(1), help=rounds)
+    add(
+        "--probes",
+        metavar="N",
+        type=whole(1, 10_000),
+        default=20,
+        help="probes for each flow in a round (default 20)",
+    )
+    if real:
+        add(
+            "--timeout-ms",
+            metavar="MS",
+            type=number(1),
+            help="until a probe is lost (default 1000)",
+        )
+
+
+def add_live(parser: Parser, serve: str | None) -> None:
+    """The outputs of a running monitor."""
+    add = parser.add_argument_group("live monitoring").add_argument
+    default = f" (default {serve})" if serve else ", and keep monitoring"
+    add("--serve", metavar="HOST:PORT", default=serve, help=f"serve the page and metrics{default}")
+    add(
+        "--jsonl", metavar="FILE", help="append each round's report as a line; - is standard output"
+    )
+    add(
+        "--period-s",
+        metavar="S",
+        type=number(0, 86_400),
+        default=1.0,
+        help="the least time from one round to the next (default 1)",
+    )
+
+
+def add_tls(parser: Parser) -> None:
+    """Mutual TLS."""
+    add = parser.add_argument_group("mutual TLS (all three, or none)").add_argument
+    add("--tls-ca", metavar="PEM", type=Path, help="the authority that signs the other side")
+    add("--tls-cert", metavar="PEM", type=Path, help="our certificate")
+    add("--tls-key", metavar="PEM", type=Path, help="our private key")
+
+
+def add_network(parser: Parser, *, pipeline: bool = True, state: bool = True) -> None:
+    """A real network, and how to reach it."""
+    add = parser.add_argument
+    add("network", metavar="NETWORK", type=Path, help="a YAML file with switch and agent addresses")
+    if state:
+        add(
+            "--state",
+            metavar="FILE",
+            type=Path,
+            help="where the plan and the baseline are kept (default NETWORK's name + .state.json)",
+        )
+    if pipeline:
+        add_pipeline(parser)
+        add(
+            "--replace-pipeline",
+            action="store_true",
+            help="replace any other P4 program, which erases all of the switch's tables",
+        )
+    add_tls(parser)
+
+
+def add_pipeline(parser: Parser) -> None:
+    """Another P4 program."""
+    parser.add_argument(
+        "--pipeline",
+        metavar="JSON",
+        type=Path,
+        help="p4c's NAME.json, with NAME.p4info.txtpb beside it, in place of ELDM's program",
+    )
+
+
+def add_lab(parser: Parser) -> None:
+    """The choice among running labs."""
+    parser.add_argument("--lab", metavar="NAME", help="which lab, if several are running")
+
+
+def add_switch(parser: Parser) -> None:
+    """The choice of the lab's switch."""
+    parser.add_argument(
+        "--switch",
+        choices=("auto", "bmv2", "embedded"),
+        default="auto",
+        help="auto is BMv2 if simple_switch_grpc is on PATH, and else the embedded switch",
+    )

@@ -1,0 +1,45 @@
+"""Runs a command, and turns what goes wrong into one line and an exit status."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from eldm.cli.parser import build_parser
+from eldm.common.errors import EldmError, InputError
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 failed while running, 2 bad input or usage."""
+    arguments = build_parser().parse_args(argv)
+    lasting = arguments.command in ("monitor", "agent") or getattr(arguments, "serve", None)
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s" if lasting else None, "%X"))
+    log = logging.getLogger("eldm")
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="replace", line_buffering=True)
+
+    module, _, function = arguments.run.partition(":")
+    try:
+        # Each command imports only what it needs, which keeps --help quick.
+        getattr(import_module(f"eldm.cli.{module}"), function)(arguments)
+    except EldmError as error:
+        print(f"eldm: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("eldm: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except MemoryError:
+        print("eldm: out of memory; try a smaller network, or more monitors", file=sys.stderr)
+        return 1
+    return 0

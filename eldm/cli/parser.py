@@ -1,0 +1,232 @@
+"""The commands and their arguments. Nothing heavy is imported here."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from eldm import __version__
+from eldm.cli import flags
+from eldm.cli.flags import Parser, number, whole
+from eldm.planner.options import DEFAULT_HELPERS
+
+_Command = Callable[[str, str, str, str], Parser]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"eldm: {message}; see `{self.prog} --help`\n")
+
+
+def build_parser() -> Parser:
+    """The parser of the `eldm` command."""
+    parser = _Parser(
+        prog="eldm",
+        description="Measures the delay of every link in a P4 network, with no synchronised clocks.",
+        epilog="Start with `eldm emulate abilene`. Each command has its own --help.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"eldm {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, run: str, summary: str, example: str) -> Parser:
+        subparser = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=f"Example: eldm {name} {example}",
+            allow_abbrev=False,
+        )
+        subparser.set_defaults(run=run)
+        return subparser
+
+    _offline_commands(command)
+    _lab_commands(command)
+    _network_commands(command)
+    return parser
+
+
+def _offline_commands(command: _Command) -> None:
+    parser = command("topologies", "offline:topologies", "list the named networks", "sndlib")
+    parser.add_argument("filter", metavar="TEXT", nargs="?", help="list the names that hold this")
+    flags.add_json(parser)
+
+    parser = command(
+        "plan", "offline:plan", "choose the flows that measure a network", "rediris --place 2"
+    )
+    flags.add_topology(parser)
+    parser.add_argument("-o", "--output", metavar="PLAN", type=Path, help="save the plan as JSON")
+    parser.add_argument(
+        "--previous", metavar="PLAN", type=Path, help="keep this plan's ids and tags where possible"
+    )
+    flags.add_json(parser)
+    flags.add_planning(parser)
+
+    parser = command(
+        "solve", "offline:solve", "infer each link's delay from samples", "plan.json samples.csv"
+    )
+    parser.add_argument("network", metavar="PLAN|TOPOLOGY", help="a topology needs `path` samples")
+    parser.add_argument("samples", metavar="SAMPLES", help="CSV with rtt_ms, and flow or path")
+    parser.add_argument("--baseline", metavar="SAMPLES", help="samples from a quiet time")
+    flags.add_json(parser, csv=True)
+    flags.add_solving(parser)
+
+    parser = command(
+        "simulate",
+        "simulate:simulate",
+        "plan and solve over a model of noise, queues and loss",
+        "germany50 --place 3 --congest Berlin Leipzig 10",
+    )
+    flags.add_topology(parser)
+    flags.add_json(parser, csv=True)
+    parser.add_argument("--save", metavar="FOLDER", type=Path, help="save the plan and the samples")
+    add = parser.add_argument_group("the model (faults are on one direction, and can repeat)")
+    add.add_argument("--seed", type=whole(0), default=0, help="(default 0)")
+    add.add_argument("--noise-ms", metavar="MS", type=number(0), default=0.1, help="(default 0.1)")
+    add.add_argument(
+        "--spikes", metavar="P", type=number(0, 1), default=0.0, help="share of probes 50 ms late"
+    )
+    for flag, value, text in (
+        ("--congest", "MS", "add a standing delay"),
+        ("--queue", "MS", "add a random wait with this mean"),
+        ("--loss", "P", "lose this share of probes; 1 cuts the link"),
+    ):
+        names = ("FROM", "TO", value)
+        add.add_argument(flag, nargs=3, metavar=names, action="append", default=[], help=text)
+    flags.add_probing(parser, "rounds to pool into the report (default 1)", real=False)
+    flags.add_planning(parser)
+    flags.add_solving(parser)
+
+
+def _lab_commands(command: _Command) -> None:
+    parser = command("emulate", "emulate:emulate", "measure a network in a Mininet lab", "abilene")
+    flags.add_topology(parser)
+    flags.add_switch(parser)
+    flags.add_json(parser, csv=True)
+    add = parser.add_argument
+    add("--keep", action="store_true", help="after the report, stay up until Ctrl-C")
+    add("--bare", action="store_true", help="only start switches and agents, for `eldm install`")
+    add("--save", metavar="FOLDER", type=Path, help="save the plan and the samples")
+    add("--hosts", metavar="LIST", help="switches that get a host though they have no monitor")
+    add(
+        "--traffic",
+        nargs=3,
+        metavar=("FROM", "TO", "MBPS"),
+        action="append",
+        default=[],
+        help="once the baseline is taken, send UDP with iperf between hosts at these switches",
+    )
+    flags.add_pipeline(parser)
+    flags.add_probing(parser, "rounds to pool into the report (default 1), or to serve")
+    flags.add_live(parser, serve=None)
+    flags.add_planning(parser)
+    flags.add_solving(parser)
+
+    parser = command(
+        "inject", "lab:inject", "impair one direction of a link in the lab", "s1 s2 --delay-ms 10"
+    )
+    add = parser.add_argument
+    add("source", metavar="FROM", help="a switch; SWITCH:PORT picks among parallel links")
+    add("target", metavar="TO", help="its neighbour")
+    add("--delay-ms", metavar="D", type=number(0, 60_000), help="add this to the configured delay")
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--loss", metavar="P", type=number(0, 1), help="lose this share, as 0.05")
+    group.add_argument("--down", action="store_true", help="lose everything")
+    add("--clear", action="store_true", help="undo all earlier injections on it")
+    add("--both", action="store_true", help="do the same to the reverse direction")
+    flags.add_lab(parser)
+
+    parser = command("shell", "shell:shell", "open p4runtime-shell on a switch", "s1")
+    add = parser.add_argument
+    add("switch", metavar="SWITCH")
+    add("--primary", action="store_true", help="take over from the controller, in order to write")
+    add("--network", metavar="NETWORK", type=Path, help="a real network's file, in place of a lab")
+    flags.add_lab(parser)
+    flags.add_tls(parser)
+
+    parser = command(
+        "exec", "lab:execute", "run a command on a host in the lab", "s1 ping -c 3 -Q 8 198.18.0.1"
+    )
+    flags.add_lab(parser)
+    parser.add_argument("switch", metavar="SWITCH", help="the switch that the host is on")
+    parser.add_argument("argv", metavar="COMMAND", nargs=argparse.REMAINDER)
+
+    parser = command(
+        "evaluate", "evaluate:evaluate", "reproduce the paper's evaluation", "--quick -o evaluation"
+    )
+    add = parser.add_argument
+    add("-o", "--output", metavar="FOLDER", type=Path, default=Path("evaluation"))
+    add("--quick", action="store_true", help="fewer monitors, lengths and lab runs")
+    add("--no-lab", action="store_true", help="simulate the lab's experiments too")
+    add("--seed", type=whole(0), default=0, help="for the simulations and the swarm (default 0)")
+    flags.add_switch(parser)
+
+    parser = command("doctor", "doctor:doctor", "say what this machine has and lacks", "--json")
+    flags.add_json(parser)
+
+
+def _network_commands(command: _Command) -> None:
+    parser = command(
+        "discover", "network:discover", "find a real network's links and monitors", "network.yaml"
+    )
+    flags.add_network(parser, state=False)
+    parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="save as a network file")
+    flags.add_json(parser)
+
+    parser = command(
+        "install",
+        "network:install",
+        "put a plan's entries on the switches",
+        "network.yaml --dry-run",
+    )
+    flags.add_network(parser)
+    parser.add_argument("--plan", metavar="PLAN", type=Path, help="in place of planning here")
+    parser.add_argument("--dry-run", action="store_true", help="list the writes, and make none")
+    flags.add_json(parser)
+    flags.add_planning(parser, placement=False)
+
+    parser = command(
+        "status", "network:status", "compare installed entries with wanted ones", "network.yaml"
+    )
+    flags.add_network(parser, pipeline=False)
+    parser.add_argument("--plan", metavar="PLAN", type=Path, help="in place of the stored plan")
+    parser.add_argument("--entries", action="store_true", help="list each entry, with its counter")
+    flags.add_json(parser)
+
+    parser = command("remove", "network:remove", "delete ELDM's entries", "network.yaml")
+    flags.add_network(parser, pipeline=False, state=False)
+    flags.add_json(parser)
+
+    parser = command("monitor", "monitor:monitor", "keep a real network measured", "network.yaml")
+    flags.add_network(parser)
+    parser.add_argument("--relearn", action="store_true", help="forget the stored baseline")
+    flags.add_json(parser)
+    flags.add_probing(parser, "stop after this many rounds")
+    flags.add_live(parser, serve="127.0.0.1:9810")
+    flags.add_planning(parser, placement=False)
+    flags.add_solving(parser, swarm=False)
+
+    parser = command("agent", "agent:agent", "run the agent on a monitor host", "--interface eth1")
+    add = parser.add_argument
+    add("--interface", required=True, help="the interface that faces the switch")
+    add(
+        "--listen",
+        metavar="ADDRESS",
+        default="127.0.0.1:9811",
+        help="HOST:PORT or unix:PATH (default %(default)s)",
+    )
+    add(
+        "--allow",
+        metavar="LIST",
+        default=DEFAULT_HELPERS,
+        help="the prefixes that it may probe (default %(default)s)",
+    )
+    add(
+        "--max-rate",
+        metavar="N",
+        type=number(0.01, 100_000),
+        default=1000.0,
+        help="the most probes a second (default 1000)",
+    )
+    add("--insecure", action="store_true", help="listen beyond loopback even without TLS")
+    flags.add_tls(parser)

@@ -1,0 +1,1 @@
+"""The paper's experiments, with its method and ours side by side."""

@@ -1,0 +1,1 @@
+"""Reports as tables, CSV, Prometheus metrics and a web page."""

@@ -1,0 +1,91 @@
+"""The monitor's latest findings, which every live output reads."""
+
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from eldm.inference.arrays import Floats
+from eldm.inference.report import LinkReport, Report
+from eldm.topologies.model import End, Switch
+
+HISTORY_ROUNDS = 300
+_HISTORY_FIELDS = ("round_trip_ms", "delay_ms", "excess_ms", "loss")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One consistent view. It is replaced whole, so readers need no lock."""
+
+    report: Report
+    switches: tuple[Switch, ...] = ()
+    monitors: tuple[str, ...] = ()
+    roles: Mapping[str, str] = field(default_factory=dict)
+    agents_up: Mapping[str, bool] = field(default_factory=dict)
+    problems: tuple[str, ...] = ()
+    measured_at: float | None = None
+    """On the wall clock."""
+    expires: float = -math.inf
+    """On the monotonic clock."""
+
+    @property
+    def stale(self) -> bool:
+        """Whether the figures are too old to show."""
+        return time.monotonic() > self.expires
+
+
+class Board:
+    """`annotate` may add to each report document, as the lab does."""
+
+    def __init__(self, name: str) -> None:
+        self.snapshot = Snapshot(Report(name, "robust", True, ()))
+        self.totals: Counter[str] = Counter()
+        self.annotate: Callable[[dict[str, Any]], None] = lambda _document: None
+        self._history: deque[tuple[float, dict[End, int], Floats]] = deque(maxlen=HISTORY_ROUNDS)
+
+    def current(self) -> Snapshot:
+        """The snapshot, with no figures in it if they are stale."""
+        snapshot = self.snapshot
+        if not snapshot.stale:
+            return snapshot
+        links = tuple(
+            LinkReport(x.source, x.target, x.source_port, x.target_port, note="no recent round")
+            for x in snapshot.report.links
+        )
+        return replace(snapshot, report=replace(snapshot.report, links=links, notes=()))
+
+    def document(self) -> dict[str, Any]:
+        """The current report as JSON data."""
+        snapshot = self.current()
+        document = {
+            **snapshot.report.to_dict(),
+            "measured_at": snapshot.measured_at,
+            "stale": snapshot.stale,
+            "problems": list(snapshot.problems),
+        }
+        self.annotate(document)
+        return document
+
+    def record(self) -> None:
+        """Add the current figures to the history."""
+        links = self.current().report.links
+        rows = {(link.source, link.source_port): row for row, link in enumerate(links)}
+        if self._history and self._history[-1][1] == rows:
+            rows = self._history[-1][1]
+        figures = [[getattr(link, name) for name in _HISTORY_FIELDS] for link in links]
+        self._history.append((time.time(), rows, np.array(figures, np.float32)))
+
+    def history(self, end: End) -> list[dict[str, float | None]]:
+        """The recent figures of the arc that leaves by this port, oldest first."""
+        points = []
+        for when, rows, figures in self._history.copy():
+            if end in rows:
+                values = (
+                    None if math.isnan(x) else round(x, 4) for x in figures[rows[end]].tolist()
+                )
+                points.append({"time": when, **dict(zip(_HISTORY_FIELDS, values))})
+        return points

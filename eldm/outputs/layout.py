@@ -1,0 +1,65 @@
+"""Where the page draws each switch."""
+
+from functools import lru_cache
+
+import networkx as nx
+import numpy as np
+
+from eldm.topologies.model import Switch
+
+_SPRINGS_UP_TO = 400
+_SPACING = 0.62
+"""How near two switches may be, relative to an even grid's spacing."""
+
+
+@lru_cache(maxsize=2)
+def positions(
+    switches: tuple[Switch, ...], links: frozenset[tuple[str, str]]
+) -> dict[str, tuple[float, float]]:
+    """Points in the unit square. Links get like lengths, and any geography sets the orientation."""
+    names = [switch.name for switch in switches]
+    graph = nx.Graph()
+    graph.add_nodes_from(names)
+    graph.add_edges_from(sorted(links))
+    on_map = np.array([(s.longitude, s.latitude) for s in switches], float).reshape(-1, 2) * (1, -1)
+    located = ~np.isnan(on_map).any(axis=1)
+    if len(names) < 3:
+        return {name: (0.25 + number / 2, 0.5) for number, name in enumerate(names)}
+    if len(names) > _SPRINGS_UP_TO:
+        points = on_map if located.all() else _points(nx.spectral_layout(graph), names)
+        return dict(zip(names, map(tuple, _fitted(points).tolist())))
+
+    hops = nx.floyd_warshall_numpy(graph)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2 + 2
+    distances = {a: dict(zip(names, row)) for a, row in zip(names, hops)}
+    # Classical scaling gives the springs a start that is not tangled.
+    centred = hops**2 - (hops**2).mean(axis=0)
+    values, vectors = np.linalg.eigh(-(centred - centred.mean(axis=1, keepdims=True)) / 2)
+    start = vectors[:, [-1, -2]] * np.sqrt(np.abs(values[[-1, -2]]))
+    start += np.random.default_rng(0).normal(0, 0.05, start.shape)
+    points = _points(nx.kamada_kawai_layout(graph, distances, dict(zip(names, start))), names)
+    if located.sum() >= 3:
+        left, _, right = np.linalg.svd(
+            points[located].T @ (on_map[located] - on_map[located].mean(0))
+        )
+        points = points @ left @ right
+    return dict(zip(names, map(tuple, _fitted(_spaced(_fitted(points))).tolist())))
+
+
+def _points(layout: dict[str, np.ndarray], names: list[str]) -> np.ndarray:
+    return np.array([layout[name] for name in names])
+
+
+def _fitted(points: np.ndarray) -> np.ndarray:
+    return np.asarray((points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-9))
+
+
+def _spaced(points: np.ndarray) -> np.ndarray:
+    """Push apart the switches that would overlap."""
+    least = _SPACING / np.sqrt(len(points))
+    for _ in range(40):
+        offsets = points[:, None] - points[None]
+        apart = np.maximum(np.hypot(offsets[..., 0], offsets[..., 1]), 1e-9)
+        push = np.maximum(least - apart, 0) / apart
+        points = np.clip(points + (offsets * push[..., None]).sum(axis=1) / 4, 0, 1)
+    return points

@@ -1,0 +1,80 @@
+// Polls the API, and hands each report to the map, the table and the history.
+
+import { STATUSES, byId, html, keyOf } from "./dom.js";
+import { drawHistory } from "./history.js";
+import { drawMap } from "./map.js";
+import { drawTable } from "./table.js";
+
+const POLL_MS = 400;
+const state = { switches: [], links: [], selected: null };
+
+async function get(path) {
+  const response = await fetch(`api/v1/${path}`, { signal: AbortSignal.timeout(5000) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+async function drawDetail() {
+  const link = state.links.find((x) => keyOf(x) === state.selected);
+  byId("detail").hidden = !link;
+  if (!link) return;
+  byId("detail-title").textContent = `${link.from} \u2192 ${link.to} (port ${link.from_port}): ${link.status}`;
+  const error = link.stderr_ms === null ? "" : ` \u00b1 ${link.stderr_ms.toFixed(3)}`;
+  const trip = link.round_trip_ms === null ? null : `Round trip ${link.round_trip_ms.toFixed(2)}${error} ms`;
+  byId("detail-note").textContent = [trip, link.note].filter(Boolean).join("; ");
+  const query = new URLSearchParams({ from: link.from, port: link.from_port });
+  const { history } = await get(`history?${query}`).catch(() => ({ history: [] }));
+  if (keyOf(link) === state.selected) drawHistory(history);
+}
+
+function draw() {
+  const count = (status) => state.links.filter((link) => link.status === status).length;
+  byId("tally").replaceChildren(
+    ...[...STATUSES].reverse().map((status) => html("li", { class: status }, `${count(status)} ${status}`)),
+  );
+  drawMap(state);
+  drawTable(state);
+  return drawDetail();
+}
+
+function showAge(text, stale) {
+  byId("age").textContent = text;
+  byId("age").className = stale ? "stale" : "";
+}
+
+// With no monitor to ask, the last figures must not pass for current ones.
+function forget(link) {
+  const isFigure = (name) => name.endsWith("_ms") || name === "loss";
+  const entries = Object.entries(link).map(([name, value]) => [name, isFigure(name) ? null : value]);
+  return { ...Object.fromEntries(entries), status: "unidentified", ambiguous: false, note: null };
+}
+
+async function refresh() {
+  try {
+    const [report, { switches }] = await Promise.all([get("links"), get("switches")]);
+    Object.assign(state, { switches, links: report.links });
+    document.title = `ELDM: ${report.network}`;
+    byId("network").textContent = report.network + (report.switch ? `, a lab of ${report.switch} switches` : "");
+    byId("assumption").textContent = report.assumption;
+    const news = [...report.problems, ...report.notes.filter((note) => !note.startsWith("lost "))];
+    byId("problems").replaceChildren(...news.map((text) => html("li", {}, text)));
+    const when = new Date(1000 * report.measured_at).toLocaleTimeString();
+    showAge(report.stale ? "No recent round" : `Measured at ${when}`, report.stale);
+  } catch {
+    state.links = state.links.map(forget);
+    showAge("The monitor does not answer", true);
+  }
+  await draw();
+  setTimeout(refresh, POLL_MS);
+}
+
+function select(event) {
+  const key = event.target.closest("[data-key]")?.dataset.key;
+  if (key === undefined) return;
+  state.selected = key === state.selected ? null : key;
+  draw();
+}
+
+document.addEventListener("click", select);
+document.addEventListener("keydown", (event) => event.key === "Enter" && select(event));
+refresh();

@@ -1,0 +1,146 @@
+"""The read-only HTTP server: the page, the API, the metrics and the health check."""
+
+import json
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.resources import files
+from socketserver import TCPServer
+from typing import Any
+from urllib.parse import parse_qs, urlsplit
+
+from prometheus_client.exposition import choose_encoder
+
+from eldm.common.errors import EldmError, InputError, quoted
+from eldm.common.rpc import is_local
+from eldm.outputs.board import Board
+from eldm.outputs.layout import positions
+from eldm.outputs.metrics import make_registry
+
+_TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
+_PAGE = {
+    "/": ("index.html", "text/html; charset=utf-8"),
+    "/page.css": ("page.css", "text/css; charset=utf-8"),
+    **{
+        f"/{n}.js": (f"{n}.js", "text/javascript")
+        for n in ("page", "map", "table", "history", "dom")
+    },
+}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+
+_Reply = tuple[HTTPStatus, str, bytes]
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 64
+
+    def __init__(self, host: str, port: int, board: Board) -> None:
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        self.board, self.registry = board, make_registry(board)
+        self.private = is_local(f"{host}:{port}")
+        super().__init__((host, port), _Handler)
+
+    def server_bind(self) -> None:
+        TCPServer.server_bind(self)  # HTTPServer's own waits for a reverse DNS look-up
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exc_info()[1], OSError):  # a client that hangs up is no news
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 10
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Requests are not logged."""
+
+    def do_GET(self) -> None:
+        self._send(*self._route())
+
+    def _refuse(self) -> None:
+        self._send(HTTPStatus.METHOD_NOT_ALLOWED, _TEXT, b"this server is read-only\n")
+
+    do_HEAD = do_GET
+    do_POST = do_PUT = do_PATCH = do_DELETE = _refuse
+
+    def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
+        self.send_response(status)
+        own = {"Content-Type": kind, "Content-Length": str(len(body)), "Allow": "GET, HEAD"}
+        for name, value in (_HEADERS | own).items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    def _route(self) -> _Reply:
+        board = self.server.board
+        try:
+            url, host = urlsplit(self.path), urlsplit(f"//{self.headers['Host'] or 'localhost'}")
+        except ValueError:
+            return HTTPStatus.BAD_REQUEST, _TEXT, b"the URL is malformed\n"
+        # Or a web site could point its own name at 127.0.0.1, and read us through a browser.
+        if self.server.private and not is_local(f"{host.hostname}:0"):
+            return HTTPStatus.FORBIDDEN, _TEXT, b"ask for localhost or a loopback address\n"
+        if url.path in _PAGE:
+            name, kind = _PAGE[url.path]
+            return HTTPStatus.OK, kind, (files("eldm.outputs") / "page" / name).read_bytes()
+        if url.path == "/api/v1/links":
+            return _json(board.document())
+        if url.path == "/api/v1/switches":
+            return _json({"switches": _switches(board)})
+        if url.path == "/api/v1/history":
+            query = parse_qs(url.query)
+            switch, port = query.get("from", [""])[0], query.get("port", [""])[0]
+            if not (switch and port.isdecimal() and len(port) < 11):
+                return HTTPStatus.BAD_REQUEST, _TEXT, b"give ?from=SWITCH&port=NUMBER\n"
+            return _json({"history": board.history((switch, int(port)))})
+        if url.path == "/metrics":
+            encode, kind = choose_encoder(self.headers["Accept"])
+            return HTTPStatus.OK, kind, encode(self.server.registry)
+        if url.path == "/healthz":
+            if board.snapshot.stale:
+                return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"no recent round\n"
+            return HTTPStatus.OK, _TEXT, b"ok\n"
+        return HTTPStatus.NOT_FOUND, _TEXT, b"no such page\n"
+
+
+def _json(document: object) -> _Reply:
+    return HTTPStatus.OK, _JSON, json.dumps(document).encode()
+
+
+def _switches(board: Board) -> list[dict[str, Any]]:
+    snapshot = board.snapshot
+    links = frozenset((link.source, link.target) for link in snapshot.report.links)
+    return [
+        {"name": name, "x": x, "y": y, "monitor": name in snapshot.monitors}
+        for name, (x, y) in positions(snapshot.switches, links).items()
+    ]
+
+
+@contextmanager
+def serving(board: Board, address: str) -> Iterator[str]:
+    """Serve on HOST:PORT in the background, and give the URL. With no host, on loopback."""
+    host, _, port = address.rpartition(":")
+    host = host.strip("[]") or "127.0.0.1"
+    if not (port.isdecimal() and len(port) < 6 and int(port) < 65_536):
+        raise InputError(f"--serve takes HOST:PORT, such as 127.0.0.1:9810, not {quoted(address)}")
+    try:
+        server = _Server(host, int(port), board)
+    except (OSError, TypeError) as error:
+        cause = getattr(error, "strerror", error)
+        raise EldmError(f"cannot listen on {address}: {cause}; choose another --serve") from None
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    try:
+        yield f"http://{f'[{host}]' if ':' in host else host}:{server.server_address[1]}/"
+    finally:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,108 @@
+"""The fields and expressions of BMv2's JSON, as Python source.
+
+Only integers and names made up here ever reach the source, so the JSON cannot inject code.
+"""
+
+from typing import Any
+
+Json = dict[str, Any]
+
+_STANDARD_FIELDS = (
+    "ingress_port",
+    "egress_spec",
+    "egress_port",
+    "instance_type",
+    "packet_length",
+    "checksum_error",
+    "parser_error",
+)
+_BINARY = ("+", "-", "*", "<<", ">>", "&", "|", "^", "==", "!=", "<", "<=", ">", ">=", "and", "or")
+_UNARY = {"~": "~", "not": "not ", "d2b": "0 != ", "b2d": "0 + "}
+
+
+class Unsupported(Exception):
+    """The program uses a construct that this switch does not implement. Says which."""
+
+
+class Fields:
+    """Gives each field a local variable."""
+
+    def __init__(self, program: Json) -> None:
+        types = {kind["name"]: kind["fields"] for kind in program["header_types"]}
+        self._fields: dict[tuple[str, str], tuple[str, int]] = {}
+        self.layouts: dict[str, list[tuple[str, int]]] = {}
+        """Each header's variables and their widths, in wire order."""
+        for number, header in enumerate(program["headers"]):
+            name, layout = header["name"], []
+            self._fields[name, "$valid$"] = f"valid{number}", 1
+            for field, width, *signed in types[header["header_type"]]:
+                if width == "*" or any(signed):
+                    raise Unsupported(f"the varbit or signed field {name}.{field}")
+                layout.append((f"f{number}_{len(layout)}", int(width)))
+                if name != "standard_metadata" or field in _STANDARD_FIELDS:
+                    self._fields[name, field] = layout[-1]
+            self.layouts[name] = layout
+
+    def variables(self) -> list[str]:
+        """Every variable."""
+        return [variable for variable, _ in self._fields.values()]
+
+    def field(self, header: str, name: str) -> tuple[str, int]:
+        """A field's variable and width."""
+        if (header, name) not in self._fields:
+            raise Unsupported(f"the field {header}.{name}")
+        return self._fields[header, name]
+
+    def standard(self, name: str) -> str:
+        """The variable of a standard_metadata field."""
+        return self.field("standard_metadata", name)[0]
+
+    def valid(self, header: str) -> str:
+        """The variable that says whether a header is valid."""
+        return self.field(header, "$valid$")[0]
+
+    def expression(self, node: Json) -> str:
+        """An expression. `arguments` holds the running action's parameters."""
+        if "op" in node:
+            return self._operation(node)
+        kind, value = node["type"], node["value"]
+        if kind == "expression":
+            return self.expression(value)
+        if kind == "field":
+            return self.field(*value)[0]
+        if kind == "hexstr":
+            return f"({int(value, 16)})"
+        if kind == "bool":
+            return str(bool(value))
+        if kind in ("runtime_data", "local"):
+            return f"arguments[{int(value)}]"
+        raise Unsupported(f"the operand type '{kind}'")
+
+    def _operation(self, node: Json) -> str:
+        operator = node["op"]
+        if operator not in (*_BINARY, *_UNARY, "?"):
+            raise Unsupported(f"the operator '{operator}'")
+        right = self.expression(node["right"])
+        if operator in _UNARY:
+            return f"({_UNARY[operator]}{right})"
+        left = self.expression(node["left"])
+        if operator == "?":
+            return f"({left} if {self.expression(node['cond'])} else {right})"
+        return f"({left} {operator} {right})"
+
+
+def joined(fields: list[tuple[str, int]]) -> tuple[str, int]:
+    """The expression that puts fields side by side, first one highest, and its width."""
+    terms, width = [], 0
+    for variable, bits in reversed(fields):
+        terms.append(f"{variable} << {width}")
+        width += bits
+    return f"({' | '.join(terms) or 0})", width
+
+
+def as_bytes(fields: list[tuple[str, int]]) -> str:
+    """The expression for those fields as bytes."""
+    value, width = joined(fields)
+    if width % 8:
+        raise Unsupported("a header or checksum that is not a whole number of bytes")
+    return f"{value}.to_bytes({width // 8}, 'big')"

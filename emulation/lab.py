@@ -1,0 +1,119 @@
+"""Starts a lab in namespaces of its own, and ends it."""
+
+import fcntl
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from eldm.common.errors import EldmError, InputError
+from eldm.common.files import write_atomically
+from eldm.emulation import machine
+from eldm.emulation.remote import Remote, labs_folder, running_labs
+from eldm.emulation.switches import CPU_PORT
+from eldm.planner.model import Plan
+from eldm.planner.tagging import attach_hosts
+from eldm.topologies.model import Topology
+from eldm.topologies.readers import native
+
+MAX_SWITCHES = 250
+
+
+class Lab(Remote):
+    """A lab of our own. `network` is what an operator would know of it: no delays."""
+
+    def __init__(self, folder: Path, network: Topology) -> None:
+        super().__init__(folder)
+        self.network = network
+        self.network_file = folder / "network.yaml"
+        write_atomically(self.network_file, native.to_yaml(network))
+
+
+@contextmanager
+def start_lab(
+    topology: Topology, plan: Plan, switch: str = "auto", hosts: Sequence[str] = ()
+) -> Iterator[Lab]:
+    """Run unprogrammed switches, an agent on each of the plan's monitors, and further hosts."""
+    graph, monitors = topology.graph, plan.topology.monitors
+    if len(graph.names) > MAX_SWITCHES:
+        raise InputError(
+            f"the lab runs up to {MAX_SWITCHES} switches, not {len(graph.names):,}; "
+            "`eldm simulate` takes larger networks"
+        )
+    for name in hosts:
+        graph.find(name)
+    names = list(dict.fromkeys([*plan.topology.monitor_at, *hosts]))
+    known = tuple({**topology.monitor_at, **plan.topology.monitor_at}.values())
+    everyone = attach_hosts(replace(topology, monitors=known), names)
+    highest = dict.fromkeys(graph.names, 0)
+    for name, port in (*graph.arc_from, *((host.switch, host.port or 0) for host in everyone)):
+        if not 0 < port < CPU_PORT:
+            raise InputError(f"{name} uses port {port}; the lab has ports 1 to {CPU_PORT - 1}")
+        highest[name] = max(highest[name], port)
+    switch = machine.check_machine(switch)
+
+    with _own_folder() as folder:
+        switches = tuple(
+            replace(s, address=f"unix:{folder}/s{n}.sock", device_id=n, ports=highest[s.name])
+            for n, s in enumerate(topology.switches, 1)
+        )
+        agents = {m.switch: f"unix:{folder}/agent{n}.sock" for n, m in enumerate(monitors, 1)}
+        configured = replace(topology, switches=switches, monitors=everyone, agents=(), notes=())
+        specification = {
+            "network": native.to_document(configured),
+            "switch": switch,
+            "agents": agents,
+        }
+        (folder / "lab.json").write_text(json.dumps(specification))
+        network = replace(
+            configured.without_delays(), monitors=monitors, agents=(*agents.values(),)
+        )
+        with _supervisor(folder):
+            yield Lab(folder, network)
+
+
+@contextmanager
+def _own_folder() -> Iterator[Path]:
+    running_labs()  # clears away what any killed lab left
+    folder = Path(tempfile.mkdtemp(prefix="lab-", dir=labs_folder()))
+    try:
+        with (folder / "lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            (folder / "lock").rename(folder / "owner.lock")  # never seen unlocked
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _supervisor(folder: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+        log = stack.enter_context((folder / "lab.log").open("w+", errors="replace"))
+        # Leaving this context closes the pipe that keeps the lab alive, and waits for its end.
+        process = stack.enter_context(
+            subprocess.Popen(
+                [*machine.isolation(), sys.executable, "-m", "eldm.emulation.supervisor"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                cwd=folder,
+                env={**os.environ, "PATH": machine.search_path()},
+                start_new_session=True,  # Ctrl-C is for the owner alone
+            )
+        )
+        assert process.stdin and process.stdout
+        stack.callback(process.wait)
+        stack.callback(process.stdin.close)
+        line = process.stdout.readline()
+        if line != "\n":
+            log.seek(0)
+            reason = line.strip() or " ".join(log.read().split())[-300:]
+            raise EldmError(f"the lab could not start: {reason}")
+        yield

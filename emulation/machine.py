@@ -1,0 +1,76 @@
+"""What the lab needs from this machine, and what to do where it is lacking."""
+
+import os
+import shutil
+import subprocess
+import sys
+from functools import cache
+
+from eldm.common.errors import EldmError
+
+BMV2 = "simple_switch_grpc"
+BMV2_GUIDE = "https://github.com/p4lang/behavioral-model#installing-bmv2"
+TOOLS = {
+    "unshare": "util-linux",
+    "nsenter": "util-linux",
+    "mnexec": "mininet",
+    "ifconfig": "net-tools",
+    "ip": "iproute2",
+    "tc": "iproute2",
+    "ethtool": "ethtool",
+}
+"""Each program that every lab runs, and its Debian package."""
+
+_NAMESPACES = ("--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc")
+
+
+def search_path() -> str:
+    """PATH with the system folders, which Debian leaves out for ordinary users."""
+    return os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
+
+
+def find(program: str) -> str | None:
+    """Where a program is."""
+    return shutil.which(program, path=search_path())
+
+
+def install_hint(packages: list[str]) -> str:
+    """Mininet's recommended packages would bring Open vSwitch, and start it."""
+    return f"sudo apt-get install --no-install-recommends {' '.join(dict.fromkeys(packages))}"
+
+
+@cache
+def isolation() -> tuple[str, ...]:
+    """The command prefix for new namespaces. When their first process ends, all in them ends."""
+    if sys.platform != "linux" or not (unshare := find("unshare")):
+        raise EldmError("the lab needs Linux and its unshare; `eldm simulate` runs anywhere")
+    choices = [(unshare, "--user", "--map-root-user", *_NAMESPACES)]
+    if os.geteuid() == 0:
+        choices.insert(0, (unshare, *_NAMESPACES))
+    for prefix in choices:
+        trial = subprocess.run([*prefix, "true"], capture_output=True, text=True, check=False)
+        if trial.returncode == 0:
+            return prefix
+    fix = (
+        "in a container, start it with --privileged"
+        if os.geteuid() == 0
+        else "run it with sudo, or allow user namespaces (on Ubuntu: "
+        "sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0)"
+    )
+    raise EldmError(
+        f"the lab cannot make its namespaces ({trial.stderr.strip()}); {fix}. "
+        "`eldm simulate` needs none"
+    )
+
+
+def check_machine(switch: str) -> str:
+    """Fail unless a lab can run here. Returns the switch that it will use."""
+    isolation()
+    if missing := [program for program in TOOLS if not find(program)]:
+        hint = install_hint([TOOLS[program] for program in missing])
+        raise EldmError(f"the lab needs {', '.join(missing)}; run: {hint}")
+    if switch == "bmv2" and not find(BMV2):
+        raise EldmError(f"{BMV2} is not on PATH; see {BMV2_GUIDE}, or pass --switch embedded")
+    if switch == "auto":
+        return "bmv2" if find(BMV2) else "embedded"
+    return switch

@@ -1,0 +1,109 @@
+"""The first process in the lab's namespaces: builds the network, then takes commands.
+
+Its standard input is a pipe from the lab's owner. However the owner ends, the pipe closes, this
+process exits, and the kernel ends every other process and interface in the namespaces.
+"""
+
+import json
+import os
+import resource
+import shutil
+import socket
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from eldm.common.errors import EldmError
+from eldm.emulation.network import Network
+from eldm.topologies.readers.native import read_native
+
+_IPERF_SECONDS = 10**7
+_IPERF_BYTES = 1200
+
+
+class _Commands:
+    """Each public method is a command. It takes and returns JSON data."""
+
+    def __init__(self, specification: dict[str, Any], folder: Path) -> None:
+        self._specification = specification
+        self._topology = topology = read_native(specification["network"], "lab")
+        agents = specification["agents"]
+        self._network = Network(topology, specification["switch"], agents, folder)
+        self._network.start(topology.graph.names, list(agents))
+
+    def describe(self) -> dict[str, Any]:
+        network = self._network
+        return {
+            "network": self._specification["network"],
+            "switch": self._specification["switch"],
+            "impairment": "netem" if network.uses_netem else "delay line",
+            "hosts": {name: host.pid for name, host in network.hosts.items()},
+        }
+
+    def delays(self) -> list[float]:
+        return [impairment.delay_ms for impairment in self._network.impairments]
+
+    def impair(self, arc: int, extra_ms: float | None, loss: float | None) -> None:
+        self._network.impair(arc, extra_ms, loss)
+
+    def start(self, switches: list[str], agents: list[str]) -> None:
+        self._network.start(switches, agents)
+
+    def stop(self, label: str) -> None:
+        self._network.stop(label)
+
+    def traffic(self, source: str, target: str, mbps: float) -> None:
+        network, address = self._network, str(self._topology.monitor_at[target].address)
+        network.spawn(f"sink {target}", network.hosts[target], ["iperf", "-u", "-s"])
+        command = ["iperf", "-u", "-c", address, "-b", str(round(mbps * 1e6))]
+        command += ["-l", str(_IPERF_BYTES), "-t", str(_IPERF_SECONDS)]
+        network.spawn(f"iperf {source} {target}", network.hosts[source], command)
+
+
+def _exit_with_owner(folder: Path) -> None:
+    while os.read(0, 4096):
+        pass
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+def _answer(commands: _Commands, connection: socket.socket) -> None:
+    connection.settimeout(5)
+    with connection, connection.makefile("rw") as stream:
+        if line := stream.readline():
+            request = json.loads(line)
+            try:
+                reply = {"result": getattr(commands, request["command"])(**request["arguments"])}
+            except EldmError as error:
+                reply = {"error": str(error)}
+            stream.write(json.dumps(reply) + "\n")
+
+
+def main() -> None:
+    """Report on standard output once: an empty line when the lab is up, or else the reason."""
+    folder = Path.cwd()
+    if os.getpid() != 1:
+        raise SystemExit("this runs only inside the namespaces that `eldm emulate` makes")
+    threading.Thread(target=_exit_with_owner, args=(folder,), daemon=True).start()
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 16_384), most))
+    sys.setswitchinterval(0.0002)  # the delay line is a thread of this process
+    try:
+        commands = _Commands(json.loads((folder / "lab.json").read_bytes()), folder)
+    except Exception as error:  # Mininet raises bare Exceptions
+        print(" ".join(str(error).split()) or repr(error), flush=True)
+        os._exit(1)
+
+    with socket.socket(socket.AF_UNIX) as server:
+        server.bind(str(folder / "control.sock"))
+        server.listen()
+        print(flush=True)
+        while True:
+            with suppress(OSError, ValueError):
+                _answer(commands, server.accept()[0])
+
+
+if __name__ == "__main__":
+    main()
