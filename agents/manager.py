@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from eldm.agents import agent_pb2
-from eldm.common.rpc import Tls, describe, grpc, open_channel
+from eldm.common.rpc import Tls, describe, open_channel
+import grpc
 from eldm.inference.samples import Samples
 from eldm.planner.model import Flow
 

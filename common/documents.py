@@ -58,7 +58,7 @@ def parse_yaml(text: str) -> Any:
     stack: list[list[Any]] = [[]]
     try:
         for event in yaml.parse(text, loader):
-            line = event.start_mark.line + 1
+            line = event.start_mark.line + 1 if event.start_mark else 1
             if isinstance(event, yaml.AliasEvent):
                 raise InputError(f"line {line}: YAML aliases are not supported; spell it out")
             if isinstance(event, yaml.ScalarEvent):

@@ -7,15 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from eldm.common.errors import InputError
-
-# gRPC's C core would otherwise log to standard error, beside our own account of each failure.
-os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-
 import grpc
 
-CHANNEL_OPTIONS = (
+from eldm.common.errors import InputError
+
+_CHANNEL_OPTIONS = (
     ("grpc.enable_http_proxy", 0),
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.max_receive_message_length", 256 << 20),  # one Read can return a whole table
@@ -62,22 +58,21 @@ class Tls:
 def open_channel(address: str, tls: Tls | None = None) -> Any:
     """A channel to HOST:PORT or unix:PATH. It connects on first use."""
     if tls is None:
-        return grpc.insecure_channel(address, CHANNEL_OPTIONS)
+        return grpc.insecure_channel(address, _CHANNEL_OPTIONS)
     pems = (path.read_bytes() for path in (tls.ca, tls.key, tls.cert))
-    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*pems), CHANNEL_OPTIONS)
+    options: list[tuple[str, object]] = list(_CHANNEL_OPTIONS)
+    if address.startswith("unix:"):  # a path is no name that a certificate could hold
+        options.append(("grpc.ssl_target_name_override", "localhost"))
+    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*pems), options)
 
 
 def is_local(address: str) -> bool:
     """Whether only this machine can reach a server there."""
     host = address.rpartition(":")[0].strip("[]")
     try:
-        return address.startswith("unix:") or host == "localhost" or _is_loopback(host)
+        return ipaddress.ip_address(host).is_loopback
     except ValueError:
-        return False
-
-
-def _is_loopback(host: str) -> bool:
-    return ipaddress.ip_address(host).is_loopback
+        return address.startswith("unix:") or host == "localhost"
 
 
 def describe(error: Any, address: str) -> str:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from eldm.common.rpc import Tls, describe, grpc, open_channel  # isort: skip  (it configures gRPC)
+from eldm.common.rpc import Tls, describe, open_channel
+import grpc
 
 from google.rpc import code_pb2, status_pb2
 from p4.v1 import p4runtime_pb2, p4runtime_pb2_grpc
@@ -143,7 +144,7 @@ class Client:
             session.requests.put(request)
 
     def get_pipeline(self, *, with_p4info: bool) -> Any | None:
-        """The running ForwardingPipelineConfig, without its device config. None if there is none."""
+        """The running ForwardingPipelineConfig, if any, without its device config."""
         request = p4runtime_pb2.GetForwardingPipelineConfigRequest(device_id=self._device_id)
         request.response_type = request.P4INFO_AND_COOKIE if with_p4info else request.COOKIE_ONLY
         try:

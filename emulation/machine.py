@@ -44,7 +44,7 @@ def isolation() -> tuple[str, ...]:
     """The command prefix for new namespaces. When their first process ends, all in them ends."""
     if sys.platform != "linux" or not (unshare := find("unshare")):
         raise EldmError("the lab needs Linux and its unshare; `eldm simulate` runs anywhere")
-    choices = [(unshare, "--user", "--map-root-user", *_NAMESPACES)]
+    choices: list[tuple[str, ...]] = [(unshare, "--user", "--map-root-user", *_NAMESPACES)]
     if os.geteuid() == 0:
         choices.insert(0, (unshare, *_NAMESPACES))
     for prefix in choices:

@@ -8,6 +8,7 @@ directions. On a bridge there is none, and the bounds span the whole range.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import networkx as nx
@@ -69,7 +70,7 @@ class LoopFinder:
             _, path = nx.bidirectional_dijkstra(self._network, *ends, weight=cost)
         except nx.NetworkXNoPath:
             return None
-        hops = (self._network.edges[hop]["arcs"] for hop in zip(path, path[1:]))
+        hops = (self._network.edges[hop]["arcs"] for hop in pairwise(path))
         return [arc, *(min(parallel, key=weight) for parallel in hops)]
 
 
@@ -152,8 +153,8 @@ class _Comparison:
     def _one_way_weights(self) -> list[float]:
         """From a non-negative solution. It only picks loops, so it need not be exact."""
         half = np.abs(self._change) / 2
-        skew = self._now.skew - self._before.skew[: len(half)]
-        skew = self._now.system.splitter.least_skew(skew, np.nan_to_num(half, nan=np.inf))
+        some = self._now.skew - self._before.skew[: len(half)]
+        skew = self._now.system.splitter.least_skew(some, np.nan_to_num(half, nan=np.inf))
         return self._weights(np.column_stack([half + skew, half - skew]).ravel())
 
     def _flows_through(self, arc: int) -> list[list[int]]:

@@ -119,7 +119,7 @@ def fit_flows(system: System, rtt_ms: Floats, variance: Floats) -> Fit:
 
 
 def _adjust(system: System, misclosure: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
-    """The correction to the independent flows, its covariance, and how well each flow is checked."""
+    """The correction to the independent flows, its covariance, and each flow's redundancy."""
     combinations = system.combinations
     weighted = combinations.T @ sparse.diags(1 / variance)
     normal = weighted @ combinations

@@ -28,6 +28,7 @@ class LinkReport:
     target_port: int
     status: str = "unidentified"
     ambiguous: bool = False
+    note: str | None = None
     round_trip_ms: float | None = None
     stderr_ms: float | None = None
     delay_ms: float | None = None
@@ -36,7 +37,6 @@ class LinkReport:
     excess_ms: float | None = None
     excess_low_ms: float | None = None
     excess_high_ms: float | None = None
-    note: str | None = None
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from eldm.common.errors import InputError, located, quoted
 from eldm.common.files import MIB, PathLike, read_text
@@ -106,7 +107,7 @@ def _loop(text: str, graph: Graph) -> Flow:
             pending += ">"
     if pending:
         graph.find(pending.partition(">")[0].strip())
-    arcs = [graph.find_arc(source, target) for source, target in zip(stops, stops[1:])]
+    arcs = [graph.find_arc(source, target) for source, target in pairwise(stops)]
     path = tuple(graph.split_port(stop)[0] for stop in stops)
     if path[0] != path[-1]:
         raise InputError(f"the path {quoted(text)} is not a loop: it must end where it starts")

@@ -48,7 +48,7 @@ class Splitter:
         return np.asarray(self._moves @ self._factors.solve(self._moves_transposed @ skew))
 
     def least_skew(self, skew: Floats, limit: Floats) -> Floats:
-        """The smallest skews that fit as these do, with |skew| <= limit, so no delay is negative."""
+        """The smallest skews that fit as these do. |skew| <= limit keeps delays non-negative."""
         result = np.zeros(len(skew))
         if not len(self._links):
             return result

@@ -1,4 +1,10 @@
-"""From each flow's samples to its typical round trip, and how well that is known."""
+"""From each flow's samples to one round trip, and how well that is known.
+
+Outliers go first. If the remaining noise is symmetric, their mean is the best estimate. Real
+noise mostly just adds delay, and then their minimum is, which is what the paper's authors keep.
+The round's skewness says which case holds. Only noise that the flows share is taken off that way:
+a flow that meets a fluctuating queue stays near its mean.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,6 +20,8 @@ _OUTLIER_SIGMAS = 5.0
 _NEVER_AN_OUTLIER_MS = 0.15
 _TWO_LEVELS_SHARE = 0.3
 _POOLED_WEIGHT = 4
+_SAMPLES_TO_JUDGE_SKEW = 6
+_SHARED_NOISE_FACTOR = 6.0
 
 
 @dataclass(frozen=True)
@@ -22,36 +30,41 @@ class FlowStatistics:
 
     sent: Floats
     received: Floats
+    kept: Floats
     rtt_ms: Floats
     variance: Floats
     """Of `rtt_ms`."""
     probe_variance: Floats
     """Of one probe."""
-    kept: Floats
 
 
 def flow_statistics(flows: Sequence[Sequence[float | None]]) -> FlowStatistics:
-    """The mean of each flow's samples, without those far from their median."""
+    """Summarise a round."""
     by_count = defaultdict(list)
     for position, times in enumerate(flows):
         by_count[len(times)].append(position)
     by_count.pop(0, None)
-    columns = np.zeros((5, len(flows)))
+    columns = np.zeros((8, len(flows)))
     for positions in by_count.values():
         columns[:, positions] = _summarise(np.array([flows[at] for at in positions], float))
-    received, kept, mean, squares, doubt = columns
+    received, kept, mean, squares, cubes, lowest, second, doubt = columns
 
     with np.errstate(invalid="ignore", divide="ignore"):
         probe_variance = np.where(kept > 1, squares / (kept - 1), np.nan)
-        variance = _steadied(probe_variance, kept - 1) / kept + doubt
-    return FlowStatistics(
-        np.array([len(times) for times in flows], float),
-        received,
-        np.where(received > 0, mean, np.nan),
-        variance,
-        probe_variance,
-        kept,
-    )
+        sigma = np.sqrt(_steadied(probe_variance, kept - 1))
+        rtt_ms, stderr = np.where(received > 0, mean, np.nan), sigma / np.sqrt(kept)
+        judged = (kept >= _SAMPLES_TO_JUDGE_SKEW) & (probe_variance > 1e-18)
+        skewness = (cubes / kept / (squares / kept) ** 1.5)[judged]
+        if lean := _one_sidedness(skewness, kept[judged]):
+            gap = np.maximum(mean - lowest, 1e-12)
+            shared = _SHARED_NOISE_FACTOR * np.quantile(gap[judged], 0.25)
+            weight = lean * np.minimum(1, shared / gap)
+            # A minimum scatters by about its distance from the next lowest sample.
+            spacing = np.mean(((second - lowest) / sigma * kept)[judged])
+            of_minimum = 1.1 * spacing * sigma / kept
+            rtt_ms, stderr = rtt_ms - weight * gap, stderr + weight * (of_minimum - stderr)
+    sent = np.array([len(times) for times in flows], float)
+    return FlowStatistics(sent, received, kept, rtt_ms, stderr**2 + doubt, probe_variance)
 
 
 def _summarise(times: Floats) -> list[Floats]:
@@ -64,14 +77,25 @@ def _summarise(times: Floats) -> list[Floats]:
     inside = distance <= np.maximum(spread, _NEVER_AN_OUTLIER_MS)[:, None]
     kept = inside.sum(axis=1)
     mean = np.where(inside, times, 0).sum(axis=1) / np.maximum(kept, 1)
-    squares = np.where(inside, (times - mean[:, None]) ** 2, 0).sum(axis=1)
+    deviation = np.where(inside, times - mean[:, None], 0)
+    squared = deviation * deviation
+    lowest = np.sort(np.where(inside, times, np.nan), axis=1)[:, :2]
 
     # So many outliers are a second level, as when a link changes in the middle of a round.
     # The next flow's median may have landed on it, and that must not pass for a difference.
     dropped = received - kept
     gap = np.where(arrived & ~inside, distance, 0).sum(axis=1) / np.maximum(dropped, 1)
     doubt = np.where(dropped > np.maximum(_TWO_LEVELS_SHARE * received, 1), (gap / 2) ** 2, 0)
-    return [received, kept, mean, squares, doubt]
+    moments = [squared.sum(axis=1), (squared * deviation).sum(axis=1)]
+    return [received, kept, mean, *moments, lowest[:, 0], lowest[:, -1], doubt]
+
+
+def _one_sidedness(skewness: Floats, counts: Floats) -> float:
+    """0 for noise that may be symmetric, rising to 1 for noise that clearly only adds."""
+    if not len(skewness):
+        return 0.0
+    by_chance = np.sqrt(np.sum(6 * (counts - 2) / ((counts + 1) * (counts + 3)))) / len(counts)
+    return float(np.clip((skewness.mean() - max(2.5 * by_chance, 0.1)) / 0.1, 0, 1))
 
 
 def row_medians(values: Floats) -> Floats:

@@ -79,5 +79,5 @@ def swarm(matrix: Sparse, rtt_ms: Floats, options: SwarmOptions) -> Floats:
 
 def _least_squares(matrix: Sparse, rtt_ms: Floats) -> Floats:
     if matrix.shape[0] * matrix.shape[1] <= _DENSE_UP_TO:
-        return np.linalg.lstsq(matrix.toarray(), rtt_ms, rcond=None)[0]
+        return np.asarray(np.linalg.lstsq(matrix.toarray(), rtt_ms, rcond=None)[0])
     return np.asarray(lsmr(matrix, rtt_ms, atol=1e-13, btol=1e-13, conlim=0, maxiter=20_000)[0])

@@ -121,8 +121,8 @@ class Verdicts:
                     graph.port[arc ^ 1],
                     finding.get("status", "unidentified" if row[0] is None else "ok"),
                     finding.get("ambiguous", False),
+                    finding.get("note"),
                     *row,
-                    note=finding.get("note"),
                 )
             )
         return tuple(reports)

@@ -55,7 +55,7 @@ class Placer:
             raise InputError(f"--place {count}, but only {len(reach.candidates):,} can be monitors")
         if count < len(self.centres):
             raise InputError(
-                f"--place {count} is too few: each of {len(self.centres)} components needs a monitor"
+                f"--place {count} is too few: each of {len(self.centres)} components needs one"
             )
         monitors, exact = self._heuristic(count), self._small
         try:

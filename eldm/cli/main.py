@@ -22,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     log = logging.getLogger("eldm")
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
+    # gRPC's core would log to standard error, beside our own account of each failure.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace", line_buffering=True)

@@ -22,7 +22,7 @@ def build_parser() -> Parser:
     """The parser of the `eldm` command."""
     parser = _Parser(
         prog="eldm",
-        description="Measures the delay of every link in a P4 network, with no synchronised clocks.",
+        description="Measures every link's delay in a P4 network, with no synchronised clocks.",
         epilog="Start with `eldm emulate abilene`. Each command has its own --help.",
         allow_abbrev=False,
     )

@@ -1,7 +1,7 @@
 """Plans and reports for a terminal, and reports as CSV."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from tabulate import tabulate
@@ -46,7 +46,7 @@ def plan_text(plan: Plan) -> str:
         f"{counted(summary.max_length, 'hop')}, and all {summary.total_length:,}",
         "rank": f"{summary.rank:,}, of the {summary.ceiling:,} that loops can reach",
         "links": f"{summary.links_identified:,} identified, {summary.links_covered:,} covered",
-        "rules": f"{summary.rules:,}; {summary.rules / summary.switches:,.1f} a switch, and at most "
+        "rules": f"{summary.rules:,}; {summary.rules / summary.switches:,.1f} a switch, at most "
         f"{summary.rules_per_switch[busiest]:,} (on {busiest})",
         "probes": f"each flow every {plan.interval_ms:,.1f} ms; {summary.probe_kbps:,.1f} kbit/s, "
         f"{load}",
@@ -99,7 +99,7 @@ def report_text(document: Document, most: int | None = None) -> str:
     def has(key: str) -> bool:
         return any(link.get(key) is not None for link in links)
 
-    columns = {
+    columns: dict[str, Callable[[Document], str]] = {
         "from": lambda x: x["from"] + f":{x['from_port']}" * (parallel[x["from"], x["to"]] > 1),
         "to": lambda x: x["to"],
         "round trip ms": lambda x: _figure(x["round_trip_ms"]),

@@ -6,7 +6,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from eldm.common.rpc import SERVER_OPTIONS, Tls, grpc  # isort: skip  (it configures gRPC)
+from eldm.common.rpc import SERVER_OPTIONS, Tls
+import grpc
 
 from p4.v1 import p4runtime_pb2_grpc
 

@@ -126,7 +126,7 @@ class _Compiler:
             else:
                 mask = int(transition["mask"] or "-1", 16)
                 yield f"if key & {mask} == {int(transition['value'], 16) & mask}: {go}"
-        yield f"{self._fail('NoMatch')}; break"
+        yield "break"  # where no case matches, BMv2 accepts, and reports no error
 
     def _extract(self, header: str) -> Iterator[str]:
         layout = self._fields.layouts[header]
@@ -159,7 +159,8 @@ class _Compiler:
             if stage == "update":
                 yield f"if {condition}: {target} = {value}"
             else:
-                yield f"if {fields.valid(item['target'][0])} and {condition} and {target} != {value}:"
+                valid = fields.valid(item["target"][0])
+                yield f"if {valid} and {condition} and {target} != {value}:"
                 yield f" {fields.standard('checksum_error')} = 1"
 
     def _control(self, pipeline: Json) -> Iterator[str]:
@@ -177,7 +178,8 @@ class _Compiler:
             yield f"if node == {numbers[name]}:"
             if "expression" in node:
                 test = self._fields.expression(node["expression"])
-                yield f" node = {numbers[node['true_next']]} if {test} else {numbers[node['false_next']]}"
+                then, otherwise = numbers[node["true_next"]], numbers[node["false_next"]]
+                yield f" node = {then} if {test} else {otherwise}"
             else:
                 yield from _indented(self._table(node, numbers))
 

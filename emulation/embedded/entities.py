@@ -26,8 +26,8 @@ def _invalid(message: str) -> Refusal:
 
 def _value(data: bytes, field: Any) -> int:
     value = to_int(data)
-    if not data or value >> field.bitwidth:
-        raise _invalid(f"the value of {field.name} is empty, or wider than {field.bitwidth} bits")
+    if value >> field.bitwidth:
+        raise _invalid(f"the value of {field.name} is wider than {field.bitwidth} bits")
     return value
 
 
@@ -69,7 +69,7 @@ class Entities:
             raise _invalid("a default entry has no key, and can only be modified")
         row = self._row(entry) if entry.HasField("action") else table.initial_default
         if info.const_default_action_id:
-            raise Refusal("UNKNOWN", "the default action is constant")
+            raise Refusal("PERMISSION_DENIED", "the default action is constant")
         table.default = row
 
     def _write_entry(self, kind: int, entry: Any) -> None:
@@ -165,7 +165,8 @@ class Entities:
 
     def _rows(self, entry: Any) -> Iterator[Row]:
         if entry.match:
-            yield self._existing(entry)
+            if row := self._table(entry.table_id)[1].rows.get(self._key(entry)):
+                yield row
             return
         for table_id in [entry.table_id] if entry.table_id else self._tables:
             yield from self._table(table_id)[1].rows.values()

@@ -33,7 +33,8 @@ class Fields:
         self.layouts: dict[str, list[tuple[str, int]]] = {}
         """Each header's variables and their widths, in wire order."""
         for number, header in enumerate(program["headers"]):
-            name, layout = header["name"], []
+            name = header["name"]
+            layout = self.layouts[name] = []
             self._fields[name, "$valid$"] = f"valid{number}", 1
             for field, width, *signed in types[header["header_type"]]:
                 if width == "*" or any(signed):
@@ -41,7 +42,6 @@ class Fields:
                 layout.append((f"f{number}_{len(layout)}", int(width)))
                 if name != "standard_metadata" or field in _STANDARD_FIELDS:
                     self._fields[name, field] = layout[-1]
-            self.layouts[name] = layout
 
     def variables(self) -> list[str]:
         """Every variable."""

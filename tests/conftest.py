@@ -1,0 +1,99 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+from dataclasses import dataclass
+
+import pytest
+
+from eldm.cli.main import main
+from eldm.common.errors import EldmError
+from eldm.emulation import machine
+from tests.helpers import unavailable
+
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    def refused(self, *words, status=2):
+        """The command failed with one line, which holds these words, and printed no result."""
+        last = self.err.strip().splitlines()[-1]
+        assert (self.status, self.out) == (status, ""), self.err
+        assert last.startswith("eldm: ") and "Traceback" not in self.err
+        for word in words:
+            assert str(word) in last
+        return last
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs `eldm` in this process."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        before = signal.getsignal(signal.SIGTERM)
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        finally:
+            signal.signal(signal.SIGTERM, before)
+        return Outcome(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_labs():
+    """Keeps the tests' labs apart from the user's. The path is short, for Unix sockets."""
+    folder = tempfile.mkdtemp(prefix="eldm-test-")
+    os.environ["ELDM_LABS"] = folder
+    os.environ["IPYTHONDIR"] = f"{folder}/ipython"
+    yield folder
+    shutil.rmtree(folder)
+
+
+@pytest.fixture(scope="session")
+def can_run_lab():
+    try:
+        machine.check_machine("embedded")
+    except EldmError as error:
+        unavailable(str(error))
+
+
+@pytest.fixture(scope="module", params=["embedded", "bmv2"])
+def switch(request, can_run_lab):
+    if request.param == "bmv2" and not machine.find(machine.BMV2):
+        pytest.skip(f"{machine.BMV2} is not on PATH")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def certificates(tmp_path_factory):
+    """ca.pem signs ours.pem, and nothing that we trust signs stranger.pem."""
+    folder = tmp_path_factory.mktemp("tls")
+
+    def issue(name, *more):
+        command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+        files = ["-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.pem"]
+        subprocess.run(
+            [*command.split(), *files, *more], cwd=folder, check=True, capture_output=True
+        )
+
+    names = ["-addext", "subjectAltName=DNS:localhost,IP:127.0.0.1"]
+    issue("ca")
+    issue("ours", "-CA", "ca.pem", "-CAkey", "ca.key", *names)
+    issue("stranger", *names)
+    return folder

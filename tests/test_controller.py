@@ -1,0 +1,173 @@
+import socket
+from dataclasses import replace
+from functools import partial
+
+import pytest
+
+from eldm import EldmError
+from eldm.common.rpc import Tls
+from eldm.controller import client as client_module
+from eldm.controller.client import Client, SwitchError
+from eldm.controller.entries import PROBES, Entry
+from eldm.controller.fleet import Controller
+from eldm.controller.lldp import Beacon, Signer
+from eldm.controller.pipeline import load_pipeline
+from eldm.controller.schema import TableSchema
+from eldm.topologies.model import Switch
+from tests.helpers import ROOT, eventually
+from tests.rig import start_rig
+
+BRIDGE = load_pipeline(ROOT / "tests/p4/bridge.json")
+THEIRS = replace(PROBES, mark=b"someone else")
+
+
+def entries(numbers, port=2):
+    return {"s": [Entry((1, 1, number, 4), "forward", (port,), f"f{number}") for number in numbers]}
+
+
+@pytest.fixture
+def rig(switch):
+    with start_rig(switch) as started:
+        yield started
+
+
+@pytest.fixture
+def controller(rig):
+    with Controller([rig.switch]) as opened:
+        yield opened
+
+
+def installed(controller):
+    found = controller.survey({})["s"]
+    return sorted(entry.key[2] for entry in found.stale), found.foreign
+
+
+def load_other(rig, pipeline):
+    with rig.primary() as client:
+        client.set_pipeline(pipeline)
+
+
+def connected(controller):
+    eventually(lambda: not controller.connect())  # once the switch has seen the last client go
+    return controller
+
+
+def test_installing_writes_only_the_difference(controller):
+    controller.install(entries(range(500)))
+    assert controller.writes == 500
+    controller.install(entries(range(500)))
+    assert controller.writes == 500
+    controller.install({"s": entries(range(3, 501))["s"] + entries([0], port=3)["s"]})
+    assert controller.writes == 500 + 4  # one insert, one modify and two deletes
+    assert installed(controller) == ([0, *range(3, 501)], 0)
+
+
+def test_other_peoples_entries_are_left_alone(controller):
+    controller.install(entries([7], port=3), THEIRS)
+    controller.install(entries([1, 2]))
+    with pytest.raises(EldmError, match="not ELDM's hold the keys of f7"):
+        controller.install(entries([7]))
+    assert installed(controller) == ([1, 2], 1)
+    controller.install({})
+    assert installed(controller) == ([], 1)
+
+
+def test_hundreds_of_errors_are_each_tied_to_their_update(controller):
+    controller.install(entries(range(0, 900, 2)))
+    schema = TableSchema(load_pipeline().p4info, PROBES)
+
+    def insert(entry, update):
+        update.type = update.INSERT
+        schema.encode(entry, update.entity.table_entry)
+
+    errors = controller.clients["s"].write([partial(insert, e) for e in entries(range(900))["s"]])
+    assert list(errors) == list(range(0, 900, 2))
+    assert all("ALREADY_EXISTS" in error for error in errors.values())
+
+
+def test_a_program_with_our_steering_is_kept_and_its_capacity_checked_first(rig, controller):
+    load_other(rig, BRIDGE)
+    with pytest.raises(EldmError, match="holds 8 entries and would need 9"):
+        connected(controller).install(entries(range(9)))
+    assert controller.writes == 0
+    controller.install(entries(range(8)))
+    controller.install(entries(range(10, 18)))  # no room for both at once
+    assert installed(controller)[0] == list(range(10, 18))
+    assert controller.clients["s"].get_pipeline(with_p4info=False).cookie.cookie == BRIDGE.cookie
+
+
+def test_another_program_is_replaced_only_when_told(rig):
+    load_other(rig, replace(BRIDGE, p4info=type(BRIDGE.p4info)()))
+    with Controller([rig.switch]) as careful, pytest.raises(EldmError, match="--replace-pipeline"):
+        connected(careful).install(entries([1]))
+    with Controller([rig.switch], replace_pipeline=True) as told:
+        connected(told).install(entries([1]))
+        assert installed(told) == ([1], 0)
+
+
+def test_mastership_is_lost_and_regained(rig, controller):
+    controller.install(entries([1]))
+    rival = Client(rig.switch, election_id=1 << 64)
+    rival.open()
+    eventually(lambda: controller.clients["s"].role == "backup")
+    with pytest.raises(EldmError, match="higher election id"):
+        controller.install(entries([2]))
+    assert installed(controller) == ([1], 0)  # a backup may read
+    rival.close()
+    connected(controller).install(entries([2]))
+    with Controller([rig.switch]) as second:
+        assert "another ELDM controller" in second.connect()["s"]
+
+
+def test_a_port_that_does_not_fit_is_refused_before_writing(controller):
+    with pytest.raises(EldmError, match="port 600 does not fit in 9 bits"):
+        controller.install(entries([1], port=600))
+
+
+def test_a_proxy_in_the_environment_is_ignored(rig, monkeypatch):
+    monkeypatch.setenv("http_proxy", "http://127.0.0.1:9")
+    with Controller([rig.switch]) as opened:
+        assert opened.connect() == {}
+
+
+def test_mutual_tls(switch, certificates):
+    files = {"cacert": "ca.pem", "cert": "ours.pem", "key": "ours.key"}
+    options = [
+        part
+        for name, file in files.items()
+        for part in (f"--grpc-server-{name}", certificates / file)
+    ]
+    if switch == "bmv2":
+        options += ["--grpc-server-ssl", "--grpc-server-with-client-auth"]
+
+    def tls(name):
+        return Tls(
+            certificates / "ca.pem", certificates / f"{name}.pem", certificates / f"{name}.key"
+        )
+
+    with start_rig(switch, *options) as secured:
+        for credentials in (None, tls("stranger")):
+            with Controller([secured.switch], tls=credentials) as refused:
+                assert "cannot reach" in refused.connect()["s"]
+        with Controller([secured.switch], tls=tls("ours")) as trusted:
+            trusted.install(entries([1]))
+            assert installed(trusted) == ([1], 0)
+
+
+def test_a_switch_that_never_answers_meets_a_deadline(monkeypatch):
+    monkeypatch.setattr(client_module, "DEADLINE_S", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        client = Client(Switch("s", address=f"127.0.0.1:{mute.getsockname()[1]}"))
+        with pytest.raises(SwitchError, match="did not answer in time"):
+            client.read(1)
+        client.close()
+
+
+def test_lldp_frames_cannot_be_forged():
+    signer, beacon = Signer(), Beacon(3, 7, 12.5)
+    frame = signer.frame(beacon, "Zürich")
+    assert signer.beacon(frame) == beacon
+    assert Signer().beacon(frame) is None
+    for at in range(len(frame)):
+        assert signer.beacon(frame[:at]) in (None, beacon)
+        assert signer.beacon(frame[:at] + b"1" + frame[at + 1 :]) in (None, beacon)

@@ -1,0 +1,82 @@
+import random
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from tests.helpers import World, column, flagged, flow_matrix, network, random_network
+
+
+@pytest.mark.parametrize(("name", "monitors"), [("abilene-paper", 1), ("sndlib/nobel-eu", 3)])
+def test_one_congested_direction_is_found_exactly(name, monitors):
+    world = World(name, place=monitors)
+    baseline = world.round()
+    for arc in range(world.graph.arcs):
+        report = world.solver.solve(world.round(extra_ms={arc: 10}), baseline)
+        truth = world.delays + 10 * (np.arange(world.graph.arcs) == arc)
+        assert flagged(report) == {arc: "congested"}
+        assert column(report, "delay_ms") == pytest.approx(truth, abs=0.5)
+        assert not report.links[arc].ambiguous
+
+
+def test_three_at_once_and_both_directions():
+    world = World("rediris")
+    parallel = world.graph.between(world.graph.find("Baleares"), world.graph.find("Cataluna"))[1]
+    extra = {parallel: 10, 0: 10, 1: 4, world.arc("Nacional", "Andalucia"): 25}
+    report = world.solver.solve(world.round(extra_ms=extra), world.round())
+    assert flagged(report).keys() == extra.keys()
+    assert {arc: report.links[arc].excess_ms for arc in extra} == pytest.approx(extra, abs=0.5)
+
+
+def test_on_a_bridge_the_direction_is_not_guessed():
+    world = World(network("a-b b-c c-a c-d"), monitors=("a",))
+    report = world.solver.solve(world.round(extra_ms={6: 10}), world.round())
+    assert flagged(report) == {6: "congested", 7: "congested"}
+    for link in report.links[6:]:
+        assert link.ambiguous and "direction unknown" in link.note
+        assert (link.excess_ms, link.delay_ms, link.excess_low_ms) == (None, None, 0)
+        assert 10 <= link.excess_high_ms < 10.6
+        assert link.round_trip_ms == pytest.approx(12, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_bounds_hold_all_that_fits_and_little_more(seed):
+    rng = random.Random(seed)
+    topology = random_network(rng, rng.randint(4, 9), rng.randint(1, 4))
+    algorithm = "pfs" if seed % 5 == 0 else "basis"
+    world = World(topology, algorithm=algorithm, monitors=tuple(topology.graph.names[:2]))
+    arcs, matrix = world.graph.arcs, flow_matrix(world.plan)
+    extra = {arc: rng.choice([5, 10, 20]) for arc in rng.sample(range(arcs), arcs // 3)}
+    report = world.solver.solve(world.round(noise_ms=0, extra_ms=extra), world.round(noise_ms=0))
+    seen = matrix @ [extra.get(arc, 0) for arc in range(arcs)]
+    for unit, link in zip(np.eye(arcs), report.links):
+        if link.round_trip_ms is not None:
+            low, high = (
+                sign * linprog(sign * unit, A_eq=matrix, b_eq=seen).fun for sign in (1, -1)
+            )
+            assert link.excess_low_ms - 1e-6 <= low and high <= link.excess_high_ms + 1e-6
+            if algorithm == "basis":
+                assert (link.excess_low_ms, link.excess_high_ms) == pytest.approx(
+                    (low, high), abs=0.01
+                )
+
+
+def test_a_quiet_network_raises_no_flag():
+    world = World("fattree-4", place=2)
+    assert not any(flagged(world.solver.solve(world.round(), world.round())) for _ in range(300))
+
+
+def test_a_faster_link_blames_no_other():
+    world = World("abilene-paper")
+    baseline = world.round(extra_ms={world.arc("s2", "s3"): 6})
+    report = world.solver.solve(world.round(extra_ms={world.arc("s9", "s8"): 10}), baseline)
+    assert flagged(report) == {world.arc("s9", "s8"): "congested"}
+    assert "1 link faster" in report.notes[0]
+
+
+def test_a_fluctuating_queue_is_measured_by_its_mean():
+    world = World("abilene-paper")
+    arc = world.arc("s2", "s3")
+    report = world.solver.solve(world.round(400, queue_ms={arc: 8}), world.round(400))
+    assert flagged(report) == {arc: "congested"}
+    assert report.links[arc].excess_ms == pytest.approx(8, rel=0.3)

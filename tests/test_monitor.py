@@ -1,0 +1,216 @@
+"""The commands for a real network, against a lab's bare switches and agents, and its faults."""
+
+import json
+import signal
+from contextlib import contextmanager
+from dataclasses import replace
+
+import pytest
+
+from eldm import load_topology
+from eldm.controller.client import Client
+from eldm.controller.entries import PROBES
+from eldm.controller.pipeline import load_pipeline
+from eldm.controller.schema import TableSchema
+from eldm.emulation.lab import start_lab
+from eldm.topologies.readers.native import to_yaml
+from tests.helpers import ELDM, background, eventually, plan_for
+
+pytestmark = pytest.mark.lab
+
+LINKS = "from,to,delay_ms\na,b,3\nb,c,3\nc,d,3\nd,a,3\nb,d,3\nb,d,5\n"
+EXTRA_MS, THRESHOLD_MS = 60, 20  # far above what a busy machine adds
+
+
+@pytest.fixture(scope="module")
+def lab(switch, tmp_path_factory):
+    path = tmp_path_factory.mktemp("net") / "links.csv"
+    path.write_text(LINKS)
+    topology = load_topology(path)
+    with start_lab(topology, plan_for(topology, monitors=("a", "c")), switch) as started:
+        yield started
+
+
+@pytest.fixture
+def addresses(lab, tmp_path):
+    """A network file with addresses only, which leaves the rest to discovery."""
+    (tmp_path / "network.yaml").write_text(to_yaml(replace(lab.network, links=(), monitors=())))
+    yield tmp_path / "network.yaml"
+    for arc in range(lab.topology.graph.arcs):
+        lab.impair(arc, 0, 0)
+
+
+def client_of(lab, name, **options):
+    return Client(lab.network.switches[lab.network.graph.index[name]], **options)
+
+
+class Watched:
+    def __init__(self, child, log):
+        self.child, self._log = child, log
+
+    def report(self):
+        return self.child.get("api/v1/links")
+
+    def rounds(self):
+        return [json.loads(line) for line in self._log.read_text().split("\n")[:-1]]
+
+    def metric(self, name):
+        lines = self.child.get("metrics").splitlines()
+        return next(float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
+
+    def settles(self, **expected):
+        """Until the arcs named (as ab) have these statuses, and all others are ok with a baseline."""
+
+        def check():
+            links = self.report()["links"]
+            odd = {x["from"] + x["to"]: x["status"] for x in links if x["status"] != "ok"}
+            assert odd == expected and len(links) == 12
+            return all(x["excess_ms"] is not None for x in links if x["status"] == "ok")
+
+        eventually(check)
+
+    def two_more_rounds(self):
+        count = len(self.rounds())
+        eventually(lambda: len(self.rounds()) >= count + 2)
+
+
+@contextmanager
+def monitoring(path, **expected):
+    log = path.with_name("rounds.jsonl")
+    options = ("--serve", "127.0.0.1:0", "--jsonl", log, "--period-s", 0.2, "--timeout-ms", 500)
+    with background(*ELDM, "monitor", path, *options, "--threshold-ms", THRESHOLD_MS) as child:
+        watched = Watched(child, log)
+        watched.settles(**expected)
+        yield watched
+        assert "Traceback" not in child.output
+
+
+def test_discover_install_status_and_remove(cli, lab, addresses):
+    full = addresses.with_name("full.yaml")
+    cli("install", addresses, "--dry-run").refused("eldm discover")
+    assert cli("discover", addresses, "-o", full).status == 0
+    found = load_topology(full)
+    assert {frozenset(x.ends) for x in found.links} == {
+        frozenset(x.ends) for x in lab.network.links
+    }
+    assert found.monitors == lab.network.monitors
+
+    planned = cli("install", full, "--dry-run", "--json").json["updates"]
+    assert planned and cli("install", full, "--json").json["updates"] == planned
+    assert cli("install", full, "--json").json["updates"] == []
+    assert cli("monitor", full, "--rounds", 1, "--serve", ":0", "--json").json["stale"] is False
+    status = cli("status", full, "--json").json
+    assert status["in_order"] and {entry["packets"] for entry in status["entries"]} == {20}
+
+    assert len(cli("remove", full, "--json").json["updates"]) == len(planned)
+    assert sum(
+        switch["missing"] for switch in cli("status", full, "--json").json["switches"]
+    ) == len(planned)
+
+
+def test_congestion_survives_a_sigkill_and_then_clears(cli, lab, addresses):
+    with monitoring(addresses) as monitor:
+        assert cli("inject", "b", "c", "--delay-ms", EXTRA_MS).status == 0
+        monitor.settles(bc="congested")
+        assert 'status="congested",to="c"} 1.0' in monitor.child.get("metrics")
+        monitor.child.process.kill()
+    with monitoring(addresses, bc="congested") as resumed:
+        assert resumed.metric("eldm_table_writes_total") == 0
+        cli("inject", "b", "c", "--clear")
+        resumed.settles()
+
+
+def test_a_cut_link_is_planned_around_and_comes_back(cli, lab, addresses):
+    with monitoring(addresses) as monitor:
+        cli("inject", "c", "d", "--delay-ms", EXTRA_MS)
+        cli("inject", "a", "b", "--down", "--both")
+        monitor.settles(ab="down", ba="down", cd="congested")  # on the baseline from before
+        assert 'delay_seconds{from="a",port="2"' not in monitor.child.get("metrics")
+        cli("inject", "a", "b", "--clear", "--both")
+        monitor.settles(cd="congested")
+
+
+def test_a_deleted_entry_and_a_restarted_switch_are_put_right_and_no_link_blamed(lab, addresses):
+    schema = TableSchema(load_pipeline().p4info, PROBES)
+    with monitoring(addresses) as monitor:
+        rival = client_of(lab, "b", election_id=1 << 64)
+        rival.open()
+        eventually(lambda: any("higher election id" in x for x in monitor.report()["problems"]))
+        monitor.two_more_rounds()
+        monitor.settles()  # still measured, as a backup
+        victim, *others = rival.read(schema.id)
+
+        def delete(update):
+            update.type = update.DELETE
+            update.entity.table_entry.CopyFrom(victim)
+
+        assert rival.write([delete]) == {}
+        monitor.two_more_rounds()
+        rival.close()
+        reader = client_of(lab, "b")
+        eventually(lambda: len(reader.read(schema.id)) == len(others) + 1)
+        reader.close()
+        monitor.settles()
+
+        writes = monitor.metric("eldm_table_writes_total")
+        lab.restart("switch", "b")
+        eventually(lambda: monitor.metric("eldm_table_writes_total") > writes)
+        monitor.two_more_rounds()
+        monitor.settles()
+        assert not monitor.report()["problems"]
+        assert "down" not in {
+            link["status"] for report in monitor.rounds() for link in report["links"]
+        }
+
+
+def test_a_switch_goes_and_comes(lab, addresses):
+    with monitoring(addresses) as monitor:
+        lab.kill("switch", "d")
+        monitor.settles(**dict.fromkeys(("cd", "dc", "da", "ad", "bd", "db"), "unidentified"))
+        assert monitor.metric('eldm_switch_up{switch="d"}') == 0
+        lab.restart("switch", "d")
+        monitor.settles()
+
+
+def test_dead_agents_are_covered_for_and_never_leave_stale_figures(lab, addresses):
+    with monitoring(addresses) as monitor:
+        lab.kill("agent", "a")
+        eventually(lambda: monitor.metric("eldm_plans_total") > 1)
+        monitor.two_more_rounds()
+        monitor.settles()
+        lab.kill("agent", "c")
+        eventually(lambda: monitor.report()["stale"])
+        assert {link["delay_ms"] for link in monitor.report()["links"]} == {None}
+        assert "eldm_link_delay_seconds{" not in monitor.child.get("metrics")
+        lab.restart("agent", "a")
+        lab.restart("agent", "c")
+        monitor.settles()
+
+
+def test_sighup_reads_the_network_file_again(addresses):
+    with monitoring(addresses) as monitor:
+        good = addresses.read_text()
+        addresses.write_text("switches: [")
+        monitor.child.process.send_signal(signal.SIGHUP)
+        monitor.child.wait_for("not reloaded")
+        addresses.write_text(good.replace("name: links", "name: renamed"))
+        monitor.child.process.send_signal(signal.SIGHUP)
+        eventually(lambda: monitor.report()["network"] == "renamed")
+        monitor.settles()
+
+
+def test_the_demo(cli, switch, lab):
+    options = ("--serve", "127.0.0.1:0", "--threshold-ms", THRESHOLD_MS, "--switch", switch)
+    with background(*ELDM, "emulate", "ring-3", *options) as demo:
+
+        def first_link():
+            return demo.get("api/v1/links")["links"][0]
+
+        name = demo.wait_for(r"eldm status \S+/(lab-\w+)/")[1]
+        eventually(
+            lambda: demo.get("api/v1/links")["links"] and first_link()["excess_ms"] is not None
+        )
+        cli("inject", "s1", "s2", "--delay-ms", EXTRA_MS, "--lab", name)
+        eventually(lambda: first_link()["status"] == "congested")
+        eventually(lambda: first_link()["configured_ms"] == 1 + EXTRA_MS)
+    assert demo.process.returncode == 0
