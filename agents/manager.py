@@ -3,12 +3,14 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
+import grpc
+
 from eldm.agents import agent_pb2
 from eldm.common.rpc import Tls, describe, open_channel
-import grpc
 from eldm.inference.samples import Samples
 from eldm.planner.model import Flow
 
@@ -33,6 +35,7 @@ class Manager:
 
     def __init__(self, addresses: Sequence[str], tls: Tls | None = None) -> None:
         self._channels = {address: open_channel(address, tls) for address in addresses}
+        self._pool = ThreadPoolExecutor(2 * len(addresses) + 1)
         self._by_source: dict[str, tuple[str, float]] = {}
 
     def __enter__(self) -> "Manager":
@@ -45,14 +48,16 @@ class Manager:
         """Cancel any round, and disconnect."""
         for channel in self._channels.values():
             channel.close()
+        self._pool.shutdown(wait=False, cancel_futures=True)
 
     def _call(
         self, address: str, method: str, request: Any, response: Any, timeout_s: float
-    ) -> Any:
+    ) -> Future[Any]:
         stub = self._channels[address].unary_unary(
             f"/eldm.agent.v1.Agent/{method}", type(request).SerializeToString, response.FromString
         )
-        return stub.future(request, timeout=timeout_s)
+        # Never on the main thread: Ctrl-C inside gRPC can leave a channel that will not close.
+        return self._pool.submit(stub, request, timeout=timeout_s)
 
     def describe(self) -> tuple[dict[str, agent_pb2.Description], dict[str, str]]:
         """The agents that answer, and the errors of those that do not, by gRPC address."""

@@ -13,13 +13,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import grpc
+
 from eldm.agents import agent_pb2
 from eldm.agents.ledger import Target
 from eldm.agents.prober import probe_round, probe_socket
 from eldm.common.errors import EldmError, InputError
 from eldm.common.packets import ETHERTYPE_LLDP, frame_socket
 from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
-import grpc
 
 MAX_PROBES_A_ROUND = 2_000_000
 MAX_WAIT_MS = 3_600_000

@@ -1,10 +1,9 @@
-"""The solver's accuracy over many seeds and networks, in simulation: `make bench-accuracy`.
+"""The solver's accuracy over many seeds and networks, in simulation.
 
 Noise is 0.1 ms a probe and a round is 20 probes a flow, unless a line says otherwise.
 """
 
 import random
-import sys
 from collections import defaultdict
 
 import networkx as nx
@@ -89,16 +88,11 @@ def measure(name: str, monitors: int, seed: int, results: dict[str, list[float]]
         results["5% loss located, 200 probes"].append(flagged(report) == expected)
 
 
-def main() -> None:
+def accuracy() -> None:
     results: dict[str, list[float]] = defaultdict(list)
     for name, monitors in NETWORKS.items():
-        print(name, file=sys.stderr)
-        for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 10):
+        for seed in range(10):
             measure(name, monitors, seed, results)
     for case, values in results.items():
         figure = f"{np.max(values):.2g}" if "(ms)" in case else f"{np.mean(values):.2%}"
         print(f"{case:58} {figure:>8}  of {len(values):,} rounds")
-
-
-if __name__ == "__main__":
-    main()

@@ -2,6 +2,7 @@
 
 import random
 
+import networkx as nx
 import numpy as np
 from scipy.spatial import Delaunay
 
@@ -21,8 +22,6 @@ def random_network(switches: int) -> Topology:
 
 def planar_network(switches: int) -> Topology:
     """Points on a map, joined to near neighbours: long paths, like a backbone."""
-    import networkx as nx
-
     points = np.random.default_rng(switches).random((switches, 2))
     graph = nx.Graph()
     for triangle in Delaunay(points).simplices.tolist():

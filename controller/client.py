@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from eldm.common.rpc import Tls, describe, open_channel
 import grpc
-
 from google.rpc import code_pb2, status_pb2
 from p4.v1 import p4runtime_pb2, p4runtime_pb2_grpc
 
 from eldm.common.errors import EldmError
+from eldm.common.rpc import Tls, describe, open_channel
 from eldm.controller.pipeline import Pipeline
 from eldm.topologies.model import Switch
 

@@ -59,10 +59,15 @@ class Controller:
             client.close()
         self._pool.shutdown(cancel_futures=True)
 
+    def reconnect(self) -> None:
+        """Start arbitration wherever no session is under way, and do not wait for the answers."""
+        closed = [client for client in self.clients.values() if client.role == "closed"]
+        # Never on the main thread: Ctrl-C inside gRPC can leave a channel that will not close.
+        list(self._pool.map(Client.open, closed))
+
     def connect(self, timeout_s: float = DEADLINE_S) -> dict[str, str]:
         """Ask to be primary everywhere. Returns the reasons where that failed."""
-        for client in self.clients.values():
-            client.open()
+        self.reconnect()
         deadline = time.monotonic() + timeout_s
         for client in self.clients.values():
             client.wait(max(0, deadline - time.monotonic()))

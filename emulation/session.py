@@ -1,24 +1,36 @@
 """Programming and probing a lab, with the same controller and manager as a real network."""
 
+import logging
+from collections import Counter
 from dataclasses import replace
 
 from eldm.agents.manager import DEFAULT_PROBES, DEFAULT_TIMEOUT_MS, Manager
 from eldm.common.errors import EldmError
 from eldm.controller.entries import plan_entries
 from eldm.controller.fleet import Controller
+from eldm.emulation.keepawake import cpu_ticks, steal_since
 from eldm.emulation.remote import Remote
 from eldm.emulation.routes import ROUTES, host_routes
 from eldm.inference.samples import Samples
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
+from eldm.planner.planning import make_plan
 from eldm.topologies.model import Topology
 
+_NOTICEABLE_STEAL = 0.1
+_MS_A_VISIT = 0.35
+"""The lab's pace: one probe may pass one switch this often, over the whole lab."""
 
-def paced_for_one_machine(options: PlanOptions, topology: Topology) -> PlanOptions:
-    """All of a lab's monitors and switches share a few cores, so they share one gap too."""
-    placed = options.place if isinstance(options.place, int) else 0
-    monitors = placed or len(options.monitors) or len(topology.monitors) or 1
-    return replace(options, gap_ms=options.gap_ms * monitors)
+
+def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan, PlanOptions]:
+    """Plan with a gap wide enough that switches on the same few cores do not delay each other."""
+    plan = make_plan(topology, options)
+    needed_ms = _MS_A_VISIT * plan.summary.rules
+    if needed_ms <= plan.interval_ms:
+        return plan, options
+    busiest = max(Counter(flow.source for flow in plan.flows).values())
+    options = replace(options, gap_ms=round(needed_ms / busiest, 2))
+    return make_plan(topology, options), options
 
 
 def program_lab(lab: Remote, controller: Controller, plan: Plan) -> None:
@@ -36,7 +48,13 @@ def measure(
     timeout_ms: float = DEFAULT_TIMEOUT_MS,
 ) -> Samples:
     """One round, in which every agent must take part."""
+    start = cpu_ticks()
     result = manager.round(plan.flows, plan.interval_ms, probes, timeout_ms)
     if result.errors:
         raise EldmError(result.errors[0])
+    if (steal := steal_since(start)) > _NOTICEABLE_STEAL:
+        logging.getLogger("eldm").warning(
+            "note: the hypervisor withheld %.0f%% of the CPU, which adds to the lab's delays",
+            100 * steal,
+        )
     return result.samples

@@ -9,6 +9,7 @@ import os
 import resource
 import shutil
 import socket
+import subprocess
 import sys
 import threading
 from contextlib import suppress
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from eldm.common.errors import EldmError
+from eldm.emulation import keepawake
 from eldm.emulation.network import Network
 from eldm.topologies.readers.native import read_native
 
@@ -90,6 +92,9 @@ def main() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 16_384), most))
     sys.setswitchinterval(0.0002)  # the delay line is a thread of this process
+    if keepawake.is_needed():
+        command = [sys.executable, "-m", keepawake.__name__]
+        subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
     try:
         commands = _Commands(json.loads((folder / "lab.json").read_bytes()), folder)
     except Exception as error:  # Mininet raises bare Exceptions

@@ -1,8 +1,5 @@
-import ipaddress
 import itertools
 import math
-import socket
-import sys
 import time
 from contextlib import contextmanager
 

@@ -19,7 +19,7 @@ from eldm.controller.fleet import Controller
 from eldm.controller.pipeline import SHIPPED, load_pipeline
 from eldm.emulation import machine
 from eldm.emulation.lab import Lab, start_lab
-from eldm.emulation.session import measure, paced_for_one_machine, program_lab
+from eldm.emulation.session import measure, plan_for_one_machine, program_lab
 from eldm.inference.samples import Samples, pooled
 from eldm.inference.solver import Solver
 from eldm.monitoring.state import State, save_state
@@ -41,14 +41,15 @@ def emulate(arguments: Namespace) -> None:
     _check_combination(arguments)
     topology = load_topology(arguments.topology)
     options = plan_options(arguments, topology.graph)
-    if arguments.gap_ms is None:
-        options = paced_for_one_machine(options, topology)
     traffic = _traffic(arguments, topology)
     hosts = [*switch_list(arguments.hosts, topology.graph, "--hosts")]
     hosts += [name for source, target, _ in traffic for name in (source, target)]
     pipeline = load_pipeline(arguments.pipeline or SHIPPED)
     with progress("planning"):
-        plan = make_plan(topology, options)
+        if arguments.gap_ms is None:
+            plan, options = plan_for_one_machine(topology, options)
+        else:
+            plan = make_plan(topology, options)
     solver = make_solver(arguments, plan)
     delays_ms, notes = configured_delays(topology)
     for note in (*plan.notes, *notes):

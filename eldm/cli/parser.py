@@ -152,11 +152,11 @@ def _lab_commands(command: _Command) -> None:
     parser.add_argument("argv", metavar="COMMAND", nargs=argparse.REMAINDER)
 
     parser = command(
-        "evaluate", "evaluate:evaluate", "reproduce the paper's evaluation", "--quick -o evaluation"
+        "evaluate", "evaluate:evaluate", "reproduce the paper's evaluation", "--quick -o results"
     )
     add = parser.add_argument
     add("-o", "--output", metavar="FOLDER", type=Path, default=Path("evaluation"))
-    add("--quick", action="store_true", help="fewer monitors, lengths and lab runs")
+    add("--quick", action="store_true", help="1 and 3 monitors only, and one round each")
     add("--no-lab", action="store_true", help="simulate the lab's experiments too")
     add("--seed", type=whole(0), default=0, help="for the simulations and the swarm (default 0)")
     flags.add_switch(parser)

@@ -44,8 +44,7 @@ class Watcher:
     def look(self, *, all_ports: bool = False) -> None:
         """Take in what came back since the last look, and send out the next frames."""
         clients, discovery = self._controller.clients, self._discovery
-        for client in clients.values():
-            client.open()
+        self._controller.reconnect()
         descriptions, problems = self._manager.describe()
         hosts = {}
         for agent, description in descriptions.items():

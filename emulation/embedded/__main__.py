@@ -6,12 +6,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from eldm.common.rpc import SERVER_OPTIONS, Tls
 import grpc
-
 from p4.v1 import p4runtime_pb2_grpc
 
 from eldm.common.packets import MAX_FRAME_BYTES, frame_socket
+from eldm.common.rpc import SERVER_OPTIONS, Tls
 from eldm.emulation.embedded.service import MAX_STREAMS, Service
 
 

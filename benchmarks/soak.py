@@ -1,0 +1,125 @@
+"""`make soak`: random faults against a running monitor, one at a time, for a quarter of an hour."""
+
+import argparse
+import random
+import re
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.measuring import Steal
+from benchmarks.reaction import Monitored, monitored
+from eldm.controller.client import Client
+from eldm.controller.entries import PROBES
+from eldm.controller.pipeline import load_pipeline
+from eldm.controller.schema import TableSchema
+from eldm.emulation.lab import Lab
+
+MONITORS = ("s1", "s9")
+SETTLE_S = 10
+WATCH_S = 5
+
+
+@dataclass(frozen=True)
+class Fault:
+    """`expected` must show once it has settled, and no other arc may be blamed."""
+
+    expected: dict[int, str]
+    undo: Callable[[], None] = lambda: None
+
+
+def _delete_an_entry(lab: Lab, rng: random.Random) -> None:
+    rival = Client(rng.choice(lab.network.switches), election_id=1 << 64)
+    rival.open()
+    rival.wait()
+    victim = rng.choice(rival.read(TableSchema(load_pipeline().p4info, PROBES).id))
+
+    def delete(update) -> None:
+        update.type = update.DELETE
+        update.entity.table_entry.CopyFrom(victim)
+
+    rival.write([delete])
+    rival.close()
+
+
+def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
+    arc, switch = rng.randrange(lab.network.graph.arcs), rng.choice(lab.network.switches)
+
+    def clear() -> None:
+        for direction in (arc, arc ^ 1):
+            lab.impair(direction, 0, 0)
+
+    if kind == "delay":
+        lab.impair(arc, extra_ms=rng.uniform(10, 30))
+        return Fault({arc: "congested"}, clear)
+    if kind == "loss":
+        lab.impair(arc, loss=0.2)
+        return Fault({arc: "lossy"}, clear)
+    if kind == "cut":
+        cut = rng.choice([[arc], [arc, arc ^ 1]])
+        for direction in cut:
+            lab.impair(direction, loss=1)
+        return Fault(dict.fromkeys(cut, "down"), clear)
+    if kind == "dead agent":
+        lab.kill("agent", name := rng.choice(MONITORS))
+        return Fault({}, lambda: lab.restart("agent", name))
+    if kind == "lost mastership":
+        rival = Client(switch, election_id=1 << 64)
+        rival.open()
+        return Fault({}, rival.close)
+    if kind == "restarted switch":
+        lab.restart("switch", switch.name)
+    else:
+        _delete_an_entry(lab, rng)
+    return Fault({})
+
+
+def usage(running: Monitored) -> str:
+    folder = Path(f"/proc/{running.process.pid}")
+    status = dict(re.findall(r"(\w+):\s+(\d+)", (folder / "status").read_text()))
+    descriptors = len(list((folder / "fd").iterdir()))
+    return f"{int(status['VmRSS']) / 1024:.0f} MiB, {status['Threads']} threads, {descriptors} fds"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.soak")
+    parser.add_argument("--switch", default="auto")
+    parser.add_argument("--minutes", type=float, default=15)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    kinds = ["delay", "loss", "cut", "dead agent", "lost mastership", "restarted switch"]
+    kinds.append("deleted entry")
+    rng, tally = random.Random(arguments.seed), Counter()
+
+    with monitored(arguments.switch, MONITORS) as running:
+        end = time.monotonic() + 60 * arguments.minutes
+        while time.monotonic() < end:
+            kind = rng.choice(kinds)
+            fault = inject(kind, running.lab, rng)
+            time.sleep(SETTLE_S)
+            steal, blamed, missed = Steal(), {}, False
+            for _ in range(2 * WATCH_S):
+                troubled = running.troubled()
+                missed |= not fault.expected.items() <= troubled.items()
+                blamed |= {
+                    running.lab.network.graph.label(arc): status
+                    for arc, status in troubled.items()
+                    if status in ("congested", "lossy", "down") and arc not in fault.expected
+                }
+                time.sleep(0.5)
+            outcome = f"{kind}: {'MISSED' if missed else 'handled'}, steal {steal.share():.0%}"
+            fault.undo()
+            recovery_s = running.until(lambda troubled: not troubled)
+            tally.update(faults=1, missed=missed, blamed=bool(blamed), stuck=recovery_s > 60)
+            wrongly = f", WRONGLY BLAMED {blamed}" if blamed else ""
+            print(
+                f"{outcome}{wrongly}; all ok after {recovery_s:.0f} s; {usage(running)}", flush=True
+            )
+        print(f"on {running.lab.switch}: {dict(tally)}")
+    raise SystemExit(bool(tally["missed"] or tally["blamed"] or tally["stuck"]))
+
+
+if __name__ == "__main__":
+    main()

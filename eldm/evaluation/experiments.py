@@ -1,0 +1,144 @@
+"""The paper's experiments. Each gives rows of figures, and draws nothing."""
+
+import logging
+import random
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from eldm.agents.manager import Manager
+from eldm.common.errors import counted
+from eldm.controller.entries import plan_entries
+from eldm.controller.fleet import Controller
+from eldm.emulation.lab import start_lab
+from eldm.emulation.session import measure, plan_for_one_machine, program_lab
+from eldm.emulation.simulation import Simulator
+from eldm.evaluation.methods import METHODS, Row, plan_figures
+from eldm.planner.options import PlanOptions
+from eldm.planner.planning import make_plan
+from eldm.topologies.delays import configured_delays
+from eldm.topologies.loading import load_topology
+from eldm.topologies.model import Topology
+
+PAPER_MAX_LENGTH = 11
+TRAFFIC_MBPS = 1.0
+
+_LENGTHS = range(2, 17)
+_AUTHORS_MONITORS = ("s1", "s2", "s9", "s5", "s7")
+log = logging.getLogger("eldm")
+
+
+@dataclass(frozen=True)
+class Case:
+    """A network with its monitors."""
+
+    topology: Topology
+    monitors: tuple[str, ...]
+
+    def row(self, method: str) -> Row:
+        """The columns that say which experiment a row belongs to."""
+        return {"network": self.topology.name, "monitors": len(self.monitors), "method": method}
+
+
+def cases(counts: tuple[int, ...], seed: int) -> list[Case]:
+    """Abilene with the authors' monitors, and RedIRIS with random ones, as in the paper."""
+    abilene, rediris = load_topology("abilene-paper"), load_topology("rediris")
+    drawn = tuple(random.Random(seed).sample(rediris.graph.names, 5))
+    return [
+        Case(topology, monitors[:count])
+        for topology, monitors in ((abilene, _AUTHORS_MONITORS), (rediris, drawn))
+        for count in counts
+    ]
+
+
+def sweep(case: Case, seed: int) -> Iterator[Row]:
+    """Both methods at every maximum length, in simulation."""
+    log.info("Simulating %s with %s", case.topology.name, counted(len(case.monitors), "monitor"))
+    truth_ms, _ = configured_delays(case.topology)
+    for method in METHODS:
+        for length in _LENGTHS:
+            options = PlanOptions(
+                monitors=case.monitors, algorithm=method.algorithm, max_length=length
+            )
+            started = time.perf_counter()
+            plan = make_plan(case.topology, options)
+            planning_s = time.perf_counter() - started
+            score, _ = method.score(plan, Simulator(plan, truth_ms, seed).round(), truth_ms, seed)
+            figures = {"max_length": length, "planning_s": planning_s, **plan_figures(plan)}
+            yield case.row(method.name) | figures | score
+
+
+def shortest_lengths(swept: list[Row]) -> list[Row]:
+    """The least maximum length that covers all links, and that identifies all. None if none does."""
+    found: dict[tuple[object, ...], Row] = {}
+    for row in swept:
+        key = {name: row[name] for name in ("network", "monitors", "method")}
+        least = found.setdefault(tuple(key.values()), key | {"to_cover": None, "to_identify": None})
+        for goal, figure in (
+            ("to_cover", "covered_percent"),
+            ("to_identify", "identified_percent"),
+        ):
+            if row[figure] == 100 and least[goal] is None:
+                least[goal] = row["max_length"]
+    return list(found.values())
+
+
+def trial(case: Case, switch: str | None, rounds: int, seed: int) -> tuple[list[Row], list[Row]]:
+    """Both methods in one lab with iperf running, or simulated if `switch` is None.
+
+    Returns a row for each method, with the median of the rounds, and one for each method and arc.
+    """
+    topology, graph = case.topology, case.topology.graph
+    truth_ms, _ = configured_delays(topology)
+    ends = random.Random(seed).sample(graph.names, 4)
+    rows, arcs = [], []
+    with ExitStack() as stack:
+        if switch:
+            log.info("Measuring %s with %s", topology.name, counted(len(case.monitors), "monitor"))
+            any_plan = make_plan(topology, PlanOptions(monitors=case.monitors))
+            lab = stack.enter_context(start_lab(topology, any_plan, switch, ends))
+            controller = stack.enter_context(Controller(lab.network.switches))
+            manager = stack.enter_context(Manager(lab.network.agents))
+            program_lab(lab, controller, any_plan)
+            for source, target in (ends[:2], ends[2:]):
+                lab.start_traffic(source, target, TRAFFIC_MBPS)
+
+        for method in METHODS:
+            options = PlanOptions(
+                monitors=case.monitors, algorithm=method.algorithm, max_length=PAPER_MAX_LENGTH
+            )
+            plan, options = plan_for_one_machine(topology, options)
+            if switch:
+                controller.install({})
+            started = time.perf_counter()
+            make_plan(topology, options)
+            if switch:
+                controller.install(plan_entries(plan))
+            offline_s = time.perf_counter() - started
+
+            simulator, scores = Simulator(plan, truth_ms, seed), []
+            for _ in range(rounds):
+                started = time.perf_counter()
+                samples = measure(manager, plan) if switch else simulator.round()
+                score, delays_ms = method.score(plan, samples, truth_ms, seed)
+                scores.append(score | {"online_s": time.perf_counter() - started})
+            medians = {
+                key: float(np.median(np.array([s[key] for s in scores], float)))
+                for key in scores[0]
+            }
+            rows.append(
+                case.row(method.name) | plan_figures(plan) | {"offline_s": offline_s} | medians
+            )
+            arcs += [
+                case.row(method.name)
+                | {
+                    "link": graph.label(arc),
+                    "configured_ms": truth_ms[arc],
+                    "measured_ms": delay_ms,
+                }
+                for arc, delay_ms in enumerate(delays_ms.tolist())
+            ]
+    return rows, arcs

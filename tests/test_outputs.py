@@ -1,0 +1,196 @@
+"""The HTTP server, a real Prometheus and a real browser, over a simulated network."""
+
+import json
+import math
+import os
+import shutil
+import socket
+import time
+import urllib.error
+import urllib.parse
+import urllib.request
+from dataclasses import replace
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from eldm import EldmError
+from eldm.outputs.board import Board, Snapshot
+from eldm.outputs.web import serving
+from eldm.topologies.named import from_pairs
+from tests.helpers import ROOT, World, background, eventually, fetch, run, unavailable
+
+HOSTILE = '<img src=x onerror="document.title=\'hacked\'"> \\ "q" & {x}'
+
+
+class Site:
+    def __init__(self, topology):
+        self.world, self.board = World(topology), Board("test")
+        self._baseline = self.world.round()
+
+    def show(self, **conditions):
+        report = self.world.solver.solve(self.world.round(**conditions), self._baseline)
+        switches, monitors = (
+            self.world.topology.switches,
+            tuple(self.world.plan.topology.monitor_at),
+        )
+        roles = {switch.name: "primary" for switch in switches}
+        self.board.snapshot = Snapshot(
+            report, switches, monitors, roles, {"a": True}, (), time.time(), math.inf
+        )
+        self.board.record()
+
+    def expire(self):
+        self.board.snapshot = replace(self.board.snapshot, expires=0)
+
+
+@pytest.fixture
+def site():
+    made = Site(from_pairs("test", [("a", "b"), ("b", HOSTILE), (HOSTILE, "a"), ("a", "b")]))
+    made.show()
+    made.show(extra_ms={2: 10})
+    with serving(made.board, "127.0.0.1:0") as made.url:
+        yield made
+
+
+def status_of(url, **options):
+    try:
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(urllib.request.Request(url, **options)) as response:
+            return response.status
+    except urllib.error.HTTPError as error:
+        with error:
+            return error.code
+
+
+def test_http_is_read_only_and_private(site):
+    assert status_of(f"{site.url}healthz") == status_of(site.url, method="HEAD") == 200
+    assert status_of(f"{site.url}api/v1/links", method="POST") == 405
+    assert status_of(f"{site.url}../pyproject.toml") == 404
+    assert status_of(f"{site.url}api/v1/history?from=a&port=x") == 400
+    assert status_of(site.url, headers={"Host": "rebound.example"}) == 403
+    with pytest.raises(EldmError, match="cannot listen"), serving(site.board, site.url[7:-1]):
+        pass
+
+
+def test_stale_figures_are_withdrawn_everywhere(site):
+    assert "eldm_link_delay_seconds{" in fetch(f"{site.url}metrics")
+    site.expire()
+    report = json.loads(fetch(f"{site.url}api/v1/links"))
+    assert report["stale"] and {(x["status"], x["delay_ms"]) for x in report["links"]} == {
+        ("unidentified", None)
+    }
+    assert "eldm_link_delay_seconds{" not in fetch(f"{site.url}metrics")
+    assert status_of(f"{site.url}healthz") == 503
+
+
+def prometheus_tool(name):
+    path = shutil.which(name, path=f"{ROOT}/.venv/prometheus/usr/bin:{os.environ['PATH']}")
+    return path or unavailable(f"{name} is not installed")
+
+
+def test_promtool_accepts_the_metrics_and_the_rules(site):
+    promtool = prometheus_tool("promtool")
+    for result in (
+        run([promtool, "check", "metrics"], input=fetch(f"{site.url}metrics")),
+        run([promtool, "check", "rules", ROOT / "deploy/alerts.yml"]),
+    ):
+        assert result.returncode == 0, result
+
+
+def test_prometheus_scrapes_and_alerts_and_serves_the_dashboard(site, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    configuration = {
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": [str(ROOT / "deploy/alerts.yml")],
+        "scrape_configs": [{"job_name": "eldm", "static_configs": [{"targets": [site.url[7:-1]]}]}],
+    }
+    (tmp_path / "prometheus.yml").write_text(json.dumps(configuration))
+
+    def query(expression):
+        arguments = urllib.parse.urlencode({"query": expression})
+        return json.loads(fetch(f"http://{address}/api/v1/query?{arguments}"))["data"]["result"]
+
+    with background(
+        prometheus_tool("prometheus"),
+        f"--config.file={tmp_path}/prometheus.yml",
+        f"--storage.tsdb.path={tmp_path}/data",
+        f"--web.listen-address={address}",
+    ):
+        (alert,) = eventually(lambda: query('ALERTS{alertname="LinkCongested"}'))
+        assert (alert["metric"]["from"], alert["metric"]["to"]) == ("b", HOSTILE)
+        assert float(query("max(eldm_link_excess_seconds)")[0]["value"][1]) == pytest.approx(
+            0.01, abs=0.0005
+        )
+        for panel in json.loads((ROOT / "deploy/grafana-dashboard.json").read_text())["panels"]:
+            expression = panel["targets"][0]["expr"].replace("$from", ".*")
+            assert bool(query(expression)) == ("unless" not in expression)
+
+
+def start_browser():
+    driver = shutil.which("chromedriver") or unavailable("chromedriver is not installed")
+    options = webdriver.ChromeOptions()
+    if binary := shutil.which("chromium"):
+        options.binary_location = binary
+    flags = "headless disable-gpu disable-quic no-first-run no-proxy-server disable-sync "
+    flags += "disable-background-networking disable-component-update disable-dev-shm-usage "
+    for flag in f"{flags} window-size=1400,900 {'no-sandbox' * (os.geteuid() == 0)}".split():
+        options.add_argument(f"--{flag}")
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    return webdriver.Chrome(options, webdriver.ChromeService(driver))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with start_browser() as started:
+        yield started
+
+
+def texts(browser, selector):
+    script = "return [...document.querySelectorAll(arguments[0])].map((node) => node.textContent)"
+    return browser.execute_script(script, selector)
+
+
+def test_the_page(site, browser):
+    browser.get(site.url)
+    (title,) = eventually(lambda: texts(browser, ".arc.congested title"))
+    assert title.startswith(f"b \u2192 {HOSTILE}: congested")
+    assert len(texts(browser, ".arc")) == len(texts(browser, "tbody tr")) == 8
+    assert texts(browser, "tbody tr:first-child td")[:3] == ["b", HOSTILE, "congested"]
+    assert browser.title == "ELDM: test" and not texts(browser, "img")
+
+    browser.find_element(By.CSS_SELECTOR, "tbody tr").click()
+    eventually(lambda: texts(browser, "#history path"))
+    assert HOSTILE in texts(browser, "#detail-title")[0]
+    for direction in (False, True):
+        browser.find_element(By.XPATH, "//button[.='Delay ms']").click()
+        delays = [float(text) for text in texts(browser, "tbody td:nth-child(4)")]
+        assert delays == sorted(delays, reverse=direction)
+
+    site.show()
+    eventually(lambda: not texts(browser, ".congested.arc"))
+    site.expire()
+    eventually(lambda: len(texts(browser, ".arc.unidentified")) == 8)
+    assert not browser.get_log("browser")
+    loaded = browser.execute_script(
+        "return performance.getEntriesByType('resource').map((r) => r.name)"
+    )
+    assert all(url.startswith(site.url) for url in loaded)
+
+
+def test_at_100_switches_nothing_overlaps_and_a_dead_monitor_leaves_no_figures(browser):
+    large = Site("gabriel/100/0")
+    large.show()
+    with serving(large.board, "127.0.0.1:0") as url:
+        browser.get(url)
+        eventually(lambda: len(texts(browser, "#map circle")) == 100)
+        overlaps = browser.execute_script("""
+            const boxes = [...document.querySelectorAll("#map circle")].map((n) => n.getBBox());
+            const apart = (a, b) => Math.hypot(a.x - b.x, a.y - b.y) > 2 * a.width;
+            return boxes.filter((a) => boxes.some((b) => a !== b && !apart(a, b))).length;""")
+        assert overlaps == 0 and len(texts(browser, "#map text")) > 90
+    eventually(lambda: texts(browser, "#age") == ["The monitor does not answer"])
+    assert set(texts(browser, "tbody td:nth-child(4)")) == {"\u2013"}
