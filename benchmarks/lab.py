@@ -117,7 +117,7 @@ def timing(switch: str) -> None:
 
 
 def largest(switch: str) -> None:
-    """Ever larger labs, with a monitor for every 25 switches, until the mean error passes 0.3 ms."""
+    """Ever larger labs, with a monitor for 25 switches, until the mean error passes 0.3 ms."""
     for size in (25, 50, 100, 150, 250):
         with programmed(f"gabriel/{size}/0", switch, place=size // 25) as bench:
             steal = Steal()

@@ -59,7 +59,7 @@ class Watched:
         return next(float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
 
     def settles(self, **expected):
-        """Until the arcs named (as ab) have these statuses, and all others are ok with a baseline."""
+        """Until the named arcs have these statuses, and all others are ok with a baseline."""
 
         def check():
             links = self.report()["links"]

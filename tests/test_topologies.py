@@ -57,7 +57,7 @@ switches:
   - {name: NO, address: "127.0.0.1:50051", device_id: 0}
   - 010
 links:
-  - {from: NO, from_port: 1, to: 010, to_port: 7, delay_ms: 2, reverse_delay_ms: 3, capacity_mbps: 10}
+  - {from: NO, from_port: 1, to: 010, to_port: 7, delay_ms: 2, reverse_delay_ms: 3}
 monitors:
   - {switch: NO, port: 9, address: 192.0.2.1, mac: 02:00:00:00:00:01}
 agents: ["127.0.0.1:9811"]

@@ -1,10 +1,14 @@
 """`eldm emulate`."""
 
+import os
 import shlex
+import shutil
+import sys
 import time
 from argparse import Namespace
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from eldm.agents.manager import DEFAULT_TIMEOUT_MS, Manager
@@ -13,7 +17,7 @@ from eldm.cli.monitor import live_settings, run_monitor
 from eldm.cli.printing import add_truth, log, print_json, print_report, progress
 from eldm.cli.saving import save_run
 from eldm.common.errors import EldmError, InputError, counted, located
-from eldm.common.files import make_folder
+from eldm.common.files import make_folder, write_atomically
 from eldm.common.values import as_number
 from eldm.controller.fleet import Controller
 from eldm.controller.pipeline import SHIPPED, load_pipeline
@@ -78,9 +82,13 @@ def emulate(arguments: Namespace) -> None:
             lab.impairment,
         )
         if arguments.bare:
+            network_file = lab.network_file
+            if arguments.save:
+                network_file = arguments.save / network_file.name
+                write_atomically(network_file, lab.network_file.read_bytes())
             if arguments.json:
-                print_json({"lab": lab.folder.name, "network": str(lab.network_file)})
-            log.info("Try: eldm install %s", lab.network_file)
+                print_json({"lab": lab.folder.name, "network": str(network_file)})
+            log.info("Try: %s install %s", _program(), network_file)
             _stay_up(lab)
             return
 
@@ -107,7 +115,7 @@ def _check_combination(arguments: Namespace) -> None:
     given |= {"solver pso"} if arguments.solver == "pso" else set()
     for mode, excluded in (
         ("serve", ("bare", "save", "solver pso")),
-        ("bare", ("save", "traffic", "rounds", "pipeline", "csv")),
+        ("bare", ("traffic", "rounds", "pipeline", "csv")),
     ):
         for other in excluded:
             if mode in given and other in given:
@@ -184,12 +192,19 @@ def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
     link = graph.label(flow.arcs(graph)[len(flow.ports) // 2] if flow.ports else 0)
     ends = shlex.join(link.split(">", 1))
     monitor = shlex.quote(flow.path[0])
-    tries = [f"eldm shell {monitor}", f"eldm status {lab.network_file}"]
-    tries.append(f"eldm exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
+    tries = [f"shell {monitor}", f"status {lab.network_file}"]
+    tries.append(f"exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
     if url:
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
-        tries += [f"eldm inject {ends} {flag}" for flag in ("--delay-ms 10", "--down", "--clear")]
-    log.info("In another terminal, try:\n  %s", "\n  ".join(tries))
+        tries += [f"inject {ends} {flag}" for flag in ("--delay-ms 10", "--down", "--clear")]
+    log.info("In another terminal, try:%s", "".join(f"\n  {_program()} {x}" for x in tries))
+
+
+def _program() -> str:
+    """How another terminal would call this same eldm. Under `make`, it is not on PATH."""
+    called = Path(sys.argv[0])
+    by_path = called.name == "eldm" and not shutil.which("eldm")
+    return "sudo " * ("SUDO_USER" in os.environ) + (shlex.quote(str(called)) if by_path else "eldm")
 
 
 def _stay_up(lab: Lab) -> None:

@@ -106,7 +106,12 @@ def _lab_commands(command: _Command) -> None:
     add = parser.add_argument
     add("--keep", action="store_true", help="after the report, stay up until Ctrl-C")
     add("--bare", action="store_true", help="only start switches and agents, for `eldm install`")
-    add("--save", metavar="FOLDER", type=Path, help="save the plan and the samples")
+    add(
+        "--save",
+        metavar="FOLDER",
+        type=Path,
+        help="save the plan and the samples; with --bare, the network file",
+    )
     add("--hosts", metavar="LIST", help="switches that get a host though they have no monitor")
     add(
         "--traffic",

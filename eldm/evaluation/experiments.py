@@ -72,7 +72,7 @@ def sweep(case: Case, seed: int) -> Iterator[Row]:
 
 
 def shortest_lengths(swept: list[Row]) -> list[Row]:
-    """The least maximum length that covers all links, and that identifies all. None if none does."""
+    """The least maximum length, if any, that covers all links, and that identifies all."""
     found: dict[tuple[object, ...], Row] = {}
     for row in swept:
         key = {name: row[name] for name in ("network", "monitors", "method")}
