@@ -86,6 +86,12 @@ def measure(name: str, monitors: int, seed: int, results: dict[str, list[float]]
         report = solver.solve(simulator.round(Conditions(loss={arc: 0.05}), probes=200))
         expected = {arc} if connected_without([arc]) else {arc, arc ^ 1}
         results["5% loss located, 200 probes"].append(flagged(report) == expected)
+    for _ in range(20):
+        lossy = rng.sample(range(graph.arcs), 2)
+        report = solver.solve(simulator.round(Conditions(loss=dict.fromkeys(lossy, 0.05)), 200))
+        wrong = [arc for arc in flagged(report) - set(lossy) if not report.links[arc].ambiguous]
+        results["5% loss on two links: both flagged"].append(set(lossy) <= flagged(report))
+        results["5% loss on two links: a healthy one blamed outright"].append(bool(wrong))
 
 
 def accuracy() -> None:

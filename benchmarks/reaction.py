@@ -41,7 +41,7 @@ class Monitored:
         return {
             arc: link.get("status", "unknown")
             for arc, link in statuses.items()
-            if link.get("status") != "ok" or link["excess_ms"] is None
+            if link.get("status") != "ok" or link["excess_high_ms"] is None
         }
 
     def until(self, condition: Callable[[dict[int, str]], bool]) -> float:

@@ -5,6 +5,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Collection
+from dataclasses import fields
+from numbers import Integral, Real
 from typing import Any
 
 from eldm.common.errors import InputError, quoted, suggestion
@@ -33,7 +35,7 @@ def as_name(value: object, what: str) -> str:
 def as_number(value: object, what: str, low: float = 0.0, high: float = math.inf) -> float:
     """A finite number within limits."""
     try:
-        if isinstance(value, bool) or not isinstance(value, str | int | float):
+        if isinstance(value, bool) or not isinstance(value, str | Real):
             raise ValueError
         number = float(value.replace("\u2212", "-") if isinstance(value, str) else value)
     except (ValueError, OverflowError):
@@ -54,6 +56,14 @@ def as_integer(value: object, what: str, low: int = 0, high: int = 2**64 - 1) ->
     if not number.is_integer():
         raise InputError(f"{what} must be a whole number, not {quoted(value)}")
     return int(value) if isinstance(value, int | str) and str(value).isdigit() else int(number)
+
+
+def require_number_fields(options: Any) -> None:
+    """Refuse a dataclass from the Python API whose int or float fields hold anything else."""
+    kinds = {int: Integral, int | None: Integral | None, float: Real, float | None: Real | None}
+    for field in fields(options):
+        if not isinstance(value := getattr(options, field.name), kinds.get(field.type, object)):
+            raise InputError(f"{field.name} cannot be {quoted(value)}")
 
 
 def as_ms(value: object, what: str) -> float:

@@ -101,8 +101,11 @@ class Baseline:
         if self.fit:
             system = System(graph, [self._loops[at] for at in steady])
             now = fit_flows(system, rtt_ms[steady], variance[steady])
-            excess = find_excess(now, self.fit, LoopFinder(graph), self._threshold_ms).middle_ms
-            arcs = self._matrix[:, : graph.arcs]
+            found = find_excess(now, self.fit, LoopFinder(graph), self._threshold_ms)
+            excess, arcs = found.middle_ms, self._matrix[:, : graph.arcs]
+            one_way = abs(arcs[:, ::2] - arcs[:, 1::2])
+            if (one_way @ found.undecided[::2])[steady].any():
+                return  # a guess at the direction must not become the baseline
             quiet_ms = rtt_ms - arcs @ np.nan_to_num(excess)
             unsure = (arcs @ np.isnan(excess) > 0) & ~np.isnan(self._quiet_ms)
             quiet_ms[unsure] = np.minimum(quiet_ms, self._quiet_ms)[unsure]

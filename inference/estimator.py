@@ -1,22 +1,24 @@
 """From a round's samples to a report."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from eldm.common.errors import InputError, counted, quoted, some
 from eldm.common.values import as_number
 from eldm.inference.arrays import SIGMAS, Floats, Indices, Sparse, incidence
 from eldm.inference.delivery import Delivery, judge_delivery
-from eldm.inference.excess import LoopFinder, find_excess
+from eldm.inference.excess import Excess, LoopFinder, find_excess
 from eldm.inference.fit import Fit, fit_flows
 from eldm.inference.report import Report
 from eldm.inference.samples import Samples
 from eldm.inference.statistics import FlowStatistics, flow_statistics
 from eldm.inference.swarm import SwarmOptions, swarm
 from eldm.inference.system import System
+from eldm.inference.variation import jitter_ms, late_shares
 from eldm.inference.verdicts import Verdicts
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import Graph, Topology
@@ -77,9 +79,10 @@ class Estimator:
         topology = network.topology if isinstance(network, Plan) else network.without_delays()
         planned = network.flows if isinstance(network, Plan) else ()
         self._name, self._graph, self._method = topology.name, topology.graph, method
-        self.threshold_ms = as_number(threshold_ms, "the threshold", 0.001)
+        self._threshold_ms = as_number(threshold_ms, "the threshold", 0.001)
         self._swarm = swarm or SwarmOptions()
-        self.finder = LoopFinder(self._graph)
+        self._finder = LoopFinder(self._graph)
+        self._loops = lru_cache(maxsize=1)(_loops)
         self._flow_set = lru_cache(maxsize=2)(lambda paths: FlowSet(topology.graph, planned, paths))
 
     def measure(self, samples: Samples) -> Measurement:
@@ -87,6 +90,8 @@ class Estimator:
         flows = self._flow_set(samples.paths)
         if unknown := samples.rtt_ms.keys() - flows.known:
             raise InputError(f"the plan has no flow {quoted(min(unknown))}")
+        if not all(isinstance(times, Sized) for times in samples.rtt_ms.values()):
+            raise InputError("each flow needs a list of round-trip times")
         statistics = flow_statistics([samples.rtt_ms.get(flow, ()) for flow in flows.ids])
         live = np.flatnonzero(statistics.received)
         system, rtt_ms = flows.system(live), statistics.rtt_ms[live]
@@ -106,10 +111,15 @@ class Estimator:
         flows, statistics, fit = measurement.flows, measurement.statistics, measurement.fit
         sent, received = counts or (statistics.sent, statistics.received)
         delivery = judge_delivery(flows.matrix, sent, received, self._graph.arcs)
-        verdicts = Verdicts(self._graph, fit, _jitter_ms(measurement))
+        spread = (fit.system, statistics, measurement.live)
+        jitter = jitter_ms(*spread)
+        verdicts = Verdicts(self._graph, fit, jitter)
+        verdicts.add_late_shares(late_shares(*spread, self._threshold_ms))
         verdicts.add_delivery(delivery)
         if before is not None:
-            verdicts.add_excess(find_excess(fit, before, self.finder, self.threshold_ms), before)
+            excess = find_excess(fit, before, self._finder, self._threshold_ms, jitter)
+            verdicts.add_excess(excess, before)
+            verdicts.notes += self._unexplained(measurement, before, excess)
         contradictions = tuple(
             tuple(flows.ids[measurement.live[flow]] for flow in group)
             for group in fit.contradictions
@@ -118,18 +128,31 @@ class Estimator:
         links = verdicts.links()
         return Report(self._name, self._method, before is not None, links, contradictions, notes)
 
+    def _unexplained(self, measurement: Measurement, before: Fit, excess: Excess) -> list[str]:
+        """Flows that are slower than the excess of their identified links can account for."""
+        now = measurement.fit
+        loops, *expressed = self._loops(now.system, before.system)
+        (values, variance), (old_values, old_variance) = map(Fit.evaluate, (now, before), expressed)
+        beyond = values - old_values - loops @ np.nan_to_num(excess.high_ms)
+        slow = np.flatnonzero(
+            beyond > self._threshold_ms + SIGMAS * np.sqrt(variance + old_variance)
+        )
+        if not len(slow):
+            return []
+        return [
+            f"{counted(len(slow), 'flow')} slower than the baseline, by up to "
+            f"{beyond[slow].max():.1f} ms that no identified link accounts for"
+        ]
 
-def _jitter_ms(measurement: Measurement) -> Floats:
-    """Variances add along a path as delays do. NaN unless a link's own stands out (an F test)."""
-    system, statistics = measurement.fit.system, measurement.statistics
-    flows = measurement.live[system.independent]
-    variance = statistics.probe_variance[flows]
-    magnitude = abs(system.round_trips)
-    own, both = system.round_trips @ variance, magnitude @ variance
-    doubt = magnitude @ (2 / np.maximum(statistics.kept[flows] - 1, 1))
-    ratio = np.exp(np.minimum(SIGMAS * np.sqrt(doubt), 50))
-    clear = (own > 1e-12) & (both + own > (both - own) * ratio)
-    return np.sqrt(np.where(clear, own, np.nan))
+
+def _loops(now: System, before: System) -> tuple[Sparse, Sparse, Sparse]:
+    """The flows that both systems measure without their access links: as arcs, and in each."""
+    loops = now.matrix[:, : now.graph.arcs]
+    entries, flows = (loops.data, loops.indices, loops.indptr), loops.shape[0]
+    current, known_now = now.express(sparse.csr_array(entries, (flows, now.size)))
+    old, known_before = before.express(sparse.csr_array(entries, (flows, before.size)))
+    both = np.flatnonzero(known_now & known_before)
+    return loops[both], current[both], old[both]
 
 
 def _notes(
@@ -146,7 +169,7 @@ def _notes(
         silent = some([ids[flow] for flow in delivery.unexplained])
         notes.append(f"silent, though other flows cross all their links: {silent}")
     if not measurement.fit.has_errors and len(measurement.live):
-        notes.append("one sample a flow says nothing about noise, so there are no standard errors")
+        notes.append("one sample a flow says nothing of noise: no figure or status allows for any")
     if (lost := int((statistics.sent - statistics.received).sum())) > 0:
         notes.append(f"lost {lost:,} of {counted(int(statistics.sent.sum()), 'probe')}")
     return notes

@@ -21,6 +21,8 @@ from eldm.topologies.model import Graph, reverse
 _HOP_COST_MS = 0.01
 """Makes the shorter of two quiet loops win, since it carries less noise."""
 _FLOWS_TRIED = 8
+_SIGMAS_WITH_JITTER = 2.0
+_ROUNDING_MS = 1e-7
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,10 @@ class Excess:
     high_ms: Floats
     congested: Flags
     undecided: Flags
-    """The link is congested, and the data do not say how that divides between its directions."""
+    """The link has changed by the threshold or more, and the data do not say in which direction.
+
+    Where it is not also congested, the change is within its noise.
+    """
     change_ms: Floats
     """One entry a link: its round trip minus the baseline's, which may be negative."""
     faster: Flags
@@ -74,34 +79,50 @@ class LoopFinder:
         return [arc, *(min(parallel, key=weight) for parallel in hops)]
 
 
-def find_excess(now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float) -> Excess:
+def find_excess(
+    now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float, jitter_ms: Floats | float = 0.0
+) -> Excess:
     """Compare a fit with a baseline's, whose graph may have further links after the shared ones."""
-    return _Comparison(now, before, finder, threshold_ms).excess()
+    return _Comparison(now, before, finder, threshold_ms, jitter_ms).excess()
 
 
 class _Comparison:
-    def __init__(self, now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float) -> None:
+    def __init__(
+        self,
+        now: Fit,
+        before: Fit,
+        finder: LoopFinder,
+        threshold_ms: float,
+        jitter_ms: Floats | float,
+    ) -> None:
         self._now, self._before, self._finder = now, before, finder
         self._threshold_ms = threshold_ms
         (values, variance), (old_values, old_variance) = now.round_trips, before.round_trips
         self._change = values - old_values[: len(values)]
-        self._margin = SIGMAS * np.sqrt(variance + old_variance[: len(values)])
-        self._changed = np.abs(self._change) > np.maximum(self._margin, threshold_ms / 4)
+        old_variance = old_variance[: len(values)]
+        self._margin = SIGMAS * np.sqrt(variance + old_variance) + _ROUNDING_MS
+        # A fluctuating queue blurs its own mean, but new jitter on the link is evidence too.
+        blurred = (np.minimum(jitter_ms, self._change) >= 2 * threshold_ms) & (
+            variance > 9 * old_variance
+        )
+        self._proof = np.where(blurred, self._margin * _SIGMAS_WITH_JITTER / SIGMAS, self._margin)
+        self._changed = np.abs(self._change) > np.maximum(self._proof, threshold_ms / 4)
         self._faster = self._changed & (self._change < 0)
 
     def excess(self) -> Excess:
         total = np.maximum(self._change, 0)
         middle, low = np.repeat(total / 2, 2), np.repeat(total * 0, 2)
         high = np.repeat(total + self._margin, 2)
-        congested, undecided = np.zeros((2, len(middle)), bool)
+        congested = np.zeros(len(middle), bool)
+        undecided = np.repeat(total >= self._threshold_ms, 2)
         for link in np.flatnonzero(self._changed & ~self._faster).tolist():
             arcs = slice(2 * link, 2 * link + 2)
             bound, margin = self._bounds(link)
             middle[arcs] = np.clip((total[link] + bound - bound[::-1]) / 2, 0, total[link])
-            least = total[link] - self._margin[link] - (bound + margin)[::-1]
-            low[arcs] = np.clip(least, 0, middle[arcs])
+            least = total[link] - (bound + margin)[::-1]
+            low[arcs] = np.clip(least - self._margin[link], 0, middle[arcs])
             high[arcs] = np.maximum(bound + margin, middle[arcs])
-            certain = (low[arcs] > 0) & (middle[arcs] >= self._threshold_ms / 2)
+            certain = (least > self._proof[link]) & (middle[arcs] >= self._threshold_ms / 2)
             decided = self._decided(link, bound, margin)
             if total[link] >= self._threshold_ms:
                 undecided[arcs] = not (decided and certain.any())
@@ -118,10 +139,8 @@ class _Comparison:
 
         def tighten(side: int, loop: list[int] | None) -> None:
             if loop:
-                (value, variance), (old, old_variance) = (
-                    self._now.walk(loop),
-                    self._before.walk(loop),
-                )
+                value, variance = self._now.walk(loop)
+                old, old_variance = self._before.walk(loop)
                 # A link that has become faster hides that much of the excess.
                 hidden = -sum(self._change[arc >> 1] for arc in loop if self._faster[arc >> 1])
                 noise = SIGMAS * math.sqrt(variance + old_variance)

@@ -5,6 +5,7 @@ noisy to solve for every link, so this takes the fewest links that make the coun
 those that raise a Poisson likelihood most, refits, and drops any that it no longer needs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,10 @@ _CHANCE_LOSS = 1e-4
 """The rate at which any flow may lose a probe with no link to blame."""
 _EVIDENCE = 11.0
 """The gain in log-likelihood that it takes to blame a link: about 3 probes lost in 200."""
+_COST_OF_A_LINK = 5.0
+"""What one more link must add, where two answers explain the same losses."""
 _TIE = 3.0
+_SECOND_THOUGHTS = 16
 _PASSES = 30
 
 
@@ -48,6 +52,7 @@ def locate_loss(matrix: Sparse, sent: Floats, received: Floats) -> Losses:
         np.append(exposure, hops @ sent),
     )
     search.run()
+    close_calls = search.reconsider()
     strength, background = search.strength[:-1], search.strength[-1]
     blamed = strength > 0
     rate += 1 - np.exp(-strength - background)
@@ -58,7 +63,8 @@ def locate_loss(matrix: Sparse, sent: Floats, received: Floats) -> Losses:
         rate[suspect] = np.nan
     ties = []
     for column in np.flatnonzero(blamed).tolist():
-        rivals = search.rivals(column)
+        others = (other for other in close_calls.get(column, ()) if other < len(rate))
+        rivals = tuple(sorted({*search.rivals(column), *others}))
         if len(rivals) > 1:
             ties.append((float(1 - np.exp(-strength[column] - background)), rivals))
             rate[list(rivals)] = np.nan
@@ -95,8 +101,8 @@ class _Search:
         gain = np.bincount(owner, counts * np.log1p(uses * best[owner] / others), size)
         return gain - best * self._exposure, best
 
-    def run(self) -> None:
-        tried = np.zeros(len(self.strength), bool)
+    def run(self, barred: Sequence[int] = ()) -> None:
+        tried = np.isin(np.arange(len(self.strength)), barred)
         for _ in range(_PASSES):
             gain, best = self._gains(self._expected())
             gain[tried] = 0
@@ -110,6 +116,32 @@ class _Search:
                 return
             self._refit()
             self._prune()
+
+    def _score(self) -> float:
+        likelihood = self._counts @ np.log(self._expected()) - self.strength @ self._exposure
+        return float(likelihood - _COST_OF_A_LINK * np.count_nonzero(self.strength))
+
+    def reconsider(self) -> dict[int, list[int]]:
+        """Search again without each chosen candidate, and keep any better answer.
+
+        Two lossy links can pass for the one that leads to both. Returns, for each candidate that
+        is only just preferred, those that would take its place.
+        """
+        waiting, close_calls = np.flatnonzero(self.strength).tolist(), {}
+        for _ in range(_SECOND_THOUGHTS if len(waiting) <= _SECOND_THOUGHTS else 0):
+            if not (waiting := [other for other in waiting if self.strength[other]]):
+                break
+            candidate, kept, score = waiting.pop(), self.strength.copy(), self._score()
+            self.strength[:] = 0
+            self.run(barred=[candidate])
+            newcomers = np.flatnonzero((self.strength > 0) & (kept == 0)).tolist()
+            if (lead := self._score() - score) > 1e-3:
+                waiting, close_calls = np.flatnonzero(self.strength).tolist(), {}
+                continue
+            if lead > -_TIE:
+                close_calls[candidate] = newcomers
+            self.strength = kept
+        return close_calls
 
     def _refit(self) -> None:
         chosen = np.flatnonzero(self.strength)

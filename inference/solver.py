@@ -1,5 +1,6 @@
 """The public way to solve."""
 
+from eldm.common.errors import InputError
 from eldm.inference.estimator import DEFAULT_THRESHOLD_MS, Estimator
 from eldm.inference.fit import Fit
 from eldm.inference.report import Report
@@ -28,13 +29,29 @@ class Solver:
 
     def solve(self, samples: Samples, baseline: Samples | None = None) -> Report:
         """Report on a round. With a baseline from a quiet time, also locate congestion."""
-        before = None
+        now, before = self._estimator.measure(samples), None
         if baseline is not None:
-            if self._baseline is None or self._baseline[0] != baseline:
-                copy = Samples({k: v[:] for k, v in baseline.rtt_ms.items()}, baseline.paths)
-                self._baseline = copy, self._estimator.measure(baseline).fit
+            _check_calibrations(samples, baseline)
+            if self._baseline is None or self._baseline[0] != _copied(baseline):
+                before = self._estimator.measure(baseline).fit
+                self._baseline = _copied(baseline), before
             before = self._baseline[1]
-        return self._estimator.report(self._estimator.measure(samples), before)
+        return self._estimator.report(now, before)
+
+
+def _copied(samples: Samples) -> Samples:
+    return Samples({flow: list(times) for flow, times in samples.rtt_ms.items()}, samples.paths)
+
+
+def _check_calibrations(*rounds: Samples) -> None:
+    """Taking the access link off one side only would look like a change on the links."""
+    starts = set.intersection(*({flow.path[0] for flow in each.paths} for each in rounds))
+    first, second = ({flow.path[0] for flow in each.paths if not flow.ports} for each in rounds)
+    if odd := starts & (first ^ second):
+        raise InputError(
+            f"only one of the samples and the baseline has a calibration row for {min(odd)}; "
+            "give both one, or neither"
+        )
 
 
 def solve(

@@ -36,6 +36,9 @@ class FlowStatistics:
     """Of `rtt_ms`."""
     probe_variance: Floats
     """Of one probe."""
+    late: Floats
+    """How many samples were dropped for being far above the rest."""
+    late_by_ms: Floats
 
 
 def flow_statistics(flows: Sequence[Sequence[float | None]]) -> FlowStatistics:
@@ -44,10 +47,10 @@ def flow_statistics(flows: Sequence[Sequence[float | None]]) -> FlowStatistics:
     for position, times in enumerate(flows):
         by_count[len(times)].append(position)
     by_count.pop(0, None)
-    columns = np.zeros((8, len(flows)))
+    columns = np.zeros((10, len(flows)))
     for positions in by_count.values():
-        columns[:, positions] = _summarise(np.array([flows[at] for at in positions], float))
-    received, kept, mean, squares, cubes, lowest, second, doubt = columns
+        columns[:, positions] = _summarise(_as_array([flows[at] for at in positions]))
+    received, kept, mean, squares, cubes, lowest, second, doubt, late, late_by_ms = columns
 
     with np.errstate(invalid="ignore", divide="ignore"):
         probe_variance = np.where(kept > 1, squares / (kept - 1), np.nan)
@@ -64,16 +67,26 @@ def flow_statistics(flows: Sequence[Sequence[float | None]]) -> FlowStatistics:
             of_minimum = 1.1 * spacing * sigma / kept
             rtt_ms, stderr = rtt_ms - weight * gap, stderr + weight * (of_minimum - stderr)
     sent = np.array([len(times) for times in flows], float)
-    return FlowStatistics(sent, received, kept, rtt_ms, stderr**2 + doubt, probe_variance)
+    variance = stderr**2 + doubt
+    return FlowStatistics(sent, received, kept, rtt_ms, variance, probe_variance, late, late_by_ms)
+
+
+def _as_array(flows: list[Sequence[float | None]]) -> Floats:
+    try:
+        times = np.array(flows, float)
+    except (TypeError, ValueError):
+        raise InputError("a round-trip time is neither a number nor None") from None
+    if times.ndim != 2 or (times < 0).any() or np.isinf(times).any():
+        raise InputError("a round-trip time is negative, infinite or not a number")
+    return times
 
 
 def _summarise(times: Floats) -> list[Floats]:
-    if (times < 0).any() or np.isinf(times).any():
-        raise InputError("a round-trip time is negative or infinite")
     arrived = ~np.isnan(times)
     received = arrived.sum(axis=1)
     distance = np.abs(times - row_medians(times)[:, None])
-    spread = _OUTLIER_SIGMAS * _MAD_TO_SIGMA * row_medians(distance)
+    few = 1 + 30 / np.maximum(received, 1) ** 2  # a few samples can lie close together by luck
+    spread = _OUTLIER_SIGMAS * _MAD_TO_SIGMA * few * row_medians(distance)
     inside = distance <= np.maximum(spread, _NEVER_AN_OUTLIER_MS)[:, None]
     kept = inside.sum(axis=1)
     mean = np.where(inside, times, 0).sum(axis=1) / np.maximum(kept, 1)
@@ -85,9 +98,11 @@ def _summarise(times: Floats) -> list[Floats]:
     # The next flow's median may have landed on it, and that must not pass for a difference.
     dropped = received - kept
     gap = np.where(arrived & ~inside, distance, 0).sum(axis=1) / np.maximum(dropped, 1)
-    doubt = np.where(dropped > np.maximum(_TWO_LEVELS_SHARE * received, 1), (gap / 2) ** 2, 0)
+    late = (~inside & (times > mean[:, None])).sum(axis=1)
+    two_levels = (dropped > _TWO_LEVELS_SHARE * received) & ((dropped > 1) | (late == 0))
+    doubt = np.where(two_levels, (gap / 2) ** 2, 0)
     moments = [squared.sum(axis=1), (squared * deviation).sum(axis=1)]
-    return [received, kept, mean, *moments, lowest[:, 0], lowest[:, -1], doubt]
+    return [received, kept, mean, *moments, lowest[:, 0], lowest[:, -1], doubt, late, gap]
 
 
 def _one_sidedness(skewness: Floats, counts: Floats) -> float:

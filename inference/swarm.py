@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import lsmr
 
-from eldm.common.values import as_integer, as_number
+from eldm.common.values import as_integer, as_number, require_number_fields
 from eldm.inference.arrays import Floats, Sparse
 
 _DENSE_UP_TO = 1_000_000
@@ -29,6 +30,7 @@ class SwarmOptions:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        require_number_fields(self)
         as_integer(self.particles, "particles", 1, 10_000)
         as_integer(self.generations, "generations", 0, 1_000_000)
         as_integer(self.patience, "patience", 1)
@@ -79,5 +81,8 @@ def swarm(matrix: Sparse, rtt_ms: Floats, options: SwarmOptions) -> Floats:
 
 def _least_squares(matrix: Sparse, rtt_ms: Floats) -> Floats:
     if matrix.shape[0] * matrix.shape[1] <= _DENSE_UP_TO:
-        return np.asarray(np.linalg.lstsq(matrix.toarray(), rtt_ms, rcond=None)[0])
+        delays = np.linalg.lstsq(matrix.toarray(), rtt_ms, rcond=None)[0]
+        if delays.min() < -1e-9:  # clipping it to the bounds would spoil the fit
+            delays = lsq_linear(matrix.toarray(), rtt_ms, (0, np.inf), method="bvls").x
+        return np.asarray(delays)
     return np.asarray(lsmr(matrix, rtt_ms, atol=1e-13, btol=1e-13, conlim=0, maxiter=20_000)[0])

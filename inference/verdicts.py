@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from eldm.common.errors import counted, some
-from eldm.inference.arrays import SIGMAS, Floats
+from eldm.inference.arrays import SIGMAS, Flags, Floats
 from eldm.inference.delivery import Delivery
 from eldm.inference.excess import Excess
 from eldm.inference.fit import CONTRADICTION_MS, Fit
@@ -38,11 +38,20 @@ class Verdicts:
     def _flag(self, arc: int, status: str, note: str | None = None, *, tied: bool = False) -> None:
         self._findings[arc] = {"status": status, "ambiguous": tied, "note": note}
 
+    def _remark(self, arcs: Flags, note: str) -> None:
+        for arc in np.flatnonzero(arcs).tolist():
+            self._findings.setdefault(arc, {"note": note})
+
     def _name(self, column: int) -> str:
         graph = self._graph
         if column < graph.arcs:
             return graph.label(column)
         return f"the access link of the monitor at {graph.names[column - graph.arcs]}"
+
+    def add_late_shares(self, shares: dict[int, float]) -> None:
+        """Waits that are too rare to move the delay."""
+        for arc, share in shares.items():
+            self._findings[arc] = {"note": f"about {share:.0%} of probes wait much longer"}
 
     def add_delivery(self, delivery: Delivery) -> None:
         """Loss rates, lossy links and failed ones."""
@@ -55,7 +64,7 @@ class Verdicts:
             else:
                 self.notes.append(f"{self._name(column)} loses {losses.rate[column]:.1%} of probes")
         for rate, columns in losses.ties:
-            note = f"{rate:.1%} loss on one of {some([self._name(column) for column in columns])}"
+            note = f"{rate:.1%} loss, on one or more of {some([self._name(column) for column in columns])}"
             for arc in columns:
                 if arc < arcs and rate >= LOSSY_FROM:
                     self._flag(arc, "lossy", note, tied=True)
@@ -76,14 +85,20 @@ class Verdicts:
         middle = np.where(excess.undecided, np.nan, excess.middle_ms)
         self._excess = np.array([middle, excess.low_ms, excess.high_ms])
         self._has_baseline = ~np.isnan(excess.change_ms) & ~excess.faster
-        self._skew = before.least_skew[: len(self._skew)] + (middle[::2] - middle[1::2]) / 2
+        unclear = excess.undecided & ~excess.congested
+        shift = np.where(unclear[::2], 0, (middle[::2] - middle[1::2]) / 2)
+        self._skew = before.least_skew[: len(self._skew)] + shift
+        self._remark(unclear, "too noisy to compare with the baseline")
+        self._remark(
+            np.repeat(np.isnan(excess.change_ms) & ~np.isnan(self._round_trip), 2), "no baseline"
+        )
         for arc in np.flatnonzero(excess.congested).tolist():
             total = excess.change_ms[arc >> 1]
             if not excess.undecided[arc]:
                 self._flag(arc, "congested")
             elif excess.low_ms[arc] > 0:
                 self._flag(arc, "congested", f"its share of the link's +{total:.1f} ms is unknown")
-            elif arc not in self._findings:
+            elif "status" not in self._findings.get(arc, {}):
                 note = f"direction unknown: the link's round trip is up {total:.1f} ms"
                 self._flag(arc, "congested", note, tied=True)
         if faster := [self._name(2 * link) for link in np.flatnonzero(excess.faster).tolist()]:

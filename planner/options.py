@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from eldm.common.errors import InputError, quoted
-from eldm.common.values import as_integer, as_number, as_prefix
+from eldm.common.values import as_integer, as_number, as_prefix, require_number_fields
 
 ALGORITHMS = ("basis", "pfs", "ilp")
 STOPPING_RULES = ("rank", "all", "covered")
@@ -34,6 +34,7 @@ class PlanOptions:
     helpers: str = DEFAULT_HELPERS
 
     def __post_init__(self) -> None:
+        require_number_fields(self)
         for flag, choice, choices in (
             ("--algorithm", self.algorithm, ALGORITHMS),
             ("--stop", self.stop, STOPPING_RULES),
@@ -69,6 +70,10 @@ class PlanOptions:
     def _check_combination(self) -> None:
         if isinstance(self.monitors, str) or isinstance(self.candidates, str):
             raise InputError("monitors and candidates are tuples of names, such as ('s1',)")
+        if any(isinstance(pair, str) or len(pair) != 2 for pair in self.targets):
+            raise InputError("targets are pairs of names, such as (('s1', 's2'),)")
+        if isinstance(self.place, str | float) and self.place != "fewest":
+            raise InputError(f"--place is a whole number or 'fewest', not {quoted(self.place)}")
         if self.monitors and (self.place is not None or self.candidates):
             raise InputError("--monitors names the monitors, so leave out --place and --candidates")
         if self.place == "fewest" and self.max_length is None:

@@ -50,7 +50,15 @@ def save_plan(plan: Plan, path: PathLike) -> None:
 def load_plan(path: PathLike) -> Plan:
     """Read a plan that `save_plan` or `eldm plan -o` wrote."""
     with located(path):
-        return read_plan(parse_json(read_text(path, MAX_BYTES).content))
+        return read_plan(read_stored(path))
+
+
+def read_stored(path: PathLike) -> Any:
+    """The JSON in a file that ELDM wrote, and so in Unicode."""
+    text = read_text(path, MAX_BYTES)
+    if text.notes:
+        raise InputError("it is not UTF-8; save it as that")
+    return parse_json(text.content)
 
 
 def read_plan(parsed: object) -> Plan:
@@ -93,7 +101,8 @@ def read_plan(parsed: object) -> Plan:
 
 def _flow(entry: dict[str, Any], topology: Topology) -> Flow:
     path = tuple(map(str, as_list(required(entry, "path"), "'path'")))
-    ports = tuple(as_list(required(entry, "ports"), "'ports'"))
+    given = as_list(required(entry, "ports"), "'ports'")
+    ports = tuple(port if type(port) is int else as_integer(port, "a port") for port in given)
     turn = entry.get("turn")
     flow = Flow(
         as_name(required(entry, "id"), "'id'"),
@@ -108,7 +117,7 @@ def _flow(entry: dict[str, Any], topology: Topology) -> Flow:
     if len(path) != len(ports) + 1 or path[0] != path[-1] or (flow.turn and not ports):
         raise InputError("its path must end where it starts, with one port for each hop")
     for switch, port, following in zip(path, ports, path[1:]):
-        arc = graph.arc_from.get((switch, port)) if type(port) is int else None
+        arc = graph.arc_from.get((switch, port))
         if arc is None or graph.names[graph.head[arc]] != following:
             raise InputError(
                 f"port {quoted(port)} of {quoted(switch)} does not lead to {quoted(following)}"

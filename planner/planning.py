@@ -106,7 +106,10 @@ def _choose_monitors(
             placement, goal = placer.best(options.place), "for the shortest longest loop"
         monitors = placement.monitors
         why = f"{goal}, {'proven optimal' if placement.exact else 'by a farthest-first heuristic'}"
-        if targets and max_length is None and options.algorithm == "basis":
+        constrained = options.min_flows > 1 or options.host_to_host or options.table_size
+        if constrained or options.algorithm != "basis":
+            why += " (for the plain basis, and not for these options)"
+        elif targets and max_length is None:
             max_length = placer.longest(monitors)
     placed = some([graph.names[monitor] for monitor in monitors], 8)
     return monitors, max_length, [f"placed {counted(len(monitors), 'monitor')} ({placed}): {why}"]

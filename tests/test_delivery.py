@@ -79,3 +79,10 @@ def test_smallest_explanations_match_brute_force(seed):
     failures = explain_silence(needs, 16)
     assert failures.certain == set.intersection(*sets)
     assert failures.certain | failures.possible == set.union(*sets)
+
+
+def test_two_lossy_links_do_not_pass_for_the_one_that_leads_to_both():
+    world = World("abilene-paper")
+    loss = {world.arc("s2", "s4"): 0.05, world.arc("s11", "s10"): 0.05}
+    reports = [world.solver.solve(world.round(200, loss=loss)) for _ in range(40)]
+    assert sum(flagged(report).keys() == loss.keys() for report in reports) >= 36

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from eldm import Samples
 from tests.helpers import World, column, flagged, flow_matrix, network, random_network
 
 
@@ -80,3 +81,37 @@ def test_a_fluctuating_queue_is_measured_by_its_mean():
     report = world.solver.solve(world.round(400, queue_ms={arc: 8}), world.round(400))
     assert flagged(report) == {arc: "congested"}
     assert report.links[arc].excess_ms == pytest.approx(8, rel=0.3)
+
+
+def test_a_fluctuating_queue_shows_in_20_probes_and_lands_on_no_other_link():
+    world, found = World("abilene-paper"), 0
+    for arc in [*range(world.graph.arcs)] * 2:
+        report = world.solver.solve(world.round(queue_ms={arc: 20}), world.round())
+        found += arc in flagged(report)
+        others = [link for n, link in enumerate(report.links) if n >> 1 != arc >> 1]
+        assert all(link.status == "ok" and (link.excess_ms or 0) < 1 for link in others)
+    assert found >= 48
+
+
+def test_waits_that_hit_a_minority_of_probes_get_a_note():
+    world = World("abilene-paper")
+    quiet, slow = world.round(), world.round(extra_ms={8: 20})
+    mixed = Samples(
+        {flow: times[:15] + slow.rtt_ms[flow][:5] for flow, times in quiet.rtt_ms.items()}
+    )
+    notes = {n: link.note for n, link in enumerate(world.solver.solve(mixed).links) if link.note}
+    assert notes == {8: "about 25% of probes wait much longer"}
+
+
+def test_excess_on_unidentified_links_is_not_passed_over():
+    world = World("abilene-paper", algorithm="pfs")
+    report = world.solver.solve(world.round(extra_ms={world.arc("s3", "s11"): 10}), world.round())
+    assert "no identified link accounts for" in report.notes[0]
+
+
+def test_rounding_makes_nothing_certain():
+    rounds = ([0.5, 16.1, 23.7, 31.1, 31.1], [0.5, 16.1, 13.7, 21.1, 21.1])
+    samples = (Samples({f"f{n}": np.array([x]) for n, x in enumerate(r, 1)}) for r in rounds)
+    world = World("ring-3", monitors=("s1",))
+    healthy = world.solver.solve(*samples).links[world.arc("s3", "s2")]
+    assert healthy.status == "ok" or healthy.ambiguous

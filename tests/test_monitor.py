@@ -65,7 +65,7 @@ class Watched:
             links = self.report()["links"]
             odd = {x["from"] + x["to"]: x["status"] for x in links if x["status"] != "ok"}
             assert odd == expected and len(links) == 12
-            return all(x["excess_ms"] is not None for x in links if x["status"] == "ok")
+            return all(x["excess_high_ms"] is not None for x in links if x["status"] == "ok")
 
         eventually(check)
 
@@ -208,7 +208,7 @@ def test_the_demo(cli, switch, lab):
 
         name = demo.wait_for(r"eldm status \S+/(lab-\w+)/")[1]
         eventually(
-            lambda: demo.get("api/v1/links")["links"] and first_link()["excess_ms"] is not None
+            lambda: demo.get("api/v1/links")["links"] and first_link()["excess_high_ms"] is not None
         )
         cli("inject", "s1", "s2", "--delay-ms", EXTRA_MS, "--lab", name)
         eventually(lambda: first_link()["status"] == "congested")

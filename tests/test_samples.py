@@ -78,3 +78,9 @@ def test_a_name_stays_text_in_a_spreadsheet(cli, files):
     rows = list(csv.DictReader(io.StringIO(cli("solve", topology, samples, "--csv").out)))
     assert (rows[0]["from"], rows[0]["to"], rows[0]["delay_ms"]) == ("'=1+1", "x>y, z", "1.5")
     assert rows[0]["stderr_ms"] == ""
+
+
+def test_a_calibration_on_one_side_only_is_refused(cli, files):
+    samples = files("s.csv", "path,rtt_ms\ns1>s2>s1,10\n")
+    baseline = files("b.csv", "path,rtt_ms\ns1,3\ns1>s2>s1,10\n")
+    cli("solve", "ring-3", samples, "--baseline", baseline).refused("calibration row for s1")

@@ -162,7 +162,9 @@ def test_nothing_answers():
     assert "access link" in report.notes[0]
 
 
-@pytest.mark.parametrize("times", [{"f99": [1.0]}, {"f1": [-1.0]}, {"f1": [float("inf")]}])
+@pytest.mark.parametrize(
+    "times", [{"f99": [1.0]}, {"f1": ["x"]}, {"f1": 1.0}, {"f1": [-1.0]}, {"f1": [float("inf")]}]
+)
 def test_the_api_refuses_bad_samples(times):
     with pytest.raises(InputError):
         World("ring-4").solver.solve(Samples(times))

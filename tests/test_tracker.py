@@ -87,3 +87,11 @@ def test_a_change_in_mid_round_blames_no_healthy_link(learned, fault, starting):
         blamed = {n for n, s in flagged(report).items() if s != "unidentified"}
         assert all(arc >> 1 == 3 or report.links[arc].ambiguous for arc in blamed), moment
     assert not flagged(after(tracker, world, 1))
+
+
+def test_an_unknown_direction_never_becomes_the_baseline():
+    world = World("abilene-paper")
+    tracker = Tracker(world.plan)
+    after(tracker, world, 6, extra_ms={world.arc("s3", "s11"): 10})
+    report = after(tracker, world, 20, extra_ms={world.arc("s2", "s3"): 10})
+    assert report.links[world.arc("s3", "s2")].ambiguous

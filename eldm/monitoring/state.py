@@ -4,13 +4,13 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from eldm.common.documents import check_format, parse_json
+from eldm.common.documents import check_format
 from eldm.common.errors import located
-from eldm.common.files import read_text, write_atomically
+from eldm.common.files import write_atomically
 from eldm.common.values import as_mapping
 from eldm.inference.baseline import QuietLoop, loops_document, read_loops
 from eldm.planner.model import Plan
-from eldm.planner.planfile import MAX_BYTES, plan_document, read_plan
+from eldm.planner.planfile import plan_document, read_plan, read_stored
 
 FORMAT = "eldm.state/1"
 
@@ -28,7 +28,7 @@ def load_state(path: Path) -> State:
     if not path.exists():
         return State()
     with located(f"{path} (move it away to start afresh)"):
-        document = as_mapping(parse_json(read_text(path, MAX_BYTES).content), "the state")
+        document = as_mapping(read_stored(path), "the state")
         check_format(document, FORMAT)
         plan = None if document.get("plan") is None else read_plan(document["plan"])
         return State(plan, read_loops(document.get("baseline")))

@@ -37,6 +37,13 @@ def read_gml(text: str, name: str) -> Topology:
     return build_graph(name, records("node"), records("edge"), directed=directed)
 
 
+def _unescaped(text: str) -> str:
+    try:
+        return html.unescape(text)
+    except ValueError:  # a character reference with thousands of digits
+        return text
+
+
 def _parse(text: str) -> _Block:
     stack: list[_Block] = [[]]
     key, line = None, 1
@@ -65,7 +72,7 @@ def _parse(text: str) -> _Block:
             stack.append(block)
             key = None
         else:
-            stack[-1].append((key, html.unescape(token.strip('"')), line))
+            stack[-1].append((key, _unescaped(token.strip('"')), line))
             line += token.count("\n")
             key = None
     if key is not None or len(stack) > 1:
