@@ -14,6 +14,7 @@ all: .venv/installed
 .venv/installed: pyproject.toml
 	@PYTHON=$(PYTHON) scripts/system-packages.sh python
 	$(PYTHON) -m venv .venv
+	@echo "Installing Python packages into .venv, which takes a minute or two."
 	$(BIN)/pip install --quiet --editable '.[test]'
 	@touch $@
 

@@ -171,5 +171,7 @@ def _notes(
     if not measurement.fit.has_errors and len(measurement.live):
         notes.append("one sample a flow says nothing of noise: no figure or status allows for any")
     if (lost := int((statistics.sent - statistics.received).sum())) > 0:
-        notes.append(f"lost {lost:,} of {counted(int(statistics.sent.sum()), 'probe')}")
+        vague = not (delivery.losses.blamed.any() or (statistics.received == 0).any())
+        hint = ", too few to blame a link; 5% loss takes about 200 probes a flow" * vague
+        notes.append(f"lost {lost:,} of {counted(int(statistics.sent.sum()), 'probe')}{hint}")
     return notes

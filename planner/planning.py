@@ -97,7 +97,8 @@ def _choose_monitors(
     placer = Placer(graph, candidates, targets)
     max_length = options.max_length
     if options.place is None:
-        monitors, why = placer.centres, "one at the centre of each component"
+        monitors = placer.centres
+        why = "nearest to the targets" if targets else "one at the centre of each component"
     else:
         if options.place == "fewest":
             assert max_length is not None

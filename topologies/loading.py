@@ -45,6 +45,8 @@ def load_topology(source: PathLike) -> Topology:
         if not exists or path.is_dir():
             if topology := named_topology(str(source)):
                 return topology
+            if not exists and path.suffix.lower() in _BY_SUFFIX:
+                raise InputError("no such file")
             if not exists:
                 hint = suggestion(str(source), known_names()) or "; `eldm topologies` lists names"
                 raise InputError(f"no such file or named network{hint}")

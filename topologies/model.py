@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from eldm.common.errors import InputError, quoted, suggestion
+from eldm.common.errors import InputError, quoted, some, suggestion
 
 End = tuple[str, int]
 """A switch's name and one of its ports."""
@@ -107,7 +107,8 @@ class Graph:
     def find(self, name: str) -> int:
         """The index of the switch that a user named."""
         if name not in self.index:
-            raise InputError(f"there is no switch {quoted(name)}{suggestion(name, self.names)}")
+            hint = suggestion(name, self.names) or f"; there are {some(self.names, 6)}"
+            raise InputError(f"there is no switch {quoted(name)}{hint}")
         return self.index[name]
 
     def between(self, tail: int, head: int) -> list[int]:

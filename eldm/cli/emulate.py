@@ -85,6 +85,7 @@ def emulate(arguments: Namespace) -> None:
             network_file = lab.network_file
             if arguments.save:
                 network_file = arguments.save / network_file.name
+                _check_replaceable(network_file)
                 write_atomically(network_file, lab.network_file.read_bytes())
             if arguments.json:
                 print_json({"lab": lab.folder.name, "network": str(network_file)})
@@ -122,6 +123,11 @@ def _check_combination(arguments: Namespace) -> None:
                 raise InputError(f"--{mode} and --{other} do not go together")
     if arguments.jsonl and not arguments.serve:
         raise InputError("--jsonl needs --serve")
+
+
+def _check_replaceable(network_file: Path) -> None:
+    if network_file.exists() and b"/lab-" not in network_file.read_bytes():
+        raise InputError(f"{network_file} is not a lab's file; choose another folder for --save")
 
 
 def _traffic(arguments: Namespace, topology: Topology) -> _Traffic:

@@ -59,7 +59,9 @@ def add_planning(parser: Parser, *, placement: bool = True) -> None:
         add(
             "--place",
             metavar="K",
-            type=lambda text: text if text == "fewest" else whole(1)(text),
+            type=_checked(
+                lambda k: k if k == "fewest" else as_integer(k, "K, if not 'fewest',", 1)
+            ),
             help="choose K monitors for the shortest loops; or 'fewest', with --max-length",
         )
         add("--candidates", metavar="LIST", help="the switches that may get a monitor")
@@ -73,7 +75,12 @@ def add_planning(parser: Parser, *, placement: bool = True) -> None:
     add("--stop", choices=STOPPING_RULES, help="which cycles pfs keeps (default rank)")
     add("--time-limit-s", metavar="S", type=float, help="for ilp (default 30)")
     add("--flow-count", metavar="F", type=int, help="for ilp: exactly this many flows")
-    add("--gap-ms", metavar="MS", type=float, help="between a monitor's probes (default 2.5)")
+    add(
+        "--gap-ms",
+        metavar="MS",
+        type=float,
+        help="between a monitor's probes (default 2.5, or more in a lab)",
+    )
     add("--tos", metavar="LIST", help="the ToS values to tag flows with (default 4,8,...,252)")
     add(
         "--helpers",

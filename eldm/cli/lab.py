@@ -30,6 +30,8 @@ def execute(arguments: Namespace) -> None:
     argv = arguments.argv[1:] if arguments.argv[:1] == ["--"] else arguments.argv
     if not argv:
         raise InputError("give a command to run, as in `eldm exec s1 ip address`")
+    if argv[0].startswith("-"):
+        raise InputError(f"put {argv[0]} before the switch's name")
     if not (program := machine.find(argv[0])):
         raise InputError(f"there is no command {argv[0]!r}")
     command = find_lab(arguments.lab).host_command(arguments.switch, [program, *argv[1:]])

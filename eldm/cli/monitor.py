@@ -24,7 +24,8 @@ from eldm.planner.options import PlanOptions
 from eldm.topologies.loading import load_topology
 from eldm.topologies.model import Topology
 
-_LINES_AROUND_TABLE = 16
+_LINES_KEPT_ABOVE = 8
+"""For the latest log lines, and the demo's suggestions."""
 
 
 def monitor(arguments: Namespace) -> None:
@@ -144,9 +145,9 @@ class _Screen:
                 log.warning("%s", error)
         if self.live:
             columns, rows = shutil.get_terminal_size()
-            lines = report_text(document, max(rows - _LINES_AROUND_TABLE, 4)).splitlines()[
-                : rows - 1
-            ]
+            others = report_text(document, columns - 1, 0).count("\n") + 2
+            most = max(rows - others - _LINES_KEPT_ABOVE, 4)
+            lines = report_text(document, columns - 1, most).splitlines()[: rows - 1]
             self._erase()
             print("\n".join(line[: columns - 1] for line in lines), flush=True)
             self._drawn = len(lines)

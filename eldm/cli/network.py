@@ -43,6 +43,8 @@ def _discovered(arguments: Namespace, network: Topology, controller: Controller)
     with Manager(network.agents, tls_files(arguments)) as manager, progress("discovering"):
         watcher = Watcher(network, controller, manager)
         raise_problems(prepare(controller, watcher))
+    if not network.agents:
+        log.warning("note: the file has no `agents`, so no monitor can be found")
     for agent, problem in watcher.agent_problems.items():
         log.warning("agent %s: %s", agent, problem)
     for link in watcher.complete({}):
@@ -116,7 +118,11 @@ def remove(arguments: Namespace) -> None:
         holding = {name: found for name, found in before.items() if found.stale}
         failures |= problems(before) | problems(controller.apply({}, holding))
     removed = {name: found for name, found in holding.items() if name not in failures}
-    _print_changes(removed, arguments, dry_run=False)
+    if arguments.json:
+        _print_changes(removed, arguments, dry_run=False)
+    elif removed or not failures:
+        entries = counted(sum(len(found.stale) for found in removed.values()), "rule")
+        print(f"Deleted {entries} from {counted(len(removed), 'switch')}.")
     raise_problems(failures)
 
 
@@ -179,7 +185,8 @@ def status(arguments: Namespace) -> None:
         for state in _STATES
         for e in getattr(found, state)
     ]
-    in_order = not any(d.updates or d.blocked or d.error for d in differences.values())
+    faults = (d.updates or d.blocked or d.error or d.needs_pipeline for d in differences.values())
+    in_order = plan is not None and not any(faults)
     if arguments.json:
         print_json({"in_order": in_order, "switches": switches, "entries": entries})
     else:
@@ -187,6 +194,7 @@ def status(arguments: Namespace) -> None:
             cells = [["-" if cell is None else cell for cell in row.values()] for row in rows]
             text_columns = ("switch", "flow", "state", "entry", "problem")
             print(table(list(rows[0]), cells, text_columns), end="\n\n")
-        print("The switches match the plan." if in_order else "The switches differ from the plan.")
+        if plan:
+            print(f"The switches {'match' if in_order else 'differ from'} the plan.")
     if unread := {name: str(d.error) for name, d in differences.items() if not d.capacity}:
         raise_problems(unread)

@@ -122,13 +122,18 @@ def _lab_commands(command: _Command) -> None:
         help="once the baseline is taken, send UDP with iperf between hosts at these switches",
     )
     flags.add_pipeline(parser)
-    flags.add_probing(parser, "rounds to pool into the report (default 1), or to serve")
+    flags.add_probing(
+        parser, "rounds to pool into the report (default 1); with --serve, stop after this many"
+    )
     flags.add_live(parser, serve=None)
     flags.add_planning(parser)
     flags.add_solving(parser)
 
     parser = command(
-        "inject", "lab:inject", "impair one direction of a link in the lab", "s1 s2 --delay-ms 10"
+        "inject",
+        "lab:inject",
+        "impair one direction of a link in the lab",
+        "Denver Seattle --delay-ms 10",
     )
     add = parser.add_argument
     add("source", metavar="FROM", help="a switch; SWITCH:PORT picks among parallel links")
@@ -141,7 +146,7 @@ def _lab_commands(command: _Command) -> None:
     add("--both", action="store_true", help="do the same to the reverse direction")
     flags.add_lab(parser)
 
-    parser = command("shell", "shell:shell", "open p4runtime-shell on a switch", "s1")
+    parser = command("shell", "shell:shell", "open p4runtime-shell on a switch", "Denver")
     add = parser.add_argument
     add("switch", metavar="SWITCH")
     add("--primary", action="store_true", help="take over from the controller, in order to write")
@@ -150,7 +155,10 @@ def _lab_commands(command: _Command) -> None:
     flags.add_tls(parser)
 
     parser = command(
-        "exec", "lab:execute", "run a command on a host in the lab", "s1 ping -c 3 -Q 8 198.18.0.1"
+        "exec",
+        "lab:execute",
+        "run a command on a host in the lab",
+        "'Kansas City' ping -Q 8 198.18.0.1",
     )
     flags.add_lab(parser)
     parser.add_argument("switch", metavar="SWITCH", help="the switch that the host is on")
@@ -160,7 +168,14 @@ def _lab_commands(command: _Command) -> None:
         "evaluate", "evaluate:evaluate", "reproduce the paper's evaluation", "--quick -o results"
     )
     add = parser.add_argument
-    add("-o", "--output", metavar="FOLDER", type=Path, default=Path("evaluation"))
+    add(
+        "-o",
+        "--output",
+        metavar="FOLDER",
+        type=Path,
+        default=Path("evaluation"),
+        help="for the charts and their data (default ./evaluation)",
+    )
     add("--quick", action="store_true", help="1 and 3 monitors only, and one round each")
     add("--no-lab", action="store_true", help="simulate the lab's experiments too")
     add("--seed", type=whole(0), default=0, help="for the simulations and the swarm (default 0)")
@@ -172,7 +187,10 @@ def _lab_commands(command: _Command) -> None:
 
 def _network_commands(command: _Command) -> None:
     parser = command(
-        "discover", "network:discover", "find a real network's links and monitors", "network.yaml"
+        "discover",
+        "network:discover",
+        "find a real network's links and monitors, loading our program on empty switches",
+        "network.yaml",
     )
     flags.add_network(parser, state=False)
     parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="save as a network file")

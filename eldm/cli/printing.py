@@ -2,6 +2,8 @@
 
 import json
 import logging
+import shutil
+import sys
 import threading
 import time
 from argparse import Namespace
@@ -48,7 +50,8 @@ def print_report(document: dict[str, Any], arguments: Namespace) -> None:
     elif getattr(arguments, "csv", False):
         print(report_csv(document), end="")
     else:
-        print(report_text(document))
+        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+        print(report_text(document, width))
 
 
 def add_truth(

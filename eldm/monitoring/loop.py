@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from eldm.agents.manager import DEFAULT_PROBES, DEFAULT_TIMEOUT_MS, Manager
-from eldm.common.errors import EldmError, counted
+from eldm.common.errors import EldmError, counted, some
 from eldm.controller.fleet import Controller
 from eldm.inference.estimator import DEFAULT_THRESHOLD_MS
 from eldm.inference.report import LinkReport, Report
@@ -58,7 +58,15 @@ def plan_for(network: Topology, options: PlanOptions, previous: Plan | None) -> 
     pairs = {pair for link in network.links for pair in ((link.a, link.b), (link.b, link.a))}
     targets = tuple(pair for pair in options.targets if pair in pairs)
     if not monitors:
-        raise EldmError("no monitor is attached and answering")
+        if network.monitors:
+            there = some(list(network.monitor_at))
+            raise EldmError(
+                f"none of the --monitors is attached and answering; there is one at {there}"
+            )
+        cause = (
+            "is attached and answering" if network.agents else "is known: the file has no `agents`"
+        )
+        raise EldmError(f"no monitor {cause}")
     if not network.links or (options.targets and not targets):
         raise EldmError("no link to measure is up")
     return make_plan(

@@ -1,16 +1,20 @@
 """Plans and reports for a terminal, and reports as CSV."""
 
+import textwrap
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
-
-from tabulate import tabulate
 
 from eldm.common.errors import counted, some
 from eldm.common.spreadsheets import format_csv
 from eldm.planner.model import Plan
 
 _FLOWS_SHOWN = 40
+_OPTIONAL_COLUMNS = {
+    "configured": "configured_ms",
+    "excess": "excess_high_ms",
+    "jitter": "jitter_ms",
+}
 _URGENCY = ("down", "congested", "lossy", "unidentified", "ok")
 
 Document = dict[str, Any]
@@ -18,8 +22,12 @@ Document = dict[str, Any]
 
 def table(headers: Sequence[str], rows: Sequence[Sequence[object]], left: Sequence[str]) -> str:
     """Aligned columns. Those named in `left` hold text, and the others figures."""
-    sides = ["left" if header in left else "right" for header in headers]
-    return tabulate(rows, headers, colalign=sides if rows else None, disable_numparse=True)
+    cells = [[str(cell) for cell in row] for row in (headers, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    cells.insert(1, ["-" * width for width in widths])
+    pads = [str.ljust if header in left else str.rjust for header in headers]
+    lines = ("  ".join(pad(*cell) for pad, cell in zip(pads, zip(row, widths))) for row in cells)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def plan_text(plan: Plan) -> str:
@@ -43,7 +51,7 @@ def plan_text(plan: Plan) -> str:
         f"{counted(summary.links, 'link')}",
         "monitors": some(list(plan.topology.monitor_at), 16),
         "flows": f"{summary.flows:,} by {plan.algorithm}, calibration included; the longest has "
-        f"{counted(summary.max_length, 'hop')}, and all {summary.total_length:,}",
+        f"{counted(summary.max_length, 'hop')}, of {summary.total_length:,} in all",
         "rank": f"{summary.rank:,}, of the {summary.ceiling:,} that loops can reach",
         "links": f"{summary.links_identified:,} identified, {summary.links_covered:,} covered",
         "rules": f"{summary.rules:,}; {summary.rules / summary.switches:,.1f} a switch, at most "
@@ -82,54 +90,69 @@ def _excess(link: Document) -> str:
     return _figure(link["excess_ms"])
 
 
-def errors_ms(document: Document) -> list[float]:
-    """Measured minus configured one-way delay, for the links that have both."""
-    pairs = ((link["delay_ms"], link.get("configured_ms")) for link in document["links"])
-    return [a - b for a, b in pairs if a is not None and b is not None]
+def report_text(document: Document, width: int | None = None, most: int | None = None) -> str:
+    """A report as a table and its remarks.
 
-
-def report_text(document: Document, most: int | None = None) -> str:
-    """A report as a table. With `most`, only that many links, the troubled ones first."""
-    links = document["links"]
-    parallel = Counter((link["from"], link["to"]) for link in links)
-    shown = links
+    To fit `width`, lesser columns are left out. To fit in `most` rows, troubled links come first.
+    """
+    links = shown = document["links"]
     if most is not None and len(links) > most:
         shown = sorted(links, key=lambda link: _URGENCY.index(link["status"]))[:most]
+    parallel = Counter((link["from"], link["to"]) for link in links)
 
-    def has(key: str) -> bool:
-        return any(link.get(key) is not None for link in links)
+    def source(link: Document) -> str:
+        return f"{link['from']}" + f":{link['from_port']}" * (
+            parallel[link["from"], link["to"]] > 1
+        )
 
     columns: dict[str, Callable[[Document], str]] = {
-        "from": lambda x: x["from"] + f":{x['from_port']}" * (parallel[x["from"], x["to"]] > 1),
+        "from": source,
         "to": lambda x: x["to"],
-        "round trip ms": lambda x: _figure(x["round_trip_ms"]),
-        "std err": lambda x: _figure(x["stderr_ms"], ".3f"),
-        "delay ms": lambda x: _figure(x["delay_ms"]),
+        "round trip": lambda x: _figure(x["round_trip_ms"]),
+        "+/-": lambda x: _figure(x["stderr_ms"], ".3f"),
+        "delay": lambda x: _figure(x["delay_ms"]),
+        "configured": lambda x: _figure(x["configured_ms"]),
+        "excess": _excess,
+        "jitter": lambda x: _figure(x["jitter_ms"]),
+        "loss": lambda x: _figure(x["loss"], ".1%"),
+        "status": lambda x: x["status"] + "?" * x["ambiguous"],
     }
-    if has("configured_ms"):
-        columns["configured ms"] = lambda x: _figure(x["configured_ms"])
-    if document["baseline"]:
-        columns["excess ms"] = _excess
-    if has("jitter_ms"):
-        columns["jitter ms"] = lambda x: _figure(x["jitter_ms"])
-    columns["loss"] = lambda x: _figure(x["loss"], ".1%")
-    columns["status"] = lambda x: (
-        x["status"] + "?" * x["ambiguous"] + (f" ({x['note']})" if x["note"] else "")
-    )
-    rows = [[cell(link) for cell in columns.values()] for link in shown]
-    lines = [table(list(columns), rows, ("from", "to", "status")), ""]
+    for name, key in _OPTIONAL_COLUMNS.items():
+        if all(link.get(key) is None for link in links):
+            del columns[name]
+    for lesser in (None, "jitter", "+/-", "round trip", "configured"):
+        columns.pop(lesser or "", None)
+        rows = [[cell(link) for cell in columns.values()] for link in shown]
+        grid = table(list(columns), rows, ("from", "to", "status"))
+        if width is None or len(grid.splitlines()[1]) <= width:
+            break
+    if len(shown) < len(links):
+        grid += f"\n... and {len(links) - len(shown):,} more"
 
+    noted = defaultdict(list)
+    for link in filter(lambda link: link["note"], links):
+        noted[link["note"]].append(f"{source(link)}>{link['to']}")
+    notes = [f"{some(names)}: {note}" for note, names in noted.items()]
+    remarks = [
+        *_totals(document),
+        *_notes([*document.get("problems", ()), *notes, *document["notes"]]),
+    ]
+    if width:
+        remarks = [textwrap.fill(remark, width, subsequent_indent="  ") for remark in remarks]
+    return "\n".join([grid, "", *remarks])
+
+
+def _totals(document: Document) -> Iterator[str]:
+    links = document["links"]
     statuses = Counter(link["status"] for link in links)
     tally = ", ".join(f"{statuses[status]:,} {status}" for status in _URGENCY if statuses[status])
     where = f" on {document['switch']} switches" if document.get("switch") else ""
-    lines.append(f"{counted(len(links), 'directed link')}{where}: {tally or 'none yet'}")
-    if errors := [abs(error) for error in errors_ms(document)]:
-        lines.append(
-            f"Error against the configured delays: mean {sum(errors) / len(errors):.3f} ms, "
-            f"worst {max(errors):.3f} ms"
-        )
-    lines.append(document["assumption"])
-    return "\n".join([*lines, *_notes([*document.get("problems", ()), *document["notes"]])])
+    yield f"{counted(len(links), 'directed link')}{where}: {tally or 'none yet'}. Times are in ms."
+    pairs = ((link["delay_ms"], link.get("configured_ms")) for link in links)
+    if errors := [abs(a - b) for a, b in pairs if a is not None and b is not None]:
+        mean = sum(errors) / len(errors)
+        yield f"Error against the configured delays: mean {mean:.3f} ms, worst {max(errors):.3f} ms."
+    yield document["assumption"]
 
 
 def report_csv(document: Document) -> str:
