@@ -60,7 +60,12 @@ def as_integer(value: object, what: str, low: int = 0, high: int = 2**64 - 1) ->
 
 def require_number_fields(options: Any) -> None:
     """Refuse a dataclass from the Python API whose int or float fields hold anything else."""
-    kinds = {int: Integral, int | None: Integral | None, float: Real, float | None: Real | None}
+    kinds: dict[Any, Any] = {
+        int: Integral,
+        int | None: Integral | None,
+        float: Real,
+        float | None: Real | None,
+    }
     for field in fields(options):
         if not isinstance(value := getattr(options, field.name), kinds.get(field.type, object)):
             raise InputError(f"{field.name} cannot be {quoted(value)}")

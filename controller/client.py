@@ -21,6 +21,8 @@ DEADLINE_S = 5.0
 BATCH_SIZE = 200
 
 _QUEUED_PACKETS = 2000
+_COOKIE_DEADLINE_S = 1.2
+"""Short, since this is how a frozen switch is noticed."""
 
 
 class SwitchError(EldmError):
@@ -145,10 +147,11 @@ class Client:
     def get_pipeline(self, *, with_p4info: bool) -> Any | None:
         """The running ForwardingPipelineConfig, if any, without its device config."""
         request = p4runtime_pb2.GetForwardingPipelineConfigRequest(device_id=self._device_id)
+        deadline_s = DEADLINE_S if with_p4info else _COOKIE_DEADLINE_S
         request.response_type = request.P4INFO_AND_COOKIE if with_p4info else request.COOKIE_ONLY
         try:
             with self._calling():
-                config = self._stub.GetForwardingPipelineConfig(request, timeout=DEADLINE_S).config
+                config = self._stub.GetForwardingPipelineConfig(request, timeout=deadline_s).config
         except SwitchError as error:
             if error.code == "FAILED_PRECONDITION":
                 return None

@@ -39,7 +39,7 @@ class Controller:
                 "to try a topology without switches, use `eldm emulate`"
             )
         self._pipeline = pipeline or load_pipeline()
-        self._replace = replace_pipeline
+        self._to_replace = {switch.name for switch in switches if replace_pipeline}
         self._pool = ThreadPoolExecutor(_THREADS)
         self.clients = {switch.name: Client(switch, tls) for switch in switches}
         self.p4info: dict[str, Any] = {}
@@ -73,6 +73,11 @@ class Controller:
             client.wait(max(0, deadline - time.monotonic()))
         return {name: problem for name, c in self.clients.items() if (problem := c.problem)}
 
+    def ping(self, switches: Iterable[str]) -> None:
+        """In the background, end the session of any of these switches that does not answer."""
+        for name in switches:
+            self._pool.submit(self.clients[name].get_pipeline, with_p4info=False)
+
     def survey(
         self,
         wanted: Wanted,
@@ -101,14 +106,14 @@ class Controller:
 
         def load(name: str) -> Difference:
             self._require_primary(name).set_pipeline(self._pipeline)
-            self.p4info[name] = self._pipeline.p4info
+            self._runs_ours(name)
             return replace(before[name], needs_pipeline=False)
 
         empty = [name for name, found in before.items() if found.needs_pipeline and not found.error]
         return before | self._each(empty, load, before)
 
     def apply(self, wanted: Wanted, before: Differences, table: Table = PROBES) -> Differences:
-        """Make a survey's changes, and read back. No old entry goes until all new ones are in."""
+        """Make a survey's changes, and read back. Every switch gets its turn to add first."""
         state = self.load_pipelines(before)
 
         def add(name: str) -> Difference:
@@ -138,14 +143,20 @@ class Controller:
         raise_problems(problems(self.apply(wanted, before, table)))
         return before
 
+    def _runs_ours(self, name: str) -> None:
+        self.p4info[name] = self._pipeline.p4info
+        self._to_replace.discard(name)  # the permission does not extend to a later program
+
     def _running_schema(self, name: str, table: Table) -> TableSchema | None:
         """None if the switch is to get our pipeline."""
         client = self.clients[name]
         config = client.get_pipeline(with_p4info=False)
         if config is not None and config.cookie.cookie == self._pipeline.cookie:
-            self.p4info[name] = self._pipeline.p4info
+            self._runs_ours(name)
         elif (
-            config is None or self._replace or not (config := client.get_pipeline(with_p4info=True))
+            config is None
+            or name in self._to_replace
+            or not (config := client.get_pipeline(with_p4info=True))
         ):
             self.p4info.pop(name, None)
             return None

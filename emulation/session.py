@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 
 from eldm.agents.manager import DEFAULT_PROBES, DEFAULT_TIMEOUT_MS, Manager
@@ -36,9 +37,20 @@ def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan
 def program_lab(lab: Remote, controller: Controller, plan: Plan) -> None:
     """Install the plan, and routes between the hosts if the P4 program has ELDM's route table."""
     controller.install(plan_entries(plan))
-    tables = next(iter(controller.p4info.values())).tables
-    if any(table.preamble.alias == ROUTES.name for table in tables):
+    if _has_routes(controller):
         controller.install(host_routes(lab.topology), ROUTES)
+
+
+def restore_routes(lab: Remote, controller: Controller, switches: Collection[str]) -> None:
+    """Put the routes back on switches that may have restarted, as far as that can be done."""
+    if switches and _has_routes(controller):
+        routes = host_routes(lab.topology)
+        controller.apply(routes, controller.survey(routes, ROUTES, switches), ROUTES)
+
+
+def _has_routes(controller: Controller) -> bool:
+    tables = (table for p4info in controller.p4info.values() for table in p4info.tables)
+    return any(table.preamble.alias == ROUTES.name for table in tables)
 
 
 def measure(

@@ -127,7 +127,8 @@ class _Search:
         Two lossy links can pass for the one that leads to both. Returns, for each candidate that
         is only just preferred, those that would take its place.
         """
-        waiting, close_calls = np.flatnonzero(self.strength).tolist(), {}
+        waiting = np.flatnonzero(self.strength).tolist()
+        close_calls: dict[int, list[int]] = {}
         for _ in range(_SECOND_THOUGHTS if len(waiting) <= _SECOND_THOUGHTS else 0):
             if not (waiting := [other for other in waiting if self.strength[other]]):
                 break

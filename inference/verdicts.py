@@ -64,7 +64,8 @@ class Verdicts:
             else:
                 self.notes.append(f"{self._name(column)} loses {losses.rate[column]:.1%} of probes")
         for rate, columns in losses.ties:
-            note = f"{rate:.1%} loss, on one or more of {some([self._name(column) for column in columns])}"
+            names = some([self._name(column) for column in columns])
+            note = f"{rate:.1%} loss, on one or more of {names}"
             for arc in columns:
                 if arc < arcs and rate >= LOSSY_FROM:
                     self._flag(arc, "lossy", note, tied=True)

@@ -40,7 +40,7 @@ def test_one_dead_direction_takes_the_link_out_and_only_it_is_down():
     clock = Clock(NETWORK)
     clock.run(2)
     assert "down" not in clock.run(HOLD_S - 1, HOPS[1:])
-    assert clock.inventory.overdue(clock.now) == {HOPS[0][0]}
+    assert clock.inventory.overdue() == {HOPS[0]}
     assert clock.run(1, HOPS[1:]) == ["down"] + ["unidentified"] * 5
     assert len(clock.inventory.usable().links) == 2
 
@@ -55,7 +55,9 @@ def test_a_found_link_is_forgotten_and_a_listed_one_is_not():
     for declared, arcs in ((NETWORK, 6), (replace(NETWORK, links=()), 4)):
         clock = Clock(declared)
         clock.run(1)
-        assert len(clock.run(FORGET_S + HOLD_S + 1, HOPS[2:])) == arcs
+        assert len(clock.run(5, HOPS[2:])) == 6
+        clock.now += FORGET_S
+        assert len(clock.run(1, HOPS[2:])) == arcs
 
 
 def test_a_moved_cable_replaces_the_old_link():
@@ -70,3 +72,24 @@ def test_links_come_in_one_order_however_they_were_found():
     first.run(1)
     second.run(1, HOPS[::-1])
     assert first.inventory.usable() == second.inventory.usable()
+
+
+def test_our_own_pause_is_not_the_links_silence():
+    clock = Clock(NETWORK)
+    clock.run(2)
+    clock.now += 60
+    assert "down" not in clock.run(0.5, hops=[])
+
+
+def test_a_down_link_that_can_no_longer_be_checked_is_not_called_down():
+    clock = Clock(NETWORK)
+    assert "down" in clock.run(5, HOPS[2:])
+    assert "down" not in clock.run(1, HOPS[4:], listening={"a", "c"})
+
+
+def test_the_last_monitor_is_kept_however_it_behaves():
+    clock = Clock(NETWORK)
+    for _ in range(5):
+        clock.run(1)
+        clock.inventory.note_calibration(None, answered=False)
+    assert clock.inventory.usable().monitors and "route" in clock.inventory.host_problems()["agent"]

@@ -12,9 +12,10 @@ from eldm.controller.client import Client
 from eldm.controller.entries import PROBES
 from eldm.controller.pipeline import load_pipeline
 from eldm.controller.schema import TableSchema
+from eldm.emulation import machine
 from eldm.emulation.lab import start_lab
 from eldm.topologies.readers.native import to_yaml
-from tests.helpers import ELDM, background, eventually, plan_for
+from tests.helpers import ELDM, background, eventually, plan_for, run
 
 pytestmark = pytest.mark.lab
 
@@ -214,3 +215,26 @@ def test_the_demo(cli, switch, lab):
         eventually(lambda: first_link()["status"] == "congested")
         eventually(lambda: first_link()["configured_ms"] == 1 + EXTRA_MS)
     assert demo.process.returncode == 0
+
+
+def test_a_monitor_that_cannot_probe_is_named_and_covered_for(lab, addresses):
+    def neighbour(*words):
+        command = [machine.find("ip"), "neighbour", *words, "dev", "h1-eth0"]
+        run(lab.host_command("a", command), check=True)
+
+    with monitoring(addresses) as monitor:
+        neighbour("del", "169.254.0.1")
+        try:
+            eventually(lambda: any("neighbour entry" in x for x in monitor.report()["problems"]))
+            monitor.two_more_rounds()
+            monitor.settles()
+        finally:
+            neighbour("replace", "169.254.0.1", "lladdr", "02:00:a9:fe:00:01")
+
+
+def test_a_down_link_outlives_a_restart_and_a_second_monitor_is_refused(cli, lab, addresses):
+    with monitoring(addresses):
+        cli("monitor", addresses, "--relearn").refused("another ELDM is running", status=1)
+    cli("inject", "a", "b", "--down", "--both")
+    with monitoring(addresses, ab="down", ba="down") as restarted:
+        assert len(restarted.report()["links"]) == 12

@@ -23,10 +23,10 @@ from eldm.controller.fleet import Controller
 from eldm.controller.pipeline import SHIPPED, load_pipeline
 from eldm.emulation import machine
 from eldm.emulation.lab import Lab, start_lab
-from eldm.emulation.session import measure, plan_for_one_machine, program_lab
+from eldm.emulation.session import measure, plan_for_one_machine, program_lab, restore_routes
 from eldm.inference.samples import Samples, pooled
 from eldm.inference.solver import Solver
-from eldm.monitoring.state import State, save_state
+from eldm.monitoring.state import State, exclusive, save_state
 from eldm.outputs.board import Board
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
@@ -98,7 +98,8 @@ def emulate(arguments: Namespace) -> None:
         started = time.monotonic()
         with progress("programming the switches"):
             program_lab(lab, controller, plan)
-        save_state(State(plan), lab.network_file.with_suffix(".state.json"))
+        stack.enter_context(exclusive(_state_file(lab)))
+        save_state(State(plan), _state_file(lab))
         rules, seconds = counted(plan.summary.rules, "rule"), time.monotonic() - started
         log.info("Installed %s for %s in %.1f s.", rules, counted(len(plan.flows), "flow"), seconds)
         if arguments.serve:
@@ -123,6 +124,10 @@ def _check_combination(arguments: Namespace) -> None:
                 raise InputError(f"--{mode} and --{other} do not go together")
     if arguments.jsonl and not arguments.serve:
         raise InputError("--jsonl needs --serve")
+
+
+def _state_file(lab: Lab) -> Path:
+    return lab.network_file.with_suffix(".state.json")
 
 
 def _check_replaceable(network_file: Path) -> None:
@@ -177,19 +182,23 @@ def _serve(
     traffic: _Traffic,
 ) -> None:
     delays_ms, waiting = lab.delays_ms(), list(traffic)
+    sessions: dict[str, int] = {}
 
     def annotate(document: dict[str, Any]) -> None:
         add_truth(document, lab.switch, lab.topology.graph, delays_ms)
 
     def after_round() -> None:
         delays_ms[:] = lab.delays_ms()
+        latest = {name: client.sessions for name, client in controller.clients.items()}
+        restore_routes(lab, controller, [name for name, _ in latest.items() - sessions.items()])
+        sessions.update(latest)
         if any(link.excess_high_ms is not None for link in board.snapshot.report.links):
             while waiting:
                 lab.start_traffic(*waiting.pop())
 
     board.annotate = annotate
     options = replace(options, place=None, candidates=())
-    settings = live_settings(arguments, options, lab.network_file.with_suffix(".state.json"))
+    settings = live_settings(arguments, options, _state_file(lab))
     run_monitor(arguments, lab.network, controller, manager, board, settings, after_round)
 
 

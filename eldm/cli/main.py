@@ -18,7 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     lasting = arguments.command in ("monitor", "agent") or getattr(arguments, "serve", None)
     handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s" if lasting else None, "%X"))
+    handler.setFormatter(
+        logging.Formatter("%(asctime)s %(message)s" if lasting else None, "%Y-%m-%d %H:%M:%S")
+    )
     log = logging.getLogger("eldm")
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)

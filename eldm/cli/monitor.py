@@ -7,7 +7,6 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from eldm.agents.manager import DEFAULT_TIMEOUT_MS, Manager
@@ -17,7 +16,7 @@ from eldm.cli.printing import log, print_report
 from eldm.common.errors import EldmError, InputError
 from eldm.controller.fleet import Controller
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.state import load_state, save_state
+from eldm.monitoring.state import State, exclusive, load_state, save_state
 from eldm.outputs.board import Board
 from eldm.outputs.text import report_text
 from eldm.planner.options import PlanOptions
@@ -32,45 +31,51 @@ def monitor(arguments: Namespace) -> None:
     """Monitor until stopped. SIGHUP reads the network file again."""
     from eldm.outputs.web import serving
 
-    def load() -> tuple[Topology, Settings]:
+    def load() -> tuple[Topology, Settings, Controller, Manager]:
         network = load_topology(arguments.network)
         if not network.agents or not all(switch.address for switch in network.switches):
             raise InputError(
                 f"{arguments.network}: monitoring needs `agents`, and an `address` for each "
                 "switch; to try a topology without them, use `eldm emulate --serve`"
             )
-        return network, live_settings(arguments, plan_options(arguments, network.graph), state)
-
-    state, hung_up = state_path(arguments), threading.Event()
-    network, settings = load()
-    stored = load_state(state)
-    save_state(replace(stored, baseline=()) if arguments.relearn else stored, state)
-    signal.signal(signal.SIGHUP, lambda *_: hung_up.set())
+        settings = live_settings(arguments, plan_options(arguments, network.graph), state)
+        controller = open_controller(arguments, network)
+        return network, settings, controller, Manager(network.agents, tls_files(arguments))
 
     def reloaded() -> bool:
-        nonlocal network, settings
         if not hung_up.is_set():
             return False
         hung_up.clear()
         try:
-            network, settings = load()
+            waiting.append(load())
         except InputError as error:
             log.warning("not reloaded: %s", error)
             return False
         log.info("reloaded %s", arguments.network)
         return True
 
-    board, again = Board(network.name), True
-    with serving(board, arguments.serve) as url:
+    state, hung_up = state_path(arguments), threading.Event()
+    waiting = [load()]
+    board = Board(waiting[0][0].name)
+    signal.signal(signal.SIGHUP, lambda *_: hung_up.set())
+    with exclusive(state), serving(board, arguments.serve) as url:
+        if arguments.relearn:
+            _forget(state)
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
-        while again:
-            with (
-                open_controller(arguments, network) as controller,
-                Manager(network.agents, tls_files(arguments)) as manager,
-            ):
-                again = run_monitor(
-                    arguments, network, controller, manager, board, settings, reloaded
-                )
+        while waiting:
+            network, settings, controller, manager = waiting.pop()
+            with controller, manager:
+                run_monitor(arguments, network, controller, manager, board, settings, reloaded)
+            arguments.replace_pipeline = False
+
+
+def _forget(state: Path) -> None:
+    """Keep the plan, if it can be read, so that no entry is rewritten."""
+    try:
+        plan = load_state(state).plan
+    except InputError:
+        plan = None
+    save_state(State(plan), state)
 
 
 def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Settings:
@@ -97,8 +102,8 @@ def run_monitor(
     board: Board,
     settings: Settings,
     after_round: Callable[[], bool | None],
-) -> bool:
-    """Run until Ctrl-C or the last round, or until `after_round` asks to be started again."""
+) -> None:
+    """Run until Ctrl-C, the last round, or `after_round` returns true."""
     loop, screen = MonitorLoop(network, controller, manager, board, settings), _Screen(arguments)
     interrupted = False
     try:
@@ -106,17 +111,18 @@ def run_monitor(
             while arguments.rounds is None or board.totals["rounds"] < arguments.rounds:
                 loop.round()
                 if after_round():
-                    return True
+                    return
                 screen.show(board)
     except KeyboardInterrupt:
         interrupted = True
+    finally:
+        log.filters.clear()
     if arguments.jsonl != "-" and not screen.live:
         print_report(board.document(), arguments)
     if board.snapshot.stale and not interrupted:
         raise EldmError(
             f"nothing was measured: {next(iter(board.snapshot.problems), 'no samples')}"
         )
-    return False
 
 
 class _Screen:

@@ -1,6 +1,7 @@
 """`eldm discover`, `install`, `status` and `remove`."""
 
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from eldm.controller.entries import describe_probe_entry, plan_entries
 from eldm.controller.fleet import Controller, Differences, problems, raise_problems
 from eldm.controller.pipeline import SHIPPED, load_pipeline
 from eldm.monitoring.loop import plan_for
-from eldm.monitoring.state import load_state, save_state
+from eldm.monitoring.state import exclusive, load_state, save_state
 from eldm.monitoring.watcher import Watcher, prepare
 from eldm.outputs.text import table
 from eldm.planner.model import Plan
@@ -84,7 +85,8 @@ def install(arguments: Namespace) -> None:
     network, path = load_topology(arguments.network), state_path(arguments)
     state, options = load_state(path), plan_options(arguments, network.graph)
     located = network.monitors and all(m.address and m.port is not None for m in network.monitors)
-    with open_controller(arguments, network) as controller:
+    lock = nullcontext() if arguments.dry_run else exclusive(path)
+    with lock, open_controller(arguments, network) as controller:
         if arguments.plan:
             plan = _given_plan(arguments.plan, network)
         elif network.links and located:
@@ -104,7 +106,6 @@ def install(arguments: Namespace) -> None:
                 differences = controller.survey(plan_entries(plan))
                 raise_problems(problems(differences))
             else:
-                save_state(state, path)  # fail before any write, if it cannot be saved
                 differences = controller.install(plan_entries(plan))
                 save_state(replace(state, plan=plan), path)
     _print_changes(differences, arguments, dry_run=arguments.dry_run)

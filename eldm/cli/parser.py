@@ -222,7 +222,9 @@ def _network_commands(command: _Command) -> None:
 
     parser = command("monitor", "monitor:monitor", "keep a real network measured", "network.yaml")
     flags.add_network(parser)
-    parser.add_argument("--relearn", action="store_true", help="forget the stored baseline")
+    parser.add_argument(
+        "--relearn", action="store_true", help="forget the stored baseline, and discovered links"
+    )
     flags.add_json(parser)
     flags.add_probing(parser, "stop after this many rounds")
     flags.add_live(parser, serve="127.0.0.1:9810")

@@ -1,7 +1,6 @@
 """The monitor: plan, install, probe, solve and publish, for as long as it runs."""
 
 import logging
-import math
 import threading
 import time
 from collections.abc import Iterator
@@ -13,17 +12,18 @@ from eldm.agents.manager import DEFAULT_PROBES, DEFAULT_TIMEOUT_MS, Manager
 from eldm.common.errors import EldmError, counted, some
 from eldm.controller.fleet import Controller
 from eldm.inference.estimator import DEFAULT_THRESHOLD_MS
-from eldm.inference.report import LinkReport, Report
+from eldm.inference.report import Report
 from eldm.inference.samples import Samples
 from eldm.inference.tracker import Tracker
 from eldm.monitoring.installation import Installation
+from eldm.monitoring.publishing import Publisher, Result
 from eldm.monitoring.state import load_state, save_state
 from eldm.monitoring.watcher import PERIOD_S, Watcher, prepare
-from eldm.outputs.board import Board, Snapshot
+from eldm.outputs.board import Board
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
 from eldm.planner.planning import make_plan
-from eldm.topologies.model import Hop, Topology
+from eldm.topologies.model import Topology
 
 AUDIT_EVERY_S = 10.0
 
@@ -41,15 +41,6 @@ class Settings:
     timeout_ms: float = DEFAULT_TIMEOUT_MS
     threshold_ms: float = DEFAULT_THRESHOLD_MS
     period_s: float = 1.0
-
-
-@dataclass(frozen=True)
-class _Result:
-    report: Report
-    by_hop: dict[Hop, LinkReport] = field(default_factory=dict)
-    measured_at: float | None = None
-    expires: float = -math.inf
-    errors: tuple[str, ...] = ()
 
 
 def plan_for(network: Topology, options: PlanOptions, previous: Plan | None) -> Plan:
@@ -88,13 +79,12 @@ class MonitorLoop:
         self._network, self._controller, self._manager = network, controller, manager
         self._board, self._settings = board, settings
         self._state = self._saved = load_state(settings.state)
-        self._watcher = Watcher(network, controller, manager)
+        self._watcher = Watcher(network, controller, manager, self._state.discovered)
         self._installation = Installation(controller, self._watcher.audited)
         self._planned_for: Topology | None = None
         self._tracker: Tracker | None = None
-        self._result = _Result(Report(network.name, "robust", True, ()))
+        self._publisher = Publisher(network, controller, self._watcher, board)
         self._own_problems: dict[str, str] = {}
-        self._publishing = threading.Lock()
         self._next_audit = self._next_round = 0.0
         self._writes_counted = 0
         self._crash: BaseException | None = None
@@ -116,7 +106,7 @@ class MonitorLoop:
         try:
             while not stop.wait(PERIOD_S):
                 self._watcher.look()
-                self._publish()
+                self._publisher.publish()
         except BaseException as error:
             self._crash = error
 
@@ -133,17 +123,23 @@ class MonitorLoop:
         elif reconnected := self._installation.reconnected():
             self._installation.audit(reconnected)
 
-        if self._tracker and self._state.plan:
-            self._result = self._measure(self._state.plan, self._tracker)
+        result, plan = Result(Report(self._network.name, "robust", True, ())), self._state.plan
+        if self._tracker and plan:
+            result = self._measure(plan, self._tracker)
             self._state = replace(self._state, baseline=self._tracker.baseline.known)
-        else:
-            self._result = _Result(replace(self._result.report, notes=()))
         self._save()
         totals = self._board.totals
         totals["rounds"] += 1
         totals["table_writes"] += self._controller.writes - self._writes_counted
         self._writes_counted = self._controller.writes
-        self._publish()
+        self._publisher.publish(
+            replace(
+                result,
+                monitors=tuple(plan.topology.monitor_at) if plan else (),
+                table_problems=self._installation.problems,
+                problems=(*result.problems, *self._own_problems.values()),
+            )
+        )
         self._board.record()
 
     def _replan(self) -> bool:
@@ -170,9 +166,10 @@ class MonitorLoop:
         )
         return True
 
-    def _measure(self, plan: Plan, tracker: Tracker) -> _Result:
+    def _measure(self, plan: Plan, tracker: Tracker) -> Result:
         settings, flows = self._settings, self._installation.installed(plan)
         result = self._manager.round(flows, plan.interval_ms, settings.probes, settings.timeout_ms)
+        measured_at, ended = time.time(), time.monotonic()
         rtt_ms = dict(result.samples.rtt_ms)
         totals = self._board.totals
         totals.update(result.events)
@@ -181,13 +178,18 @@ class MonitorLoop:
 
         # A missing entry looks just like a cut link, so check the tables before blaming one.
         quiet = [f for f in flows if set(rtt_ms.get(f.id, ())[-_SUSPICIOUS_TAIL:]) == {None}]
-        if suspects := {name for f in quiet for name in f.path} | {
-            *self._installation.reconnected()
-        }:
-            for flow in self._installation.audit(sorted(suspects)):
-                rtt_ms.pop(flow, None)
+        suspects = {name for flow in quiet for name in flow.path}
+        suspects.update(self._installation.reconnected())
+        doubtful = self._installation.audit(sorted(suspects)) if suspects else set()
+        rtt_ms = {flow: times for flow, times in rtt_ms.items() if flow not in doubtful}
+        answered = {flow for flow, times in rtt_ms.items() if set(times) - {None}}
+        for flow in flows:
+            if not flow.ports and flow.id not in doubtful:
+                self._watcher.note_calibration(flow.source, answered=flow.id in answered)
 
         report = tracker.update(Samples(rtt_ms))
+        if not answered:
+            return Result(report, problems=result.errors)
         reasons = {missing.link: missing.reason for missing in plan.unidentified}
         by_hop = {
             ((x.source, x.source_port), (x.target, x.target_port)): (
@@ -195,15 +197,13 @@ class MonitorLoop:
             )
             for arc, x in enumerate(report.links)
         }
-        if not rtt_ms:
-            return _Result(report, errors=result.errors)
         round_s = (settings.probes * plan.interval_ms + settings.timeout_ms) / 1000
         lifetime_s = 2 * max(round_s, settings.period_s) + 2
-        return _Result(report, by_hop, time.time(), time.monotonic() + lifetime_s, result.errors)
+        return Result(report, by_hop, measured_at, ended + lifetime_s, problems=result.errors)
 
     def _save(self) -> None:
-        state, saved = self._state, self._saved
-        if state.plan is saved.plan and state.baseline is saved.baseline:
+        state = self._state = replace(self._state, discovered=self._watcher.discovered())
+        if state == self._saved:
             return
         try:
             save_state(state, self._settings.state)
@@ -212,41 +212,3 @@ class MonitorLoop:
         else:
             self._saved = state
             self._own_problems.pop("state", None)
-
-    def _publish(self) -> None:
-        with self._publishing:
-            result, clients = self._result, self._controller.clients
-            agent_problems, table_problems = (
-                self._watcher.agent_problems,
-                self._installation.problems,
-            )
-            problems = (
-                *(
-                    f"switch {name}: {problem}"
-                    for name, client in clients.items()
-                    if (problem := client.problem or table_problems.get(name))
-                ),
-                *(f"agent {agent}: {problem}" for agent, problem in agent_problems.items()),
-                *result.errors,
-                *self._own_problems.copy().values(),
-            )
-            _log_changes(self._board.snapshot.problems, problems)
-            plan = self._state.plan
-            self._board.snapshot = Snapshot(
-                replace(result.report, links=self._watcher.complete(result.by_hop)),
-                self._network.switches,
-                tuple(plan.topology.monitor_at) if plan else (),
-                {name: client.role for name, client in clients.items()},
-                {agent: agent not in agent_problems for agent in self._network.agents},
-                problems,
-                result.measured_at,
-                result.expires,
-            )
-
-
-def _log_changes(before: tuple[str, ...], after: tuple[str, ...]) -> None:
-    for problem in after:
-        if problem not in before:
-            log.warning("%s", problem)
-    if before and not after:
-        log.info("all switches and agents are in order")

@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from eldm.agents.agent_pb2 import Description
 from eldm.agents.manager import Manager
@@ -11,7 +11,7 @@ from eldm.controller.discovery import Discovery
 from eldm.controller.fleet import Controller
 from eldm.inference.report import LinkReport
 from eldm.monitoring.inventory import START_S, Inventory, Observation
-from eldm.topologies.model import Hop, Monitor, Topology
+from eldm.topologies.model import Hop, Link, Monitor, Topology
 
 PERIOD_S = 0.5
 
@@ -22,10 +22,16 @@ _FIRST_LOOKS = 5
 class Watcher:
     """One thread calls `look`. Any thread may read."""
 
-    def __init__(self, network: Topology, controller: Controller, manager: Manager) -> None:
+    def __init__(
+        self,
+        network: Topology,
+        controller: Controller,
+        manager: Manager,
+        discovered: Sequence[Link] = (),
+    ) -> None:
         self._network, self._controller, self._manager = network, controller, manager
         self._discovery = Discovery(network, controller)
-        self._inventory = Inventory(network, math.inf)
+        self._inventory = Inventory(network, math.inf, discovered)
         self._lock = threading.Lock()
         self._looks = 0
         self._located: dict[str, Monitor] = {}
@@ -35,7 +41,7 @@ class Watcher:
 
     def first_look(self) -> None:
         """Look for long enough to have seen every link that works."""
-        self._inventory = Inventory(self._network, time.monotonic())
+        self._inventory = Inventory(self._network, time.monotonic(), self.discovered())
         for _ in range(_FIRST_LOOKS):
             self.look(all_ports=True)
             time.sleep(START_S / _FIRST_LOOKS)
@@ -48,7 +54,9 @@ class Watcher:
         descriptions, problems = self._manager.describe()
         hosts = {}
         for agent, description in descriptions.items():
-            if host := self._locate(agent, description):
+            if sum(d.address == description.address for d in descriptions.values()) > 1:
+                problems[agent] = f"another agent has the same address, {description.address}"
+            elif host := self._locate(agent, description):
                 hosts[agent] = host
             else:
                 problems[agent] = (
@@ -69,12 +77,13 @@ class Watcher:
         with self._lock:
             seen = Observation(set(ready), listening, discovery.take_sightings(), hosts)
             self._inventory.update(seen, now)
-            overdue = self._inventory.overdue(now)
-        self.agent_problems = problems
+            overdue = self._inventory.overdue()
+            self.agent_problems = self._inventory.host_problems() | problems
         self._looks += 1
-        discovery.sweep(
-            all_ports=all_ports or self._looks % _FULL_SWEEP_EVERY == 0, overdue=overdue
-        )
+        all_ports = all_ports or self._looks % _FULL_SWEEP_EVERY == 0
+        discovery.sweep(all_ports=all_ports, overdue={sender for sender, _ in overdue})
+        # A frozen switch keeps its stream open, and must not pass for links that have failed.
+        self._controller.ping({name for hop in overdue for name, _ in hop} & listening)
 
     def _locate(self, agent: str, description: Description) -> tuple[Monitor, float] | None:
         """By LLDP, else as before, else by the network file."""
@@ -87,6 +96,16 @@ class Watcher:
             if known and known.address == address and known.port is not None:
                 return Monitor(known.switch, known.port, address, mac), -math.inf
         return None
+
+    def note_calibration(self, address: str, *, answered: bool) -> None:
+        """Say whether a monitor's calibration flow came back in the latest round."""
+        with self._lock:
+            self._inventory.note_calibration(address, answered=answered)
+
+    def discovered(self) -> tuple[Link, ...]:
+        """The known links that the network file does not list."""
+        with self._lock:
+            return self._inventory.discovered()
 
     def usable(self) -> Topology:
         """The network to plan for."""

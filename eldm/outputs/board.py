@@ -31,6 +31,8 @@ class Snapshot:
     """On the wall clock."""
     expires: float = -math.inf
     """On the monotonic clock."""
+    verdicts_expire: float = -math.inf
+    """If the report holds no figures, but only what discovery knows: until when that holds."""
 
     @property
     def stale(self) -> bool:
@@ -50,7 +52,7 @@ class Board:
     def current(self) -> Snapshot:
         """The snapshot, with no figures in it if they are stale."""
         snapshot = self.snapshot
-        if not snapshot.stale:
+        if not snapshot.stale or time.monotonic() < snapshot.verdicts_expire:
             return snapshot
         links = tuple(
             LinkReport(x.source, x.target, x.source_port, x.target_port, note="no recent round")

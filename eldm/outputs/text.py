@@ -150,8 +150,8 @@ def _totals(document: Document) -> Iterator[str]:
     yield f"{counted(len(links), 'directed link')}{where}: {tally or 'none yet'}. Times are in ms."
     pairs = ((link["delay_ms"], link.get("configured_ms")) for link in links)
     if errors := [abs(a - b) for a, b in pairs if a is not None and b is not None]:
-        mean = sum(errors) / len(errors)
-        yield f"Error against the configured delays: mean {mean:.3f} ms, worst {max(errors):.3f} ms."
+        mean, worst = sum(errors) / len(errors), max(errors)
+        yield f"Error against the configured delays: mean {mean:.3f} ms, worst {worst:.3f} ms."
     yield document["assumption"]
 
 

@@ -98,24 +98,27 @@ def _monitor(fields: dict[str, Any]) -> Monitor:
     )
 
 
+def _present(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def link_fields(link: Link) -> dict[str, Any]:
+    """A link as `read_link` reads it."""
+    return _present({key: getattr(link, field) for key, field in _LINK_KEYS.items()})
+
+
 def to_document(topology: Topology) -> dict[str, Any]:
     """A topology as `read_native` reads it."""
 
-    def present(fields: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in fields.items() if value is not None}
-
     def switch_fields(switch: Switch) -> dict[str, Any]:
-        return present({**vars(switch), "device_id": switch.device_id if switch.address else None})
+        return _present({**vars(switch), "device_id": switch.device_id if switch.address else None})
 
     return {
         "format": FORMAT,
         "name": topology.name,
         "switches": [switch_fields(switch) for switch in topology.switches],
-        "links": [
-            present({key: getattr(link, field) for key, field in _LINK_KEYS.items()})
-            for link in topology.links
-        ],
-        "monitors": [present(asdict(monitor)) for monitor in topology.monitors],
+        "links": [link_fields(link) for link in topology.links],
+        "monitors": [_present(asdict(monitor)) for monitor in topology.monitors],
         "agents": list(topology.agents),
     }
 
