@@ -2,7 +2,6 @@
 
 import heapq
 import itertools
-import math
 import random
 import select
 import socket
@@ -20,6 +19,9 @@ QUEUE_MS = 50.0
 """A link with a capacity buffers this much traffic, and drops the rest."""
 
 _MAX_IN_FLIGHT = 100_000
+_FRAME_BYTES = 1600
+_FASTEST_MBPS = 10_000
+"""Far beyond any software switch, and within tc's 32-bit queue limit."""
 _SPIN_S = 0.0001
 """Sleeping overshoots by about this much, so the last stretch is spent polling."""
 
@@ -34,17 +36,23 @@ class Impairment:
 
 
 def netem_command(interface: str, impairment: Impairment) -> list[str]:
-    """The tc command that puts an impairment on what an interface sends."""
-    command = ["tc", "qdisc", "replace", "dev", interface, "root", "netem"]
+    """The tc command that sets the delay and the loss of what an interface sends."""
+    command = ["tc", "qdisc", "replace", "dev", interface, "root", "handle", "1:", "netem"]
     command += ["delay", f"{round(impairment.delay_ms * 1000)}us"]
-    command += ["loss", f"{impairment.loss * 100:f}%"]
-    limit = _MAX_IN_FLIGHT
-    if impairment.rate_mbps:
-        # Netem's limit counts frames in flight too, and probes among them are small.
-        full_frames = impairment.rate_mbps * 1000 * (impairment.delay_ms + QUEUE_MS) / (8 * 1500)
-        limit = min(limit, math.ceil(full_frames + impairment.delay_ms) + 10)
-        command += ["rate", f"{round(impairment.rate_mbps * 1e6)}bit"]
-    return [*command, "limit", str(limit)]
+    return [*command, "loss", f"{impairment.loss * 100:f}%", "limit", str(_MAX_IN_FLIGHT)]
+
+
+def rate_command(interface: str, rate_mbps: float) -> list[str]:
+    """The tc command that limits the rate behind netem, whose own queue cannot count bytes."""
+    bytes_a_ms = min(rate_mbps, _FASTEST_MBPS) * 125
+    command = ["tc", "qdisc", "replace", "dev", interface, "parent", "1:1", "tbf"]
+    command += [
+        "rate",
+        f"{round(bytes_a_ms * 8000)}bit",
+        "burst",
+        str(_FRAME_BYTES + int(bytes_a_ms)),
+    ]
+    return [*command, "limit", str(_FRAME_BYTES + int(bytes_a_ms * QUEUE_MS))]
 
 
 def has_netem() -> bool:

@@ -13,7 +13,7 @@ from mininet.net import Mininet
 from mininet.node import Node, Switch
 
 from eldm.common.errors import EldmError
-from eldm.emulation.impairment import DelayLine, Impairment, has_netem, netem_command
+from eldm.emulation.impairment import DelayLine, Impairment, has_netem, netem_command, rate_command
 from eldm.emulation.switches import switch_command
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.model import Monitor, Topology
@@ -73,6 +73,8 @@ class Network:
                 self._net.addLink(a, b, port1=link.a_port, port2=link.b_port)
             for arc, impairment in enumerate(self.impairments):
                 self._apply(arc, impairment)
+                if impairment.rate_mbps:
+                    _run(None, *rate_command(self._interface(arc), impairment.rate_mbps))
             return
         graph, wire = self._topology.graph, Node("wire", inNamespace=False)
         for arc, tail in enumerate(graph.tail):
@@ -82,13 +84,15 @@ class Network:
         )
         threading.Thread(target=self._line.run, daemon=True).start()
 
+    def _interface(self, arc: int) -> str:
+        graph = self._topology.graph
+        return str(self._switches[graph.names[graph.tail[arc]]].intfs[graph.port[arc]].name)
+
     def _apply(self, arc: int, impairment: Impairment) -> None:
         if self._line:
             self._line.impairments[arc] = impairment
         else:
-            graph = self._topology.graph
-            switch = self._switches[graph.names[graph.tail[arc]]]
-            _run(None, *netem_command(switch.intfs[graph.port[arc]].name, impairment))
+            _run(None, *netem_command(self._interface(arc), impairment))
         self.impairments[arc] = impairment
 
     def impair(self, arc: int, extra_ms: float | None, loss: float | None) -> None:

@@ -193,6 +193,6 @@ def test_where_namespaces_are_denied_it_says_what_to_do(tmp_path):
 
 
 def test_tc_accepts_our_netem_command(can_run_lab):
-    command = netem_command("lo", Impairment(4.5, 0.05, 10))
+    command = netem_command("lo", Impairment(4.5, 0.05))
     result = run([*machine.isolation(), machine.find("tc"), *command[1:]])
     assert result.returncode == 0 or "qdisc kind is unknown" in result.stderr
