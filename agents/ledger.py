@@ -40,8 +40,8 @@ class Ledger:
     Replies are matched by their payload: a random nonce for the round, and n in 32 bits. The ICMP
     identifier and sequence number, which collide and wrap, decide nothing.
 
-    Times are the kernel's, on the wall clock. `clock_offset_ns` is the wall clock minus the
-    monotonic one: if it moved while a probe was out, the clock was stepped.
+    Times are on the wall clock, as the kernel's stamps are. `clock_offset_ns` is that minus the
+    monotonic clock: if it moved while a probe was out, the clock was stepped.
     """
 
     def __init__(self, targets: Sequence[Target], timeout_ms: float) -> None:
@@ -60,14 +60,9 @@ class Ledger:
         return unsummed[:2] + checksum(unsummed).to_bytes(2, "big") + unsummed[4:]
 
     def sent(self, number: int, time_ns: int, clock_offset_ns: int) -> None:
-        """Record a probe, with our own reading of the time until the kernel's arrives."""
+        """Record a probe."""
         self._probes[number] = _Probe(time_ns, clock_offset_ns)
         self.outstanding += 1
-
-    def stamped(self, frame: bytes, time_ns: int) -> None:
-        """Record when the kernel handed this frame of ours to the driver."""
-        if probe := self._probes.get(self._number(frame)):
-            probe.sent_ns = time_ns
 
     def received(self, datagram: bytes, time_ns: int | None, clock_offset_ns: int) -> None:
         """Take in an IPv4 datagram that carries ICMP."""

@@ -26,7 +26,7 @@ def probe_socket(interface: str, address: str) -> socket.socket:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
         sock.setsockopt(_SOL_RAW, _ICMP_FILTER, _ALL_BUT_ECHO_REPLIES)
-        request_stamps(sock, on_send=True)
+        request_stamps(sock)
         sock.bind((address, 0))
     except OSError:
         sock.close()
@@ -61,11 +61,12 @@ def probe_round(
 
 
 def _send(sock: socket.socket, ledger: Ledger, number: int, target: Target) -> None:
-    message, offset_ns = ledger.request(number), _clock_offset_ns()
-    tos = [(socket.IPPROTO_IP, socket.IP_TOS, struct.pack("@i", target.tos))]
-    now_ns = time.time_ns()
+    message, address = ledger.request(number), (target.destination, 0)
+    send, offset_ns = sock.sendto, _clock_offset_ns()
     try:
-        sock.sendmsg([message], tos, 0, (target.destination, 0))
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
+        now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
+        send(message, address)
     except OSError:
         ledger.events["send_error"] += 1  # it never met the network, so it is not a loss
     else:
@@ -73,17 +74,12 @@ def _send(sock: socket.socket, ledger: Ledger, number: int, target: Target) -> N
 
 
 def _drain(sock: socket.socket, ledger: Ledger) -> None:
-    for flags in (socket.MSG_ERRQUEUE, 0):
-        for _ in range(_READS_AT_ONCE):
-            try:
-                data, ancillary, _flags, _sender = sock.recvmsg(2048, ANCILLARY_BYTES, flags)
-            except OSError:
-                break
-            time_ns = stamp_ns(ancillary)
-            if not flags:
-                ledger.received(data, time_ns, _clock_offset_ns())
-            elif time_ns:
-                ledger.stamped(data, time_ns)
+    for _ in range(_READS_AT_ONCE):
+        try:
+            datagram, ancillary, _flags, _sender = sock.recvmsg(2048, ANCILLARY_BYTES)
+        except OSError:
+            return
+        ledger.received(datagram, stamp_ns(ancillary), _clock_offset_ns())
 
 
 def _clock_offset_ns() -> int:

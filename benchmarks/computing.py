@@ -64,12 +64,11 @@ def _solve(name: str, monitors: int, target_s: float) -> None:
     )
 
     swarm = Solver(plan, method="pso")
-    swarm.solve(baseline, baseline)
-    line += f"; PSO {1000 * timed(lambda: swarm.solve(samples, baseline))[0]:.3g} ms"
+    line += f"; PSO {timed(lambda: swarm.solve(samples))[0]:.2g} s"
     if len(plan.flows) <= _DENSE_UP_TO_FLOWS:
         matrix = incidence([flow.arcs(graph) for flow in plan.flows], graph.arcs).toarray()
         means = np.array([np.mean(samples.rtt_ms[flow.id]) for flow in plan.flows])
-        line += f"; dense lstsq {1000 * timed(lambda: np.linalg.lstsq(matrix, means))[0]:.3g} ms"
+        line += f"; dense lstsq {timed(lambda: np.linalg.lstsq(matrix, means))[0]:.2g} s"
     else:
         line += f"; a dense matrix would take {8 * len(plan.flows) * graph.arcs / 2**30:.0f} GiB"
     print(line, flush=True)

@@ -27,16 +27,17 @@ class Monitored:
     process: subprocess.Popen[bytes]
     url: str
 
-    def links(self) -> dict[int, dict]:
+    def links(self, since: float) -> dict[int, dict]:
         """The API's links, by the lab's arcs."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(f"{self.url}api/v1/links", timeout=10) as response:
-            links = json.load(response)["links"]
+            report = json.load(response)
+        links = report["links"] if (report["measured_at"] or 0) >= since else []
         return {self.lab.topology.graph.arc_from[x["from"], x["from_port"]]: x for x in links}
 
-    def troubled(self) -> dict[int, str]:
-        """The arcs that are not ok with a baseline."""
-        links = self.links()
+    def troubled(self, since: float = 0) -> dict[int, str]:
+        """The arcs that are not ok with a baseline, in a round that ended after `since`."""
+        links = self.links(since)
         statuses = {arc: links.get(arc, {}) for arc in range(self.lab.topology.graph.arcs)}
         return {
             arc: link.get("status", "unknown")
@@ -44,10 +45,10 @@ class Monitored:
             if link.get("status") != "ok" or link["excess_high_ms"] is None
         }
 
-    def until(self, condition: Callable[[dict[int, str]], bool]) -> float:
+    def until(self, condition: Callable[[dict[int, str]], bool], since: float = 0) -> float:
         """Seconds until the troubled arcs meet a condition; infinite if they never do."""
         started = time.monotonic()
-        while not condition(self.troubled()):
+        while not condition(self.troubled(since)):
             if time.monotonic() - started > _GIVE_UP_S:
                 return float("inf")
             time.sleep(0.1)
@@ -94,9 +95,11 @@ def reaction(switch: str) -> None:
             cut = {arc: "down", arc ^ 1: "down"}
             for direction in cut:
                 lab.impair(direction, loss=1)
+            after_any_earlier_round = time.time() + 2.2
             down_s = running.until(lambda troubled, cut=cut: cut.items() <= troubled.items())
             times["a cut link is down", 5].append(down_s)
-            times["all others are measured again", 10].append(down_s + running.until(cut.__eq__))
+            again_s = running.until(cut.__eq__, after_any_earlier_round)
+            times["all others are measured again", 10].append(down_s + again_s)
             for direction in cut:
                 lab.impair(direction, loss=0)
             running.until(lambda troubled: not troubled)

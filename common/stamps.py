@@ -5,16 +5,15 @@ import struct
 from collections.abc import Iterable
 
 _SO_TIMESTAMPING = 37
-_SOFTWARE, _ON_RECEIVE, _ON_SEND = 1 << 4, 1 << 3, 1 << 1
+_SOFTWARE, _ON_RECEIVE = 1 << 4, 1 << 3
 _TIMESPEC = struct.Struct("@ll")
 
 ANCILLARY_BYTES = 256
 
 
-def request_stamps(sock: socket.socket, *, on_send: bool = False) -> None:
-    """Have the kernel stamp what a socket receives, and put what it sends on its error queue."""
-    flags = _SOFTWARE | _ON_RECEIVE | (_ON_SEND if on_send else 0)
-    sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPING, flags)
+def request_stamps(sock: socket.socket) -> None:
+    """Have the kernel stamp what a socket receives."""
+    sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPING, _SOFTWARE | _ON_RECEIVE)
 
 
 def stamp_ns(ancillary: Iterable[tuple[int, int, bytes]]) -> int | None:

@@ -56,11 +56,11 @@ def rate_command(interface: str, rate_mbps: float) -> list[str]:
 
 
 def has_netem() -> bool:
-    """Whether the kernel has netem. Call it only in a network namespace of our own."""
-    trial = subprocess.run(netem_command("lo", Impairment(0)), capture_output=True, check=False)
-    if trial.returncode == 0:
-        subprocess.run(["tc", "qdisc", "del", "dev", "lo", "root"], check=True)
-    return trial.returncode == 0
+    """Whether the kernel has netem and TBF. Call it only in a network namespace of our own."""
+    undo = ["tc", "qdisc", "del", "dev", "lo", "root"]
+    commands = (netem_command("lo", Impairment(0)), rate_command("lo", 1), undo)
+    trials = [subprocess.run(command, capture_output=True, check=False) for command in commands]
+    return not any(trial.returncode for trial in trials)
 
 
 class DelayLine:

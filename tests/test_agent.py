@@ -61,14 +61,6 @@ def test_a_clock_step_drops_the_sample_and_is_no_loss(step_ms):
     assert ledger.close() == [[]] and ledger.events == {"clock_step": 1}
 
 
-def test_the_kernels_send_time_replaces_ours():
-    ledger = Ledger([A], timeout_ms=100)
-    ledger.sent(0, 10 * MS, 0)
-    ledger.stamped(bytes(34) + ledger.request(0) + bytes(2), 12 * MS)
-    ledger.received(reply(ledger, 0), 15 * MS, 0)
-    assert ledger.close() == [[3]]
-
-
 @contextmanager
 def loopback_agent(tmp_path, *options):
     """An agent in a namespace that has nothing but loopback."""
