@@ -8,13 +8,15 @@ import numpy as np
 from eldm.inference.arrays import Floats
 from eldm.inference.baseline import WINDOW_ROUNDS, Baseline, QuietLoop
 from eldm.inference.estimator import DEFAULT_THRESHOLD_MS, Estimator
-from eldm.inference.report import Report
+from eldm.inference.report import LinkReport, Report
 from eldm.inference.samples import Samples
+from eldm.inference.verdicts import LOSSY_FROM
 from eldm.planner.model import Plan
 
 LOSS_WINDOW_PROBES = 200
 
 _EDGE_PROBES = 2
+_SLIGHT_THRESHOLDS = 6
 
 
 class Tracker:
@@ -30,6 +32,8 @@ class Tracker:
         graph = plan.topology.graph
         loops = sorted((flow.arcs(graph) for flow in plan.flows if flow.ports), key=len)
         self.baseline = Baseline(plan.topology, loops, threshold_ms, known)
+        self._slight_ms = _SLIGHT_THRESHOLDS * threshold_ms
+        self._congested: set[int] = set()
         self._counts: deque[Floats] = deque()
 
     def update(self, samples: Samples) -> Report:
@@ -45,7 +49,20 @@ class Tracker:
                 f"learning the baseline of {what}, which takes {WINDOW_ROUNDS} steady rounds",
             )
         self.baseline.observe(measurement.fit)
-        return replace(report, notes=notes, has_baseline=True)
+        return replace(report, links=self._confirmed(report.links), notes=notes, has_baseline=True)
+
+    def _confirmed(self, links: tuple[LinkReport, ...]) -> tuple[LinkReport, ...]:
+        """Slight congestion counts from its second round, since months of rounds hold flukes."""
+        before = self._congested
+        self._congested = {arc >> 1 for arc, link in enumerate(links) if link.status == "congested"}
+        shown = list(links)
+        for arc in (2 * link + side for link in self._congested - before for side in (0, 1)):
+            most_ms = max(links[arc].excess_high_ms or 0, links[arc ^ 1].excess_high_ms or 0)
+            if links[arc].status == "congested" and most_ms < self._slight_ms:
+                status = "lossy" if (links[arc].loss or 0) >= LOSSY_FROM else "ok"
+                note = "slower in this round; congested if that lasts"
+                shown[arc] = replace(links[arc], status=status, ambiguous=False, note=note)
+        return tuple(shown)
 
     def _recent_counts(self, sent: Floats, received: Floats) -> tuple[Floats, Floats]:
         """Probes sent and received over the window. A silent round is an outage, and not loss."""
