@@ -54,13 +54,12 @@ class _Session:
 class Client:
     """Reads need no session. Writes and packets need `open`, and the role 'primary'."""
 
-    def __init__(self, switch: Switch, tls: Tls | None = None, election_id: int = ELECTION_ID):
+    def __init__(
+        self, switch: Switch, tls: Tls | None = None, election_id: int = ELECTION_ID
+    ) -> None:
         assert switch.address is not None
-        self.address, self._device_id, self._election_id = (
-            switch.address,
-            switch.device_id,
-            election_id,
-        )
+        self.address = switch.address
+        self._device_id, self._election_id = switch.device_id, election_id
         self._channel = open_channel(switch.address, tls)
         self._stub = p4runtime_pb2_grpc.P4RuntimeStub(self._channel)
         self._session: _Session | None = None
@@ -169,19 +168,20 @@ class Client:
         with self._calling():
             self._stub.SetForwardingPipelineConfig(request, timeout=6 * DEADLINE_S)
 
-    def read(self, table_id: int, *, counters: bool = False) -> list[Any]:
+    def read(self, table_id: int) -> list[Any]:
         """Every TableEntry of a table."""
+        return table_entries(self.read_unparsed(table_id))
+
+    def read_unparsed(self, table_id: int, *, counters: bool = False) -> list[bytes]:
+        """The ReadResponses as bytes. Parsing is slow, and must not count against the deadline."""
         request = p4runtime_pb2.ReadRequest(device_id=self._device_id)
         wanted = request.entities.add().table_entry
         wanted.table_id = table_id
         if counters:
             wanted.counter_data.SetInParent()
         with self._calling():
-            # Raw bytes: parsing a large table in Python must not count against the deadline.
             call = self._channel.unary_stream("/p4.v1.P4Runtime/Read")
-            replies = list(call(request.SerializeToString(), timeout=DEADLINE_S))
-        responses = map(p4runtime_pb2.ReadResponse.FromString, replies)
-        return [entity.table_entry for response in responses for entity in response.entities]
+            return list(call(request.SerializeToString(), timeout=DEADLINE_S))
 
     def write(self, updates: Sequence[Callable[[Any], None]]) -> dict[int, str]:
         """Write in batches. Each callable fills in one Update. Returns the errors by position."""
@@ -200,6 +200,12 @@ class Client:
                     for position, (code, message) in failed.items():
                         errors[start + position] = f"{message} ({code})"
         return errors
+
+
+def table_entries(replies: Sequence[bytes]) -> list[Any]:
+    """The TableEntries in what `read_unparsed` returned."""
+    responses = map(p4runtime_pb2.ReadResponse.FromString, replies)
+    return [entity.table_entry for response in responses for entity in response.entities]
 
 
 def update_errors(error: Any) -> dict[int, tuple[str, str]]:

@@ -3,6 +3,7 @@
 import ipaddress
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from eldm.common.errors import InputError
 from eldm.planner.model import MAX_HOPS, Plan
@@ -50,6 +51,7 @@ def describe_probe_entry(entry: Entry) -> str:
     return f"from port {in_port}, {addresses}, ToS {tos}: {entry.action}{port}"
 
 
+@lru_cache(maxsize=4096)
 def address_value(address: str) -> int:
     """An IPv4 address as a number."""
     return int(ipaddress.IPv4Address(address))

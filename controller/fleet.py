@@ -9,7 +9,7 @@ from typing import Any
 
 from eldm.common.errors import EldmError, InputError, counted, some
 from eldm.common.rpc import Tls
-from eldm.controller.client import DEADLINE_S, Client
+from eldm.controller.client import DEADLINE_S, Client, table_entries
 from eldm.controller.difference import Difference, compare
 from eldm.controller.entries import PROBES, Entry, Table
 from eldm.controller.pipeline import Pipeline, load_pipeline
@@ -44,6 +44,7 @@ class Controller:
         self.clients = {switch.name: Client(switch, tls) for switch in switches}
         self.p4info: dict[str, Any] = {}
         """What each switch was last seen to run."""
+        self._last_read: dict[tuple[str, Table], tuple[list[bytes], Any, list[Entry]]] = {}
         self.writes = 0
         """Updates sent so far."""
 
@@ -93,9 +94,7 @@ class Controller:
             schema = running or TableSchema(self._pipeline.p4info, table)
             for entry in wanted.get(name, ()):
                 schema.check(entry)
-            client, counted_too = self.clients[name], counters and schema.has_counters
-            messages = client.read(schema.id, counters=counted_too) if running else []
-            installed = [schema.decode(message) for message in messages]
+            installed = self._installed(name, table, running, counters) if running else []
             difference = compare(wanted.get(name, ()), installed, schema.size)
             return replace(difference, needs_pipeline=running is None)
 
@@ -142,6 +141,18 @@ class Controller:
         raise_problems(problems(before))
         raise_problems(problems(self.apply(wanted, before, table)))
         return before
+
+    def _installed(
+        self, name: str, table: Table, schema: TableSchema, counters: bool
+    ) -> list[Entry]:
+        """Parsing is nearly all the cost of a check, so an unchanged table is not parsed."""
+        client, p4info = self.clients[name], self.p4info[name]
+        replies = client.read_unparsed(schema.id, counters=counters and schema.has_counters)
+        last = self._last_read.get((name, table))
+        if last is None or last[:2] != (replies, p4info):
+            last = replies, p4info, [schema.decode(entry) for entry in table_entries(replies)]
+            self._last_read[name, table] = last
+        return last[2]
 
     def _runs_ours(self, name: str) -> None:
         self.p4info[name] = self._pipeline.p4info

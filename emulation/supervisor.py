@@ -67,7 +67,8 @@ class _Commands:
 def _exit_with_owner(folder: Path) -> None:
     while os.read(0, 4096):
         pass
-    shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):  # renamed first, or a switch that is starting could refill it
+        shutil.rmtree(folder.rename(folder.with_name(f"ended-{folder.name}")))
     os._exit(0)
 
 

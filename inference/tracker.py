@@ -10,7 +10,7 @@ from eldm.inference.baseline import WINDOW_ROUNDS, Baseline, QuietLoop
 from eldm.inference.estimator import DEFAULT_THRESHOLD_MS, Estimator
 from eldm.inference.report import LinkReport, Report
 from eldm.inference.samples import Samples
-from eldm.inference.verdicts import LOSSY_FROM
+from eldm.inference.verdicts import LOSSY_FROM, TOO_NOISY
 from eldm.planner.model import Plan
 
 LOSS_WINDOW_PROBES = 200
@@ -34,6 +34,7 @@ class Tracker:
         self.baseline = Baseline(plan.topology, loops, threshold_ms, known)
         self._slight_ms = _SLIGHT_THRESHOLDS * threshold_ms
         self._congested: set[int] = set()
+        self._shown_congested: dict[int, LinkReport] = {}
         self._counts: deque[Floats] = deque()
 
     def update(self, samples: Samples) -> Report:
@@ -49,19 +50,25 @@ class Tracker:
                 f"learning the baseline of {what}, which takes {WINDOW_ROUNDS} steady rounds",
             )
         self.baseline.observe(measurement.fit)
-        return replace(report, links=self._confirmed(report.links), notes=notes, has_baseline=True)
+        return replace(report, links=self._steadied(report.links), notes=notes, has_baseline=True)
 
-    def _confirmed(self, links: tuple[LinkReport, ...]) -> tuple[LinkReport, ...]:
-        """Slight congestion counts from its second round, since months of rounds hold flukes."""
-        before = self._congested
-        self._congested = {arc >> 1 for arc, link in enumerate(links) if link.status == "congested"}
-        shown = list(links)
-        for arc in (2 * link + side for link in self._congested - before for side in (0, 1)):
+    def _steadied(self, links: tuple[LinkReport, ...]) -> tuple[LinkReport, ...]:
+        """Months of rounds hold flukes, so the previous one has a say.
+
+        Slight congestion counts from its second round, and one noisy round ends none.
+        """
+        before, shown = self._congested, list(links)
+        self._congested = {arc for arc, link in enumerate(links) if link.status == "congested"}
+        for arc in self._congested:
             most_ms = max(links[arc].excess_high_ms or 0, links[arc ^ 1].excess_high_ms or 0)
-            if links[arc].status == "congested" and most_ms < self._slight_ms:
+            if before.isdisjoint((arc, arc ^ 1)) and most_ms < self._slight_ms:
                 status = "lossy" if (links[arc].loss or 0) >= LOSSY_FROM else "ok"
                 note = "slower in this round; congested if that lasts"
                 shown[arc] = replace(links[arc], status=status, ambiguous=False, note=note)
+        for arc, earlier in self._shown_congested.items():
+            if links[arc].status == "ok" and links[arc].note == TOO_NOISY:
+                shown[arc] = replace(links[arc], status="congested", ambiguous=earlier.ambiguous)
+        self._shown_congested = {a: shown[a] for a in self._congested if shown[a] is links[a]}
         return tuple(shown)
 
     def _recent_counts(self, sent: Floats, received: Floats) -> tuple[Floats, Floats]:

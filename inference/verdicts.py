@@ -13,6 +13,7 @@ from eldm.inference.report import LinkReport
 from eldm.topologies.model import Graph
 
 LOSSY_FROM = 0.01
+TOO_NOISY = "too noisy to compare with the baseline"
 
 
 class Verdicts:
@@ -89,7 +90,7 @@ class Verdicts:
         unclear = excess.undecided & ~excess.congested
         shift = np.where(unclear[::2], 0, (middle[::2] - middle[1::2]) / 2)
         self._skew = before.least_skew[: len(self._skew)] + shift
-        self._remark(unclear, "too noisy to compare with the baseline")
+        self._remark(unclear, TOO_NOISY)
         self._remark(
             np.repeat(np.isnan(excess.change_ms) & ~np.isnan(self._round_trip), 2), "no baseline"
         )

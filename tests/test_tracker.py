@@ -96,3 +96,10 @@ def test_an_unknown_direction_never_becomes_the_baseline():
     after(tracker, world, 6, extra_ms={world.arc("s3", "s11"): 10})
     report = after(tracker, world, 20, extra_ms={world.arc("s2", "s3"): 10})
     assert report.links[world.arc("s3", "s2")].ambiguous
+
+
+def test_one_noisy_round_does_not_end_congestion(learned):
+    world, tracker = learned
+    after(tracker, world, 1, extra_ms={0: 20})
+    assert flagged(after(tracker, world, 1, extra_ms={0: 20}, noise_ms=25))[0] == "congested"
+    assert not flagged(after(tracker, world, 1))

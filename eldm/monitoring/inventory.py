@@ -123,6 +123,8 @@ class Inventory:
                 confirmed_at = now
             host.deadline = max(host.deadline, confirmed_at + HOLD_S)
         for host in self._hosts.values():
+            if now >= host.deadline:  # that explains its silence, so it starts afresh on return
+                host.silent_rounds, host.retry_at = 0, -math.inf
             host.presence.update(host.retry_at <= now < host.deadline, now)
 
     def _postpone(self, seconds: float) -> None:
