@@ -26,7 +26,10 @@ def main() -> None:
     names = [*IN_PROCESS, *IN_THE_LAB]
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
-    chosen = parser.parse_args().names or names
+    parser.add_argument("--switch", choices=("bmv2", "embedded"), help="(default: all there are)")
+    arguments = parser.parse_args()
+    chosen = arguments.names or names
+    present = ["bmv2", "embedded"] if machine.find(machine.BMV2) else ["embedded"]
     if unknown := set(chosen) - set(names):
         parser.error(f"no benchmark is called {unknown.pop()}")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
@@ -36,7 +39,7 @@ def main() -> None:
             print(f"\n{name}", flush=True)
             IN_PROCESS[name]()
             continue
-        for switch in ["bmv2"] * bool(machine.find(machine.BMV2)) + ["embedded"]:
+        for switch in [arguments.switch] if arguments.switch else present:
             print(f"\n{name}, on {switch}", flush=True)
             IN_THE_LAB[name](switch)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eldm.inference.arrays import Floats
+from eldm.inference.arrays import SIGMAS, Floats
 from eldm.inference.baseline import WINDOW_ROUNDS, Baseline, QuietLoop
 from eldm.inference.estimator import DEFAULT_THRESHOLD_MS, Estimator
 from eldm.inference.report import LinkReport, Report
@@ -16,7 +16,8 @@ from eldm.planner.model import Plan
 LOSS_WINDOW_PROBES = 200
 
 _EDGE_PROBES = 2
-_SLIGHT_THRESHOLDS = 6
+_SLIGHT_THRESHOLDS = 4
+_ROUNDS_TO_CONFIRM = 3
 
 
 class Tracker:
@@ -33,8 +34,8 @@ class Tracker:
         loops = sorted((flow.arcs(graph) for flow in plan.flows if flow.ports), key=len)
         self.baseline = Baseline(plan.topology, loops, threshold_ms, known)
         self._slight_ms = _SLIGHT_THRESHOLDS * threshold_ms
-        self._congested: set[int] = set()
-        self._shown_congested: dict[int, LinkReport] = {}
+        self._streaks: dict[int, int] = {}
+        self._shown: dict[int, LinkReport] = {}
         self._counts: deque[Floats] = deque()
 
     def update(self, samples: Samples) -> Report:
@@ -53,22 +54,28 @@ class Tracker:
         return replace(report, links=self._steadied(report.links), notes=notes, has_baseline=True)
 
     def _steadied(self, links: tuple[LinkReport, ...]) -> tuple[LinkReport, ...]:
-        """Months of rounds hold flukes, so the previous one has a say.
+        """Months of rounds hold flukes, so earlier ones have a say.
 
-        Slight congestion counts from its second round, and one noisy round ends none.
+        Congestion that barely clears the noise must last, and one noisy round ends none.
         """
-        before, shown = self._congested, list(links)
-        self._congested = {arc for arc, link in enumerate(links) if link.status == "congested"}
-        for arc in self._congested:
-            most_ms = max(links[arc].excess_high_ms or 0, links[arc ^ 1].excess_high_ms or 0)
-            if before.isdisjoint((arc, arc ^ 1)) and most_ms < self._slight_ms:
-                status = "lossy" if (links[arc].loss or 0) >= LOSSY_FROM else "ok"
+        shown = list(links)
+        congested = [arc for arc, link in enumerate(links) if link.status == "congested"]
+        self._streaks = {arc >> 1: self._streaks.get(arc >> 1, 0) + 1 for arc in congested}
+        for arc in congested:
+            link = links[arc]
+            most_ms = max(link.excess_high_ms or 0, links[arc ^ 1].excess_high_ms or 0)
+            slight = most_ms - 2 * SIGMAS * (link.stderr_ms or 0) < self._slight_ms
+            new = arc not in self._shown and self._streaks[arc >> 1] < _ROUNDS_TO_CONFIRM
+            if slight and new:
+                status = "lossy" if (link.loss or 0) >= LOSSY_FROM else "ok"
                 note = "slower in this round; congested if that lasts"
-                shown[arc] = replace(links[arc], status=status, ambiguous=False, note=note)
-        for arc, earlier in self._shown_congested.items():
+                shown[arc] = replace(link, status=status, ambiguous=False, note=note)
+        kept = {arc: shown[arc] for arc in congested if shown[arc] is links[arc]}
+        for arc, earlier in self._shown.items():
             if links[arc].status == "ok" and links[arc].note == TOO_NOISY:
                 shown[arc] = replace(links[arc], status="congested", ambiguous=earlier.ambiguous)
-        self._shown_congested = {a: shown[a] for a in self._congested if shown[a] is links[a]}
+                self._streaks[arc >> 1] = _ROUNDS_TO_CONFIRM
+        self._shown = kept
         return tuple(shown)
 
     def _recent_counts(self, sent: Floats, received: Floats) -> tuple[Floats, Floats]:

@@ -40,7 +40,7 @@ def test_it_follows_a_faster_link_while_another_stays_congested(learned):
     report = after(tracker, world, 3 * WINDOW_ROUNDS, extra_ms={faster: -4, slow: 10})
     assert flagged(report) == {slow: "congested"} and not report.notes
     assert report.links[slow].excess_ms == pytest.approx(10, abs=0.3)
-    assert not flagged(after(tracker, world, 1))  # slight, so it has to last
+    assert not flagged(after(tracker, world, 2))  # slight, so it has to last
     assert flagged(after(tracker, world, 1)) == {faster: "congested"}
 
 
