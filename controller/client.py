@@ -20,6 +20,8 @@ ELECTION_ID = 1 << 32
 DEADLINE_S = 5.0
 BATCH_SIZE = 200
 
+_BULK = 6
+"""How many deadlines a pipeline, a batch or a whole table may take."""
 _QUEUED_PACKETS = 2000
 _COOKIE_DEADLINE_S = 1.2
 """Short, since this is how a frozen switch is noticed."""
@@ -166,7 +168,7 @@ class Client:
         request.config.p4_device_config = pipeline.config
         request.config.cookie.cookie = pipeline.cookie
         with self._calling():
-            self._stub.SetForwardingPipelineConfig(request, timeout=6 * DEADLINE_S)
+            self._stub.SetForwardingPipelineConfig(request, timeout=_BULK * DEADLINE_S)
 
     def read(self, table_id: int) -> list[Any]:
         """Every TableEntry of a table."""
@@ -181,7 +183,7 @@ class Client:
             wanted.counter_data.SetInParent()
         with self._calling():
             call = self._channel.unary_stream("/p4.v1.P4Runtime/Read")
-            return list(call(request.SerializeToString(), timeout=DEADLINE_S))
+            return list(call(request.SerializeToString(), timeout=_BULK * DEADLINE_S))
 
     def write(self, updates: Sequence[Callable[[Any], None]]) -> dict[int, str]:
         """Write in batches. Each callable fills in one Update. Returns the errors by position."""
@@ -193,7 +195,7 @@ class Client:
                 fill(request.updates.add())
             with self._calling():
                 try:
-                    self._stub.Write(request, timeout=DEADLINE_S)
+                    self._stub.Write(request, timeout=_BULK * DEADLINE_S)
                 except grpc.RpcError as error:
                     if not (failed := update_errors(error)):
                         raise
