@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,15 +10,20 @@ from typing import Any
 import grpc
 
 from eldm.agents import agent_pb2
-from eldm.common.rpc import Tls, describe, open_channel
+from eldm.common.rpc import Connection, Tls, describe
 from eldm.inference.samples import Samples
 from eldm.planner.model import Flow
+from eldm.planner.options import SMALLEST_PROBE_BYTES
 
 DEFAULT_PROBES = 20
 DEFAULT_TIMEOUT_MS = 1000.0
 
 _DESCRIBE_DEADLINE_S = 1.0
 _SPARE_S = 2.0
+_MOST_THREADS = 1024
+"""Each agent's round needs one of its own. They are started only as they are needed."""
+
+Descriptions = Mapping[str, agent_pb2.Description]
 
 
 @dataclass(frozen=True)
@@ -28,15 +33,19 @@ class Round:
     samples: Samples
     events: Counter[str] = field(default_factory=Counter)
     errors: tuple[str, ...] = ()
+    slowest_late_ms: float = 0.0
+    """Of the replies that came after their timeout, in this round or since the last."""
 
 
 class Manager:
     """Finds each flow's agent by the source address that the agent gives as its own."""
 
     def __init__(self, addresses: Sequence[str], tls: Tls | None = None) -> None:
-        self._channels = {address: open_channel(address, tls) for address in addresses}
-        self._pool = ThreadPoolExecutor(2 * len(addresses) + 1)
-        self._by_source: dict[str, tuple[str, float]] = {}
+        self._connections: dict[str, Connection] = {}
+        self._tls = tls
+        self._pool = ThreadPoolExecutor(_MOST_THREADS)
+        self._described: dict[str, agent_pb2.Description] = {}
+        self.relist(addresses, tls)
 
     def __enter__(self) -> "Manager":
         return self
@@ -44,37 +53,46 @@ class Manager:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def relist(self, addresses: Sequence[str], tls: Tls | None) -> None:
+        """Use these agents from now on, keeping the connections that can be kept."""
+        old, kept = self._connections, self._connections if tls == self._tls else {}
+        self._tls = tls
+        self._connections = {a: kept.get(a) or Connection(a, tls) for a in addresses}
+        self._described = {a: d for a, d in self._described.items() if a in addresses}
+        for address, connection in old.items():
+            if self._connections.get(address) is not connection:
+                connection.close()
+
     def close(self) -> None:
         """Cancel any round, and disconnect."""
-        for channel in self._channels.values():
-            channel.close()
+        self.relist((), None)
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def _call(
-        self, address: str, method: str, request: Any, response: Any, timeout_s: float
-    ) -> Future[Any]:
-        stub = self._channels[address].unary_unary(
-            f"/eldm.agent.v1.Agent/{method}", type(request).SerializeToString, response.FromString
-        )
+    def _call(self, address: str, method: str, request: Any, timeout_s: float) -> Future[Any]:
+        path, call = f"/eldm.agent.v1.Agent/{method}", self._connections[address].call
         # Never on the main thread: Ctrl-C inside gRPC can leave a channel that will not close.
-        return self._pool.submit(stub, request, timeout=timeout_s)
+        return self._pool.submit(call, path, request.SerializeToString(), timeout_s)
 
-    def describe(self) -> tuple[dict[str, agent_pb2.Description], dict[str, str]]:
-        """The agents that answer, and the errors of those that do not, by gRPC address."""
-        request = agent_pb2.DescribeRequest()
+    def describe(self, destination: str = "") -> tuple[Descriptions, dict[str, str]]:
+        """The agents that answer, and the errors of those that do not, by gRPC address.
+
+        With a destination, each also says what would keep its probes from leaving for there.
+        """
+        request = agent_pb2.DescribeRequest(destination=destination)
         calls = {
-            address: self._call(
-                address, "Describe", request, agent_pb2.Description, _DESCRIBE_DEADLINE_S
-            )
-            for address in self._channels
+            connection: self._call(address, "Describe", request, _DESCRIBE_DEADLINE_S)
+            for address, connection in self._connections.items()
         }
         descriptions, errors = {}, {}
-        for address, call in calls.items():
+        for connection, call in calls.items():
+            code, address = grpc.StatusCode.OK, connection.address
             try:
-                descriptions[address] = description = call.result()
-                self._by_source[description.address] = address, description.max_rate
+                descriptions[address] = agent_pb2.Description.FromString(b"".join(call.result()))
             except grpc.RpcError as error:
-                errors[address] = describe(error, address)
+                code, errors[address] = error.code(), describe(error, address)
+            connection.note(code)
+        # Those that answer go last, in case one has taken over the address of one that does not.
+        self._described = {a: d for a, d in self._described.items() if a in errors} | descriptions
         return descriptions, errors
 
     def round(
@@ -83,39 +101,45 @@ class Manager:
         interval_ms: float,
         probes: int = DEFAULT_PROBES,
         timeout_ms: float = DEFAULT_TIMEOUT_MS,
+        size_bytes: int = SMALLEST_PROBE_BYTES,
     ) -> Round:
         """Probe each flow `probes` times, once in every interval."""
         by_source = defaultdict(list)
         for flow in flows:
             by_source[flow.source].append(flow)
-        if by_source.keys() - self._by_source.keys():
+        if by_source.keys() - {own.address for own in self._described.values()}:
             self.describe()
+        agents = {own.address: (address, own) for address, own in self._described.items()}
 
         calls, errors = [], []
         for source, own in by_source.items():
-            if source not in self._by_source:
+            if source not in agents:
                 errors.append(f"no agent answers for the monitor {source} at {own[0].path[0]}")
                 continue
-            address, max_rate = self._by_source[source]
+            address, description = agents[source]
+            if size_bytes > SMALLEST_PROBE_BYTES and not description.max_probe_bytes:
+                errors.append(f"the agent at {own[0].path[0]} is too old for --probe-bytes")
+                continue
             request = agent_pb2.ProbeRequest(
                 targets=[agent_pb2.Target(destination=f.destination, tos=f.tos) for f in own],
                 count=probes,
                 gap_ms=interval_ms / len(own),
                 timeout_ms=timeout_ms,
+                size_bytes=size_bytes,
             )
-            sending_s = probes * max(interval_ms / 1000, len(own) / max_rate)
+            sending_s = probes * max(interval_ms / 1000, len(own) / description.max_rate)
             deadline_s = 2 * sending_s + timeout_ms / 1000 + _SPARE_S
-            call = self._call(address, "Probe", request, agent_pb2.ProbeResponse, deadline_s)
-            calls.append((address, own, call))
+            calls.append((address, own, self._call(address, "Probe", request, deadline_s)))
 
-        rtt_ms, events = {}, Counter[str]()
+        rtt_ms, events, late_ms = {}, Counter[str](), 0.0
         for address, own, call in calls:
             try:
-                response = call.result()
+                response = agent_pb2.ProbeResponse.FromString(b"".join(call.result()))
             except grpc.RpcError as error:
                 errors.append(f"the agent at {own[0].path[0]}: {describe(error, address)}")
                 continue
             events.update(dict(response.events))
+            late_ms = max(late_ms, response.slowest_late_ms)
             for flow, times in zip(own, response.times):
                 rtt_ms[flow.id] = [None if math.isnan(time) else time for time in times.rtt_ms]
-        return Round(Samples(rtt_ms), events, tuple(errors))
+        return Round(Samples(rtt_ms), events, tuple(errors), late_ms)

@@ -3,7 +3,10 @@
 import ipaddress
 import os
 import ssl
-from dataclasses import dataclass
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +21,12 @@ _CHANNEL_OPTIONS = (
     ("grpc.max_metadata_size", 4 << 20),  # each update's error travels in trailing metadata
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 500),
+    ("grpc.min_reconnect_backoff_ms", 4000),  # despite its name, how long one attempt may take
 )
+_SILENCES_TO_RENEW = 3
+"""One or two missed deadlines can be a busy peer, whose calls under way should finish."""
+_SILENCES_TO_CONNECT = 6
+"""A channel that has had no answer yet must be left the time for a slow handshake."""
 SERVER_OPTIONS = (
     ("grpc.so_reuseport", 0),  # or two servers could share a port silently
     ("grpc.max_receive_message_length", 64 << 20),
@@ -32,6 +40,8 @@ class Tls:
     ca: Path
     cert: Path
     key: Path
+    pems: tuple[bytes, ...] = field(init=False, repr=False)
+    """The three files as they were read, so that a renewed certificate compares unequal."""
 
     def __post_init__(self) -> None:
         for path in (self.ca, self.cert, self.key):
@@ -48,22 +58,87 @@ class Tls:
             raise InputError(
                 f"{self.cert} and {self.key}: not a PEM certificate with its unencrypted key"
             ) from None
+        pems = tuple(path.read_bytes() for path in (self.ca, self.key, self.cert))
+        object.__setattr__(self, "pems", pems)
 
     def server_credentials(self) -> Any:
         """Credentials that admit only clients signed by the authority."""
-        pair = (self.key.read_bytes(), self.cert.read_bytes())
-        return grpc.ssl_server_credentials([pair], self.ca.read_bytes(), require_client_auth=True)
+        return grpc.ssl_server_credentials([self.pems[1:]], self.pems[0], require_client_auth=True)
 
 
 def open_channel(address: str, tls: Tls | None = None) -> Any:
     """A channel to HOST:PORT or unix:PATH. It connects on first use."""
     if tls is None:
         return grpc.insecure_channel(address, _CHANNEL_OPTIONS)
-    pems = (path.read_bytes() for path in (tls.ca, tls.key, tls.cert))
     options: list[tuple[str, object]] = list(_CHANNEL_OPTIONS)
     if address.startswith("unix:"):  # a path is no name that a certificate could hold
         options.append(("grpc.ssl_target_name_override", "localhost"))
-    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*pems), options)
+    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*tls.pems), options)
+
+
+class Connection:
+    """A channel that is replaced once its peer has stopped answering.
+
+    After a cut, TCP waits ever longer between its retries, so the old connection would stay
+    silent for about as long again as the cut lasted. gRPC's own keepalive is no help, since
+    BMv2's server hangs up on clients that send it.
+    """
+
+    def __init__(self, address: str, tls: Tls | None = None) -> None:
+        self.address, self._tls = address, tls
+        self.channel = open_channel(address, tls)
+        self._lock = threading.Lock()
+        self._silences_left = _SILENCES_TO_CONNECT
+        self._closed = False
+
+    def note(self, code: Any) -> None:
+        """Take in how a quick call ended: its gRPC status code."""
+        with self._lock:
+            if code == grpc.StatusCode.DEADLINE_EXCEEDED:
+                self._silences_left -= 1
+            else:
+                lost = code in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
+                self._silences_left = _SILENCES_TO_CONNECT if lost else _SILENCES_TO_RENEW
+            if self._silences_left <= 0 and not self._closed:
+                old, self.channel = self.channel, open_channel(self.address, self._tls)
+                self._silences_left = _SILENCES_TO_CONNECT
+                old.close()
+
+    def call(self, method: str, request: bytes, timeout_s: float) -> list[bytes]:
+        """A call's responses. Messages stay bytes, so that parsing counts against no deadline."""
+        with _unless_closed():
+            call = self.channel.unary_stream(method)(request, timeout=timeout_s)
+        return list(call)
+
+    def stream(self, method: str, requests: Iterator[bytes]) -> Any:
+        """Start a call that streams both ways."""
+        with _unless_closed():
+            return self.channel.stream_stream(method)(requests)
+
+    def close(self) -> None:
+        """Cancel all calls, and disconnect for good."""
+        with self._lock:
+            self._closed = True
+            self.channel.close()
+
+
+@contextmanager
+def _unless_closed() -> Iterator[None]:
+    try:
+        yield
+    except ValueError:  # gRPC's word for a channel that another thread has just closed
+        raise _Closed from None
+
+
+class _Closed(grpc.RpcError):  # type: ignore[misc]
+    def code(self) -> Any:
+        return grpc.StatusCode.CANCELLED
+
+    def details(self) -> str:
+        return ""
+
+    def trailing_metadata(self) -> None:
+        return None
 
 
 def is_local(address: str) -> bool:
@@ -80,6 +155,6 @@ def describe(error: Any, address: str) -> str:
     details = " ".join((error.details() or "").split())
     if error.code() == grpc.StatusCode.UNAVAILABLE:
         return f"cannot reach {address} ({details.rpartition(': ')[2][:100]})"
-    if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
+    if error.code() in (grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED):
         return f"{address} did not answer in time"
     return f"{details[:300]} ({error.code().name})"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from eldm.common.errors import counted, some
 from eldm.planner.cycles import cycle_links
-from eldm.planner.model import MAX_HOPS, PROBE_BITS, Summary, Unmeasured
+from eldm.planner.model import MAX_HOPS, Flow, Summary, Unmeasured, probe_bits
 from eldm.planner.options import PlanOptions
 from eldm.planner.selection import Selection
 from eldm.topologies.model import Topology
@@ -27,7 +27,7 @@ def probing_interval_ms(
     if options.max_share is None:
         return interval_ms
     worst = max(load / capacity for load, capacity in zip(selection.load, capacity_mbps))
-    return max(interval_ms, worst * PROBE_BITS / 1000 / options.max_share)
+    return max(interval_ms, worst * probe_bits(options.probe_bytes) / 1000 / options.max_share)
 
 
 def unmeasured_links(selection: Selection, algorithm: str) -> tuple[Unmeasured, ...]:
@@ -62,7 +62,7 @@ def _reason(selection: Selection, link: int, simple_reach: set[int] | None) -> s
 def summarise(
     topology: Topology,
     selection: Selection,
-    interval_ms: float,
+    flow_kbps: float,
     unidentified: int,
     optimality_gap: float | None,
 ) -> Summary:
@@ -70,7 +70,6 @@ def summarise(
     graph, load = selection.graph, selection.load
     lengths = [len(route.arcs) for route in selection.routes]
     flows = len(lengths) + len(selection.monitors)
-    flow_kbps = PROBE_BITS / interval_ms
     shares = [
         max(load[2 * position : 2 * position + 2]) * flow_kbps / 1000 / link.capacity_mbps
         for position, link in enumerate(topology.links)
@@ -125,3 +124,13 @@ def caveats(
     if options.host_to_host and all(route.turn is None for route in selection.routes):
         notes.append("no host-to-host flow was chosen; they need two connected monitors")
     return notes
+
+
+def class_caveats(flows: Sequence[Flow]) -> list[str]:
+    """What a plan assumes if its flows are in several traffic classes."""
+    if (classes := len({flow.tos >> 2 for flow in flows})) < 2:
+        return []
+    return [
+        f"the flows span {classes} DSCP classes, which assumes that every link queues all classes "
+        "alike and rewrites none; --tos 0 keeps them in one"
+    ]

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
+from eldm.planner.options import SMALLEST_PROBE_BYTES
 from eldm.topologies.model import Graph, Topology
 
-PROBE_BITS = 8 * (14 + 20 + 8 + 16 + 4 + 2)
-"""A probe on the wire: Ethernet, IPv4, ICMP, our payload, the FCS, and padding to 64 bytes."""
 MAX_HOPS = 254
 """Probes leave with a TTL of 255, and every hop takes one."""
 
@@ -79,3 +78,9 @@ class Plan:
     summary: Summary
     unidentified: tuple[Unmeasured, ...]
     notes: tuple[str, ...]
+    probe_bytes: int = SMALLEST_PROBE_BYTES
+
+
+def probe_bits(probe_bytes: int) -> int:
+    """A probe on the wire: with Ethernet's header and FCS, and padded to its shortest frame."""
+    return 8 * max(14 + probe_bytes + 4, 64)

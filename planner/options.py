@@ -10,6 +10,13 @@ ALGORITHMS = ("basis", "pfs", "ilp")
 STOPPING_RULES = ("rank", "all", "covered")
 DEFAULT_HELPERS = "198.18.0.0/16"
 DEFAULT_GAP_MS = 2.5
+PAPER_TOS = tuple(range(4, 256, 4))
+"""Every DSCP but 0, with the ECN bits clear."""
+BEST_EFFORT_TOS = (0,)
+SMALLEST_PROBE_BYTES = 20 + 8 + 16
+"""IPv4, ICMP, and the payload by which the agent knows a reply."""
+LARGEST_PROBE_BYTES = 9216
+"""The usual limit of jumbo frames."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +37,9 @@ class PlanOptions:
     time_limit_s: float = 30.0
     flow_count: int | None = None
     gap_ms: float = DEFAULT_GAP_MS
-    tos: tuple[int, ...] = tuple(range(4, 256, 4))
+    tos: tuple[int, ...] = PAPER_TOS
     helpers: str = DEFAULT_HELPERS
+    probe_bytes: int = SMALLEST_PROBE_BYTES
 
     def __post_init__(self) -> None:
         require_number_fields(self)
@@ -54,6 +62,7 @@ class PlanOptions:
             as_number(self.max_share, "--max-share (a fraction of capacity)", 1e-12, 1)
         as_number(self.time_limit_s, "--time-limit-s", 0.01)
         as_number(self.gap_ms, "--gap-ms", 0.01, 60_000)
+        as_integer(self.probe_bytes, "--probe-bytes", SMALLEST_PROBE_BYTES, LARGEST_PROBE_BYTES)
         as_prefix(self.helpers, "--helpers")
         self._check_tags()
         self._check_combination()

@@ -17,6 +17,7 @@ from eldm.common.values import (
     required,
 )
 from eldm.planner.model import Flow, Plan, Summary, Unmeasured
+from eldm.planner.options import LARGEST_PROBE_BYTES, SMALLEST_PROBE_BYTES
 from eldm.topologies.model import Topology
 from eldm.topologies.readers import native
 
@@ -37,6 +38,7 @@ def plan_document(plan: Plan) -> dict[str, Any]:
             for missing in plan.unidentified
         ],
         "interval_ms": plan.interval_ms,
+        "probe_bytes": plan.probe_bytes,
         "network": network,
         "flows": [{"kind": flow.kind, **vars(flow)} for flow in plan.flows],
     }
@@ -88,6 +90,7 @@ def read_plan(parsed: object) -> Plan:
         missing = [
             _unmeasured(x, topology) for x in as_list(document.get("unidentified", []), "it")
         ]
+    size = document.get("probe_bytes", SMALLEST_PROBE_BYTES)
     return Plan(
         topology,
         as_name(required(document, "algorithm"), "'algorithm'"),
@@ -96,6 +99,7 @@ def read_plan(parsed: object) -> Plan:
         summary,
         tuple(missing),
         tuple(map(str, as_list(document.get("notes", []), "'notes'"))),
+        as_integer(size, "'probe_bytes'", SMALLEST_PROBE_BYTES, LARGEST_PROBE_BYTES),
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from eldm.common.errors import InputError, counted, located, quoted, some
 from eldm.planner import explanation
 from eldm.planner.basis import select_basis
-from eldm.planner.model import Plan
+from eldm.planner.model import Plan, probe_bits
 from eldm.planner.options import PlanOptions
 from eldm.planner.pfs import select_pfs
 from eldm.planner.redundancy import add_spare_flows
@@ -41,15 +41,19 @@ def make_plan(
     routes = [*(Route(monitor, ()) for monitor in monitors), *selection.routes]
     interval_ms = explanation.probing_interval_ms(selection, capacity_mbps, options)
     missing = explanation.unmeasured_links(selection, options.algorithm)
-    summary = explanation.summarise(topology, selection, interval_ms, len(missing), optimality_gap)
+    flow_kbps = probe_bits(options.probe_bytes) / interval_ms
+    summary = explanation.summarise(topology, selection, flow_kbps, len(missing), optimality_gap)
+    flows = tag_routes(network, routes, options, previous)
+    notes += explanation.caveats(topology, selection, summary, options)
     return Plan(
         network,
         options.algorithm,
-        tag_routes(network, routes, options, previous),
+        flows,
         interval_ms,
         summary,
         missing,
-        (*topology.notes, *notes, *explanation.caveats(topology, selection, summary, options)),
+        (*topology.notes, *explanation.class_caveats(flows), *notes),
+        options.probe_bytes,
     )
 
 

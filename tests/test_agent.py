@@ -1,5 +1,8 @@
+import errno
 import itertools
 import math
+import socket
+import threading
 import time
 from contextlib import contextmanager
 
@@ -8,11 +11,13 @@ import pytest
 from eldm.agents.agent_pb2 import Description
 from eldm.agents.ledger import Ledger, Target
 from eldm.agents.manager import Manager
+from eldm.agents.prober import Prober
 from eldm.agents.server import Agent, serve
 from eldm.common.rpc import Tls
 from eldm.emulation import machine
 from eldm.planner.model import Flow
 from tests.helpers import ELDM, background, eventually, run
+from tests.relay import relays
 from tests.rig import icmp, internet_checksum, ipv4
 
 A, B = Target("198.18.0.1", 4), Target("198.18.0.2", 8)
@@ -61,6 +66,38 @@ def test_a_clock_step_drops_the_sample_and_is_no_loss(step_ms):
     assert ledger.close() == [[]] and ledger.events == {"clock_step": 1}
 
 
+def test_an_unstamped_reply_is_no_clock_step():
+    ledger = Ledger([A], timeout_ms=100)
+    ledger.sent(0, 10 * MS, 0)
+    ledger.received(reply(ledger, 0), None, 0)
+    assert ledger.close() == [[]] and ledger.events == {"unstamped": 1}
+
+
+def test_a_reply_to_an_earlier_round_is_late_and_no_sample():
+    earlier, later = Ledger([A], timeout_ms=100), Ledger([A], timeout_ms=100)
+    earlier.sent(0, 10 * MS, 0)
+    earlier.close()
+    for _ in range(2):
+        later.received_for(earlier, reply(earlier, 0), 1510 * MS, 0)
+    assert later.close() == [[]] and later.slowest_late_ms == 1500
+    assert later.events == {"late": 1, "duplicate": 1}
+
+
+def test_a_receive_error_fails_the_round_and_is_not_loss(monkeypatch):
+    class Failing(socket.socket):
+        def sendto(self, *_):
+            sent.append(1)
+
+        def recvmsg(self, *_):
+            raise OSError(errno.ENOMEM, "no memory") if sent else BlockingIOError()
+
+    sent = []
+    with Failing(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        monkeypatch.setattr("eldm.agents.prober._probe_socket", lambda _: sock)
+        with pytest.raises(OSError, match="no memory"):
+            Prober(1000).round(None, Ledger([A], 10), [A], 3, 1, 10, lambda: True)
+
+
 @contextmanager
 def loopback_agent(tmp_path, *options):
     """An agent in a namespace that has nothing but loopback."""
@@ -96,6 +133,32 @@ def test_real_probes_within_the_agents_limits(can_run_lab, tmp_path_factory):
             [*machine.isolation(), *ELDM, "agent", "--interface", "nope", "--listen", address]
         )
         assert second.returncode == 2 and "there are lo" in second.stderr
+
+
+def test_the_rate_holds_across_calls_and_every_first_reply_counts(can_run_lab, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a")
+    with loopback_agent(folder, "--max-rate", "20") as address, Manager([address]) as manager:
+        manager.describe()
+        started = time.monotonic()
+        rounds = [manager.round(flows("127.0.0.2"), 0.01, probes=1) for _ in range(21)]
+        assert time.monotonic() - started >= 1
+        assert all(r.samples.rtt_ms["f0"][0] > 0 and not r.events for r in rounds)
+        assert manager.round(flows("127.0.0.2"), 1, 1, 1000, 9216).samples.rtt_ms["f0"][0] > 0
+        assert "44 to 9,216" in manager.round(flows("127.0.0.2"), 1, 1, 1000, 43).errors[0]
+
+
+def test_the_round_of_a_caller_that_lost_power_keeps_nobody_out(can_run_lab, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a")
+    with (
+        loopback_agent(folder) as address,
+        relays(address) as (relay,),
+        Manager([relay.address]) as dead,
+        Manager([address]) as restarted,
+    ):
+        threading.Thread(target=dead.round, args=(flows("127.0.0.2"), 100, 6000)).start()
+        eventually(lambda: "busy" in str(restarted.round(flows("127.0.0.2"), 1, 1).errors))
+        relay.cut()
+        eventually(lambda: not restarted.round(flows("127.0.0.2"), 1, 1).errors)
 
 
 def test_a_dead_agent_is_an_error_and_not_loss(tmp_path):
@@ -145,6 +208,8 @@ def test_mutual_tls(certificates):
     try:
         with Manager([f"127.0.0.1:{port}"], tls("ours")) as manager:
             eventually(lambda: manager.describe()[0])
+            # Like an agent of the first release, it names no MTU, and would ignore the size.
+            assert "too old" in manager.round(flows("127.0.0.2"), 1, 1, 1000, 1500).errors[0]
         for credentials in (None, tls("stranger")):
             with Manager([f"127.0.0.1:{port}"], credentials) as manager:
                 assert not manager.describe()[0]

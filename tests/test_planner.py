@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from eldm import InputError, PlanOptions, load_plan, load_topology, make_plan, save_plan
-from eldm.planner.model import PROBE_BITS
+from eldm.planner.model import probe_bits
 from eldm.planner.planfile import plan_document, read_plan
 from eldm.planner.rules import rules_for
 from tests.helpers import dense, flow_matrix, network, plan_for, random_network, rank
@@ -263,7 +263,7 @@ def test_the_share_of_capacity_sets_the_rate():
     topology = load_topology("ring-4")
     topology = replace(topology, links=tuple(replace(x, capacity_mbps=2) for x in topology.links))
     plan = plan_for(topology, max_share=0.001)
-    bits_a_second = flow_matrix(plan).sum(axis=0).max() * PROBE_BITS * 1000 / plan.interval_ms
+    bits_a_second = flow_matrix(plan).sum(axis=0).max() * probe_bits(44) * 1000 / plan.interval_ms
     assert bits_a_second == pytest.approx(2000)
     assert plan.summary.worst_share == pytest.approx(0.001)
 
@@ -323,3 +323,16 @@ def test_an_edited_plan_is_checked(change, cause):
     document["flows"][1].update(change)
     with pytest.raises(InputError, match=f"flow 2: .*{cause}"):
         read_plan(document)
+
+
+def test_a_plan_says_when_it_spans_classes_and_one_class_takes_more_helpers():
+    assert "span 19 DSCP classes" in plan_for("abilene-paper").notes[0]
+    plan = plan_for("abilene-paper", tos=(0,))
+    assert len({flow.destination for flow in plan.flows}) == 19
+    assert not any("DSCP" in note for note in plan.notes)
+
+
+def test_larger_probes_count_against_a_links_capacity():
+    small, large = (plan_for("ring-3", probe_bytes=n, max_share=1e-6) for n in (44, 1500))
+    assert large.interval_ms / small.interval_ms == pytest.approx(1518 / 64)
+    assert read_plan(json.loads(json.dumps(plan_document(large)))) == large

@@ -22,7 +22,7 @@ def agent(arguments: Namespace) -> None:
     own = Agent(arguments.interface, allowed, arguments.max_rate)
     server, port = serve(own, listen, tls)
     where = listen if listen.startswith("unix:") else f"{listen.rpartition(':')[0]}:{port}"
-    logging.getLogger("eldm").info("Listening on %s, to probe from %s", where, own.address)
+    logging.getLogger("eldm").info("Listening on %s, to probe from %s", where, own.first_address)
     with suppress(KeyboardInterrupt):
         server.wait_for_termination()
     server.stop(0).wait()
