@@ -1,30 +1,33 @@
 """A P4Runtime client for one switch. Every call has a deadline, and every error a cause."""
 
-import queue
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import grpc
 from google.rpc import code_pb2, status_pb2
-from p4.v1 import p4runtime_pb2, p4runtime_pb2_grpc
+from p4.v1 import p4runtime_pb2
 
-from eldm.common.errors import EldmError
-from eldm.common.rpc import Tls, describe, open_channel
+from eldm.common.errors import EldmError, counted
+from eldm.common.rpc import Connection, Tls, describe
+from eldm.controller.access import Access
 from eldm.controller.pipeline import Pipeline
+from eldm.controller.seat import Seat
+from eldm.controller.stream import SERVICE, set_election_id
 from eldm.topologies.model import Switch
 
-ELECTION_ID = 1 << 32
-"""Above `eldm shell`'s ids, and below p4runtime-shell's own default, which is 1 << 64."""
 DEADLINE_S = 5.0
 BATCH_SIZE = 200
 
 _BULK = 6
 """How many deadlines a pipeline, a batch or a whole table may take."""
-_QUEUED_PACKETS = 2000
-_COOKIE_DEADLINE_S = 1.2
-"""Short, since this is how a frozen switch is noticed."""
+_PULSE_EVERY_S, _RETRY_EVERY_S = 2.0, 0.25
+_PULSE_DEADLINE_S = 1.2
+"""A frozen switch must be noticed before the silence of its LLDP passes for failed links."""
+NO_ANSWER = ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED")
+_BMV2_WRONG_DEVICE = "Error when trying to assign device"
 
 
 class SwitchError(EldmError):
@@ -35,140 +38,147 @@ class SwitchError(EldmError):
         self.code = code
 
 
-class _Session:
-    """One StreamChannel, and the role that arbitration gave it."""
-
-    def __init__(self) -> None:
-        self.requests: queue.Queue[Any] = queue.Queue()
-        self.call: Any = None
-        self.role = "connecting"
-        self.error: str | None = None
-        self.settled = threading.Event()
-
-    def end(self, error: str | None) -> None:
-        if self.role != "closed":
-            self.role, self.error = "closed", error
-        self.requests.put(None)
-        self.call.cancel()
-        self.settled.set()
-
-
 class Client:
-    """Reads need no session. Writes and packets need `open`, and the role 'primary'."""
+    """Reads work at once. After `open`, a thread of its own keeps it seated and checks on it."""
 
     def __init__(
-        self, switch: Switch, tls: Tls | None = None, election_id: int = ELECTION_ID
+        self, switch: Switch, tls: Tls | None = None, access: Access | None = None
     ) -> None:
         assert switch.address is not None
-        self.address = switch.address
-        self._device_id, self._election_id = switch.device_id, election_id
-        self._channel = open_channel(switch.address, tls)
-        self._stub = p4runtime_pb2_grpc.P4RuntimeStub(self._channel)
-        self._session: _Session | None = None
-        self.on_packet: Callable[[Any], None] = lambda _packet: None
-        self.sessions = 0
-        """How often arbitration has answered. When this moves, the tables may have changed."""
-
-    @property
-    def role(self) -> str:
-        """'primary', 'backup', 'connecting' or 'closed'."""
-        return self._session.role if self._session else "closed"
-
-    @property
-    def problem(self) -> str | None:
-        """Why this client may not write, if it may not."""
-        if self.role == "primary":
-            return None
-        if self.role == "backup":
-            return "another controller with a higher election id is primary"
-        return (self._session and self._session.error) or f"{self.address} has not answered"
+        self.switch, self._access = switch, access or Access()
+        self._connection = Connection(switch.address, tls)
+        self.seat = Seat(switch, self._connection, self._access)
+        self.seat.on_news = self._on_news
+        self.problem: str | None = f"{switch.address} has not answered"
+        """Why the switch is out of reach, if it is."""
+        self.epoch = 0
+        """When this moves, the switch may have restarted, or another client written to it."""
+        self._cookie: int | None = None
+        self._wake, self._checked = threading.Event(), threading.Event()
+        self._thread: threading.Thread | None = None
+        self._closed = False
 
     def open(self) -> None:
-        """Start arbitration (P4Runtime 5.3), unless a session is under way. Does not wait."""
-        if self.role != "closed":
-            return
-        session = _Session()
-        session.error = self._session.error if self._session else None
-        hello = p4runtime_pb2.StreamMessageRequest()
-        self._identify(hello.arbitration)
-        session.requests.put(hello)
-        session.call = self._stub.StreamChannel(iter(session.requests.get, None))
-        self._session = session
-        threading.Thread(target=self._listen, args=(session,), daemon=True).start()
+        """Start to keep in touch, unless that is under way. Does not wait."""
+        if self._thread is None:
+            self._thread = threading.Thread(target=self._keep_in_touch, daemon=True)
+            self._thread.start()
 
     def wait(self, timeout_s: float = DEADLINE_S) -> None:
-        """Wait until arbitration has answered or failed."""
-        if self._session:
-            self._session.settled.wait(timeout_s)
+        """Wait until the switch has answered, or failed to, for the first time."""
+        self._checked.wait(timeout_s)
+
+    def check_soon(self) -> None:
+        """Find out now whether the switch still answers. Does not wait."""
+        self._wake.set()
 
     def close(self) -> None:
-        """Give up the role, and disconnect for good."""
-        if self._session:
-            self._session.end(None)
-        self._channel.close()
+        """Disconnect for good."""
+        self._closed = True
+        self._wake.set()
+        self._connection.close()
 
-    def _listen(self, session: _Session) -> None:
-        cause = f"{self.address} closed the stream"
-        try:
-            for response in session.call:
-                if response.HasField("arbitration") and session.role != "closed":
-                    is_primary = response.arbitration.status.code == code_pb2.OK
-                    session.role = "primary" if is_primary else "backup"
-                    self.sessions += 1
-                    session.settled.set()
-                elif response.HasField("packet"):
-                    self.on_packet(response.packet)
-        except grpc.RpcError as error:
-            cause = describe(error, self.address)
-            if error.code() == grpc.StatusCode.INVALID_ARGUMENT:
-                cause = f"another ELDM controller is connected: {cause}"
-        finally:
-            session.end(cause)
+    def _on_news(self) -> None:
+        if self.seat.standing is None:  # the stream has ended
+            self._wake.set()
+        self.epoch += 1
 
-    def _identify(self, message: Any) -> None:
-        message.device_id = self._device_id
-        message.election_id.high, message.election_id.low = divmod(self._election_id, 1 << 64)
+    def _keep_in_touch(self) -> None:
+        while not self._closed:
+            self._wake.clear()
+            code = "OK"
+            try:
+                config = self._get_pipeline("COOKIE_ONLY", _PULSE_DEADLINE_S)
+            except SwitchError as error:
+                code, self.problem = error.code, str(error)
+            else:
+                self.seat.tend()
+                cookie = config and config.cookie.cookie
+                self.epoch += self.problem is not None or cookie != self._cookie
+                self._cookie, self.problem = cookie, None
+            self._connection.note(grpc.StatusCode[code])
+            if code != "DEADLINE_EXCEEDED":  # a first handshake may well take longer
+                self._checked.set()
+            self._rest()
+
+    def _rest(self) -> None:
+        """Never less than a moment, however often we are woken."""
+        time.sleep(_RETRY_EVERY_S)
+        if not self.problem:
+            self._wake.wait(_PULSE_EVERY_S - _RETRY_EVERY_S)
 
     @contextmanager
     def _calling(self) -> Iterator[None]:
         try:
             yield
         except grpc.RpcError as error:
-            cause = describe(error, self.address)
-            if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED and self._session:
-                self._session.end(cause)  # a hung switch keeps its stream open
-            raise SwitchError(cause, error.code().name) from None
+            code, cause = error.code().name, describe(error, self._connection.address)
+            if code in NO_ANSWER:
+                self._wake.set()
+            elif code == "NOT_FOUND" or _BMV2_WRONG_DEVICE in cause:
+                cause = wrong_device(self.switch)
+            raise SwitchError(cause, code) from None
+
+    def _call(self, method: str, request: bytes, timeout_s: float) -> list[bytes]:
+        return self._connection.call(f"{SERVICE}/{method}", request, timeout_s)
 
     def send(self, request: Any) -> None:
-        """Queue a stream message. Like a frame on a wire, it is lost if the switch is stuck."""
-        session = self._session
-        if session and session.role == "primary" and session.requests.qsize() < _QUEUED_PACKETS:
-            session.requests.put(request)
+        """Queue a stream message, which is lost unless we are primary."""
+        if speaker := self.seat.speaker:
+            speaker.send(request)
 
     def get_pipeline(self, *, with_p4info: bool) -> Any | None:
-        """The running ForwardingPipelineConfig, if any, without its device config."""
-        request = p4runtime_pb2.GetForwardingPipelineConfigRequest(device_id=self._device_id)
-        deadline_s = DEADLINE_S if with_p4info else _COOKIE_DEADLINE_S
-        request.response_type = request.P4INFO_AND_COOKIE if with_p4info else request.COOKIE_ONLY
+        """The ForwardingPipelineConfig, without its device config. None if none was pushed."""
+        return self._get_pipeline("P4INFO_AND_COOKIE" if with_p4info else "COOKIE_ONLY", DEADLINE_S)
+
+    def has_device_config(self) -> bool:
+        """Whether the switch owns up to a program, though it may have no P4Info for it."""
+        config = self._get_pipeline("DEVICE_CONFIG_AND_COOKIE", _BULK * DEADLINE_S)
+        return bool(config and (config.p4_device_config or config.HasField("cookie")))
+
+    def programmed_as(self) -> int | None:
+        """The other usual device id, if BMv2 has a program under it. It answers to any id."""
+        standing, other = self.seat.standing, int(self.switch.device_id == 0)
+        with suppress(SwitchError):
+            if standing and standing.hands_back:
+                config = self._get_pipeline("P4INFO_AND_COOKIE", DEADLINE_S, other)
+                return other if config is not None and config.HasField("p4info") else None
+        return None
+
+    def _get_pipeline(self, parts: str, timeout_s: float, device_id: int | None = None) -> Any:
+        request = p4runtime_pb2.GetForwardingPipelineConfigRequest(
+            device_id=self.switch.device_id if device_id is None else device_id, response_type=parts
+        )
         try:
             with self._calling():
-                config = self._stub.GetForwardingPipelineConfig(request, timeout=deadline_s).config
+                reply = self._call(
+                    "GetForwardingPipelineConfig", request.SerializeToString(), timeout_s
+                )
         except SwitchError as error:
             if error.code == "FAILED_PRECONDITION":
                 return None
             raise
-        return None if with_p4info and not config.HasField("p4info") else config
+        return p4runtime_pb2.GetForwardingPipelineConfigResponse.FromString(b"".join(reply)).config
 
-    def set_pipeline(self, pipeline: Pipeline) -> None:
-        """Install a pipeline, which empties every table."""
-        request = p4runtime_pb2.SetForwardingPipelineConfigRequest()
-        self._identify(request)
-        request.action = request.VERIFY_AND_COMMIT
+    def set_pipeline(
+        self, pipeline: Pipeline, still_wanted: Callable[[], bool] = lambda: True
+    ) -> None:
+        """Install a pipeline, which empties every table. Nobody can push between ask and push."""
+        request = p4runtime_pb2.SetForwardingPipelineConfigRequest(action="VERIFY_AND_COMMIT")
         request.config.p4info.CopyFrom(pipeline.p4info)
         request.config.p4_device_config = pipeline.config
         request.config.cookie.cookie = pipeline.cookie
-        with self._calling():
-            self._stub.SetForwardingPipelineConfig(request, timeout=_BULK * DEADLINE_S)
+        body = request.SerializeToString()
+        with self.seat.primary("to load a program") as election_id, self._calling():
+            if still_wanted():
+                sender = self._sender(type(request), election_id)
+                self._call("SetForwardingPipelineConfig", sender + body, _BULK * DEADLINE_S)
+
+    def _sender(self, kind: Any, election_id: int | None) -> bytes:
+        """The fields that say who asks. Serialised messages that are joined count as merged."""
+        request = kind(device_id=self.switch.device_id, role=self._access.role)
+        set_election_id(request, election_id)
+        return bytes(request.SerializeToString())
 
     def read(self, table_id: int) -> list[Any]:
         """Every TableEntry of a table."""
@@ -176,32 +186,53 @@ class Client:
 
     def read_unparsed(self, table_id: int, *, counters: bool = False) -> list[bytes]:
         """The ReadResponses as bytes. Parsing is slow, and must not count against the deadline."""
-        request = p4runtime_pb2.ReadRequest(device_id=self._device_id)
+        request = p4runtime_pb2.ReadRequest(device_id=self.switch.device_id)
         wanted = request.entities.add().table_entry
         wanted.table_id = table_id
         if counters:
             wanted.counter_data.SetInParent()
         with self._calling():
-            call = self._channel.unary_stream("/p4.v1.P4Runtime/Read")
-            return list(call(request.SerializeToString(), timeout=_BULK * DEADLINE_S))
+            return self._call("Read", request.SerializeToString(), _BULK * DEADLINE_S)
 
     def write(self, updates: Sequence[Callable[[Any], None]]) -> dict[int, str]:
         """Write in batches. Each callable fills in one Update. Returns the errors by position."""
-        errors: dict[int, str] = {}
+        # Built first, since a borrowed role is another controller's lost time.
+        batches = {}
         for start in range(0, len(updates), BATCH_SIZE):
             request = p4runtime_pb2.WriteRequest()
-            self._identify(request)
             for fill in updates[start : start + BATCH_SIZE]:
                 fill(request.updates.add())
-            with self._calling():
+            batches[start] = request.SerializeToString()
+        errors: dict[int, str] = {}
+        for last_try in (False, True):
+            try:
+                self._write(batches, errors, f"to write {counted(len(updates), 'update')}")
+                break
+            except SwitchError as error:  # a controller may have arrived just as we began
+                if last_try or error.code != "PERMISSION_DENIED":
+                    raise
+        return errors
+
+    def _write(self, batches: dict[int, bytes], errors: dict[int, str], purpose: str) -> None:
+        with self.seat.primary(purpose) as election_id, self._calling():
+            sender = self._sender(p4runtime_pb2.WriteRequest, election_id)
+            for start, batch in list(batches.items()):
                 try:
-                    self._stub.Write(request, timeout=_BULK * DEADLINE_S)
+                    self._call("Write", sender + batch, _BULK * DEADLINE_S)
                 except grpc.RpcError as error:
                     if not (failed := update_errors(error)):
                         raise
                     for position, (code, message) in failed.items():
                         errors[start + position] = f"{message} ({code})"
-        return errors
+                del batches[start]
+
+
+def wrong_device(switch: Switch, actual: int | None = None) -> str:
+    """What to tell the user of a switch that is not the device that the file says."""
+    start = f"{switch.address} is not device {switch.device_id}; set its `device_id` in the file to"
+    if actual is not None:
+        return f"{start} {actual}"
+    return f"{start} the switch's --device-id (ELDM's default is 1, and BMv2's is 0)"
 
 
 def table_entries(replies: Sequence[bytes]) -> list[Any]:

@@ -14,7 +14,7 @@ from eldm.controller.schema import PacketSchema, Unsuitable
 from eldm.topologies.model import End, Hop, Topology
 
 DEFAULT_PORTS = 32
-"""P4Runtime cannot list a switch's ports, so try these unless the network file says how many."""
+"""P4Runtime cannot list a switch's ports, so try 0 to this, unless the network file says more."""
 
 _BURST = 6
 """Enough that a lossy link is not taken for a dead one."""
@@ -24,19 +24,31 @@ class Discovery:
     """Collects sightings. Times are those of sending, on the monotonic clock."""
 
     def __init__(self, network: Topology, controller: Controller) -> None:
-        self._switches = network.switches
         self._controller = controller
         self._signer = Signer()
         self._schemas: dict[str, tuple[Any, PacketSchema | None]] = {}
         self._lock = threading.Lock()
         self._sightings: dict[Hop, float] = {}
         self._ports_in_use: dict[str, set[int]] = defaultdict(set)
+        self._names: list[str] = []
+        """Frames name a switch by its place here, so this only grows."""
+        self.relist(network)
+
+    def relist(self, network: Topology) -> None:
+        """Follow the controller to a new version of the network file."""
+        self._switches = network.switches
+        known = set(self._names)
+        self._names += [switch.name for switch in self._switches if switch.name not in known]
         hosts = [(monitor.switch, monitor.port) for monitor in network.monitors]
-        for switch, port in (*network.graph.arc_from, *hosts):
-            if port is not None:
+        self.expect([*network.graph.arc_from, *((s, p) for s, p in hosts if p is not None)])
+        for name, client in self._controller.clients.items():
+            client.seat.on_packet = partial(self._on_packet, name)
+
+    def expect(self, ends: Iterable[End]) -> None:
+        """Send out of these ports in every sweep."""
+        with self._lock:
+            for switch, port in ends:
                 self._ports_in_use[switch].add(port)
-        for name, client in controller.clients.items():
-            client.on_packet = partial(self._on_packet, name)
 
     def _schema(self, name: str) -> PacketSchema | None:
         p4info = self._controller.p4info.get(name)
@@ -48,26 +60,27 @@ class Discovery:
             self._schemas[name] = cached
         return cached[1]
 
-    def listening(self, name: str) -> bool:
-        """Whether silence on this switch's ports means anything."""
-        return self._controller.clients[name].role == "primary" and bool(self._schema(name))
+    def has_packet_io(self, name: str) -> bool:
+        """Whether the switch's program lets a controller send and receive frames."""
+        return bool(self._schema(name))
 
-    def sweep(self, *, all_ports: bool = True, overdue: Collection[End] = ()) -> None:
+    def sweep(
+        self, *, all_ports: bool, overdue: Collection[End] = (), spared: Collection[End] = ()
+    ) -> None:
         """Send a frame out of each port, or only those in use, and a burst out of the overdue."""
-        for position, switch in enumerate(self._switches):
-            schema = self._schema(switch.name)
-            if schema is None:
+        positions = {name: position for position, name in enumerate(self._names)}
+        for switch in self._switches:
+            name, client = switch.name, self._controller.clients[switch.name]
+            if (schema := self._schema(name)) is None or not client.seat.speaker:
                 continue
             with self._lock:
-                ports = set(self._ports_in_use[switch.name])
+                ports = set(self._ports_in_use[name])
             if all_ports:
-                ports.update(
-                    range(1, 1 + (DEFAULT_PORTS if switch.ports is None else switch.ports))
-                )
-            for port in sorted(ports):
-                frame = self._signer.frame(Beacon(position, port, time.monotonic()), switch.name)
-                for _ in range(_BURST if (switch.name, port) in overdue else 1):
-                    self._controller.clients[switch.name].send(schema.packet_out(port, frame))
+                ports.update(range(1 + (DEFAULT_PORTS if switch.ports is None else switch.ports)))
+            for port in sorted(port for port in ports if (name, port) not in spared):
+                frame = self._signer.frame(Beacon(positions[name], port, time.monotonic()), name)
+                for _ in range(_BURST if (name, port) in overdue else 1):
+                    client.send(schema.packet_out(port, frame))
 
     def take_sightings(self) -> dict[Hop, float]:
         """The directions of links that have carried a frame since the last call."""
@@ -75,17 +88,16 @@ class Discovery:
             sightings, self._sightings = self._sightings, {}
         return sightings
 
-    def attachment(self, frames: Iterable[bytes]) -> tuple[End, float] | None:
-        """The port that a host is on, from the frames that its agent heard, and when."""
+    def attachment(self, frames: Iterable[bytes]) -> End | None:
+        """The port that a host is on, from the frames that its agent heard."""
         beacons = filter(None, map(self._signer.beacon, frames))
         latest = max(beacons, key=lambda beacon: beacon.sent_at, default=None)
-        return None if latest is None else (self._in_use(latest), latest.sent_at)
+        return None if latest is None else self._in_use(latest)
 
     def _in_use(self, beacon: Beacon) -> End:
-        name = self._switches[beacon.switch].name
-        with self._lock:
-            self._ports_in_use[name].add(beacon.port)
-        return name, beacon.port
+        end = self._names[beacon.switch], beacon.port
+        self.expect([end])
+        return end
 
     def _on_packet(self, name: str, packet: Any) -> None:
         schema, beacon = self._schema(name), self._signer.beacon(packet.payload)

@@ -9,10 +9,12 @@ from typing import Any
 
 from eldm.common.errors import EldmError, InputError, counted, some
 from eldm.common.rpc import Tls
-from eldm.controller.client import DEADLINE_S, Client, table_entries
+from eldm.controller.access import Access
+from eldm.controller.client import DEADLINE_S, NO_ANSWER, Client, SwitchError, table_entries
 from eldm.controller.difference import Difference, compare
 from eldm.controller.entries import PROBES, Entry, Table
-from eldm.controller.pipeline import Pipeline, load_pipeline
+from eldm.controller.loading import OVERRIDE, Loading, Owner, refusals
+from eldm.controller.pipeline import Pipeline, is_shipped, load_pipeline
 from eldm.controller.schema import TableSchema, Unsuitable
 from eldm.topologies.model import Switch
 
@@ -23,7 +25,7 @@ _THREADS = 16
 
 
 class Controller:
-    """A switch with no pipeline gets ours. Another pipeline stays, unless `replace_pipeline`."""
+    """A switch with no program gets ours, as far as `loading` allows. Another program stays."""
 
     def __init__(
         self,
@@ -31,22 +33,24 @@ class Controller:
         pipeline: Pipeline | None = None,
         tls: Tls | None = None,
         *,
-        replace_pipeline: bool = False,
+        access: Access | None = None,
+        loading: Loading | None = None,
     ) -> None:
-        if unaddressed := [switch.name for switch in switches if not switch.address]:
-            raise InputError(
-                f"the network file gives no P4Runtime address for {some(unaddressed)}; "
-                "to try a topology without switches, use `eldm emulate`"
-            )
-        self._pipeline = pipeline or load_pipeline()
-        self._to_replace = {switch.name for switch in switches if replace_pipeline}
+        self.access, self._loading = access or Access(), loading or Loading()
+        self._pipeline, self._tls = pipeline or load_pipeline(), tls
+        self._to_replace = {switch.name for switch in switches if self._loading.replace}
         self._pool = ThreadPoolExecutor(_THREADS)
-        self.clients = {switch.name: Client(switch, tls) for switch in switches}
+        self.clients: dict[str, Client] = {}
         self.p4info: dict[str, Any] = {}
-        """What each switch was last seen to run."""
+        """What each switch runs, if that is suitable."""
+        self.owners: dict[str, Owner] = {}
+        """Whose program each switch last ran. Fill it in with what earlier runs have seen."""
+        self._refused: dict[str, tuple[int, str]] = {}
         self._last_read: dict[tuple[str, Table], tuple[list[bytes], Any, list[Entry]]] = {}
         self.writes = 0
         """Updates sent so far."""
+        self._past_borrows = 0
+        self.relist(switches, self._pipeline, tls)
 
     def __enter__(self) -> "Controller":
         return self
@@ -54,30 +58,45 @@ class Controller:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def relist(self, switches: Sequence[Switch], pipeline: Pipeline, tls: Tls | None) -> None:
+        """Control these switches from now on, keeping the connections that can be kept."""
+        if unaddressed := [switch.name for switch in switches if not switch.address]:
+            raise InputError(
+                f"the network file gives no P4Runtime address for {some(unaddressed)}; "
+                "to try a topology without switches, use `eldm emulate`"
+            )
+        old, clients = self.clients, {}
+        for switch in switches:
+            client = old.get(switch.name)
+            if client is None or tls != self._tls or _server(client.switch) != _server(switch):
+                client = Client(switch, tls, self.access)
+            clients[switch.name] = client
+        self.clients, self._pipeline, self._tls = clients, pipeline, tls
+        self._refused.clear()
+        for name, client in old.items():
+            if clients.get(name) is not client:
+                self._past_borrows += client.seat.borrows
+                client.close()
+
     def close(self) -> None:
         """Disconnect. The entries stay."""
         for client in self.clients.values():
             client.close()
         self._pool.shutdown(cancel_futures=True)
 
-    def reconnect(self) -> None:
-        """Start arbitration wherever no session is under way, and do not wait for the answers."""
-        closed = [client for client in self.clients.values() if client.role == "closed"]
-        # Never on the main thread: Ctrl-C inside gRPC can leave a channel that will not close.
-        list(self._pool.map(Client.open, closed))
+    @property
+    def borrows(self) -> int:
+        """How often the primary role has been taken from another controller."""
+        return self._past_borrows + sum(client.seat.borrows for client in self.clients.values())
 
     def connect(self, timeout_s: float = DEADLINE_S) -> dict[str, str]:
-        """Ask to be primary everywhere. Returns the reasons where that failed."""
-        self.reconnect()
+        """Get in touch with every switch. Returns the reasons where that has failed so far."""
+        for client in self.clients.values():
+            client.open()
         deadline = time.monotonic() + timeout_s
         for client in self.clients.values():
             client.wait(max(0, deadline - time.monotonic()))
         return {name: problem for name, c in self.clients.items() if (problem := c.problem)}
-
-    def ping(self, switches: Iterable[str]) -> None:
-        """In the background, end the session of any of these switches that does not answer."""
-        for name in switches:
-            self._pool.submit(self.clients[name].get_pipeline, with_p4info=False)
 
     def survey(
         self,
@@ -100,20 +119,44 @@ class Controller:
 
         return self._each(self.clients if switches is None else switches, read)
 
+    def check_loading(self, before: Differences, *, ask: bool) -> Differences:
+        """The survey, with an error wherever it calls for a pipeline that may not be loaded."""
+        empty = [name for name in _lacking(before) if name not in self._to_replace]
+        epochs = {name: self.clients[name].epoch for name in empty}
+        # A refusal stands until the switch has changed, so that nothing is said or tried twice.
+        refused = {n: why for n, (epoch, why) in self._refused.items() if epochs.get(n) == epoch}
+        clients = [self.clients[name] for name in empty if name not in refused]
+        refused |= refusals(
+            clients, self._pipeline, self._loading, self.owners, self._pool, ask=ask
+        )
+        self._refused |= {name: (epochs[name], why) for name, why in refused.items()}
+        return before | {name: replace(before[name], error=why) for name, why in refused.items()}
+
     def load_pipelines(self, before: Differences) -> Differences:
-        """Install our pipeline where the survey calls for it."""
+        """Install our pipeline where the survey calls for it, once `check_loading` has seen it."""
 
         def load(name: str) -> Difference:
-            self._require_primary(name).set_pipeline(self._pipeline)
+            client = self.clients[name]
+
+            def still_empty() -> bool:
+                if name in self._to_replace or self._running_p4info(name) is None:
+                    return True
+                raise EldmError("another controller has just loaded a program on it")
+
+            try:
+                client.set_pipeline(self._pipeline, still_empty)
+            except SwitchError as error:
+                if error.code not in NO_ANSWER:
+                    self._refused[name] = client.epoch, str(error)
+                raise
             self._runs_ours(name)
             return replace(before[name], needs_pipeline=False)
 
-        empty = [name for name, found in before.items() if found.needs_pipeline and not found.error]
-        return before | self._each(empty, load, before)
+        return before | self._each(_lacking(before), load, before)
 
     def apply(self, wanted: Wanted, before: Differences, table: Table = PROBES) -> Differences:
         """Make a survey's changes, and read back. Every switch gets its turn to add first."""
-        state = self.load_pipelines(before)
+        state = dict(before)
 
         def add(name: str) -> Difference:
             found = state[name]
@@ -126,7 +169,11 @@ class Controller:
             self._write(name, table, {"DELETE": state[name].stale})
             return replace(state[name], stale=())
 
-        changing = [name for name, found in state.items() if found.updates and not found.error]
+        changing = [
+            name
+            for name, found in state.items()
+            if found.updates and not (found.error or found.needs_pipeline)
+        ]
         state |= self._each(changing, add, state)
         state |= self._each([name for name in changing if not state[name].error], remove, state)
         for name, found in self.survey(wanted, table, changing).items():
@@ -134,12 +181,18 @@ class Controller:
             state[name] = replace(found, error=state[name].error or found.error or unmoved)
         return state
 
-    def install(self, wanted: Wanted, table: Table = PROBES) -> Differences:
-        """Connect, survey and apply. Writes nothing unless every switch can take its entries."""
+    def install(
+        self, wanted: Wanted, table: Table = PROBES, first: Callable[[], None] = lambda: None
+    ) -> Differences:
+        """Connect, survey, call `first`, and apply, unless any switch cannot take its entries."""
         raise_problems(self.connect())
         before = self.survey(wanted, table)
         raise_problems(problems(before))
-        raise_problems(problems(self.apply(wanted, before, table)))
+        changing = (name for name, found in before.items() if found.updates or found.needs_pipeline)
+        raise_problems({n: why for n in changing if (why := self.clients[n].seat.obstacle)})
+        raise_problems(problems(self.check_loading(before, ask=True)))
+        first()
+        raise_problems(problems(self.apply(wanted, self.load_pipelines(before), table)))
         return before
 
     def _installed(
@@ -156,36 +209,38 @@ class Controller:
 
     def _runs_ours(self, name: str) -> None:
         self.p4info[name] = self._pipeline.p4info
+        self.owners[name] = Owner.ELDM if is_shipped(self._pipeline.cookie) else Owner.USER
         self._to_replace.discard(name)  # the permission does not extend to a later program
 
-    def _running_schema(self, name: str, table: Table) -> TableSchema | None:
+    def _running_p4info(self, name: str) -> Any | None:
         """None if the switch is to get our pipeline."""
         client = self.clients[name]
         config = client.get_pipeline(with_p4info=False)
         if config is not None and config.cookie.cookie == self._pipeline.cookie:
             self._runs_ours(name)
-        elif (
-            config is None
-            or name in self._to_replace
-            or not (config := client.get_pipeline(with_p4info=True))
-        ):
-            self.p4info.pop(name, None)
+            return self._pipeline.p4info
+        if config is None or name in self._to_replace:
             return None
-        else:
-            self.p4info[name] = config.p4info
-        try:
-            return TableSchema(self.p4info[name], table)
-        except Unsuitable as error:
-            del self.p4info[name]
-            raise Unsuitable(
-                f"{error}; add ELDM's steering to it, or pass --replace-pipeline, "
-                "which erases all of the switch's tables"
-            ) from None
+        config = client.get_pipeline(with_p4info=True)
+        if config is not None and config.HasField("p4info"):
+            self.owners[name] = Owner.ELDM if is_shipped(config.cookie.cookie) else Owner.USER
+            return config.p4info
+        if client.has_device_config():
+            self.owners[name] = Owner.USER
+            raise Unsuitable("it runs a P4 program for which it has no P4Info")
+        return None
 
-    def _require_primary(self, name: str) -> Client:
-        if problem := self.clients[name].problem:
-            raise EldmError(problem)
-        return self.clients[name]
+    def _running_schema(self, name: str, table: Table) -> TableSchema | None:
+        try:
+            if (p4info := self._running_p4info(name)) is None:
+                self.p4info.pop(name, None)
+                return None
+            schema = TableSchema(p4info, table)
+        except Unsuitable as error:
+            self.p4info.pop(name, None)
+            raise Unsuitable(f"{error}; add ELDM's steering to it, or {OVERRIDE}") from None
+        self.p4info[name] = p4info
+        return schema
 
     def _write(self, name: str, table: Table, batches: Mapping[str, Sequence[Entry]]) -> None:
         updates = [(kind, entry) for kind, entries in batches.items() for entry in entries]
@@ -197,7 +252,7 @@ class Controller:
             update.type = getattr(update, kind)
             schema.encode(entry, update.entity.table_entry, key_only=kind == "DELETE")
 
-        errors = self._require_primary(name).write([partial(fill, *update) for update in updates])
+        errors = self.clients[name].write([partial(fill, *update) for update in updates])
         self.writes += len(updates)
         if errors:
             kind, entry = updates[min(errors)]
@@ -222,6 +277,14 @@ class Controller:
 
         names = list(names)
         return dict(zip(names, self._pool.map(guarded, names)))
+
+
+def _server(switch: Switch) -> tuple[str | None, int]:
+    return switch.address, switch.device_id
+
+
+def _lacking(differences: Differences) -> list[str]:
+    return [name for name, found in differences.items() if found.needs_pipeline and not found.error]
 
 
 def problems(differences: Differences) -> dict[str, str]:

@@ -17,7 +17,7 @@ _TIME_TO_LIVE_S = 10
 
 @dataclass(frozen=True)
 class Beacon:
-    """Where and when a frame was sent. `switch` is a position in the network file."""
+    """Where and when a frame was sent. `switch` is the number that its sender gave it."""
 
     switch: int
     port: int

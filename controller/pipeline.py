@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from eldm.common.files import MIB, PathLike, read_text
 
 SHIPPED = Path(eldm.p4src.__file__).with_name("eldm.json")
 _MAX_BYTES = 32 * MIB
+_P4INFO_ENDINGS = (".p4info.txtpb", ".p4.p4info.txtpb", ".p4info.txt", ".p4.p4info.txt")
+"""Ours, the p4lang tutorials', and both as they were named before p4c asked for .txtpb."""
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,24 @@ class Pipeline:
     cookie: int
 
 
+def is_shipped(cookie: int) -> bool:
+    """Whether the program with this cookie is ELDM's own."""
+    return cookie == _shipped_cookie()
+
+
+@cache
+def _shipped_cookie() -> int:
+    return load_pipeline().cookie
+
+
 def load_pipeline(path: PathLike = SHIPPED) -> Pipeline:
-    """Load p4c's NAME.json, and the NAME.p4info.txtpb beside it."""
+    """Load p4c's NAME.json, and the P4Info beside it."""
     with located(path):
         config = read_text(path, _MAX_BYTES).content.encode()
-    p4info_path = Path(path).with_suffix(".p4info.txtpb")
+    beside = [Path(path).with_suffix(ending) for ending in _P4INFO_ENDINGS]
+    if (p4info_path := next(filter(Path.exists, beside), None)) is None:
+        names = ", ".join(option.name for option in beside)
+        raise InputError(f"{path}: its P4Info must be beside it, as one of {names}")
     with located(p4info_path):
         text = read_text(p4info_path, _MAX_BYTES).content
         try:

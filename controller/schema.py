@@ -8,6 +8,9 @@ from p4.v1 import p4runtime_pb2
 from eldm.common.errors import EldmError
 from eldm.controller.entries import Entry, Match, Table
 
+CPU_PORT = 510
+"""As in p4src/eldm.p4."""
+
 
 class Unsuitable(EldmError):
     """The P4 program lacks something that we need."""

@@ -14,9 +14,9 @@ from pathlib import Path
 
 from eldm.common.errors import EldmError, InputError
 from eldm.common.files import write_atomically
+from eldm.controller.schema import CPU_PORT
 from eldm.emulation import machine
 from eldm.emulation.remote import Remote, labs_folder, running_labs
-from eldm.emulation.switches import CPU_PORT
 from eldm.planner.model import Plan
 from eldm.planner.tagging import attach_hosts
 from eldm.topologies.model import Topology

@@ -61,7 +61,7 @@ def measure(
 ) -> Samples:
     """One round, in which every agent must take part."""
     start = cpu_ticks()
-    result = manager.round(plan.flows, plan.interval_ms, probes, timeout_ms)
+    result = manager.round(plan.flows, plan.interval_ms, probes, timeout_ms, plan.probe_bytes)
     if result.errors:
         raise EldmError(result.errors[0])
     if (steal := steal_since(start)) > _NOTICEABLE_STEAL:

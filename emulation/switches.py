@@ -5,10 +5,9 @@ import sys
 from collections.abc import Mapping
 from functools import cache
 
+from eldm.controller.schema import CPU_PORT
 from eldm.emulation.machine import BMV2
 
-CPU_PORT = 510
-"""As in p4src/eldm.p4."""
 _FIRST_THRIFT_PORT = 9090
 
 
@@ -16,18 +15,18 @@ def switch_command(
     kind: str, interfaces: Mapping[int, str], device_id: int, address: str, scratch: str
 ) -> list[str]:
     """Start a 'bmv2' or 'embedded' switch with no pipeline. `scratch` is a path of its own."""
-    options = ["--device-id", str(device_id)]
+    options = ["--no-p4", "--device-id", str(device_id)]
     for port, interface in interfaces.items():
         options += ["-i", f"{port}@{interface}"]
     runtime = ["--grpc-server-addr", address, "--cpu-port", str(CPU_PORT)]
     if kind == "embedded":
-        return [sys.executable, "-m", "eldm.emulation.embedded", *options, *runtime]
+        return [sys.executable, "-m", "eldm.emulation.embedded", *options, "--", *runtime]
     # Builds with Thrift or nanomsg would otherwise share one port, and files under /tmp.
     if "--thrift-port" in _bmv2_help():
         options += ["--thrift-port", str(_FIRST_THRIFT_PORT + device_id)]
     if "--notifications-addr" in _bmv2_help():
         options += ["--notifications-addr", f"ipc://{scratch}.ipc"]
-    return [BMV2, "--no-p4", "--log-level", "warn", *options, "--", *runtime]
+    return [BMV2, "--log-level", "warn", *options, "--", *runtime]
 
 
 @cache

@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import shutil
 import signal
@@ -50,6 +51,7 @@ def cli(capsys):
             status = stop.code
         finally:
             signal.signal(signal.SIGTERM, before)
+            logging.getLogger("eldm").handlers.clear()  # its stream is this test's
         return Outcome(status, *capsys.readouterr())
 
     return run

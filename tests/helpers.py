@@ -2,6 +2,7 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -96,6 +97,11 @@ def eventually(check, timeout_s=60):
             if time.monotonic() > deadline:
                 raise
         time.sleep(0.1)
+
+
+def accepts(address):
+    with socket.socket(socket.AF_UNIX) as sock:
+        return sock.connect_ex(address.removeprefix("unix:")) == 0
 
 
 def fetch(url, **headers):

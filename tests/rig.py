@@ -59,9 +59,10 @@ class Rig:
     @contextmanager
     def primary(self):
         client = Client(self.switch)
-        client.on_packet = self.packet_ins.put
+        client.seat.on_packet = self.packet_ins.put
         try:
-            eventually(lambda: client.open() or client.wait() or client.role == "primary")
+            client.open()
+            eventually(lambda: client.seat.speaker)
             yield client
         finally:
             client.close()
@@ -80,10 +81,15 @@ class Rig:
 
 
 @contextmanager
-def start_rig(kind, *more_options):
+def start_rig(kind, *more_options, program=None, device_id=1, cpu_port=True):
     with tempfile.TemporaryDirectory(prefix="eldm-rig-") as folder:
         path = f"{folder}/s.sock"
-        command = switch_command(kind, {p: f"port{p}" for p in PORTS}, 1, f"unix:{path}", folder)
+        command = switch_command(
+            kind, {p: f"port{p}" for p in PORTS}, device_id, f"unix:{path}", folder
+        )
+        command = command if cpu_port else command[:-2]
+        if program:
+            command[command.index("--no-p4")] = str(program)
         ours, theirs = socket.socketpair()
         inside = [
             sys.executable,

@@ -1,3 +1,6 @@
+import json
+import re
+import shutil
 import socket
 from dataclasses import replace
 from functools import partial
@@ -11,11 +14,13 @@ from eldm.controller.client import Client, SwitchError
 from eldm.controller.entries import PROBES, Entry
 from eldm.controller.fleet import Controller
 from eldm.controller.lldp import Beacon, Signer
+from eldm.controller.loading import Loading
 from eldm.controller.pipeline import load_pipeline
 from eldm.controller.schema import TableSchema
 from eldm.topologies.model import Switch
 from tests.helpers import ROOT, eventually
 from tests.rig import start_rig
+from tests.rival import Rival
 
 BRIDGE = load_pipeline(ROOT / "tests/p4/bridge.json")
 THEIRS = replace(PROBES, mark=b"someone else")
@@ -45,11 +50,6 @@ def installed(controller):
 def load_other(rig, pipeline):
     with rig.primary() as client:
         client.set_pipeline(pipeline)
-
-
-def connected(controller):
-    eventually(lambda: not controller.connect())  # once the switch has seen the last client go
-    return controller
 
 
 def test_installing_writes_only_the_difference(controller):
@@ -88,7 +88,7 @@ def test_hundreds_of_errors_are_each_tied_to_their_update(controller):
 def test_a_program_with_our_steering_is_kept_and_its_capacity_checked_first(rig, controller):
     load_other(rig, BRIDGE)
     with pytest.raises(EldmError, match="holds 8 entries and would need 9"):
-        connected(controller).install(entries(range(9)))
+        controller.install(entries(range(9)))
     assert controller.writes == 0
     controller.install(entries(range(8)))
     controller.install(entries(range(10, 18)))  # no room for both at once
@@ -99,24 +99,68 @@ def test_a_program_with_our_steering_is_kept_and_its_capacity_checked_first(rig,
 def test_another_program_is_replaced_only_when_told(rig):
     load_other(rig, replace(BRIDGE, p4info=type(BRIDGE.p4info)()))
     with Controller([rig.switch]) as careful, pytest.raises(EldmError, match="--replace-pipeline"):
-        connected(careful).install(entries([1]))
-    with Controller([rig.switch], replace_pipeline=True) as told:
-        connected(told).install(entries([1]))
+        careful.install(entries([1]))
+    with Controller([rig.switch], loading=Loading(replace=True)) as told:
+        told.install(entries([1]))
         assert installed(told) == ([1], 0)
 
 
-def test_mastership_is_lost_and_regained(rig, controller):
+def test_a_second_client_with_no_id_is_shut_out_and_can_still_write(rig, controller):
     controller.install(entries([1]))
-    rival = Client(rig.switch, election_id=1 << 64)
-    rival.open()
-    eventually(lambda: controller.clients["s"].role == "backup")
-    with pytest.raises(EldmError, match="higher election id"):
-        controller.install(entries([2]))
-    assert installed(controller) == ([1], 0)  # a backup may read
-    rival.close()
-    connected(controller).install(entries([2]))
     with Controller([rig.switch]) as second:
-        assert "another ELDM controller" in second.connect()["s"]
+        second.install(entries([2]))
+        assert second.clients["s"].seat.outranked and second.borrows == 2  # to add, and to delete
+    eventually(lambda: controller.clients["s"].seat.speaker)
+    assert installed(controller) == ([2], 0)
+
+
+def test_a_controller_that_arrives_during_a_write_does_not_fail_it(rig, controller, monkeypatch):
+    controller.install({})
+    client, rivals = controller.clients["s"], []
+    call = client._call
+
+    def interrupted(method, *rest):
+        if method == "Write" and not rivals:
+            rivals.append(Rival(rig.switch))
+            eventually(lambda: client.seat.outranked)
+        return call(method, *rest)
+
+    monkeypatch.setattr(client, "_call", interrupted)
+    controller.install(entries(range(300)))
+    with rivals[0] as rival:
+        assert len(rival.probe_entries()) == 300 and eventually(lambda: rival.heard == [0, 6, 0])
+
+
+def test_a_program_that_comes_while_we_hesitate_is_not_overwritten(rig):
+    def meanwhile():
+        with Rival(rig.switch) as rival:
+            rival.load(BRIDGE)
+
+    with Controller([rig.switch]) as slow, pytest.raises(EldmError, match="has just loaded"):
+        slow.install(entries([1]), first=meanwhile)
+
+
+def test_install_saves_before_it_writes(cli, rig, controller, tmp_path):
+    controller.install({})
+    switches = [{"name": "s", "address": rig.switch.address}]
+    document = {"switches": [*switches, {"name": "t", "address": rig.switch.address}]}
+    document["links"] = [{"from": "s", "to": "t"}]
+    document["monitors"] = [{"switch": "s", "port": 1, "address": "10.0.0.1"}]
+    (tmp_path / "n.yaml").write_text(json.dumps(document))
+    (tmp_path / "n.state.json").symlink_to(tmp_path / "no such folder/state")
+    cli("install", tmp_path / "n.yaml").refused("n.state.json: cannot write it")
+    assert installed(controller) == ([], 0)
+
+
+@pytest.mark.parametrize(
+    "name", ["basic.p4.p4info.txtpb", "basic.p4.p4info.txt", "basic.p4info.txt"]
+)
+def test_the_tutorials_p4info_is_found(tmp_path, name):
+    shutil.copy(ROOT / "tests/p4/bridge.json", tmp_path / "basic.json")
+    with pytest.raises(EldmError, match=re.escape(name)):
+        load_pipeline(tmp_path / "basic.json")
+    shutil.copy(ROOT / "tests/p4/bridge.p4info.txtpb", tmp_path / name)
+    assert load_pipeline(tmp_path / "basic.json") == BRIDGE
 
 
 def test_a_port_that_does_not_fit_is_refused_before_writing(controller):

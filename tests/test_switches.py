@@ -15,7 +15,7 @@ import pytest
 from p4.v1 import p4runtime_pb2 as p4
 from p4.v1 import p4runtime_pb2_grpc
 
-from eldm.controller.client import ELECTION_ID, SwitchError, update_errors
+from eldm.controller.client import SwitchError, update_errors
 from eldm.controller.entries import PROBES, Entry, Table, address_value
 from eldm.controller.pipeline import load_pipeline
 from eldm.controller.schema import PacketSchema, TableSchema
@@ -79,7 +79,7 @@ def code_of(call, request):
 
 @pytest.fixture
 def write(stub, client):
-    def send(*updates, election_id=ELECTION_ID, **more):
+    def send(*updates, election_id=0, **more):
         request = p4.WriteRequest(device_id=1, updates=updates, **more)
         request.election_id.low = election_id
         return code_of(stub.Write, request)
@@ -319,6 +319,55 @@ def test_before_any_pipeline_and_arbitration(switch, as_bmv2):
         hear(first), hear(lower)
         streams[-1][1].put(None)
         hear(first), hear(lower)
+        for _, requests in streams:
+            requests.put(None)
+    as_bmv2(seen)
+
+
+def test_what_sharing_a_switch_depends_on(switch, as_bmv2):
+    """Streams with no id, roles, other device ids, and a program from the command line."""
+    program, seen, streams = ROOT / "p4src/eldm.json", {}, []
+    with start_rig(switch, program=program, cpu_port=False) as fresh, fresh.channel() as channel:
+        stub = p4runtime_pb2_grpc.P4RuntimeStub(channel)
+
+        def hear(stream):
+            try:
+                answer = next(stream).arbitration
+                return [answer.status.code, answer.election_id.low, answer.role.name]
+            except grpc.RpcError as error:
+                return [error.code().name, error.details()]
+
+        def join(device_id=1, **hello):
+            requests = queue.Queue()
+            requests.put(p4.StreamMessageRequest(arbitration={"device_id": device_id, **hello}))
+            streams.append((stub.StreamChannel(iter(requests.get, None), timeout=60), requests))
+            return hear(streams[-1][0])
+
+        def get(device_id):
+            request = p4.GetForwardingPipelineConfigRequest(device_id=device_id)
+            return code_of(stub.GetForwardingPipelineConfig, request)
+
+        def push(device_id):
+            config = {"p4info": OURS.p4info, "p4_device_config": OURS.config}
+            request = p4.SetForwardingPipelineConfigRequest(
+                device_id=device_id, action="VERIFY_AND_COMMIT", config=config
+            )
+            try:
+                return str(stub.SetForwardingPipelineConfig(request))
+            except grpc.RpcError as error:
+                return [error.code().name, error.details()]
+
+        seen["a program from the command line"] = get(1)
+        seen["no id"], seen["no id again"] = join(), join()
+        seen["id 0"] = join(election_id={})
+        seen["id 1, with a role"] = join(election_id={"low": 1}, role={"name": "eldm"})
+        seen["outranked"], seen["push as a backup"] = hear(streams[0][0]), push(1)
+        streams[-1][1].put(None)
+        seen["alone again"] = hear(streams[0][0])
+        seen["another device"] = [join(7), get(7), push(7), get(7), push(7)]
+        seen["push with no id"] = [push(1), get(1)]
+        streams[0][1].put(PacketSchema(OURS.p4info).packet_out(3, ethernet(bytes(50))))
+        seen["packet-out with no CPU port"] = fresh.receive(expected=False)
         for _, requests in streams:
             requests.put(None)
     as_bmv2(seen)

@@ -1,14 +1,16 @@
-"""`eldm shell`: the real p4runtime-shell, as a backup client unless told otherwise."""
+"""`eldm shell`: the real p4runtime-shell, which only reads unless told otherwise."""
 
 import os
+import queue
 import random
 import sys
 from argparse import Namespace
+from collections import defaultdict
 from typing import Any
 
 from eldm.cli.arguments import tls_files
 from eldm.common.errors import EldmError, InputError
-from eldm.controller.client import ELECTION_ID, Client
+from eldm.controller.client import Client
 from eldm.topologies.loading import load_topology
 
 
@@ -31,7 +33,7 @@ def shell(arguments: Namespace) -> None:
         client.close()
 
     # Random, so that several shells can be open at once.
-    election_id = f"{int(arguments.primary)},{random.randrange(1, ELECTION_ID)}"
+    election_id = f"{int(arguments.primary)},{random.randrange(1 << 40, 1 << 63)}"
     sys.argv = ["p4runtime-sh", "--grpc-addr", switch.address, "--election-id", election_id]
     sys.argv += ["--device-id", str(switch.device_id)]
     if tls:
@@ -52,5 +54,14 @@ def shell(arguments: Namespace) -> None:
         config.Completer.use_jedi = False  # with it, Tab prints a traceback
         start_ipython(config=config, **others)
 
+    if not arguments.primary:
+        upstream.P4RuntimeClient.set_up_stream = _stay_out_of_arbitration
     upstream.start_ipython = start_without_jedi
     upstream.main()
+
+
+def _stay_out_of_arbitration(client: Any) -> None:
+    """Reading needs no stream, and on BMv2 any election id would outrank some controller."""
+    client.stream_out_q = client.stream_recv_thread = None
+    client.stream_in_q = defaultdict(queue.Queue)
+    print("You are not the primary client, so you can read and not write; --primary changes that")

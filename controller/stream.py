@@ -1,0 +1,120 @@
+"""One P4Runtime StreamChannel: its arbitration, and its packets."""
+
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import grpc
+from google.rpc import code_pb2
+from p4.v1 import p4runtime_pb2
+
+from eldm.common.rpc import Connection, describe
+from eldm.controller.access import Standing
+
+SERVICE = "/p4.v1.P4Runtime"
+
+_QUEUED_PACKETS = 2000
+_BMV2_DUPLICATE = "Election id already exists"
+
+
+def set_election_id(message: Any, election_id: int | None) -> None:
+    """Fill in a request's election id. None leaves it unset, which BMv2 takes for 0."""
+    if election_id is not None:
+        message.election_id.high, message.election_id.low = divmod(election_id, 1 << 64)
+
+
+class Stream:
+    """Starts at once. `on_news` follows each arbitration update, and the end of a seated one."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        device_id: int,
+        role: str,
+        election_id: int | None,
+        on_packet: Callable[[Any], None] = lambda _packet: None,
+        on_news: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.election_id = election_id
+        self.primary = False
+        self.standing: Standing | None = None
+        """The latest arbitration update, while the stream lasts."""
+        self.error: str | None = None
+        self.refused = False
+        """Whether the server ended it for what we asked, such as an id that is in use."""
+        self.refused_by_bmv2 = False
+        self._settled, self._ended = threading.Event(), threading.Event()
+        self._requests: queue.Queue[bytes | None] = queue.Queue()
+        self._call: Any = None
+
+        hello = p4runtime_pb2.StreamMessageRequest()
+        hello.arbitration.device_id = device_id
+        if role:
+            hello.arbitration.role.name = role
+        set_election_id(hello.arbitration, election_id)
+        self._requests.put(hello.SerializeToString())
+        arguments = (connection, role, on_packet, on_news)
+        threading.Thread(target=self._listen, args=arguments, daemon=True).start()
+
+    @property
+    def ended(self) -> bool:
+        """Whether it is over."""
+        return self._ended.is_set()
+
+    def wait(self, timeout_s: float) -> bool:
+        """Wait for the first arbitration update or the end. False if neither came."""
+        return self._settled.wait(timeout_s)
+
+    def send(self, request: Any) -> None:
+        """Queue a message. Like a frame on a wire, it is lost if the switch is stuck."""
+        if self._requests.qsize() < _QUEUED_PACKETS:
+            self._requests.put(request.SerializeToString())
+
+    def leave(self, timeout_s: float) -> None:
+        """End it, and wait that long for the server to have seen us go."""
+        self.primary = False
+        self._requests.put(None)
+        if not self._ended.wait(timeout_s) and self._call:
+            self._call.cancel()
+
+    def _listen(
+        self,
+        connection: Connection,
+        role: str,
+        on_packet: Callable[[Any], None],
+        on_news: Callable[[], None],
+    ) -> None:
+        error = f"{connection.address} closed the stream"
+        try:
+            requests = iter(self._requests.get, None)
+            self._call = connection.stream(f"{SERVICE}/StreamChannel", requests)
+            for response in map(p4runtime_pb2.StreamMessageResponse.FromString, self._call):
+                if response.HasField("arbitration"):
+                    self._take(response.arbitration, role)
+                    on_news()
+                    self._settled.set()
+                elif response.HasField("packet"):
+                    on_packet(response.packet)
+        except grpc.RpcError as failure:
+            error = describe(failure, connection.address)
+            self.refused = failure.code() == grpc.StatusCode.INVALID_ARGUMENT
+            self.refused_by_bmv2 = self.refused and _BMV2_DUPLICATE in failure.details()
+        finally:
+            was_seated = self.standing is not None
+            self.primary, self.standing, self.error = False, None, error
+            self._requests.put(None)
+            if self._call:
+                self._call.cancel()
+            self._ended.set()
+            if was_seated:
+                on_news()
+            self._settled.set()
+
+    def _take(self, update: Any, role: str) -> None:
+        self.primary = update.status.code == code_pb2.OK
+        self.standing = Standing(
+            taken=update.status.code != code_pb2.NOT_FOUND,
+            highest_id=update.election_id.high << 64 | update.election_id.low,
+            own_role=bool(role) and update.role.name == role,  # BMv2 ignores it, and echoes none
+        )

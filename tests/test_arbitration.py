@@ -1,0 +1,128 @@
+"""ELDM on a server that arbitrates by the specification, where outbidding cannot be undone."""
+
+from dataclasses import replace
+
+import pytest
+
+from eldm import EldmError
+from eldm.controller.access import MAX_ELECTION_ID, Access, Standing, choose_bid
+from eldm.controller.entries import Entry
+from eldm.controller.fleet import Controller
+from tests.helpers import eventually
+from tests.rival import Rival
+from tests.spec_server import spec_server
+
+
+@pytest.fixture
+def server():
+    with spec_server() as started:
+        yield started
+
+
+def install(switch, count, **access):
+    wanted = {"s": [Entry((1, 1, n, 0), "forward", (2,), f"f{n}") for n in range(count)]}
+    with Controller([switch], access=Access(**access)) as controller:
+        return controller.install(wanted)
+
+
+def test_alone_it_writes_and_leaves_the_tutorials_id_able_to_follow(server):
+    install(server.switch, 2)
+    with Rival(server.switch) as rival:
+        rival.write_a_route()
+        assert (rival.heard, rival.denied, len(rival.probe_entries())) == ([0], 0, 2)
+
+
+def test_a_resting_monitor_keeps_nobody_out(server):
+    with Controller([server.switch]) as controller:
+        controller.install({})
+        with Rival(server.switch) as rival:
+            eventually(lambda: controller.clients["s"].seat.outranked)
+            controller.install({})
+            assert rival.heard == [0]
+
+
+def test_a_controller_that_is_away_can_return(server):
+    with Rival(server.switch, 7) as rival:
+        rival.load()
+    install(server.switch, 2)
+    with Rival(server.switch, 7) as rival:
+        assert (rival.heard, len(rival.probe_entries())) == ([0], 2)
+
+
+def test_a_live_controller_is_not_outbid_and_a_role_avoids_the_need(server):
+    with Rival(server.switch) as rival:
+        with pytest.raises(EldmError, match="no P4 program yet, and another controller"):
+            install(server.switch, 2, role="eldm")
+        rival.load()
+        with pytest.raises(EldmError, match=r"would not give the role back.*--role"):
+            install(server.switch, 2)
+        assert not rival.probe_entries()
+        install(server.switch, 2, role="eldm")
+        install(server.switch, 2)  # with nothing to write, that is no obstacle
+        rival.write_a_route()
+        assert (rival.heard, rival.denied, len(rival.probe_entries())) == ([0], 0, 2)
+
+
+def test_an_explicit_id_may_outbid_and_says_what_follows(server, monkeypatch):
+    said = []
+    monkeypatch.setattr("logging.Logger.warning", lambda _, *parts: said.append(parts))
+    with Rival(server.switch) as rival:
+        rival.load()
+        install(server.switch, 1, election_id=5)
+    assert server.highest[""] == (0, 5) and "its controller must now bid again" in said[-1]
+
+
+def test_its_own_role_is_kept_and_taken_over_from_a_dead_eldm(server):
+    with Controller([server.switch], access=Access(role="eldm")) as dead:
+        dead.connect()
+        assert dead.clients["s"].seat.speaker
+        install(server.switch, 1, role="eldm")
+    assert (server.highest["eldm"], server.highest[""]) == ((0, (1 << 32) + 1), None)
+
+
+def test_read_only_opens_no_stream(server):
+    install(server.switch, 1)
+    eventually(lambda: not server.peers)
+    with Controller([server.switch], access=Access(read_only=True)) as controller:
+        assert controller.connect() == {} and len(controller.survey({})["s"].stale) == 1
+        with pytest.raises(EldmError, match="--read-only"):
+            controller.install({})
+        assert not server.peers
+
+
+def test_a_wrong_device_id_is_named(server):
+    with pytest.raises(EldmError, match="is not device 3; set its `device_id`"):
+        install(replace(server.switch, device_id=3), 1)
+
+
+def test_a_program_without_a_p4info_is_not_taken_for_an_empty_switch(server):
+    with Rival(server.switch) as rival:
+        rival.load()
+    server.hides_p4info = True
+    with pytest.raises(EldmError, match="--replace-pipeline"):
+        install(server.switch, 1)
+
+
+@pytest.mark.parametrize(
+    ("standing", "access", "bid"),
+    [
+        (Standing(taken=True, highest_id=1, hands_back=True), Access(), 1 << 32),
+        (Standing(taken=True, highest_id=1 << 64, hands_back=True), Access(), (1 << 64) + 1),
+        (Standing(taken=True, highest_id=4, hands_back=True), Access(election_id=5), 5),
+        (Standing(taken=True, highest_id=5, hands_back=True), Access(election_id=5), None),
+        (Standing(taken=True, highest_id=MAX_ELECTION_ID, hands_back=True), Access(), None),
+        (Standing(taken=True, highest_id=9, own_role=True), Access(role="theirs"), None),
+        (Standing(taken=False, highest_id=9), Access(election_id=9), 9),
+    ],
+)
+def test_bids(standing, access, bid):
+    if bid:
+        assert choose_bid(standing, access) == bid
+    else:
+        with pytest.raises(EldmError):
+            choose_bid(standing, access)
+
+
+@pytest.mark.parametrize("text", ["0", "0,0", "-1", "1,2,3", "x", f"0,{1 << 64}", str(1 << 128)])
+def test_bad_election_ids(cli, text):
+    cli("monitor", "network.yaml", f"--election-id={text}").refused("--election-id")
