@@ -32,12 +32,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "ELDM at {{ $labels.instance }} has no recent round"
-      - alert: EldmNotPrimary
-        expr: eldm_switch_primary == 0
+      - alert: EldmNotProgrammed
+        expr: eldm_switch_programmed == 0
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "ELDM cannot write to the switch {{ $labels.switch }}"
+          summary: "ELDM cannot keep its entries on the switch {{ $labels.switch }}"
       - alert: EldmAgentDown
         expr: eldm_agent_up == 0
         for: 2m

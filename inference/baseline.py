@@ -6,6 +6,7 @@ congestion stays reported however long it lasts.
 """
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from eldm.inference.excess import LoopFinder, find_excess
 from eldm.inference.fit import Fit, fit_flows
 from eldm.inference.statistics import row_medians
 from eldm.inference.system import System
-from eldm.topologies.model import Hop, Link, Switch, Topology
+from eldm.topologies.model import Graph, Hop, Link, Switch, Topology, reverse
 
 WINDOW_ROUNDS = 5
 
@@ -121,22 +122,65 @@ class Baseline:
         self._adopt((*fresh, *self.known))
 
     def _adopt(self, loops: tuple[QuietLoop, ...]) -> None:
-        """Keep the loops that earlier ones do not determine. Links since gone are numbered last."""
+        """Keep the loops that earlier ones do not determine."""
         if not loops:
             return
-        present = set(_hops(self._topology.links))
-        gone = {min(hop, hop[::-1]) for loop in loops for hop in loop.hops if hop not in present}
-        links = (*self._topology.links, *(Link(a, b, p, q) for (a, p), (b, q) in sorted(gone)))
-        names = [*self._topology.graph.names, *(name for hop in sorted(gone) for name, _ in hop)]
-        switches = tuple(map(Switch, dict.fromkeys(names)))
-        graph = replace(self._topology, switches=switches, links=links).graph
-
-        arc_of = {hop: arc for arc, hop in enumerate(_hops(links))}
-        system = System(graph, [[arc_of[hop] for hop in loop.hops] for loop in loops])
+        system = _system(self._topology, loops)
         self.known = tuple(loops[at] for at in system.independent)
         rtt_ms, variance = np.array([(loop.rtt_ms, loop.variance) for loop in self.known]).T
         self.fit = Fit(system, rtt_ms, variance)
         self._quiet_ms, _ = self.fit.walks(incidence(self._loops, system.size))
+
+
+def _system(topology: Topology, loops: tuple[QuietLoop, ...]) -> System:
+    """Over the topology's links, and after them any others that the loops cross."""
+    present = set(_hops(topology.links))
+    gone = {min(hop, hop[::-1]) for loop in loops for hop in loop.hops if hop not in present}
+    links = (*topology.links, *(Link(a, b, p, q) for (a, p), (b, q) in sorted(gone)))
+    names = [*topology.graph.names, *(name for hop in sorted(gone) for name, _ in hop)]
+    graph = replace(topology, switches=tuple(map(Switch, dict.fromkeys(names))), links=links).graph
+    arc_of = {hop: arc for arc, hop in enumerate(_hops(links))}
+    return System(graph, [[arc_of[hop] for hop in loop.hops] for loop in loops])
+
+
+def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ...]:
+    """All that the loops say of the other links, and nothing of this one.
+
+    Dropping the loops that cross it would not do: they may be the only ones on the links beyond.
+    So those links get loops of their own, worked out from the old ones.
+    """
+    clear = tuple(loop for loop in loops if not {link, link[::-1]} & set(loop.hops))
+    if len(clear) == len(loops):
+        return loops
+    system = _system(Topology("", (), ()), loops)
+    rtt_ms, variance = np.array([(loop.rtt_ms, loop.variance) for loop in loops]).T
+    fit = Fit(system, rtt_ms[system.independent], variance[system.independent])
+
+    graph = system.graph
+    hops = [graph.hop(arc) for arc in range(graph.arcs)]
+    kept = [arc for arc, hop in enumerate(hops) if hop not in (link, link[::-1])]
+    others = tuple(Link(a, b, p, q) for (a, p), (b, q) in (hops[arc] for arc in kept[::2]))
+    rest = Topology("", tuple(map(Switch, graph.names)), others).graph
+    walks = [[kept[arc] for arc in walk] for walk in _short_basis(rest)]
+    values, variances = fit.walks(incidence(walks, system.size))
+    derived = (
+        QuietLoop(tuple(hops[arc] for arc in walk), float(value), float(spread))
+        for walk, value, spread in zip(walks, values, variances)
+        if not np.isnan(value)
+    )
+    return (*clear, *derived)
+
+
+def _short_basis(graph: Graph) -> Iterator[list[int]]:
+    """Loops that span all others: each link there and back, and a cycle for each off a tree."""
+    forest = graph.search(part[0] for part in graph.components)
+    tree = {arc >> 1 for arc in forest.inbound.values()}
+    for arc in range(0, graph.arcs, 2):
+        yield [arc, arc + 1]
+        if arc >> 1 not in tree:
+            to_tail, to_head = forest.down(graph.tail[arc]), forest.down(graph.head[arc])
+            shared = sum(a == b for a, b in zip(to_tail, to_head))
+            yield [*to_tail[shared:], arc, *reverse(to_head[shared:])]
 
 
 def _hops(links: tuple[Link, ...]) -> list[Hop]:

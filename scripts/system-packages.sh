@@ -2,10 +2,10 @@
 # Installs the Debian or Ubuntu packages that the named groups lack: python, lab, test, bench.
 set -euo pipefail
 PATH="$PATH:/usr/sbin:/sbin"
-prometheus=.venv/prometheus
+unpacked=.venv/unpacked
 missing=()
 optional=()
-unpack_prometheus=false
+servers=()
 
 has() { command -v "$1" >/dev/null; }
 need() { has "$1" || missing+=("$2"); }
@@ -25,10 +25,11 @@ for group in "$@"; do
         if grep -qs '^ID=ubuntu' /etc/os-release; then optional+=(chromium-chromedriver)
         else optional+=(chromium chromium-driver); fi
       fi
-      has promtool || [ -x $prometheus/usr/bin/promtool ] || unpack_prometheus=true ;;
+      has promtool || [ -x $unpacked/usr/bin/promtool ] || servers+=(prometheus)
+      has nginx || [ -x $unpacked/usr/sbin/nginx ] || servers+=(nginx) ;;
   esac
 done
-[ $((${#missing[@]} + ${#optional[@]})) -gt 0 ] || $unpack_prometheus || exit 0
+[ $((${#missing[@]} + ${#optional[@]} + ${#servers[@]})) -gt 0 ] || exit 0
 
 if ! has apt-get; then
   echo "No apt-get here. Debian's names for what is lacking: ${missing[*]} ${optional[*]}" >&2
@@ -51,11 +52,13 @@ if [ $((${#missing[@]} + ${#optional[@]})) -gt 0 ]; then
     echo "No browser could be installed, so the page's tests will be skipped." >&2
 fi
 
-# Unpacked and not installed, since the package would start a server on every address.
-if $unpack_prometheus; then
-  mkdir -p $prometheus && cd $prometheus
-  download() { apt-get -qq -o APT::Sandbox::User=root download prometheus; }
-  download 2>/dev/null || { apt_get update && download; }
-  apt-get -qq -o APT::Sandbox::User=root download promtool 2>/dev/null || true  # split off in newer releases
+# Unpacked and not installed, since each package would start a server on every address.
+download() { apt-get -qq -o APT::Sandbox::User=root download "$1"; }
+for server in "${servers[@]}"; do (
+  mkdir -p $unpacked && cd $unpacked
+  download "$server" 2>/dev/null || { apt_get update && download "$server"; }
+  # In some releases, the program that we need is in a package of its own.
+  case $server in prometheus) part=promtool ;; nginx) part=nginx-light ;; esac
+  download $part 2>/dev/null || true
   for package in ./*.deb; do dpkg-deb --extract "$package" . && rm "$package"; done
-fi
+) done

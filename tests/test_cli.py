@@ -114,7 +114,7 @@ def test_files_of_format_1_open(cli):
     assert [link["delay_ms"] for link in links] == pytest.approx([1] * 6, abs=0.1)
     assert cli("plan", folder / "network.yaml", "--json").json["summary"]["rank"] == 4
     state = load_state(folder / "network.state.json")
-    assert len(state.plan.flows) == 5 and len(state.baseline) == 4
+    assert len(state.plan.flows) == 5 and len(state.baseline_for(44)) == 4
 
 
 @pytest.mark.parametrize("lab", [pytest.param(True, marks=pytest.mark.lab), False])

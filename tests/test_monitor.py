@@ -1,26 +1,21 @@
 """The commands for a real network, against a lab's bare switches and agents, and its faults."""
 
-import json
 import signal
-from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
 
 from eldm import load_topology
-from eldm.controller.client import Client
-from eldm.controller.entries import PROBES
-from eldm.controller.pipeline import load_pipeline
-from eldm.controller.schema import TableSchema
 from eldm.emulation import machine
 from eldm.emulation.lab import start_lab
 from eldm.topologies.readers.native import to_yaml
+from tests import watching
 from tests.helpers import ELDM, background, eventually, plan_for, run
+from tests.watching import EXTRA_MS, THRESHOLD_MS
 
 pytestmark = pytest.mark.lab
 
 LINKS = "from,to,delay_ms\na,b,3\nb,c,3\nc,d,3\nd,a,3\nb,d,3\nb,d,5\n"
-EXTRA_MS, THRESHOLD_MS = 60, 20  # far above what a busy machine adds
 
 
 @pytest.fixture(scope="module")
@@ -41,49 +36,8 @@ def addresses(lab, tmp_path):
         lab.impair(arc, 0, 0)
 
 
-def client_of(lab, name, **options):
-    return Client(lab.network.switches[lab.network.graph.index[name]], **options)
-
-
-class Watched:
-    def __init__(self, child, log):
-        self.child, self._log = child, log
-
-    def report(self):
-        return self.child.get("api/v1/links")
-
-    def rounds(self):
-        return [json.loads(line) for line in self._log.read_text().split("\n")[:-1]]
-
-    def metric(self, name):
-        lines = self.child.get("metrics").splitlines()
-        return next(float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
-
-    def settles(self, **expected):
-        """Until the named arcs have these statuses, and all others are ok with a baseline."""
-
-        def check():
-            links = self.report()["links"]
-            odd = {x["from"] + x["to"]: x["status"] for x in links if x["status"] != "ok"}
-            assert odd == expected and len(links) == 12
-            return all(x["excess_high_ms"] is not None for x in links if x["status"] == "ok")
-
-        eventually(check)
-
-    def two_more_rounds(self):
-        count = len(self.rounds())
-        eventually(lambda: len(self.rounds()) >= count + 2)
-
-
-@contextmanager
 def monitoring(path, **expected):
-    log = path.with_name("rounds.jsonl")
-    options = ("--serve", "127.0.0.1:0", "--jsonl", log, "--period-s", 0.2, "--timeout-ms", 500)
-    with background(*ELDM, "monitor", path, *options, "--threshold-ms", THRESHOLD_MS) as child:
-        watched = Watched(child, log)
-        watched.settles(**expected)
-        yield watched
-        assert "Traceback" not in child.output
+    return watching.monitoring(path, "--timeout-ms", 500, arcs=12, **expected)
 
 
 def test_discover_install_status_and_remove(cli, lab, addresses):
@@ -131,37 +85,15 @@ def test_a_cut_link_is_planned_around_and_comes_back(cli, lab, addresses):
         monitor.settles(cd="congested")
 
 
-def test_a_deleted_entry_and_a_restarted_switch_are_put_right_and_no_link_blamed(lab, addresses):
-    schema = TableSchema(load_pipeline().p4info, PROBES)
+def test_a_restarted_switch_is_put_right_and_no_link_blamed(lab, addresses):
     with monitoring(addresses) as monitor:
-        rival = client_of(lab, "b", election_id=1 << 64)
-        rival.open()
-        eventually(lambda: any("higher election id" in x for x in monitor.report()["problems"]))
-        monitor.two_more_rounds()
-        monitor.settles()  # still measured, as a backup
-        victim, *others = rival.read(schema.id)
-
-        def delete(update):
-            update.type = update.DELETE
-            update.entity.table_entry.CopyFrom(victim)
-
-        assert rival.write([delete]) == {}
-        monitor.two_more_rounds()
-        rival.close()
-        reader = client_of(lab, "b")
-        eventually(lambda: len(reader.read(schema.id)) == len(others) + 1)
-        reader.close()
-        monitor.settles()
-
         writes = monitor.metric("eldm_table_writes_total")
         lab.restart("switch", "b")
         eventually(lambda: monitor.metric("eldm_table_writes_total") > writes)
-        monitor.two_more_rounds()
+        monitor.more_rounds()
         monitor.settles()
         assert not monitor.report()["problems"]
-        assert "down" not in {
-            link["status"] for report in monitor.rounds() for link in report["links"]
-        }
+        assert not monitor.ever("down")
 
 
 def test_a_switch_goes_and_comes(lab, addresses):
@@ -177,7 +109,7 @@ def test_dead_agents_are_covered_for_and_never_leave_stale_figures(lab, addresse
     with monitoring(addresses) as monitor:
         lab.kill("agent", "a")
         eventually(lambda: monitor.metric("eldm_plans_total") > 1)
-        monitor.two_more_rounds()
+        monitor.more_rounds()
         monitor.settles()
         lab.kill("agent", "c")
         eventually(lambda: monitor.report()["stale"])
@@ -226,15 +158,17 @@ def test_a_monitor_that_cannot_probe_is_named_and_covered_for(lab, addresses):
         neighbour("del", "169.254.0.1")
         try:
             eventually(lambda: any("neighbour entry" in x for x in monitor.report()["problems"]))
-            monitor.two_more_rounds()
+            monitor.more_rounds()
             monitor.settles()
         finally:
             neighbour("replace", "169.254.0.1", "lladdr", "02:00:a9:fe:00:01")
+        eventually(lambda: not monitor.report()["problems"])
 
 
 def test_a_down_link_outlives_a_restart_and_a_second_monitor_is_refused(cli, lab, addresses):
     with monitoring(addresses):
-        cli("monitor", addresses, "--relearn").refused("another ELDM is running", status=1)
+        for command in (["monitor", "--relearn"], ["install"], ["remove"]):
+            cli(*command, addresses).refused("another ELDM is running", status=1)
     cli("inject", "a", "b", "--down", "--both")
     with monitoring(addresses, ab="down", ba="down") as restarted:
         assert len(restarted.report()["links"]) == 12

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shutil
 import socket
 import time
@@ -16,6 +17,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from eldm import EldmError
+from eldm.cli.parser import build_parser
 from eldm.outputs.board import Board, Snapshot
 from eldm.outputs.web import serving
 from eldm.topologies.named import from_pairs
@@ -85,13 +87,19 @@ def test_stale_figures_are_withdrawn_everywhere(site):
     assert status_of(f"{site.url}healthz") == 503
 
 
-def prometheus_tool(name):
-    path = shutil.which(name, path=f"{ROOT}/.venv/prometheus/usr/bin:{os.environ['PATH']}")
+def unpacked_tool(name):
+    folders = [f"{ROOT}/.venv/unpacked/usr/{folder}" for folder in ("bin", "sbin")]
+    path = shutil.which(name, path=":".join([*folders, os.environ["PATH"], "/usr/sbin"]))
     return path or unavailable(f"{name} is not installed")
 
 
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
 def test_promtool_accepts_the_metrics_and_the_rules(site):
-    promtool = prometheus_tool("promtool")
+    promtool = unpacked_tool("promtool")
     for result in (
         run([promtool, "check", "metrics"], input=fetch(f"{site.url}metrics")),
         run([promtool, "check", "rules", ROOT / "deploy/alerts.yml"]),
@@ -100,8 +108,7 @@ def test_promtool_accepts_the_metrics_and_the_rules(site):
 
 
 def test_prometheus_scrapes_and_alerts_and_serves_the_dashboard(site, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    address = free_address()
     configuration = {
         "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
         "rule_files": [str(ROOT / "deploy/alerts.yml")],
@@ -114,7 +121,7 @@ def test_prometheus_scrapes_and_alerts_and_serves_the_dashboard(site, tmp_path):
         return json.loads(fetch(f"http://{address}/api/v1/query?{arguments}"))["data"]["result"]
 
     with background(
-        prometheus_tool("prometheus"),
+        unpacked_tool("prometheus"),
         f"--config.file={tmp_path}/prometheus.yml",
         f"--storage.tsdb.path={tmp_path}/data",
         f"--web.listen-address={address}",
@@ -179,6 +186,46 @@ def test_the_page(site, browser):
         "return performance.getEntriesByType('resource').map((r) => r.name)"
     )
     assert all(url.startswith(site.url) for url in loaded)
+
+
+NGINX = """
+daemon off; master_process off; pid {folder}/pid; events {{}}
+http {{
+    access_log off;
+    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
+    uwsgi_temp_path {folder}; scgi_temp_path {folder};
+    server {{
+        listen {address};
+        location /tools/eldm {{ proxy_pass {upstream}; proxy_set_header Host noc.example; }}
+    }}
+}}
+"""
+
+
+@pytest.mark.parametrize("path_passed_on", ["", "/"], ids=["prefix kept", "prefix removed"])
+def test_the_page_behind_nginx_at_a_sub_path(site, browser, tmp_path, path_passed_on):
+    nginx = unpacked_tool("nginx")
+    with serving(site.board, "127.0.0.1:0", "https://noc.example/tools/eldm/") as url:
+        address, upstream = free_address(), url[:-1] + path_passed_on
+        text = NGINX.format(folder=tmp_path, address=address, upstream=upstream)
+        text = text.replace("/eldm {", f"/eldm{path_passed_on} {{")
+        (tmp_path / "nginx.conf").write_text(text)
+        with background(nginx, "-e", "stderr", "-c", tmp_path / "nginx.conf"):
+            assert eventually(lambda: fetch(f"http://{address}/tools/eldm/healthz")) == "ok\n"
+            browser.get(f"http://{address}/tools/eldm")
+            eventually(lambda: len(texts(browser, ".arc")) == 8)
+            browser.find_element(By.CSS_SELECTOR, "tbody tr").click()
+            eventually(lambda: texts(browser, "#history path"))
+            assert browser.current_url == f"http://{address}/tools/eldm/"
+            browser.get("about:blank")
+        assert status_of(url, headers={"Host": "rebound.example"}) == 403
+
+
+def test_the_units_need_nothing_newer_than_systemd_249():
+    for unit in ROOT.glob("deploy/*.service"):
+        assert set(re.findall("%.", unit.read_text())) <= {"%S"}
+        command = re.search(r"ExecStart=\S+ (.*)", unit.read_text().replace("\\\n", ""))[1]
+        assert str(build_parser().parse_args(command.split()).tls_key).startswith("${CRED")
 
 
 def test_at_100_switches_nothing_overlaps_and_a_dead_monitor_leaves_no_figures(browser):

@@ -136,6 +136,11 @@ class Graph:
             return name, int(port)
         return text, None
 
+    def hop(self, arc: int) -> Hop:
+        """An arc by its two ends."""
+        tail, head = self.names[self.tail[arc]], self.names[self.head[arc]]
+        return (tail, self.port[arc]), (head, self.port[arc ^ 1])
+
     def label(self, arc: int) -> str:
         """'s1>s2', or 's1:3>s2' where the port is needed to tell parallel links apart."""
         tail, head = self.tail[arc], self.head[arc]

@@ -4,39 +4,38 @@ import subprocess
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 
+from eldm.agents.manager import Manager
+from eldm.cli.arguments import tls_files
 from eldm.cli.printing import print_json
-from eldm.common.errors import EldmError
+from eldm.cli.reaching import one_class_options, open_controller, state_path
+from eldm.common.errors import EldmError, some
+from eldm.common.progress import progress
 from eldm.emulation import machine
+from eldm.monitoring.checkup import Finding, check_network
+from eldm.monitoring.installing import recall
+from eldm.monitoring.state import is_held
 from eldm.outputs.text import table
+from eldm.topologies.loading import load_topology
 
 _P4C_GUIDE = "https://github.com/p4lang/p4c#getting-started"
+_PRESENCE, _HEALTH = ("yes", "no", "MISSING"), ("ok", "note", "FIX")
 _TRY_NETEM = "from eldm.emulation.impairment import has_netem; raise SystemExit(not has_netem())"
 
 
-@dataclass(frozen=True)
-class _Finding:
-    name: str
-    present: bool
-    required: bool
-    detail: str
-
-
-def _program(name: str, advice: str, *, required: bool = False) -> _Finding:
+def _program(name: str, advice: str, *, required: bool = False) -> Finding:
     path = machine.find(name)
-    return _Finding(name, bool(path), required, path or advice)
+    return Finding(name, bool(path), required, path or advice)
 
 
-def _findings() -> Iterator[_Finding]:
+def _lab_findings() -> Iterator[Finding]:
     try:
         prefix = machine.isolation()
     except EldmError as error:
-        yield _Finding("namespaces", False, True, str(error))
+        yield Finding("namespaces", False, True, str(error))
     else:
-        yield _Finding(
-            "namespaces", True, True, "without root" if "--user" in prefix else "as root"
-        )
+        yield Finding("namespaces", True, True, "without root" if "--user" in prefix else "as root")
         command = [
             *prefix,
             "env",
@@ -47,7 +46,7 @@ def _findings() -> Iterator[_Finding]:
         ]
         netem = subprocess.run(command, capture_output=True, check=False).returncode == 0
         advice = "the lab uses its own delay line; `sudo modprobe sch_netem` may add it"
-        yield _Finding("netem", netem, False, "the kernel delays the links" if netem else advice)
+        yield Finding("netem", netem, False, "the kernel delays the links" if netem else advice)
     for name, package in machine.TOOLS.items():
         yield _program(name, machine.install_hint([package]), required=True)
     yield _program("iperf", f"for --traffic: {machine.install_hint(['iperf'])}")
@@ -55,17 +54,29 @@ def _findings() -> Iterator[_Finding]:
     yield _program("p4c-bm2-ss", f"needed only to change the P4 program; see {_P4C_GUIDE}")
 
 
+def _network_findings(arguments: Namespace) -> list[Finding]:
+    network, path = load_topology(arguments.network), state_path(arguments)
+    options = one_class_options(arguments, network)
+    with (
+        open_controller(arguments, network) as controller,
+        Manager(network.agents, tls_files(arguments)) as manager,
+        progress("checking"),
+    ):
+        state, held = recall(path, controller), is_held(path)
+        return list(check_network(network, controller, manager, state, options, monitored=held))
+
+
 def doctor(arguments: Namespace) -> None:
-    """List what the lab needs. Fails if the lab cannot run."""
-    findings = list(_findings())
+    """List what the lab or a real network needs. Fails if that cannot work."""
+    findings = _network_findings(arguments) if arguments.network else list(_lab_findings())
     if arguments.json:
         print_json({"checks": [asdict(finding) for finding in findings]})
     else:
-        rows = [
-            (x.name, "yes" if x.present else "MISSING" if x.required else "no", x.detail)
-            for x in findings
-        ]
-        headers = ("part", "here", "detail")
+        heading, words = ("state", _HEALTH) if arguments.network else ("here", _PRESENCE)
+        rows = [(x.name, words[0 if x.present else 1 + x.required], x.detail) for x in findings]
+        headers = ("part", heading, "detail")
         print(table(headers, rows, headers))
-    if missing := [x.name for x in findings if x.required and not x.present]:
+    if missing := list(dict.fromkeys(x.name for x in findings if x.required and not x.present)):
+        if arguments.network:
+            raise EldmError(f"there is something to fix at {some(missing, 8)}")
         raise EldmError(f"the lab cannot run without {', '.join(missing)}")

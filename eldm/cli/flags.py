@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from eldm.common.errors import InputError
-from eldm.common.values import MAX_MS, as_integer, as_number
-from eldm.planner.options import ALGORITHMS, DEFAULT_HELPERS, STOPPING_RULES
+from eldm.common.values import MAX_MS, as_integer, as_name, as_number
+from eldm.planner.options import ALGORITHMS, DEFAULT_HELPERS, SMALLEST_PROBE_BYTES, STOPPING_RULES
 
 Parser = argparse.ArgumentParser
 _T = TypeVar("_T")
@@ -42,6 +42,13 @@ def add_topology(parser: Parser) -> None:
     )
 
 
+def add_link(parser: Parser) -> None:
+    """The FROM and TO arguments."""
+    add = parser.add_argument
+    add("source", metavar="FROM", help="a switch; SWITCH:PORT picks among parallel links")
+    add("target", metavar="TO", help="its neighbour")
+
+
 def add_json(parser: Parser, *, csv: bool = False) -> None:
     """The output formats."""
     group = parser.add_mutually_exclusive_group()
@@ -50,12 +57,12 @@ def add_json(parser: Parser, *, csv: bool = False) -> None:
         group.add_argument("--csv", action="store_true", help="print the links as CSV")
 
 
-def add_planning(parser: Parser, *, placement: bool = True) -> None:
+def add_planning(parser: Parser, *, real: bool = False) -> None:
     """The planner's options. A flag that is left out keeps PlanOptions' default."""
     group = parser.add_argument_group("planning")
     add = group.add_argument
     add("--monitors", metavar="LIST", help="the switches that have a monitor, such as s1,s9")
-    if placement:
+    if not real:
         add(
             "--place",
             metavar="K",
@@ -81,7 +88,14 @@ def add_planning(parser: Parser, *, placement: bool = True) -> None:
         type=float,
         help="between a monitor's probes (default 2.5, or more in a lab)",
     )
-    add("--tos", metavar="LIST", help="the ToS values to tag flows with (default 4,8,...,252)")
+    tags = "0: one class, best effort" if real else "4,8,...,252"
+    add("--tos", metavar="LIST", help=f"the ToS values to tag flows with (default {tags})")
+    add(
+        "--probe-bytes",
+        metavar="N",
+        type=int,
+        help=f"of each IPv4 packet; 1500 finds MTU black holes (default {SMALLEST_PROBE_BYTES})",
+    )
     add(
         "--helpers",
         metavar="PREFIX",
@@ -125,7 +139,7 @@ def add_probing(parser: Parser, rounds: str, *, real: bool = True) -> None:
             "--timeout-ms",
             metavar="MS",
             type=number(1),
-            help="until a probe is lost (default 1000)",
+            help="until a probe is lost (default: 1000, or more where paths are slower)",
         )
 
 
@@ -134,6 +148,7 @@ def add_live(parser: Parser, serve: str | None) -> None:
     add = parser.add_argument_group("live monitoring").add_argument
     default = f" (default {serve})" if serve else ", and keep monitoring"
     add("--serve", metavar="HOST:PORT", default=serve, help=f"serve the page and metrics{default}")
+    add("--public-url", metavar="URL", help="where a reverse proxy shows the page, path included")
     add(
         "--jsonl", metavar="FILE", help="append each round's report as a line; - is standard output"
     )
@@ -154,25 +169,66 @@ def add_tls(parser: Parser) -> None:
     add("--tls-key", metavar="PEM", type=Path, help="our private key")
 
 
-def add_network(parser: Parser, *, pipeline: bool = True, state: bool = True) -> None:
+def add_network(parser: Parser, *, optional: bool = False) -> None:
     """A real network, and how to reach it."""
-    add = parser.add_argument
-    add("network", metavar="NETWORK", type=Path, help="a YAML file with switch and agent addresses")
-    if state:
-        add(
-            "--state",
-            metavar="FILE",
-            type=Path,
-            help="where the plan and the baseline are kept (default NETWORK's name + .state.json)",
-        )
-    if pipeline:
-        add_pipeline(parser)
-        add(
-            "--replace-pipeline",
-            action="store_true",
-            help="replace any other P4 program, which erases all of the switch's tables",
-        )
+    parser.add_argument(
+        "network",
+        metavar="NETWORK",
+        type=Path,
+        nargs="?" if optional else None,
+        help="a YAML file with switch and agent addresses",
+    )
+    parser.add_argument(
+        "--state",
+        metavar="FILE",
+        type=Path,
+        help="where the plan and the baseline are kept (default NETWORK's name + .state.json)",
+    )
+
+
+def _election_id(text: str) -> int:
+    parts = [part.strip() for part in text.split(",")]
+    bits = 128 // len(parts)
+    if len(parts) > 2 or not all(
+        p.isdecimal() and len(p) < 40 and int(p) >> bits == 0 for p in parts
+    ):
+        raise InputError("it must be a number of 128 bits, or HIGH,LOW with 64 bits each")
+    if not (election_id := int(parts[-1]) + (int(parts[0]) << 64) * (len(parts) == 2)):
+        raise InputError("it must be above 0, which outranks nobody")
+    return election_id
+
+
+def add_sharing(parser: Parser, *, read_only: bool = False) -> None:
+    """How to share the switches with another controller, and TLS."""
+    add = parser.add_argument_group("beside another controller").add_argument
+    add(
+        "--election-id",
+        metavar="ID",
+        type=_checked(_election_id),
+        help="borrow the primary role with just this id, N or HIGH,LOW (default: what it takes)",
+    )
+    add(
+        "--role",
+        metavar="NAME",
+        type=_checked(lambda text: as_name(text, "it")),
+        help="a P4Runtime role for ELDM alone, on switches that have roles",
+    )
+    if read_only:
+        add("--read-only", action="store_true", help="measure what is installed, and never write")
     add_tls(parser)
+
+
+def add_loading(parser: Parser) -> None:
+    """Which P4 program may be loaded, and where."""
+    add_pipeline(parser)
+    add = parser.add_argument
+    add("--no-load", action="store_true", help="never load a P4 program on any switch")
+    add("--yes", action="store_true", help="load on switches that report no program, unasked")
+    add(
+        "--replace-pipeline",
+        action="store_true",
+        help="replace any other P4 program, which erases all of the switch's tables",
+    )
 
 
 def add_pipeline(parser: Parser) -> None:
@@ -181,7 +237,7 @@ def add_pipeline(parser: Parser) -> None:
         "--pipeline",
         metavar="JSON",
         type=Path,
-        help="p4c's NAME.json, with NAME.p4info.txtpb beside it, in place of ELDM's program",
+        help="p4c's NAME.json, with its P4Info beside it, in place of ELDM's program",
     )
 
 

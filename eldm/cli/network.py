@@ -1,64 +1,36 @@
 """`eldm discover`, `install`, `status` and `remove`."""
 
 from argparse import Namespace
-from contextlib import nullcontext
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from eldm.agents.manager import Manager
-from eldm.cli.arguments import plan_options, tls_files
-from eldm.cli.printing import log, print_json, progress
-from eldm.common.errors import InputError, counted, quoted
+from eldm.cli.arguments import tls_files
+from eldm.cli.printing import log, print_json
+from eldm.cli.reaching import one_class_options, open_controller, state_path
+from eldm.common.errors import counted
 from eldm.common.files import write_atomically
+from eldm.common.progress import progress
 from eldm.controller.entries import describe_probe_entry, plan_entries
-from eldm.controller.fleet import Controller, Differences, problems, raise_problems
-from eldm.controller.pipeline import SHIPPED, load_pipeline
-from eldm.monitoring.loop import plan_for
-from eldm.monitoring.state import exclusive, load_state, save_state
-from eldm.monitoring.watcher import Watcher, prepare
+from eldm.controller.fleet import Differences, raise_problems
+from eldm.monitoring import installing
+from eldm.monitoring.state import State, load_state
 from eldm.outputs.text import table
-from eldm.planner.model import Plan
-from eldm.planner.planfile import load_plan
 from eldm.topologies.loading import load_topology
-from eldm.topologies.model import Topology
 from eldm.topologies.readers import native
 
 _STATES = ("correct", "missing", "wrong", "stale", "blocked")
 
 
-def state_path(arguments: Namespace) -> Path:
-    """Where this network's plan and baseline are kept."""
-    network: Path = arguments.network
-    return arguments.state or network.parent / f"{network.stem}.state.json"
-
-
-def open_controller(arguments: Namespace, network: Topology) -> Controller:
-    """A controller for the network's switches, not yet connected."""
-    pipeline = load_pipeline(getattr(arguments, "pipeline", None) or SHIPPED)
-    replacing = getattr(arguments, "replace_pipeline", False)
-    return Controller(network.switches, pipeline, tls_files(arguments), replace_pipeline=replacing)
-
-
-def _discovered(arguments: Namespace, network: Topology, controller: Controller) -> Topology:
-    with Manager(network.agents, tls_files(arguments)) as manager, progress("discovering"):
-        watcher = Watcher(network, controller, manager)
-        raise_problems(prepare(controller, watcher))
-    if not network.agents:
-        log.warning("note: the file has no `agents`, so no monitor can be found")
-    for agent, problem in watcher.agent_problems.items():
-        log.warning("agent %s: %s", agent, problem)
-    for link in watcher.complete({}):
-        if link.status == "down":
-            log.warning("%s:%d > %s carries no LLDP", link.source, link.source_port, link.target)
-    return watcher.usable()
-
-
 def discover(arguments: Namespace) -> None:
     """Print the network file, completed with the links and monitors that LLDP finds."""
     network = load_topology(arguments.network)
-    with open_controller(arguments, network) as controller:
-        found = _discovered(arguments, network, controller)
+    with (
+        open_controller(arguments, network) as controller,
+        Manager(network.agents, tls_files(arguments)) as manager,
+        progress("discovering"),
+    ):
+        installing.recall(state_path(arguments), controller)
+        found = installing.discover(network, controller, manager, State())
     log.info(
         "Found %s and %s.",
         counted(len(found.links), "link"),
@@ -72,53 +44,27 @@ def discover(arguments: Namespace) -> None:
         print(native.to_yaml(found), end="")
 
 
-def _given_plan(path: Path, network: Topology) -> Plan:
-    plan = load_plan(path)
-    for name in plan.topology.graph.names:
-        if name not in network.graph.index:
-            raise InputError(f"{path}: the network file has no switch {quoted(name)}")
-    return plan
-
-
 def install(arguments: Namespace) -> None:
     """Install a plan, writing only the difference."""
-    network, path = load_topology(arguments.network), state_path(arguments)
-    state, options = load_state(path), plan_options(arguments, network.graph)
-    located = network.monitors and all(m.address and m.port is not None for m in network.monitors)
-    lock = nullcontext() if arguments.dry_run else exclusive(path)
-    with lock, open_controller(arguments, network) as controller:
-        if arguments.plan:
-            plan = _given_plan(arguments.plan, network)
-        elif network.links and located:
-            if options.host_to_host and not all(monitor.mac for monitor in network.monitors):
-                raise InputError("--host-to-host needs each monitor's `mac` in the network file")
-            plan = plan_for(network, options, state.plan)
-        elif arguments.dry_run:
-            raise InputError(
-                "a dry run sends nothing, so the file must list the links, and the monitors' "
-                "ports and addresses; `eldm discover -o FILE` writes such a file"
-            )
-        else:
-            plan = plan_for(_discovered(arguments, network, controller), options, state.plan)
-
-        with progress("installing"):
-            if arguments.dry_run:
-                differences = controller.survey(plan_entries(plan))
-                raise_problems(problems(differences))
-            else:
-                differences = controller.install(plan_entries(plan))
-                save_state(replace(state, plan=plan), path)
-    _print_changes(differences, arguments, dry_run=arguments.dry_run)
+    network, dry_run = load_topology(arguments.network), arguments.dry_run
+    options = one_class_options(arguments, network)
+    choice = installing.given_plan(arguments.plan, network) if arguments.plan else options
+    with (
+        open_controller(arguments, network) as controller,
+        Manager(network.agents, tls_files(arguments)) as manager,
+        progress("installing"),
+    ):
+        path = state_path(arguments)
+        differences = installing.install(
+            network, controller, manager, path, choice, dry_run=dry_run
+        )
+    _print_changes(differences, arguments, dry_run=dry_run)
 
 
 def remove(arguments: Namespace) -> None:
     """Delete our entries from every switch that can be reached. The pipeline stays."""
     with open_controller(arguments, load_topology(arguments.network)) as controller:
-        failures = controller.connect()
-        before = controller.survey({}, switches=controller.clients.keys() - failures.keys())
-        holding = {name: found for name, found in before.items() if found.stale}
-        failures |= problems(before) | problems(controller.apply({}, holding))
-    removed = {name: found for name, found in holding.items() if name not in failures}
+        removed, failures = installing.remove(controller, state_path(arguments))
     if arguments.json:
         _print_changes(removed, arguments, dry_run=False)
     elif removed or not failures:
@@ -155,7 +101,7 @@ def status(arguments: Namespace) -> None:
     """Compare the switches with the plan. It only reads, so it works beside a running monitor."""
     network = load_topology(arguments.network)
     stored = None if arguments.plan else load_state(state_path(arguments)).plan
-    plan = _given_plan(arguments.plan, network) if arguments.plan else stored
+    plan = installing.given_plan(arguments.plan, network) if arguments.plan else stored
     if plan is None:
         log.info("note: no plan is stored in %s, so no entry is wanted", state_path(arguments))
     wanted = plan_entries(plan) if plan else {}

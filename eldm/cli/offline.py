@@ -5,10 +5,11 @@ from collections import Counter
 from pathlib import Path
 
 from eldm.cli.arguments import make_solver, plan_options
-from eldm.cli.printing import log, print_json, print_report, progress
+from eldm.cli.printing import log, print_json, print_report
 from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, located, quoted, suggestion
 from eldm.common.files import read_text
+from eldm.common.progress import progress
 from eldm.outputs.text import plan_text, table
 from eldm.planner import planfile
 from eldm.planner.model import Plan

@@ -135,9 +135,8 @@ def _lab_commands(command: _Command) -> None:
         "impair one direction of a link in the lab",
         "Denver Seattle --delay-ms 10",
     )
+    flags.add_link(parser)
     add = parser.add_argument
-    add("source", metavar="FROM", help="a switch; SWITCH:PORT picks among parallel links")
-    add("target", metavar="TO", help="its neighbour")
     add("--delay-ms", metavar="D", type=number(0, 60_000), help="add this to the configured delay")
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--loss", metavar="P", type=number(0, 1), help="lose this share, as 0.05")
@@ -181,8 +180,17 @@ def _lab_commands(command: _Command) -> None:
     add("--seed", type=whole(0), default=0, help="for the simulations and the swarm (default 0)")
     flags.add_switch(parser)
 
-    parser = command("doctor", "doctor:doctor", "say what this machine has and lacks", "--json")
+    parser = command(
+        "doctor",
+        "doctor:doctor",
+        "check this machine for the lab, or a real network",
+        "network.yaml",
+    )
+    flags.add_network(parser, optional=True)
     flags.add_json(parser)
+    flags.add_pipeline(parser)
+    flags.add_sharing(parser)
+    flags.add_planning(parser, real=True)
 
 
 def _network_commands(command: _Command) -> None:
@@ -192,7 +200,9 @@ def _network_commands(command: _Command) -> None:
         "find a real network's links and monitors, loading our program on empty switches",
         "network.yaml",
     )
-    flags.add_network(parser, state=False)
+    flags.add_network(parser)
+    flags.add_loading(parser)
+    flags.add_sharing(parser)
     parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="save as a network file")
     flags.add_json(parser)
 
@@ -203,33 +213,45 @@ def _network_commands(command: _Command) -> None:
         "network.yaml --dry-run",
     )
     flags.add_network(parser)
+    flags.add_loading(parser)
+    flags.add_sharing(parser)
     parser.add_argument("--plan", metavar="PLAN", type=Path, help="in place of planning here")
     parser.add_argument("--dry-run", action="store_true", help="list the writes, and make none")
     flags.add_json(parser)
-    flags.add_planning(parser, placement=False)
+    flags.add_planning(parser, real=True)
 
     parser = command(
         "status", "network:status", "compare installed entries with wanted ones", "network.yaml"
     )
-    flags.add_network(parser, pipeline=False)
+    flags.add_network(parser)
+    flags.add_tls(parser)
     parser.add_argument("--plan", metavar="PLAN", type=Path, help="in place of the stored plan")
     parser.add_argument("--entries", action="store_true", help="list each entry, with its counter")
     flags.add_json(parser)
 
     parser = command("remove", "network:remove", "delete ELDM's entries", "network.yaml")
-    flags.add_network(parser, pipeline=False, state=False)
+    flags.add_network(parser)
+    flags.add_sharing(parser)
     flags.add_json(parser)
 
     parser = command("monitor", "monitor:monitor", "keep a real network measured", "network.yaml")
     flags.add_network(parser)
+    flags.add_loading(parser)
+    flags.add_sharing(parser, read_only=True)
     parser.add_argument(
         "--relearn", action="store_true", help="forget the stored baseline, and discovered links"
     )
     flags.add_json(parser)
     flags.add_probing(parser, "stop after this many rounds")
     flags.add_live(parser, serve="127.0.0.1:9810")
-    flags.add_planning(parser, placement=False)
+    flags.add_planning(parser, real=True)
     flags.add_solving(parser, swarm=False)
+
+    parser = command(
+        "relearn", "monitor:relearn", "learn one link's baseline again", "network.yaml s1 s2"
+    )
+    flags.add_network(parser)
+    flags.add_link(parser)
 
     parser = command("agent", "agent:agent", "run the agent on a monitor host", "--interface eth1")
     add = parser.add_argument

@@ -4,11 +4,13 @@ from argparse import Namespace
 from dataclasses import replace
 
 from eldm.cli.arguments import make_solver, plan_options
-from eldm.cli.printing import add_truth, log, print_report, progress
+from eldm.cli.printing import log, print_report
 from eldm.cli.saving import save_run
 from eldm.common.errors import InputError, located
+from eldm.common.progress import progress
 from eldm.common.values import MAX_MS, as_number
 from eldm.emulation.simulation import Conditions, Simulator
+from eldm.outputs.truth import add_truth
 from eldm.planner.planning import make_plan
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.loading import load_topology

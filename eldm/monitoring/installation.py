@@ -1,12 +1,19 @@
 """Keeps a plan's entries on the switches, and knows which flows can be trusted."""
 
 import logging
+import time
+from collections import defaultdict
 from collections.abc import Collection
+from dataclasses import replace
 
 from eldm.common.errors import counted
+from eldm.controller.difference import Difference
 from eldm.controller.entries import Entry, plan_entries
 from eldm.controller.fleet import Controller, problems
 from eldm.planner.model import Flow, Plan
+
+_REPAIRS, _REPAIR_WINDOW_S = 3, 120.0
+"""At most so many repairs of one plan in that time, where each costs a controller its role."""
 
 log = logging.getLogger("eldm")
 
@@ -14,34 +21,42 @@ log = logging.getLogger("eldm")
 class Installation:
     """A flow is probed only when all its entries have been read back from the switches."""
 
-    def __init__(self, controller: Controller, audited: dict[str, int]) -> None:
-        self._controller, self._audited = controller, audited
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
         self._wanted: dict[str, list[Entry]] | None = None
         self._confirmed: dict[str, set[Entry]] = {}
+        self._audited: dict[str, tuple[object, int]] = {}
+        self._repairs: dict[str, list[float]] = defaultdict(list)
         self.problems: dict[str, str] = {}
 
     def want(self, plan: Plan) -> None:
         """Aim for this plan from the next audit on."""
         self._wanted = plan_entries(plan)
+        self._repairs.clear()
 
-    def reconnected(self) -> list[str]:
-        """The switches that have had a new session since their last audit."""
-        clients = self._controller.clients
-        return [name for name, c in clients.items() if c.sessions != self._audited.get(name, 0)]
+    def is_current(self, name: str) -> bool:
+        """Whether nothing suggests that the switch has changed since its last audit."""
+        return self._audited.get(name) == self._version(name)
 
-    def audit(self, switches: Collection[str] | None = None) -> set[str]:
-        """Read switches and put them right. Returns the flows that were not in place."""
+    def _version(self, name: str) -> tuple[object, int]:
+        client = self._controller.clients.get(name)
+        return client, client.epoch if client else 0
+
+    def audit(self, switches: Collection[str]) -> set[str]:
+        """Put right these switches and any that may have changed.
+
+        Returns the flows that were not in place, or could not be seen to be.
+        """
         controller, wanted = self._controller, self._wanted or {}
-        names = list(controller.clients if switches is None else switches)
-        sessions = {name: controller.clients[name].sessions for name in names}
-        connected = [n for n in names if controller.clients[n].role in ("primary", "backup")]
+        names = [n for n in controller.clients if n in switches or not self.is_current(n)]
+        versions = {name: self._version(name) for name in names}
+        connected = [name for name in names if not controller.clients[name].problem]
         before = controller.survey(wanted, switches=connected)
-        if self._wanted is None:  # no plan yet, so leave any earlier one's entries alone
-            after = controller.load_pipelines(before)
-        else:
-            after = controller.apply(wanted, before)
+        after = controller.load_pipelines(controller.check_loading(before, ask=True))
+        if self._wanted is not None:  # with no plan yet, leave any earlier one's entries alone
+            after = controller.apply(wanted, {n: self._permitted(n, d) for n, d in after.items()})
 
-        self._audited.update(sessions)
+        self._audited.update(versions)
         others = {name: problem for name, problem in self.problems.items() if name not in names}
         self.problems = others | problems(after)
         for name, found in after.items():
@@ -53,10 +68,28 @@ class Installation:
             log.info("wrote %s to %s", counted(updates, "update"), counted(len(changed), "switch"))
 
         doubtful = set()
-        for name in names:
+        for name in {*names, *switches}:
             in_place = set(before[name].correct) if name in before else set()
             doubtful |= {str(e.flow) for e in wanted.get(name, ()) if e not in in_place}
         return doubtful
+
+    def _permitted(self, name: str, found: Difference) -> Difference:
+        """The difference, with an error if it must not be written now."""
+        seat, now = self._controller.clients[name].seat, time.monotonic()
+        if found.error or not found.updates:
+            return found
+        if obstacle := seat.obstacle:
+            return replace(found, error=f"it needs {counted(found.updates, 'update')}: {obstacle}")
+        if seat.outranked:
+            recent = [when for when in self._repairs[name] if now - when < _REPAIR_WINDOW_S]
+            if len(recent) > _REPAIRS:  # the first was the plan's installation
+                error = (
+                    "ELDM's entries do not stay as written, so it borrows the primary role less "
+                    "often; does its controller delete entries, or is a second ELDM running?"
+                )
+                return replace(found, error=error)
+            self._repairs[name] = [*recent, now]
+        return found
 
     def installed(self, plan: Plan) -> list[Flow]:
         """The plan's flows that are in place on every switch."""
@@ -66,4 +99,4 @@ class Installation:
             for entry in entries
             if entry not in self._confirmed.get(name, ())
         }
-        return [flow for flow in plan.flows if flow.id not in lacking]
+        return [flow for flow in plan.flows if flow.id not in lacking and self._wanted is not None]

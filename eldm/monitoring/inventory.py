@@ -5,59 +5,31 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from eldm.inference.report import LinkReport
-from eldm.topologies.model import Hop, Link, Monitor, Topology
+from eldm.monitoring.cabling import Cabling
+from eldm.monitoring.link_reports import link_report, missing_lldp
+from eldm.monitoring.links import Crossing
+from eldm.monitoring.presence import HOLD_S, Presence
+from eldm.topologies.model import End, Hop, Link, Monitor, Topology
 
-HOLD_S = 3.0
-"""Silent for this long is gone."""
-FORGET_S = 86_400.0
-"""A link that the network file does not list is dropped after being down for this long."""
-START_S = 1.2
-"""How long the links in the network file get to show themselves."""
-
-_OVERDUE_S = 1.0
-_STALL_S = 2.0
+_MOST_A_LOOK_S = 1.0
+"""Silence counts only after a sweep. So a slow look, or a pause of any length, adds this much."""
 _SILENT_ROUNDS = 2
-_RETRY_S = 30.0
-_FLAP_HALF_LIFE_S = 120.0
-_MAX_WAIT_S = 300.0
-
-
-class Presence:
-    """Goes at once, and comes back the more slowly the more often it has gone of late."""
-
-    def __init__(self) -> None:
-        self.alive = self.usable = False
-        self._changed_at = self._last_flap = self._flaps = 0.0
-
-    def update(self, alive: bool, now: float) -> None:
-        """Take in whether it answers now."""
-        if alive != self.alive:
-            self.alive, self._changed_at = alive, now
-            if not alive:
-                self._flaps = 1 + self._flaps * 0.5 ** ((now - self._last_flap) / _FLAP_HALF_LIFE_S)
-                self._last_flap = now
-        wait_s = min(4 ** min(self._flaps - 1, 10), _MAX_WAIT_S) if self._flaps else 0
-        self.usable = alive and now - self._changed_at >= wait_s
+_SETTLE_S = 2.0
+"""After a cut in the management network, its switches come back within about this of each other."""
 
 
 @dataclass
-class _KnownLink:
-    link: Link
-    declared: bool
-    deadlines: list[float]
-    up: list[bool | None]
-    """For each direction. None until it has been heard or is overdue."""
-    audible: bool = False
+class _Member:
+    """A switch or a host."""
+
+    silence_s: float = math.inf
     presence: Presence = field(default_factory=Presence)
 
 
-@dataclass
-class _KnownHost:
+@dataclass(kw_only=True)
+class _Host(_Member):
     monitor: Monitor
-    deadline: float
-    presence: Presence = field(default_factory=Presence)
     silent_rounds: int = 0
-    retry_at: float = -math.inf
 
 
 @dataclass(frozen=True)
@@ -67,175 +39,163 @@ class Observation:
     ready: Collection[str]
     """Switches that answer, and run a suitable program."""
     listening: Collection[str]
-    """Those of them whose LLDP we would hear. Elsewhere, silence is no evidence."""
+    """Those of them whose LLDP we would hear."""
     sightings: Mapping[Hop, float]
-    hosts: Mapping[str, tuple[Monitor, float]]
-    """By agent: where it is, and when that was last confirmed."""
+    hosts: Mapping[str, Monitor]
+    """Where each agent that answers is."""
+    heard_by_hosts: Collection[str] = ()
+    """Switches whose LLDP an agent has heard."""
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What to plan for, and what to keep trying beside it."""
+
+    network: Topology
+    links_on_trial: tuple[Link, ...] = ()
+    monitors_on_trial: tuple[Monitor, ...] = ()
 
 
 class Inventory:
-    """Starts from the network file, and follows what discovery sees."""
+    """Starts from the network file and the stored state, and follows LLDP and probes."""
 
-    def __init__(self, network: Topology, now: float, discovered: Sequence[Link] = ()) -> None:
-        self._network = network.without_delays()
-        self._links = {
-            frozenset(link.ends): _KnownLink(link, True, [now + START_S] * 2, [True, True])
-            for link in self._network.links
-        }
-        for link in discovered:
-            if all(
-                end[0] in network.graph.index and end not in network.graph.arc_from
-                for end in link.ends
-            ):
-                known = _KnownLink(link, False, [now + START_S] * 2, [True, True])
-                self._links[frozenset(link.ends)] = known
+    def __init__(
+        self,
+        network: Topology,
+        now: float,
+        discovered: Sequence[Link] = (),
+        failed: Sequence[Link] = (),
+    ) -> None:
         self._now = now
-        self._switches = {switch.name: Presence() for switch in network.switches}
-        self._switch_deadlines = dict.fromkeys(self._switches, -math.inf)
-        self._hosts: dict[str, _KnownHost] = {}
+        self._switches: dict[str, _Member] = {}
+        self._hosts: dict[str, _Host] = {}
+        self._heard_by_hosts: Collection[str] = ()
+        self._cabling = Cabling(network.without_delays(), discovered, now)
+        self.relist(network)
+        for known in filter(None, (self._cabling.find(link.ends) for link in failed)):
+            for direction in known.directions:
+                direction.condemned, direction.judged_at = True, now
+
+    def relist(self, network: Topology) -> None:
+        """Take a new version of the network file, and keep what is known of its parts."""
+        self._network = network.without_delays()
+        self._cabling.relist(self._network, self._now)
+        self._switches = {name: self._switches.get(name, _Member()) for name in network.graph.names}
+        self._hosts = {
+            agent: host
+            for agent, host in self._hosts.items()
+            if agent in network.agents and host.monitor.switch in self._switches
+        }
 
     def update(self, seen: Observation, now: float) -> None:
-        """Take in an observation."""
-        if (stall_s := now - self._now) > _STALL_S:
-            self._postpone(stall_s)
-        self._now = now
-        for name, presence in self._switches.items():
-            if name in seen.ready:
-                self._switch_deadlines[name] = now + HOLD_S
-            presence.update(now < self._switch_deadlines[name], now)
-        for hop, sent_at in seen.sightings.items():
-            self._sight(hop, sent_at)
-        for key, known in list(self._links.items()):
-            known.audible = known.link.a in seen.listening and known.link.b in seen.listening
-            for side in (0, 1):
-                if known.up[side] and not known.audible:
-                    known.deadlines[side] = now + HOLD_S
-                elif now >= known.deadlines[side]:
-                    known.up[side] = False
-            known.presence.update(all(known.up), now)
-            if not known.declared and now > max(known.deadlines) + FORGET_S:
-                del self._links[key]
+        """Take in a look."""
+        listened_s, self._now = min(now - self._now, _MOST_A_LOOK_S), now
+        self._heard_by_hosts = seen.heard_by_hosts
+        self._cabling.update(seen.sightings, seen.listening, listened_s, now)
+        for name, switch in self._switches.items():
+            switch.silence_s = 0 if name in seen.ready else switch.silence_s + listened_s
+            switch.presence.update(switch.silence_s < HOLD_S, now)
+        for agent, monitor in seen.hosts.items():
+            host = self._hosts.setdefault(agent, _Host(monitor=monitor))
+            if host.monitor != monitor or host.silence_s >= HOLD_S:  # it starts afresh
+                host.monitor, host.silent_rounds = monitor, 0
+        for agent, host in self._hosts.items():
+            host.silence_s = 0 if agent in seen.hosts else host.silence_s + listened_s
+            working = host.silence_s < HOLD_S and host.silent_rounds < _SILENT_ROUNDS
+            host.presence.update(working, now)
 
-        for agent, (monitor, confirmed_at) in seen.hosts.items():
-            host = self._hosts.setdefault(agent, _KnownHost(monitor, 0))
-            host.monitor = monitor
-            if monitor.switch not in seen.listening:
-                confirmed_at = now
-            host.deadline = max(host.deadline, confirmed_at + HOLD_S)
-        for host in self._hosts.values():
-            if now >= host.deadline:  # that explains its silence, so it starts afresh on return
-                host.silent_rounds, host.retry_at = 0, -math.inf
-            host.presence.update(host.retry_at <= now < host.deadline, now)
-
-    def _postpone(self, seconds: float) -> None:
-        """We were paused, and sent nothing, so that time's silence is no evidence."""
-        for known in self._links.values():
-            known.deadlines = [
-                d + seconds * (up is not False) for d, up in zip(known.deadlines, known.up)
-            ]
-        for host in self._hosts.values():
-            host.deadline += seconds * (host.deadline > self._now)
+    def note_probes(self, crossings: Mapping[Hop, Crossing], since: float) -> None:
+        """Take in what a round found. Among suspects, those whose LLDP is late take the blame."""
+        links = self._cabling.links(ordered=False)
+        suspects = [
+            known
+            for known in links
+            if not known.failed and any(crossings.get(h) is Crossing.SUSPECT for h in known.hops)
+        ]
+        late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
+        cleared = {id(known) for known in suspects} - late if late else set()
+        for known in links:
+            for hop, direction in known.hops.items():
+                crossing = None if id(known) in cleared else crossings.get(hop)
+                direction.judge(crossing, since, self._now)
+            known.presence.update(not known.failed, self._now)
 
     def note_calibration(self, address: str, *, answered: bool) -> None:
-        """A monitor that cannot even reach its own switch is set aside, and tried again later."""
+        """A monitor that cannot even reach its own switch is put on trial."""
         for host in self._hosts.values():
             if host.monitor.address == address:
                 host.silent_rounds = 0 if answered else host.silent_rounds + 1
-                broken = host.silent_rounds >= _SILENT_ROUNDS
-                host.retry_at = self._now + _RETRY_S if broken else -math.inf
 
     def host_problems(self) -> dict[str, str]:
-        """By agent, why a monitor that is known cannot be relied on."""
-        problems = {}
-        for agent, host in self._hosts.items():
-            if self._now >= host.deadline:
-                problems[agent] = f"it no longer hears LLDP from {host.monitor.switch}"
-            elif host.silent_rounds >= _SILENT_ROUNDS:
-                problems[agent] = (
-                    "its probes do not come back from its own switch; check its route and "
-                    "neighbour entry for the helper addresses, and its --allow"
-                )
-        return problems
+        """By agent, why a monitor that answers cannot be relied on."""
+        problem = (
+            "its probes do not come back from its own switch; check its cable, its route and "
+            "neighbour entry for the helper addresses, and its --allow"
+        )
+        return {a: problem for a, h in self._hosts.items() if h.silent_rounds >= _SILENT_ROUNDS}
+
+    def cabling_problems(self, *, probed: bool = True) -> list[str]:
+        """What is odd about the cables. Unless `probed`, no probe has had its say."""
+        lldp = missing_lldp(self._cabling.links(), self._heard_by_hosts, probed=probed)
+        return [*self._cabling.problems(), *lldp]
 
     def discovered(self) -> tuple[Link, ...]:
         """The known links that the network file does not list."""
-        return tuple(known.link for known in self._in_order() if not known.declared)
+        return tuple(known.link for known in self._cabling.links() if not known.listed)
 
-    def _sight(self, hop: Hop, sent_at: float) -> None:
-        key = frozenset(hop)
-        if key not in self._links:
-            for recabled in [other for other in self._links if other & key]:
-                del self._links[recabled]
-            (a, a_port), (b, b_port) = sorted(hop)
-            deadlines = [sent_at + HOLD_S] * 2
-            self._links[key] = _KnownLink(Link(a, b, a_port, b_port), False, deadlines, [None] * 2)
-        known = self._links[key]
-        side = int(hop != known.link.ends)
-        known.up[side] = True
-        known.deadlines[side] = max(known.deadlines[side], sent_at + HOLD_S)
+    def failed(self) -> tuple[Link, ...]:
+        """The links that are not known to work."""
+        return tuple(known.link for known in self._cabling.links() if known.failed)
 
     def overdue(self) -> set[Hop]:
         """The directions that are about to be declared down."""
         return {
-            known.link.ends[::-1] if side else known.link.ends
-            for known in self._links.values()
-            for side in (0, 1)
-            if known.up[side] is not False and self._is_overdue(known, side)
+            hop
+            for known in self._cabling.links(ordered=False)
+            for hop, direction in known.hops.items()
+            if direction.overdue and not direction.lost
         }
 
-    def _is_overdue(self, known: _KnownLink, side: int) -> bool:
-        return known.deadlines[side] - self._now < HOLD_S - _OVERDUE_S
+    def ports_facing(self, switches: Collection[str]) -> set[End]:
+        """The ports whose links lead to these switches."""
+        links = self._cabling.links(ordered=False) if switches else []
+        return {near for known in links for near, (far, _) in known.hops if far in switches}
 
-    def _in_order(self) -> list[_KnownLink]:
-        """The same order after a restart, whatever order the links were found in."""
-        declared = [known for known in self._links.values() if known.declared]
-        found = (known for known in self._links.values() if not known.declared)
-        return declared + sorted(found, key=lambda known: known.link.ends)
+    def is_settling(self) -> bool:
+        """Whether switches or hosts are in the middle of going or coming."""
+        members = [*self._switches.values(), *self._hosts.values()]
+        if any(0 < member.silence_s < HOLD_S for member in members):
+            return True
+        stirring = any(
+            self._now - m.presence.changed_at < _SETTLE_S for m in members if m.presence.alive
+        )
+        return stirring and not all(member.presence.usable for member in members)
 
-    def usable(self) -> Topology:
-        """The network to plan for."""
-        ready = {name for name, presence in self._switches.items() if presence.usable}
-        links = (known.link for known in self._in_order() if known.presence.usable)
+    def scope(self) -> Scope:
+        """What works now, and what has failed."""
+        ready = {name for name, switch in self._switches.items() if switch.presence.usable}
+        links = [k for k in self._cabling.links() if k.link.a in ready and k.link.b in ready]
         hosts = [self._hosts[agent] for agent in self._network.agents if agent in self._hosts]
-        hosts = [h for h in hosts if self._now < h.deadline and h.monitor.switch in ready]
+        hosts = [h for h in hosts if h.silence_s < HOLD_S and h.monitor.switch in ready]
         monitors: dict[str, Monitor] = {}
         # A doubtful monitor is better than none.
         for host in [host for host in hosts if host.presence.usable] or hosts:
             monitors.setdefault(host.monitor.switch, host.monitor)
-        return replace(
+        on_trial = {h.monitor.switch: h.monitor for h in hosts if h.monitor.switch not in monitors}
+        network = replace(
             self._network,
-            links=tuple(link for link in links if link.a in ready and link.b in ready),
+            links=tuple(known.link for known in links if known.presence.usable),
             monitors=tuple(monitors.values()),
             notes=(),
         )
+        failed = tuple(known.link for known in links if not known.presence.usable)
+        return Scope(network, failed, tuple(on_trial.values()))
 
     def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
         """A report on every known arc: the measured one, unless something has happened since."""
+        switches = {name: switch.presence for name, switch in self._switches.items()}
         return tuple(
-            self._report(known, side, measured) for known in self._in_order() for side in (0, 1)
+            link_report(known, hop, measured.get(hop), switches)
+            for known in self._cabling.links()
+            for hop in known.hops
         )
-
-    def _report(
-        self, known: _KnownLink, side: int, measured: Mapping[Hop, LinkReport]
-    ) -> LinkReport:
-        hop = known.link.ends[::-1] if side else known.link.ends
-        (source, source_port), (target, target_port) = hop
-        blank = LinkReport(source, target, source_port, target_port)
-        for name in (source, target):
-            if not (switch := self._switches[name]).usable:
-                state = (
-                    "is back, and held out until it stays up" if switch.alive else "is out of reach"
-                )
-                return replace(blank, note=f"the switch {name} {state}")
-        if False in known.up and not known.audible:
-            return replace(blank, note="it was down, and LLDP cannot be heard there now")
-        if known.up[side] is False:
-            return replace(blank, status="down", loss=1.0, note="no LLDP arrives")
-        if known.up[1 - side] is False:
-            return replace(blank, note="the other direction is down")
-        if known.presence.alive and not known.presence.usable:
-            return replace(blank, note="back up, and held out until it stays up")
-        report = measured.get(hop) or replace(blank, note="no recent round")
-        if report.status == "down" and known.audible and not self._is_overdue(known, side):
-            return replace(report, note="LLDP arrives, but no probe returns within --timeout-ms")
-        return report

@@ -1,6 +1,7 @@
 """The monitor: plan, install, probe, solve and publish, for as long as it runs."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -8,26 +9,29 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from eldm.agents.manager import DEFAULT_PROBES, DEFAULT_TIMEOUT_MS, Manager
-from eldm.common.errors import EldmError, counted, some
-from eldm.controller.fleet import Controller
+from eldm.common.errors import EldmError, counted
 from eldm.inference.estimator import DEFAULT_THRESHOLD_MS
 from eldm.inference.report import Report
-from eldm.inference.samples import Samples
 from eldm.inference.tracker import Tracker
-from eldm.monitoring.installation import Installation
+from eldm.monitoring.dataplane import Agents, DataPlane
+from eldm.monitoring.evidence import Duties, assign_duties
+from eldm.monitoring.inventory import Scope
+from eldm.monitoring.measuring import Findings, Measurer, Probing
+from eldm.monitoring.planning import plan_for
 from eldm.monitoring.publishing import Publisher, Result
-from eldm.monitoring.state import load_state, save_state
-from eldm.monitoring.watcher import PERIOD_S, Watcher, prepare
+from eldm.monitoring.relearning import pending_requests, without_baseline
+from eldm.monitoring.state import State, save_state
+from eldm.monitoring.watcher import PERIOD_S, Clock, Watcher
 from eldm.outputs.board import Board
+from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
-from eldm.planner.planning import make_plan
 from eldm.topologies.model import Topology
 
 AUDIT_EVERY_S = 10.0
 
-_SUSPICIOUS_TAIL = 3
+_MOST_SETTLING_S = 4.0
+"""A switch that never settles must not keep the rest from being planned for."""
 log = logging.getLogger("eldm")
 
 
@@ -37,62 +41,58 @@ class Settings:
 
     state: Path
     planning: PlanOptions = field(default_factory=PlanOptions)
-    probes: int = DEFAULT_PROBES
-    timeout_ms: float = DEFAULT_TIMEOUT_MS
+    probing: Probing = field(default_factory=Probing)
     threshold_ms: float = DEFAULT_THRESHOLD_MS
-    period_s: float = 1.0
-
-
-def plan_for(network: Topology, options: PlanOptions, previous: Plan | None) -> Plan:
-    """Plan with those of the wanted monitors and targets that are there now."""
-    monitors = tuple(name for name in network.monitor_at if name in (options.monitors or [name]))
-    pairs = {pair for link in network.links for pair in ((link.a, link.b), (link.b, link.a))}
-    targets = tuple(pair for pair in options.targets if pair in pairs)
-    if not monitors:
-        if network.monitors:
-            there = some(list(network.monitor_at))
-            raise EldmError(
-                f"none of the --monitors is attached and answering; there is one at {there}"
-            )
-        cause = (
-            "is attached and answering" if network.agents else "is known: the file has no `agents`"
-        )
-        raise EldmError(f"no monitor {cause}")
-    if not network.links or (options.targets and not targets):
-        raise EldmError("no link to measure is up")
-    return make_plan(
-        network, replace(options, monitors=monitors, targets=targets), previous=previous
-    )
+    read_only: bool = False
 
 
 class MonitorLoop:
-    """Use `running`, and call `round` in it."""
+    """Call `round` inside `running`. Or call `start`, and then `look` as well as `round`."""
 
     def __init__(
         self,
         network: Topology,
-        controller: Controller,
-        manager: Manager,
+        plane: DataPlane,
+        agents: Agents,
         board: Board,
         settings: Settings,
+        state: State,
+        clock: Clock = time,
     ) -> None:
-        self._network, self._controller, self._manager = network, controller, manager
-        self._board, self._settings = board, settings
-        self._state = self._saved = load_state(settings.state)
-        self._watcher = Watcher(network, controller, manager, self._state.discovered)
-        self._installation = Installation(controller, self._watcher.audited)
-        self._planned_for: Topology | None = None
+        self._network, self._plane, self._board = network, plane, board
+        self._settings, self._clock = settings, clock
+        self._state = state
+        self._saved: State | None = state
+        self._watcher = Watcher(network, plane, agents, state, clock)
+        self._measurer = Measurer(plane, agents, settings.probing, board.totals, clock)
+        self._publisher = Publisher(network, plane, self._watcher, board, clock)
+        self._plan = state.plan
+        self._planned_for: tuple[Scope, PlanOptions] | None = None
+        self._replan_is_owed = False
+        self._duties = Duties((), (), frozenset())
         self._tracker: Tracker | None = None
-        self._publisher = Publisher(network, controller, self._watcher, board)
+        self._tracked: object = None
         self._own_problems: dict[str, str] = {}
-        self._next_audit = self._next_round = 0.0
-        self._writes_counted = 0
+        self._next_audit = self._next_round = -math.inf
+        self._replan_by = math.inf
+        self._looking = threading.Lock()
         self._crash: BaseException | None = None
+
+    def start(self) -> None:
+        """Connect, and discover the network."""
+        self._plane.connect()
+        self._watcher.first_look()
+
+    def look(self) -> None:
+        """Check on switches, links and agents, and publish any news."""
+        with self._looking:
+            self._watcher.look()
+            self._publisher.publish()
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Discover the network, and go on watching it in the background."""
-        self._installation.problems = prepare(self._controller, self._watcher)
+        """Start, and go on looking in the background."""
+        self.start()
         stop = threading.Event()
         thread = threading.Thread(target=self._watch, args=(stop,), daemon=True)
         thread.start()
@@ -105,110 +105,131 @@ class MonitorLoop:
     def _watch(self, stop: threading.Event) -> None:
         try:
             while not stop.wait(PERIOD_S):
-                self._watcher.look()
-                self._publisher.publish()
+                self.look()
         except BaseException as error:
             self._crash = error
+
+    @contextmanager
+    def reloading(self, network: Topology, planning: PlanOptions) -> Iterator[None]:
+        """Between rounds, move to a new network file. Move the plane and the agents inside."""
+        with self._looking:
+            yield
+            self._network, self._settings = network, replace(self._settings, planning=planning)
+            self._watcher.relist(network)
+            self._publisher.network = network
+        self._saved, self._next_audit = None, -math.inf  # the file may be gone, or damaged
 
     def round(self) -> None:
         """Repair what needs it, measure once, and publish."""
         if self._crash:
             raise self._crash
-        time.sleep(max(0, self._next_round - time.monotonic()))
-        started = time.monotonic()
-        self._next_round = started + self._settings.period_s
-        if self._replan() or started >= self._next_audit:
-            self._installation.audit()
-            self._next_audit = time.monotonic() + AUDIT_EVERY_S
-        elif reconnected := self._installation.reconnected():
-            self._installation.audit(reconnected)
+        self._clock.sleep(max(0, self._next_round - self._clock.monotonic()))
+        started = self._clock.monotonic()
+        self._next_round = started + self._settings.probing.period_s
+        self._relearn()
+        everything = self._replan() or started >= self._next_audit
+        self._plane.audit(self._network.graph.names if everything else ())
+        if everything:
+            self._next_audit = self._clock.monotonic() + AUDIT_EVERY_S
 
-        result, plan = Result(Report(self._network.name, "robust", True, ())), self._state.plan
-        if self._tracker and plan:
-            result = self._measure(plan, self._tracker)
-            self._state = replace(self._state, baseline=self._tracker.baseline.known)
+        result = self._measure()
         self._save()
-        totals = self._board.totals
-        totals["rounds"] += 1
-        totals["table_writes"] += self._controller.writes - self._writes_counted
-        self._writes_counted = self._controller.writes
-        self._publisher.publish(
-            replace(
-                result,
-                monitors=tuple(plan.topology.monitor_at) if plan else (),
-                table_problems=self._installation.problems,
-                problems=(*result.problems, *self._own_problems.values()),
-            )
-        )
+        self._board.totals["rounds"] += 1
+        for name, total in self._plane.totals().items():
+            self._board.totals[name] = total
+        monitors = tuple(flow.path[0] for flow in self._duties.measuring if not flow.ports)
+        problems = (*result.problems, *self._own_problems.values())
+        self._publisher.publish(replace(result, monitors=monitors, problems=problems))
         self._board.record()
 
+    def _measure(self) -> Result:
+        plan = self._plan
+        findings = Findings(Result(Report(self._network.name, "robust", True, ())))
+        if plan and self._tracker:
+            findings = self._measurer.measure(plan, self._duties, self._tracker)
+            self._state = self._state.with_baseline(plan.probe_bytes, self._tracker.baseline.known)
+            self._measurer.try_failed(plan, self._duties, findings)
+        with self._watcher.inventory() as inventory:
+            inventory.note_probes(findings.crossings, findings.since)
+            for address, answered in findings.calibrations.items():
+                inventory.note_calibration(address, answered=answered)
+        return findings.result
+
     def _replan(self) -> bool:
-        network, settings = self._watcher.usable(), self._settings
-        if network == self._planned_for:
+        """Follow the inventory. True if the switches may have something new to take."""
+        with self._watcher.inventory() as inventory:
+            scope, settling = inventory.scope(), inventory.is_settling()
+        # Half of a new plan would measure less than all of the old one.
+        stuck = any(state.ready and state.obstacle for state in self._plane.switches().values())
+        wish, now = (scope, self._settings.planning), self._clock.monotonic()
+        if wish != self._planned_for and self._planned_for and settling:
+            self._replan_by = min(self._replan_by, now + _MOST_SETTLING_S)
+            if now < self._replan_by:  # each plan in between would be written, and then undone
+                return False
+        self._replan_by = math.inf
+        if wish == self._planned_for and (stuck or not self._replan_is_owed):
             return False
-        self._planned_for = network
-        try:
-            plan = plan_for(network, settings.planning, self._state.plan)
-            self._installation.want(plan)
-        except EldmError as error:
-            self._tracker, self._own_problems["plan"] = None, f"nothing is measured: {error}"
-            return False
+        self._planned_for, self._replan_is_owed = wish, stuck and self._plan is not None
         self._own_problems.pop("plan", None)
-        self._tracker = Tracker(plan, settings.threshold_ms, self._state.baseline)
-        self._state = replace(self._state, plan=plan)
+        try:
+            if stuck and self._plan:
+                self._plane.want(self._plan)
+            else:
+                self._adopt(plan_for(scope, self._settings.planning, self._plan))
+        except EldmError as error:
+            self._own_problems["plan"] = f"nothing is measured: {error}"
+            if not (self._tracker and scope.links_on_trial and scope.network.monitors):
+                self._tracker = None  # else the last plan goes on trying the links that failed
+                return False
+        assert self._plan
+        self._duties = assign_duties(self._plan, scope)
+        self._track(self._plan)
+        return True
+
+    def _adopt(self, plan: Plan) -> None:
+        self._plane.want(plan)
+        if (caveats := class_caveats(plan.flows)) and not self._board.totals["plans"]:
+            log.info("note: %s", *caveats)
+        self._plan = plan
+        if not self._settings.read_only:  # a stored plan is one that was, or is being, installed
+            self._state = replace(self._state, plan=plan)
         self._save()  # before installing, so that a crash in between loses no tag
         self._board.totals["plans"] += 1
         log.info(
             "planned %s from %s for %s",
             counted(len(plan.flows), "flow"),
             counted(len(plan.topology.monitors), "monitor"),
-            counted(len(network.links), "link"),
+            counted(len(plan.topology.links), "link"),
         )
-        return True
 
-    def _measure(self, plan: Plan, tracker: Tracker) -> Result:
-        settings, flows = self._settings, self._installation.installed(plan)
-        result = self._manager.round(flows, plan.interval_ms, settings.probes, settings.timeout_ms)
-        measured_at, ended = time.time(), time.monotonic()
-        rtt_ms = dict(result.samples.rtt_ms)
-        totals = self._board.totals
-        totals.update(result.events)
-        totals["probes_sent"] += sum(map(len, rtt_ms.values()))
-        totals["probes_lost"] += sum(list(times).count(None) for times in rtt_ms.values())
+    def _track(self, plan: Plan) -> None:
+        """A tracker that is still right keeps its recent rounds."""
+        tracked = plan.topology.graph.names, plan.topology.links, self._duties.measuring
+        if self._tracker is None or tracked != self._tracked:
+            measuring = replace(plan, flows=self._duties.measuring)
+            baseline = self._state.baseline_for(plan.probe_bytes)
+            self._tracker = Tracker(measuring, self._settings.threshold_ms, baseline)
+            self._tracked = tracked
 
-        # A missing entry looks just like a cut link, so check the tables before blaming one.
-        quiet = [f for f in flows if set(rtt_ms.get(f.id, ())[-_SUSPICIOUS_TAIL:]) == {None}]
-        suspects = {name for flow in quiet for name in flow.path}
-        suspects.update(self._installation.reconnected())
-        doubtful = self._installation.audit(sorted(suspects)) if suspects else set()
-        rtt_ms = {flow: times for flow, times in rtt_ms.items() if flow not in doubtful}
-        answered = {flow for flow, times in rtt_ms.items() if set(times) - {None}}
-        for flow in flows:
-            if not flow.ports and flow.id not in doubtful:
-                self._watcher.note_calibration(flow.source, answered=flow.id in answered)
-
-        report = tracker.update(Samples(rtt_ms))
-        if not answered:
-            return Result(report, problems=result.errors)
-        reasons = {missing.link: missing.reason for missing in plan.unidentified}
-        by_hop = {
-            ((x.source, x.source_port), (x.target, x.target_port)): (
-                replace(x, note=x.note or reasons[arc >> 1]) if arc >> 1 in reasons else x
-            )
-            for arc, x in enumerate(report.links)
-        }
-        round_s = (settings.probes * plan.interval_ms + settings.timeout_ms) / 1000
-        lifetime_s = 2 * max(round_s, settings.period_s) + 2
-        return Result(report, by_hop, measured_at, ended + lifetime_s, problems=result.errors)
+    def _relearn(self) -> None:
+        for link in pending_requests(self._settings.state):
+            log.info("learning the baseline of %s-%s again", link.a, link.b)
+            self._state, self._tracked = without_baseline(self._state, link), None
+            if self._plan and self._tracker:
+                self._track(self._plan)
+            self._save()
 
     def _save(self) -> None:
-        state = self._state = replace(self._state, discovered=self._watcher.discovered())
-        if state == self._saved:
+        with self._watcher.inventory() as inventory:
+            discovered, failed = inventory.discovered(), inventory.failed()
+        owners = self._plane.owners()
+        self._state = replace(self._state, discovered=discovered, failed=failed, owners=owners)
+        if self._state == self._saved:
             return
         try:
-            save_state(state, self._settings.state)
+            save_state(self._state, self._settings.state)
         except EldmError as error:  # a full disk is no reason to stop measuring
             self._own_problems["state"] = str(error)
         else:
-            self._saved = state
+            self._saved = self._state
             self._own_problems.pop("state", None)

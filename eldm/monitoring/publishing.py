@@ -3,14 +3,14 @@
 import logging
 import math
 import threading
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from eldm.controller.fleet import Controller
+from eldm.common.errors import some
 from eldm.inference.report import LinkReport, Report
-from eldm.monitoring.watcher import Watcher
-from eldm.outputs.board import Board, Snapshot
+from eldm.monitoring.dataplane import DataPlane, SwitchState
+from eldm.monitoring.watcher import Clock, Watcher
+from eldm.outputs.board import Board, Role, Snapshot
 from eldm.topologies.model import Hop, Topology
 
 _WATCHER_LIFETIME_S = 5.0
@@ -26,7 +26,6 @@ class Result:
     measured_at: float | None = None
     expires: float = -math.inf
     monitors: tuple[str, ...] = ()
-    table_problems: Mapping[str, str] = field(default_factory=dict)
     problems: tuple[str, ...] = ()
 
 
@@ -34,43 +33,75 @@ class Publisher:
     """Any thread may publish."""
 
     def __init__(
-        self, network: Topology, controller: Controller, watcher: Watcher, board: Board
+        self, network: Topology, plane: DataPlane, watcher: Watcher, board: Board, clock: Clock
     ) -> None:
-        self._network, self._controller, self._watcher = network, controller, watcher
-        self._board = board
+        self.network, self._plane, self._watcher = network, plane, watcher
+        self._board, self._clock = board, clock
         self._result = Result(Report(network.name, "robust", True, ()))
+        self._notes: tuple[str, ...] = ()
         self._lock = threading.Lock()
 
     def publish(self, result: Result | None = None) -> None:
         """Publish a new round, or the last one again beside the watcher's news."""
         with self._lock:
             self._result = result = result or self._result
-            clients, agent_problems = self._controller.clients, self._watcher.agent_problems
+            switches, agent_problems = self._plane.switches(), self._watcher.agent_problems
+            now = self._clock.monotonic()
+            current = now <= result.expires
+            with self._watcher.inventory() as inventory:
+                links = inventory.complete(result.by_hop if current else {})
+                cabling = inventory.cabling_problems()
             problems = (
-                *(
-                    f"switch {name}: {problem}"
-                    for name, client in clients.items()
-                    if (problem := client.problem or result.table_problems.get(name))
-                ),
+                *(f"switch {name}: {s.problem}" for name, s in switches.items() if s.problem),
                 *(f"agent {agent}: {problem}" for agent, problem in agent_problems.items()),
+                *cabling,
                 *result.problems,
             )
+            notes = _standing(switches)
             _log_changes(self._board.snapshot.problems, problems)
-            now = time.monotonic()
-            current = now <= result.expires
+            for note in (note for note in notes if note not in self._notes):
+                log.info("%s", note)
+            self._notes = notes
+            report = replace(
+                result.report,
+                network=self.network.name,
+                links=links,
+                notes=(*result.report.notes, *notes),
+            )
             self._board.snapshot = Snapshot(
-                replace(
-                    result.report, links=self._watcher.complete(result.by_hop if current else {})
-                ),
-                self._network.switches,
+                report,
+                self.network.switches,
                 result.monitors,
-                {name: client.role for name, client in clients.items()},
-                {agent: agent not in agent_problems for agent in self._network.agents},
+                {name: _role(state) for name, state in switches.items()},
+                {agent: agent not in agent_problems for agent in self.network.agents},
                 problems,
                 result.measured_at,
                 result.expires,
                 -math.inf if current else now + _WATCHER_LIFETIME_S,
+                {name: state.ready and not state.problem for name, state in switches.items()},
             )
+
+
+def _role(state: SwitchState) -> Role:
+    if not state.answers:
+        return Role.ABSENT
+    return Role.PRIMARY if state.primary else Role.BACKUP
+
+
+def _standing(switches: Mapping[str, SwitchState]) -> tuple[str, ...]:
+    """What the monitor cannot do where it is not in charge. That is no fault, so no problem."""
+    notes = []
+    if names := [name for name, state in switches.items() if state.outranked]:
+        notes.append(
+            f"another controller is primary on {some(names)}, so ELDM measures as a backup, "
+            "and finds no new links there"
+        )
+    if stuck := [(name, s.obstacle) for name, s in switches.items() if s.ready and s.obstacle]:
+        notes.append(
+            f"the plan is kept as it is, so a failed link is not planned around, because of "
+            f"{some([name for name, _ in stuck])}: {stuck[0][1]}"
+        )
+    return tuple(notes)
 
 
 def _log_changes(before: tuple[str, ...], after: tuple[str, ...]) -> None:
@@ -78,4 +109,4 @@ def _log_changes(before: tuple[str, ...], after: tuple[str, ...]) -> None:
         if problem not in before:
             log.warning("%s", problem)
     if before and not after:
-        log.info("every switch and agent answers again")
+        log.info("no problem remains")

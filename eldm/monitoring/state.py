@@ -1,18 +1,20 @@
-"""What outlives a restart: the installed plan, the baseline and the links found."""
+"""What outlives a restart: the installed plan, the baseline, and what is known of the network."""
 
 import fcntl
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from eldm.common.documents import check_format
-from eldm.common.errors import EldmError, InputError, located
+from eldm.common.errors import EldmError, InputError, located, quoted
 from eldm.common.files import write_atomically
-from eldm.common.values import as_list, as_mapping
+from eldm.common.values import as_integer, as_list, as_mapping
+from eldm.controller.loading import Owner
 from eldm.inference.baseline import QuietLoop, loops_document, read_loops
 from eldm.planner.model import Plan
+from eldm.planner.options import SMALLEST_PROBE_BYTES
 from eldm.planner.planfile import plan_document, read_plan, read_stored
 from eldm.topologies.model import Link
 from eldm.topologies.readers import native
@@ -20,41 +22,82 @@ from eldm.topologies.readers import native
 FORMAT = "eldm.state/1"
 
 
+class Busy(EldmError):
+    """Another ELDM holds the state."""
+
+
 @dataclass(frozen=True)
 class State:
-    """All are empty at first. `discovered` keeps a link that is down from being forgotten."""
+    """All are empty at first."""
 
     plan: Plan | None = None
-    baseline: tuple[QuietLoop, ...] = ()
+    baselines: Mapping[int, tuple[QuietLoop, ...]] = field(default_factory=dict)
+    """By the probes' size, since a larger one takes longer on every link."""
     discovered: tuple[Link, ...] = ()
+    """These must outlive a restart, since LLDP may not show them again."""
+    failed: tuple[Link, ...] = ()
+    owners: Mapping[str, str] = field(default_factory=dict)
+    """By switch, the `Owner` of the program that it last ran."""
+
+    def baseline_for(self, probe_bytes: int) -> tuple[QuietLoop, ...]:
+        """The quiet loops for probes of that size."""
+        return self.baselines.get(probe_bytes, ())
+
+    def with_baseline(self, probe_bytes: int, loops: tuple[QuietLoop, ...]) -> "State":
+        """The state with those loops in place of the earlier ones."""
+        return replace(self, baselines={**self.baselines, probe_bytes: loops})
 
 
 def load_state(path: Path) -> State:
-    """The stored state, or an empty one if there is no such file."""
-    if not path.exists():
+    """The stored state, or an empty one if there is no such file or nothing in it."""
+    if not path.exists() or (path.is_file() and not path.stat().st_size):
         return State()
     with located(f"{path} (move it away to start afresh)"):
         document = as_mapping(read_stored(path), "the state")
         check_format(document, FORMAT)
         plan = None if document.get("plan") is None else read_plan(document["plan"])
-        entries = as_list(document.get("discovered", []), "'discovered'")
-        links = tuple(native.read_link(as_mapping(entry, "a link")) for entry in entries)
-        return State(plan, read_loops(document.get("baseline")), links)
+        baselines = {SMALLEST_PROBE_BYTES: read_loops(document.get("baseline"))}
+        larger = as_mapping(document.get("baselines_by_size", {}), "'baselines_by_size'")
+        baselines |= {as_integer(size, "a size"): read_loops(x) for size, x in larger.items()}
+        owners = as_mapping(document.get("owners", {}), "'owners'")
+        if odd := [owner for owner in owners.values() if owner not in list(Owner)]:
+            raise InputError(f"an owner is 'eldm' or 'user', not {quoted(odd[0])}")
+        discovered, failed = (_links(document, key) for key in ("discovered", "failed"))
+        return State(plan, baselines, discovered, failed, owners)
+
+
+def _links(document: Mapping[str, object], key: str) -> tuple[Link, ...]:
+    entries = as_list(document.get(key, []), f"'{key}'")
+    links = tuple(native.read_link(as_mapping(entry, "a link")) for entry in entries)
+    if any(link.a == link.b or min(link.a_port, link.b_port) < 0 for link in links):
+        raise InputError(f"each link in '{key}' needs two switches, and a port on each")
+    return links
 
 
 def save_state(state: State, path: Path) -> None:
     """Store the state, atomically."""
-    plan = state.plan and plan_document(state.plan)
-    document = {"format": FORMAT, "plan": plan, "baseline": loops_document(state.baseline)}
-    links = [native.link_fields(link) for link in state.discovered]
-    write_atomically(path, json.dumps({**document, "discovered": links}) + "\n")
+    baselines = {size: loops_document(loops) for size, loops in state.baselines.items()}
+    document = {
+        "format": FORMAT,
+        "plan": state.plan and plan_document(state.plan),
+        "baseline": baselines.pop(SMALLEST_PROBE_BYTES, []),
+        "baselines_by_size": baselines,
+        "discovered": [native.link_fields(link) for link in state.discovered],
+        "failed": [native.link_fields(link) for link in state.failed],
+        "owners": dict(state.owners),
+    }
+    write_atomically(path, json.dumps(document) + "\n")
 
 
 @contextmanager
-def exclusive(path: Path) -> Iterator[None]:
+def exclusive(path: Path, *, create: bool = True) -> Iterator[None]:
     """Keep a second monitor or installer off this state, and so off its network."""
+    lock_path = path.with_name(f"{path.name}.lock")
+    if not (create or lock_path.exists()):
+        yield
+        return
     try:
-        lock = path.with_name(f"{path.name}.lock").open("w")
+        lock = lock_path.open("a" if create else "r")
     except OSError as error:
         raise InputError(
             f"{path}: cannot write beside it: {error.strerror}; pass --state"
@@ -63,5 +106,14 @@ def exclusive(path: Path) -> Iterator[None]:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise EldmError(f"another ELDM is running with {path}; stop it first") from None
+            raise Busy(f"another ELDM is running with {path}; stop it first") from None
         yield
+
+
+def is_held(path: Path) -> bool:
+    """Whether an ELDM is running with this state."""
+    try:
+        with exclusive(path, create=False):
+            return False
+    except Busy:
+        return True

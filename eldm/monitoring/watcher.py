@@ -1,132 +1,124 @@
-"""Keeps the inventory current: reconnects, sends LLDP, and asks the agents where they are."""
+"""Keeps the inventory current: sends LLDP, and asks the agents where they are."""
 
-import math
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Protocol
 
 from eldm.agents.agent_pb2 import Description
-from eldm.agents.manager import Manager
-from eldm.controller.discovery import Discovery
-from eldm.controller.fleet import Controller
-from eldm.inference.report import LinkReport
-from eldm.monitoring.inventory import START_S, Inventory, Observation
-from eldm.topologies.model import Hop, Link, Monitor, Topology
+from eldm.monitoring.dataplane import Agents, DataPlane
+from eldm.monitoring.inventory import Inventory, Observation
+from eldm.monitoring.links import FIRST_LOOK_S
+from eldm.monitoring.state import State
+from eldm.topologies.model import Monitor, Topology
 
 PERIOD_S = 0.5
 
 _FULL_SWEEP_EVERY = 4
 _FIRST_LOOKS = 5
+"""Enough frames for a lossy link."""
+
+
+class Clock(Protocol):
+    """The part of `time` that the monitor uses."""
+
+    def monotonic(self) -> float: ...
+
+    def sleep(self, seconds: float, /) -> None: ...
 
 
 class Watcher:
-    """One thread calls `look`. Any thread may read."""
+    """One thread at a time calls `look`. Any thread may use `inventory`."""
 
     def __init__(
-        self,
-        network: Topology,
-        controller: Controller,
-        manager: Manager,
-        discovered: Sequence[Link] = (),
+        self, network: Topology, plane: DataPlane, agents: Agents, state: State, clock: Clock = time
     ) -> None:
-        self._network, self._controller, self._manager = network, controller, manager
-        self._discovery = Discovery(network, controller)
-        self._inventory = Inventory(network, math.inf, discovered)
+        self._network, self._plane, self._agents, self._clock = network, plane, agents, clock
+        self._inventory = Inventory(network, clock.monotonic(), state.discovered, state.failed)
         self._lock = threading.Lock()
         self._looks = 0
+        self._stored = state.plan.topology.monitors if state.plan else ()
         self._located: dict[str, Monitor] = {}
-        self.audited: dict[str, int] = {}
-        """The session in which each switch's pipeline was last checked. It may have restarted."""
+        self._unplaced = False
         self.agent_problems: dict[str, str] = {}
 
-    def first_look(self) -> None:
-        """Look for long enough to have seen every link that works."""
-        self._inventory = Inventory(self._network, time.monotonic(), self.discovered())
-        for _ in range(_FIRST_LOOKS):
-            self.look(all_ports=True)
-            time.sleep(START_S / _FIRST_LOOKS)
-        self.look()
+    @contextmanager
+    def inventory(self) -> Iterator[Inventory]:
+        """The inventory, for this thread alone."""
+        with self._lock:
+            yield self._inventory
+
+    def relist(self, network: Topology) -> None:
+        """Take a new version of the network file."""
+        self._network = network
+        with self.inventory() as inventory:
+            inventory.relist(network)
+
+    def first_look(self, *, borrow: bool | None = None) -> None:
+        """Look for long enough to have seen every link that passes LLDP.
+
+        That takes the primary role. By default it is borrowed only if there is no other way to
+        know any link, or any monitor.
+        """
+        self.look(all_ports=True)
+        if borrow is None:
+            with self.inventory() as inventory:
+                no_links = not (self._network.links or inventory.discovered())
+            borrow = no_links or (self._unplaced and not self._located)
+        with self._plane.exploring() if borrow else nullcontext():
+            for _ in range(_FIRST_LOOKS):
+                self.look(all_ports=True)
+                self._clock.sleep(FIRST_LOOK_S / _FIRST_LOOKS)
+            self.look()
 
     def look(self, *, all_ports: bool = False) -> None:
         """Take in what came back since the last look, and send out the next frames."""
-        clients, discovery = self._controller.clients, self._discovery
-        self._controller.reconnect()
-        descriptions, problems = self._manager.describe()
-        hosts = {}
-        for agent, description in descriptions.items():
-            if sum(d.address == description.address for d in descriptions.values()) > 1:
-                problems[agent] = f"another agent has the same address, {description.address}"
-            elif host := self._locate(agent, description):
-                hosts[agent] = host
-            else:
-                problems[agent] = (
-                    f"it hears no LLDP from our switches, and the network file has no monitor "
-                    f"with a port and the address {description.address}"
-                )
-        ready = [
-            name
-            for name, client in clients.items()
-            if client.role in ("primary", "backup") and name in self._controller.p4info
-        ]
-        listening = {
-            name
-            for name in ready
-            if discovery.listening(name) and self.audited.get(name) == clients[name].sessions
-        }
-        now = time.monotonic()
-        with self._lock:
-            seen = Observation(set(ready), listening, discovery.take_sightings(), hosts)
-            self._inventory.update(seen, now)
-            overdue = self._inventory.overdue()
-            self.agent_problems = self._inventory.host_problems() | problems
+        hosts, heard, problems = self._find_hosts()
+        states = self._plane.switches()
+        ready = {name for name, state in states.items() if state.ready}
+        listening = {name for name, state in states.items() if state.listening}
+        with self.inventory() as inventory:
+            overdue, spared = inventory.overdue(), inventory.ports_facing(states.keys() - listening)
         self._looks += 1
         all_ports = all_ports or self._looks % _FULL_SWEEP_EVERY == 0
-        discovery.sweep(all_ports=all_ports, overdue={sender for sender, _ in overdue})
-        # A frozen switch keeps its stream open, and must not pass for links that have failed.
-        self._controller.ping({name for hop in overdue for name, _ in hop} & listening)
+        sightings = self._plane.sweep(all_ports=all_ports, overdue=overdue, spared=spared)
+        with self.inventory() as inventory:
+            seen = Observation(ready, listening, sightings, hosts, heard)
+            inventory.update(seen, self._clock.monotonic())
+            self.agent_problems = inventory.host_problems() | problems
 
-    def _locate(self, agent: str, description: Description) -> tuple[Monitor, float] | None:
-        """By LLDP, else as before, else by the network file."""
-        address, mac = description.address, description.mac
-        if attachment := self._discovery.attachment(description.lldp_frames):
-            (switch, port), heard_at = attachment
-            self._located[agent] = Monitor(switch, port, address, mac)
-            return self._located[agent], heard_at
-        for known in (self._located.get(agent), *self._network.monitors):
-            if known and known.address == address and known.port is not None:
-                return Monitor(known.switch, known.port, address, mac), -math.inf
+    def _find_hosts(self) -> tuple[dict[str, Monitor], set[str], dict[str, str]]:
+        """Where the agents are, the switches that they have heard, and the agents' problems."""
+        descriptions, problems = self._agents.describe()
+        uses = Counter(description.address for description in descriptions.values())
+        hosts, heard, self._unplaced = {}, set(), False
+        for agent, own in descriptions.items():
+            end = self._plane.attachment(own.lldp_frames)
+            heard |= {end[0]} if end else set()
+            end = end or self._last_known_port(agent, own)
+            if uses[own.address] > 1:
+                problems[agent] = f"another agent has the same address, {own.address}"
+            elif end and end[0] in self._network.graph.index:
+                hosts[agent] = self._located[agent] = Monitor(*end, own.address, own.mac)
+            else:
+                self._unplaced = True
+                problems[agent] = (
+                    f"it hears no LLDP from our switches, and the network file has no monitor "
+                    f"with a port and the address {own.address}"
+                )
+        return hosts, heard, problems
+
+    def _last_known_port(self, agent: str, own: Description) -> tuple[str, int] | None:
+        """A renumbered host has not moved. Its calibration flow will show if this is wrong."""
+        listed, stored = self._network.monitors, self._stored
+        for known in (
+            *(monitor for monitor in listed if monitor.address == own.address),
+            self._located.get(agent),
+            *(monitor for monitor in stored if monitor.address == own.address),
+            *(monitor for monitor in (*listed, *stored) if monitor.mac == own.mac),
+        ):
+            if known and known.port is not None:
+                return known.switch, known.port
         return None
-
-    def note_calibration(self, address: str, *, answered: bool) -> None:
-        """Say whether a monitor's calibration flow came back in the latest round."""
-        with self._lock:
-            self._inventory.note_calibration(address, answered=answered)
-
-    def discovered(self) -> tuple[Link, ...]:
-        """The known links that the network file does not list."""
-        with self._lock:
-            return self._inventory.discovered()
-
-    def usable(self) -> Topology:
-        """The network to plan for."""
-        with self._lock:
-            return self._inventory.usable()
-
-    def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
-        """A report on every known arc."""
-        with self._lock:
-            return self._inventory.complete(measured)
-
-
-def prepare(controller: Controller, watcher: Watcher) -> dict[str, str]:
-    """Connect, load pipelines where needed, and have a first look. Returns switches' problems."""
-    problems = controller.connect()
-    sessions = {name: client.sessions for name, client in controller.clients.items()}
-    connected = [name for name, count in sessions.items() if count]
-    for name, found in controller.load_pipelines(controller.survey({}, switches=connected)).items():
-        if found.error:
-            problems.setdefault(name, found.error)
-        else:
-            watcher.audited[name] = sessions[name]
-    watcher.first_look()
-    return problems

@@ -5,6 +5,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,14 @@ HISTORY_ROUNDS = 300
 _HISTORY_FIELDS = ("round_trip_ms", "delay_ms", "excess_ms", "loss")
 
 
+class Role(str, Enum):
+    """The monitor's standing on one switch."""
+
+    PRIMARY = "primary"
+    BACKUP = "backup"
+    ABSENT = "absent"
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """One consistent view. It is replaced whole, so readers need no lock."""
@@ -24,7 +33,7 @@ class Snapshot:
     report: Report
     switches: tuple[Switch, ...] = ()
     monitors: tuple[str, ...] = ()
-    roles: Mapping[str, str] = field(default_factory=dict)
+    roles: Mapping[str, Role] = field(default_factory=dict)
     agents_up: Mapping[str, bool] = field(default_factory=dict)
     problems: tuple[str, ...] = ()
     measured_at: float | None = None
@@ -33,6 +42,7 @@ class Snapshot:
     """On the monotonic clock."""
     verdicts_expire: float = -math.inf
     """If the report holds no figures, but only what discovery knows: until when that holds."""
+    programmed: Mapping[str, bool] = field(default_factory=dict)
 
     @property
     def stale(self) -> bool:

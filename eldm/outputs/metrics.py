@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from eldm.agents.ledger import EVENTS
 from eldm.inference.report import STATUSES, LinkReport
-from eldm.outputs.board import Board
+from eldm.outputs.board import Board, Role
 
 _LINK_LABELS = ("from", "to", "port")
 _LINK_GAUGES = (
@@ -26,6 +26,7 @@ _COUNTERS = {
     "rounds": "Rounds attempted.",
     "plans": "Plans made, the first included.",
     "table_writes": "Table updates sent to switches.",
+    "role_borrows": "Times that a switch's primary role was taken from another controller.",
     "probes_sent": "Probes sent and accounted for.",
     "probes_lost": "Probes not answered in time.",
 }
@@ -56,11 +57,17 @@ class _Collector(Collector):
         yield gauge
 
         roles = snapshot.roles.items()
-        up = {name: role in ("primary", "backup") for name, role in roles}
-        primary = {name: role == "primary" for name, role in roles}
+        up = {name: role != Role.ABSENT for name, role in roles}
+        primary = {name: role == Role.PRIMARY for name, role in roles}
         for name, text, label, values in (
             ("switch_up", "1 if the switch answers over P4Runtime.", "switch", up),
             ("switch_primary", "1 if ELDM is the switch's primary controller.", "switch", primary),
+            (
+                "switch_programmed",
+                "1 if its entries are as planned.",
+                "switch",
+                snapshot.programmed,
+            ),
             ("agent_up", "1 if the agent answers, and is attached.", "agent", snapshot.agents_up),
         ):
             gauge = GaugeMetricFamily(f"eldm_{name}", text, labels=[label])

@@ -5,13 +5,13 @@ import socket
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
 from socketserver import TCPServer
 from typing import Any
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, quote, urlsplit
 
 from prometheus_client.exposition import choose_encoder
 
@@ -30,6 +30,7 @@ _PAGE = {
         for n in ("page", "map", "table", "history", "dom")
     },
 }
+_API = ("/api/v1/links", "/api/v1/switches", "/api/v1/history")
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
@@ -42,10 +43,11 @@ _Reply = tuple[HTTPStatus, str, bytes]
 class _Server(ThreadingHTTPServer):
     request_queue_size = 64
 
-    def __init__(self, host: str, port: int, board: Board) -> None:
+    def __init__(self, host: str, port: int, board: Board, public_url: str | None) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.board, self.registry = board, make_registry(board)
         self.private = is_local(f"{host}:{port}")
+        self.public_host, self.prefix = _public(public_url) if public_url else ("localhost", "")
         super().__init__((host, port), _Handler)
 
     def server_bind(self) -> None:
@@ -75,6 +77,8 @@ class _Handler(BaseHTTPRequestHandler):
     def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
         self.send_response(status)
         own = {"Content-Type": kind, "Content-Length": str(len(body)), "Allow": "GET, HEAD"}
+        if status == HTTPStatus.FOUND:
+            own["Location"] = body.decode()
         for name, value in (_HEADERS | own).items():
             self.send_header(name, value)
         self.end_headers()
@@ -88,8 +92,15 @@ class _Handler(BaseHTTPRequestHandler):
         except ValueError:
             return HTTPStatus.BAD_REQUEST, _TEXT, b"the URL is malformed\n"
         # Or a web site could point its own name at 127.0.0.1, and read us through a browser.
-        if self.server.private and not is_local(f"{host.hostname}:0"):
-            return HTTPStatus.FORBIDDEN, _TEXT, b"ask for localhost or a loopback address\n"
+        expected = is_local(f"{host.hostname}:0") or host.hostname == self.server.public_host
+        if self.server.private and not expected:
+            advice = b"ask for localhost or a loopback address, or start ELDM with --public-url\n"
+            return HTTPStatus.FORBIDDEN, _TEXT, advice
+        if prefix := self.server.prefix:  # a proxy may take it off, or pass it on
+            if url.path == prefix:  # the page's own links are relative to the slash
+                return HTTPStatus.FOUND, _TEXT, f"{prefix}/".encode()
+            if url.path.startswith(f"{prefix}/") and url.path not in _API:
+                url = url._replace(path=url.path.removeprefix(prefix))
         if url.path in _PAGE:
             name, kind = _PAGE[url.path]
             return HTTPStatus.OK, kind, (files("eldm.outputs") / "page" / name).read_bytes()
@@ -113,6 +124,17 @@ class _Handler(BaseHTTPRequestHandler):
         return HTTPStatus.NOT_FOUND, _TEXT, b"no such page\n"
 
 
+def _public(public_url: str) -> tuple[str, str]:
+    """The host and the path of --public-url."""
+    with suppress(ValueError):
+        url = urlsplit(public_url)
+        if url.scheme in ("http", "https") and url.hostname and not (url.query or url.fragment):
+            return url.hostname, quote(url.path.rstrip("/"), safe="/%")
+    raise InputError(
+        f"--public-url takes a URL such as https://noc.example/eldm/, not {quoted(public_url)}"
+    )
+
+
 def _json(document: object) -> _Reply:
     return HTTPStatus.OK, _JSON, json.dumps(document).encode()
 
@@ -127,14 +149,14 @@ def _switches(board: Board) -> list[dict[str, Any]]:
 
 
 @contextmanager
-def serving(board: Board, address: str) -> Iterator[str]:
+def serving(board: Board, address: str, public_url: str | None = None) -> Iterator[str]:
     """Serve on HOST:PORT in the background, and give the URL. With no host, on loopback."""
     host, _, port = address.rpartition(":")
     host = host.strip("[]") or "127.0.0.1"
     if not (port.isdecimal() and len(port) < 6 and int(port) < 65_536):
         raise InputError(f"--serve takes HOST:PORT, such as 127.0.0.1:9810, not {quoted(address)}")
     try:
-        server = _Server(host, int(port), board)
+        server = _Server(host, int(port), board, public_url)
     except (OSError, TypeError) as error:
         cause = getattr(error, "strerror", error)
         raise EldmError(f"cannot listen on {address}: {cause}; choose another --serve") from None

@@ -1,0 +1,1 @@
+"""Runs of the lab: programmed, measured and monitored with the code of a real network."""

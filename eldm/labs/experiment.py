@@ -1,0 +1,156 @@
+"""A lab from start to report, or from start to a running monitor."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from eldm.agents.manager import DEFAULT_TIMEOUT_MS, Manager
+from eldm.common.errors import InputError, counted
+from eldm.common.files import write_atomically
+from eldm.common.progress import progress
+from eldm.controller.fleet import Controller
+from eldm.controller.pipeline import Pipeline
+from eldm.emulation.lab import Lab, start_lab
+from eldm.emulation.session import measure, program_lab, restore_routes
+from eldm.inference.samples import Samples, pooled
+from eldm.monitoring.loop import MonitorLoop, Settings
+from eldm.monitoring.measuring import Probing
+from eldm.monitoring.service import Service, Setup
+from eldm.monitoring.state import State, exclusive, save_state
+from eldm.outputs.board import Board
+from eldm.outputs.truth import add_truth
+from eldm.planner.model import Plan
+from eldm.topologies.delays import configured_delays
+from eldm.topologies.model import Topology
+
+Traffic = tuple[str, str, float]
+"""From the host at one switch to the host at another, in Mbit/s."""
+
+_QUEUES_FILL_S = 1.0
+log = logging.getLogger("eldm")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """What a lab is to hold."""
+
+    topology: Topology
+    plan: Plan
+    pipeline: Pipeline
+    switch: str
+    hosts: tuple[str, ...] = ()
+    traffic: tuple[Traffic, ...] = ()
+
+
+@contextmanager
+def started(experiment: Experiment) -> Iterator[Lab]:
+    """The lab, with nothing on its switches."""
+    topology, began = experiment.topology, time.monotonic()
+    hosts = [*experiment.hosts, *(name for stream in experiment.traffic for name in stream[:2])]
+    with ExitStack() as stack:
+        with progress("starting the lab"):
+            lab = stack.enter_context(
+                start_lab(topology, experiment.plan, experiment.switch, hosts)
+            )
+        log.info(
+            "Started %s (%s) and %s in %.1f s, with delays by %s.",
+            counted(len(topology.switches), "switch"),
+            lab.switch,
+            counted(len(topology.links), "link"),
+            time.monotonic() - began,
+            lab.impairment,
+        )
+        yield lab
+
+
+def export_network(lab: Lab, folder: Path) -> Path:
+    """Copy the lab's network file, over no file but an earlier lab's."""
+    copy = folder / lab.network_file.name
+    if copy.exists() and b"/lab-" not in copy.read_bytes():
+        raise InputError(f"{copy} is not a lab's file; choose another folder for --save")
+    write_atomically(copy, lab.network_file.read_bytes())
+    return copy
+
+
+class ProgrammedLab:
+    """A lab with the experiment's plan installed. Get one from `programmed`."""
+
+    def __init__(
+        self, lab: Lab, experiment: Experiment, controller: Controller, manager: Manager
+    ) -> None:
+        self._lab, self._experiment = lab, experiment
+        self._controller, self._manager = controller, manager
+        self.state_file = lab.network_file.with_suffix(".state.json")
+
+    def measure(self, probing: Probing, rounds: int) -> tuple[Samples, Samples | None]:
+        """The pooled samples, and a baseline from before the traffic, if there is traffic."""
+        plan, traffic = self._experiment.plan, self._experiment.traffic
+        timeout_ms = probing.timeout_ms or self._safe_timeout_ms()
+
+        def probe(what: str) -> Samples:
+            began = time.monotonic()
+            with progress(f"probing {what}"):
+                samples = measure(self._manager, plan, probing.probes, timeout_ms)
+            count, seconds = counted(probing.probes, "probe"), time.monotonic() - began
+            log.info("Probed %s, %s a flow, in %.2f s.", what, count, seconds)
+            return samples
+
+        baseline = probe("the baseline") if traffic else None
+        for stream in traffic:
+            self._lab.start_traffic(*stream)
+        time.sleep(_QUEUES_FILL_S if traffic else 0)
+        return pooled([probe(f"round {n + 1}") for n in range(rounds)]), baseline
+
+    def _safe_timeout_ms(self) -> float:
+        """A single round cannot learn how slow the lab's slowest loop is."""
+        topology, flows = self._experiment.topology, self._experiment.plan.flows
+        delays_ms, _ = configured_delays(topology)
+        slowest = max(sum(delays_ms[arc] for arc in flow.arcs(topology.graph)) for flow in flows)
+        return max(DEFAULT_TIMEOUT_MS, 1.5 * slowest)
+
+    def monitor(self, settings: Settings, board: Board) -> tuple[MonitorLoop, Callable[[], None]]:
+        """A monitor for the lab, and what to call after each of its rounds."""
+        lab, controller = self._lab, self._controller
+        delays_ms, waiting = lab.delays_ms(), list(self._experiment.traffic)
+        epochs: dict[str, int] = {}
+
+        def annotate(document: dict[str, Any]) -> None:
+            add_truth(document, lab.switch, lab.topology.graph, delays_ms)
+
+        def after_round() -> None:
+            delays_ms[:] = lab.delays_ms()
+            latest = {name: client.epoch for name, client in controller.clients.items()}
+            # Where the user has taken over, the routes are the user's.
+            ours = [name for name, client in controller.clients.items() if client.seat.speaker]
+            restore_routes(lab, controller, [n for n in ours if latest[n] != epochs.get(n)])
+            epochs.update(latest)
+            if any(link.excess_high_ms is not None for link in board.snapshot.report.links):
+                while waiting:
+                    lab.start_traffic(*waiting.pop())
+
+        board.annotate = annotate
+        placed = replace(settings.planning, place=None, candidates=())
+        setup = Setup(lab.network, replace(settings, planning=placed), self._experiment.pipeline)
+        return Service(setup, controller, self._manager, board).loop, after_round
+
+
+@contextmanager
+def programmed(lab: Lab, experiment: Experiment) -> Iterator[ProgrammedLab]:
+    """Install the plan, and hold the lab's state as a monitor would."""
+    plan, began = experiment.plan, time.monotonic()
+    with (
+        Controller(lab.network.switches, experiment.pipeline) as controller,
+        Manager(lab.network.agents) as manager,
+    ):
+        ready = ProgrammedLab(lab, experiment, controller, manager)
+        with exclusive(ready.state_file):
+            save_state(State(plan), ready.state_file)
+            with progress("programming the switches"):
+                program_lab(lab, controller, plan)
+            rules, flows = counted(plan.summary.rules, "rule"), counted(len(plan.flows), "flow")
+            log.info("Installed %s for %s in %.1f s.", rules, flows, time.monotonic() - began)
+            yield ready

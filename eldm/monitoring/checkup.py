@@ -1,0 +1,179 @@
+"""`eldm doctor NETWORK`: checks a real network from end to end, and changes nothing on it.
+
+It never borrows the primary role, loads a program or writes an entry. It sends LLDP only where no
+controller is connected, and a few probes only along flows that are already installed.
+"""
+
+import ipaddress
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from eldm.agents.manager import Manager
+from eldm.common.errors import EldmError, counted, some
+from eldm.controller.client import Client
+from eldm.controller.difference import Difference
+from eldm.controller.entries import plan_entries
+from eldm.controller.fleet import Controller, problems
+from eldm.controller.launch import Launch, find_launches
+from eldm.controller.schema import CPU_PORT, PacketSchema, Unsuitable
+from eldm.inference.solver import solve
+from eldm.monitoring import evidence
+from eldm.monitoring.p4runtime import P4RuntimePlane
+from eldm.monitoring.planning import plan_for
+from eldm.monitoring.state import State
+from eldm.monitoring.timeouts import UNKNOWN_PATH_MS
+from eldm.monitoring.watcher import Watcher
+from eldm.planner.model import Plan
+from eldm.planner.options import PlanOptions
+from eldm.topologies.model import Topology
+
+_PROBES = 5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check. If it failed, `detail` says what to do, and `required` whether one must."""
+
+    name: str
+    present: bool
+    required: bool
+    detail: str
+
+
+def _good(name: str, detail: str) -> Finding:
+    return Finding(name, True, True, detail)
+
+
+def _advice(name: str, detail: str) -> Finding:
+    return Finding(name, False, False, detail)
+
+
+def _fault(name: str, detail: str) -> Finding:
+    return Finding(name, False, True, detail)
+
+
+def check_network(
+    network: Topology,
+    controller: Controller,
+    manager: Manager,
+    state: State,
+    options: PlanOptions,
+    *,
+    monitored: bool,
+) -> Iterator[Finding]:
+    """The findings, from the switches outward. `monitored` says that the agents are in use."""
+    unreachable = controller.connect()
+    found = controller.survey({}, switches=controller.clients.keys() - unreachable.keys())
+    found = controller.check_loading(found, ask=False)
+    launches = find_launches([str(switch.address) for switch in network.switches])
+    for name, client in controller.clients.items():
+        if name in unreachable:
+            yield _fault(f"switch {name}", f"{unreachable[name]}; check `address`, and any TLS")
+        else:
+            launch = launches.get(str(client.switch.address))
+            yield from _switch(client, found[name], controller, launch)
+
+    watcher = Watcher(network, P4RuntimePlane(network, controller, audits=False), manager, state)
+    watcher.first_look(borrow=False)
+    with watcher.inventory() as inventory:
+        scope, oddities = inventory.scope(), inventory.cabling_problems(probed=False)
+    empty = any(difference.needs_pipeline for difference in found.values())
+    yield from _agents(network, manager, watcher, options, can_locate=not empty)
+    yield from (_advice("links", oddity) for oddity in oddities if not empty)
+    if empty or unreachable or problems(found):
+        yield _advice("probes", "not tried, since not every switch runs a suitable program yet")
+        return
+    try:
+        plan = state.plan or plan_for(scope, options, None)
+        differences = controller.survey(plan_entries(plan))
+    except EldmError as error:
+        yield _fault(
+            "plan", f"{error}; list links and monitors in the file, or run `eldm discover`"
+        )
+        return
+    for name, problem in problems(differences).items():
+        yield _fault(f"switch {name}", problem)
+    if missing := sum(len(d.missing) + len(d.wrong) for d in differences.values()):
+        yield _advice("plan", f"{counted(missing, 'rule')} not installed; run `eldm install`")
+        yield _advice("probes", "not tried, since the plan is not installed")
+    elif not problems(differences):
+        yield _good("plan", f"{counted(len(plan.flows), 'flow')}, all installed")
+        if monitored:
+            yield _advice(
+                "probes", "not tried, since a monitor is using the agents; see its report"
+            )
+        else:
+            yield from _probes(replace(plan, probe_bytes=options.probe_bytes), manager)
+
+
+def _switch(
+    client: Client, found: Difference, controller: Controller, launch: Launch | None
+) -> Iterator[Finding]:
+    name, seat = f"switch {client.switch.name}", client.seat
+    if found.error:
+        yield _fault(name, found.error)
+        return
+    if found.needs_pipeline:
+        doubt = "" if launch else ", in place of any from its command line"
+        yield _good(name, f"it reports no P4 program, so ELDM would load one{doubt}")
+    else:
+        yield _good(
+            name, f"its steering table has room for {found.capacity - found.foreign:,} rules"
+        )
+        try:
+            PacketSchema(controller.p4info[client.switch.name])
+        except Unsuitable as error:
+            yield _advice(name, f"{error}, so it has no LLDP; list its links in the file")
+            launch = None
+    if launch and launch.cpu_port is None:
+        yield _advice(
+            name, f"it has no LLDP; start it with --cpu-port {CPU_PORT}, or list its links"
+        )
+    if seat.obstacle:
+        yield _advice(name, f"ELDM could not write to it: {seat.obstacle}")
+    elif seat.outranked:
+        yield _good(name, "another client is primary; ELDM would borrow the role for each write")
+
+
+def _agents(
+    network: Topology, manager: Manager, watcher: Watcher, options: PlanOptions, *, can_locate: bool
+) -> Iterator[Finding]:
+    if not network.agents:
+        yield _fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
+    helper = next(iter(ipaddress.IPv4Network(options.helpers).hosts()))
+    descriptions, errors = manager.describe(str(helper))
+    for agent in network.agents:
+        name = f"agent {agent}"
+        if (own := descriptions.get(agent)) is None:
+            yield _fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
+        elif own.obstacle:
+            yield _fault(name, f"{own.obstacle}; see Set up in the manual's real-network.md")
+        elif 0 < own.max_probe_bytes < options.probe_bytes:
+            yield _fault(name, f"its MTU of {own.max_probe_bytes} is below --probe-bytes")
+        elif (problem := watcher.agent_problems.get(agent)) and can_locate:
+            yield _fault(name, problem)
+        else:
+            yield _good(name, f"it probes from {own.address}")
+
+
+def _probes(plan: Plan, manager: Manager) -> Iterator[Finding]:
+    result = manager.round(plan.flows, plan.interval_ms, _PROBES, UNKNOWN_PATH_MS, plan.probe_bytes)
+    yield from (_fault("probes", error) for error in result.errors)
+    passed = set(evidence.answered(plan.flows, result.samples))
+    tried = [flow for flow in plan.flows if flow.id in result.samples.rtt_ms]
+    if deaf := [flow.path[0] for flow in tried if not flow.ports and flow not in passed]:
+        fix = "check its cable, and its `port` in the file"
+        yield _fault(
+            "probes", f"none returns even from the monitor's own switch, {some(deaf)}; {fix}"
+        )
+    elif len(passed) < len(tried):
+        graph, links = plan.topology.graph, solve(plan, result.samples).links
+        down = [graph.label(arc) for arc, link in enumerate(links) if link.status == "down"]
+        yield _fault("probes", _stopped(len(tried) - len(passed), down))
+    elif passed:
+        yield _good("probes", f"{counted(len(passed), 'flow')} came back")
+
+
+def _stopped(flows: int, down: Sequence[str]) -> str:
+    where = f", at {some(down, 8)}" if down else ""
+    return f"{counted(flows, 'flow')} stopped{where}; check the cable, its ports and its MTU"

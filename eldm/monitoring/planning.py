@@ -1,0 +1,40 @@
+"""Plans for a real network, of which only a part may work."""
+
+from dataclasses import replace
+
+from eldm.common.errors import EldmError, some
+from eldm.monitoring.inventory import Scope
+from eldm.planner.model import Plan
+from eldm.planner.options import PlanOptions
+from eldm.planner.planning import make_plan
+from eldm.planner.trials import add_trials
+
+
+def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
+    """Plan with those of the wanted monitors and targets that are there now."""
+    network = scope.network
+
+    def wanted(name: str) -> bool:
+        return not options.monitors or name in options.monitors
+
+    # In the switches' order, so that `install` and `monitor` come to the same plan.
+    monitors = tuple(n for n in network.graph.names if n in network.monitor_at and wanted(n))
+    pairs = {pair for link in network.links for pair in ((link.a, link.b), (link.b, link.a))}
+    targets = tuple(pair for pair in options.targets if pair in pairs)
+    if not monitors:
+        if network.monitors:
+            there = some(list(network.monitor_at))
+            raise EldmError(
+                f"none of the --monitors is attached and answering; there is one at {there}"
+            )
+        cause = (
+            "is attached and answering" if network.agents else "is known: the file has no `agents`"
+        )
+        raise EldmError(f"no monitor {cause}")
+    if not network.links or (options.targets and not targets):
+        raise EldmError("no link to measure is up")
+    plan = make_plan(
+        network, replace(options, monitors=monitors, targets=targets), previous=previous
+    )
+    on_trial = [monitor for monitor in scope.monitors_on_trial if wanted(monitor.switch)]
+    return add_trials(plan, scope.links_on_trial, on_trial, options, previous)

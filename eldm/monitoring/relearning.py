@@ -1,0 +1,69 @@
+"""Forgetting the baseline: all of it, or one link's, whether or not a monitor is running."""
+
+import json
+import logging
+import secrets
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from eldm.common.errors import EldmError, InputError, located
+from eldm.common.files import write_atomically
+from eldm.common.values import as_mapping
+from eldm.inference.baseline import without_link
+from eldm.monitoring.state import Busy, State, exclusive, load_state, save_state
+from eldm.planner.planfile import read_stored
+from eldm.topologies.model import Link
+from eldm.topologies.readers import native
+
+_REQUEST = ".relearn-"
+
+
+def forget_everything(path: Path) -> None:
+    """Keep what spares the switches a rewrite or a wrong program, if the state can be read."""
+    try:
+        state = load_state(path)
+    except InputError:
+        state = State()
+    save_state(State(plan=state.plan, owners=state.owners), path)
+
+
+def without_baseline(state: State, link: Link) -> State:
+    """The state, with nothing known of that link's quiet delay."""
+    baselines = {size: without_link(loops, link.ends) for size, loops in state.baselines.items()}
+    return replace(state, baselines=baselines)
+
+
+def relearn(path: Path, source: str, target: str) -> bool:
+    """Forget one link's baseline. False if that was left for the running monitor to do."""
+    if (plan := load_state(path).plan) is None:
+        raise InputError(f"{path} holds no plan, so nothing has been learned; pass --state")
+    link = plan.topology.links[plan.topology.graph.find_arc(source, target) >> 1]
+    try:
+        with exclusive(path):
+            save_state(without_baseline(load_state(path), link), path)
+    except Busy:
+        request = path.with_name(f"{path.name}{_REQUEST}{secrets.token_hex(4)}")
+        write_atomically(request, json.dumps(native.link_fields(link)))
+        with suppress(FileNotFoundError):
+            request.chmod(0o644)  # the monitor may run as another user
+        return False
+    return True
+
+
+def pending_requests(path: Path) -> Iterator[Link]:
+    """The links that `relearn` has left beside this state. Each is given once."""
+    with suppress(OSError):
+        for request in sorted(path.parent.iterdir()):
+            if not request.name.startswith(path.name + _REQUEST) or not request.stat().st_mode & 4:
+                continue
+            try:
+                with located(request):
+                    link = native.read_link(as_mapping(read_stored(request), "the request"))
+            except EldmError as error:
+                logging.getLogger("eldm").warning("%s", error)
+                request.unlink()
+            else:
+                request.unlink()
+                yield link

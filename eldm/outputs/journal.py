@@ -1,0 +1,54 @@
+"""The --jsonl file, to which a line is added whole or not at all."""
+
+import json
+import logging
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from eldm.common.errors import InputError
+
+
+class Journal:
+    """The file is opened for each line, so that it can be rotated. '-' is standard output."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._failure: str | None = None
+        if failure := self._append(b""):
+            raise InputError(failure)
+
+    def add(self, document: object) -> None:
+        """Add a line. A full disk loses the line, and is reported once."""
+        failure = self._append(json.dumps(document).encode() + b"\n")
+        if failure and failure != self._failure:
+            logging.getLogger("eldm").warning("%s; reports are left out until that ends", failure)
+        self._failure = failure
+
+    def _append(self, line: bytes) -> str | None:
+        if self._path == "-":
+            print(line.decode(), end="", flush=True)
+            return None
+        try:
+            with Path(self._path).open("ab", buffering=0) as file:
+                status = os.fstat(file.fileno())
+                size = status.st_size if stat.S_ISREG(status.st_mode) else None
+                rest = memoryview(b"\n" + line if line and size and self._is_torn() else line)
+                try:
+                    while rest:
+                        rest = rest[file.write(rest) :]
+                except BaseException:
+                    if size is not None:
+                        file.truncate(size)
+                    raise
+        except OSError as error:
+            return f"{self._path}: cannot write it: {error.strerror}"
+        return None
+
+    def _is_torn(self) -> bool:
+        """A power cut may have left half a line, which must not spoil the next."""
+        with suppress(OSError), Path(self._path).open("rb") as file:
+            file.seek(-1, os.SEEK_END)
+            return file.read() != b"\n"
+        return False

@@ -1,0 +1,183 @@
+"""The monitoring loop, with no lab."""
+
+import random
+from collections import Counter
+from dataclasses import replace
+
+import networkx as nx
+import pytest
+
+from eldm.monitoring.relearning import relearn
+from eldm.planner.rules import rules_for
+from tests.helpers import network, random_network
+from tests.make_believe import MakeBelieve
+
+
+@pytest.fixture
+def world(tmp_path):
+    return MakeBelieve("abilene-paper", tmp_path)
+
+
+def test_a_link_that_passes_only_lldp_is_planned_around_and_kept_on_trial(world):
+    assert world.start(timeout_ms=1000) == {}
+    slow = world.arc("s4", "s5")
+    world.delays_ms[slow] += 1200
+    assert world.run(10) == {slow: "down", slow ^ 1: "unidentified"}
+    plans = len(world.plans)
+    assert world.run(300) == {slow: "down", slow ^ 1: "unidentified"} and len(world.plans) == plans
+    world.delays_ms[slow] -= 1200
+    assert world.run(6) == {}
+
+
+def test_with_no_timeout_given_that_link_is_measured(world):
+    world.start()
+    slow = world.arc("s4", "s5")
+    world.delays_ms[slow] += 1200
+    assert world.run(20) == {slow: "congested"}
+    assert world.link(slow).excess_ms == pytest.approx(1200, abs=0.5)
+    world.delays_ms[slow] += 6000
+    assert world.run(60) == {slow: "congested"}
+
+
+def test_satellite_hops_are_never_down_and_a_trial_holds_up_no_round(tmp_path):
+    world = MakeBelieve(network("s1-b b-c c-d d-e e-f f-s1"), tmp_path)
+    world.delays_ms = [280.0] * 12
+    world.start()
+    assert world.run(30) == {} and not world.ever_down
+    world.cut = {0, 1}  # so the longest loop doubles
+    assert world.run(30) == {0: "down", 1: "down"} and world.ever_down == {0, 1}
+
+
+def test_a_trial_waits_only_briefly(world):
+    world.start()
+    world.cut = {0, 1}
+    world.run(10)
+    world.waited_ms.clear()
+    world.run(60)
+    assert sum(world.waited_ms) < 0.35 * 60_000
+
+
+@pytest.mark.parametrize("backup", [False, True])
+@pytest.mark.parametrize("seed", range(12))
+def test_any_cuts_are_found_and_mended_with_lldp_or_without(tmp_path, seed, backup):
+    rng = random.Random(seed)
+    world = MakeBelieve(random_network(rng, 7, 4), tmp_path)
+    world.backup = backup
+    assert world.start() == {}
+    world.cut = set(rng.sample(range(world.graph.arcs), rng.randint(1, 3)))
+    troubled = world.run(30)
+
+    working = nx.MultiGraph()
+    working.add_nodes_from(world.graph.names)
+    broken = {arc >> 1 for arc in world.cut}
+    links = world.network.links
+    working.add_edges_from((x.a, x.b) for n, x in enumerate(links) if n not in broken)
+    reached = nx.node_connected_component(working, "s1")
+    for arc in range(world.graph.arcs):
+        ends = {links[arc >> 1].a, links[arc >> 1].b}
+        if arc >> 1 not in broken:
+            assert troubled.get(arc) == (None if ends <= reached else "unidentified")
+        elif ends <= reached or not backup:
+            assert troubled[arc] == ("down" if arc in world.cut else "unidentified")
+        else:  # with probes alone, a bridge has no direction, and what is behind it is unknown
+            assert troubled[arc] == ("down?" if ends & reached else "unidentified")
+    world.cut = set()
+    assert world.run(30) == {} and not world.explorations
+
+
+def test_the_only_link_comes_back(tmp_path):
+    world = MakeBelieve(network("s1-b"), tmp_path)
+    world.backup = True
+    world.start()
+    world.cut = {0}
+    assert world.run(60) == {0: "down?", 1: "down?"}
+    world.cut = set()
+    assert world.run(5) == {}
+
+
+def test_lldp_that_stops_on_a_link_with_probes_is_no_failure(world):
+    world.start()
+    world.no_lldp = {4, 5}
+    assert world.run(20) == {} and not world.ever_down and len(world.plans) == 1
+    assert "a bridge" in world.board.snapshot.problems[0]
+    world.no_lldp = set()
+    assert world.run(2) == {} and not world.board.snapshot.problems
+
+
+def test_a_restart_as_a_backup_changes_no_flow_even_with_a_link_down(world):
+    found = replace(world.network, links=())
+    world.start(found)
+    world.cut = {world.arc("s4", "s5"), world.arc("s5", "s4")}
+    before = world.run(10)
+    plans, world.explorations, world.backup = len(world.plans), 0, True
+    assert world.start(found) == before and list(before.values()) == ["down"] * 2
+    assert len(world.plans) == plans and not world.explorations
+
+
+def test_where_it_cannot_write_the_plan_stays_and_a_cut_still_shows(world):
+    world.start()
+    world.backup, world.obstacle = True, "no"
+    world.cut = {world.arc("s3", "s11"), world.arc("s11", "s3")}
+    assert {arc for arc, status in world.run(20).items() if "down" in status} == world.cut
+    world.cut = set()
+    assert world.run(5) == {} and len(world.plans) == 1
+
+
+def test_a_plan_that_could_not_be_written_is_made_once_it_can(world):
+    world.start()
+    world.obstacle, world.cut = "no", {0, 1}
+    assert "unidentified" in world.run(20).values()
+    world.obstacle = None
+    assert world.run(3) == {0: "down", 1: "down"}
+
+
+def test_trials_keep_within_the_table_size(world):
+    world.start(table_size=20)
+    world.cut = {0, 1}
+    world.run(10)
+    for plan in world.plans:
+        rules = Counter(rule.switch for rule in rules_for(plan.topology, plan.flows))
+        assert max(rules.values()) <= 20 and rules == Counter(plan.summary.rules_per_switch)
+    world.cut = set()
+    assert "down" not in world.run(40).values()
+
+
+def test_switches_that_go_and_come_together_cause_no_plan_in_between(world):
+    world.start()
+    for step in (world.unreachable.update, world.unreachable.difference_update):
+        for half in (world.graph.names[:5], world.graph.names[5:]):
+            step(half)
+            world.run(1)
+        troubled = world.run(8)
+    assert troubled == {} and len(world.plans) == 1 and not world.ever_down
+
+
+def test_a_silent_monitor_is_covered_for_and_taken_back(tmp_path):
+    world = MakeBelieve("abilene-paper", tmp_path, monitors=("s1", "s9"))
+    world.start()
+    world.mute_hosts = {"s9"}
+    assert world.run(100) == {} and world.board.snapshot.monitors == ("s1",)
+    assert len(world.plans) == 2 and not world.ever_down
+    world.mute_hosts = set()
+    assert world.run(5) == {} and world.board.snapshot.monitors == ("s1", "s9")
+
+
+def test_one_baseline_is_relearned_and_other_congestion_stays(world):
+    world.start()
+    rerouted, congested = world.arc("s1", "s2"), world.arc("s3", "s11")
+    for arc, extra_ms in ((rerouted, 7), (rerouted ^ 1, 7), (congested, 10)):
+        world.delays_ms[arc] += extra_ms
+    assert len(world.run(5)) == 3
+    assert relearn(world.state_file, "s2", "s1")
+    world.start()
+    assert world.run(5) == {congested: "congested"}
+    assert world.link(congested).excess_ms == pytest.approx(10, abs=0.3)
+    world.delays_ms[rerouted] += 10
+    assert world.run(3) == {congested: "congested", rerouted: "congested"}
+
+
+def test_each_probe_size_has_its_own_baseline(world):
+    world.start()
+    world.delays_ms = [delay_ms + 1.2 for delay_ms in world.delays_ms]  # 1,500 bytes at 10 Mbit/s
+    assert world.start(probe_bytes=1500) == {}
+    assert set(world.start().values()) == {"congested?"}

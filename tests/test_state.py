@@ -1,0 +1,101 @@
+"""What is kept on disk: the state, the baseline in it, and the --jsonl file."""
+
+import json
+import random
+import sys
+
+import numpy as np
+import pytest
+
+from eldm import InputError
+from eldm.emulation import machine
+from eldm.inference.baseline import QuietLoop, without_link
+from eldm.monitoring.state import State, exclusive, load_state, save_state
+from eldm.outputs.journal import Journal
+from tests.helpers import ROOT, dense, plan_for, random_network, rank, run
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_forgetting_a_link_keeps_exactly_what_is_known_of_the_others(seed):
+    rng = random.Random(seed)
+    plan = plan_for(random_network(rng, rng.randint(2, 9), rng.randrange(6)))
+    graph, gone = plan.topology.graph, 2 * rng.randrange(len(plan.topology.links))
+    delays = np.array([rng.uniform(1, 9) for _ in range(graph.arcs)])
+    walks = [flow.arcs(graph) for flow in plan.flows if flow.ports]
+    loops = tuple(QuietLoop(tuple(map(graph.hop, w)), delays[w].sum(), 0.01) for w in walks)
+
+    kept = without_link(loops, graph.hop(gone))
+    arcs = [[graph.arc_from[hop[0]] for hop in loop.hops] for loop in kept]
+    assert not {gone, gone + 1} & {arc for walk in arcs for arc in walk}
+    assert [loop.rtt_ms for loop in kept] == pytest.approx([delays[w].sum() for w in arcs])
+    before = dense(walks, graph.arcs)
+    assert rank(dense(arcs, graph.arcs)) == rank(before) - rank(before[:, [gone, gone + 1]])
+
+
+def test_the_first_releases_state_opens_whole_and_keeps_its_keys(tmp_path):
+    old = ROOT / "tests/format-1/network.state.json"
+    state = load_state(old)
+    assert state.plan.probe_bytes == 44 and state.baseline_for(44) and not state.owners
+    save_state(state, tmp_path / "state.json")
+    assert load_state(tmp_path / "state.json") == state
+    saved = json.loads((tmp_path / "state.json").read_text())
+    assert saved["baseline"] == json.loads(old.read_text())["baseline"]
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"owners": {"s1": "nobody"}},
+        {"owners": {"s1": []}},
+        {"failed": [{"from": "a", "to": "b"}]},
+        {"discovered": [{"from": "a", "from_port": 1, "to": "a", "to_port": 1}]},
+        {"baselines_by_size": {"large": []}},
+    ],
+)
+def test_a_damaged_state_is_refused_and_an_empty_one_is_new(tmp_path, more):
+    (tmp_path / "state.json").write_text("")
+    assert load_state(tmp_path / "state.json") == State()
+    (tmp_path / "state.json").write_text(json.dumps({"format": "eldm.state/1", **more}))
+    with pytest.raises(InputError, match="move it away"):
+        load_state(tmp_path / "state.json")
+
+
+def test_install_locks_before_it_reads(cli, tmp_path):
+    (tmp_path / "n.yaml").write_text(f"switches: [{{name: s, address: 'unix:{tmp_path}/none'}}]")
+    (tmp_path / "n.state.json").write_text("{")
+    with exclusive(tmp_path / "n.state.json"):
+        cli("install", tmp_path / "n.yaml").refused("another ELDM is running", status=1)
+
+
+def test_relearn_names_what_is_wrong(cli, tmp_path):
+    cli("relearn", tmp_path / "n.yaml", "s1", "s2").refused("holds no plan")
+    save_state(State(plan_for("ring-4")), tmp_path / "n.state.json")
+    cli("relearn", tmp_path / "n.yaml", "s1", "s3").refused("no link joins")
+
+
+def test_half_a_line_from_a_power_cut_spoils_no_other(tmp_path):
+    (tmp_path / "log").write_text('{"n": 1}\n{"n"')
+    Journal(str(tmp_path / "log")).add({"n": 3})
+    assert (tmp_path / "log").read_text().splitlines() == ['{"n": 1}', '{"n"', '{"n": 3}']
+
+
+FILL_THE_DISK = """
+import pathlib
+from eldm.outputs.journal import Journal
+journal = Journal("log")
+pathlib.Path("ballast").write_bytes(bytes(8192))
+for n in range(9):
+    journal.add({"n": n, "text": "x" * 3000})
+pathlib.Path("ballast").unlink()
+journal.add({"n": 9})
+print(pathlib.Path("log").read_text(), end="")
+"""
+
+
+def test_a_full_disk_tears_no_line(can_run_lab, tmp_path):
+    script = f'mount -t tmpfs -o size=16k none {tmp_path} && cd {tmp_path} && exec "$@"'
+    result = run(
+        [*machine.isolation(), "sh", "-c", script, "-", sys.executable, "-c", FILL_THE_DISK]
+    )
+    assert [json.loads(line)["n"] for line in result.stdout.splitlines()] == [0, 1, 9]
+    assert result.stderr.count("No space left") == 1
