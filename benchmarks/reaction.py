@@ -56,13 +56,27 @@ class Monitored:
 
 
 @contextmanager
-def monitored(switch: str, monitors: tuple[str, ...]) -> Iterator[Monitored]:
-    """Abilene in the lab, with a monitor that has learned its baseline."""
+def abilene(switch: str, monitors: tuple[str, ...]) -> Iterator[tuple[Lab, float]]:
+    """Abilene in the lab, and the gap between probes that suits it."""
     topology = load_topology("abilene-paper")
     plan, options = plan_for_one_machine(topology, PlanOptions(monitors=monitors))
-    with start_lab(topology, plan, switch) as lab, (lab.folder / "monitor.log").open("ab") as log:
+    with start_lab(topology, plan, switch) as lab:
+        yield lab, options.gap_ms
+
+
+@contextmanager
+def monitored(switch: str, monitors: tuple[str, ...]) -> Iterator[Monitored]:
+    """Abilene in the lab, under a monitor."""
+    with abilene(switch, monitors) as (lab, gap_ms), monitor_on(lab, gap_ms) as running:
+        yield running
+
+
+@contextmanager
+def monitor_on(lab: Lab, gap_ms: float) -> Iterator[Monitored]:
+    """A monitor that has learned its baseline."""
+    with (lab.folder / "monitor.log").open("ab") as log:
         command = [sys.executable, "-m", "eldm", "monitor", str(lab.network_file)]
-        command += ["--serve", "127.0.0.1:0", "--gap-ms", str(options.gap_ms)]
+        command += ["--serve", "127.0.0.1:0", "--gap-ms", str(gap_ms)]
         process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
         try:
             while not (url := re.search(r"http://\S+?/", (lab.folder / "monitor.log").read_text())):

@@ -11,11 +11,8 @@ from pathlib import Path
 
 from benchmarks.measuring import Steal
 from benchmarks.reaction import Monitored, monitored
-from eldm.controller.client import Client
-from eldm.controller.entries import PROBES
-from eldm.controller.pipeline import load_pipeline
-from eldm.controller.schema import TableSchema
 from eldm.emulation.lab import Lab
+from tests.rival import Rival
 
 MONITORS = ("s1", "s9")
 SETTLE_S = 10
@@ -31,17 +28,8 @@ class Fault:
 
 
 def _delete_an_entry(lab: Lab, rng: random.Random) -> None:
-    rival = Client(rng.choice(lab.network.switches), election_id=1 << 64)
-    rival.open()
-    rival.wait()
-    victim = rng.choice(rival.read(TableSchema(load_pipeline().p4info, PROBES).id))
-
-    def delete(update) -> None:
-        update.type = update.DELETE
-        update.entity.table_entry.CopyFrom(victim)
-
-    rival.write([delete])
-    rival.close()
+    with Rival(rng.choice(lab.network.switches)) as rival:
+        rival.delete(rng.choice(rival.probe_entries()))
 
 
 def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
@@ -65,10 +53,8 @@ def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
     if kind == "dead agent":
         lab.kill("agent", name := rng.choice(MONITORS))
         return Fault({}, lambda: lab.restart("agent", name))
-    if kind == "lost mastership":
-        rival = Client(switch, election_id=1 << 64)
-        rival.open()
-        return Fault({}, rival.close)
+    if kind == "another controller":
+        return Fault({}, Rival(switch).close)
     if kind == "restarted switch":
         lab.restart("switch", switch.name)
     else:
@@ -89,7 +75,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=15)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    kinds = ["delay", "loss", "cut", "dead agent", "lost mastership", "restarted switch"]
+    kinds = ["delay", "loss", "cut", "dead agent", "another controller", "restarted switch"]
     kinds.append("deleted entry")
     rng, tally = random.Random(arguments.seed), Counter()
 
