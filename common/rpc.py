@@ -154,7 +154,10 @@ def describe(error: Any, address: str) -> str:
     """A failed call, in one line."""
     details = " ".join((error.details() or "").split())
     if error.code() == grpc.StatusCode.UNAVAILABLE:
-        return f"cannot reach {address} ({details.rpartition(': ')[2][:100]})"
+        cause = details.rpartition(": ")[2][:100]
+        # gRPC words one timeout in several ways, and each change would be logged as news.
+        timed_out = "timed out" in cause.lower() or "handshaker shutdown" in cause
+        return f"cannot reach {address} ({'no answer' if timed_out else cause})"
     if error.code() in (grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED):
         return f"{address} did not answer in time"
     return f"{details[:300]} ({error.code().name})"

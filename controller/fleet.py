@@ -152,7 +152,7 @@ class Controller:
             self._runs_ours(name)
             return replace(before[name], needs_pipeline=False)
 
-        return before | self._each(_lacking(before), load, before)
+        return before | self._each_writing(_lacking(before), load, before)
 
     def apply(self, wanted: Wanted, before: Differences, table: Table = PROBES) -> Differences:
         """Make a survey's changes, and read back. Every switch gets its turn to add first."""
@@ -174,8 +174,9 @@ class Controller:
             for name, found in state.items()
             if found.updates and not (found.error or found.needs_pipeline)
         ]
-        state |= self._each(changing, add, state)
-        state |= self._each([name for name in changing if not state[name].error], remove, state)
+        state |= self._each_writing(changing, add, state)
+        added = [name for name in changing if not state[name].error]
+        state |= self._each_writing(added, remove, state)
         for name, found in self.survey(wanted, table, changing).items():
             unmoved = "it accepted the writes, but reads back otherwise" if found.updates else None
             state[name] = replace(found, error=state[name].error or found.error or unmoved)
@@ -277,6 +278,19 @@ class Controller:
 
         names = list(names)
         return dict(zip(names, self._pool.map(guarded, names)))
+
+    def _each_writing(
+        self, names: Sequence[str], step: Callable[[str], Difference], fallback: Differences
+    ) -> Differences:
+        """The same, but one at a time where the role is borrowed.
+
+        Side by side, the steps wait for each other, and hold each role ten times as long.
+        """
+        borrowing = dict.fromkeys(name for name in names if self.clients[name].seat.outranked)
+        done = self._each((name for name in names if name not in borrowing), step, fallback)
+        for name in borrowing:
+            done |= self._each([name], step, fallback)
+        return done
 
 
 def _server(switch: Switch) -> tuple[str | None, int]:

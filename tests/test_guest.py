@@ -1,6 +1,7 @@
 """ELDM beside the controller that runs the network, and beside its programs. Wired by hand."""
 
 import json
+import time
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -96,6 +97,17 @@ def test_where_it_may_not_borrow_it_measures_the_rest_and_says_why(net, path, op
         monitor.settles(bc="unidentified", cb="unidentified")
         assert rival.heard == [0] and not monitor.ever("down")
         assert monitor.metric('eldm_switch_programmed{switch="b"}') == 0
+
+
+def test_a_controller_that_starts_by_pushing_its_program_is_left_to_finish(net, path):
+    with monitoring(path) as monitor, Rival(net.switches["b"]) as rival:
+        arrived = time.monotonic()
+        rival.load()
+        eventually(lambda: len(rival.heard) > 1)
+        assert time.monotonic() - arrived > 1.5
+        monitor.more_rounds()
+        monitor.settles()
+        assert rival.probe_entries() and not monitor.ever("down")
 
 
 def test_a_controller_that_keeps_deleting_is_not_fought(net, path):

@@ -1,6 +1,7 @@
 """Keeps a plan's entries on the switches, and knows which flows can be trusted."""
 
 import logging
+import math
 import time
 from collections import defaultdict
 from collections.abc import Collection
@@ -9,11 +10,13 @@ from dataclasses import replace
 from eldm.common.errors import counted
 from eldm.controller.difference import Difference
 from eldm.controller.entries import Entry, plan_entries
-from eldm.controller.fleet import Controller, problems
+from eldm.controller.fleet import Controller, Differences, problems
 from eldm.planner.model import Flow, Plan
 
 _REPAIRS, _REPAIR_WINDOW_S = 3, 120.0
 """At most so many repairs of one plan in that time, where each costs a controller its role."""
+_COURTESY_S = 2.0
+"""A controller that starts pushes its program, which erases our entries, and then its own rules."""
 
 log = logging.getLogger("eldm")
 
@@ -27,6 +30,7 @@ class Installation:
         self._confirmed: dict[str, set[Entry]] = {}
         self._audited: dict[str, tuple[object, int]] = {}
         self._repairs: dict[str, list[float]] = defaultdict(list)
+        self._shared_since: dict[str, float] = {}
         self.problems: dict[str, str] = {}
 
     def want(self, plan: Plan) -> None:
@@ -52,6 +56,9 @@ class Installation:
         versions = {name: self._version(name) for name in names}
         connected = [name for name in names if not controller.clients[name].problem]
         before = controller.survey(wanted, switches=connected)
+        if (wait_s := self._courtesy_s(before)) > 0:
+            time.sleep(wait_s)
+            before = controller.survey(wanted, switches=connected)
         after = controller.load_pipelines(controller.check_loading(before, ask=True))
         if self._wanted is not None:  # with no plan yet, leave any earlier one's entries alone
             after = controller.apply(wanted, {n: self._permitted(n, d) for n, d in after.items()})
@@ -72,6 +79,18 @@ class Installation:
             in_place = set(before[name].correct) if name in before else set()
             doubtful |= {str(e.flow) for e in wanted.get(name, ()) if e not in in_place}
         return doubtful
+
+    def _courtesy_s(self, found: Differences) -> float:
+        """How long to hold a write back for a controller that has only just arrived."""
+        now, wait_s = time.monotonic(), 0.0
+        for name, difference in found.items():
+            if not self._controller.clients[name].seat.outranked or difference.needs_pipeline:
+                self._shared_since[name] = math.inf
+                continue
+            since = self._shared_since[name] = min(self._shared_since.get(name, -math.inf), now)
+            if difference.updates:
+                wait_s = max(wait_s, since + _COURTESY_S - now)
+        return wait_s
 
     def _permitted(self, name: str, found: Difference) -> Difference:
         """The difference, with an error if it must not be written now."""
