@@ -23,8 +23,6 @@ class Access:
     """The one id to borrow with. None is whichever it takes, and can be handed back."""
     role: str = ""
     read_only: bool = False
-    stays: bool = False
-    """Whether this is the monitor, which may have left streams behind and needs LLDP again."""
 
 
 @dataclass(frozen=True, kw_only=True)

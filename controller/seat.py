@@ -41,6 +41,8 @@ class Seat:
         self._lock = threading.Lock()
         self.on_packet: Callable[[Any], None] = lambda _packet: None
         self.on_news: Callable[[], None] = lambda: None
+        self.may_have_left_a_stream = False
+        """Whether this or an earlier ELDM lost its connection without a goodbye."""
         self.borrows = 0
         """How often the role has been taken from another controller."""
 
@@ -92,7 +94,7 @@ class Seat:
             was_shut_out = self._shut_out
             self._sit_down()
             if self._shut_out and not was_shut_out:
-                if self._access.stays:
+                if self.may_have_left_a_stream:
                     self._knock()
                 time.sleep(_CLEANUP_S)
                 self._sit_down()
@@ -110,6 +112,7 @@ class Seat:
         if self._access.read_only:  # even a stream with no id would keep out a client with id 0
             return
         if self._resting is None or self._resting.ended:
+            self.may_have_left_a_stream |= bool(self._resting and not self._resting.refused)
             self._resting, self._hands_back = self._open(None), None
         standing = self.standing
         if standing and standing.taken and self._hands_back is None:

@@ -29,6 +29,7 @@ class MakeBelieve:
         self.graph, self.arc = topology.graph, topology.graph.find_arc
         self.delays_ms = configured_delays(topology)[0]
         self.cut, self.no_lldp, self.mute_hosts, self.unreachable = set(), set(), set(), set()
+        self.loss, self.absent_agents, self.sizes = {}, set(), set()
         self.backup, self.obstacle, self.look_s = False, None, 0.5
         self.state_file, self.now = folder / "state.json", time.monotonic() + 10**6
         self.plans, self.explorations, self.waited_ms = [], 0, []
@@ -114,7 +115,7 @@ class MakeBelieve:
         return {}
 
     def describe(self, destination=""):
-        hosts = self.network.monitors
+        hosts = [m for m in self.network.monitors if m.switch not in self.absent_agents]
         return {m.switch: Description(address=m.address, mac=m.mac) for m in hosts}, {}
 
     def round(self, flows, interval_ms, probes, timeout_ms, size_bytes):
@@ -125,10 +126,12 @@ class MakeBelieve:
             for _ in range(probes):
                 time_ms = sum(self.delays_ms[a] for a in arcs) + 0.3 + self._rng.expovariate(20)
                 passed = self.cut.isdisjoint(arcs) and flow.path[0] not in self.mute_hosts
+                passed = passed and all(self._rng.random() >= self.loss.get(a, 0) for a in arcs)
                 self._late_ms += [time_ms] if passed and time_ms > timeout_ms else []
                 passed = passed and time_ms <= timeout_ms
                 rtt_ms[flow.id].append(time_ms if passed else None)
                 slowest_ms = max(slowest_ms, time_ms if passed else timeout_ms)
+        self.sizes.add(size_bytes)
         self.waited_ms.append(slowest_ms)
         self.sleep((probes * interval_ms + slowest_ms) / 1000)
         return Round(Samples(rtt_ms), slowest_late_ms=late_ms)

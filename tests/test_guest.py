@@ -162,6 +162,23 @@ def test_an_empty_switch_is_left_to_the_controller_that_is_there(cli, net, tmp_p
         assert rival.heard == [0] and not pushed(net.switches["c"])
 
 
+def test_switches_that_their_controller_programs_later_are_discovered_then(net, tmp_path):
+    net.start("a", "b", "c")
+    with ExitStack() as stack:
+        rivals = [stack.enter_context(Rival(switch)) for switch in net.switches.values()]
+        path = net.network_file(tmp_path, listed=False)
+        monitor = stack.enter_context(monitoring(path, settled=False))
+        monitor.problem("let that load one")
+        for rival in rivals:
+            rival.load()
+        monitor.settles()
+
+
+def test_a_controller_with_id_0_that_came_first_is_not_disturbed(net, path):
+    with Rival(net.switches["b"], 0) as rival, monitoring(path):
+        assert rival.heard == [0]
+
+
 def one_switch(folder, address, device_id=1):
     switches = [{"name": "s", "address": address, "device_id": device_id, "ports": 0}]
     (folder / "network.yaml").write_text(json.dumps({"switches": switches}))

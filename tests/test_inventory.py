@@ -95,6 +95,8 @@ def test_a_miscabled_link_is_named_until_it_is_put_right():
     assert clock.usable.links[-1].ends == moved
     (problem,) = clock.inventory.cabling_problems()
     assert "a link from a:2 to b:2, but LLDP shows a:2 to c:9" in problem
+    clock.inventory.relist(NETWORK)
+    assert clock.inventory.cabling_problems() == [problem]
     clock.run(5, [*HOPS[2:], moved, moved[::-1]])
     clock.run(1)
     assert clock.usable.links == NETWORK.links and not clock.inventory.cabling_problems()

@@ -181,3 +181,52 @@ def test_each_probe_size_has_its_own_baseline(world):
     world.delays_ms = [delay_ms + 1.2 for delay_ms in world.delays_ms]  # 1,500 bytes at 10 Mbit/s
     assert world.start(probe_bytes=1500) == {}
     assert set(world.start().values()) == {"congested?"}
+
+
+@pytest.mark.parametrize("loss", [{0: 0.7, 1: 0.7}, {0: 0.8, 1: 0.8}, {0: 0.9}])
+def test_a_very_lossy_link_condemns_no_other(world, loss):
+    world.backup = True
+    world.start()
+    world.loss = loss
+    world.run(120)
+    world.loss = {}
+    assert world.ever_down <= {0, 1}
+    assert world.run(30).keys() <= {0, 1}
+
+
+def test_the_one_chosen_monitor_is_never_set_aside(tmp_path):
+    world = MakeBelieve("abilene-paper", tmp_path, monitors=("s1", "s9"))
+    world.start(monitors=("s1",))
+    world.mute_hosts = {"s1"}
+    world.run(10)
+    world.mute_hosts = set()
+    assert world.run(5) == {}
+
+
+def test_an_agent_that_is_a_moment_late_at_a_restart_changes_no_flow(tmp_path, monkeypatch):
+    world = MakeBelieve("abilene-paper", tmp_path, monitors=("s1", "s9"))
+    world.start()
+    describe, back_at = world.describe, world.now + 3
+
+    def late():
+        world.absent_agents = {"s9"} if world.now < back_at else set()
+        return describe()
+
+    monkeypatch.setattr(world, "describe", late)
+    assert world.start() == {} and len(world.plans) == 1
+
+
+def test_the_only_link_is_still_tried_after_a_restart(tmp_path):
+    world = MakeBelieve(network("s1-b"), tmp_path)
+    world.start()
+    world.cut, world.backup = {0, 1}, True
+    world.run(10)
+    assert world.start() == {0: "down?", 1: "down?"}
+    world.cut = set()
+    assert world.run(5) == {}
+
+
+def test_a_plan_that_is_kept_takes_the_size_asked_for(world):
+    world.start()
+    world.obstacle, world.sizes = "read-only", set()
+    assert world.start(probe_bytes=1500) == {} and world.sizes == {1500}

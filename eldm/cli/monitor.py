@@ -18,7 +18,7 @@ from eldm.cli.reaching import (
 from eldm.common.errors import InputError
 from eldm.monitoring import relearning
 from eldm.monitoring.service import Service, Setup
-from eldm.monitoring.state import exclusive
+from eldm.monitoring.state import exclusive, watched_exit
 from eldm.outputs.board import Board
 from eldm.topologies.loading import load_topology
 
@@ -35,11 +35,12 @@ def monitor(arguments: Namespace) -> None:
         open_controller(arguments, network, confirmation) as controller,
         Manager(network.agents, setup.tls) as manager,
         exclusive(state),
+        watched_exit(state) as crashed,
         serving(board, arguments.serve, arguments.public_url) as url,
     ):
         if arguments.relearn:
             relearning.forget_everything(state)
-        service = Service(setup, controller, manager, board)
+        service = Service(setup, controller, manager, board, after_a_crash=crashed)
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
 
         def after_round() -> None:

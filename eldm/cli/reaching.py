@@ -72,7 +72,6 @@ def open_controller(
         election_id=given.get("election_id"),
         role=given.get("role", ""),
         read_only="read_only" in given,
-        stays=arguments.command == "monitor",
     )
     loading = Loading(
         forbidden="no_load" in given or "read_only" in given,

@@ -32,13 +32,14 @@ class Cabling:
         self._peers: dict[End, dict[End, _Peer]] = defaultdict(dict)
         self._shared: dict[End, tuple[frozenset[End], float]] = {}
         self._listened_s = 0.0
+        self._listed: dict[frozenset[End], Link] = {}
         for link in discovered:
             self._put(KnownLink(link, False, now))
         self.relist(network, now)
 
     def relist(self, network: Topology, now: float) -> None:
         """Take the links of a new version of the network file, and keep what is known of them."""
-        self._listed = {frozenset(link.ends): link for link in network.links}
+        before, self._listed = self._listed, {frozenset(link.ends): link for link in network.links}
         self._switches = network.graph.index
         for known in self.links(ordered=False):
             heard = any(direction.expected for direction in known.directions)
@@ -55,6 +56,8 @@ class Cabling:
                 by_hop = old.hops
                 listed.directions = by_hop[link.ends], by_hop[link.ends[::-1]]
                 listed.presence, listed.audible = old.presence, old.audible
+            elif frozenset(link.ends) in before and not self._at.keys().isdisjoint(link.ends):
+                continue  # it was found to be miscabled, and the file says nothing new
             self._put(listed)
 
     def find(self, hop: Hop) -> KnownLink | None:

@@ -12,6 +12,9 @@ from eldm.topologies.model import Graph
 
 LAST_PROBES = 3
 
+_FAIR_DELIVERY = 0.5
+"""Over a path that delivers this share, 20 probes are all lost by chance once in a million."""
+
 
 @dataclass(frozen=True)
 class Duties:
@@ -59,13 +62,31 @@ def silent(flows: Iterable[Flow], samples: Samples) -> list[Flow]:
     return [flow for flow in flows if set(samples.rtt_ms.get(flow.id, ())) == {None}]
 
 
+def lossy_arcs(graph: Graph, flows: Sequence[Flow], samples: Samples) -> set[int]:
+    """The arcs that carried probes, but in no flow most of them. Silence beyond them is no sign."""
+    fair: list[Flow] = []
+    poor: list[Flow] = []
+    for flow in answered(flows, samples):
+        times = list(samples.rtt_ms[flow.id])
+        delivered = 1 - times.count(None) / len(times)
+        (fair if delivered >= _FAIR_DELIVERY else poor).append(flow)
+    return _arcs(graph, poor) - _arcs(graph, fair) if poor else set()
+
+
+def stopped(
+    graph: Graph, flows: Iterable[Flow], samples: Samples, lossy: Collection[int]
+) -> list[Flow]:
+    """The silent flows that loss elsewhere on their way does not explain."""
+    return [f for f in silent(flows, samples) if not any(arc in lossy for arc in f.arcs(graph))]
+
+
 def round_crossings(
-    graph: Graph, flows: Sequence[Flow], samples: Samples, report: Report
+    graph: Graph, flows: Sequence[Flow], samples: Samples, report: Report, lossy: Collection[int]
 ) -> dict[int, Crossing]:
     """By arc, what a round of measuring shows."""
     found = dict.fromkeys(_arcs(graph, answered(flows, last_probes(samples))), Crossing.CARRIED)
-    for arc, link in enumerate(report.links):
-        if link.status == "down":
+    for arc in _arcs(graph, stopped(graph, flows, samples, lossy)):
+        if (link := report.links[arc]).status == "down":
             found[arc] = Crossing.SUSPECT if link.ambiguous else Crossing.BLOCKED
     return found
 
@@ -74,13 +95,13 @@ def trial_crossings(
     graph: Graph,
     failed_arcs: Collection[int],
     passed: Sequence[Flow],
-    stopped: Sequence[Flow],
+    lost: Sequence[Flow],
     passed_small: Collection[Flow],
 ) -> dict[int, Crossing]:
     """By failed arc, what the trials show. `passed_small` are those that stop only large probes."""
     carried = _arcs(graph, passed)
     found: dict[int, Crossing] = {}
-    for flow in sorted(stopped, key=lambda flow: flow in passed_small):
+    for flow in sorted(lost, key=lambda flow: flow in passed_small):
         suspects = {arc for arc in flow.arcs(graph) if arc in failed_arcs} - carried
         if len({arc >> 1 for arc in suspects}) != 1:  # it may have stopped at an earlier link
             continue

@@ -45,6 +45,8 @@ class Observation:
     """Where each agent that answers is."""
     heard_by_hosts: Collection[str] = ()
     """Switches whose LLDP an agent has heard."""
+    swept: bool = True
+    """If not, the time since the last observation is no silence."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Inventory:
 
     def update(self, seen: Observation, now: float) -> None:
         """Take in a look."""
-        listened_s, self._now = min(now - self._now, _MOST_A_LOOK_S), now
+        listened_s, self._now = min(now - self._now, _MOST_A_LOOK_S * seen.swept), now
         self._heard_by_hosts = seen.heard_by_hosts
         self._cabling.update(seen.sightings, seen.listening, listened_s, now)
         for name, switch in self._switches.items():
@@ -171,15 +173,17 @@ class Inventory:
         )
         return stirring and not all(member.presence.usable for member in members)
 
-    def scope(self) -> Scope:
-        """What works now, and what has failed."""
+    def scope(self, chosen: Collection[str] = ()) -> Scope:
+        """What works now, and what has failed. Only the `chosen` monitors will be used, if any."""
         ready = {name for name, switch in self._switches.items() if switch.presence.usable}
         links = [k for k in self._cabling.links() if k.link.a in ready and k.link.b in ready]
         hosts = [self._hosts[agent] for agent in self._network.agents if agent in self._hosts]
         hosts = [h for h in hosts if h.silence_s < HOLD_S and h.monitor.switch in ready]
         monitors: dict[str, Monitor] = {}
-        # A doubtful monitor is better than none.
-        for host in [host for host in hosts if host.presence.usable] or hosts:
+        sound = [host for host in hosts if host.presence.usable]
+        if not any(not chosen or host.monitor.switch in chosen for host in sound):
+            sound = hosts  # a doubtful monitor is better than none
+        for host in sound:
             monitors.setdefault(host.monitor.switch, host.monitor)
         on_trial = {h.monitor.switch: h.monitor for h in hosts if h.monitor.switch not in monitors}
         network = replace(

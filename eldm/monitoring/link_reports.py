@@ -40,8 +40,8 @@ def link_report(
         return replace(blank, note="back up, and held out until it stays up")
     if measured is None:
         return replace(blank, note="no recent round")
-    if measured.status == "down":  # LLDP or a trial has cleared it since
-        return replace(blank, note="its flows were silent, through no fault of its own")
+    if measured.status == "down":  # but LLDP, a trial, or heavy loss on the way says otherwise
+        return replace(blank, note="its flows were silent, which another link may explain")
     if own.quiet and own.crossing and not measured.note:
         return replace(measured, note="probes cross it, and LLDP does not")
     return measured

@@ -108,7 +108,10 @@ class KnownLink:
         for direction in self.directions:
             if self.audible:
                 direction.silence_s += listened_s
-            elif not direction.lost:
+            elif (
+                not direction.lost
+                or now - max(direction.heard_at, direction.judged_at) > _RETRIAL_S
+            ):
                 direction.silence_s = 0.0
         if not self.failed and any(not x.quiet or x.crossing for x in self.directions):
             self.alive_at = now

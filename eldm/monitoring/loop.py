@@ -82,6 +82,21 @@ class MonitorLoop:
         """Connect, and discover the network."""
         self._plane.connect()
         self._watcher.first_look()
+        # After a power cut, not all come back at once, and a plan without them would be undone.
+        until = self._clock.monotonic() + _MOST_SETTLING_S
+        while self._awaits_stragglers() and self._clock.monotonic() < until:
+            self._clock.sleep(PERIOD_S)
+            self._watcher.look()
+
+    def _awaits_stragglers(self) -> bool:
+        if self._plan is None:
+            return False
+        with self._watcher.inventory() as inventory:
+            there = len(inventory.scope().network.monitors)
+        before, switches = self._plan.topology, self._plane.switches()
+        linked = {name for name, _ in before.graph.arc_from} & switches.keys()
+        expected = min(len(before.monitors), len(self._network.agents))
+        return there < expected or not all(switches[name].answers for name in linked)
 
     def look(self) -> None:
         """Check on switches, links and agents, and publish any news."""
@@ -127,6 +142,9 @@ class MonitorLoop:
         started = self._clock.monotonic()
         self._next_round = started + self._settings.probing.period_s
         self._relearn()
+        if self._watcher.should_explore():
+            with self._looking:
+                self._watcher.explore(borrow=True)
         everything = self._replan() or started >= self._next_audit
         self._plane.audit(self._network.graph.names if everything else ())
         if everything:
@@ -158,7 +176,8 @@ class MonitorLoop:
     def _replan(self) -> bool:
         """Follow the inventory. True if the switches may have something new to take."""
         with self._watcher.inventory() as inventory:
-            scope, settling = inventory.scope(), inventory.is_settling()
+            scope = inventory.scope(self._settings.planning.monitors)
+            settling = inventory.is_settling()
         # Half of a new plan would measure less than all of the old one.
         stuck = any(state.ready and state.obstacle for state in self._plane.switches().values())
         wish, now = (scope, self._settings.planning), self._clock.monotonic()
@@ -173,18 +192,24 @@ class MonitorLoop:
         self._own_problems.pop("plan", None)
         try:
             if stuck and self._plan:
-                self._plane.want(self._plan)
+                self._keep(self._plan)
             else:
                 self._adopt(plan_for(scope, self._settings.planning, self._plan))
         except EldmError as error:
             self._own_problems["plan"] = f"nothing is measured: {error}"
-            if not (self._tracker and scope.links_on_trial and scope.network.monitors):
-                self._tracker = None  # else the last plan goes on trying the links that failed
+            if not (self._plan and scope.links_on_trial and scope.network.monitors):
+                self._tracker = None
                 return False
+            self._keep(self._plan)  # it goes on trying the links that failed
         assert self._plan
         self._duties = assign_duties(self._plan, scope)
         self._track(self._plan)
         return True
+
+    def _keep(self, plan: Plan) -> None:
+        """Of the planning flags, only the probes' size needs no write."""
+        self._plan = replace(plan, probe_bytes=self._settings.planning.probe_bytes)
+        self._plane.want(plan)
 
     def _adopt(self, plan: Plan) -> None:
         self._plane.want(plan)

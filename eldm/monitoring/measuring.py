@@ -43,6 +43,7 @@ class Findings:
     since: float = -math.inf
     """No probe on which `crossings` rest was sent before this."""
     crossings: dict[Hop, Crossing] = field(default_factory=dict)
+    lossy: set[int] = field(default_factory=set)
     calibrations: dict[str, bool] = field(default_factory=dict)
     """By each monitor's address: whether its calibration flow came back."""
 
@@ -89,7 +90,8 @@ class Measurer:
         findings.add_calibrations(flows, samples)
         if evidence.answered(flows, samples):
             graph = plan.topology.graph
-            findings.add(plan, evidence.round_crossings(graph, flows, samples, report))
+            lossy = findings.lossy = evidence.lossy_arcs(graph, flows, samples)
+            findings.add(plan, evidence.round_crossings(graph, flows, samples, report, lossy))
             round_s = (probes * plan.interval_ms + timeout_ms) / 1000
             expires = ended + 2 * max(round_s, self._probing.period_s) + 2
             by_hop = _by_hop(plan, report)
@@ -106,14 +108,14 @@ class Measurer:
         samples = self._probe(flows, *pace, plan.probe_bytes).samples
         findings.add_calibrations(flows, samples)
         # Silence says nothing of a link unless its monitor can at least reach its own switch.
-        stopped = [
-            f for f in evidence.silent(flows, samples) if findings.calibrations.get(f.source)
-        ]
+        graph = plan.topology.graph
+        stopped = evidence.stopped(graph, flows, samples, findings.lossy)
+        stopped = [flow for flow in stopped if findings.calibrations.get(flow.source)]
         small: list[Flow] = []
         if stopped and plan.probe_bytes > SMALLEST_PROBE_BYTES:
             retried = self._probe(stopped, *pace, SMALLEST_PROBE_BYTES)
             small = evidence.answered(stopped, retried.samples)
-        passed, graph = evidence.answered(flows, samples), plan.topology.graph
+        passed = evidence.answered(flows, samples)
         findings.add(
             plan, evidence.trial_crossings(graph, duties.failed_arcs, passed, stopped, small)
         )

@@ -21,7 +21,7 @@ class Presence:
         """Take in whether it works now."""
         if alive != self.alive:
             self.alive, self.changed_at = alive, now
-            if not alive:
+            if self.usable:  # failing again while held out costs no plan, so it is no flap
                 self._flaps = 1 + self._flaps * 0.5 ** ((now - self._last_flap) / _FLAP_HALF_LIFE_S)
                 self._last_flap = now
         wait_s = min(4 ** min(self._flaps - 1, 10), _MAX_WAIT_S) if self._flaps else 0

@@ -32,12 +32,20 @@ class Service:
     """The caller holds the state's lock."""
 
     def __init__(
-        self, setup: Setup, controller: Controller, manager: Manager, board: Board
+        self,
+        setup: Setup,
+        controller: Controller,
+        manager: Manager,
+        board: Board,
+        *,
+        after_a_crash: bool = False,
     ) -> None:
         network, settings = setup.network, setup.settings
         state = recall(settings.state, controller)
         if settings.read_only and state.plan:  # it hears no LLDP, and can measure no other plan
             state = replace(state, discovered=unlisted_links(state.plan, network))
+        for client in controller.clients.values():
+            client.seat.may_have_left_a_stream = after_a_crash
         self._controller, self._manager = controller, manager
         self._plane = P4RuntimePlane(network, controller)
         self.loop = MonitorLoop(network, self._plane, manager, board, settings, state)

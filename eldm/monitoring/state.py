@@ -2,8 +2,9 @@
 
 import fcntl
 import json
+import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -108,6 +109,21 @@ def exclusive(path: Path, *, create: bool = True) -> Iterator[None]:
         except BlockingIOError:
             raise Busy(f"another ELDM is running with {path}; stop it first") from None
         yield
+
+
+@contextmanager
+def watched_exit(path: Path) -> Iterator[bool]:
+    """Inside `exclusive`: whether the last monitor on this state ended without warning."""
+    lock_path = path.with_name(f"{path.name}.lock")
+    abrupt = bool(lock_path.stat().st_size)
+    with suppress(OSError), lock_path.open("w") as lock:
+        print(os.getpid(), file=lock, flush=True)
+        os.fsync(lock.fileno())
+    try:
+        yield abrupt
+    finally:
+        with suppress(OSError):
+            os.truncate(lock_path, 0)
 
 
 def is_held(path: Path) -> bool:

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Protocol
 
@@ -12,13 +12,18 @@ from eldm.monitoring.dataplane import Agents, DataPlane
 from eldm.monitoring.inventory import Inventory, Observation
 from eldm.monitoring.links import FIRST_LOOK_S
 from eldm.monitoring.state import State
-from eldm.topologies.model import Monitor, Topology
+from eldm.topologies.model import Hop, Monitor, Topology
 
 PERIOD_S = 0.5
 
 _FULL_SWEEP_EVERY = 4
 _FIRST_LOOKS = 5
 """Enough frames for a lossy link."""
+_NEWCOMER_S = 3.0
+"""Ordinary sweeps may place a newcomer, and its controller may still be programming it."""
+
+_Hosts = tuple[dict[str, Monitor], set[str], dict[str, str]]
+"""Where the agents are, the switches that they have heard, and the agents' problems."""
 
 
 class Clock(Protocol):
@@ -41,7 +46,11 @@ class Watcher:
         self._looks = 0
         self._stored = state.plan.topology.monitors if state.plan else ()
         self._located: dict[str, Monitor] = {}
-        self._unplaced = False
+        self._unplaced: set[str] = set()
+        self._looked_for: set[str] = set()
+        self._strange_since: dict[str, float] = {}
+        self._listening: set[str] = set()
+        self._found: _Hosts = {}, set(), {}
         self.agent_problems: dict[str, str] = {}
 
     @contextmanager
@@ -57,43 +66,66 @@ class Watcher:
             inventory.relist(network)
 
     def first_look(self, *, borrow: bool | None = None) -> None:
-        """Look for long enough to have seen every link that passes LLDP.
-
-        That takes the primary role. By default it is borrowed only if there is no other way to
-        know any link, or any monitor.
-        """
+        """Explore. By default the primary role is borrowed only for what is not known otherwise."""
         self.look(all_ports=True)
-        if borrow is None:
+        self.explore(borrow=bool(self._strangers()) if borrow is None else borrow)
+
+    def should_explore(self) -> bool:
+        """Whether a switch or an agent has turned up that only LLDP can place."""
+        now = self._clock.monotonic()
+        self._strange_since = {x: self._strange_since.get(x, now) for x in self._strangers()}
+        return any(now - since >= _NEWCOMER_S for since in self._strange_since.values())
+
+    def _strangers(self) -> set[str]:
+        """Those not yet looked for: agents with no port and, unless links are listed, switches."""
+        ready = {name for name, state in self._plane.switches().items() if state.ready}
+        # An agent is worth another look once more switches can send it LLDP.
+        strangers = {f"agent {agent} of {len(ready)}" for agent in self._unplaced if ready}
+        if not self._network.links:
             with self.inventory() as inventory:
-                no_links = not (self._network.links or inventory.discovered())
-            borrow = no_links or (self._unplaced and not self._located)
+                linked = {name for link in inventory.discovered() for name in (link.a, link.b)}
+            strangers |= {f"switch {name}" for name in ready - linked}
+        return strangers - self._looked_for
+
+    def explore(self, *, borrow: bool) -> None:
+        """Look for long enough to have seen every link that passes LLDP."""
+        self._looked_for |= self._strangers()
+        # No agent is asked meanwhile, since a silent one would prolong a borrowed role.
         with self._plane.exploring() if borrow else nullcontext():
             for _ in range(_FIRST_LOOKS):
-                self.look(all_ports=True)
+                self._sweep(all_ports=True)
                 self._clock.sleep(FIRST_LOOK_S / _FIRST_LOOKS)
-            self.look()
+            self._sweep(all_ports=False)
+        self._found = self._find_hosts()
+        self._take_in({}, swept=False)
 
     def look(self, *, all_ports: bool = False) -> None:
         """Take in what came back since the last look, and send out the next frames."""
-        hosts, heard, problems = self._find_hosts()
+        self._found = self._find_hosts()
+        self._sweep(all_ports=all_ports)
+
+    def _sweep(self, *, all_ports: bool) -> None:
         states = self._plane.switches()
-        ready = {name for name, state in states.items() if state.ready}
-        listening = {name for name, state in states.items() if state.listening}
+        self._listening = {name for name, state in states.items() if state.listening}
         with self.inventory() as inventory:
-            overdue, spared = inventory.overdue(), inventory.ports_facing(states.keys() - listening)
+            overdue = inventory.overdue()
+            spared = inventory.ports_facing(states.keys() - self._listening)
         self._looks += 1
         all_ports = all_ports or self._looks % _FULL_SWEEP_EVERY == 0
-        sightings = self._plane.sweep(all_ports=all_ports, overdue=overdue, spared=spared)
+        self._take_in(self._plane.sweep(all_ports=all_ports, overdue=overdue, spared=spared))
+
+    def _take_in(self, sightings: Mapping[Hop, float], *, swept: bool = True) -> None:
+        hosts, heard, problems = self._found
+        ready = {name for name, state in self._plane.switches().items() if state.ready}
         with self.inventory() as inventory:
-            seen = Observation(ready, listening, sightings, hosts, heard)
+            seen = Observation(ready, self._listening, sightings, hosts, heard, swept)
             inventory.update(seen, self._clock.monotonic())
             self.agent_problems = inventory.host_problems() | problems
 
-    def _find_hosts(self) -> tuple[dict[str, Monitor], set[str], dict[str, str]]:
-        """Where the agents are, the switches that they have heard, and the agents' problems."""
+    def _find_hosts(self) -> _Hosts:
         descriptions, problems = self._agents.describe()
         uses = Counter(description.address for description in descriptions.values())
-        hosts, heard, self._unplaced = {}, set(), False
+        hosts, heard, unplaced = {}, set(), set()
         for agent, own in descriptions.items():
             end = self._plane.attachment(own.lldp_frames)
             heard |= {end[0]} if end else set()
@@ -103,11 +135,12 @@ class Watcher:
             elif end and end[0] in self._network.graph.index:
                 hosts[agent] = self._located[agent] = Monitor(*end, own.address, own.mac)
             else:
-                self._unplaced = True
+                unplaced.add(agent)
                 problems[agent] = (
                     f"it hears no LLDP from our switches, and the network file has no monitor "
                     f"with a port and the address {own.address}"
                 )
+        self._unplaced = unplaced
         return hosts, heard, problems
 
     def _last_known_port(self, agent: str, own: Description) -> tuple[str, int] | None:
