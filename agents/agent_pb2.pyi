@@ -12,20 +12,67 @@ class DescribeRequest(_message.Message):
     def __init__(self, destination: _Optional[str] = ...) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ["address", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle"]
+    __slots__ = ["address", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     LLDP_FRAMES_FIELD_NUMBER: _ClassVar[int]
     MAC_FIELD_NUMBER: _ClassVar[int]
     MAX_PROBE_BYTES_FIELD_NUMBER: _ClassVar[int]
     MAX_RATE_FIELD_NUMBER: _ClassVar[int]
     OBSTACLE_FIELD_NUMBER: _ClassVar[int]
+    WATCHES_FIELD_NUMBER: _ClassVar[int]
     address: str
     lldp_frames: _containers.RepeatedScalarFieldContainer[bytes]
     mac: str
     max_probe_bytes: int
     max_rate: float
     obstacle: str
-    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ...) -> None: ...
+    watches: bool
+    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ...) -> None: ...
+
+class Duty(_message.Message):
+    __slots__ = ["every", "expected_ms", "key", "size_bytes", "target"]
+    EVERY_FIELD_NUMBER: _ClassVar[int]
+    EXPECTED_MS_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    SIZE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    TARGET_FIELD_NUMBER: _ClassVar[int]
+    every: int
+    expected_ms: float
+    key: int
+    size_bytes: int
+    target: Target
+    def __init__(self, key: _Optional[int] = ..., target: _Optional[_Union[Target, _Mapping]] = ..., size_bytes: _Optional[int] = ..., every: _Optional[int] = ..., expected_ms: _Optional[float] = ...) -> None: ...
+
+class Observations(_message.Message):
+    __slots__ = ["events", "key", "now_s", "rtt_ms", "send_error", "sent_s"]
+    class EventsEntry(_message.Message):
+        __slots__ = ["key", "value"]
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    NOW_S_FIELD_NUMBER: _ClassVar[int]
+    RTT_MS_FIELD_NUMBER: _ClassVar[int]
+    SEND_ERROR_FIELD_NUMBER: _ClassVar[int]
+    SENT_S_FIELD_NUMBER: _ClassVar[int]
+    events: _containers.ScalarMap[str, int]
+    key: _containers.RepeatedScalarFieldContainer[int]
+    now_s: float
+    rtt_ms: _containers.RepeatedScalarFieldContainer[float]
+    send_error: str
+    sent_s: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, key: _Optional[_Iterable[int]] = ..., sent_s: _Optional[_Iterable[float]] = ..., rtt_ms: _Optional[_Iterable[float]] = ..., now_s: _Optional[float] = ..., events: _Optional[_Mapping[str, int]] = ..., send_error: _Optional[str] = ...) -> None: ...
+
+class Orders(_message.Message):
+    __slots__ = ["in_doubt", "schedule"]
+    IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULE_FIELD_NUMBER: _ClassVar[int]
+    in_doubt: _containers.RepeatedScalarFieldContainer[int]
+    schedule: Schedule
+    def __init__(self, schedule: _Optional[_Union[Schedule, _Mapping]] = ..., in_doubt: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class ProbeRequest(_message.Message):
     __slots__ = ["count", "gap_ms", "size_bytes", "targets", "timeout_ms"]
@@ -57,6 +104,16 @@ class ProbeResponse(_message.Message):
     slowest_late_ms: float
     times: _containers.RepeatedCompositeFieldContainer[Times]
     def __init__(self, times: _Optional[_Iterable[_Union[Times, _Mapping]]] = ..., events: _Optional[_Mapping[str, int]] = ..., slowest_late_ms: _Optional[float] = ...) -> None: ...
+
+class Schedule(_message.Message):
+    __slots__ = ["duties", "gap_ms", "timeout_ms"]
+    DUTIES_FIELD_NUMBER: _ClassVar[int]
+    GAP_MS_FIELD_NUMBER: _ClassVar[int]
+    TIMEOUT_MS_FIELD_NUMBER: _ClassVar[int]
+    duties: _containers.RepeatedCompositeFieldContainer[Duty]
+    gap_ms: float
+    timeout_ms: float
+    def __init__(self, duties: _Optional[_Iterable[_Union[Duty, _Mapping]]] = ..., gap_ms: _Optional[float] = ..., timeout_ms: _Optional[float] = ...) -> None: ...
 
 class Target(_message.Message):
     __slots__ = ["destination", "tos"]

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +10,10 @@ from typing import Any
 import grpc
 
 from eldm.agents import agent_pb2
+from eldm.agents.feeds import Feed, StreamFeed
+from eldm.agents.round_feed import RoundFeed
+from eldm.agents.schedule import News, Schedule
+from eldm.common.errors import EldmError
 from eldm.common.rpc import Connection, Tls, describe
 from eldm.inference.samples import Samples
 from eldm.planner.model import Flow
@@ -33,8 +37,6 @@ class Round:
     samples: Samples
     events: Counter[str] = field(default_factory=Counter)
     errors: tuple[str, ...] = ()
-    slowest_late_ms: float = 0.0
-    """Of the replies that came after their timeout, in this round or since the last."""
 
 
 class Manager:
@@ -45,6 +47,9 @@ class Manager:
         self._tls = tls
         self._pool = ThreadPoolExecutor(_MOST_THREADS)
         self._described: dict[str, agent_pb2.Description] = {}
+        self._schedules: dict[str, Schedule] = {}
+        self._in_doubt: Collection[int] = ()
+        self._feeds: dict[str, Feed] = {}
         self.relist(addresses, tls)
 
     def __enter__(self) -> "Manager":
@@ -64,7 +69,8 @@ class Manager:
                 connection.close()
 
     def close(self) -> None:
-        """Cancel any round, and disconnect."""
+        """Stop all probes, and disconnect."""
+        self.follow(Schedule())
         self.relist((), None)
         self._pool.shutdown(wait=False, cancel_futures=True)
 
@@ -95,6 +101,65 @@ class Manager:
         self._described = {a: d for a, d in self._described.items() if a in errors} | descriptions
         return descriptions, errors
 
+    def least_interval_s(self, flows: Iterable[Flow]) -> float:
+        """The shortest time in which the agents' own limits let them probe each flow once."""
+        rates = {own.address: own.max_rate for own in self._described.values() if own.max_rate}
+        counts = Counter(flow.source for flow in flows)
+        return max(
+            (n / rates[source] for source, n in counts.items() if source in rates), default=0
+        )
+
+    def follow(self, schedule: Schedule) -> None:
+        """Have the agents probe without pause, from now on."""
+        self._schedules = schedule.by_source()
+        self._tend_feeds()
+
+    def doubt(self, keys: Collection[int]) -> None:
+        """Give these duties the spare probes."""
+        self._in_doubt = keys
+        for source, feed in self._feeds.items():
+            feed.order(self._schedules[source], keys)
+
+    def news(self) -> News:
+        """What has come in since the last call."""
+        news = News(problems=self._tend_feeds())
+        for source, feed in self._feeds.items():
+            feed.empty_into(news, f"the agent at {self._schedules[source].switch}")
+        return news
+
+    def _tend_feeds(self) -> list[str]:
+        """Keep a feed from each monitor's agent, whichever that is now. Returns why any has none."""
+        feeds: dict[str, Feed] = {}
+        errors = []
+        for source, schedule in self._schedules.items():
+            try:
+                address, own = self._agent_for(source, schedule.switch, schedule.largest_bytes)
+            except EldmError as error:
+                errors.append(str(error))
+                continue
+            connection, kind = self._connections[address], StreamFeed if own.watches else RoundFeed
+            feed = self._feeds.get(source)
+            if not (type(feed) is kind and feed and feed.connection is connection):
+                feed = kind(connection, schedule)
+            feed.order(schedule, self._in_doubt)
+            feeds[source] = feed
+        for feed in set(self._feeds.values()) - set(feeds.values()):
+            feed.close()
+        self._feeds = feeds
+        return errors
+
+    def _agent_for(
+        self, source: str, switch: str, size_bytes: int
+    ) -> tuple[str, agent_pb2.Description]:
+        found = [
+            (address, own) for address, own in self._described.items() if own.address == source
+        ]
+        if not found:
+            raise EldmError(f"no agent answers for the monitor {source} at {switch}")
+        if size_bytes > SMALLEST_PROBE_BYTES and not found[-1][1].max_probe_bytes:
+            raise EldmError(f"the agent at {switch} is too old for --probe-bytes")
+        return found[-1]
+
     def round(
         self,
         flows: Iterable[Flow],
@@ -109,16 +174,13 @@ class Manager:
             by_source[flow.source].append(flow)
         if by_source.keys() - {own.address for own in self._described.values()}:
             self.describe()
-        agents = {own.address: (address, own) for address, own in self._described.items()}
 
         calls, errors = [], []
         for source, own in by_source.items():
-            if source not in agents:
-                errors.append(f"no agent answers for the monitor {source} at {own[0].path[0]}")
-                continue
-            address, description = agents[source]
-            if size_bytes > SMALLEST_PROBE_BYTES and not description.max_probe_bytes:
-                errors.append(f"the agent at {own[0].path[0]} is too old for --probe-bytes")
+            try:
+                address, description = self._agent_for(source, own[0].path[0], size_bytes)
+            except EldmError as error:
+                errors.append(str(error))
                 continue
             request = agent_pb2.ProbeRequest(
                 targets=[agent_pb2.Target(destination=f.destination, tos=f.tos) for f in own],
@@ -131,7 +193,7 @@ class Manager:
             deadline_s = 2 * sending_s + timeout_ms / 1000 + _SPARE_S
             calls.append((address, own, self._call(address, "Probe", request, deadline_s)))
 
-        rtt_ms, events, late_ms = {}, Counter[str](), 0.0
+        rtt_ms, events = {}, Counter[str]()
         for address, own, call in calls:
             try:
                 response = agent_pb2.ProbeResponse.FromString(b"".join(call.result()))
@@ -139,7 +201,6 @@ class Manager:
                 errors.append(f"the agent at {own[0].path[0]}: {describe(error, address)}")
                 continue
             events.update(dict(response.events))
-            late_ms = max(late_ms, response.slowest_late_ms)
             for flow, times in zip(own, response.times):
                 rtt_ms[flow.id] = [None if math.isnan(time) else time for time in times.rtt_ms]
-        return Round(Samples(rtt_ms), events, tuple(errors), late_ms)
+        return Round(Samples(rtt_ms), events, tuple(errors))

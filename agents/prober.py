@@ -1,37 +1,25 @@
-"""Sends rounds of paced, interleaved probes from one raw socket."""
+"""Sends rounds of paced, interleaved probes."""
 
-import select
-import socket
-import struct
 import time
 from collections.abc import Callable, Sequence
 
+from eldm.agents import echo
+from eldm.agents.echo import Target
 from eldm.agents.interface import Interface
-from eldm.agents.ledger import Ledger, Target, nonce_of
-from eldm.common.packets import MAX_FRAME_BYTES
-from eldm.common.stamps import ANCILLARY_BYTES, request_stamps, stamp_ns
+from eldm.agents.ledger import Ledger
+from eldm.agents.sockets import READS_AT_ONCE, READS_TO_EMPTY, Pace, ProbeSocket
 
-_TTL = 255
-_SOL_RAW, _ICMP_FILTER = 255, 1
-_IP_MTU_DISCOVER, _NEVER_FRAGMENT = 10, 3
-_ALL_BUT_ECHO_REPLIES = struct.pack("@I", 0xFFFFFFFE)
-_BUFFER_BYTES = 1 << 20
-_READS_AT_ONCE = 64
-_READS_TO_EMPTY = _BUFFER_BYTES // 128
-"""More than the buffer holds, since the kernel charges each packet several hundred bytes."""
 _CHECK_EVERY_S = 0.1
 _ROUNDS_REMEMBERED = 100
 """A minute or so of rounds, whose replies may still come."""
 
 
 class Prober:
-    """One round at a time. The socket and the pace carry over from each to the next."""
+    """One round at a time. The socket carries over from each to the next."""
 
-    def __init__(self, max_rate: float) -> None:
-        self._least_gap_s = 1 / max_rate
-        self._last_sent = -self._least_gap_s
-        self._socket: socket.socket | None = None
-        self._interface: Interface | None = None
+    def __init__(self, pace: Pace) -> None:
+        self._pace = pace
+        self._socket: ProbeSocket | None = None
         self._earlier: dict[bytes, Ledger] = {}
 
     def round(
@@ -48,87 +36,51 @@ class Prober:
 
         An OSError ends the round: replies that we failed to read must not pass for lost probes.
         """
-        gap_s = max(gap_ms / 1000, self._least_gap_s)
-        total, number, due = count * len(targets), 0, self._last_sent + self._least_gap_s
+        total, number, due = count * len(targets), 0, 0.0
         try:
             sock = self._socket_on(interface)
-            self._drain(sock, ledger, _READS_TO_EMPTY)
+            self._drain(sock, ledger, READS_TO_EMPTY)
             while (number < total or ledger.outstanding) and still_wanted():
                 wait_s = due - time.monotonic()
-                if wait_s > 0:
-                    select.select([sock], [], [], min(wait_s, _CHECK_EVERY_S))
-                elif number < total:
-                    self._last_sent = time.monotonic()
+                if wait_s <= 0 and number < total and not (wait_s := self._pace.wait_s()):
+                    due = time.monotonic() + (gap_ms if number + 1 < total else timeout_ms) / 1000
                     _send(sock, ledger, number, targets[number % len(targets)])
                     number += 1
-                    due = self._last_sent + (gap_s if number < total else timeout_ms / 1000)
-                self._drain(sock, ledger, _READS_AT_ONCE)
-                if wait_s <= 0 and number == total and time.monotonic() >= due:
+                sock.wait(min(wait_s, _CHECK_EVERY_S))
+                over = number == total and time.monotonic() >= due
+                self._drain(sock, ledger, READS_TO_EMPTY if over else READS_AT_ONCE)
+                if over:
                     break
         except OSError:
-            self._interface = None  # so the next round opens a new socket
+            self._close()  # so the next round opens a new socket
             raise
         self._earlier[ledger.nonce] = ledger
         if len(self._earlier) > _ROUNDS_REMEMBERED:
             del self._earlier[next(iter(self._earlier))]
         return ledger.close()
 
-    def _socket_on(self, interface: Interface) -> socket.socket:
-        if self._socket is None or interface != self._interface:
-            if self._socket:
-                self._socket.close()
-            self._socket, self._interface = _probe_socket(interface), interface
+    def _socket_on(self, interface: Interface) -> ProbeSocket:
+        if self._socket is None or interface != self._socket.interface:
+            self._close()
+            self._socket = ProbeSocket(interface)
         return self._socket
 
-    def _drain(self, sock: socket.socket, ledger: Ledger, most: int) -> None:
-        for _ in range(most):
-            try:
-                datagram, ancillary, _, _ = sock.recvmsg(MAX_FRAME_BYTES, ANCILLARY_BYTES)
-            except BlockingIOError:
-                return
-            reply = datagram, stamp_ns(ancillary), _clock_offset_ns()
-            if earlier := self._earlier.get(nonce_of(datagram)):
-                ledger.received_for(earlier, *reply)
-            else:
-                ledger.received(*reply)
+    def _close(self) -> None:
+        if self._socket:
+            self._socket.close()
+        self._socket = None
+
+    def _drain(self, sock: ProbeSocket, ledger: Ledger, most: int) -> None:
+        for datagram, when in sock.replies(most):
+            nonce = echo.nonce_of(datagram)
+            if earlier := self._earlier.get(nonce):
+                ledger.received_for(earlier, datagram, when)
+            elif nonce == ledger.nonce or not echo.is_ours(nonce):
+                ledger.received(datagram, when)
 
 
-def _probe_socket(interface: Interface) -> socket.socket:
-    """A socket that can send by this one interface only. It needs CAP_NET_RAW."""
-    sock = socket.socket(
-        socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_ICMP
-    )
+def _send(sock: ProbeSocket, ledger: Ledger, number: int, target: Target) -> None:
     try:
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.name.encode())
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
-        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
-        sock.setsockopt(_SOL_RAW, _ICMP_FILTER, _ALL_BUT_ECHO_REPLIES)
-        request_stamps(sock)
-        sock.bind((interface.address, 0))
-    except OSError:
-        sock.close()
-        raise
-    return sock
-
-
-def _send(sock: socket.socket, ledger: Ledger, number: int, target: Target) -> None:
-    message, address = ledger.request(number), (target.destination, 0)
-    send, offset_ns = sock.sendto, _clock_offset_ns()
-    try:
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
-        now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
-        send(message, address)
+        ledger.sent(number, sock.send(ledger.request(number), target))
     except OSError:
         ledger.events["send_error"] += 1  # it never met the network, so it is not a loss
-    else:
-        ledger.sent(number, now_ns, offset_ns)
-
-
-def _clock_offset_ns() -> int:
-    """The wall clock minus the monotonic one, read again if we were interrupted in between."""
-    for _ in range(5):
-        before, wall, after = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
-        if after - before < 20_000:
-            break
-    return wall - before

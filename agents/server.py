@@ -1,29 +1,35 @@
-"""The agent's gRPC server, and the limits that it holds callers to."""
+"""The agent's gRPC server."""
 
 import ipaddress
 import os
 import socket
 import threading
+import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import grpc
 
 from eldm.agents import agent_pb2
+from eldm.agents.echo import Target
 from eldm.agents.interface import Interface, missing_next_hop, read_interface
-from eldm.agents.ledger import Ledger, Target
+from eldm.agents.ledger import Ledger
+from eldm.agents.limits import Limits, Refusal, parse_address
 from eldm.agents.listener import Listener
 from eldm.agents.prober import Prober
+from eldm.agents.sockets import Pace, ProbeSocket
+from eldm.agents.streamer import Assignment, Streamer
 from eldm.common.errors import EldmError, InputError
 from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
 from eldm.common.stamps import keep_stamping
-from eldm.planner.options import LARGEST_PROBE_BYTES, SMALLEST_PROBE_BYTES
 
-MAX_PROBES_A_ROUND = 2_000_000
-MAX_WAIT_MS = 3_600_000
+MOST_WATCHERS = 4
+"""A monitor that lost power keeps its place until gRPC gives up on it, and must not bar the next."""
+
+_HEARTBEAT_S = 0.25
 
 # A caller that loses power says no goodbye, and its round would keep the next caller out.
 _DROP_DEAD_CALLERS = (
@@ -40,7 +46,7 @@ class Agent:
     def __init__(
         self, interface: str, allowed: Sequence[ipaddress.IPv4Network], max_rate: float
     ) -> None:
-        self._name, self._allowed, self._max_rate = interface, allowed, max_rate
+        self._name, self._limits, self._max_rate = interface, Limits(allowed), max_rate
         at_start = read_interface(interface)
         self.first_address = at_start.address
         try:
@@ -51,13 +57,17 @@ class Agent:
                 "AmbientCapabilities=CAP_NET_RAW under systemd"
             ) from None
         self._stamping = keep_stamping()
-        self._prober, self._round = Prober(max_rate), threading.Lock()
+        self._pace = Pace(max_rate)
+        self._prober, self._round = Prober(self._pace), threading.Lock()
+        self._watchers = threading.Semaphore(MOST_WATCHERS)
 
     @contextmanager
     def _interface(self, context: Any) -> Iterator[Interface]:
-        """The interface as it is now. What goes wrong with it fails the call."""
+        """The interface as it is now. What goes wrong with it, or is refused, fails the call."""
         try:
             yield read_interface(self._name)
+        except Refusal as refusal:
+            context.abort(refusal.code, str(refusal))
         except EldmError as error:
             context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error))
         except OSError as error:
@@ -69,8 +79,8 @@ class Agent:
         with self._interface(context) as interface:
             obstacle = None
             if request.destination:
-                address = _address(request.destination, context)
-                obstacle = self._forbidden(address) or missing_next_hop(self._name, address)
+                address = parse_address(request.destination)
+                obstacle = self._limits.forbidden(address) or missing_next_hop(self._name, address)
             return agent_pb2.Description(
                 address=interface.address,
                 mac=interface.mac,
@@ -78,23 +88,22 @@ class Agent:
                 lldp_frames=self._listener.frames(interface),
                 max_probe_bytes=interface.mtu,
                 obstacle=obstacle,
+                watches=True,
             )
 
     def probe(self, request: agent_pb2.ProbeRequest, context: Any) -> agent_pb2.ProbeResponse:
         """The Probe call."""
-        self._check(request, context)
+        with self._interface(context) as interface:
+            size = self._limits.check_round(request, interface)
         targets = [Target(target.destination, target.tos) for target in request.targets]
-        size = request.size_bytes or SMALLEST_PROBE_BYTES
         ledger = Ledger(targets, request.timeout_ms, size)
-        # One round at a time, so that the cap holds across callers. A cancelled one ends soon.
+        # Rounds share a socket, so they take turns. A cancelled one ends soon.
         if not self._round.acquire(timeout=1):
             context.abort(
                 grpc.StatusCode.RESOURCE_EXHAUSTED, "the agent is busy with another round"
             )
         try:
             with self._interface(context) as interface:
-                if size > interface.mtu:
-                    raise EldmError(f"{self._name} has an MTU of {interface.mtu}, below {size}")
                 pace = request.count, request.gap_ms, request.timeout_ms
                 times = self._prober.round(interface, ledger, targets, *pace, context.is_active)
                 if read_interface(self._name) != interface:  # what was lost, was lost here
@@ -107,35 +116,62 @@ class Agent:
             slowest_late_ms=ledger.slowest_late_ms,
         )
 
-    def _check(self, request: agent_pb2.ProbeRequest, context: Any) -> None:
-        invalid = grpc.StatusCode.INVALID_ARGUMENT
-        if not 0 < request.count * len(request.targets) <= MAX_PROBES_A_ROUND:
-            context.abort(invalid, f"a round has 1 to {MAX_PROBES_A_ROUND:,} probes")
-        if not (0 <= request.gap_ms <= MAX_WAIT_MS and 0 < request.timeout_ms <= MAX_WAIT_MS):
-            context.abort(invalid, f"the gap and the timeout are 0 to {MAX_WAIT_MS:,} ms")
-        if any(target.tos > 255 for target in request.targets):
-            context.abort(invalid, "a ToS is one byte")
-        if request.size_bytes and not (
-            SMALLEST_PROBE_BYTES <= request.size_bytes <= LARGEST_PROBE_BYTES
-        ):
-            sizes = f"{SMALLEST_PROBE_BYTES} to {LARGEST_PROBE_BYTES:,}"
-            context.abort(invalid, f"a probe has {sizes} bytes")
-        for destination in {target.destination for target in request.targets}:
-            if reason := self._forbidden(_address(destination, context)):
-                context.abort(grpc.StatusCode.PERMISSION_DENIED, reason)
+    def watch(
+        self, orders: Iterator[agent_pb2.Orders], context: Any
+    ) -> Iterator[agent_pb2.Observations]:
+        """The Watch call. It lasts until the caller cancels it."""
+        if not self._watchers.acquire(blocking=False):
+            reason = f"the agent already probes for {MOST_WATCHERS} monitors"
+            context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, reason)
+        ended, pool = threading.Event(), ThreadPoolExecutor(2)
+        try:
+            with self._interface(context) as interface:
+                sock = ProbeSocket(interface)
+                streamer = Streamer(sock, self._pace)
 
-    def _forbidden(self, address: ipaddress.IPv4Address) -> str | None:
-        if any(address in prefix for prefix in self._allowed):
-            return None
-        return f"the agent may not probe {address}; start it with --allow for that prefix"
+                def probe() -> None:
+                    with closing(sock):
+                        streamer.run(lambda: context.is_active() and not ended.is_set())
 
+                work: list[Future[None]] = [pool.submit(probe)]
+                work.append(pool.submit(self._obey, orders, streamer, interface))
+                while context.is_active():
+                    batch = streamer.read(_HEARTBEAT_S)
+                    for done in filter(Future.done, work):
+                        done.result()
+                    keys, sent_s, rtt_ms = zip(*batch.fates) if batch.fates else ((), (), ())
+                    yield agent_pb2.Observations(
+                        key=keys,
+                        sent_s=sent_s,
+                        rtt_ms=rtt_ms,
+                        now_s=time.monotonic(),
+                        events=batch.events,
+                        send_error=batch.send_error,
+                    )
+        finally:
+            ended.set()
+            pool.shutdown(wait=False)
+            self._watchers.release()
 
-def _address(text: str, context: Any) -> ipaddress.IPv4Address:
-    try:
-        return ipaddress.IPv4Address(text)
-    except ValueError:
-        context.abort(grpc.StatusCode.INVALID_ARGUMENT, f"{text[:50]!r} is not an IPv4 address")
-        raise
+    def _obey(
+        self, orders: Iterator[agent_pb2.Orders], streamer: Streamer, interface: Interface
+    ) -> None:
+        with suppress(grpc.RpcError):  # the caller has gone
+            for order in orders:
+                if order.HasField("schedule"):
+                    schedule = order.schedule
+                    sizes = self._limits.check_schedule(schedule, interface)
+                    duties = {
+                        d.key: Assignment(
+                            Target(d.target.destination, d.target.tos),
+                            size,
+                            d.every or 1,
+                            d.expected_ms,
+                        )
+                        for d, size in zip(schedule.duties, sizes)
+                    }
+                    streamer.set_schedule(duties, schedule.gap_ms, schedule.timeout_ms)
+                streamer.set_doubts(self._limits.check_doubts(order.in_doubt))
 
 
 def check_exposure(listen: str, tls: Tls | None, *, insecure: bool) -> None:
@@ -158,9 +194,12 @@ def serve(agent: Agent, listen: str, tls: Tls | None = None) -> tuple[Any, int]:
             ("Probe", agent.probe, agent_pb2.ProbeRequest),
         )
     }
+    methods["Watch"] = grpc.stream_stream_rpc_method_handler(
+        agent.watch, agent_pb2.Orders.FromString, agent_pb2.Observations.SerializeToString
+    )
     handler = grpc.method_handlers_generic_handler("eldm.agent.v1.Agent", methods)
     options = (*SERVER_OPTIONS, *_DROP_DEAD_CALLERS)
-    server = grpc.server(ThreadPoolExecutor(4), [handler], options=options)
+    server = grpc.server(ThreadPoolExecutor(4 + MOST_WATCHERS), [handler], options=options)
     if listen.startswith("unix:"):
         _check_vacant(Path(listen.removeprefix("unix:")))
     mask = os.umask(0o077)

@@ -4,7 +4,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import accuracy, computing, guest, lab, reaction
+from benchmarks import accuracy, computing, guest, lab, queues, reaction
 from eldm.emulation import machine
 
 IN_PROCESS = {
@@ -18,6 +18,8 @@ IN_THE_LAB = {
     "stages": lab.stages,
     "timing": lab.timing,
     "reaction": reaction.reaction,
+    "fifty": reaction.fifty,
+    "queues": queues.queues,
     "sharing": guest.sharing,
     "recovery": guest.recovery,
     "largest": lab.largest,

@@ -10,15 +10,17 @@ import time
 import urllib.request
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 
 from benchmarks.measuring import Steal, verdict
-from eldm import PlanOptions, load_topology
+from eldm import PlanOptions, Topology, load_topology
+from eldm.controller.fleet import Controller
 from eldm.emulation.lab import Lab, start_lab
-from eldm.emulation.session import plan_for_one_machine
+from eldm.emulation.session import plan_for_one_machine, program_lab
 
 _GIVE_UP_S = 60
+POLL_S = 0.025
 
 
 @dataclass(frozen=True)
@@ -27,16 +29,16 @@ class Monitored:
     process: subprocess.Popen[bytes]
     url: str
 
-    def links(self, since: float) -> dict[int, dict]:
-        """The API's links, by the lab's arcs."""
+    def links(self, since: float = 0) -> dict[int, dict]:
+        """The API's links by the lab's arcs, less those last measured before `since`."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with opener.open(f"{self.url}api/v1/links", timeout=10) as response:
-            report = json.load(response)
-        links = report["links"] if (report["measured_at"] or 0) >= since else []
+            links = json.load(response)["links"]
+        links = [x for x in links if time.time() - (x["age_s"] or 0) >= since]
         return {self.lab.topology.graph.arc_from[x["from"], x["from_port"]]: x for x in links}
 
     def troubled(self, since: float = 0) -> dict[int, str]:
-        """The arcs that are not ok with a baseline, in a round that ended after `since`."""
+        """The arcs that are not ok with a baseline, by probes sent after `since`."""
         links = self.links(since)
         statuses = {arc: links.get(arc, {}) for arc in range(self.lab.topology.graph.arcs)}
         return {
@@ -51,23 +53,37 @@ class Monitored:
         while not condition(self.troubled(since)):
             if time.monotonic() - started > _GIVE_UP_S:
                 return float("inf")
-            time.sleep(0.1)
+            time.sleep(POLL_S)
         return time.monotonic() - started
 
 
 @contextmanager
-def abilene(switch: str, monitors: tuple[str, ...]) -> Iterator[tuple[Lab, float]]:
-    """Abilene in the lab, and the gap between probes that suits it."""
-    topology = load_topology("abilene-paper")
+def lab_of(
+    topology: Topology, switch: str, monitors: tuple[str, ...], hosts: tuple[str, ...] = ()
+) -> Iterator[tuple[Lab, float]]:
+    """A lab, and the gap between probes that suits it."""
     plan, options = plan_for_one_machine(topology, PlanOptions(monitors=monitors))
-    with start_lab(topology, plan, switch) as lab:
+    with start_lab(topology, plan, switch, hosts) as lab:
+        if hosts:  # they need routes
+            with Controller(lab.network.switches) as controller:
+                program_lab(lab, controller, plan)
         yield lab, options.gap_ms
 
 
+def abilene(switch: str, monitors: tuple[str, ...]) -> AbstractContextManager[tuple[Lab, float]]:
+    """Abilene in the lab."""
+    return lab_of(load_topology("abilene-paper"), switch, monitors)
+
+
 @contextmanager
-def monitored(switch: str, monitors: tuple[str, ...]) -> Iterator[Monitored]:
-    """Abilene in the lab, under a monitor."""
-    with abilene(switch, monitors) as (lab, gap_ms), monitor_on(lab, gap_ms) as running:
+def monitored(
+    switch: str, monitors: tuple[str, ...], name: str = "abilene-paper"
+) -> Iterator[Monitored]:
+    """A network in the lab, under a monitor."""
+    with (
+        lab_of(load_topology(name), switch, monitors) as (lab, gap_ms),
+        monitor_on(lab, gap_ms) as running,
+    ):
         yield running
 
 
@@ -90,36 +106,64 @@ def monitor_on(lab: Lab, gap_ms: float) -> Iterator[Monitored]:
             process.wait()
 
 
-def reaction(switch: str) -> None:
-    """Ten faults of each kind, on different links, at random moments in the round."""
-    rng, times = random.Random(0), defaultdict(list)
-    with monitored(switch, ("s1",)) as running:
-        lab, steal = running.lab, Steal()
-        for link in rng.sample(range(14), 10):
-            arc = 2 * link + rng.randrange(2)
-            time.sleep(rng.random())
-            lab.impair(arc, extra_ms=10)
-            congested = {arc: "congested"}
-            times["+10 ms shows on that direction alone", 3].append(running.until(congested.__eq__))
-            time.sleep(rng.random())
-            lab.impair(arc, extra_ms=0)
-            times["it clears", 5].append(running.until(lambda troubled: not troubled))
+def _delay(running: Monitored, arc: int, rng: random.Random) -> tuple[float, float]:
+    """The seconds until +10 ms shows on that direction alone, and until it has cleared."""
+    time.sleep(1 + rng.random())
+    running.lab.impair(arc, extra_ms=10)
+    shown_s = running.until({arc: "congested"}.__eq__)
+    time.sleep(1 + rng.random())
+    running.lab.impair(arc, extra_ms=0)
+    return shown_s, running.until(lambda troubled: not troubled)
 
-            time.sleep(rng.random())
-            cut = {arc: "down", arc ^ 1: "down"}
-            for direction in cut:
-                lab.impair(direction, loss=1)
-            after_any_earlier_round = time.time() + 2.2
-            down_s = running.until(lambda troubled, cut=cut: cut.items() <= troubled.items())
-            times["a cut link is down", 5].append(down_s)
-            again_s = running.until(cut.__eq__, after_any_earlier_round)
-            times["all others are measured again", 10].append(down_s + again_s)
-            for direction in cut:
-                lab.impair(direction, loss=0)
-            running.until(lambda troubled: not troubled)
+
+def _cut(running: Monitored, arc: int, rng: random.Random) -> tuple[float, float]:
+    """The seconds until both directions are down, and until later probes have measured the rest."""
+    time.sleep(1 + rng.random())
+    cut = {arc: "down", arc ^ 1: "down"}
+    for direction in cut:
+        running.lab.impair(direction, loss=1)
+    down_s = running.until(lambda troubled: cut.items() <= troubled.items())
+    again_s = running.until(cut.__eq__, time.time())
+    for direction in cut:
+        running.lab.impair(direction, loss=0)
+    running.until(lambda troubled: not troubled)
+    return down_s, down_s + again_s
+
+
+def _print(times: dict[tuple[str, float], list[float]], steal: Steal) -> None:
     for (what, target_s), seconds in times.items():
         print(
-            f"{what}: median {statistics.median(seconds):.1f} s, worst {max(seconds):.1f} s "
+            f"{what}: median {statistics.median(seconds):.2f} s, worst {max(seconds):.2f} s "
             f"(target {target_s} s: {verdict(max(seconds) <= target_s)})"
         )
-    print(f"steal {steal.share():.0%}")
+    print(f"steal {steal.share():.0%}", flush=True)
+
+
+def reaction(switch: str) -> None:
+    """On Abilene, a fault of each kind on each link, at random moments."""
+    rng, times = random.Random(0), defaultdict(list)
+    with monitored(switch, ("s1",)) as running:
+        steal = Steal()
+        for link in rng.sample(range(14), 14):
+            arc = 2 * link + rng.randrange(2)
+            measures = (
+                ("+10 ms shows on that direction alone", 0.5),
+                ("it clears", 2),
+                ("a cut link is down", 1),
+                ("all others are measured again", 3),
+            )
+            for what, seconds in zip(
+                measures, (*_delay(running, arc, rng), *_cut(running, arc, rng))
+            ):
+                times[what].append(seconds)
+    _print(times, steal)
+
+
+def fifty(switch: str) -> None:
+    """+10 ms on twelve directions of germany50, from one monitor."""
+    rng = random.Random(0)
+    with monitored(switch, (), "germany50") as running:
+        steal, arcs = Steal(), rng.sample(range(running.lab.topology.graph.arcs), 12)
+        shown, cleared = zip(*(_delay(running, arc, rng) for arc in arcs))
+    _print({("+10 ms shows on that direction alone", 2): list(shown)}, steal)
+    print(f"it clears: median {statistics.median(cleared):.2f} s, worst {max(cleared):.2f} s")

@@ -1,4 +1,4 @@
-"""`make soak`: random faults against a running monitor, one at a time, for a quarter of an hour."""
+"""`make soak`: random faults against a running monitor, one at a time, for half an hour."""
 
 import argparse
 import random
@@ -38,9 +38,13 @@ def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
     def clear() -> None:
         for direction in (arc, arc ^ 1):
             lab.impair(direction, 0, 0)
+            lab.burst(direction, 0)
 
     if kind == "delay":
         lab.impair(arc, extra_ms=rng.uniform(10, 30))
+        return Fault({arc: "congested"}, clear)
+    if kind == "bursts":
+        lab.burst(arc, rng.uniform(35, 50))
         return Fault({arc: "congested"}, clear)
     if kind == "loss":
         lab.impair(arc, loss=0.2)
@@ -62,6 +66,28 @@ def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
     return Fault({})
 
 
+class _Watch:
+    """Looks for wrong blame from a fault's first moment until all is well again."""
+
+    def __init__(self, running: Monitored, fault: Fault) -> None:
+        self._running, self._fault, self._began = running, fault, time.monotonic()
+        self.blamed: dict[str, str] = {}
+
+    def note(self, troubled: dict[int, str]) -> dict[int, str]:
+        for arc, status in troubled.items():
+            if status in ("congested", "lossy", "down") and arc not in self._fault.expected:
+                when = f"{status} at {time.monotonic() - self._began:.1f} s"
+                self.blamed.setdefault(self._running.lab.network.graph.label(arc), when)
+        return troubled
+
+    def during(self, seconds: float) -> list[dict[int, str]]:
+        seen, until = [], time.monotonic() + seconds
+        while time.monotonic() < until:
+            seen.append(self.note(self._running.troubled()))
+            time.sleep(0.1)
+        return seen
+
+
 def usage(running: Monitored) -> str:
     folder = Path(f"/proc/{running.process.pid}")
     status = dict(re.findall(r"(\w+):\s+(\d+)", (folder / "status").read_text()))
@@ -72,11 +98,11 @@ def usage(running: Monitored) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak")
     parser.add_argument("--switch", default="auto")
-    parser.add_argument("--minutes", type=float, default=15)
+    parser.add_argument("--minutes", type=float, default=30)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     kinds = ["delay", "loss", "cut", "dead agent", "another controller", "restarted switch"]
-    kinds.append("deleted entry")
+    kinds += ["deleted entry", "bursts"]
     rng, tally = random.Random(arguments.seed), Counter()
 
     with monitored(arguments.switch, MONITORS) as running:
@@ -84,22 +110,18 @@ def main() -> None:
         while time.monotonic() < end:
             kind = rng.choice(kinds)
             fault = inject(kind, running.lab, rng)
-            time.sleep(SETTLE_S)
-            steal, blamed, missed = Steal(), {}, False
-            for _ in range(2 * WATCH_S):
-                troubled = running.troubled()
-                missed |= not fault.expected.items() <= troubled.items()
-                blamed |= {
-                    running.lab.network.graph.label(arc): status
-                    for arc, status in troubled.items()
-                    if status in ("congested", "lossy", "down") and arc not in fault.expected
-                }
-                time.sleep(0.5)
+            steal, watch = Steal(), _Watch(running, fault)
+            watch.during(SETTLE_S)
+            missed = not all(
+                fault.expected.items() <= seen.items() for seen in watch.during(WATCH_S)
+            )
             outcome = f"{kind}: {'MISSED' if missed else 'handled'}, steal {steal.share():.0%}"
             fault.undo()
-            recovery_s = running.until(lambda troubled: not troubled)
+            recovery_s = running.until(lambda troubled, watch=watch: not watch.note(troubled))
+            blamed = watch.blamed
             tally.update(faults=1, missed=missed, blamed=bool(blamed), stuck=recovery_s > 60)
-            wrongly = f", WRONGLY BLAMED {blamed}" if blamed else ""
+            truth = [running.lab.network.graph.label(arc) for arc in fault.expected]
+            wrongly = f", WRONGLY BLAMED {blamed}, not {truth}" if blamed else ""
             print(
                 f"{outcome}{wrongly}; all ok after {recovery_s:.0f} s; {usage(running)}", flush=True
             )

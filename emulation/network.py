@@ -1,5 +1,6 @@
 """The Mininet network. This runs inside the lab's namespaces, and only there."""
 
+import math
 import socket
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from mininet.net import Mininet
 from mininet.node import Node, Switch
 
 from eldm.common.errors import EldmError
+from eldm.emulation.bursts import BURST_MBPS, Bursts
 from eldm.emulation.impairment import DelayLine, Impairment, has_netem, netem_command, rate_command
 from eldm.emulation.switches import switch_command
 from eldm.topologies.delays import configured_delays
@@ -33,6 +35,7 @@ class Network:
         self._topology, self._kind, self._agents, self._folder = topology, switch, agents, folder
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._logs: dict[str, Path] = {}
+        self._bursts: dict[int, Bursts] = {}
         self._line: DelayLine | None = None
         rates = [link.capacity_mbps for link in topology.links for _ in range(2)]
         delays_ms, _ = configured_delays(topology)
@@ -101,6 +104,19 @@ class Network:
         if extra_ms is not None:
             impairment = replace(impairment, delay_ms=self._configured[arc].delay_ms + extra_ms)
         self._apply(arc, impairment if loss is None else replace(impairment, loss=loss))
+
+    def burst(self, arc: int, peak_ms: float) -> None:
+        """Fill an arc's queue to that depth every so often. 0 ends that."""
+        if running := self._bursts.pop(arc, None):
+            running.stop()
+        rate_mbps = self._configured[arc].rate_mbps
+        if peak_ms:
+            rate_mbps = min(rate_mbps or BURST_MBPS, BURST_MBPS)
+            self._bursts[arc] = Bursts(self._interface(arc), peak_ms, rate_mbps)
+        if rate_mbps != self.impairments[arc].rate_mbps:
+            self._apply(arc, replace(self.impairments[arc], rate_mbps=rate_mbps))
+            if not self._line:
+                _run(None, *rate_command(self._interface(arc), rate_mbps or math.inf))
 
     def start(self, switches: list[str], agents: list[str]) -> None:
         """Start the switches and the agents at these switches, and wait until all listen."""

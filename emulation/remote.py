@@ -114,8 +114,16 @@ class Remote:
         """Set the delay added to an arc, or its loss. A loss of 1 cuts it."""
         self._ask("impair", arc=arc, extra_ms=extra_ms, loss=loss)
 
-    def start_traffic(self, source: str, target: str, mbps: float) -> None:
-        """Send UDP with iperf between the hosts at two switches."""
+    def burst(self, arc: int, peak_ms: float) -> None:
+        """Fill an arc's queue to that depth every 100 to 300 ms. 0 ends that."""
+        self._ask("burst", arc=arc, peak_ms=peak_ms)
+
+    def stop_traffic(self, source: str, target: str) -> None:
+        """End what `start_traffic` began."""
+        self._ask("stop", label=f"iperf {source} {target}")
+
+    def start_traffic(self, source: str, target: str, mbps: float | None) -> None:
+        """Run iperf between the hosts at two switches: UDP at that rate, or with none, TCP."""
         self._ask("traffic", source=source, target=target, mbps=mbps)
 
     def kill(self, kind: str, switch: str) -> None:

@@ -1,10 +1,12 @@
-"""A seeded model of a network: no root, no Linux and no packets."""
+"""A seeded model of a network, which gives whole rounds of samples. timeline.py gives streams."""
 
+import random
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from eldm.emulation.queueing import bursty
 from eldm.inference.arrays import incidence
 from eldm.inference.samples import Samples
 from eldm.planner.model import Plan
@@ -25,6 +27,8 @@ class Conditions:
     """A standing queue."""
     queue_ms: Mapping[int, float] = field(default_factory=dict)
     """The mean of an exponential wait, drawn for each probe."""
+    burst_ms: Mapping[int, float] = field(default_factory=dict)
+    """The depth to which bursts fill a queue, five times a second."""
     loss: Mapping[int, float] = field(default_factory=dict)
 
 
@@ -37,6 +41,7 @@ class Simulator:
         self._matrix = incidence([flow.arcs(graph) for flow in plan.flows], graph.arcs).tocsc()
         hosts = np.array([1 if flow.turn is None else 2 for flow in plan.flows])
         self._quiet_ms = self._matrix @ np.array(delays_ms) + _ACCESS_MS * hosts
+        self._interval_s = plan.interval_ms / 1000
         self._rng = np.random.default_rng(seed)
 
     def round(self, conditions: Conditions | None = None, probes: int = 20) -> Samples:
@@ -51,6 +56,13 @@ class Simulator:
             wait_ms = rng.exponential(conditions.queue_ms.get(arc, 0), crossing)
             wait_ms[rng.random(crossing) < conditions.loss.get(arc, 0)] = np.nan
             rtt_ms[flows] += conditions.extra_ms.get(arc, 0) + wait_ms
+        for arc, peak_ms in sorted(conditions.burst_ms.items()):
+            flows = np.sort(self._matrix.indices[slice(*self._matrix.indptr[arc : arc + 2])])
+            wait = bursty(peak_ms, random.Random(int(rng.integers(2**32))))
+            sent_at = (np.arange(probes)[:, None] + flows / len(self._ids)) * self._interval_s
+            rtt_ms[flows] += np.reshape(
+                [wait(now) for now in sent_at.ravel().tolist()], sent_at.shape
+            ).T
         rows = np.maximum(rtt_ms, 0).tolist()
         for flow, probe in np.argwhere(np.isnan(rtt_ms)).tolist():
             rows[flow][probe] = None

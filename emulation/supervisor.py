@@ -12,6 +12,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from eldm.topologies.readers.native import read_native
 
 _IPERF_SECONDS = 10**7
 _IPERF_BYTES = 1200
+_IPERF_PORT = 5001
 
 
 class _Commands:
@@ -33,6 +35,7 @@ class _Commands:
         self._topology = topology = read_native(specification["network"], "lab")
         agents = specification["agents"]
         self._network = Network(topology, specification["switch"], agents, folder)
+        self._sinks: set[tuple[str, str]] = set()
         self._network.start(topology.graph.names, list(agents))
 
     def describe(self) -> dict[str, Any]:
@@ -50,18 +53,34 @@ class _Commands:
     def impair(self, arc: int, extra_ms: float | None, loss: float | None) -> None:
         self._network.impair(arc, extra_ms, loss)
 
+    def burst(self, arc: int, peak_ms: float) -> None:
+        self._network.burst(arc, peak_ms)
+
     def start(self, switches: list[str], agents: list[str]) -> None:
         self._network.start(switches, agents)
 
     def stop(self, label: str) -> None:
         self._network.stop(label)
 
-    def traffic(self, source: str, target: str, mbps: float) -> None:
+    def traffic(self, source: str, target: str, mbps: float | None) -> None:
         network, address = self._network, str(self._topology.monitor_at[target].address)
-        network.spawn(f"sink {target}", network.hosts[target], ["iperf", "-u", "-s"])
-        command = ["iperf", "-u", "-c", address, "-b", str(round(mbps * 1e6))]
-        command += ["-l", str(_IPERF_BYTES), "-t", str(_IPERF_SECONDS)]
-        network.spawn(f"iperf {source} {target}", network.hosts[source], command)
+        kind, hosts = "udp" if mbps else "tcp", network.hosts
+        options = ["-u", "-b", str(round(mbps * 1e6)), "-l", str(_IPERF_BYTES)] if mbps else []
+        if (kind, target) not in self._sinks:
+            self._sinks.add((kind, target))
+            network.spawn(f"{kind}-sink {target}", hosts[target], ["iperf", "-s", *options[:1]])
+            _await_listener(kind, hosts[target].pid)
+        command = ["iperf", "-c", address, *options, "-t", str(_IPERF_SECONDS)]
+        network.spawn(f"iperf {source} {target}", hosts[source], command)
+
+
+def _await_listener(kind: str, pid: int) -> None:
+    """A TCP client that finds no server gives up."""
+    for _ in range(250):
+        if f":{_IPERF_PORT:04X} " in Path(f"/proc/{pid}/net/{kind}").read_text():
+            return
+        time.sleep(0.02)
+    raise EldmError("iperf's server did not start")
 
 
 def _exit_with_owner(folder: Path) -> None:

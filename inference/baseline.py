@@ -1,11 +1,10 @@
-"""A baseline learned from the rounds themselves.
+"""A baseline learned from the probes themselves.
 
 It is a set of loops with their quiet delays, so it outlives any one plan: a new flow over known
 links is a combination of the old loops. It falls when a link becomes faster and never rises, so
 congestion stays reported however long it lasts.
 """
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,14 +13,15 @@ import numpy as np
 
 from eldm.common.errors import InputError
 from eldm.common.values import as_integer, as_list, as_mapping, as_number, required
-from eldm.inference.arrays import SIGMAS, Flags, Floats, incidence
+from eldm.inference.arrays import Floats, incidence
 from eldm.inference.excess import LoopFinder, find_excess
 from eldm.inference.fit import Fit, fit_flows
-from eldm.inference.statistics import row_medians
 from eldm.inference.system import System
+from eldm.inference.tuning import SIGMAS
 from eldm.topologies.model import Graph, Hop, Link, Switch, Topology, reverse
 
-WINDOW_ROUNDS = 5
+_SHARPER = 10
+"""A variance this many times smaller than another is a better measurement, and not just luck."""
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,6 @@ class QuietLoop:
     hops: tuple[Hop, ...]
     rtt_ms: float
     variance: float
-
-
-@dataclass(frozen=True)
-class _Round:
-    rtt_ms: Floats
-    variance: Floats
-    faster: Flags
 
 
 class Baseline:
@@ -52,11 +45,10 @@ class Baseline:
     ) -> None:
         self._topology, self._loops, self._threshold_ms = topology, loops, threshold_ms
         self._matrix = incidence(loops, topology.graph.arcs + len(topology.switches))
-        self._window: deque[_Round] = deque(maxlen=WINDOW_ROUNDS)
         self.known = known
         self.fit: Fit | None = None
         """None until something is known."""
-        self._quiet_ms = np.full(len(loops), np.nan)
+        self._quiet_ms, self._variance = np.full((2, len(loops)), np.nan)
         self._adopt(known)
 
     @property
@@ -65,39 +57,29 @@ class Baseline:
         return not np.isnan(self._quiet_ms).any()
 
     def observe(self, now: Fit) -> None:
-        """Take in a round, after it has been reported."""
-        values, variance = now.round_trips
-        faster = np.zeros(len(values), bool)
-        if self.fit:
-            margin = np.maximum(SIGMAS * np.sqrt(variance), self._threshold_ms / 4)
-            faster = values < self.fit.round_trips[0][: len(values)] - margin
-        self._window.append(_Round(*now.walks(self._matrix), faster))
-        if len(self._window) < WINDOW_ROUNDS:
-            return
-
-        rtt_ms, variance = self._steady_values()
-        lacking = np.isnan(self._quiet_ms) & ~np.isnan(rtt_ms)
-        lower = np.array([r.rtt_ms for r in self._window]).max(axis=0)
-        lower = lower < self._quiet_ms - self._threshold_ms - SIGMAS * np.sqrt(variance)
-        if lacking.any() or lower.any() or np.all([r.faster for r in self._window], axis=0).any():
+        """Take in floors that have held for a while. Learn if they are new, lower or sharper."""
+        rtt_ms, variance = now.walks(self._matrix)
+        # Noise below a quarter of the threshold decides nothing, so it is neither better nor worse.
+        harmless = (self._threshold_ms / 4 / SIGMAS) ** 2
+        rtt_ms[variance > _SHARPER * np.maximum(self._variance, harmless)] = np.nan
+        news = np.isnan(self._quiet_ms) | (
+            self._variance > _SHARPER * np.maximum(variance, harmless)
+        )
+        news |= rtt_ms < self._quiet_ms - self._threshold_ms - SIGMAS * np.sqrt(variance)
+        if (news & ~np.isnan(rtt_ms)).any() or self._has_faster_link(now):
             self._learn(rtt_ms, variance)
-            self._window.clear()
 
-    def _steady_values(self) -> tuple[Floats, Floats]:
-        """Each loop's median over the window. NaN if it went silent or changed its level."""
-        rounds = np.array([r.rtt_ms for r in self._window]).T
-        variance = row_medians(np.array([r.variance for r in self._window]).T)
-        ordered = np.sort(rounds, axis=1)
-        spread = ordered[:, -2] - ordered[:, 1]
-        steady = spread <= self._threshold_ms / 2 + SIGMAS * np.sqrt(variance)
-        steady &= ~np.isnan(ordered[:, -1])
-        of_median = np.pi / 2 / WINDOW_ROUNDS * np.maximum(variance, spread**2)
-        return np.where(steady, row_medians(rounds), np.nan), of_median
+    def _has_faster_link(self, now: Fit) -> bool:
+        values, variance = now.round_trips
+        margin = np.maximum(SIGMAS * np.sqrt(variance), self._threshold_ms / 4)
+        return bool(self.fit and (values < self.fit.round_trips[0][: len(values)] - margin).any())
 
     def _learn(self, rtt_ms: Floats, variance: Floats) -> None:
         """A loop's quiet delay is its present one, less the excess that is known to be on it."""
         graph = self._topology.graph
         steady = np.flatnonzero(~np.isnan(rtt_ms))
+        if not len(steady):
+            return
         quiet_ms = rtt_ms
         if self.fit:
             system = System(graph, [self._loops[at] for at in steady])
@@ -129,7 +111,8 @@ class Baseline:
         self.known = tuple(loops[at] for at in system.independent)
         rtt_ms, variance = np.array([(loop.rtt_ms, loop.variance) for loop in self.known]).T
         self.fit = Fit(system, rtt_ms, variance)
-        self._quiet_ms, _ = self.fit.walks(incidence(self._loops, system.size))
+        self._quiet_ms, variance = self.fit.walks(incidence(self._loops, system.size))
+        self._variance = variance + 0 * self._quiet_ms
 
 
 def _system(topology: Topology, loops: tuple[QuietLoop, ...]) -> System:

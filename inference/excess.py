@@ -1,4 +1,4 @@
-"""Delay above a baseline, and the direction that it is in.
+"""Floors above a baseline, and the direction that it is in.
 
 Queues only add delay, so an arc's excess is at most that of any loop through it, and at least its
 link's excess minus the bound on the reverse arc. A loop that is otherwise quiet pins both
@@ -14,15 +14,17 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from eldm.inference.arrays import SIGMAS, Flags, Floats
+from eldm.inference.arrays import Flags, Floats, Indices, row_of
 from eldm.inference.fit import Fit
+from eldm.inference.tuning import SIGMAS
 from eldm.topologies.model import Graph, reverse
 
 _HOP_COST_MS = 0.01
 """Makes the shorter of two quiet loops win, since it carries less noise."""
 _FLOWS_TRIED = 8
-_SIGMAS_WITH_JITTER = 2.0
+"""They are tried shortest first, and a longer flow seldom gives a tighter bound."""
 _ROUNDING_MS = 1e-7
+"""Exact samples still differ by this, once they have been added and subtracted."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,14 @@ class Excess:
     """
     change_ms: Floats
     """One entry a link: its round trip minus the baseline's, which may be negative."""
+    margin_ms: Floats
+    """One entry a link: how large a change its noise could produce."""
     faster: Flags
     """One entry a link."""
+    alone: Flags
+    """One entry a link: it has changed, and no loop avoids it, so no probe can give a direction."""
+    awaited: dict[int, Indices]
+    """For links whose direction is undecided for now, the independent flows that will tell."""
 
 
 class LoopFinder:
@@ -79,35 +87,25 @@ class LoopFinder:
         return [arc, *(min(parallel, key=weight) for parallel in hops)]
 
 
-def find_excess(
-    now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float, jitter_ms: Floats | float = 0.0
-) -> Excess:
+def find_excess(now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float) -> Excess:
     """Compare a fit with a baseline's, whose graph may have further links after the shared ones."""
-    return _Comparison(now, before, finder, threshold_ms, jitter_ms).excess()
+    return _Comparison(now, before, finder, threshold_ms).excess()
 
 
 class _Comparison:
-    def __init__(
-        self,
-        now: Fit,
-        before: Fit,
-        finder: LoopFinder,
-        threshold_ms: float,
-        jitter_ms: Floats | float,
-    ) -> None:
+    def __init__(self, now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float) -> None:
         self._now, self._before, self._finder = now, before, finder
         self._threshold_ms = threshold_ms
         (values, variance), (old_values, old_variance) = now.round_trips, before.round_trips
-        self._change = values - old_values[: len(values)]
-        old_variance = old_variance[: len(values)]
+        old_values, old_variance = old_values[: len(values)], old_variance[: len(values)]
+        self._change = values - old_values
+        self._comparable = now.system.identified & ~np.isnan(old_values)
         self._margin = SIGMAS * np.sqrt(variance + old_variance) + _ROUNDING_MS
-        # A fluctuating queue blurs its own mean, but new jitter on the link is evidence too.
-        blurred = (np.minimum(jitter_ms, self._change) >= 2 * threshold_ms) & (
-            variance > 9 * old_variance
-        )
-        self._proof = np.where(blurred, self._margin * _SIGMAS_WITH_JITTER / SIGMAS, self._margin)
-        self._changed = np.abs(self._change) > np.maximum(self._proof, threshold_ms / 4)
+        # Well below the threshold, a change is not worth the search for its direction.
+        self._changed = np.abs(self._change) > np.maximum(self._margin, threshold_ms / 4)
         self._faster = self._changed & (self._change < 0)
+        self._alone = np.zeros(len(values), bool)
+        self._awaited: dict[int, Indices] = {}
 
     def excess(self) -> Excess:
         total = np.maximum(self._change, 0)
@@ -122,12 +120,14 @@ class _Comparison:
             least = total[link] - (bound + margin)[::-1]
             low[arcs] = np.clip(least - self._margin[link], 0, middle[arcs])
             high[arcs] = np.maximum(bound + margin, middle[arcs])
-            certain = (least > self._proof[link]) & (middle[arcs] >= self._threshold_ms / 2)
+            certain = (least > self._margin[link]) & (middle[arcs] >= self._threshold_ms / 2)
             decided = self._decided(link, bound, margin)
             if total[link] >= self._threshold_ms:
                 undecided[arcs] = not (decided and certain.any())
                 congested[arcs] = certain | undecided[arcs]
-        return Excess(middle, low, high, congested, undecided, self._change, self._faster)
+        awaited = {link: flows for link, flows in self._awaited.items() if undecided[2 * link]}
+        by_link = self._change, self._margin, self._faster, self._alone, awaited
+        return Excess(middle, low, high, congested, undecided, *by_link)
 
     def _decided(self, link: int, bound: Floats, margin: Floats) -> bool:
         width = bound.sum() - self._change[link]
@@ -139,8 +139,10 @@ class _Comparison:
 
         def tighten(side: int, loop: list[int] | None) -> None:
             if loop:
-                value, variance = self._now.walk(loop)
-                old, old_variance = self._before.walk(loop)
+                value, variance, flows = self._now.walk(loop)
+                old, old_variance, _ = self._before.walk(loop)
+                if self._is_awaited(link, flows):
+                    return
                 # A link that has become faster hides that much of the excess.
                 hidden = -sum(self._change[arc >> 1] for arc in loop if self._faster[arc >> 1])
                 noise = SIGMAS * math.sqrt(variance + old_variance)
@@ -148,6 +150,7 @@ class _Comparison:
                     bound[side], margin[side] = value - old + hidden, noise
 
         quietest = self._finder.through(2 * link, self._round_trip_weights)
+        self._alone[link] = quietest is None
         if quietest:
             tighten(0, quietest)
             tighten(1, reverse(quietest))
@@ -160,26 +163,42 @@ class _Comparison:
                     tighten(side, loop)
         return bound, margin
 
+    def _is_awaited(self, link: int, flows: Indices) -> bool:
+        """Whether these flows have yet to be seen since the link changed."""
+        spans = self._now.spans
+        if (
+            not spans
+            or spans.of(np.append(flows, row_of(self._now.system.round_trips, link))).overlap()
+        ):
+            return False
+        self._awaited.setdefault(link, flows)
+        return True
+
+    @cached_property
+    def _size_ms(self) -> Floats:
+        """Of each link's change. One that is only waiting for probes is presumed quiet."""
+        return np.where(self._comparable, np.abs(np.nan_to_num(self._change)), np.nan)
+
     def _weights(self, excess_ms: Floats) -> list[float]:
         weights: list[float] = np.nan_to_num(excess_ms + _HOP_COST_MS, nan=np.inf).tolist()
         return weights
 
     @cached_property
     def _round_trip_weights(self) -> list[float]:
-        return self._weights(np.repeat(np.abs(self._change), 2))
+        return self._weights(np.repeat(self._size_ms + self._margin, 2))
 
     @cached_property
     def _one_way_weights(self) -> list[float]:
         """From a non-negative solution. It only picks loops, so it need not be exact."""
-        half = np.abs(self._change) / 2
-        some = self._now.skew - self._before.skew[: len(half)]
+        half = self._size_ms / 2
+        some = np.nan_to_num(self._now.skew - self._before.skew[: len(half)])
         skew = self._now.system.splitter.least_skew(some, np.nan_to_num(half, nan=np.inf))
         return self._weights(np.column_stack([half + skew, half - skew]).ravel())
 
     def _flows_through(self, arc: int) -> list[list[int]]:
         """Flows are loops too, and may cross links that the search must avoid as unidentified."""
         system = self._now.system
-        if not np.isnan(self._change).any():
+        if self._comparable.all():
             return []
         crossing = system.by_arc[[arc]].indices
         rows = [system.matrix[[flow]] for flow in crossing[:_FLOWS_TRIED]]

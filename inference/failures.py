@@ -11,15 +11,16 @@ from dataclasses import dataclass
 import networkx as nx
 
 _MAX_STEPS = 20_000
+"""The search is exponential, and this much takes some tens of milliseconds."""
 
 
 @dataclass(frozen=True)
 class Failures:
     """Columns of the flows' matrix: arcs, and after them the monitors' access links."""
 
-    certain: frozenset[int]
+    certain: frozenset[int] = frozenset()
     """In every smallest explanation."""
-    possible: frozenset[int]
+    possible: frozenset[int] = frozenset()
     """In some, and tied with others."""
 
 

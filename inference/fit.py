@@ -8,20 +8,49 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from eldm.inference.arrays import SIGMAS, Floats, Sparse
+from eldm.inference.arrays import Floats, Indices, Sparse, row_maxima
+from eldm.inference.floors import MAD_TO_SIGMA
 from eldm.inference.system import System
+from eldm.inference.tuning import SIGMAS
 
 CONTRADICTION_MS = 0.5
 """Flows that agree to within this never contradict each other."""
 _DENSE_UP_TO = 800
+"""Inverting a larger matrix takes longer than all the rest."""
 _MAX_CONTRADICTIONS = 40
+"""Each costs a fit, and with more than this, the flows' model is wrong and not single flows."""
 _LEAST_VARIANCE = 1e-6
+"""A microsecond, squared. Exact samples would have infinite weight."""
 _SPARE_FLOWS_TO_GAUGE_NOISE = 5
+"""The median of fewer misclosures can be out by a factor of three."""
+
+
+@dataclass(frozen=True)
+class Spans:
+    """From when until when each flow was seen at its floor.
+
+    Floors may be added and subtracted only if they held at one time. Else a link that changed
+    between two flows' probes would pass for a change in whatever tells those flows apart.
+    """
+
+    since: Floats
+    until: Floats
+
+    def of(self, flows: Indices) -> "Spans":
+        """Those of some flows."""
+        return Spans(self.since[flows], self.until[flows])
+
+    def overlap(self) -> bool:
+        """Whether there is a moment that all share."""
+        return bool(self.since.max(initial=-np.inf) <= self.until.min(initial=np.inf))
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The best values for a system's independent flows, from which all else follows."""
+    """The best values for a system's independent flows, from which all else follows.
+
+    A flow's value is NaN while it has none, and so is whatever depends on it.
+    """
 
     system: System
     rtt_ms: Floats
@@ -31,6 +60,8 @@ class Fit:
     """False if the samples say nothing about their noise. The covariance is then zero."""
     contradictions: tuple[tuple[int, ...], ...] = ()
     """Groups of flows. The data cannot tell which member of a group is wrong."""
+    spans: Spans | None = None
+    """Of the independent flows. None if all are from one time."""
 
     def evaluate(self, combinations: Sparse) -> tuple[Floats, Floats]:
         """The values of combinations of the independent flows, and their variances."""
@@ -38,7 +69,11 @@ class Fit:
             variance = combinations.power(2) @ self.covariance
         else:
             variance = combinations.multiply(combinations @ self.covariance).sum(axis=1)
-        return combinations @ self.rtt_ms, np.maximum(variance, 0)
+        values = combinations @ self.rtt_ms
+        if self.spans:
+            since, until = self.spans.since, self.spans.until
+            values[row_maxima(combinations, since) > -row_maxima(combinations, -until)] = np.nan
+        return values, np.maximum(variance, 0)
 
     def walks(self, walks: Sparse) -> tuple[Floats, Floats]:
         """The delays of closed walks, NaN where not measured, and their variances."""
@@ -46,17 +81,17 @@ class Fit:
         values, variance = self.evaluate(combinations)
         return np.where(measured, values, np.nan), variance
 
-    def walk(self, arcs: Sequence[int]) -> tuple[float, float]:
-        """The same for a single walk."""
+    def walk(self, arcs: Sequence[int]) -> tuple[float, float, Indices]:
+        """The same for a single walk, whatever its spans, and the flows that it is made of."""
         combination = self.system.express_one(arcs)
         if combination is None:
-            return np.nan, np.nan
+            return np.nan, np.nan, np.zeros(0, np.intp)
         flows, weights = np.array(list(combination), np.intp), np.array([*combination.values()])
         if self.covariance.ndim == 1:
             variance = weights**2 @ self.covariance[flows]
         else:
             variance = weights @ self.covariance[np.ix_(flows, flows)] @ weights
-        return float(weights @ self.rtt_ms[flows]), max(float(variance), 0.0)
+        return float(weights @ self.rtt_ms[flows]), max(float(variance), 0.0), flows
 
     @cached_property
     def round_trips(self) -> tuple[Floats, Floats]:
@@ -74,6 +109,8 @@ class Fit:
     def least_skew(self) -> Floats:
         """Each link's skew in the least asymmetric solution with no negative delay."""
         values, variance = self.round_trips
+        if np.isnan(self.rtt_ms).any():  # every flow has a say in every link's split
+            return values * np.nan
         limit = np.maximum(values, 0) / 2 + SIGMAS * np.sqrt(variance)
         return self.system.splitter.least_skew(self.skew, np.where(np.isnan(limit), np.inf, limit))
 
@@ -84,20 +121,24 @@ class Fit:
         return replace(self, rtt_ms=rtt_ms, covariance=covariance)
 
 
-def fit_flows(system: System, rtt_ms: Floats, variance: Floats) -> Fit:
+def fit_flows(system: System, rtt_ms: Floats, variance: Floats, spans: Spans | None = None) -> Fit:
     """Fit one value for each of the system's flows. Variances are all NaN if unknown."""
-    own = rtt_ms[system.independent]
+    own, known = rtt_ms[system.independent], ~np.isnan(rtt_ms)
     spare = len(rtt_ms) - len(own)
-    has_errors = not np.isnan(variance).any()
-    if not spare:
-        return Fit(system, own, np.nan_to_num(variance[system.independent]), has_errors)
+    has_errors = not np.isnan(variance[known]).any()
+    # Spare flows check the others, but only against what held at the same time.
+    if not spare or not known.all() or (spans and not spans.overlap()):
+        own_variance = np.nan_to_num(variance[system.independent])
+        return Fit(
+            system, own, own_variance, has_errors, (), spans and spans.of(system.independent)
+        )
 
     misclosure = rtt_ms - system.combinations @ own
     if not has_errors:
         has_errors = spare >= _SPARE_FLOWS_TO_GAUGE_NOISE
         terms = 1 + system.combinations.power(2).sum(axis=1)
         scaled = np.delete(np.abs(misclosure) / np.sqrt(terms), system.independent)
-        variance = np.full(len(rtt_ms), (1.4826 * np.median(scaled)) ** 2 * has_errors)
+        variance = np.full(len(rtt_ms), (MAD_TO_SIGMA * np.median(scaled)) ** 2 * has_errors)
     variance = np.maximum(variance, _LEAST_VARIANCE)
 
     # Baarda's data snooping: widen the worst flow's error bar to cover its error, and fit again.

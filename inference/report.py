@@ -1,21 +1,35 @@
 """What a solve gives: one entry for each direction of each link."""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 FORMAT = "eldm.report/1"
-STATUSES = ("ok", "congested", "lossy", "down", "unidentified")
 ASSUMPTION = (
     "Round trips are measured. One-way delays are the least asymmetric split that fits, "
     "which loops cannot confirm."
 )
-_EXCESS_FIELDS = ("excess_ms", "excess_low_ms", "excess_high_ms")
+_EXCESS_FIELDS = ("excess_ms", "excess_low_ms", "excess_high_ms", "excess_p95_ms")
 _JSON_NAMES = {
     "source": "from",
     "target": "to",
     "source_port": "from_port",
     "target_port": "to_port",
 }
+
+
+class Status(str, Enum):
+    """It compares, prints and formats as the published string."""
+
+    OK = "ok"
+    CONGESTED = "congested"
+    LOSSY = "lossy"
+    DOWN = "down"
+    UNIDENTIFIED = "unidentified"
+
+    __str__ = str.__str__
+    __repr__ = str.__repr__
+    __format__ = str.__format__  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -26,7 +40,7 @@ class LinkReport:
     target: str
     source_port: int
     target_port: int
-    status: str = "unidentified"
+    status: str = Status.UNIDENTIFIED
     ambiguous: bool = False
     note: str | None = None
     round_trip_ms: float | None = None
@@ -37,6 +51,8 @@ class LinkReport:
     excess_ms: float | None = None
     excess_low_ms: float | None = None
     excess_high_ms: float | None = None
+    excess_p95_ms: float | None = None
+    age_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +83,7 @@ class Report:
                     for name, value in vars(link).items()
                     if name not in omitted
                 }
+                | {"status": str(link.status)}
                 for link in self.links
             ],
         }

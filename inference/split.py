@@ -13,8 +13,10 @@ from eldm.inference.arrays import Flags, Floats, Sparse
 from eldm.topologies.model import Graph
 
 _RIDGE = 1e-10
+"""Just enough to let a singular matrix be factorised."""
 _MAX_ITERATIONS = 100
 _PENALTY = 5.0
+"""ADMM's step. Any converges, and this one within those iterations on lopsided networks."""
 
 
 class Splitter:

@@ -1,16 +1,15 @@
 """A network with no lab behind it, for the real monitoring loop, on a clock that only pretends."""
 
-import random
 import time
 from contextlib import nullcontext
 from dataclasses import replace
 
-from eldm import PlanOptions, Samples, load_topology
+from eldm import PlanOptions, load_topology
 from eldm.agents.agent_pb2 import Description
-from eldm.agents.manager import Round
+from eldm.emulation.timeline import Timeline
 from eldm.monitoring.dataplane import SwitchState
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.measuring import Probing
+from eldm.monitoring.probing import Probing
 from eldm.monitoring.state import load_state
 from eldm.outputs.board import Board
 from eldm.topologies.delays import configured_delays
@@ -27,32 +26,33 @@ class MakeBelieve:
         ]
         self.network = replace(topology, monitors=tuple(hosts), agents=tuple(monitors))
         self.graph, self.arc = topology.graph, topology.graph.find_arc
-        self.delays_ms = configured_delays(topology)[0]
+        self.delays_ms, self.queues = configured_delays(topology)[0], {}
         self.cut, self.no_lldp, self.mute_hosts, self.unreachable = set(), set(), set(), set()
-        self.loss, self.absent_agents, self.sizes = {}, set(), set()
+        self.loss, self.absent_agents = {}, set()
         self.backup, self.obstacle, self.look_s = False, None, 0.5
         self.state_file, self.now = folder / "state.json", time.monotonic() + 10**6
-        self.plans, self.explorations, self.waited_ms = [], 0, []
-        self._rng, self._loop, self._late_ms = random.Random(0), None, []
+        self.plans, self.explorations, self.schedules = [], 0, []
+        self.doubts, self._loop = set(), None
 
-    def start(self, network=None, timeout_ms=None, **options):
+    def start(self, network=None, timeout_ms=None, period_s=1.0, **options):
         self._loop, self.board, self._next_look = None, Board("test"), 0
         settings = Settings(
             state=self.state_file,
             planning=PlanOptions(tos=(0,), **options),
-            probing=Probing(timeout_ms=timeout_ms),
+            probing=Probing(timeout_ms=timeout_ms, period_s=period_s),
         )
+        self.timeline = Timeline(self.graph, self.delays_ms, now=self.now)
         state, network = load_state(self.state_file), network or self.network
         loop = MonitorLoop(network, self, self, self.board, settings, state, self)
         loop.start()
-        self._loop, self.ever_down = loop, set()
+        self._loop, self.ever_down, self.ever_blamed = loop, set(), set()
         return self.run(8)
 
     def run(self, seconds):
         """The arcs that are not ok after that long."""
         until = self.now + seconds
         while self.now < until:
-            self._loop.round()
+            self._loop.round(self._note)
         return self.troubled()
 
     def link(self, arc):
@@ -73,8 +73,13 @@ class MakeBelieve:
             self.now = max(self.now, self._next_look)
             self._next_look = self.now + self.look_s
             self._loop.look()
-            self.ever_down |= {arc for arc, status in self.troubled().items() if "down" in status}
+            self._note()
         self.now = until
+
+    def _note(self):
+        troubled = self.troubled().items()
+        self.ever_down |= {arc for arc, status in troubled if "down" in status}
+        self.ever_blamed |= {arc for arc, status in troubled if status != "unidentified"}
 
     def connect(self):
         pass
@@ -118,20 +123,21 @@ class MakeBelieve:
         hosts = [m for m in self.network.monitors if m.switch not in self.absent_agents]
         return {m.switch: Description(address=m.address, mac=m.mac) for m in hosts}, {}
 
-    def round(self, flows, interval_ms, probes, timeout_ms, size_bytes):
-        rtt_ms, late_ms = {flow.id: [] for flow in flows}, max(self._late_ms, default=0)
-        self._late_ms, slowest_ms = [], 0
-        for flow in flows:
-            arcs = flow.arcs(self.graph)
-            for _ in range(probes):
-                time_ms = sum(self.delays_ms[a] for a in arcs) + 0.3 + self._rng.expovariate(20)
-                passed = self.cut.isdisjoint(arcs) and flow.path[0] not in self.mute_hosts
-                passed = passed and all(self._rng.random() >= self.loss.get(a, 0) for a in arcs)
-                self._late_ms += [time_ms] if passed and time_ms > timeout_ms else []
-                passed = passed and time_ms <= timeout_ms
-                rtt_ms[flow.id].append(time_ms if passed else None)
-                slowest_ms = max(slowest_ms, time_ms if passed else timeout_ms)
-        self.sizes.add(size_bytes)
-        self.waited_ms.append(slowest_ms)
-        self.sleep((probes * interval_ms + slowest_ms) / 1000)
-        return Round(Samples(rtt_ms), slowest_late_ms=late_ms)
+    def least_interval_s(self, flows):
+        return 0
+
+    def follow(self, schedule):
+        self.timeline.advance(self.now)
+        self.schedules.append(schedule)
+        self.timeline.follow(schedule)
+
+    def doubt(self, keys):
+        self.doubts.update(keys)
+        self.timeline.doubt(keys)
+
+    def news(self):
+        timeline = self.timeline
+        timeline.delays_ms, timeline.queues = self.delays_ms, self.queues
+        timeline.loss = self.loss | dict.fromkeys([*self.cut, *self.mute_hosts], 1)
+        timeline.advance(self.now)
+        return timeline.news()

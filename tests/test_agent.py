@@ -9,10 +9,12 @@ from contextlib import contextmanager
 import pytest
 
 from eldm.agents.agent_pb2 import Description
-from eldm.agents.ledger import Ledger, Target
+from eldm.agents.echo import Stamp, Target
+from eldm.agents.ledger import Ledger
 from eldm.agents.manager import Manager
 from eldm.agents.prober import Prober
 from eldm.agents.server import Agent, serve
+from eldm.agents.sockets import Pace
 from eldm.common.rpc import Tls
 from eldm.emulation import machine
 from eldm.planner.model import Flow
@@ -31,7 +33,7 @@ def reply(ledger, number, source=A.destination, kind=0):
 def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
     ledger = Ledger([A], timeout_ms=100)
     for number in range(4):
-        ledger.sent(number, 1000 * MS, 0)
+        ledger.sent(number, Stamp(1000 * MS, 0))
     assert internet_checksum(ledger.request(0)) == 0
     for datagram in (
         reply(Ledger([A], 100), 1),  # another round's, or another process's
@@ -41,9 +43,9 @@ def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
         reply(ledger, 1)[:30],
         reply(ledger, 99),
     ):
-        ledger.received(datagram, 1001 * MS, 0)
+        ledger.received(datagram, Stamp(1001 * MS, 0))
     for number, arrival_ms in ((3, 1007), (0, 1005), (0, 1009), (2, 1500)):
-        ledger.received(reply(ledger, number), arrival_ms * MS, 0)
+        ledger.received(reply(ledger, number), Stamp(arrival_ms * MS, 0))
     assert ledger.close() == [pytest.approx([5, math.nan, math.nan, 7], nan_ok=True)]
     assert ledger.events == {"foreign": 6, "duplicate": 1, "late": 1}
 
@@ -51,34 +53,34 @@ def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
 def test_sequence_numbers_may_wrap():
     ledger = Ledger([A], timeout_ms=100)
     assert ledger.request(1)[6:8] == ledger.request(65_537)[6:8]
-    ledger.sent(1, 10 * MS, 0)
-    ledger.sent(65_537, 20 * MS, 0)
-    ledger.received(reply(ledger, 65_537), 23 * MS, 0)
-    ledger.received(reply(ledger, 1), 25 * MS, 0)
+    ledger.sent(1, Stamp(10 * MS, 0))
+    ledger.sent(65_537, Stamp(20 * MS, 0))
+    ledger.received(reply(ledger, 65_537), Stamp(23 * MS, 0))
+    ledger.received(reply(ledger, 1), Stamp(25 * MS, 0))
     assert ledger.close() == [[15, 3]]
 
 
 @pytest.mark.parametrize("step_ms", [-3_600_000, -1, 1, 3_600_000])
 def test_a_clock_step_drops_the_sample_and_is_no_loss(step_ms):
     ledger = Ledger([A], timeout_ms=100)
-    ledger.sent(0, 10**7 * MS, 0)
-    ledger.received(reply(ledger, 0), (10**7 + 5 + step_ms) * MS, step_ms * MS)
+    ledger.sent(0, Stamp(10**7 * MS, 0))
+    ledger.received(reply(ledger, 0), Stamp((10**7 + 5 + step_ms) * MS, step_ms * MS))
     assert ledger.close() == [[]] and ledger.events == {"clock_step": 1}
 
 
 def test_an_unstamped_reply_is_no_clock_step():
     ledger = Ledger([A], timeout_ms=100)
-    ledger.sent(0, 10 * MS, 0)
-    ledger.received(reply(ledger, 0), None, 0)
+    ledger.sent(0, Stamp(10 * MS, 0))
+    ledger.received(reply(ledger, 0), Stamp(None, 0))
     assert ledger.close() == [[]] and ledger.events == {"unstamped": 1}
 
 
 def test_a_reply_to_an_earlier_round_is_late_and_no_sample():
     earlier, later = Ledger([A], timeout_ms=100), Ledger([A], timeout_ms=100)
-    earlier.sent(0, 10 * MS, 0)
+    earlier.sent(0, Stamp(10 * MS, 0))
     earlier.close()
     for _ in range(2):
-        later.received_for(earlier, reply(earlier, 0), 1510 * MS, 0)
+        later.received_for(earlier, reply(earlier, 0), Stamp(1510 * MS, 0))
     assert later.close() == [[]] and later.slowest_late_ms == 1500
     assert later.events == {"late": 1, "duplicate": 1}
 
@@ -93,9 +95,9 @@ def test_a_receive_error_fails_the_round_and_is_not_loss(monkeypatch):
 
     sent = []
     with Failing(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        monkeypatch.setattr("eldm.agents.prober._probe_socket", lambda _: sock)
+        monkeypatch.setattr("eldm.agents.sockets._open", lambda _: sock)
         with pytest.raises(OSError, match="no memory"):
-            Prober(1000).round(None, Ledger([A], 10), [A], 3, 1, 10, lambda: True)
+            Prober(Pace(1000)).round(None, Ledger([A], 10), [A], 3, 1, 10, lambda: True)
 
 
 @contextmanager

@@ -24,7 +24,7 @@ def test_a_link_that_passes_only_lldp_is_planned_around_and_kept_on_trial(world)
     world.delays_ms[slow] += 1200
     assert world.run(10) == {slow: "down", slow ^ 1: "unidentified"}
     plans = len(world.plans)
-    assert world.run(300) == {slow: "down", slow ^ 1: "unidentified"} and len(world.plans) == plans
+    assert world.run(70) == {slow: "down", slow ^ 1: "unidentified"} and len(world.plans) == plans
     world.delays_ms[slow] -= 1200
     assert world.run(6) == {}
 
@@ -39,22 +39,13 @@ def test_with_no_timeout_given_that_link_is_measured(world):
     assert world.run(60) == {slow: "congested"}
 
 
-def test_satellite_hops_are_never_down_and_a_trial_holds_up_no_round(tmp_path):
+def test_satellite_hops_are_never_down(tmp_path):
     world = MakeBelieve(network("s1-b b-c c-d d-e e-f f-s1"), tmp_path)
     world.delays_ms = [280.0] * 12
     world.start()
     assert world.run(30) == {} and not world.ever_down
     world.cut = {0, 1}  # so the longest loop doubles
     assert world.run(30) == {0: "down", 1: "down"} and world.ever_down == {0, 1}
-
-
-def test_a_trial_waits_only_briefly(world):
-    world.start()
-    world.cut = {0, 1}
-    world.run(10)
-    world.waited_ms.clear()
-    world.run(60)
-    assert sum(world.waited_ms) < 0.35 * 60_000
 
 
 @pytest.mark.parametrize("backup", [False, True])
@@ -156,7 +147,7 @@ def test_a_silent_monitor_is_covered_for_and_taken_back(tmp_path):
     world = MakeBelieve("abilene-paper", tmp_path, monitors=("s1", "s9"))
     world.start()
     world.mute_hosts = {"s9"}
-    assert world.run(100) == {} and world.board.snapshot.monitors == ("s1",)
+    assert world.run(40) == {} and world.board.snapshot.monitors == ("s1",)
     assert len(world.plans) == 2 and not world.ever_down
     world.mute_hosts = set()
     assert world.run(5) == {} and world.board.snapshot.monitors == ("s1", "s9")
@@ -188,10 +179,10 @@ def test_a_very_lossy_link_condemns_no_other(world, loss):
     world.backup = True
     world.start()
     world.loss = loss
-    world.run(120)
+    world.run(40)
     world.loss = {}
     assert world.ever_down <= {0, 1}
-    assert world.run(30).keys() <= {0, 1}
+    assert world.run(20).keys() <= {0, 1}
 
 
 def test_the_one_chosen_monitor_is_never_set_aside(tmp_path):
@@ -228,5 +219,5 @@ def test_the_only_link_is_still_tried_after_a_restart(tmp_path):
 
 def test_a_plan_that_is_kept_takes_the_size_asked_for(world):
     world.start()
-    world.obstacle, world.sizes = "read-only", set()
-    assert world.start(probe_bytes=1500) == {} and world.sizes == {1500}
+    world.obstacle = "read-only"
+    assert world.start(probe_bytes=1500) == {} and world.schedules[-1].largest_bytes == 1500

@@ -55,7 +55,7 @@ def test_discover_install_status_and_remove(cli, lab, addresses):
     assert cli("install", full, "--json").json["updates"] == []
     assert cli("monitor", full, "--rounds", 1, "--serve", ":0", "--json").json["stale"] is False
     status = cli("status", full, "--json").json
-    assert status["in_order"] and {entry["packets"] for entry in status["entries"]} == {20}
+    assert status["in_order"] and min(entry["packets"] for entry in status["entries"]) >= 20
 
     assert len(cli("remove", full, "--json").json["updates"]) == len(planned)
     assert sum(

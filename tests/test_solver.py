@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 from eldm import InputError, Samples, Solver, SwarmOptions, load_topology, solve
-from eldm.inference import estimator
+from eldm.inference import flows
 from eldm.inference.arrays import incidence
 from eldm.inference.swarm import swarm
 from tests.helpers import World, column, flagged, flow_matrix, network, random_network, rank
@@ -146,8 +146,8 @@ def test_jitter_appears_only_where_it_stands_out():
 
 
 def test_a_plan_is_factorised_once(monkeypatch):
-    built, real = [], estimator.System
-    monkeypatch.setattr(estimator, "System", lambda *given: built.append(1) or real(*given))
+    built, real = [], flows.System
+    monkeypatch.setattr(flows, "System", lambda *given: built.append(1) or real(*given))
     world = World("rediris")
     for _ in range(5):
         world.solver.solve(world.round(extra_ms={0: 10}), world.round())

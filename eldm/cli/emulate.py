@@ -122,7 +122,12 @@ def _traffic(arguments: Namespace, topology: Topology) -> tuple[Traffic, ...]:
         for source, target, mbps in arguments.traffic:
             if topology.graph.find(source) == topology.graph.find(target):
                 raise InputError("it needs two different switches")
-            traffic.append((source, target, as_number(mbps, "the rate", 0.01, 1000)))
+            rate = (
+                None
+                if mbps.lower() == "tcp"
+                else as_number(mbps, "the rate (or 'tcp')", 0.01, 1000)
+            )
+            traffic.append((source, target, rate))
     if traffic and not machine.find("iperf"):
         raise EldmError(f"--traffic needs iperf; run: {machine.install_hint(['iperf'])}")
     return tuple(traffic)
@@ -137,7 +142,9 @@ def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
     tries.append(f"exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
     if url:
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
-        tries += [f"inject {ends} {flag}" for flag in ("--delay-ms 10", "--down", "--clear")]
+        tries += [
+            f"inject {ends} {flag}" for flag in ("--delay-ms 10", "--bursts", "--down", "--clear")
+        ]
     log.info("In another terminal, try:%s", "".join(f"\n  {_program()} {x}" for x in tries))
 
 

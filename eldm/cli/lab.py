@@ -11,17 +11,21 @@ from eldm.emulation.remote import find_lab
 def inject(arguments: Namespace) -> None:
     """Impair one direction of a link."""
     extra_ms, loss = arguments.delay_ms, 1.0 if arguments.down else arguments.loss
+    peak_ms = arguments.bursts
     if arguments.clear:
         extra_ms, loss = extra_ms or 0.0, loss or 0.0
-    if extra_ms is None and loss is None:
-        raise InputError("say what to inject: --delay-ms, --loss, --down or --clear")
+    if extra_ms is None and loss is None and peak_ms is None:
+        raise InputError("say what to inject: --delay-ms, --bursts, --loss, --down or --clear")
     lab = find_lab(arguments.lab)
     graph = lab.topology.graph
     chosen = graph.find_arc(arguments.source, arguments.target)
     effects = [f"+{extra_ms:g} ms"] if extra_ms is not None else []
     effects += ["down" if loss == 1 else f"{100 * loss:g}% loss"] if loss is not None else []
+    effects += [f"bursts of {peak_ms:g} ms"] if peak_ms else []
     for arc in (chosen, chosen ^ 1) if arguments.both else (chosen,):
         lab.impair(arc, extra_ms, loss)
+        if peak_ms or arguments.clear:
+            lab.burst(arc, peak_ms or 0)
         print(f"{graph.label(arc)}: {', '.join(effects)}")
 
 

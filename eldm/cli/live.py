@@ -8,8 +8,9 @@ from pathlib import Path
 
 from eldm.cli.printing import log, print_report
 from eldm.common.errors import EldmError, InputError
+from eldm.inference.report import Status
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.measuring import Probing
+from eldm.monitoring.probing import Probing
 from eldm.outputs.board import Board
 from eldm.outputs.journal import Journal
 from eldm.outputs.text import report_text
@@ -47,7 +48,7 @@ def run_monitor(
     try:
         with loop.running():
             while arguments.rounds is None or board.totals["rounds"] < arguments.rounds:
-                loop.round()
+                loop.round(lambda: screen.show_changes(board))
                 after_round()
                 screen.show(board)
     except KeyboardInterrupt:
@@ -63,12 +64,14 @@ def run_monitor(
 
 
 class _Screen:
-    """After each round: a JSON line, and on a terminal a table redrawn in place."""
+    """After each round and each change: a JSON line, and on a terminal a table redrawn in place."""
 
     def __init__(self, arguments: Namespace) -> None:
         self._journal = Journal(arguments.jsonl) if arguments.jsonl else None
         machine_readable = arguments.json or getattr(arguments, "csv", False)
         self.live = sys.stdout.isatty() and not machine_readable and arguments.jsonl != "-"
+        self._counts_lines = arguments.rounds is not None
+        self._alarms: set[tuple[str, int, str]] = set()
         self._drawn = 0
         self._statuses: dict[tuple[str, str, int], str] = {}
         if self.live:
@@ -79,9 +82,13 @@ class _Screen:
         print(f"\x1b[{drawn}F\x1b[J" if drawn else "", end="", flush=True)
         return True
 
-    def show(self, board: Board) -> None:
-        document = board.document()
-        if self._journal:
+    def show_changes(self, board: Board) -> None:
+        if _alarms(board) != self._alarms:
+            self.show(board, journal=not self._counts_lines)
+
+    def show(self, board: Board, *, journal: bool = True) -> None:
+        self._alarms, document = _alarms(board), board.document()
+        if self._journal and journal:
             self._journal.add(document)
         if self.live:
             columns, rows = shutil.get_terminal_size()
@@ -97,3 +104,8 @@ class _Screen:
             if status != self._statuses.get(key, "ok") and not document["stale"]:
                 log.info("%s > %s is %s", key[0], key[1], status)
         self._statuses = self._statuses if document["stale"] else statuses
+
+
+def _alarms(board: Board) -> set[tuple[str, int, str]]:
+    links, quiet = board.snapshot.report.links, (Status.OK, Status.UNIDENTIFIED)
+    return {(x.source, x.source_port, x.status) for x in links if x.status not in quiet}

@@ -89,6 +89,7 @@ def _offline_commands(command: _Command) -> None:
     for flag, value, text in (
         ("--congest", "MS", "add a standing delay"),
         ("--queue", "MS", "add a random wait with this mean"),
+        ("--bursts", "MS", "every 100 to 300 ms, fill a queue to this depth"),
         ("--loss", "P", "lose this share of probes; 1 cuts the link"),
     ):
         names = ("FROM", "TO", value)
@@ -119,7 +120,8 @@ def _lab_commands(command: _Command) -> None:
         metavar=("FROM", "TO", "MBPS"),
         action="append",
         default=[],
-        help="once the baseline is taken, send UDP with iperf between hosts at these switches",
+        help="once the baseline is taken, run iperf between hosts at these switches: UDP at that "
+        "rate, or TCP if MBPS is 'tcp'",
     )
     flags.add_pipeline(parser)
     flags.add_probing(
@@ -138,6 +140,14 @@ def _lab_commands(command: _Command) -> None:
     flags.add_link(parser)
     add = parser.add_argument
     add("--delay-ms", metavar="D", type=number(0, 60_000), help="add this to the configured delay")
+    add(
+        "--bursts",
+        metavar="MS",
+        type=number(1, 50),
+        nargs="?",
+        const=43.0,
+        help="every 100 to 300 ms, send a burst that queues for this long (default 43)",
+    )
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--loss", metavar="P", type=number(0, 1), help="lose this share, as 0.05")
     group.add_argument("--down", action="store_true", help="lose everything")

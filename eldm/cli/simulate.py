@@ -9,6 +9,7 @@ from eldm.cli.saving import save_run
 from eldm.common.errors import InputError, located
 from eldm.common.progress import progress
 from eldm.common.values import MAX_MS, as_number
+from eldm.emulation.queueing import mean_of_bursts_ms
 from eldm.emulation.simulation import Conditions, Simulator
 from eldm.outputs.truth import add_truth
 from eldm.planner.planning import make_plan
@@ -35,6 +36,7 @@ def simulate(arguments: Namespace) -> None:
         quiet,
         extra_ms=faults("congest", MAX_MS / 1000),
         queue_ms=faults("queue", MAX_MS / 1000),
+        burst_ms=faults("bursts", 100),
         loss=faults("loss", 1),
     )
     with progress("planning"):
@@ -52,6 +54,8 @@ def simulate(arguments: Namespace) -> None:
         document = solver.solve(samples, baseline).to_dict()
     for arc, added_ms in (*faulty.extra_ms.items(), *faulty.queue_ms.items()):
         delays_ms[arc] += added_ms
+    for arc, peak_ms in faulty.burst_ms.items():
+        delays_ms[arc] += mean_of_bursts_ms(peak_ms)
     add_truth(document, "simulated", graph, delays_ms)
     if arguments.save:
         save_run(arguments.save, plan, samples, baseline)

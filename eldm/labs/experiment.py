@@ -18,7 +18,7 @@ from eldm.emulation.lab import Lab, start_lab
 from eldm.emulation.session import measure, program_lab, restore_routes
 from eldm.inference.samples import Samples, pooled
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.measuring import Probing
+from eldm.monitoring.probing import Probing
 from eldm.monitoring.service import Service, Setup
 from eldm.monitoring.state import State, exclusive, save_state
 from eldm.outputs.board import Board
@@ -27,8 +27,8 @@ from eldm.planner.model import Plan
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.model import Topology
 
-Traffic = tuple[str, str, float]
-"""From the host at one switch to the host at another, in Mbit/s."""
+Traffic = tuple[str, str, float | None]
+"""From the host at one switch to the host at another: UDP in Mbit/s, or None for TCP."""
 
 _QUEUES_FILL_S = 1.0
 log = logging.getLogger("eldm")

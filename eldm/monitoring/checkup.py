@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from eldm.agents.manager import Manager
+from eldm.agents.pending import UNKNOWN_PATH_MS
 from eldm.common.errors import EldmError, counted, some
 from eldm.controller.client import Client
 from eldm.controller.difference import Difference
@@ -17,11 +18,9 @@ from eldm.controller.fleet import Controller, problems
 from eldm.controller.launch import Launch, find_launches
 from eldm.controller.schema import CPU_PORT, PacketSchema, Unsuitable
 from eldm.inference.solver import solve
-from eldm.monitoring import evidence
 from eldm.monitoring.p4runtime import P4RuntimePlane
 from eldm.monitoring.planning import plan_for
 from eldm.monitoring.state import State
-from eldm.monitoring.timeouts import UNKNOWN_PATH_MS
 from eldm.monitoring.watcher import Watcher
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
@@ -159,7 +158,7 @@ def _agents(
 def _probes(plan: Plan, manager: Manager) -> Iterator[Finding]:
     result = manager.round(plan.flows, plan.interval_ms, _PROBES, UNKNOWN_PATH_MS, plan.probe_bytes)
     yield from (_fault("probes", error) for error in result.errors)
-    passed = set(evidence.answered(plan.flows, result.samples))
+    passed = {f for f in plan.flows if set(result.samples.rtt_ms.get(f.id, ())) - {None}}
     tried = [flow for flow in plan.flows if flow.id in result.samples.rtt_ms]
     if deaf := [flow.path[0] for flow in tried if not flow.ports and flow not in passed]:
         fix = "check its cable, and its `port` in the file"

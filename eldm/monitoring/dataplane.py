@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
 
-from eldm.agents.manager import Descriptions, Round
+from eldm.agents.manager import Descriptions
+from eldm.agents.schedule import News, Schedule
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import End, Hop
 
@@ -69,12 +70,14 @@ class Agents(Protocol):
     def describe(self, destination: str = "") -> tuple[Descriptions, dict[str, str]]:
         """The agents that answer, and the errors of the others."""
 
-    def round(
-        self,
-        flows: Iterable[Flow],
-        interval_ms: float,
-        probes: int,
-        timeout_ms: float,
-        size_bytes: int,
-    ) -> Round:
-        """Probe each flow `probes` times."""
+    def least_interval_s(self, flows: Iterable[Flow]) -> float:
+        """The shortest time in which the agents may probe each of these flows once."""
+
+    def follow(self, schedule: Schedule) -> None:
+        """Probe this, without pause, from now on."""
+
+    def doubt(self, keys: Collection[int]) -> None:
+        """Give these duties the spare probes."""
+
+    def news(self) -> News:
+        """What has come in since the last call."""

@@ -13,7 +13,7 @@ from eldm.topologies.model import End, Hop, Link, Monitor, Topology
 
 _MOST_A_LOOK_S = 1.0
 """Silence counts only after a sweep. So a slow look, or a pause of any length, adds this much."""
-_SILENT_ROUNDS = 2
+_SILENT_CHECKS = 2
 _SETTLE_S = 2.0
 """After a cut in the management network, its switches come back within about this of each other."""
 
@@ -29,7 +29,7 @@ class _Member:
 @dataclass(kw_only=True)
 class _Host(_Member):
     monitor: Monitor
-    silent_rounds: int = 0
+    silent_checks: int = 0
 
 
 @dataclass(frozen=True)
@@ -100,14 +100,17 @@ class Inventory:
         for agent, monitor in seen.hosts.items():
             host = self._hosts.setdefault(agent, _Host(monitor=monitor))
             if host.monitor != monitor or host.silence_s >= HOLD_S:  # it starts afresh
-                host.monitor, host.silent_rounds = monitor, 0
+                host.monitor, host.silent_checks = monitor, 0
         for agent, host in self._hosts.items():
             host.silence_s = 0 if agent in seen.hosts else host.silence_s + listened_s
-            working = host.silence_s < HOLD_S and host.silent_rounds < _SILENT_ROUNDS
+            working = host.silence_s < HOLD_S and host.silent_checks < _SILENT_CHECKS
             host.presence.update(working, now)
 
-    def note_probes(self, crossings: Mapping[Hop, Crossing], since: float) -> None:
-        """Take in what a round found. Among suspects, those whose LLDP is late take the blame."""
+    def note_probes(self, crossings: Mapping[Hop, Crossing], since: float) -> bool:
+        """Take in what the latest probes found. True if a link has failed or come back.
+
+        Among suspects, those whose LLDP is late take the blame.
+        """
         links = self._cabling.links(ordered=False)
         suspects = [
             known
@@ -116,17 +119,19 @@ class Inventory:
         ]
         late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
         cleared = {id(known) for known in suspects} - late if late else set()
+        usable = [known.presence.usable for known in links]
         for known in links:
             for hop, direction in known.hops.items():
                 crossing = None if id(known) in cleared else crossings.get(hop)
                 direction.judge(crossing, since, self._now)
             known.presence.update(not known.failed, self._now)
+        return usable != [known.presence.usable for known in links]
 
     def note_calibration(self, address: str, *, answered: bool) -> None:
         """A monitor that cannot even reach its own switch is put on trial."""
         for host in self._hosts.values():
             if host.monitor.address == address:
-                host.silent_rounds = 0 if answered else host.silent_rounds + 1
+                host.silent_checks = 0 if answered else host.silent_checks + 1
 
     def host_problems(self) -> dict[str, str]:
         """By agent, why a monitor that answers cannot be relied on."""
@@ -134,7 +139,7 @@ class Inventory:
             "its probes do not come back from its own switch; check its cable, its route and "
             "neighbour entry for the helper addresses, and its --allow"
         )
-        return {a: problem for a, h in self._hosts.items() if h.silent_rounds >= _SILENT_ROUNDS}
+        return {a: problem for a, h in self._hosts.items() if h.silent_checks >= _SILENT_CHECKS}
 
     def cabling_problems(self, *, probed: bool = True) -> list[str]:
         """What is odd about the cables. Unless `probed`, no probe has had its say."""

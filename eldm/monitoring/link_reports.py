@@ -39,7 +39,7 @@ def link_report(
     if not known.presence.usable:
         return replace(blank, note="back up, and held out until it stays up")
     if measured is None:
-        return replace(blank, note="no recent round")
+        return replace(blank, note="no recent probes")
     if measured.status == "down":  # but LLDP, a trial, or heavy loss on the way says otherwise
         return replace(blank, note="its flows were silent, which another link may explain")
     if own.quiet and own.crossing and not measured.note:

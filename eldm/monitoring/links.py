@@ -22,7 +22,7 @@ _RETRIAL_S = 30.0
 
 
 class Crossing(Enum):
-    """What a round's probes found of one direction."""
+    """What the latest probes found of one direction."""
 
     CARRIED = auto()
     BLOCKED = auto()
@@ -41,7 +41,7 @@ class Direction:
     condemned: bool = False
     """Whether probes have failed on it, and none has crossed it since."""
     crossing: Crossing | None = None
-    """From the latest round."""
+    """From the latest probes."""
     heard_at: float = -math.inf
     silence_s: float = 0.0
     """For how long we have listened in vain. Our own pauses do not count."""

@@ -4,21 +4,21 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from eldm.common.errors import EldmError, counted
-from eldm.inference.estimator import DEFAULT_THRESHOLD_MS
-from eldm.inference.report import Report
-from eldm.inference.tracker import Tracker
+from eldm.inference.detector import Detector
+from eldm.inference.tuning import DEFAULT_THRESHOLD_MS
 from eldm.monitoring.dataplane import Agents, DataPlane
-from eldm.monitoring.evidence import Duties, assign_duties
+from eldm.monitoring.duties import Duties, assign_duties
 from eldm.monitoring.inventory import Scope
-from eldm.monitoring.measuring import Findings, Measurer, Probing
+from eldm.monitoring.measuring import Measurer
 from eldm.monitoring.planning import plan_for
-from eldm.monitoring.publishing import Publisher, Result
+from eldm.monitoring.probing import Probing
+from eldm.monitoring.publishing import Publisher
 from eldm.monitoring.relearning import pending_requests, without_baseline
 from eldm.monitoring.state import State, save_state
 from eldm.monitoring.watcher import PERIOD_S, Clock, Watcher
@@ -30,6 +30,14 @@ from eldm.topologies.model import Topology
 
 AUDIT_EVERY_S = 10.0
 
+_TICK_S = 0.025
+"""The agents send what they have this often."""
+_CHORES_S, _SLOW_CHORES_S = 0.25, 1.0
+"""Between looks at whether to replan, and between those at files and monitors."""
+_REST = 2
+"""After a judgement or a chore, so many times its cost passes before the next, to let data in."""
+_FIRST_ROUND_SPARE_S = 6.0
+"""A first probe over an unknown path is waited for 5 s."""
 _MOST_SETTLING_S = 4.0
 """A switch that never settles must not keep the rest from being planned for."""
 log = logging.getLogger("eldm")
@@ -64,16 +72,23 @@ class MonitorLoop:
         self._state = state
         self._saved: State | None = state
         self._watcher = Watcher(network, plane, agents, state, clock)
-        self._measurer = Measurer(plane, agents, settings.probing, board.totals, clock)
+        self._baseline_bytes = settings.planning.probe_bytes
+        self._detector = Detector(
+            settings.threshold_ms, settings.probing.probes, state.baseline_for(self._baseline_bytes)
+        )
+        self._measurer = Measurer(
+            plane, agents, self._detector, settings.probing, board.totals, clock
+        )
         self._publisher = Publisher(network, plane, self._watcher, board, clock)
         self._plan = state.plan
         self._planned_for: tuple[Scope, PlanOptions] | None = None
         self._replan_is_owed = False
-        self._duties = Duties((), (), frozenset())
-        self._tracker: Tracker | None = None
-        self._tracked: object = None
+        self._duties: Duties | None = None
+        """None while there is no plan to measure with."""
         self._own_problems: dict[str, str] = {}
-        self._next_audit = self._next_round = -math.inf
+        self._next_audit = self._next_chores = self._next_slow_chores = -math.inf
+        self._next_judgement = -math.inf
+        self._rounds = 0
         self._replan_by = math.inf
         self._looking = threading.Lock()
         self._crash: BaseException | None = None
@@ -134,44 +149,87 @@ class MonitorLoop:
             self._publisher.network = network
         self._saved, self._next_audit = None, -math.inf  # the file may be gone, or damaged
 
-    def round(self) -> None:
-        """Repair what needs it, measure once, and publish."""
-        if self._crash:
-            raise self._crash
-        self._clock.sleep(max(0, self._next_round - self._clock.monotonic()))
+    def round(self, on_news: Callable[[], None] = lambda: None) -> None:
+        """Monitor for one round, calling `on_news` after each judgement within it.
+
+        Probing never pauses. A round only paces the history, the journal and `--rounds`.
+        """
+        self._chores()
         started = self._clock.monotonic()
-        self._next_round = started + self._settings.probing.period_s
+        while not self._is_over(self._clock.monotonic() - started):
+            if self._crash:
+                raise self._crash
+            self._clock.sleep(_TICK_S)
+            self._measurer.collect()
+            now = self._clock.monotonic()
+            if self._duties and now >= self._next_judgement and self._detector.is_due(now):
+                self._judge()
+                on_news()
+            if self._clock.monotonic() >= self._next_chores:
+                self._chores()
+        self._rounds += 1
+        self._judge()
+        self._save()
+        self._board.totals["rounds"] += 1
+        self._board.record()
+        self._assign()
+
+    def _is_over(self, seconds: float) -> bool:
+        """The first round goes at the plan's own pace, and lasts until its probes are in."""
+        probing, measurer = self._settings.probing, self._measurer
+        length_s = max(probing.probes * measurer.interval_s, _TICK_S)
+        if self._rounds or not self._duties:
+            return seconds >= max(length_s, probing.period_s if self._rounds else 0)
+        if measurer.has_had(probing.enough) or (measurer.problems and seconds >= length_s):
+            return True
+        return seconds >= 2 * probing.enough * measurer.interval_s + _FIRST_ROUND_SPARE_S
+
+    def _judge(self) -> None:
+        started, findings = self._clock.monotonic(), self._measurer.judge()
+        with self._watcher.inventory() as inventory:
+            if inventory.note_probes(findings.crossings, findings.since):
+                self._next_chores = -math.inf
+        for name, total in self._plane.totals().items():
+            self._board.totals[name] = total
+        measuring = self._duties.measuring if self._duties else ()
+        monitors = tuple(flow.path[0] for flow in measuring if not flow.ports)
+        problems = (*findings.result.problems, *self._own_problems.values())
+        self._publisher.publish(replace(findings.result, monitors=monitors, problems=problems))
+        self._next_judgement = self._after(started, 0)
+
+    def _after(self, started: float, least_s: float) -> float:
+        """When to do again what began then. A wait for a switch is no reason for a long rest."""
+        now = self._clock.monotonic()
+        return now + max(least_s, min(_REST * (now - started), _SLOW_CHORES_S))
+
+    def _chores(self) -> None:
+        """Keep the plan fit for the network, and the switches true to the plan."""
+        if self._clock.monotonic() >= self._next_slow_chores:
+            self._slow_chores()
+        started = self._clock.monotonic()
+        everything = self._replan() or started >= self._next_audit
+        if self._measurer.audit(self._network.graph.names if everything else ()) or everything:
+            self._assign()
+        if everything:
+            self._next_audit = self._clock.monotonic() + AUDIT_EVERY_S
+        self._next_chores = self._after(started, _CHORES_S)
+
+    def _slow_chores(self) -> None:
         self._relearn()
+        self._measurer.collect()
+        with self._watcher.inventory() as inventory:
+            for address, answered in self._measurer.calibrations().items():
+                inventory.note_calibration(address, answered=answered)
+        self._save()
         if self._watcher.should_explore():
             with self._looking:
                 self._watcher.explore(borrow=True)
-        everything = self._replan() or started >= self._next_audit
-        self._plane.audit(self._network.graph.names if everything else ())
-        if everything:
-            self._next_audit = self._clock.monotonic() + AUDIT_EVERY_S
+        self._next_slow_chores = self._clock.monotonic() + _SLOW_CHORES_S
 
-        result = self._measure()
-        self._save()
-        self._board.totals["rounds"] += 1
-        for name, total in self._plane.totals().items():
-            self._board.totals[name] = total
-        monitors = tuple(flow.path[0] for flow in self._duties.measuring if not flow.ports)
-        problems = (*result.problems, *self._own_problems.values())
-        self._publisher.publish(replace(result, monitors=monitors, problems=problems))
-        self._board.record()
-
-    def _measure(self) -> Result:
-        plan = self._plan
-        findings = Findings(Result(Report(self._network.name, "robust", True, ())))
-        if plan and self._tracker:
-            findings = self._measurer.measure(plan, self._duties, self._tracker)
-            self._state = self._state.with_baseline(plan.probe_bytes, self._tracker.baseline.known)
-            self._measurer.try_failed(plan, self._duties, findings)
-        with self._watcher.inventory() as inventory:
-            inventory.note_probes(findings.crossings, findings.since)
-            for address, answered in findings.calibrations.items():
-                inventory.note_calibration(address, answered=answered)
-        return findings.result
+    def _assign(self) -> None:
+        plan = self._plan if self._duties else None
+        share = self._settings.planning.max_share
+        self._measurer.assign(plan, self._duties or Duties(), share, hurry=not self._rounds)
 
     def _replan(self) -> bool:
         """Follow the inventory. True if the switches may have something new to take."""
@@ -198,12 +256,12 @@ class MonitorLoop:
         except EldmError as error:
             self._own_problems["plan"] = f"nothing is measured: {error}"
             if not (self._plan and scope.links_on_trial and scope.network.monitors):
-                self._tracker = None
+                self._duties = None
+                self._assign()
                 return False
             self._keep(self._plan)  # it goes on trying the links that failed
         assert self._plan
         self._duties = assign_duties(self._plan, scope)
-        self._track(self._plan)
         return True
 
     def _keep(self, plan: Plan) -> None:
@@ -227,27 +285,20 @@ class MonitorLoop:
             counted(len(plan.topology.links), "link"),
         )
 
-    def _track(self, plan: Plan) -> None:
-        """A tracker that is still right keeps its recent rounds."""
-        tracked = plan.topology.graph.names, plan.topology.links, self._duties.measuring
-        if self._tracker is None or tracked != self._tracked:
-            measuring = replace(plan, flows=self._duties.measuring)
-            baseline = self._state.baseline_for(plan.probe_bytes)
-            self._tracker = Tracker(measuring, self._settings.threshold_ms, baseline)
-            self._tracked = tracked
-
     def _relearn(self) -> None:
         for link in pending_requests(self._settings.state):
             log.info("learning the baseline of %s-%s again", link.a, link.b)
-            self._state, self._tracked = without_baseline(self._state, link), None
-            if self._plan and self._tracker:
-                self._track(self._plan)
+            self._save()
+            self._state = without_baseline(self._state, link)
+            self._detector.baseline = self._state.baseline_for(self._baseline_bytes)
             self._save()
 
     def _save(self) -> None:
         with self._watcher.inventory() as inventory:
             discovered, failed = inventory.discovered(), inventory.failed()
         owners = self._plane.owners()
+        if self._detector.baseline != self._state.baseline_for(self._baseline_bytes):
+            self._state = self._state.with_baseline(self._baseline_bytes, self._detector.baseline)
         self._state = replace(self._state, discovered=discovered, failed=failed, owners=owners)
         if self._state == self._saved:
             return

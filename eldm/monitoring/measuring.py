@@ -1,135 +1,239 @@
-"""One round: probe a plan's flows, solve, and try what has failed."""
+"""Feeds the detector from the agents, and turns its reports into what the monitor acts on."""
 
 import math
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 
-from eldm.agents.manager import DEFAULT_PROBES, Round
-from eldm.inference.report import LinkReport, Report
-from eldm.inference.samples import Samples
-from eldm.inference.tracker import Tracker
-from eldm.monitoring import evidence
+import numpy as np
+
+from eldm.inference.access import AccessTrouble
+from eldm.inference.detector import Detector
+from eldm.inference.report import LinkReport, Report, Status
+from eldm.inference.tuning import LOW_PROBES
 from eldm.monitoring.dataplane import Agents, DataPlane
-from eldm.monitoring.evidence import LAST_PROBES, Duties
+from eldm.monitoring.duties import Duties, trial_crossings
 from eldm.monitoring.links import Crossing
+from eldm.monitoring.probing import Probing, Roster, has_room_to_focus
 from eldm.monitoring.publishing import Result
-from eldm.monitoring.timeouts import Timeouts
 from eldm.monitoring.watcher import Clock
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import SMALLEST_PROBE_BYTES
 from eldm.topologies.model import Hop
 
-_TRIAL_PROBES = 3
-
-
-@dataclass(frozen=True, kw_only=True)
-class Probing:
-    """How much to probe."""
-
-    probes: int = DEFAULT_PROBES
-    timeout_ms: float | None = None
-    """None follows the round trips."""
-    period_s: float = 1.0
+_RECENT_S, _RECENT_INTERVALS = 0.5, 3
+"""A flow that works has had a reply within this: spare probes can double an interval."""
+_STALE_S = 4.0
+"""With no reply for this much longer, all figures are withdrawn."""
+_VERDICT_S = 7.0
+"""A link stays down until its trial has spoken, which over an unknown path takes 5 s and more."""
+_HEAVY_LOSS = 0.3
+"""Behind this, five lost trial probes in a row are no rarity: 1 in 400."""
 
 
 @dataclass
 class Findings:
-    """What a round has for the board, and for the inventory."""
+    """What a judgement has for the board, and for the inventory."""
 
     result: Result
     since: float = -math.inf
     """No probe on which `crossings` rest was sent before this."""
     crossings: dict[Hop, Crossing] = field(default_factory=dict)
-    lossy: set[int] = field(default_factory=set)
-    calibrations: dict[str, bool] = field(default_factory=dict)
-    """By each monitor's address: whether its calibration flow came back."""
-
-    def add(self, plan: Plan, by_arc: dict[int, Crossing]) -> None:
-        """Take in crossings by the plan's arcs."""
-        self.crossings |= {plan.topology.graph.hop(arc): found for arc, found in by_arc.items()}
-
-    def add_calibrations(self, flows: Sequence[Flow], samples: Samples) -> None:
-        """Take in the calibration flows among these."""
-        passed = set(evidence.answered(flows, samples))
-        self.calibrations |= {flow.source: flow in passed for flow in flows if not flow.ports}
 
 
 class Measurer:
-    """Adds what it sends and loses to `totals`."""
+    """Adds what is sent and lost to `totals`."""
 
     def __init__(
-        self, plane: DataPlane, agents: Agents, probing: Probing, totals: Counter[str], clock: Clock
+        self,
+        plane: DataPlane,
+        agents: Agents,
+        detector: Detector,
+        probing: Probing,
+        totals: Counter[str],
+        clock: Clock,
     ) -> None:
-        self._plane, self._agents, self._probing = plane, agents, probing
-        self._totals, self._clock = totals, clock
-        self._timeouts = Timeouts(probing.timeout_ms)
+        self._plane, self._agents, self._detector = plane, agents, detector
+        self._probing, self._totals, self._clock = probing, totals, clock
+        self._roster = Roster()
+        self._plan: Plan | None = None
+        self._duties = Duties()
+        self._followed: object = None
+        self._followed_at = math.inf
+        self._hops: list[Hop] = []
+        self._focuses = False
+        self.interval_s = probing.period_s / probing.enough
+        """Between two probes of a flow."""
+        self.problems: list[str] = []
+        self._taken = 0
+        self._heard_at, self._slowest_s = -math.inf, 0.0
+        self._blamed: set[tuple[Hop, str]] = set()
+        self._verdicts: dict[Hop, tuple[Crossing, float]] = {}
 
-    def measure(self, plan: Plan, duties: Duties, tracker: Tracker) -> Findings:
-        """Probe the flows that measure, and solve."""
-        installed = set(self._plane.installed(plan))
-        flows = [flow for flow in duties.measuring if flow in installed]
-        timeout_ms, probes = self._timeouts.for_round(flows), self._probing.probes
-        since = self._clock.monotonic() + max(probes - LAST_PROBES, 0) * plan.interval_ms / 1000
-        result = self._probe(flows, plan.interval_ms, probes, timeout_ms, plan.probe_bytes)
-        measured_at, ended = time.time(), self._clock.monotonic()
-
-        # A missing entry looks just like a cut link, so check the tables before blaming one.
-        rtt_ms = result.samples.rtt_ms
-        quiet = evidence.silent(flows, evidence.last_probes(result.samples))
-        doubtful = self._plane.audit({name for flow in quiet for name in flow.path})
-        flows = [flow for flow in flows if flow.id not in doubtful]
-        samples = Samples({flow.id: rtt_ms[flow.id] for flow in flows if flow.id in rtt_ms})
-
-        report = tracker.update(samples)
-        self._timeouts.note_links(report.links)
-        report = replace(report, notes=(*report.notes, *_class_notes(plan, duties)))
-        findings = Findings(Result(report, problems=result.errors), since)
-        findings.add_calibrations(flows, samples)
-        if evidence.answered(flows, samples):
-            graph = plan.topology.graph
-            lossy = findings.lossy = evidence.lossy_arcs(graph, flows, samples)
-            findings.add(plan, evidence.round_crossings(graph, flows, samples, report, lossy))
-            round_s = (probes * plan.interval_ms + timeout_ms) / 1000
-            expires = ended + 2 * max(round_s, self._probing.period_s) + 2
-            by_hop = _by_hop(plan, report)
-            findings.result = Result(report, by_hop, measured_at, expires, problems=result.errors)
-        return findings
-
-    def try_failed(self, plan: Plan, duties: Duties, findings: Findings) -> None:
-        """Send a few probes over each link and from each monitor that is on trial."""
-        installed = set(self._plane.installed(plan)) if duties.trials else set()
-        if not (flows := [flow for flow in duties.trials if flow in installed]):
-            return
-        busiest = max(Counter(flow.source for flow in plan.flows).values())
-        pace = plan.interval_ms / busiest * len(flows), _TRIAL_PROBES, self._timeouts.for_trial()
-        samples = self._probe(flows, *pace, plan.probe_bytes).samples
-        findings.add_calibrations(flows, samples)
-        # Silence says nothing of a link unless its monitor can at least reach its own switch.
-        graph = plan.topology.graph
-        stopped = evidence.stopped(graph, flows, samples, findings.lossy)
-        stopped = [flow for flow in stopped if findings.calibrations.get(flow.source)]
-        small: list[Flow] = []
-        if stopped and plan.probe_bytes > SMALLEST_PROBE_BYTES:
-            retried = self._probe(stopped, *pace, SMALLEST_PROBE_BYTES)
-            small = evidence.answered(stopped, retried.samples)
-        passed = evidence.answered(flows, samples)
-        findings.add(
-            plan, evidence.trial_crossings(graph, duties.failed_arcs, passed, stopped, small)
+    def assign(
+        self, plan: Plan | None, duties: Duties, max_share: float | None, *, hurry: bool
+    ) -> None:
+        """Probe those of the duties that are installed. In a `hurry`, disregard the period."""
+        installed = set(self._plane.installed(plan)) if plan else set()
+        measuring, trials = (
+            tuple(filter(installed.__contains__, x)) for x in (duties.measuring, duties.trials)
         )
+        self._plan, self._duties = plan, replace(duties, measuring=measuring, trials=trials)
+        if plan is None:
+            self._followed = None
+            self._agents.follow(self._roster.schedule((), (), 0, 1, None))
+            return
+        unhurried_s = 0 if hurry else self._probing.period_s / self._probing.enough
+        least_s = self._agents.least_interval_s(measuring)
+        self.interval_s = max(plan.interval_ms / 1000, unhurried_s, least_s)
+        self._focuses = has_room_to_focus(plan, self.interval_s, max_share)
+        graph, size = plan.topology.graph, plan.probe_bytes
+        wanted = graph.names, plan.topology.links, measuring, trials, size, self.interval_s
+        if wanted == self._followed:
+            return
+        self._followed_at = self._clock.monotonic()
+        self._followed, self._hops = wanted, [graph.hop(arc) for arc in range(graph.arcs)]
+        self._detector.follow(plan.topology, measuring, self.interval_s, self._clock.monotonic())
+        pace = size, self.interval_s, self._probing.timeout_ms
+        self._agents.follow(self._roster.schedule(self._detector.flows.flows, trials, *pace))
 
-    def _probe(
-        self, flows: Sequence[Flow], interval_ms: float, probes: int, timeout_ms: float, size: int
-    ) -> Round:
-        result = self._agents.round(flows, interval_ms, probes, timeout_ms, size)
-        self._timeouts.note_round(result, self._clock.monotonic())
-        every = result.samples.rtt_ms.values()
-        self._totals.update(result.events)
-        self._totals["probes_sent"] += sum(map(len, every))
-        self._totals["probes_lost"] += sum(list(times).count(None) for times in every)
-        return result
+    def collect(self) -> None:
+        """Take in what the agents have found, and send the spare probes where the doubt now is."""
+        news = self._agents.news()
+        self._totals.update(news.events)
+        self.problems = news.problems
+        observations = self._roster.sort(news.fates, self._totals)
+        if len(observations.flow):
+            self._detector.take(observations)
+            self._taken += len(observations.flow)
+            if len(rtt_ms := observations.rtt_ms[~np.isnan(observations.rtt_ms)]):
+                self._heard_at = self._clock.monotonic()
+                self._slowest_s = max(float(rtt_ms.max()) / 1000, self._slowest_s * 0.99)
+            self._steer()
+
+    def _steer(self) -> None:
+        self._agents.doubt(self._roster.keys(self._detector.in_doubt() if self._focuses else ()))
+
+    def has_had(self, probes: int) -> bool:
+        """Whether the fate of so many probes of every flow is known."""
+        return self._detector.fewest_probes() >= probes
+
+    def audit(self, switches: Collection[str]) -> bool:
+        """Put the tables right. True if flows were affected, whose findings are then dropped."""
+        if doubtful := self._plane.audit(switches):
+            self._detector.forget(doubtful, self._clock.monotonic())
+        return bool(doubtful)
+
+    def judge(self) -> Findings:
+        """Judge what has come in."""
+        if (plan := self._plan) is None:
+            return Findings(Result(Report("", "robust", True, ())))
+        report = self._detector.judge(self._clock.monotonic())
+        # A missing entry looks just like a cut or lossy link, so check the tables before blaming.
+        if (suspects := self._newly_blamed(report)) and self.audit(self._on_the_way(suspects)):
+            report = self._detector.judge(self._clock.monotonic())
+            self._newly_blamed(report)
+        self._roster.note_links(report.links)
+        self._steer()
+
+        troubles = self._detector.access_troubles
+        notes = (*report.notes, *map(_figures, troubles), *_class_notes(plan, self._duties))
+        result = Result(
+            replace(report, notes=notes), problems=(*self.problems, *map(_problem, troubles))
+        )
+        now, recent_s = self._clock.monotonic(), self._recent_s()
+        expires = self._heard_at + recent_s + _STALE_S
+        if now <= expires and self._taken >= LOW_PROBES * len(self._duties.measuring):
+            measured_at = time.time() - (now - self._heard_at)
+            by_hop = dict(zip(self._hops, _explained(plan, report)))
+            result = replace(
+                result, by_hop=by_hop, measured_at=measured_at, expires=expires, judged_at=now
+            )
+        return Findings(result, now - recent_s, self._crossings(plan, report, now - recent_s))
+
+    def _recent_s(self) -> float:
+        return max(_RECENT_S, _RECENT_INTERVALS * self.interval_s) + self._slowest_s
+
+    def _newly_blamed(self, report: Report) -> list[int]:
+        arcs = [
+            arc for arc, x in enumerate(report.links) if x.status in (Status.DOWN, Status.LOSSY)
+        ]
+        blamed = {(self._hops[arc], report.links[arc].status): arc for arc in arcs}
+        before, self._blamed = self._blamed, set(blamed)
+        return [arc for key, arc in blamed.items() if key not in before]
+
+    def _on_the_way(self, arcs: list[int]) -> set[str]:
+        flows = self._detector.flows
+        return {name for at in set(flows.by_column[arcs].indices) for name in flows.flows[at].path}
+
+    def calibrations(self) -> dict[str, bool]:
+        """By each monitor's address: whether its calibration flow comes back."""
+        flows, since = self._detector.flows, self._clock.monotonic() - 2 * self._recent_s()
+        answered = self._detector.last_answered()
+        found = {
+            flows.flows[at].source: bool(answered[at] >= since)
+            for at in flows.calibrations.values()
+        }
+        found |= {
+            f.source: bool(self._roster.passes(f)) for f in self._duties.trials if not f.ports
+        }
+        return found if self._plan and self._followed_at < since else {}
+
+    def _crossings(self, plan: Plan, report: Report, since: float) -> dict[Hop, Crossing]:
+        now, arcs = self._clock.monotonic(), len(self._hops)
+        carried = self._detector.flows.by_column @ (self._detector.last_answered() >= since)
+        by_arc = dict.fromkeys(np.flatnonzero(carried[:arcs]).tolist(), Crossing.CARRIED)
+        for arc, link in enumerate(report.links):
+            if link.status == Status.DOWN:
+                by_arc[arc] = Crossing.SUSPECT if link.ambiguous else Crossing.BLOCKED
+                self._verdicts[self._hops[arc]] = by_arc[arc], now
+        by_arc |= self._trials(plan, report)
+        found = {self._hops[arc]: crossing for arc, crossing in by_arc.items()}
+        self._verdicts = {
+            hop: (crossing, at)
+            for hop, (crossing, at) in self._verdicts.items()
+            if now - at < _VERDICT_S + self._recent_s() and found.get(hop) is not Crossing.CARRIED
+        }
+        # A trial that cannot tell the direction takes nothing from a verdict that could.
+        vague = (None, Crossing.SUSPECT)
+        return found | {hop: x for hop, (x, _) in self._verdicts.items() if found.get(hop) in vague}
+
+    def _trials(self, plan: Plan, report: Report) -> dict[int, Crossing]:
+        trials, passes, graph = self._duties.trials, self._roster.passes, plan.topology.graph
+        if not trials:
+            return {}
+        # Silence says nothing of a link unless the way there works, from the monitor on.
+        sound = {a for a, answered in self.calibrations().items() if answered}
+        limited = {t.switch for t in self._detector.access_troubles if t.loss >= _HEAVY_LOSS}
+
+        def is_telling(flow: Flow) -> bool:
+            links = (report.links[arc] for arc in flow.arcs(graph))
+            lossy = any(x.status == Status.LOSSY and (x.loss or 1) >= _HEAVY_LOSS for x in links)
+            return flow.source in sound and flow.path[0] not in limited and not lossy
+
+        stopped = [flow for flow in trials if passes(flow) is False and is_telling(flow)]
+        small = [flow for flow in stopped if passes(flow, small=True)]
+        passed = [flow for flow in trials if passes(flow)]
+        return trial_crossings(graph, self._duties.failed_arcs, passed, stopped, small)
+
+
+def _problem(trouble: AccessTrouble) -> str:
+    """It has no figure, since a problem is logged whenever its words change."""
+    if trouble.wait_ms:
+        return f"the monitor at {trouble.switch} has a busy access link; no other link is blamed for it"
+    return (
+        f"the monitor at {trouble.switch} loses probes that go no further than its own switch; "
+        "check its host for an ICMP rate limit, and its access link"
+    )
+
+
+def _figures(trouble: AccessTrouble) -> str:
+    start = f"between the monitor at {trouble.switch} and its switch,"
+    if trouble.wait_ms:
+        return f"{start} probes wait {trouble.wait_ms:.1f} ms on average"
+    rate = f"; {trouble.replies_a_second:.0f} replies a second come back, so loss on links is not judged"
+    return f"{start} {trouble.loss:.0%} of probes are lost{rate * (trouble.replies_a_second > 0)}"
 
 
 def _class_notes(plan: Plan, duties: Duties) -> list[str]:
@@ -141,11 +245,9 @@ def _class_notes(plan: Plan, duties: Duties) -> list[str]:
     return notes
 
 
-def _by_hop(plan: Plan, report: Report) -> dict[Hop, LinkReport]:
+def _explained(plan: Plan, report: Report) -> Iterator[LinkReport]:
+    """With the planner's reason for each link that it had to leave out."""
     reasons = {missing.link: missing.reason for missing in plan.unidentified}
-    return {
-        plan.topology.graph.hop(arc): (
-            replace(link, note=link.note or reasons[arc >> 1]) if arc >> 1 in reasons else link
-        )
-        for arc, link in enumerate(report.links)
-    }
+    for arc, link in enumerate(report.links):
+        unexplained = arc >> 1 in reasons and not link.note and link.round_trip_ms is None
+        yield replace(link, note=reasons[arc >> 1]) if unexplained else link

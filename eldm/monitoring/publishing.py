@@ -1,4 +1,4 @@
-"""Joins the latest round with what the watcher knows, and puts that on the board."""
+"""Joins the latest judgement with what the watcher knows, and puts that on the board."""
 
 import logging
 import math
@@ -19,12 +19,14 @@ log = logging.getLogger("eldm")
 
 @dataclass(frozen=True)
 class Result:
-    """A round's outcome, and the problems that the monitor had with it."""
+    """A judgement's outcome, and the problems that the monitor had with it."""
 
     report: Report
     by_hop: Mapping[Hop, LinkReport] = field(default_factory=dict)
     measured_at: float | None = None
     expires: float = -math.inf
+    judged_at: float = -math.inf
+    """The ages of its figures count to this time."""
     monitors: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()
 
@@ -42,9 +44,12 @@ class Publisher:
         self._lock = threading.Lock()
 
     def publish(self, result: Result | None = None) -> None:
-        """Publish a new round, or the last one again beside the watcher's news."""
+        """Publish a new result, or the last one again beside the watcher's news."""
         with self._lock:
-            self._result = result = result or self._result
+            result = result or self._result
+            self._result = result = replace(
+                result, measured_at=result.measured_at or self._result.measured_at
+            )
             switches, agent_problems = self._plane.switches(), self._watcher.agent_problems
             now = self._clock.monotonic()
             current = now <= result.expires
@@ -79,6 +84,7 @@ class Publisher:
                 result.expires,
                 -math.inf if current else now + _WATCHER_LIFETIME_S,
                 {name: state.ready and not state.problem for name, state in switches.items()},
+                result.judged_at,
             )
 
 

@@ -15,7 +15,7 @@ from eldm.inference.report import LinkReport, Report
 from eldm.topologies.model import End, Switch
 
 HISTORY_ROUNDS = 300
-_HISTORY_FIELDS = ("round_trip_ms", "delay_ms", "excess_ms", "loss")
+_HISTORY_FIELDS = ("round_trip_ms", "delay_ms", "excess_ms", "excess_p95_ms", "loss")
 
 
 class Role(str, Enum):
@@ -43,6 +43,13 @@ class Snapshot:
     verdicts_expire: float = -math.inf
     """If the report holds no figures, but only what discovery knows: until when that holds."""
     programmed: Mapping[str, bool] = field(default_factory=dict)
+    judged_at: float = -math.inf
+    """On the monotonic clock. The links' ages are as of then."""
+
+    @property
+    def aged_s(self) -> float:
+        """What to add to the links' ages."""
+        return max(time.monotonic() - self.judged_at, 0) if math.isfinite(self.judged_at) else 0
 
     @property
     def stale(self) -> bool:
@@ -65,7 +72,7 @@ class Board:
         if not snapshot.stale or time.monotonic() < snapshot.verdicts_expire:
             return snapshot
         links = tuple(
-            LinkReport(x.source, x.target, x.source_port, x.target_port, note="no recent round")
+            LinkReport(x.source, x.target, x.source_port, x.target_port, note="no recent probes")
             for x in snapshot.report.links
         )
         return replace(snapshot, report=replace(snapshot.report, links=links, notes=()))
@@ -79,6 +86,10 @@ class Board:
             "stale": snapshot.stale,
             "problems": list(snapshot.problems),
         }
+        aged_s = snapshot.aged_s
+        for link in document["links"]:
+            if link["age_s"] is not None:
+                link["age_s"] = round(link["age_s"] + aged_s, 3)
         self.annotate(document)
         return document
 

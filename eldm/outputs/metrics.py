@@ -6,8 +6,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from eldm.agents.ledger import EVENTS
-from eldm.inference.report import STATUSES, LinkReport
+from eldm.agents.echo import EVENTS
+from eldm.inference.report import LinkReport, Status
 from eldm.outputs.board import Board, Role
 
 _LINK_LABELS = ("from", "to", "port")
@@ -16,14 +16,15 @@ _LINK_GAUGES = (
     ("round_trip_stderr_seconds", "stderr_ms", "Standard error of the round trip."),
     ("delay_seconds", "delay_ms", "One-way delay, by the least asymmetric split that fits."),
     ("jitter_seconds", "jitter_ms", "Standard deviation of the round trip."),
-    ("excess_seconds", "excess_ms", "Delay above the baseline in this direction."),
+    ("excess_seconds", "excess_ms", "Mean delay above the baseline in this direction."),
+    ("excess_p95_seconds", "excess_p95_ms", "95th percentile of the excess."),
     ("excess_low_seconds", "excess_low_ms", "Lower bound on the excess."),
     ("excess_high_seconds", "excess_high_ms", "Upper bound on the excess."),
     ("loss_ratio", "loss", "Share of probes lost in this direction."),
     ("ambiguous", "ambiguous", "1 if the status may belong to another link or direction."),
 )
 _COUNTERS = {
-    "rounds": "Rounds attempted.",
+    "rounds": "Rounds that have passed.",
     "plans": "Plans made, the first included.",
     "table_writes": "Table updates sent to switches.",
     "role_borrows": "Times that a switch's primary role was taken from another controller.",
@@ -49,10 +50,16 @@ class _Collector(Collector):
                 if (value := getattr(link, field)) is not None:
                     gauge.add_metric(_labels(link), value / (1000 if field.endswith("_ms") else 1))
             yield gauge
+        text = "Time since the probes behind the link's delays were sent."
+        gauge = GaugeMetricFamily("eldm_link_age_seconds", text, labels=_LINK_LABELS)
+        for link in links:
+            if link.age_s is not None:
+                gauge.add_metric(_labels(link), link.age_s + snapshot.aged_s)
+        yield gauge
         text = "1 for the status that the link has, and 0 for the others."
         gauge = GaugeMetricFamily("eldm_link_status", text, labels=(*_LINK_LABELS, "status"))
         for link in links:
-            for status in STATUSES:
+            for status in map(str, Status):
                 gauge.add_metric([*_labels(link), status], link.status == status)
         yield gauge
 
@@ -75,9 +82,9 @@ class _Collector(Collector):
                 gauge.add_metric([key], flag)
             yield gauge
 
-        yield GaugeMetricFamily("eldm_report_stale", "1 if no round is recent.", snapshot.stale)
+        yield GaugeMetricFamily("eldm_report_stale", "1 if no reply is recent.", snapshot.stale)
         if snapshot.measured_at:
-            text = "When the latest round ended."
+            text = "When the latest reply came."
             yield GaugeMetricFamily("eldm_last_round_timestamp_seconds", text, snapshot.measured_at)
         for name, text in _COUNTERS.items():
             yield CounterMetricFamily(f"eldm_{name}_total", text, totals[name])

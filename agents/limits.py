@@ -1,0 +1,95 @@
+"""What an agent refuses to do for its callers."""
+
+import ipaddress
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import grpc
+
+from eldm.agents import agent_pb2
+from eldm.agents.interface import Interface
+from eldm.common.errors import EldmError
+from eldm.planner.options import LARGEST_PROBE_BYTES, SMALLEST_PROBE_BYTES
+
+MAX_PROBES_A_ROUND = 2_000_000
+MAX_DUTIES = 200_000
+MAX_IN_DOUBT = 256
+MAX_EVERY = 1000
+MAX_WAIT_MS = 3_600_000
+
+
+class Refusal(Exception):
+    """With the gRPC status to fail the call with."""
+
+    def __init__(self, reason: str, code: Any = grpc.StatusCode.INVALID_ARGUMENT) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class Limits:
+    """Probes may go only to the allowed prefixes."""
+
+    def __init__(self, allowed: Sequence[ipaddress.IPv4Network]) -> None:
+        self._allowed = allowed
+
+    def forbidden(self, address: ipaddress.IPv4Address) -> str | None:
+        """Why it may not be probed, if so."""
+        if any(address in prefix for prefix in self._allowed):
+            return None
+        return f"the agent may not probe {address}; start it with --allow for that prefix"
+
+    def check_round(self, request: agent_pb2.ProbeRequest, interface: Interface) -> int:
+        """Returns the probes' size."""
+        if not 0 < request.count * len(request.targets) <= MAX_PROBES_A_ROUND:
+            raise Refusal(f"a round has 1 to {MAX_PROBES_A_ROUND:,} probes")
+        _check_times(request.gap_ms, request.timeout_ms or -1)
+        self._check_targets(request.targets)
+        return _size(request.size_bytes, interface)
+
+    def check_schedule(self, schedule: agent_pb2.Schedule, interface: Interface) -> list[int]:
+        """Returns each duty's size."""
+        duties = schedule.duties
+        if len(duties) > MAX_DUTIES or any(duty.every > MAX_EVERY for duty in duties):
+            raise Refusal(
+                f"a schedule has up to {MAX_DUTIES:,} duties, each every {MAX_EVERY:,} sweeps or fewer"
+            )
+        if len({duty.key for duty in duties}) < len(duties):
+            raise Refusal("two duties have the same key")
+        _check_times(schedule.gap_ms, schedule.timeout_ms, *(duty.expected_ms for duty in duties))
+        self._check_targets([duty.target for duty in duties])
+        return [_size(duty.size_bytes, interface) for duty in duties]
+
+    def check_doubts(self, keys: Sequence[int]) -> list[int]:
+        """Returns the keys."""
+        if len(keys) > MAX_IN_DOUBT:
+            raise Refusal(f"up to {MAX_IN_DOUBT} duties can be in doubt")
+        return list(keys)
+
+    def _check_targets(self, targets: Iterable[agent_pb2.Target]) -> None:
+        if any(target.tos > 255 for target in targets):
+            raise Refusal("a ToS is one byte")
+        for destination in {target.destination for target in targets}:
+            if reason := self.forbidden(parse_address(destination)):
+                raise Refusal(reason, grpc.StatusCode.PERMISSION_DENIED)
+
+
+def _check_times(*times_ms: float) -> None:
+    if not all(0 <= time_ms <= MAX_WAIT_MS for time_ms in times_ms):
+        raise Refusal(f"the gap and the timeout are 0 to {MAX_WAIT_MS:,} ms")
+
+
+def _size(size_bytes: int, interface: Interface) -> int:
+    size = size_bytes or SMALLEST_PROBE_BYTES
+    if not SMALLEST_PROBE_BYTES <= size <= LARGEST_PROBE_BYTES:
+        raise Refusal(f"a probe has {SMALLEST_PROBE_BYTES} to {LARGEST_PROBE_BYTES:,} bytes")
+    if size > interface.mtu:
+        raise EldmError(f"{interface.name} has an MTU of {interface.mtu}, below {size}")
+    return size
+
+
+def parse_address(text: str) -> ipaddress.IPv4Address:
+    """A destination."""
+    try:
+        return ipaddress.IPv4Address(text)
+    except ValueError:
+        raise Refusal(f"{text[:50]!r} is not an IPv4 address") from None

@@ -1,0 +1,58 @@
+"""Whose turn it is to be probed, and after what pause. No I/O."""
+
+import math
+import random
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Generic, TypeVar
+
+Key = TypeVar("Key", bound=Hashable)
+
+LEAST_SPARE_GAP_S = 0.02
+"""No flow gets spare probes more often than this: closer ones would meet the same queue."""
+_JITTER = 0.4
+"""Each pause is off by up to this share, so that probes cannot lock onto periodic traffic."""
+
+
+class Rota(Generic[Key]):
+    """Sweeps over all the targets. While some are in doubt, they get up to every other probe."""
+
+    def __init__(self, rng: random.Random | None = None) -> None:
+        self._rng = rng or random.Random()
+        self._targets: list[tuple[Key, int]] = []
+        self._in_doubt: list[Key] = []
+        self._last_sent: dict[Key, float] = {}
+        self._position = self._sweeps = 0
+        self._spare_turn = False
+        self.gap_s = math.inf
+
+    def set_targets(self, targets: Sequence[tuple[Key, int]], gap_s: float) -> None:
+        """Each target comes with the number of sweeps from one of its probes to the next."""
+        self._targets, self.gap_s = list(targets), gap_s
+        self._last_sent = {key: self._last_sent.get(key, -math.inf) for key, _ in targets}
+        self.set_doubts(self._in_doubt)
+
+    def set_doubts(self, keys: Iterable[Key]) -> None:
+        """The targets that get the spare probes from now on."""
+        self._in_doubt = [key for key in keys if key in self._last_sent]
+
+    def pause_s(self) -> float:
+        """From one probe to the next."""
+        return self.gap_s * (1 + _JITTER * (2 * self._rng.random() - 1))
+
+    def next(self, now: float) -> Key | None:
+        """The target to probe now, if there is any."""
+        if not self._targets:
+            return None
+        key = None
+        if self._in_doubt and self._spare_turn:
+            key = min(self._in_doubt, key=self._last_sent.__getitem__)
+            key = key if now - self._last_sent[key] >= LEAST_SPARE_GAP_S else None
+        self._spare_turn = key is None
+        while key is None:
+            if self._position >= len(self._targets):
+                self._position, self._sweeps = 0, self._sweeps + 1
+            candidate, every = self._targets[self._position]
+            key = None if self._sweeps % every else candidate
+            self._position += 1
+        self._last_sent[key] = now
+        return key

@@ -1,0 +1,106 @@
+"""The raw socket that probes leave by, and the agent's limit on their rate."""
+
+import select
+import socket
+import struct
+import threading
+import time
+from collections.abc import Iterator
+
+from eldm.agents.echo import Stamp, Target
+from eldm.agents.interface import Interface
+from eldm.common.packets import MAX_FRAME_BYTES
+from eldm.common.stamps import ANCILLARY_BYTES, request_stamps, stamp_ns
+
+_TTL = 255
+_SOL_RAW, _ICMP_FILTER = 255, 1
+_IP_MTU_DISCOVER, _NEVER_FRAGMENT = 10, 3
+_SO_MEMINFO, _MEMINFO = 55, struct.Struct("@9I")
+_ALL_BUT_ECHO_REPLIES = struct.pack("@I", 0xFFFFFFFE)
+_BUFFER_BYTES = 1 << 20
+READS_AT_ONCE = 64
+"""So that a flood of replies cannot keep probes from being sent."""
+READS_TO_EMPTY = _BUFFER_BYTES // 128
+"""More than the buffer holds, since the kernel charges each packet several hundred bytes."""
+
+
+class Pace:
+    """Keeps all of an agent's callers together within its rate."""
+
+    def __init__(self, max_rate: float) -> None:
+        self.least_gap_s = 1 / max_rate
+        self._free_at, self._lock = -self.least_gap_s, threading.Lock()
+
+    def wait_s(self) -> float:
+        """How long until a probe may leave. If this gives 0, the turn is taken."""
+        with self._lock:
+            if (wait_s := self._free_at - (now := time.monotonic())) > 0:
+                return wait_s
+            self._free_at = now + self.least_gap_s
+            return 0.0
+
+
+class ProbeSocket:
+    """It can send by this one interface only, and needs CAP_NET_RAW."""
+
+    def __init__(self, interface: Interface) -> None:
+        self.interface = interface
+        self._socket = _open(interface)
+
+    def close(self) -> None:
+        """Close it."""
+        self._socket.close()
+
+    def send(self, message: bytes, target: Target) -> Stamp:
+        """Send an ICMP message, and say when."""
+        address, send, offset_ns = (target.destination, 0), self._socket.sendto, _clock_offset_ns()
+        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
+        now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
+        send(message, address)
+        return Stamp(now_ns, offset_ns)
+
+    def wait(self, seconds: float) -> None:
+        """Until that time has passed, or a reply has come."""
+        if seconds > 0:
+            select.select([self._socket], [], [], seconds)
+
+    def replies(self, most: int) -> Iterator[tuple[bytes, Stamp]]:
+        """The datagrams that are waiting, each with the kernel's stamp."""
+        for _ in range(most):
+            try:
+                datagram, ancillary, _, _ = self._socket.recvmsg(MAX_FRAME_BYTES, ANCILLARY_BYTES)
+            except BlockingIOError:
+                return
+            yield datagram, Stamp(stamp_ns(ancillary), _clock_offset_ns())
+
+    def dropped(self) -> int:
+        """How many replies have found its buffer full, which is the last of the kernel's counts."""
+        counts = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+        return int(_MEMINFO.unpack(counts)[-1])
+
+
+def _open(interface: Interface) -> socket.socket:
+    sock = socket.socket(
+        socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_ICMP
+    )
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.name.encode())
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
+        sock.setsockopt(_SOL_RAW, _ICMP_FILTER, _ALL_BUT_ECHO_REPLIES)
+        request_stamps(sock)
+        sock.bind((interface.address, 0))
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def _clock_offset_ns() -> int:
+    """The wall clock minus the monotonic one, read again if we were interrupted in between."""
+    for _ in range(5):
+        before, wall, after = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
+        if after - before < 20_000:
+            break
+    return wall - before

@@ -1,0 +1,117 @@
+"""What the agents are to probe, how fast, and whose observations come back."""
+
+import itertools
+import math
+from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from eldm.agents.manager import DEFAULT_PROBES
+from eldm.agents.pending import Fate
+from eldm.agents.schedule import Duty, Schedule
+from eldm.inference.history import Observations
+from eldm.inference.report import LinkReport
+from eldm.inference.tuning import LOW_PROBES
+from eldm.planner.explanation import arc_capacities
+from eldm.planner.model import Flow, Plan, probe_bits
+from eldm.planner.options import SMALLEST_PROBE_BYTES
+from eldm.topologies.model import End
+
+_TRIAL_EVERY_S = 0.2
+"""A trial then has its five probes in a second, and takes few from the flows that measure."""
+_MOST_SWEEPS_A_TRIAL = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probing:
+    """How much to probe. A *round* is the time in which each flow is due `probes` probes."""
+
+    probes: int = DEFAULT_PROBES
+    timeout_ms: float | None = None
+    """None follows the round trips."""
+    period_s: float = 1.0
+    """The least that a round lasts."""
+
+    @property
+    def enough(self) -> int:
+        """The probes of a round, but never too few for a floor with one to spare."""
+        return max(self.probes, LOW_PROBES + 1)
+
+
+def has_room_to_focus(plan: Plan, interval_s: float, max_share: float | None) -> bool:
+    """Spare probes may all cross one link. So within --max-share, the thinnest must bear them all."""
+    bits_a_second = len(plan.flows) / interval_s * probe_bits(plan.probe_bytes)
+    return not max_share or bits_a_second <= max_share * 1e6 * min(arc_capacities(plan.topology))
+
+
+class Roster:
+    """Gives each duty a key, and sorts the fates that come back by theirs."""
+
+    def __init__(self) -> None:
+        self._keys: dict[tuple[Flow, int], int] = {}
+        self._unused = itertools.count()
+        self._position: dict[int, int] = {}
+        self._key_of: dict[str, int] = {}
+        self._trials: dict[int, deque[bool]] = {}
+        self._round_trips_ms: dict[End, float] = {}
+        self._size_bytes = SMALLEST_PROBE_BYTES
+
+    def schedule(
+        self,
+        measuring: Sequence[Flow],
+        trials: Sequence[Flow],
+        size_bytes: int,
+        interval_s: float,
+        timeout_ms: float | None,
+    ) -> Schedule:
+        """Observations name the `measuring` flows by their position here."""
+        every = min(max(round(_TRIAL_EVERY_S / interval_s), 1), _MOST_SWEEPS_A_TRIAL)
+        duties = [Duty(flow, size_bytes, 1, self._expected_ms(flow)) for flow in measuring]
+        # Small probes beside the large ones tell an MTU that is too small from a cut.
+        for flow, size in itertools.product(trials, {size_bytes, SMALLEST_PROBE_BYTES}):
+            duties.append(Duty(flow, size, every, self._expected_ms(flow)))
+        names = [(duty.flow, duty.size_bytes) for duty in duties]
+        keys = [self._keys[x] if x in self._keys else next(self._unused) for x in names]
+        self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
+        self._position = {key: at for at, key in enumerate(keys[: len(measuring)])}
+        self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
+        self._trials = {
+            key: self._trials.get(key) or deque(maxlen=LOW_PROBES) for key in keys[len(measuring) :]
+        }
+        return Schedule(dict(zip(keys, duties)), interval_s, timeout_ms)
+
+    def keys(self, flows: Iterable[Flow]) -> list[int]:
+        """Of flows that measure."""
+        return [self._key_of[flow.id] for flow in flows]
+
+    def sort(self, fates: Sequence[Fate], totals: Counter[str]) -> Observations:
+        """Keep the trials' fates, count all, and return those of the flows that measure."""
+        keys, sent_at, rtt_ms = zip(*fates) if fates else ((), (), ())
+        flow = np.array([self._position.get(key, -1) for key in keys], np.intp)
+        news = Observations(flow, np.array(sent_at, float), np.array(rtt_ms, float))
+        for at in np.flatnonzero(flow < 0).tolist():
+            if keys[at] in self._trials:
+                self._trials[keys[at]].append(not math.isnan(rtt_ms[at]))
+        totals["probes_sent"] += len(fates)
+        totals["probes_lost"] += int(np.isnan(news.rtt_ms).sum())
+        return news.among(flow >= 0)
+
+    def passes(self, flow: Flow, *, small: bool = False) -> bool | None:
+        """Whether any of a trial's last few probes came back. None if it is too soon to say."""
+        key = self._keys.get((flow, SMALLEST_PROBE_BYTES if small else self._size_bytes), -1)
+        fates = self._trials.get(key, ())
+        return True if any(fates) else False if len(fates) == LOW_PROBES else None
+
+    def note_links(self, links: Iterable[LinkReport]) -> None:
+        """Take in the links' round trips, from which a new flow's can be foreseen."""
+        for link in links:
+            if link.round_trip_ms is not None:
+                self._round_trips_ms[link.source, link.source_port] = link.round_trip_ms
+
+    def _expected_ms(self, flow: Flow) -> float:
+        total_ms = sum(
+            self._round_trips_ms.get(end, math.nan) for end in zip(flow.path, flow.ports)
+        )
+        return 0.0 if math.isnan(total_ms) else total_ms / 2

@@ -1,0 +1,37 @@
+"""Bursts of real frames into one direction of a link, which fill its queue now and then."""
+
+import random
+import socket
+import threading
+from contextlib import suppress
+
+from eldm.emulation.queueing import BURST_EVERY_S
+
+BURST_MBPS = 10.0
+"""A link is slowed to this while it has bursts, since a software switch could fill no faster one."""
+
+_FRAME_BYTES = 1200
+_EXPERIMENTAL_ETHERTYPE = b"\x88\xb5"
+"""No switch forwards it, so a burst crosses one link and no other."""
+_FRAME = (b"\x02\0\0\0\0\0" * 2 + _EXPERIMENTAL_ETHERTYPE).ljust(_FRAME_BYTES, b"\0")
+
+
+class Bursts:
+    """Sends out of an interface until stopped. Each burst takes `peak_ms` to drain."""
+
+    def __init__(self, interface: str, peak_ms: float, rate_mbps: float) -> None:
+        self._frames = max(round(peak_ms * rate_mbps * 125 / _FRAME_BYTES), 1)
+        self._stopped = threading.Event()
+        threading.Thread(target=self._run, args=(interface,), daemon=True).start()
+
+    def stop(self) -> None:
+        """Send no more."""
+        self._stopped.set()
+
+    def _run(self, interface: str) -> None:
+        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sock:
+            sock.bind((interface, 0))
+            while not self._stopped.wait(random.uniform(*BURST_EVERY_S)):
+                with suppress(OSError):  # a full queue refuses the rest
+                    for _ in range(self._frames):
+                        sock.send(_FRAME)

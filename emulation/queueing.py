@@ -1,0 +1,46 @@
+"""Models of a queue: how long a probe that arrives at some time has to wait, in ms."""
+
+import bisect
+import random
+from collections.abc import Callable
+
+Wait = Callable[[float], float]
+"""From a time in seconds."""
+
+BURST_EVERY_S = (0.1, 0.3)
+
+
+def constant(wait_ms: float) -> Wait:
+    """A queue that stays full."""
+    return lambda _now: wait_ms
+
+
+def sawtooth(low_ms: float, high_ms: float, period_s: float) -> Wait:
+    """As under one TCP flow: it fills steadily, and falls back at each loss."""
+    return lambda now: low_ms + (high_ms - low_ms) * (now / period_s % 1)
+
+
+def exponential(mean_ms: float, rng: random.Random) -> Wait:
+    """As under many small flows: each probe's wait is drawn afresh."""
+    return lambda _now: rng.expovariate(1 / mean_ms)
+
+
+def bursty(
+    peak_ms: float, rng: random.Random, every_s: tuple[float, float] = BURST_EVERY_S
+) -> Wait:
+    """At random times a burst fills it to the peak, and it drains."""
+    bursts: list[float] = []
+
+    def wait(now: float) -> float:
+        while not bursts or bursts[-1] <= now:
+            bursts.append(bursts[-1] + rng.uniform(*every_s) if bursts else now - every_s[1])
+        del bursts[:-100]  # probes do not come so far out of order
+        since_s = now - bursts[max(bisect.bisect(bursts, now) - 1, 0)]
+        return max(peak_ms - 1000 * abs(since_s), 0)
+
+    return wait
+
+
+def mean_of_bursts_ms(peak_ms: float) -> float:
+    """Over time, of bursts that drain before the next: a triangle's area, once in each gap."""
+    return peak_ms**2 / 2 / (1000 * sum(BURST_EVERY_S) / 2)

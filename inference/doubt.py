@@ -1,0 +1,106 @@
+"""Which flows should get the spare probes."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+
+from eldm.inference.arrays import Flags, Indices, Sparse, row_of
+from eldm.inference.evidence import Sign
+from eldm.inference.flows import FlowSet
+from eldm.inference.holding import Shown
+from eldm.inference.judgement import Judgement
+from eldm.inference.streams import Streams
+from eldm.inference.system import System
+
+MOST_IN_DOUBT = 12
+"""For each monitor. At 200 spare probes a second, each then has its five in a third of a second."""
+_MOST_CONTROLS = 6
+"""With one monitor, a link's round trip is made of four flows at most."""
+
+
+class Doubts:
+    """A flow is probed beside its *controls*: those that it is compared with to measure its link."""
+
+    def __init__(self, flows: FlowSet, system: System) -> None:
+        self._flows, self._system = flows, system
+        self._open: list[int] = []
+        self.are_open = False
+        """Whether a change of delay has been seen, and is not yet placed."""
+        self._watched: list[int] = []
+        self._losing: Flags = np.zeros(len(flows), bool)
+        self._expected: Flags = np.zeros(len(flows), bool)
+
+    def note(self, judgement: Judgement, shown: Shown, moved: Flags, threshold_ms: float) -> None:
+        """Take in what a judgement left open. `moved` are the links whose floor seems to have risen."""
+        flows, independent, excess = self._flows, self._system.independent, judgement.excess
+        most = MOST_IN_DOUBT * max(len(flows.calibrations), 1)
+        alarmed = shown.delays.congested >= Sign.TIED
+        waiting = shown.held[::2] & (moved | alarmed[::2] | alarmed[1::2]) & self._system.identified
+        awaited = islice(excess.awaited.values(), most) if excess else ()
+        groups = [
+            *(independent[x].tolist() for x in awaited),
+            *map(self._of_link, np.flatnonzero(waiting)[:most]),
+        ]
+        self._open = list(chain(*groups))
+        self.are_open = bool(groups)
+
+        lossy = np.zeros(flows.matrix.shape[1])
+        lossy[[cause.columns[0] for cause in judgement.loss.causes if cause.proven]] = 1
+        self._losing = flows.matrix @ lossy > 0
+
+        queues = [q.cause for q in judgement.queues.found if q.wait_ms >= threshold_ms / 4]
+        self._watched, self._expected = [], np.zeros(len(flows), bool)
+        for cause in (*queues, *judgement.loss.causes)[:most]:
+            shortest = [int(row_of(flows.by_column, column)[0]) for column in cause.columns]
+            settled = cause.proven and cause.inseparable
+            self._watched += shortest[:1] if settled else self._with_controls(shortest)
+            self.are_open |= cause in queues and not settled
+            if settled:  # its flows are late or lost for a known reason
+                self._expected[row_of(flows.by_column, cause.columns[0])] = True
+
+    def is_outage_likely(self, streams: Streams) -> bool:
+        """Whether a flow has gone silent, and no known loss accounts for that."""
+        return bool((streams.silent & ~self._losing).any())
+
+    def flows(self, streams: Streams) -> list[int]:
+        """The most urgent first. Among equals that is the shortest, which is nearest the cause."""
+        lost = streams.history.last_sent > streams.history.last_answered
+        news = ~self._expected | (lost & (streams.odd_run > 2))
+        wishes = chain(
+            self._open,
+            self._with_controls(np.flatnonzero(news & (streams.odd_run > 1))),
+            self._watched,
+            self._with_controls(np.flatnonzero(news & (streams.odd_lately > 1))),
+            np.flatnonzero(news & (streams.odd_lately > 0)).tolist(),
+        )
+        chosen: dict[int, None] = {}
+        taken: Counter[str] = Counter()
+        for flow in islice(wishes, 20 * MOST_IN_DOUBT * max(len(self._flows.calibrations), 1)):
+            source = self._flows.flows[flow].source
+            if flow not in chosen and taken[source] < MOST_IN_DOUBT:
+                chosen[flow] = None
+                taken[source] += 1
+        return list(chosen)
+
+    def _of_link(self, link: int) -> list[int]:
+        flows = self._system.independent[row_of(self._system.round_trips, link)]
+        return list(np.sort(flows)[::-1][:_MOST_CONTROLS].tolist())
+
+    @cached_property
+    def _link_of(self) -> dict[int, int]:
+        """For each flow, an identified link that it adds to. Other flows are taken off."""
+        entries: Sparse = self._system.round_trips.tocoo()
+        adds = (entries.data > 0) & self._system.identified[entries.row]
+        flows = self._system.independent[entries.col[adds]]
+        return dict(zip(flows.tolist(), entries.row[adds].tolist()))
+
+    def _with_controls(self, flows: Iterable[int] | Indices) -> Iterator[int]:
+        for flow in map(int, flows):
+            yield flow
+            yield from self._of_link(self._link_of[flow]) if flow in self._link_of else ()
+            # Whatever the monitor does to a flow that is probed faster, it does to this one too.
+            if (own := self._flows.calibrations.get(self._flows.walks[flow][-1])) is not None:
+                yield own

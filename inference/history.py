@@ -1,0 +1,86 @@
+"""Each flow's latest observations, in memory of a fixed size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eldm.inference.arrays import Flags, Floats, Indices
+
+_SAME_PROBE_S = 0.005
+"""An agent's clock is followed as it drifts, so one probe's time may come out a little different."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Probes whose fate is known. Those of one flow come in the order of sending.
+
+    A probe that was given as lost comes again, with the same `sent_at`, if its reply turns up.
+    """
+
+    flow: Indices
+    sent_at: Floats
+    """In seconds."""
+    rtt_ms: Floats
+    """NaN if it was lost."""
+
+    def among(self, chosen: Flags | Indices) -> "Observations":
+        """Some of them."""
+        return Observations(self.flow[chosen], self.sent_at[chosen], self.rtt_ms[chosen])
+
+
+class History:
+    """A row for each flow, filled round and round. An empty place was sent at minus infinity."""
+
+    def __init__(self, flows: int, depth: int) -> None:
+        self.sent_at = np.full((flows, depth), -np.inf)
+        self.rtt_ms = np.full((flows, depth), np.nan)
+        self.gap_s = np.zeros((flows, depth), np.float32)
+        """Since the flow's probe before."""
+        self.count = np.zeros(flows, np.intp)
+        self.last_sent = np.full(flows, -np.inf)
+        self.last_answered = np.full(flows, -np.inf)
+
+    def add(self, news: Observations) -> Indices:
+        """Returns the flows that have news."""
+        news = news.among(np.lexsort((news.sent_at, news.flow)))
+        repeated = (news.flow[:-1] == news.flow[1:]) & (news.sent_at[:-1] == news.sent_at[1:])
+        news = news.among(~np.append(repeated, False)[: len(news.flow)])
+        answered = ~np.isnan(news.rtt_ms)
+        np.maximum.at(self.last_answered, news.flow[answered], news.sent_at[answered])
+        old = news.sent_at <= self.last_sent[news.flow]
+        for at in np.flatnonzero(old & answered).tolist():
+            flow, apart_s = news.flow[at], np.abs(self.sent_at[news.flow[at]] - news.sent_at[at])
+            if apart_s.min() < _SAME_PROBE_S and np.isnan(self.rtt_ms[flow, apart_s.argmin()]):
+                self.rtt_ms[flow, apart_s.argmin()] = news.rtt_ms[at]
+
+        news = news.among(~old)
+        flows, first, counts = np.unique(news.flow, return_index=True, return_counts=True)
+        rank = np.arange(len(news.flow)) - np.repeat(first, counts)
+        place = news.flow, (self.count[news.flow] + rank) % self.sent_at.shape[1]
+        before = np.where(rank == 0, self.last_sent[news.flow], np.roll(news.sent_at, 1))
+        self.sent_at[place], self.rtt_ms[place] = news.sent_at, news.rtt_ms
+        self.gap_s[place] = news.sent_at - before
+        self.count[flows] += counts
+        self.last_sent[flows] = news.sent_at[first + counts - 1]
+        return flows
+
+    def latest(self, flows: Indices, most: int) -> tuple[Floats, Floats]:
+        """When these flows' last probes were sent, and their round trips, oldest first."""
+        depth = self.sent_at.shape[1]
+        place = flows[:, None], (self.count[flows, None] + np.arange(-min(most, depth), 0)) % depth
+        return self.sent_at[place], self.rtt_ms[place]
+
+    def reaches_back_to(self) -> Floats:
+        """For each flow, the time from which nothing has been overwritten."""
+        return self.sent_at[np.arange(len(self.count)), self.count % self.sent_at.shape[1]]
+
+    def adopt(self, flows: Indices, other: "History", theirs: Indices) -> None:
+        """Take over some flows of another history."""
+        depth = self.sent_at.shape[1]
+        kept, size = min(depth, other.sent_at.shape[1]), other.sent_at.shape[1]
+        place = theirs[:, None], (other.count[theirs, None] + np.arange(-kept, 0)) % size
+        for name in ("sent_at", "rtt_ms", "gap_s"):
+            getattr(self, name)[flows, :kept] = getattr(other, name)[place]
+        self.count[flows] = kept
+        self.last_sent[flows] = other.last_sent[theirs]
+        self.last_answered[flows] = other.last_answered[theirs]

@@ -1,0 +1,107 @@
+"""What is shown of each arc from one judgement to the next, across plans.
+
+A judgement may leave a link open: its flows are new, or only some have been probed since a change.
+Then its earlier figures stay, with their age, until they are too old. And an alarm ends only on
+evidence, as it began.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from eldm.inference.arrays import Flags, Floats, Indices
+from eldm.inference.evidence import Delays, Delivery, Remark, Sign
+from eldm.inference.tuning import LIVE
+
+
+class Shown:
+    """Times are in seconds, and there is one entry an arc."""
+
+    def __init__(self, arcs: int) -> None:
+        self.delays, self.delivery = Delays.blank(arcs), Delivery.blank(arcs)
+        self.measured_at = np.full(arcs, -np.inf)
+        self.held = np.zeros(arcs, bool)
+        """Whether its delays are from an earlier judgement."""
+        self._congestion, self._loss = _Alarms(arcs), _Alarms(arcs)
+
+    def move(self, positions: Indices) -> None:
+        """Rearrange for another list of arcs, in which -1 is a new one."""
+        self.delays, self.delivery = self.delays.moved(positions), self.delivery.moved(positions)
+        self.measured_at = np.append(self.measured_at, -np.inf)[positions]
+        self.held = np.zeros(len(positions), bool)
+        self._congestion.move(positions)
+        self._loss.move(positions)
+
+    def show_delivery(
+        self, found: Delivery, tie_wait_s: Floats, probes: Floats, now: float, patience_s: float
+    ) -> None:
+        """`probes` are those that crossed each arc, and a tie is shown after `tie_wait_s`."""
+        before = self.delivery
+        sign = _unless_too_soon(found.lossy, before.blamed_loss, probes)
+        sign, kept = self._loss.update(before.lossy, sign, tie_wait_s, now, patience_s)
+        self.delivery = replace(
+            found.where(kept & (found.down == Sign.NO), before), lossy=sign, down=found.down
+        )
+
+    def show_delays(
+        self,
+        found: Delays,
+        tie_wait_s: Floats,
+        probes: Floats,
+        measured_at: Floats,
+        now: float,
+        patience_s: Floats,
+    ) -> None:
+        """The same for delays, of which `measured_at` has the times."""
+        before = self.delays
+        missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
+        sign = _unless_too_soon(found.congested, before.late_share, probes)
+        sign[missing & (sign == Sign.NO)] = Sign.UNSURE
+        premature = sign == Sign.TIED
+        sign, kept = self._congestion.update(before.congested, sign, tie_wait_s, now, patience_s)
+        premature &= sign != Sign.TIED
+
+        fresh_alarm = (found.congested >= Sign.TIED) & (sign == found.congested) & ~missing
+        self.held = _either(missing | kept | premature) & ~_either(fresh_alarm)
+        self.held &= (now - self.measured_at <= patience_s) & ~_either(self.delivery.down > Sign.NO)
+        self.delays = replace(found.where(self.held, before), congested=sign)
+        self.measured_at = np.where(
+            self.held, self.measured_at, np.where(missing, -np.inf, measured_at)
+        )
+
+
+class _Alarms:
+    """One kind of trouble."""
+
+    def __init__(self, arcs: int) -> None:
+        self._shown_at, self._tied_since = np.full((2, arcs), np.nan)
+
+    def move(self, positions: Indices) -> None:
+        self._shown_at = np.append(self._shown_at, np.nan)[positions]
+        self._tied_since = np.append(self._tied_since, np.nan)[positions]
+
+    def update(
+        self,
+        before: Indices,
+        found: Indices,
+        tie_wait_s: Floats,
+        now: float,
+        patience_s: Floats | float,
+    ) -> tuple[Indices, Flags]:
+        """The signs to show, and which of them are alarms kept from before."""
+        tied = (found == Sign.TIED) & (tie_wait_s > 0)
+        self._tied_since = np.where(tied, np.fmin(self._tied_since, now), np.nan)
+        found = np.where(tied & (now - self._tied_since < tie_wait_s), Sign.UNSURE, found)
+        self._shown_at[(found >= Sign.TIED) | (tied & (before == Sign.YES))] = now
+        kept = (found == Sign.UNSURE) & (before >= Sign.TIED) & (now - self._shown_at <= patience_s)
+        return np.where(kept, before, found), kept
+
+
+def _unless_too_soon(found: Indices, share: Floats, probes: Floats) -> Indices:
+    """A trouble that marked this share of probes may have been missed by so few."""
+    return np.where((found == Sign.NO) & (probes * share < LIVE.to_single_out), Sign.UNSURE, found)
+
+
+def _either(arcs: Flags) -> Flags:
+    """For both directions of each link, whether it holds in either."""
+    return np.repeat(arcs[::2] | arcs[1::2], 2)

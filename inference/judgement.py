@@ -1,0 +1,124 @@
+"""The judgement of a window of probes. A file of samples and the live detector both come here.
+
+Three questions are kept apart. The *floor* is each flow's least delay, and linear algebra turns
+floors into links. A *queue* is what probes wait above their floor, and *loss* is a count; both
+are put on the few links that make the counts likeliest.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from eldm.inference.arrays import Floats, Indices, Sparse
+from eldm.inference.delays import DelayBuilder
+from eldm.inference.delivery import Silence, delivery_evidence, find_loss
+from eldm.inference.evidence import Delays, Delivery
+from eldm.inference.excess import Excess, find_excess
+from eldm.inference.fit import Fit
+from eldm.inference.floors import Floors
+from eldm.inference.flows import FlowSet
+from eldm.inference.locating import Located
+from eldm.inference.queues import Queues, find_queues
+from eldm.inference.system import System
+from eldm.inference.tuning import SIGMAS, Caution
+from eldm.inference.window import Counts, Window
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A window, its flows' floors, and their fit, which is of the flows at the positions `live`."""
+
+    window: Window
+    floors: Floors
+    live: Indices
+    fit: Fit
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """The evidence on each arc, and the findings behind it."""
+
+    delays: Delays
+    delivery: Delivery
+    excess: Excess | None
+    queues: Queues
+    loss: Located
+    silence: Silence
+    unplaced_ms: Floats
+    """For each flow that is slower than its identified links account for, by how much."""
+
+
+def late_from_ms(threshold_ms: float) -> float:
+    """How far above its floor a probe is late.
+
+    Half the threshold, so that a change too small to be noticed is too small to raise an alarm.
+    """
+    return threshold_ms / 2
+
+
+class Judge:
+    """Judges windows of one set of flows."""
+
+    def __init__(self, flows: FlowSet, threshold_ms: float, caution: Caution) -> None:
+        self._flows, self._threshold_ms, self._caution = flows, threshold_ms, caution
+        self._loops = lru_cache(maxsize=1)(_loops)
+
+    def judge(
+        self, now: Measurement, before: Fit | None, lost: Sequence[Counts], silence: Silence
+    ) -> Judgement:
+        """`before` is the baseline, and `lost` has the counts of lost probes, longest view first."""
+        flows, threshold_ms = self._flows, self._threshold_ms
+        builder = DelayBuilder(flows, now.floors, now.live, now.fit, threshold_ms)
+        excess, standing = None, []
+        lift_ms: Floats = np.full(len(flows), np.nan)
+        unplaced_ms: Floats = np.zeros(0)
+        if before is not None:
+            excess = find_excess(now.fit, before, flows.finder, threshold_ms)
+            builder.add_baseline(excess, before)
+            standing = _standing(excess)
+            lift_ms, unplaced_ms = self._lift(now, before, excess)
+        late_ms = late_from_ms(threshold_ms)
+        queues = find_queues(
+            flows, now.window, now.floors, lift_ms, standing, late_ms, self._caution
+        )
+        builder.add_queues(queues)
+
+        loss = find_loss(flows, lost, self._caution)
+        delivery = delivery_evidence(flows, lost[0], loss, silence)
+        return Judgement(builder.finish(), delivery, excess, queues, loss, silence, unplaced_ms)
+
+    def _lift(self, now: Measurement, before: Fit, excess: Excess) -> tuple[Floats, Floats]:
+        """Each flow's floor above its baseline, and the lifts that no link accounts for."""
+        both, loops, current, old = self._loops(now.fit.system, before.system)
+        (values, variance), (old_values, old_variance) = (
+            now.fit.evaluate(current),
+            before.evaluate(old),
+        )
+        lift_ms = np.full(len(self._flows), np.nan)
+        lift_ms[now.live[both]] = current @ now.fit.rtt_ms - old_values
+        waiting = np.repeat(now.fit.system.identified, 2) & np.isnan(excess.high_ms)
+        beyond = (
+            values - old_values - loops @ np.where(waiting, np.nan, np.nan_to_num(excess.high_ms))
+        )
+        return lift_ms, beyond[
+            beyond > self._threshold_ms + SIGMAS * np.sqrt(variance + old_variance)
+        ]
+
+
+def _standing(excess: Excess) -> list[int]:
+    """The arcs with a raised floor. Where the direction is unknown, one stands for both."""
+    second = np.arange(len(excess.congested)) % 2 == 1
+    return list(np.flatnonzero(excess.congested & ~(excess.undecided & second)).tolist())
+
+
+def _loops(now: System, before: System) -> tuple[Indices, Sparse, Sparse, Sparse]:
+    """The flows that both systems measure without their access links: as arcs, and in each."""
+    loops = now.matrix[:, : now.graph.arcs]
+    entries, flows = (loops.data, loops.indices, loops.indptr), loops.shape[0]
+    current, known_now = now.express(sparse.csr_array(entries, (flows, now.size)))
+    old, known_before = before.express(sparse.csr_array(entries, (flows, before.size)))
+    both = np.flatnonzero(known_now & known_before)
+    return both, loops[both], current[both], old[both]

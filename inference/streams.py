@@ -1,0 +1,185 @@
+"""The flows' streams of observations, and which part of each still describes the present."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from eldm.inference.arrays import Flags, Floats, Indices
+from eldm.inference.fit import Spans
+from eldm.inference.floors import Floors, find_floors
+from eldm.inference.history import History, Observations
+from eldm.inference.stretches import Stretches
+from eldm.inference.tuning import (
+    DELAY_VIEWS,
+    DELAY_WINDOW_S,
+    LOSS_VIEWS,
+    LOSS_WINDOW_PROBES,
+    LOSS_WINDOW_S,
+    LOW_PROBES,
+    RECUR_S,
+    STEP_S,
+    STRAY_SHARE,
+)
+from eldm.inference.window import Counts, Window
+
+_MOST_OBSERVATIONS = 1 << 21
+"""Kept in all, at 20 bytes each."""
+_HEADROOM = 1.5
+"""A history holds this many windows' probes, since a flow in doubt gets more than its share."""
+_MOST_STRAYS = 0.1
+"""More late probes than this on nearly all flows are a queue that they share."""
+_LONGEST_GAP = 4
+"""A probe stands for at most this many intervals. After a longer gap, nobody was looking."""
+_MAYBE_SILENT = 3
+"""At 10% loss, so many in a row are lost once in 1,000."""
+_SILENT_RUNS = (8, 32)
+"""Eight lost probes can be an outage on a clean path. Behind 50% loss, it takes the second."""
+SUSPICIOUS_PROBES = 8
+"""After an odd probe, this many more meet a queue that is there a third of the time, 24 in 25."""
+
+
+class Streams:
+    """One stream a flow. `interval_s` is the usual time between a flow's probes."""
+
+    def __init__(
+        self, flows: int, interval_s: float, probes: int, late_ms: float, now: float
+    ) -> None:
+        self.interval_s, self._late_ms = interval_s, late_ms
+        self.delay_window_s = max(DELAY_WINDOW_S, max(probes, 2 * LOW_PROBES) * interval_s)
+        self.loss_window_s = max(
+            LOSS_WINDOW_S, LOSS_WINDOW_PROBES * interval_s, self.delay_window_s
+        )
+        depth = min(_HEADROOM * self.loss_window_s / interval_s, _MOST_OBSERVATIONS / max(flows, 1))
+        self.history = History(flows, max(int(depth), *_SILENT_RUNS))
+        self.stretches = Stretches(flows, self.delay_window_s, late_ms, now)
+        self.loss_since = np.full(flows, now, float)
+        """Earlier probes are from before a loss ended."""
+        self.odd_run, self.odd_lately = np.zeros((2, flows), np.intp)
+        """How many of its probes are late or lost: in a row at the end, and of the last few."""
+        self.silent = np.zeros(flows, bool)
+        """The flows that have lost all of the last few."""
+        self._last_ms = np.zeros(flows)
+        self.changed = False
+        """Whether something has happened that should be judged at once."""
+
+    def adopt(self, flows: Indices, other: "Streams", theirs: Indices) -> None:
+        """Take over the flows that an earlier plan had too."""
+        self.history.adopt(flows, other.history, theirs)
+        self._last_ms[flows] = other._last_ms[theirs]
+        self.stretches.adopt(flows, other.stretches, theirs)
+        overwritten = other.history.reaches_back_to()[theirs]
+        self.stretches.discard(flows, overwritten)
+        self.loss_since[flows] = np.maximum(other.loss_since[theirs], overwritten)
+
+    def forget(self, flows: Indices, until: float) -> None:
+        """Disregard what these flows found before then."""
+        self.stretches.discard(flows, until)
+        self.discard_losses(flows, until)
+        self.odd_run[flows] = self.odd_lately[flows] = self.silent[flows] = 0
+
+    def discard_losses(self, flows: Indices, until: float) -> None:
+        """Count these flows' losses only from then on."""
+        self.loss_since[flows] = np.maximum(self.loss_since[flows], until)
+
+    def take(self, news: Observations) -> None:
+        """Store observations, and notice the odd ones."""
+        flows = self.history.add(news)
+        self.changed |= self.stretches.follow(self.history, flows)
+        sent_at, rtt_ms = self.history.latest(flows, SUSPICIOUS_PROBES)
+        lost = np.isnan(rtt_ms) & (sent_at >= self.loss_since[flows, None])
+        odd = lost | (rtt_ms - self.stretches.floor_ms[flows, None] > 2 * self._late_ms)
+        self.odd_lately[flows] = odd.sum(axis=1)
+        self.odd_run[flows] = np.cumprod(odd[:, ::-1], axis=1).sum(axis=1)
+        self.silent[flows] = lost.all(axis=1)
+        replied = ~np.isnan(rtt_ms[:, -1])
+        self._last_ms[flows[replied]] = rtt_ms[replied, -1]
+
+    @property
+    def lag_s(self) -> float:
+        """How long the slowest flow's probes are on their way. Windows reach back that much more."""
+        return float(self._last_ms.max(initial=0)) / 1000
+
+    def delays(self, now: float) -> tuple[Window, Floors, Spans]:
+        """The probes that describe the present, their floors, and when those held."""
+        now -= self.lag_s
+        stretches, since = self.stretches, self.stretches.since(now)
+        window = self._window(since, now - self.delay_window_s)
+        floors = find_floors(window, self._late_ms, noise_only_adds=True)
+        known = floors.answered >= LOW_PROBES
+        floors = replace(floors, rtt_ms=np.where(known, floors.rtt_ms, np.nan))
+        assert window.sent_at is not None
+        above_ms = window.rtt_ms - floors.rtt_ms[window.flow]
+        on_time = above_ms <= self._late_ms
+        touching = on_time | (window.rtt_ms <= floors.low_ms[window.flow])
+        # The last touch is left out, so that the other flows have had a probe in the meantime.
+        earlier = touching & (window.sent_at < _last(window, touching)[window.flow])
+        spans = Spans(-_last(window, touching, -1), _last(window, earlier))
+
+        # Late probes at the end may be the start of a step, which is no queue that comes and goes.
+        decided = window.sent_at <= _last(window, on_time)[window.flow]
+        parts = [part for part in DELAY_VIEWS if part * self.delay_window_s >= RECUR_S]
+        starts = (now - part * self.delay_window_s for part in parts)
+        views = tuple(view * decided for view in self._views(window, since, starts))
+
+        stretches.floor_ms, stretches.restless = floors.rtt_ms.copy(), floors.queued.copy()
+        if known.any():  # strays are what even the calmer flows have
+            shares = window.total(above_ms > 2 * self._late_ms)[known] / floors.answered[known]
+            stretches.stray_share = float(
+                np.clip(np.quantile(shares, 0.25), STRAY_SHARE, _MOST_STRAYS)
+            )
+        return replace(window, views=views), floors, spans
+
+    def losses(self, now: float) -> Window:
+        """The probes over which loss is counted. Those lost at the end may be an outage instead."""
+        now -= self.lag_s
+        window = self._window(self.loss_since, now - self.loss_window_s)
+        assert window.sent_at is not None
+        decided = window.sent_at <= self.history.last_answered[window.flow]
+        # If so, its earlier probes must not speak for its links either.
+        decided &= (window.total(~decided) < _MAYBE_SILENT)[window.flow]
+        if not np.isnan(window.rtt_ms[decided]).any():
+            return replace(window, views=(decided * 1.0,))
+        starts = (now - part * self.loss_window_s for part in LOSS_VIEWS)
+        views = (view * decided for view in self._views(window, self.loss_since, starts))
+        return replace(window, views=tuple(views))
+
+    def silences(self) -> Iterator[Counts]:
+        """All flows' counts over the time in which some flow has lost every probe, if one has."""
+        history = self.history
+        flows = np.flatnonzero(history.last_sent > history.last_answered)
+        for run in _SILENT_RUNS:
+            sent_at, rtt_ms = history.latest(flows, run)
+            silent = np.isnan(rtt_ms).all(axis=1) & (sent_at[:, 0] >= self.loss_since[flows])
+            if silent.any():
+                starts = np.minimum(sent_at[silent, 0], sent_at[silent, -1] - STEP_S)
+                window = self._window(self.loss_since, starts.max())
+                # Replies are known sooner than losses, and may be from after the outage.
+                during = window.sent_at <= sent_at[silent, -1][starts.argmax()]
+                yield Counts(window.total(during), window.total(during & np.isnan(window.rtt_ms)))
+
+    def _window(self, since: Floats, start: float) -> Window:
+        history = self.history
+        chosen = history.sent_at >= np.maximum(since, start)[:, None]
+        flow = np.repeat(np.arange(len(since)), chosen.sum(axis=1))
+        gap_s = history.gap_s[chosen].astype(float)
+        weight = np.where(gap_s > _LONGEST_GAP * self.interval_s, self.interval_s, gap_s)
+        sent_at = history.sent_at[chosen]
+        weight = np.minimum(weight, sent_at - since[flow] + min(self.interval_s, STEP_S))
+        return Window(len(since), flow, history.rtt_ms[chosen], weight, (), sent_at)
+
+    def _views(self, window: Window, since: Floats, starts: Iterator[float]) -> Iterator[Floats]:
+        """For each start, the part of each probe's time that is after it, in flows that go back so far."""
+        assert window.sent_at is not None
+        since = np.maximum(since, self.history.reaches_back_to())
+        for start in sorted({max(start, since.min(initial=np.inf)) for start in starts}):
+            part = np.clip((window.sent_at - start) / window.weight, 0, 1)
+            yield part * (since <= start)[window.flow]
+
+
+def _last(window: Window, among: Flags, direction: int = 1) -> Floats:
+    """When each flow last sent such a probe. With direction -1, minus when it first did."""
+    assert window.sent_at is not None
+    times = np.full(window.flows, -np.inf)
+    np.maximum.at(times, window.flow[among], direction * window.sent_at[among])
+    return times

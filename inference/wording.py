@@ -1,0 +1,101 @@
+"""From evidence to a report. Words come last, and nothing is decided here."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from eldm.common.errors import counted, some
+from eldm.inference.arrays import Floats
+from eldm.inference.evidence import Delays, Delivery, Remark, decide
+from eldm.inference.flows import FlowSet
+from eldm.inference.judgement import Judgement, Measurement
+from eldm.inference.report import LinkReport, Status
+from eldm.topologies.model import Graph
+
+_REMARKS = {
+    Remark.NO_BASELINE: "no baseline",
+    Remark.IMPOSSIBLE: "its flows imply a negative delay, so one is wrong",
+    Remark.TOO_NOISY: "too noisy to compare with the baseline",
+    Remark.BEHIND_A_QUEUE: "its flows cross a queue, so these are the baseline's figures",
+    Remark.NO_DIRECTION: "direction unknown: the link's round trip is up {:.1f} ms",
+    Remark.SHARE_UNKNOWN: "its share of the link's +{:.1f} ms is unknown",
+}
+
+
+def link_reports(
+    graph: Graph, delays: Delays, delivery: Delivery, age_s: Floats | None = None
+) -> tuple[LinkReport, ...]:
+    """Every arc's report."""
+    statuses, ambiguous = decide(delays, delivery)
+    troubled = np.array([status not in (Status.OK, Status.UNIDENTIFIED) for status in statuses])
+    unknown = np.isnan(delays.round_trip_ms)
+    figures = np.array(
+        [
+            delays.round_trip_ms,
+            delays.stderr_ms,
+            delays.delay_ms,
+            delays.jitter_ms,
+            np.where(unknown & ~troubled, np.nan, delivery.loss),
+            delays.excess_ms,
+            delays.excess_low_ms,
+            delays.excess_high_ms,
+            delays.excess_p95_ms,
+            np.where(unknown, np.nan, np.nan if age_s is None else age_s),
+        ]
+    )
+    rows = np.where(np.isnan(figures), None, figures).T.tolist()  # type: ignore[call-overload]
+    notes: list[str | None] = [None] * graph.arcs
+    for arc in np.flatnonzero(troubled | (delays.remark != Remark.NONE)).tolist():
+        notes[arc] = _note(arc, statuses[arc], bool(ambiguous[arc]), delays, delivery)
+    names, tail, head, port = graph.names, graph.tail, graph.head, graph.port
+    return tuple(
+        LinkReport(
+            names[tail[arc]], names[head[arc]], port[arc], port[arc ^ 1], status, tied, note, *row
+        )
+        for arc, (status, tied, note, row) in enumerate(
+            zip(statuses, ambiguous.tolist(), notes, rows)
+        )
+    )
+
+
+def _note(arc: int, status: Status, tied: bool, delays: Delays, delivery: Delivery) -> str | None:
+    if status is Status.DOWN:
+        return f"not all need be down, of {some(delivery.tied_with[arc])}" if tied else None
+    if status is Status.LOSSY:
+        where = f"on one or more of {some(delivery.tied_with[arc] or ())}"
+        return f"{delivery.blamed_loss[arc]:.1%} loss, {where}" if tied else None
+    remark = Remark(delays.remark[arc])
+    if status is Status.CONGESTED and not np.isnan(delays.queue_ms[arc]):
+        queue = f"a queue of {delays.queue_ms[arc]:.1f} ms on average"
+        if tied and delays.tied_with[arc]:
+            return f"{queue}, on one or more of {some(delays.tied_with[arc])}"
+        if not tied and remark is not Remark.SHARE_UNKNOWN:
+            return f"{queue}; {delays.late_share[arc]:.0%} of probes wait above its floor"
+    return _REMARKS[remark].format(delays.link_excess_ms[arc]) if remark else None
+
+
+def contradictions(flows: FlowSet, now: Measurement) -> tuple[tuple[str, ...], ...]:
+    """The groups of flows that contradict the rest, by id."""
+    return tuple(
+        tuple(flows.flows[now.live[flow]].id for flow in group) for group in now.fit.contradictions
+    )
+
+
+def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]]) -> Iterator[str]:
+    """What belongs to no one arc."""
+    if judgement.excess and judgement.excess.faster.any():
+        faster = [flows.name(2 * link) for link in np.flatnonzero(judgement.excess.faster).tolist()]
+        yield f"{counted(len(faster), 'link')} faster than the baseline ({some(faster)})"
+    if len(slow := judgement.unplaced_ms):
+        yield (
+            f"{counted(len(slow), 'flow')} slower than the baseline, by up to "
+            f"{slow.max():.1f} ms that no identified link accounts for"
+        )
+    for group in groups:
+        yield (
+            f"flow {group[0]} contradicts the rest, and was set aside"
+            if len(group) == 1
+            else f"one of the flows {some(group, 8)} is wrong; the error bars allow for any of them"
+        )
+    if silent := [flows.flows[flow].id for flow in judgement.silence.unexplained]:
+        yield f"silent, though other flows cross all their links: {some(silent)}"
