@@ -13,13 +13,15 @@ from eldm.agents.echo import Stamp, Target
 from eldm.agents.interface import read_interface
 from eldm.agents.pending import Fate, Pending
 from eldm.agents.rota import Rota
-from eldm.agents.sockets import READS_AT_ONCE, READS_TO_EMPTY, Pace, ProbeSocket
+from eldm.agents.sockets import READS_TO_EMPTY, Pace, ProbeSocket
 from eldm.common.errors import EldmError
 
 MOST_UNREAD = 65_536
 """Fates kept for a reader that lags: 7 MB, or a minute at 1,000 a second. Older ones are dropped."""
 
-_FLUSH_S = 0.025
+_FETCH_BYTES, _OVERHEAD_BYTES = 32_768, 1024
+"""The kernel charges a reply about this much extra. A default socket buffer holds a dozen times this."""
+_FLUSH_S = 0.04
 """Fates go out in batches, since a message costs as much as a dozen probes."""
 _STALL_S = 0.5
 """Shorter pauses are common on a busy host, and delay no verdict noticeably."""
@@ -52,7 +54,7 @@ class Streamer:
         self._rota: Rota[int] = Rota()
         self._pending: Pending[tuple[bytes, Stamp]] = Pending()
         self._duties: Mapping[int, Assignment] = {}
-        self._number = self._dropped = 0
+        self._number = self._dropped = self._unfetched_bytes = 0
         self._due = math.inf
         self._news = threading.Condition()
         self._schedule: tuple[Mapping[int, Assignment], float, float] | None = None
@@ -96,8 +98,10 @@ class Streamer:
             wait_s = self._due - now
             if wait_s <= 0 and not (wait_s := self._pace.wait_s()):
                 self._send()
-            self._socket.wait(min(wait_s, flush_at - now))
-            self._receive(READS_AT_ONCE)
+            # The kernel stamps replies, so there is no need to wake for each.
+            if self._unfetched_bytes > _FETCH_BYTES:
+                self._receive()
+            time.sleep(max(min(wait_s or self._due - time.monotonic(), flush_at - now), 0))
 
     def _send(self) -> None:
         now, pause_s = time.monotonic(), self._rota.pause_s()
@@ -106,6 +110,7 @@ class Streamer:
         if (key := self._rota.next(now)) is None:
             return
         duty, self._number = self._duties[key], (self._number + 1) % echo.NUMBERS
+        self._unfetched_bytes += duty.size_bytes + _OVERHEAD_BYTES
         try:
             when = self._socket.send(
                 echo.request(self._nonce, self._number, duty.size_bytes), duty.target
@@ -118,9 +123,9 @@ class Streamer:
                 self._number, key, now, (socket.inet_aton(duty.target.destination), when)
             )
 
-    def _receive(self, most: int) -> None:
-        pending = self._pending
-        for datagram, when in self._socket.replies(most):
+    def _receive(self) -> None:
+        pending, self._unfetched_bytes = self._pending, 0
+        for datagram, when in self._socket.replies(READS_TO_EMPTY):
             if (number := echo.number_of(datagram, self._nonce)) is None:
                 nonce = echo.nonce_of(datagram)
                 pending.events["foreign"] += nonce == self._nonce or not echo.is_ours(nonce)
@@ -137,7 +142,7 @@ class Streamer:
     def _flush(self, now: float) -> None:
         """No probe counts as lost until we know that it was not lost on this host."""
         pending, interface = self._pending, self._socket.interface
-        self._receive(READS_TO_EMPTY)
+        self._receive()
         if (dropped := self._socket.dropped()) != self._dropped:
             pending.events["overflow"] += (dropped - self._dropped) % echo.NUMBERS
             pending.excuse()

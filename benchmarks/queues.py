@@ -13,7 +13,7 @@ from benchmarks.measuring import Steal, verdict
 from benchmarks.reaction import Monitored, lab_of, monitor_on
 from eldm import load_topology
 
-DIRECTIONS = (("s3", "s11"), ("s5", "s8"))
+DIRECTIONS = (("s3", "s11"), ("s9", "s8"))
 """One that a third of the flows cross, and one that a single flow does."""
 WATCH_S = 45
 

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from eldm.common.packets import MAX_FRAME_BYTES, frame_socket
 from eldm.common.stamps import ANCILLARY_BYTES, request_stamps, stamp_ns
+from eldm.emulation.priority import hurry_thread
 
 QUEUE_MS = 50.0
 """A link with a capacity buffers this much traffic, and drops the rest."""
@@ -22,7 +23,7 @@ _MAX_IN_FLIGHT = 100_000
 _FRAME_BYTES = 1600
 _FASTEST_MBPS = 10_000
 """Far beyond any software switch, and within tc's 32-bit queue limit."""
-_SPIN_S = 0.0001
+_SPIN_S, _HURRIED_SPIN_S = 0.0001, 0.00003
 """Sleeping overshoots by about this much, so the last stretch is spent polling."""
 
 
@@ -86,13 +87,13 @@ class DelayLine:
         """Carry frames for ever."""
         with suppress(OSError):
             Path("/proc/self/timerslack_ns").write_text("1")
-        in_flight = self._in_flight
+        in_flight, spin_s = self._in_flight, _HURRIED_SPIN_S if hurry_thread(0) else _SPIN_S
         while True:
             while in_flight and in_flight[0][0] <= time.monotonic():
                 _, _, sock, frame = heapq.heappop(in_flight)
                 with suppress(OSError):
                     sock.send(frame)
-            wait_s = in_flight[0][0] - time.monotonic() - _SPIN_S if in_flight else None
+            wait_s = in_flight[0][0] - time.monotonic() - spin_s if in_flight else None
             if wait_s is None or wait_s > 0:
                 select.select([self._ready], [], [], wait_s)  # epoll alone rounds up to 1 ms
             for descriptor, _ in self._ready.poll(0):

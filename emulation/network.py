@@ -16,6 +16,7 @@ from mininet.node import Node, Switch
 from eldm.common.errors import EldmError
 from eldm.emulation.bursts import BURST_MBPS, Bursts
 from eldm.emulation.impairment import DelayLine, Impairment, has_netem, netem_command, rate_command
+from eldm.emulation.priority import hurry_process
 from eldm.emulation.switches import switch_command
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.model import Monitor, Topology
@@ -140,6 +141,8 @@ class Network:
         deadline = time.monotonic() + _START_DEADLINE_S + len(waiting)
         for label, address in waiting.items():
             self._await(label, address.removeprefix("unix:"), deadline)
+        for name in switches:  # not sooner, since starting takes much of a core
+            hurry_process(self._processes[f"switch {name}"].pid)
 
     def spawn(self, label: str, node: Any, command: list[str]) -> None:
         """Run a command on a node, in place of any earlier one with this label."""

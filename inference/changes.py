@@ -1,29 +1,32 @@
 """Notices that earlier probes no longer describe the present: a step, or the end of a trouble."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from eldm.inference.arrays import Flags, Floats
 from eldm.inference.tuning import DELAY_WINDOW_S, LIVE, LOW_PROBES, RECUR_S, STEP_S, STRAY_SHARE
 
+Strays = Callable[[Floats], Floats]
+"""For each flow, the share of probes that chance takes past a height above its floor."""
 
-def steps(
-    sent_at: Floats, rtt_ms: Floats, late_ms: float, stray_share: float
-) -> tuple[Floats, Floats]:
+
+def steps(sent_at: Floats, rtt_ms: Floats, late_ms: float, strays: Strays) -> tuple[Floats, Floats]:
     """For each row of probes, when its floor stepped up, and when down, or else minus infinity.
 
     Five late probes in a row are a step on a quiet flow. On a flow that is late half the time, it
     takes thirty. A step down is the same test, with time running backwards.
     """
-    up, _, lasted = _run(sent_at, rtt_ms, late_ms, stray_share)
+    up, _, lasted = _run(sent_at, rtt_ms, late_ms, strays)
     rise = np.where(lasted >= STEP_S, up, -np.inf)
-    _, down, _ = _run(-sent_at[:, ::-1], rtt_ms[:, ::-1], late_ms, stray_share)
+    _, down, _ = _run(-sent_at[:, ::-1], rtt_ms[:, ::-1], late_ms, strays)
     since_fall = ~np.isnan(rtt_ms) & (sent_at >= -down[:, None])
     settled = (since_fall.sum(axis=1) >= LOW_PROBES) & (sent_at[:, -1] + down >= STEP_S)
     return rise, np.where(settled, -down, -np.inf)
 
 
 def _run(
-    sent_at: Floats, rtt_ms: Floats, late_ms: float, stray_share: float
+    sent_at: Floats, rtt_ms: Floats, late_ms: float, strays: Strays
 ) -> tuple[Floats, Floats, Floats]:
     """Each row's last run of high probes: its start, the probe before it, and how long it lasts.
 
@@ -33,13 +36,15 @@ def _run(
     from_the_end = np.cumsum(answered[:, ::-1], axis=1)[:, ::-1]
     floor = np.where(answered, rtt_ms, np.inf).min(axis=1)
     recent = np.where(answered & (from_the_end <= LOW_PROBES), rtt_ms, np.inf).min(axis=1)
-    high = rtt_ms > np.maximum((floor + recent) / 2, floor + late_ms)[:, None]
+    floor, recent = np.where(answered.any(axis=1), [floor, recent], 0)
+    height = np.maximum((recent - floor) / 2, late_ms)
+    high = rtt_ms > (floor + height)[:, None]
     before = np.where(answered & ~high, sent_at, -np.inf).max(axis=1)
     run = high & (sent_at > before[:, None])
     length = run.sum(axis=1)
     # Half a probe is added, since seeing none among a few does not make them impossible.
     share = (high.sum(axis=1) - length + 0.5) / (answered.sum(axis=1) - length + 1)
-    real = length * -np.log(np.maximum(share, stray_share)) >= LIVE.to_blame
+    real = length * -np.log(np.maximum(share, strays(height))) >= LIVE.to_blame
     start, lasted = np.full((2, len(real)), -np.inf)
     start[real] = np.where(run, sent_at, np.inf).min(axis=1)[real]
     lasted[real] = np.where(run, sent_at, -np.inf).max(axis=1)[real] - start[real]

@@ -87,6 +87,8 @@ class DelayBuilder:
             columns = list(queue.cause.columns)
             # It must wait by itself, or the drift of a long flow's links would be put on one.
             known = max(columns) < arcs and standing[columns[0]]
+            if known and queue.wait_ms < self._threshold_ms:
+                continue  # the floor says it better
             size_ms = queue.mean_ms if known else min(queue.mean_ms, 2 * queue.wait_ms)
             sign = sign_of(queue.cause, size_ms, self._threshold_ms, arcs)
             if sign == Sign.NO or (len(columns) > 1 and standing[columns].any()):

@@ -1,6 +1,6 @@
 """What lost probes say of each arc: how many it loses, and whether it is down."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,11 +28,13 @@ class Silence:
     """Silent flows whose links all carried other flows' probes."""
 
 
-def find_loss(flows: FlowSet, views: Sequence[Counts], caution: Caution) -> Located:
+def find_loss(
+    flows: FlowSet, views: Sequence[Counts], caution: Caution, known: Set[int]
+) -> Located:
     """Locate the loss of the flows that answered at all. The silent ones are outages."""
     heard = [view.marked < view.sent - 1e-9 for view in views]
     views = [Counts(view.sent * some, view.marked * some) for view, some in zip(views, heard)]
-    return locate(flows.matrix, views, STRAY_LOSS, caution)
+    return locate(flows.matrix, views, STRAY_LOSS, caution, known)
 
 
 def find_silence(flows: FlowSet, counts: Counts, caution: Caution) -> Silence:

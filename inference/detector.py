@@ -60,7 +60,10 @@ class Detector:
         self._topology = Topology("", (), ())
         self.flows = FlowSet(self._topology.graph, ())
         """An observation names its flow by its position here."""
-        self._streams, self._shown = Streams(0, 1, probes, self._late_ms, 0), Shown(0)
+        self._streams, self._shown = (
+            Streams(self.flows.visits, 1, probes, self._late_ms, 0),
+            Shown(0),
+        )
         self._baseline = Baseline(self._topology, [], threshold_ms, known)
         self._judged_at = self._learned_at = -math.inf
         self.access_troubles: list[AccessTrouble] = []
@@ -93,7 +96,7 @@ class Detector:
 
         was = {flow: at for at, flow in enumerate(old_flows.flows)}
         theirs = np.array([was.get(flow, -1) for flow in self.flows.flows], np.intp)
-        self._streams = Streams(len(self.flows), interval_s, self._probes, self._late_ms, now)
+        self._streams = Streams(self.flows.visits, interval_s, self._probes, self._late_ms, now)
         self._streams.adopt(self._all[theirs >= 0], old_streams, theirs[theirs >= 0])
         arc_of = {old_graph.hop(arc): arc for arc in range(old_graph.arcs)}
         self._shown.move(
@@ -136,25 +139,32 @@ class Detector:
         """The state of every direction."""
         streams, flows = self._streams, self.flows
         window, floors, spans = streams.delays(now)
-        fit = fit_flows(self._system, floors.rtt_ms, floors.variance, spans)
+        fit = fit_flows(self._system, floors.rtt_ms, floors.variance, spans, floors.blur)
         measurement = Measurement(window, floors, self._all, fit)
 
         losses = streams.losses(now)
         recent_s = max(_ACCESS_S, 4 * LOW_PROBES * streams.interval_s)
         trusted = ~self._access.unreliable(flows, losses, now, recent_s)
         lost = np.isnan(losses.rtt_ms)
-        views = [losses.counts(lost, view * trusted[losses.flow]) for view in losses.views]
+        views = [losses.counts([lost], view * trusted[losses.flow])[0] for view in losses.views]
         judgement = self._judge.judge(
-            measurement, self._baseline.fit, views, self._silence(trusted)
+            measurement,
+            self._baseline.fit,
+            views,
+            self._silence(trusted),
+            *self._shown.singled_out(),
         )
         self.access_troubles = self._access.troubles(flows, window, judgement.loss)
 
         streams.changed, self._judged_at = False, now
         self._show(judgement, measurement, views, now)
-        late = window.rtt_ms - floors.rtt_ms[window.flow] > self._late_ms
-        queues = [q.cause for q in judgement.queues.found if q.wait_ms >= self._late_ms]
-        self._close(queues, window, late, streams.stretches.stray_share, streams.stretches.discard)
-        self._close(judgement.loss.causes, losses, lost, STRAY_LOSS, streams.discard_losses)
+        streams.stretches.noise = judgement.queues.noise
+        wait_ms = window.rtt_ms - floors.rtt_ms[window.flow]
+        queues = [q for q in judgement.queues.found if q.wait_ms >= self._late_ms]
+        marks = [(q.cause, wait_ms > q.line_ms, q.chance) for q in queues]
+        self._close(marks, window, streams.stretches.discard)
+        marks = [(cause, lost, STRAY_LOSS) for cause in judgement.loss.causes]
+        self._close(marks, losses, streams.discard_losses)
         self._learn(measurement, spans, now)
         return self._report(judgement, measurement, now)
 
@@ -215,19 +225,20 @@ class Detector:
 
     def _close(
         self,
-        causes: Sequence[Cause],
+        troubles: Sequence[tuple[Cause, Flags, float]],
         window: Window,
-        marked: Flags,
-        chance: float,
         discard: Callable[[Indices, float], None],
     ) -> None:
-        """Drop the probes of each trouble that has ended, so that it does not linger in the means."""
+        """Drop the probes of each trouble that has ended, so that it does not linger in means.
+
+        Each comes with the probes that it may have marked, and the share that chance marks.
+        """
         assert window.sent_at is not None
-        causes = [cause for cause in causes if cause.proven]
-        crossing = [row_of(self.flows.by_column, cause.columns[0]) for cause in causes]
+        troubles = [trouble for trouble in troubles if trouble[0].proven]
+        crossing = [row_of(self.flows.by_column, cause.columns[0]) for cause, _, _ in troubles]
         met = np.bincount(np.concatenate([self._all[:0], *crossing]), minlength=len(self.flows))
-        for cause, flows in zip(causes, crossing):
-            own = np.isin(window.flow, flows[met[flows] == 1])
+        for (cause, marked, chance), flows in zip(troubles, crossing):
+            own = window.of(flows[met[flows] == 1])
             if (end := ending(window.sent_at[own], marked[own], cause.share, chance)) is not None:
                 discard(flows, end)
                 self._streams.changed = True

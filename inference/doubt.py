@@ -14,6 +14,7 @@ from eldm.inference.holding import Shown
 from eldm.inference.judgement import Judgement
 from eldm.inference.streams import Streams
 from eldm.inference.system import System
+from eldm.inference.tuning import LIVE
 
 MOST_IN_DOUBT = 12
 """For each monitor. At 200 spare probes a second, each then has its five in a third of a second."""
@@ -29,9 +30,12 @@ class Doubts:
         self._open: list[int] = []
         self.are_open = False
         """Whether a change of delay has been seen, and is not yet placed."""
+        self._suspected: list[int] = []
         self._watched: list[int] = []
+        """A flow over each known cause, so that its size and its end are soon known."""
         self._losing: Flags = np.zeros(len(flows), bool)
         self._expected: Flags = np.zeros(len(flows), bool)
+        """The flows that lose probes for a known reason, and those that are late or lose for one."""
 
     def note(self, judgement: Judgement, shown: Shown, moved: Flags, threshold_ms: float) -> None:
         """Take in what a judgement left open. `moved` are the links whose floor seems to have risen."""
@@ -51,15 +55,19 @@ class Doubts:
         lossy[[cause.columns[0] for cause in judgement.loss.causes if cause.proven]] = 1
         self._losing = flows.matrix @ lossy > 0
 
-        queues = [q.cause for q in judgement.queues.found if q.wait_ms >= threshold_ms / 4]
-        self._watched, self._expected = [], np.zeros(len(flows), bool)
-        for cause in (*queues, *judgement.loss.causes)[:most]:
+        # A suspicion is worth probes while it might come to an alarm.
+        queues = [q.cause for q in judgement.queues.found if q.wait_ms >= threshold_ms / 2]
+        causes = sorted((*queues, *judgement.loss.causes), key=lambda cause: -cause.evidence)
+        self._suspected, self._watched = [], []
+        self._expected = np.zeros(len(flows), bool)
+        for cause in causes[:most]:
             shortest = [int(row_of(flows.by_column, column)[0]) for column in cause.columns]
-            settled = cause.proven and cause.inseparable
-            self._watched += shortest[:1] if settled else self._with_controls(shortest)
-            self.are_open |= cause in queues and not settled
-            if settled:  # its flows are late or lost for a known reason
+            if cause.proven and cause.inseparable:
+                self._watched += shortest[:1]
                 self._expected[row_of(flows.by_column, cause.columns[0])] = True
+            else:
+                self._suspected += islice(self._with_controls(shortest), MOST_IN_DOUBT // 2)
+                self.are_open |= cause in queues and cause.evidence >= LIVE.to_single_out
 
     def is_outage_likely(self, streams: Streams) -> bool:
         """Whether a flow has gone silent, and no known loss accounts for that."""
@@ -72,6 +80,7 @@ class Doubts:
         wishes = chain(
             self._open,
             self._with_controls(np.flatnonzero(news & (streams.odd_run > 1))),
+            self._suspected,
             self._watched,
             self._with_controls(np.flatnonzero(news & (streams.odd_lately > 1))),
             np.flatnonzero(news & (streams.odd_lately > 0)).tolist(),

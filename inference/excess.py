@@ -101,8 +101,11 @@ class _Comparison:
         self._change = values - old_values
         self._comparable = now.system.identified & ~np.isnan(old_values)
         self._margin = SIGMAS * np.sqrt(variance + old_variance) + _ROUNDING_MS
+        sure_variance = np.maximum(variance - now.added_blur(now.system.round_trips), 0)
+        self._rise_margin = SIGMAS * np.sqrt(sure_variance + old_variance) + _ROUNDING_MS
+        margin = np.where(self._change > 0, self._rise_margin, self._margin)
         # Well below the threshold, a change is not worth the search for its direction.
-        self._changed = np.abs(self._change) > np.maximum(self._margin, threshold_ms / 4)
+        self._changed = np.abs(self._change) > np.maximum(margin, threshold_ms / 4)
         self._faster = self._changed & (self._change < 0)
         self._alone = np.zeros(len(values), bool)
         self._awaited: dict[int, Indices] = {}
@@ -118,9 +121,9 @@ class _Comparison:
             bound, margin = self._bounds(link)
             middle[arcs] = np.clip((total[link] + bound - bound[::-1]) / 2, 0, total[link])
             least = total[link] - (bound + margin)[::-1]
-            low[arcs] = np.clip(least - self._margin[link], 0, middle[arcs])
+            low[arcs] = np.clip(least - self._rise_margin[link], 0, middle[arcs])
             high[arcs] = np.maximum(bound + margin, middle[arcs])
-            certain = (least > self._margin[link]) & (middle[arcs] >= self._threshold_ms / 2)
+            certain = (least > self._rise_margin[link]) & (middle[arcs] >= self._threshold_ms / 2)
             decided = self._decided(link, bound, margin)
             if total[link] >= self._threshold_ms:
                 undecided[arcs] = not (decided and certain.any())
@@ -135,7 +138,7 @@ class _Comparison:
 
     def _bounds(self, link: int) -> tuple[Floats, Floats]:
         """The least upper bounds found on the link's two arcs, and their margins for noise."""
-        bound, margin = np.full(2, self._change[link]), np.full(2, self._margin[link])
+        bound, margin = np.full(2, self._change[link]), np.full(2, self._rise_margin[link])
 
         def tighten(side: int, loop: list[int] | None) -> None:
             if loop:
@@ -154,13 +157,13 @@ class _Comparison:
         if quietest:
             tighten(0, quietest)
             tighten(1, reverse(quietest))
-        if quietest and not self._decided(link, bound, margin):
-            for side in (0, 1):
-                tighten(side, self._finder.through(2 * link + side, self._one_way_weights))
         if not self._decided(link, bound, margin):
             for side in (0, 1):
                 for loop in self._flows_through(2 * link + side):
                     tighten(side, loop)
+        if quietest and not self._decided(link, bound, margin):
+            for side in (0, 1):
+                tighten(side, self._finder.through(2 * link + side, self._one_way_weights))
         return bound, margin
 
     def _is_awaited(self, link: int, flows: Indices) -> bool:
@@ -196,11 +199,8 @@ class _Comparison:
         return self._weights(np.column_stack([half + skew, half - skew]).ravel())
 
     def _flows_through(self, arc: int) -> list[list[int]]:
-        """Flows are loops too, and may cross links that the search must avoid as unidentified."""
+        """Flows are loops too, with less noise than a sum of them. These cross the link one way."""
         system = self._now.system
-        if self._comparable.all():
-            return []
-        crossing = system.by_arc[[arc]].indices
-        rows = [system.matrix[[flow]] for flow in crossing[:_FLOWS_TRIED]]
-        walks = [np.repeat(row.indices, row.data.astype(int)) for row in rows]
-        return [walk[walk < system.graph.arcs].tolist() for walk in walks]
+        one_way = np.setdiff1d(row_of(system.by_arc, arc), row_of(system.by_arc, arc ^ 1))
+        walks = (system.walks[flow] for flow in one_way[:_FLOWS_TRIED].tolist())
+        return [[column for column in walk if column < system.graph.arcs] for walk in walks]

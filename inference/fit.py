@@ -62,6 +62,8 @@ class Fit:
     """Groups of flows. The data cannot tell which member of a group is wrong."""
     spans: Spans | None = None
     """Of the independent flows. None if all are from one time."""
+    blur: Floats | None = None
+    """Of each independent flow's variance, the part by which its value can only be too high."""
 
     def evaluate(self, combinations: Sparse) -> tuple[Floats, Floats]:
         """The values of combinations of the independent flows, and their variances."""
@@ -75,6 +77,16 @@ class Fit:
             values[row_maxima(combinations, since) > -row_maxima(combinations, -until)] = np.nan
         return values, np.maximum(variance, 0)
 
+    def added_blur(self, combinations: Sparse) -> Floats:
+        """The variance that comes from blurred flows which are added, and not taken off.
+
+        Such a flow's floor may be too high, but it is a delay that the flow really has. So this
+        part casts no doubt on a rise.
+        """
+        if self.blur is None or not self.blur.any():
+            return np.zeros(combinations.shape[0])
+        return np.asarray(combinations.maximum(0).power(2) @ self.blur)
+
     def walks(self, walks: Sparse) -> tuple[Floats, Floats]:
         """The delays of closed walks, NaN where not measured, and their variances."""
         combinations, measured = self.system.express(walks)
@@ -82,7 +94,10 @@ class Fit:
         return np.where(measured, values, np.nan), variance
 
     def walk(self, arcs: Sequence[int]) -> tuple[float, float, Indices]:
-        """The same for a single walk, whatever its spans, and the flows that it is made of."""
+        """The same for a single walk, whatever its spans, and the flows that it is made of.
+
+        Its variance leaves out the added blur.
+        """
         combination = self.system.express_one(arcs)
         if combination is None:
             return np.nan, np.nan, np.zeros(0, np.intp)
@@ -91,6 +106,8 @@ class Fit:
             variance = weights**2 @ self.covariance[flows]
         else:
             variance = weights @ self.covariance[np.ix_(flows, flows)] @ weights
+        if self.blur is not None:
+            variance -= np.maximum(weights, 0) ** 2 @ self.blur[flows]
         return float(weights @ self.rtt_ms[flows]), max(float(variance), 0.0), flows
 
     @cached_property
@@ -121,7 +138,13 @@ class Fit:
         return replace(self, rtt_ms=rtt_ms, covariance=covariance)
 
 
-def fit_flows(system: System, rtt_ms: Floats, variance: Floats, spans: Spans | None = None) -> Fit:
+def fit_flows(
+    system: System,
+    rtt_ms: Floats,
+    variance: Floats,
+    spans: Spans | None = None,
+    blur: Floats | None = None,
+) -> Fit:
     """Fit one value for each of the system's flows. Variances are all NaN if unknown."""
     own, known = rtt_ms[system.independent], ~np.isnan(rtt_ms)
     spare = len(rtt_ms) - len(own)
@@ -129,9 +152,9 @@ def fit_flows(system: System, rtt_ms: Floats, variance: Floats, spans: Spans | N
     # Spare flows check the others, but only against what held at the same time.
     if not spare or not known.all() or (spans and not spans.overlap()):
         own_variance = np.nan_to_num(variance[system.independent])
-        return Fit(
-            system, own, own_variance, has_errors, (), spans and spans.of(system.independent)
-        )
+        own_blur = None if blur is None else blur[system.independent]
+        own_spans = spans and spans.of(system.independent)
+        return Fit(system, own, own_variance, has_errors, (), own_spans, own_blur)
 
     misclosure = rtt_ms - system.combinations @ own
     if not has_errors:

@@ -26,7 +26,7 @@ _SAMPLES_TO_JUDGE_SKEW = 6
 _SKEW_SIGMAS = 2.5
 """Taking the minimum of symmetric noise by mistake costs only precision, so 1 in 160 will do."""
 _UNLIKE = 4.0
-"""Noise that all flows share differs by less than this between the calmest flow and any other."""
+"""Noise that all flows share differs by less than this between two flows of one length."""
 
 
 @dataclass(frozen=True)
@@ -36,45 +36,76 @@ class Floors:
     rtt_ms: Floats
     variance: Floats
     """Of `rtt_ms`."""
+    blur: Floats
+    """The part of that which is for a queue, and so can only mean that the floor is lower."""
     answered: Floats
     noise_variance: Floats
     """Of one of its usual probes."""
     low_ms: Floats
     """The highest of the few lowest samples, on which the floor rests."""
     median_ms: Floats
+    bulk_ms: float
+    """How far noise alone puts the longest flow's median above its floor."""
     queued: Flags
     """Most of its probes wait, so it seldom shows its floor."""
 
 
-def find_floors(window: Window, late_ms: float, *, noise_only_adds: bool = False) -> Floors:
-    """A probe more than `late_ms` above the floor is late."""
+def find_floors(
+    window: Window, visits: Floats, late_ms: float, *, noise_only_adds: bool = False
+) -> Floors:
+    """`visits` counts the switches on each flow. A wait of less than `late_ms` is never a queue."""
     arrived = ~np.isnan(window.rtt_ms)
     flow, rtt_ms = window.flow[arrived], window.rtt_ms[arrived]
     ranked = _Ranked(flow, rtt_ms, window.flows)
     lowest, low, median = ranked.at(0), ranked.at(LOW_PROBES - 1), ranked.median()
-    # Where queues hold up most probes, the median is no guide to what is usual.
-    bulk_ms = median - lowest
-    queued = bulk_ms > late_ms
-    if queued.any() and not noise_only_adds:
-        queued &= bulk_ms > _UNLIKE * np.nanmin(np.where(ranked.count > 2, bulk_ms, np.inf))
+    noise_ms = _usual_bulk_ms(median - lowest, visits, ranked.count > 2)
+    queued = median - lowest > np.maximum(late_ms, _UNLIKE * noise_ms)
 
     usual = _Usual(flow, rtt_ms, median, ranked.count)
     noise_variance = np.where(queued, np.nan, usual.variance)
-    sigma = np.sqrt(_steadied(noise_variance, usual.count - 1))
-    floor, stderr = usual.mean, ratio(sigma, np.sqrt(usual.count))
-    judged = ~queued & (usual.count >= _SAMPLES_TO_JUDGE_SKEW) & (usual.variance > 1e-18)
-    if noise_only_adds or usual.is_skewed(judged):
-        # A minimum scatters by about its distance from the next lowest sample.
-        spacing = ((ranked.at(1) - lowest)[judged] / sigma[judged] * usual.count[judged]).tolist()
-        floor = lowest
-        stderr = 1.1 * np.mean(spacing) * ratio(sigma, usual.count) if spacing else stderr
+    if noise_only_adds:
+        # The least of n moves toward the floor as 1/n if the noise is a single wait, and as
+        # 1/sqrt(n) if it is the sum of two. A path has more, and the slower holds for those too.
+        floor, stderr = lowest, ratio(noise_ms, np.sqrt(ranked.count))
+    else:
+        judged = ~queued & (usual.count >= _SAMPLES_TO_JUDGE_SKEW) & (usual.variance > 1e-18)
+        sigma = np.sqrt(_steadied(noise_variance, usual.count - 1))
+        floor, stderr = usual.mean, ratio(sigma, np.sqrt(usual.count))
+        if usual.is_skewed(judged):
+            # A minimum scatters by a little more than its distance from the next lowest sample.
+            spacing = (ranked.at(1) - lowest)[judged] / sigma[judged] * usual.count[judged]
+            floor, stderr = lowest, 1.1 * spacing.mean() * ratio(sigma, usual.count)
 
     # Under a queue the minimum may still have waited. For exponential waits it exceeds 4.5 times
     # its distance from the fifth lowest in 6 cases of 100,000, however many samples there are.
     blurred = queued | (noise_only_adds & (low - lowest > late_ms))
-    floor = np.where(queued, lowest, floor)
-    stderr = np.where(blurred, np.fmax(low - lowest, stderr), stderr)
-    return Floors(floor, stderr**2, ranked.count, noise_variance, low, median, queued)
+    blur = np.where(blurred, (low - lowest) ** 2, 0)
+    floor, variance = (
+        np.where(queued, lowest, floor),
+        np.where(blurred, np.nan_to_num(stderr), stderr) ** 2,
+    )
+    return Floors(
+        floor,
+        variance + blur,
+        blur,
+        ranked.count,
+        noise_variance,
+        low,
+        median,
+        float(noise_ms.max(initial=0)),
+        queued,
+    )
+
+
+def _usual_bulk_ms(bulk_ms: Floats, visits: Floats, known: Flags) -> Floats:
+    """How far noise alone puts each flow's median above its minimum.
+
+    That grows with the flow's length. Most flows may cross one queue, so the calmest have the say.
+    """
+    if not known.any():
+        return 0 * visits
+    each = np.sort((bulk_ms / visits)[known])
+    return np.maximum(bulk_ms[known].min(), visits * min(each[len(each) // 4], _UNLIKE * each[0]))
 
 
 class _Ranked:

@@ -30,6 +30,8 @@ class FlowSet:
         self.position = {flow.id: at for at, flow in enumerate(self.flows)}
         self.walks = walks = [walk for _, walk in rows]
         self.matrix: Sparse = incidence(walks, graph.arcs + len(graph.names))
+        self.visits = np.array([len(walk) for walk in walks], float)
+        """How many times each flow passes a switch."""
         self.calibrations = {walk[0]: at for at, walk in enumerate(walks) if len(walk) == 1}
         """For each access link that has one, the flow that crosses nothing else."""
         self.finder = LoopFinder(graph)

@@ -32,6 +32,11 @@ class Shown:
         self._congestion.move(positions)
         self._loss.move(positions)
 
+    def singled_out(self) -> tuple[set[int], set[int]]:
+        """The arcs that are certainly congested, and those that are certainly lossy."""
+        congested, lossy = self.delays.congested == Sign.YES, self.delivery.lossy == Sign.YES
+        return set(np.flatnonzero(congested).tolist()), set(np.flatnonzero(lossy).tolist())
+
     def show_delivery(
         self, found: Delivery, tie_wait_s: Floats, probes: Floats, now: float, patience_s: float
     ) -> None:

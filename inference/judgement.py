@@ -5,7 +5,7 @@ floors into links. A *queue* is what probes wait above their floor, and *loss* i
 are put on the few links that make the counts likeliest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -67,9 +67,18 @@ class Judge:
         self._loops = lru_cache(maxsize=1)(_loops)
 
     def judge(
-        self, now: Measurement, before: Fit | None, lost: Sequence[Counts], silence: Silence
+        self,
+        now: Measurement,
+        before: Fit | None,
+        lost: Sequence[Counts],
+        silence: Silence,
+        congested: Set[int] = frozenset(),
+        lossy: Set[int] = frozenset(),
     ) -> Judgement:
-        """`before` is the baseline, and `lost` has the counts of lost probes, longest view first."""
+        """`before` is the baseline, and `lost` counts lost probes in each view, longest first.
+
+        `congested` and `lossy` are the arcs that the judgement before this one singled out.
+        """
         flows, threshold_ms = self._flows, self._threshold_ms
         builder = DelayBuilder(flows, now.floors, now.live, now.fit, threshold_ms)
         excess, standing = None, []
@@ -82,11 +91,11 @@ class Judge:
             lift_ms, unplaced_ms = self._lift(now, before, excess)
         late_ms = late_from_ms(threshold_ms)
         queues = find_queues(
-            flows, now.window, now.floors, lift_ms, standing, late_ms, self._caution
+            flows, now.window, now.floors, lift_ms, standing, late_ms, self._caution, congested
         )
         builder.add_queues(queues)
 
-        loss = find_loss(flows, lost, self._caution)
+        loss = find_loss(flows, lost, self._caution, lossy)
         delivery = delivery_evidence(flows, lost[0], loss, silence)
         return Judgement(builder.finish(), delivery, excess, queues, loss, silence, unplaced_ms)
 

@@ -9,8 +9,8 @@ make them likeliest. It then searches again without each, to see if another answ
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence, Set
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import rel_entr
@@ -39,6 +39,8 @@ class Cause:
     """If not, it is only a suspicion."""
     inseparable: bool
     """Whether the same flows cross all of the columns, so that no more probes would help."""
+    view: int = 0
+    """The counts in which it is clearest."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +51,25 @@ class Located:
     share_a_hop: float = 0.0
 
 
-def locate(matrix: Sparse, views: Sequence[Counts], chance: float, caution: Caution) -> Located:
+def locate(
+    matrix: Sparse,
+    views: Sequence[Counts],
+    chance: float,
+    caution: Caution,
+    known: Set[int] = frozenset(),
+) -> Located:
     """Search each view, and keep the clearest account of each column.
 
-    `chance` is the share of probes that any flow may have marked for no reason.
+    `chance` is the share of probes that any flow may have marked for no reason. The `known`
+    columns were proven at fault a moment ago, and a suspicion is enough to show that they still are.
     """
     found = [_locate(matrix, counts, chance, caution) for counts in views]
     causes: list[Cause] = []
     taken: set[int] = set()
-    every = (cause for located in found for cause in located.causes)
+    every = (replace(c, view=view) for view, located in enumerate(found) for c in located.causes)
     for cause in sorted(every, key=lambda c: (not c.proven, len(c.columns), -c.evidence)):
+        if len(still := known & set(cause.columns)) == 1:
+            cause = replace(cause, columns=tuple(still), proven=True, inseparable=True)
         if taken.isdisjoint(cause.columns):
             causes.append(cause)
             taken.update(cause.columns)
@@ -75,7 +86,8 @@ def _locate(matrix: Sparse, counts: Counts, chance: float, caution: Caution) -> 
         return Located()
     search = _Search(matrix, counts, chance)
     search.grow()
-    others = search.reconsider(caution.to_single_out)
+    bar = max(caution.to_blame, search.cost + caution.to_single_out)
+    others = search.reconsider(bar, caution.to_single_out)
     causes = []
     for best in np.flatnonzero(search.strength[:columns]).tolist():
         rivals = {*search.rivals(best, caution.to_single_out), *others.get(best, ())} - {best}
@@ -83,8 +95,7 @@ def _locate(matrix: Sparse, counts: Counts, chance: float, caution: Caution) -> 
             continue
         tied = (best, *sorted(rival for rival in rivals if rival < columns))
         share, worth = -math.expm1(-search.strength[best]), search.worth(best)
-        proven = worth >= max(caution.to_blame, search.cost + caution.to_single_out)
-        causes.append(Cause(tied, share, worth, proven, _same_flows(matrix, tied)))
+        causes.append(Cause(tied, share, worth, worth >= bar, _same_flows(matrix, tied)))
     return Located(tuple(causes), -math.expm1(-search.strength[search.each_hop]))
 
 
@@ -190,14 +201,14 @@ class _Search:
             if np.count_nonzero(self.strength) < len(chosen):
                 self._refit()
 
-    def reconsider(self, lead: float) -> dict[int, list[int]]:
-        """Search again without each chosen link, and keep any better answer.
+    def reconsider(self, bar: float, lead: float) -> dict[int, list[int]]:
+        """Search again without each link that is worth `bar`, and keep any better answer.
 
         Two links can pass for the one that leads to both. Returns, for each that is preferred by
         less than `lead`, those that would take its place.
         """
         others: dict[int, list[int]] = {}
-        waiting = np.flatnonzero(self.strength[: self.each_hop]).tolist()
+        waiting = self._links_worth(bar)
         for _ in range(2 * _MOST_RECONSIDERED if len(waiting) <= _MOST_RECONSIDERED else 0):
             if not waiting:
                 break
@@ -206,12 +217,16 @@ class _Search:
             self.grow(barred=candidate)
             behind = score - self._score()
             if behind < -0.01:  # better by more than the fit's own error
-                waiting, others = np.flatnonzero(self.strength[: self.each_hop]).tolist(), {}
+                waiting, others = self._links_worth(bar), {}
                 continue
             if behind < lead:
                 others[candidate] = np.flatnonzero((self.strength > 0) & (kept == 0)).tolist()
             self.strength = kept
         return others
+
+    def _links_worth(self, bar: float) -> list[int]:
+        chosen = np.flatnonzero(self.strength[: self.each_hop]).tolist()
+        return [candidate for candidate in chosen if self.worth(candidate) >= bar]
 
     def rivals(self, candidate: int, lead: float) -> list[int]:
         """The candidates that, in this one's place, would come within `lead` of it."""

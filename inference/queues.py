@@ -4,22 +4,25 @@ Being late is located by counts, which a stray spike cannot sway. The size is th
 means, because means add up along a path, and medians and percentiles do not.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eldm.inference.arrays import Flags, Floats, Sparse, row_of
+from eldm.inference.arrays import Flags, Floats, Sparse, ratio, row_of
 from eldm.inference.floors import Floors
 from eldm.inference.flows import FlowSet
 from eldm.inference.locating import Cause, locate
+from eldm.inference.noise import Noise, find_noise, mean_noise_ms
 from eldm.inference.tuning import LOW_PROBES, RECUR_S, STRAY_SHARE, Caution
-from eldm.inference.window import Window
+from eldm.inference.window import Counts, Window
 
 PROBES_FOR_P95 = 20
 """With fewer, the 95th percentile lies beyond the slowest probe."""
 _MOSTLY = 1 / 3
 """A standing queue with this share of late probes is also moving. Strays are far fewer."""
+_LEAST_PART = 0.2
+"""A flow's mean of 20 probes under bursts is below this part of the truth once in 20."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,9 @@ class Queue:
     """A cause of late probes. Its figures are above the baseline, or without one, the floor."""
 
     cause: Cause
+    line_ms: float
+    chance: float
+    """It takes probes this far above their floor, which chance does to this share of them."""
     mean_ms: float
     stderr_ms: float
     wait_ms: float
@@ -41,6 +47,7 @@ class Queues:
     """What the late probes show."""
 
     found: tuple[Queue, ...]
+    noise: Noise
     late_share: Floats
     """For each flow."""
     watched: Floats
@@ -55,58 +62,103 @@ def find_queues(
     standing: Sequence[int],
     late_ms: float,
     caution: Caution,
+    known: Set[int],
 ) -> Queues:
     """`lift_ms` is each flow's floor less its baseline, and `standing` the arcs that are lifted."""
-    wait_ms = window.rtt_ms - floors.rtt_ms[window.flow]
-    answered, late = ~np.isnan(wait_ms), wait_ms > late_ms
+    waits = _Waits(flows, window, floors, lift_ms, late_ms)
+    lines_ms, answered = waits.noise.lines_ms, waits.answered
+    marks = [waits.by_probe_ms > line_ms for line_ms in lines_ms]
+    (late,) = window.counts(marks[:1], answered)
     witnesses = _witnesses(floors, lift_ms, late_ms)[window.flow] & answered
-    views = [window.counts(late, view * witnesses) for view in window.views]
-    watched = np.max([view.sent for view in views], axis=0)
-    causes = [
-        replace(cause, proven=cause.proven and _recurs(flows, cause, window, wait_ms * late))
-        for cause in locate(flows.matrix, views, STRAY_SHARE, caution).causes
-    ]
+    views = [counts for view in window.views for counts in window.counts(marks, view * witnesses)]
 
-    counts = window.counts(late, answered)
-    placed = {column for cause in causes for column in cause.columns}
-    if rest := [arc for arc in standing if arc not in placed]:
-        crossing = flows.by_column[rest]
-        marked, sent = crossing @ counts.marked, crossing @ counts.sent
-        often = np.flatnonzero(marked >= np.maximum(_MOSTLY * sent, LOW_PROBES))
-        moving = [(rest[at], float(marked[at] / sent[at])) for at in often]
-        causes += [Cause((arc,), share, np.inf, True, True) for arc, share in moving]
-    late_share = window.mean(late, answered)
-    if not causes:
-        return Queues((), late_share, watched)
-
-    # A small lift is the drift of many links together, and belongs to no queue.
-    lift_ms = np.where(floors.queued | (lift_ms > late_ms), np.nan_to_num(lift_ms), 0)
-    flow_wait_ms = np.nan_to_num(window.mean(wait_ms, answered))
-    variance = np.nan_to_num(window.mean((wait_ms - flow_wait_ms[window.flow]) ** 2, answered))
-    columns = list(dict.fromkeys([*(c.columns[0] for c in causes), *standing, *flows.calibrations]))
-    design = flows.by_column[columns]
-    solve = np.linalg.pinv(_normal(design, counts.sent), hermitian=True)  # least squares
-    means = solve @ (design @ (counts.sent * (flow_wait_ms + lift_ms)))
-    waits = solve @ (design @ (counts.sent * flow_wait_ms))
-    spread = solve @ _normal(design, counts.sent * variance) @ solve
-
-    alone = (np.array(columns) < flows.graph.arcs) @ design == 1
-    excess_ms = wait_ms + lift_ms[window.flow]
-    queues = []
-    for at, cause in enumerate(causes):
-        own = np.isin(window.flow, row_of(design, at)) & alone[window.flow] & answered
-        p95_ms, deviation_ms = _shape(excess_ms[own], window.weight[own])
-        stderr_ms = float(np.sqrt(max(spread[at, at], 0)))
-        mean_ms, wait = max(float(means[at]), 0), max(float(waits[at]), 0)
-        queues.append(Queue(cause, mean_ms, stderr_ms, wait, p95_ms, deviation_ms))
-    return Queues(tuple(queues), late_share, watched)
+    causes: list[Cause] = []
+    if (waits.above_noise_ms(late.sent > 0) >= late_ms).any():  # or no queue could matter
+        causes += locate(flows.matrix, views, STRAY_SHARE, caution, known).causes
+        causes += _moving(flows, late, set(standing).difference(*(c.columns for c in causes)))
+    queues = waits.sized(causes, standing, late.sent, known) if causes else ()
+    watched = np.max([counts.sent for counts in views], axis=0)
+    return Queues(tuple(queues), waits.noise, ratio(late.marked, late.sent), watched)
 
 
-def _recurs(flows: FlowSet, cause: Cause, window: Window, wait_ms: Floats) -> bool:
+class _Waits:
+    """How long probes and flows wait above their floors."""
+
+    def __init__(
+        self, flows: FlowSet, window: Window, floors: Floors, lift_ms: Floats, late_ms: float
+    ) -> None:
+        self._flows, self._window = flows, window
+        self.by_probe_ms = window.rtt_ms - floors.rtt_ms[window.flow]
+        self.answered = ~np.isnan(self.by_probe_ms)
+        self.noise = find_noise(window, self.by_probe_ms, flows.visits, floors.bulk_ms, late_ms)
+        self._mean_ms = np.nan_to_num(window.mean(self.by_probe_ms, self.answered))
+        # A small lift is the drift of many links together, and belongs to no queue.
+        self._lift_ms = np.where(floors.queued | (lift_ms > late_ms), np.nan_to_num(lift_ms), 0)
+
+    def above_noise_ms(self, quiet: Flags) -> Floats:
+        """Each flow's mean wait, less what its length alone accounts for among the quiet ones."""
+        return self._mean_ms - mean_noise_ms(self._mean_ms, self._flows.visits, quiet)
+
+    def sized(
+        self, causes: Sequence[Cause], standing: Sequence[int], probes: Floats, known: Set[int]
+    ) -> Iterator[Queue]:
+        """Share the flows' mean waits among the causes, by least squares."""
+        flows, window, lines_ms = self._flows, self._window, self.noise.lines_ms
+        places = dict.fromkeys([*(c.columns[0] for c in causes), *standing, *flows.calibrations])
+        design = flows.by_column[list(places)]
+        met = (np.array(list(places)) < flows.graph.arcs) @ design
+        wait_ms = self.above_noise_ms((met == 0) & (probes > 0))
+        excess_ms = wait_ms + self._lift_ms
+        solve = np.linalg.pinv(_normal(design, probes), hermitian=True)
+        means, waits = (
+            np.maximum(solve @ (design @ (probes * y)), 0) for y in (excess_ms, wait_ms)
+        )
+        squares = window.mean((self.by_probe_ms - self._mean_ms[window.flow]) ** 2, self.answered)
+        spread = solve @ _normal(design, probes * np.nan_to_num(squares)) @ solve
+
+        for at, cause in enumerate(causes):
+            crossing, line_ms = row_of(design, at), lines_ms[cause.view % len(lines_ms)]
+            proven = cause.proven and _is_shared(excess_ms[crossing], probes[crossing], means[at])
+            if proven and np.isfinite(cause.evidence) and cause.columns[0] not in known:
+                late = window.of(crossing) & (self.by_probe_ms > line_ms)
+                proven = _recurs(window, late, self.by_probe_ms)
+            own = window.of(crossing[met[crossing] == 1]) & self.answered
+            own_ms = self.by_probe_ms[own] + self._lift_ms[window.flow[own]]
+            chance = self.noise.stray_share(np.array([line_ms]), flows.visits[crossing]).mean()
+            p95_ms, deviation_ms = _shape(own_ms, window.weight[own])
+            yield Queue(
+                replace(cause, proven=proven),
+                line_ms=line_ms,
+                chance=float(chance),
+                mean_ms=float(means[at]),
+                stderr_ms=float(np.sqrt(abs(spread[at, at]))),
+                wait_ms=float(waits[at]),
+                p95_ms=p95_ms,
+                deviation_ms=deviation_ms,
+            )
+
+
+def _is_shared(flow_ms: Floats, probes: Floats, mean_ms: float) -> bool:
+    """All flows that cross a queue wait in it. Counts alone could be one flow's, and some noise."""
+    telling = np.sort(flow_ms[probes >= 2 * LOW_PROBES])
+    return not len(telling) or bool(telling[(len(telling) - 1) // 2] >= _LEAST_PART * mean_ms)
+
+
+def _moving(flows: FlowSet, late: Counts, standing: set[int]) -> list[Cause]:
+    """The standing queues above whose floor many probes wait. Their place is known already."""
+    causes = []
+    for arc in sorted(standing):
+        crossing = row_of(flows.by_column, arc)
+        marked, sent = late.marked[crossing].sum(), late.sent[crossing].sum()
+        if marked >= max(_MOSTLY * sent, LOW_PROBES):
+            causes.append(Cause((arc,), float(marked / sent), np.inf, True, True))
+    return causes
+
+
+def _recurs(window: Window, own: Flags, wait_ms: Floats) -> bool:
     """One stall holds up many probes at once. Of a queue's wait, no moment has the most."""
     if window.sent_at is None:
         return True
-    own = np.isin(window.flow, row_of(flows.by_column, cause.columns[0])) & (wait_ms > 0)
     order = np.argsort(window.sent_at[own])
     times, total = (
         window.sent_at[own][order],

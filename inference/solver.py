@@ -85,10 +85,10 @@ class Solver:
         if not all(isinstance(times, Sized) for times in samples.rtt_ms.values()):
             raise InputError("each flow needs a list of round-trip times")
         window = window_of([samples.rtt_ms.get(flow.id, ()) for flow in flows.flows])
-        floors = find_floors(window, late_from_ms(self._threshold_ms))
+        floors = find_floors(window, flows.visits, late_from_ms(self._threshold_ms))
         live = np.flatnonzero(floors.answered)
         system, rtt_ms = flows.system(live), floors.rtt_ms[live]
-        fit = fit_flows(system, rtt_ms, floors.variance[live])
+        fit = fit_flows(system, rtt_ms, floors.variance[live], blur=floors.blur[live])
         if self._method == "pso":
             delays = run_swarm(system.matrix, rtt_ms, self._swarm)
             fit = fit.moved_to((system.matrix @ delays)[system.independent])

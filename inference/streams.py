@@ -19,7 +19,6 @@ from eldm.inference.tuning import (
     LOW_PROBES,
     RECUR_S,
     STEP_S,
-    STRAY_SHARE,
 )
 from eldm.inference.window import Counts, Window
 
@@ -27,8 +26,6 @@ _MOST_OBSERVATIONS = 1 << 21
 """Kept in all, at 20 bytes each."""
 _HEADROOM = 1.5
 """A history holds this many windows' probes, since a flow in doubt gets more than its share."""
-_MOST_STRAYS = 0.1
-"""More late probes than this on nearly all flows are a queue that they share."""
 _LONGEST_GAP = 4
 """A probe stands for at most this many intervals. After a longer gap, nobody was looking."""
 _MAYBE_SILENT = 3
@@ -43,16 +40,17 @@ class Streams:
     """One stream a flow. `interval_s` is the usual time between a flow's probes."""
 
     def __init__(
-        self, flows: int, interval_s: float, probes: int, late_ms: float, now: float
+        self, visits: Floats, interval_s: float, probes: int, late_ms: float, now: float
     ) -> None:
-        self.interval_s, self._late_ms = interval_s, late_ms
+        self.interval_s, self._late_ms, self._visits = interval_s, late_ms, visits
+        flows = len(visits)
         self.delay_window_s = max(DELAY_WINDOW_S, max(probes, 2 * LOW_PROBES) * interval_s)
         self.loss_window_s = max(
             LOSS_WINDOW_S, LOSS_WINDOW_PROBES * interval_s, self.delay_window_s
         )
         depth = min(_HEADROOM * self.loss_window_s / interval_s, _MOST_OBSERVATIONS / max(flows, 1))
         self.history = History(flows, max(int(depth), *_SILENT_RUNS))
-        self.stretches = Stretches(flows, self.delay_window_s, late_ms, now)
+        self.stretches = Stretches(visits, self.delay_window_s, late_ms, now)
         self.loss_since = np.full(flows, now, float)
         """Earlier probes are from before a loss ended."""
         self.odd_run, self.odd_lately = np.zeros((2, flows), np.intp)
@@ -88,8 +86,12 @@ class Streams:
         self.changed |= self.stretches.follow(self.history, flows)
         sent_at, rtt_ms = self.history.latest(flows, SUSPICIOUS_PROBES)
         lost = np.isnan(rtt_ms) & (sent_at >= self.loss_since[flows, None])
-        odd = lost | (rtt_ms - self.stretches.floor_ms[flows, None] > 2 * self._late_ms)
+        above_ms = rtt_ms - self.stretches.floor_ms[flows, None]
+        line_ms = max(self.stretches.noise.lines_ms[-1], 2 * self._late_ms)
+        odd = lost | (above_ms > line_ms)
         self.odd_lately[flows] = odd.sum(axis=1)
+        # Several in a row are rare by chance, so for those a lower line will do.
+        odd |= above_ms > max(line_ms / 2, 2 * self._late_ms)
         self.odd_run[flows] = np.cumprod(odd[:, ::-1], axis=1).sum(axis=1)
         self.silent[flows] = lost.all(axis=1)
         replied = ~np.isnan(rtt_ms[:, -1])
@@ -105,7 +107,7 @@ class Streams:
         now -= self.lag_s
         stretches, since = self.stretches, self.stretches.since(now)
         window = self._window(since, now - self.delay_window_s)
-        floors = find_floors(window, self._late_ms, noise_only_adds=True)
+        floors = find_floors(window, self._visits, self._late_ms, noise_only_adds=True)
         known = floors.answered >= LOW_PROBES
         floors = replace(floors, rtt_ms=np.where(known, floors.rtt_ms, np.nan))
         assert window.sent_at is not None
@@ -123,11 +125,6 @@ class Streams:
         views = tuple(view * decided for view in self._views(window, since, starts))
 
         stretches.floor_ms, stretches.restless = floors.rtt_ms.copy(), floors.queued.copy()
-        if known.any():  # strays are what even the calmer flows have
-            shares = window.total(above_ms > 2 * self._late_ms)[known] / floors.answered[known]
-            stretches.stray_share = float(
-                np.clip(np.quantile(shares, 0.25), STRAY_SHARE, _MOST_STRAYS)
-            )
         return replace(window, views=views), floors, spans
 
     def losses(self, now: float) -> Window:

@@ -1,11 +1,14 @@
 """Since when each flow's delay has been as it is now."""
 
+from functools import partial
+
 import numpy as np
 
 from eldm.inference.arrays import Floats, Indices
 from eldm.inference.changes import steps
 from eldm.inference.history import History
-from eldm.inference.tuning import LOW_PROBES, RECUR_S, STRAY_SHARE
+from eldm.inference.noise import no_noise
+from eldm.inference.tuning import LOW_PROBES, RECUR_S
 
 _STEP_PROBES = 256
 """A step is judged against at most this many probes, which know a share of 1% well enough."""
@@ -22,19 +25,21 @@ class Stretches:
     keep all since they first stirred, so that their mean is over its ups and downs.
     """
 
-    def __init__(self, flows: int, window_s: float, late_ms: float, now: float) -> None:
-        self._window_s, self._late_ms = window_s, late_ms
+    def __init__(self, visits: Floats, window_s: float, late_ms: float, now: float) -> None:
+        self._visits, self._window_s, self._late_ms = visits, window_s, late_ms
+        flows = len(visits)
         self.floor_ms = np.full(flows, np.nan)
         """Of each flow, as far as that is known."""
         self.restless = np.zeros(flows, bool)
         """The flows whose floor may be about to step down."""
-        self.stray_share = STRAY_SHARE
+        self.noise = no_noise(late_ms)
         self._valid_from, self._stepped_at, self._stirred_at = np.full((3, flows), now, float)
         self._rose = np.zeros(flows, bool)
         self._stairs_at = np.full((flows, _STAIRS), -np.inf)
 
     def adopt(self, flows: Indices, other: "Stretches", theirs: Indices) -> None:
         """Take over some flows of an earlier plan."""
+        self.noise = other.noise
         for name in (
             "floor_ms",
             "_valid_from",
@@ -66,7 +71,8 @@ class Stretches:
         since = np.maximum(self._valid_from[flows], self._stepped_at[flows])
         since = np.maximum(since, sent_at[:, -1] - self._window_s)
         rtt_ms[sent_at < since[:, None]] = np.nan
-        rise, fall = steps(sent_at, rtt_ms, self._late_ms, self.stray_share)
+        strays = partial(self.noise.stray_share, visits=self._visits[flows])
+        rise, fall = steps(sent_at, rtt_ms, self._late_ms, strays)
         at = np.maximum(rise, fall)
         if not (stepped := at > since).any():
             return False

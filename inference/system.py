@@ -21,7 +21,7 @@ class System:
     """`walks` are closed, and list the unknowns that each flow adds up."""
 
     def __init__(self, graph: Graph, walks: Sequence[Sequence[int]]) -> None:
-        self.graph = graph
+        self.graph, self.walks = graph, walks
         self.size = size = graph.arcs + len(graph.names)
         self.matrix = incidence(walks, size)
         starts = (graph.tail[walk[0]] for walk in walks if walk[0] < graph.arcs)

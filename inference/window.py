@@ -32,6 +32,12 @@ class Window:
     """Each spans one time in every flow that it uses, and says how much of each probe is in it."""
     sent_at: Floats | None = None
 
+    def of(self, flows: Indices) -> Flags:
+        """The probes of these flows."""
+        chosen = np.zeros(self.flows, bool)
+        chosen[flows] = True
+        return chosen[self.flow]
+
     def total(self, values: Floats | Flags) -> Floats:
         """Each flow's sum."""
         return sums(self.flow, values, self.flows)
@@ -41,15 +47,17 @@ class Window:
         weight = self.weight * among
         return ratio(self.total(np.where(among, values, 0) * weight), self.total(weight))
 
-    def worth(self, among: Flags | Floats) -> Floats:
-        """How many evenly spaced probes would tell as much (Kish's effective sample size)."""
-        weight = self.weight * among
-        return np.nan_to_num(ratio(self.total(weight) ** 2, self.total(weight**2)))
+    def counts(self, marks: Sequence[Flags], among: Flags | Floats) -> list[Counts]:
+        """For each way of marking, the marked ones among these probes.
 
-    def counts(self, marked: Flags, among: Flags | Floats) -> Counts:
-        """The marked ones among these probes."""
-        sent = self.worth(among)
-        return Counts(sent, sent * np.nan_to_num(self.mean(marked, among)))
+        Uneven probes count as the fewer even ones that would tell as much (Kish's formula).
+        """
+        weight = self.weight * among
+        time, squares = self.total(weight), self.total(weight * weight)
+        each = time / np.where(squares > 0, squares, 1)
+        return [
+            Counts(each * time, each * sums(self.flow[x], weight[x], self.flows)) for x in marks
+        ]
 
 
 def window_of(flows: Sequence[Sequence[float | None]]) -> Window:
