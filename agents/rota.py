@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 Key = TypeVar("Key", bound=Hashable)
 
-LEAST_SPARE_GAP_S = 0.02
+LEAST_SPARE_GAP_S = 0.0125
 """No flow gets spare probes more often than this: closer ones would meet the same queue."""
 _JITTER = 0.4
 """Each pause is off by up to this share, so that probes cannot lock onto periodic traffic."""

@@ -20,7 +20,7 @@ from eldm.inference.baseline import Baseline, QuietLoop
 from eldm.inference.changes import ending
 from eldm.inference.delivery import Silence, find_silence
 from eldm.inference.doubt import Doubts
-from eldm.inference.fit import Spans, fit_flows
+from eldm.inference.fit import Blur, Spans, fit_flows
 from eldm.inference.flows import FlowSet
 from eldm.inference.history import Observations
 from eldm.inference.holding import Shown
@@ -139,12 +139,15 @@ class Detector:
         """The state of every direction."""
         streams, flows = self._streams, self.flows
         window, floors, spans = streams.delays(now)
-        fit = fit_flows(self._system, floors.rtt_ms, floors.variance, spans, floors.blur)
+        blur = Blur(floors.blur, (floors.blur > 0) | (streams.odd_lately > 1))
+        fit = fit_flows(self._system, floors.rtt_ms, floors.variance, spans, blur)
         measurement = Measurement(window, floors, self._all, fit)
 
         losses = streams.losses(now)
         recent_s = max(_ACCESS_S, 4 * LOW_PROBES * streams.interval_s)
         trusted = ~self._access.unreliable(flows, losses, now, recent_s)
+        # Nor must such losses be put on a link later, once the monitor has recovered.
+        streams.discard_losses(np.flatnonzero(~trusted & (flows.visits > 1)), now)
         lost = np.isnan(losses.rtt_ms)
         views = [losses.counts([lost], view * trusted[losses.flow])[0] for view in losses.views]
         judgement = self._judge.judge(

@@ -35,7 +35,7 @@ class Doubts:
         """A flow over each known cause, so that its size and its end are soon known."""
         self._losing: Flags = np.zeros(len(flows), bool)
         self._expected: Flags = np.zeros(len(flows), bool)
-        """The flows that lose probes for a known reason, and those that are late or lose for one."""
+        """The flows that lose probes for a proven cause, and those that cross any cause at all."""
 
     def note(self, judgement: Judgement, shown: Shown, moved: Flags, threshold_ms: float) -> None:
         """Take in what a judgement left open. `moved` are the links whose floor seems to have risen."""
@@ -62,11 +62,13 @@ class Doubts:
         self._expected = np.zeros(len(flows), bool)
         for cause in causes[:most]:
             shortest = [int(row_of(flows.by_column, column)[0]) for column in cause.columns]
+            self._expected[row_of(flows.by_column, cause.columns[0])] = True
             if cause.proven and cause.inseparable:
                 self._watched += shortest[:1]
-                self._expected[row_of(flows.by_column, cause.columns[0])] = True
-            else:
-                self._suspected += islice(self._with_controls(shortest), MOST_IN_DOUBT // 2)
+            else:  # the shortest flow over each rival is the one that tells it from the others
+                self._suspected += [*dict.fromkeys(shortest), *self._calibration(shortest[0])][
+                    : MOST_IN_DOUBT // 2
+                ]
                 self.are_open |= cause in queues and cause.evidence >= LIVE.to_single_out
 
     def is_outage_likely(self, streams: Streams) -> bool:
@@ -110,6 +112,9 @@ class Doubts:
         for flow in map(int, flows):
             yield flow
             yield from self._of_link(self._link_of[flow]) if flow in self._link_of else ()
-            # Whatever the monitor does to a flow that is probed faster, it does to this one too.
-            if (own := self._flows.calibrations.get(self._flows.walks[flow][-1])) is not None:
-                yield own
+            yield from self._calibration(flow)
+
+    def _calibration(self, flow: int) -> list[int]:
+        """Whatever the monitor's host does to a flow that is probed faster, it does to this too."""
+        own = self._flows.calibrations.get(self._flows.walks[flow][-1])
+        return [] if own is None else [own]

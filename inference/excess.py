@@ -101,7 +101,7 @@ class _Comparison:
         self._change = values - old_values
         self._comparable = now.system.identified & ~np.isnan(old_values)
         self._margin = SIGMAS * np.sqrt(variance + old_variance) + _ROUNDING_MS
-        sure_variance = np.maximum(variance - now.added_blur(now.system.round_trips), 0)
+        sure_variance = np.maximum(variance - now.harmless_blur(now.system.round_trips), 0)
         self._rise_margin = SIGMAS * np.sqrt(sure_variance + old_variance) + _ROUNDING_MS
         margin = np.where(self._change > 0, self._rise_margin, self._margin)
         # Well below the threshold, a change is not worth the search for its direction.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from eldm.inference.arrays import Floats, Indices, Sparse, row_maxima
+from eldm.inference.arrays import Flags, Floats, Indices, Sparse, row_maxima
 from eldm.inference.floors import MAD_TO_SIGMA
 from eldm.inference.system import System
 from eldm.inference.tuning import SIGMAS
@@ -46,6 +46,19 @@ class Spans:
 
 
 @dataclass(frozen=True)
+class Blur:
+    """Of each flow's variance, the part by which its floor can only be too high."""
+
+    variance: Floats
+    waiting: Flags
+    """The flows that are blurred, or whose latest probes are late."""
+
+    def of(self, flows: Indices) -> "Blur":
+        """That of some flows."""
+        return Blur(self.variance[flows], self.waiting[flows])
+
+
+@dataclass(frozen=True)
 class Fit:
     """The best values for a system's independent flows, from which all else follows.
 
@@ -62,8 +75,7 @@ class Fit:
     """Groups of flows. The data cannot tell which member of a group is wrong."""
     spans: Spans | None = None
     """Of the independent flows. None if all are from one time."""
-    blur: Floats | None = None
-    """Of each independent flow's variance, the part by which its value can only be too high."""
+    blur: Blur | None = None
 
     def evaluate(self, combinations: Sparse) -> tuple[Floats, Floats]:
         """The values of combinations of the independent flows, and their variances."""
@@ -77,15 +89,16 @@ class Fit:
             values[row_maxima(combinations, since) > -row_maxima(combinations, -until)] = np.nan
         return values, np.maximum(variance, 0)
 
-    def added_blur(self, combinations: Sparse) -> Floats:
-        """The variance that comes from blurred flows which are added, and not taken off.
+    def harmless_blur(self, combinations: Sparse) -> Floats:
+        """The part of the combinations' variances that casts no doubt on a rise.
 
-        Such a flow's floor may be too high, but it is a delay that the flow really has. So this
-        part casts no doubt on a rise.
+        A blurred floor may be too high, but it is a delay that its flow really has. That is the
+        combination's own, provided that none of the flows which are taken off waits too.
         """
-        if self.blur is None or not self.blur.any():
+        if self.blur is None or not self.blur.variance.any():
             return np.zeros(combinations.shape[0])
-        return np.asarray(combinations.maximum(0).power(2) @ self.blur)
+        shared = combinations.minimum(0) @ self.blur.waiting < 0
+        return np.where(shared, 0, combinations.maximum(0).power(2) @ self.blur.variance)
 
     def walks(self, walks: Sparse) -> tuple[Floats, Floats]:
         """The delays of closed walks, NaN where not measured, and their variances."""
@@ -94,10 +107,7 @@ class Fit:
         return np.where(measured, values, np.nan), variance
 
     def walk(self, arcs: Sequence[int]) -> tuple[float, float, Indices]:
-        """The same for a single walk, whatever its spans, and the flows that it is made of.
-
-        Its variance leaves out the added blur.
-        """
+        """The same for a single walk, whatever its spans, and the flows that it is made of."""
         combination = self.system.express_one(arcs)
         if combination is None:
             return np.nan, np.nan, np.zeros(0, np.intp)
@@ -106,8 +116,6 @@ class Fit:
             variance = weights**2 @ self.covariance[flows]
         else:
             variance = weights @ self.covariance[np.ix_(flows, flows)] @ weights
-        if self.blur is not None:
-            variance -= np.maximum(weights, 0) ** 2 @ self.blur[flows]
         return float(weights @ self.rtt_ms[flows]), max(float(variance), 0.0), flows
 
     @cached_property
@@ -143,7 +151,7 @@ def fit_flows(
     rtt_ms: Floats,
     variance: Floats,
     spans: Spans | None = None,
-    blur: Floats | None = None,
+    blur: Blur | None = None,
 ) -> Fit:
     """Fit one value for each of the system's flows. Variances are all NaN if unknown."""
     own, known = rtt_ms[system.independent], ~np.isnan(rtt_ms)
@@ -152,7 +160,7 @@ def fit_flows(
     # Spare flows check the others, but only against what held at the same time.
     if not spare or not known.all() or (spans and not spans.overlap()):
         own_variance = np.nan_to_num(variance[system.independent])
-        own_blur = None if blur is None else blur[system.independent]
+        own_blur = blur and blur.of(system.independent)
         own_spans = spans and spans.of(system.independent)
         return Fit(system, own, own_variance, has_errors, (), own_spans, own_blur)
 

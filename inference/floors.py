@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eldm.inference.arrays import Flags, Floats, Indices, ratio, sums
-from eldm.inference.tuning import LOW_PROBES
+from eldm.inference.tuning import LOW_PROBES, SIGMAS
 from eldm.inference.window import Window
 
 MAD_TO_SIGMA = 1.4826
@@ -79,7 +79,10 @@ def find_floors(
     # Under a queue the minimum may still have waited. For exponential waits it exceeds 4.5 times
     # its distance from the fifth lowest in 6 cases of 100,000, however many samples there are.
     blurred = queued | (noise_only_adds & (low - lowest > late_ms))
-    blur = np.where(blurred, (low - lowest) ** 2, 0)
+    # And a full queue may empty for instants that one flow catches and another does not. So the
+    # margin must also reach to the median, which is where that other flow's floor would be.
+    missable = np.where(queued, (median - lowest) / (SIGMAS - 1), 0)
+    blur = np.where(blurred, np.maximum(low - lowest, missable) ** 2, 0)
     floor, variance = (
         np.where(queued, lowest, floor),
         np.where(blurred, np.nan_to_num(stderr), stderr) ** 2,

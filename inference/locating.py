@@ -91,7 +91,7 @@ def _locate(matrix: Sparse, counts: Counts, chance: float, caution: Caution) -> 
     causes = []
     for best in np.flatnonzero(search.strength[:columns]).tolist():
         rivals = {*search.rivals(best, caution.to_single_out), *others.get(best, ())} - {best}
-        if search.everywhere in rivals:
+        if search.everywhere in rivals and not search.is_on_every_flow(best):
             continue
         tied = (best, *sorted(rival for rival in rivals if rival < columns))
         share, worth = -math.expm1(-search.strength[best]), search.worth(best)
@@ -223,6 +223,10 @@ class _Search:
                 others[candidate] = np.flatnonzero((self.strength > 0) & (kept == 0)).tolist()
             self.strength = kept
         return others
+
+    def is_on_every_flow(self, candidate: int) -> bool:
+        """As the access link of a sole monitor is."""
+        return bool(np.isclose(self._unmarked[candidate], self._unmarked[self.everywhere]))
 
     def _links_worth(self, bar: float) -> list[int]:
         chosen = np.flatnonzero(self.strength[: self.each_hop]).tolist()

@@ -116,13 +116,20 @@ class _Waits:
         squares = window.mean((self.by_probe_ms - self._mean_ms[window.flow]) ** 2, self.answered)
         spread = solve @ _normal(design, probes * np.nan_to_num(squares)) @ solve
 
+        # A queue's shape shows in the flows that meet no other, or none that matters beside it.
+        of_arcs = np.where(np.array(list(places)) < flows.graph.arcs, means, 0)
+        met_ms = of_arcs @ design
+
         for at, cause in enumerate(causes):
             crossing, line_ms = row_of(design, at), lines_ms[cause.view % len(lines_ms)]
             proven = cause.proven and _is_shared(excess_ms[crossing], probes[crossing], means[at])
             if proven and np.isfinite(cause.evidence) and cause.columns[0] not in known:
                 late = window.of(crossing) & (self.by_probe_ms > line_ms)
                 proven = _recurs(window, late, self.by_probe_ms)
-            own = window.of(crossing[met[crossing] == 1]) & self.answered
+            own = (
+                window.of(crossing[met_ms[crossing] <= (1 + _LEAST_PART) * means[at]])
+                & self.answered
+            )
             own_ms = self.by_probe_ms[own] + self._lift_ms[window.flow[own]]
             chance = self.noise.stray_share(np.array([line_ms]), flows.visits[crossing]).mean()
             p95_ms, deviation_ms = _shape(own_ms, window.weight[own])

@@ -10,7 +10,7 @@ from eldm.common.values import as_number
 from eldm.inference import wording
 from eldm.inference.delivery import find_silence
 from eldm.inference.evidence import Sign
-from eldm.inference.fit import Fit, fit_flows
+from eldm.inference.fit import Blur, Fit, fit_flows
 from eldm.inference.floors import find_floors
 from eldm.inference.flows import FlowSet
 from eldm.inference.judgement import Judge, Judgement, Measurement, late_from_ms
@@ -88,7 +88,9 @@ class Solver:
         floors = find_floors(window, flows.visits, late_from_ms(self._threshold_ms))
         live = np.flatnonzero(floors.answered)
         system, rtt_ms = flows.system(live), floors.rtt_ms[live]
-        fit = fit_flows(system, rtt_ms, floors.variance[live], blur=floors.blur[live])
+        fit = fit_flows(
+            system, rtt_ms, floors.variance[live], blur=Blur(floors.blur, floors.blur > 0).of(live)
+        )
         if self._method == "pso":
             delays = run_swarm(system.matrix, rtt_ms, self._swarm)
             fit = fit.moved_to((system.matrix @ delays)[system.independent])

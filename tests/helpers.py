@@ -15,7 +15,9 @@ import numpy as np
 import pytest
 
 from eldm import PlanOptions, Solver, load_topology, make_plan
+from eldm.emulation import machine
 from eldm.emulation.simulation import Conditions, Simulator
+from eldm.planner.model import Flow
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.named import from_pairs
 
@@ -156,3 +158,21 @@ def background(*command):
             finally:
                 child.process.kill()
                 print(child.output)
+
+
+@contextmanager
+def loopback_agent(tmp_path, *options):
+    """An agent in a namespace that has nothing but loopback."""
+    address = f"unix:{tmp_path}/a.sock"
+    script = f'{machine.find("ip")} link set lo up && exec "$@"'
+    command = [*ELDM, "agent", "--interface", "lo", "--listen", address, "--allow", "127.0.0.0/24"]
+    with background(*machine.isolation(), "sh", "-c", script, "-", *command, *options) as agent:
+        try:
+            agent.wait_for("Listening")
+            yield address
+        finally:
+            agent.process.kill()  # unshare ignores SIGTERM while it waits
+
+
+def loopback_flows(*destinations):
+    return [Flow(f"f{n}", ("s",), (), "127.0.0.1", to, 4 * n) for n, to in enumerate(destinations)]

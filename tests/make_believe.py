@@ -22,7 +22,7 @@ class MakeBelieve:
     def __init__(self, topology, folder, monitors=("s1",)):
         topology = load_topology(topology) if isinstance(topology, str) else topology
         hosts = [
-            Monitor(n, 1, f"10.0.0.{k}", f"02:00:00:00:00:0{k}") for k, n in enumerate(monitors)
+            Monitor(n, 1, f"10.0.0.{k}", f"02:00:00:00:00:{k:02x}") for k, n in enumerate(monitors)
         ]
         self.network = replace(topology, monitors=tuple(hosts), agents=tuple(monitors))
         self.graph, self.arc = topology.graph, topology.graph.find_arc
@@ -32,10 +32,10 @@ class MakeBelieve:
         self.backup, self.obstacle, self.look_s = False, None, 0.5
         self.state_file, self.now = folder / "state.json", time.monotonic() + 10**6
         self.plans, self.explorations, self.schedules = [], 0, []
-        self.doubts, self._loop = set(), None
+        self.doubts, self.loop, self.spikes = set(), None, 0
 
     def start(self, network=None, timeout_ms=None, period_s=1.0, **options):
-        self._loop, self.board, self._next_look = None, Board("test"), 0
+        self.loop, self.board, self._next_look = None, Board("test"), 0
         settings = Settings(
             state=self.state_file,
             planning=PlanOptions(tos=(0,), **options),
@@ -45,14 +45,14 @@ class MakeBelieve:
         state, network = load_state(self.state_file), network or self.network
         loop = MonitorLoop(network, self, self, self.board, settings, state, self)
         loop.start()
-        self._loop, self.ever_down, self.ever_blamed = loop, set(), set()
+        self.loop, self.ever_down, self.ever_blamed = loop, set(), set()
         return self.run(8)
 
     def run(self, seconds):
         """The arcs that are not ok after that long."""
         until = self.now + seconds
         while self.now < until:
-            self._loop.round(self._note)
+            self.loop.round(self._note)
         return self.troubled()
 
     def link(self, arc):
@@ -69,10 +69,10 @@ class MakeBelieve:
 
     def sleep(self, seconds):
         until = self.now + seconds
-        while self._loop and self._next_look <= until:
+        while self.loop and self._next_look <= until:
             self.now = max(self.now, self._next_look)
             self._next_look = self.now + self.look_s
-            self._loop.look()
+            self.loop.look()
             self._note()
         self.now = until
 
@@ -139,5 +139,6 @@ class MakeBelieve:
         timeline = self.timeline
         timeline.delays_ms, timeline.queues = self.delays_ms, self.queues
         timeline.loss = self.loss | dict.fromkeys([*self.cut, *self.mute_hosts], 1)
+        timeline.spikes = self.spikes
         timeline.advance(self.now)
         return timeline.news()

@@ -4,7 +4,6 @@ import math
 import socket
 import threading
 import time
-from contextlib import contextmanager
 
 import pytest
 
@@ -17,8 +16,7 @@ from eldm.agents.server import Agent, serve
 from eldm.agents.sockets import Pace
 from eldm.common.rpc import Tls
 from eldm.emulation import machine
-from eldm.planner.model import Flow
-from tests.helpers import ELDM, background, eventually, run
+from tests.helpers import ELDM, background, eventually, loopback_agent, loopback_flows, run
 from tests.relay import relays
 from tests.rig import icmp, internet_checksum, ipv4
 
@@ -100,37 +98,23 @@ def test_a_receive_error_fails_the_round_and_is_not_loss(monkeypatch):
             Prober(Pace(1000)).round(None, Ledger([A], 10), [A], 3, 1, 10, lambda: True)
 
 
-@contextmanager
-def loopback_agent(tmp_path, *options):
-    """An agent in a namespace that has nothing but loopback."""
-    address = f"unix:{tmp_path}/a.sock"
-    script = f'{machine.find("ip")} link set lo up && exec "$@"'
-    command = [*ELDM, "agent", "--interface", "lo", "--listen", address, "--allow", "127.0.0.0/24"]
-    with background(*machine.isolation(), "sh", "-c", script, "-", *command, *options) as agent:
-        try:
-            agent.wait_for("Listening")
-            yield address
-        finally:
-            agent.process.kill()  # unshare ignores SIGTERM while it waits
-
-
-def flows(*destinations):
-    return [Flow(f"f{n}", ("s",), (), "127.0.0.1", to, 4 * n) for n, to in enumerate(destinations)]
-
-
 def test_real_probes_within_the_agents_limits(can_run_lab, tmp_path_factory):
     folder = tmp_path_factory.mktemp("a")
     with loopback_agent(folder, "--max-rate", "100") as address, Manager([address]) as manager:
         assert (folder / "a.sock").stat().st_mode & 0o077 == 0
         started = time.monotonic()
-        result = manager.round(flows("127.0.0.2", "127.0.0.3"), interval_ms=0.01, probes=25)
+        result = manager.round(
+            loopback_flows("127.0.0.2", "127.0.0.3"), interval_ms=0.01, probes=25
+        )
         assert time.monotonic() - started >= 0.49  # slowed to the cap
         times = list(itertools.chain(*result.samples.rtt_ms.values()))
         assert len(times) == 50 and all(0 < rtt_ms < 1000 for rtt_ms in times)
 
-        refused = manager.round(flows("127.0.0.2", "127.0.1.1"), interval_ms=1)
+        refused = manager.round(loopback_flows("127.0.0.2", "127.0.1.1"), interval_ms=1)
         assert not refused.samples.rtt_ms and "may not probe 127.0.1.1" in refused.errors[0]
-        assert "1 to 2,000,000" in manager.round(flows("127.0.0.2"), 0.01, probes=0).errors[0]
+        assert (
+            "1 to 2,000,000" in manager.round(loopback_flows("127.0.0.2"), 0.01, probes=0).errors[0]
+        )
         second = run(
             [*machine.isolation(), *ELDM, "agent", "--interface", "nope", "--listen", address]
         )
@@ -142,11 +126,13 @@ def test_the_rate_holds_across_calls_and_every_first_reply_counts(can_run_lab, t
     with loopback_agent(folder, "--max-rate", "20") as address, Manager([address]) as manager:
         manager.describe()
         started = time.monotonic()
-        rounds = [manager.round(flows("127.0.0.2"), 0.01, probes=1) for _ in range(21)]
+        rounds = [manager.round(loopback_flows("127.0.0.2"), 0.01, probes=1) for _ in range(21)]
         assert time.monotonic() - started >= 1
         assert all(r.samples.rtt_ms["f0"][0] > 0 and not r.events for r in rounds)
-        assert manager.round(flows("127.0.0.2"), 1, 1, 1000, 9216).samples.rtt_ms["f0"][0] > 0
-        assert "44 to 9,216" in manager.round(flows("127.0.0.2"), 1, 1, 1000, 43).errors[0]
+        assert (
+            manager.round(loopback_flows("127.0.0.2"), 1, 1, 1000, 9216).samples.rtt_ms["f0"][0] > 0
+        )
+        assert "44 to 9,216" in manager.round(loopback_flows("127.0.0.2"), 1, 1, 1000, 43).errors[0]
 
 
 def test_the_round_of_a_caller_that_lost_power_keeps_nobody_out(can_run_lab, tmp_path_factory):
@@ -157,15 +143,15 @@ def test_the_round_of_a_caller_that_lost_power_keeps_nobody_out(can_run_lab, tmp
         Manager([relay.address]) as dead,
         Manager([address]) as restarted,
     ):
-        threading.Thread(target=dead.round, args=(flows("127.0.0.2"), 100, 6000)).start()
-        eventually(lambda: "busy" in str(restarted.round(flows("127.0.0.2"), 1, 1).errors))
+        threading.Thread(target=dead.round, args=(loopback_flows("127.0.0.2"), 100, 6000)).start()
+        eventually(lambda: "busy" in str(restarted.round(loopback_flows("127.0.0.2"), 1, 1).errors))
         relay.cut()
-        eventually(lambda: not restarted.round(flows("127.0.0.2"), 1, 1).errors)
+        eventually(lambda: not restarted.round(loopback_flows("127.0.0.2"), 1, 1).errors)
 
 
 def test_a_dead_agent_is_an_error_and_not_loss(tmp_path):
     with Manager([f"unix:{tmp_path}/nobody"]) as manager:
-        result = manager.round(flows("127.0.0.2"), interval_ms=1)
+        result = manager.round(loopback_flows("127.0.0.2"), interval_ms=1)
     assert not result.samples.rtt_ms and "no agent answers" in result.errors[0]
 
 
@@ -211,7 +197,9 @@ def test_mutual_tls(certificates):
         with Manager([f"127.0.0.1:{port}"], tls("ours")) as manager:
             eventually(lambda: manager.describe()[0])
             # Like an agent of the first release, it names no MTU, and would ignore the size.
-            assert "too old" in manager.round(flows("127.0.0.2"), 1, 1, 1000, 1500).errors[0]
+            assert (
+                "too old" in manager.round(loopback_flows("127.0.0.2"), 1, 1, 1000, 1500).errors[0]
+            )
         for credentials in (None, tls("stranger")):
             with Manager([f"127.0.0.1:{port}"], credentials) as manager:
                 assert not manager.describe()[0]

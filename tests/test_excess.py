@@ -93,14 +93,42 @@ def test_a_fluctuating_queue_shows_in_20_probes_and_lands_on_no_other_link():
     assert found >= 48
 
 
-def test_waits_that_hit_a_minority_of_probes_get_a_note():
+@pytest.mark.parametrize("with_baseline", [True, False])
+@pytest.mark.parametrize("ends", [("s3", "s11"), ("s9", "s8")])
+def test_bursts_in_a_file_are_congestion(ends, with_baseline):
+    world = World("abilene-paper")
+    arc, baseline = world.arc(*ends), world.round() if with_baseline else None
+    samples = world.round(200, burst_ms={arc: 43}, spikes=0.005)
+    report = world.solver.solve(samples, baseline)
+    link = report.links[arc]
+    assert flagged(report) == {arc: "congested"} and "a queue of" in link.note
+    truth = world.delays + 4.6 * (np.arange(world.graph.arcs) == arc)
+    assert column(report, "delay_ms") == pytest.approx(truth, abs=1.3)
+    assert np.delete(column(report, "delay_ms") - truth, arc) == pytest.approx(0, abs=0.2)
+    if with_baseline:
+        assert link.excess_low_ms < 4.6 < link.excess_high_ms
+        assert (link.excess_ms, link.excess_p95_ms) == pytest.approx((4.6, 33), rel=0.3)
+
+
+def test_a_queue_that_starts_midway_has_the_mean_of_the_whole():
     world = World("abilene-paper")
     quiet, slow = world.round(), world.round(extra_ms={8: 20})
     mixed = Samples(
         {flow: times[:15] + slow.rtt_ms[flow][:5] for flow, times in quiet.rtt_ms.items()}
     )
-    notes = {n: link.note for n, link in enumerate(world.solver.solve(mixed).links) if link.note}
-    assert notes == {8: "about 25% of probes wait much longer"}
+    report = world.solver.solve(mixed, quiet)
+    assert flagged(report) == {8: "congested"}
+    assert (report.links[8].excess_ms, report.links[8].excess_p95_ms) == pytest.approx(
+        (5, 20), abs=0.3
+    )
+
+
+def test_spikes_everywhere_are_no_queue_anywhere():
+    world = World("rediris")
+    baseline = world.round(spikes=0.05)
+    assert not any(
+        flagged(world.solver.solve(world.round(spikes=0.05), baseline)) for _ in range(60)
+    )
 
 
 def test_excess_on_unidentified_links_is_not_passed_over():
