@@ -25,7 +25,7 @@ _DRIFT = 1e-4
 """Two hosts' clocks run apart by up to 100 ppm."""
 _TROUBLES = {
     "stall": "has stalled; its host is short of CPU, or was paused",
-    "overflow": "has lost replies to a full socket buffer; its host is too busy, or flooded with ICMP",
+    "overflow": "has lost replies to a full socket buffer; its host is busy, or flooded",
     "unread": "has dropped observations that the monitor did not read in time",
 }
 

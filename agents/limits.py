@@ -51,7 +51,7 @@ class Limits:
         duties = schedule.duties
         if len(duties) > MAX_DUTIES or any(duty.every > MAX_EVERY for duty in duties):
             raise Refusal(
-                f"a schedule has up to {MAX_DUTIES:,} duties, each every {MAX_EVERY:,} sweeps or fewer"
+                f"a schedule has up to {MAX_DUTIES:,} duties, and {MAX_EVERY:,} sweeps a probe"
             )
         if len({duty.key for duty in duties}) < len(duties):
             raise Refusal("two duties have the same key")

@@ -128,7 +128,7 @@ class Manager:
         return news
 
     def _tend_feeds(self) -> list[str]:
-        """Keep a feed from each monitor's agent, whichever that is now. Returns why any has none."""
+        """Keep a feed from each monitor's present agent. Returns why any has none."""
         feeds: dict[str, Feed] = {}
         errors = []
         for source, schedule in self._schedules.items():

@@ -14,11 +14,11 @@ _ROUND_S = 0.4
 """The agent pauses after each round until its last reply is in, or overdue. This is twice that."""
 _SPARE_S = 2.0
 _PATIENT_EVERY_S, _PATIENT_MS = 10.0, 2000.0
-"""The first agents say nothing of a reply that comes after its round. So some rounds wait longer."""
+"""The first agents say nothing of a reply that comes after its round. So some wait longer."""
 
 
 class RoundFeed(Feed):
-    """The probes' times of sending are worked out from the pace, since a round does not give them."""
+    """A round does not say when each probe was sent, so that is worked out from the pace."""
 
     def _drive(self) -> None:
         rota: Rota[int] = Rota()

@@ -27,7 +27,7 @@ from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
 from eldm.common.stamps import keep_stamping
 
 MOST_WATCHERS = 4
-"""A monitor that lost power keeps its place until gRPC gives up on it, and must not bar the next."""
+"""A monitor that lost power keeps its place for some seconds, and must not bar the next."""
 
 _HEARTBEAT_S = 0.25
 

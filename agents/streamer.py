@@ -17,10 +17,10 @@ from eldm.agents.sockets import READS_TO_EMPTY, Pace, ProbeSocket
 from eldm.common.errors import EldmError
 
 MOST_UNREAD = 65_536
-"""Fates kept for a reader that lags: 7 MB, or a minute at 1,000 a second. Older ones are dropped."""
+"""Fates kept for a reader that lags: 7 MB, or a minute at 1,000 a second. The oldest go first."""
 
 _FETCH_BYTES, _OVERHEAD_BYTES = 32_768, 1024
-"""The kernel charges a reply about this much extra. A default socket buffer holds a dozen times this."""
+"""The kernel charges a reply about this much extra. A default buffer holds 13 times the first."""
 _FLUSH_S = 0.04
 """Fates go out in batches, since a message costs as much as a dozen probes."""
 _STALL_S = 0.5

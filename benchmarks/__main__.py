@@ -4,7 +4,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import accuracy, computing, guest, lab, queues, reaction
+from benchmarks import accuracy, computing, guest, intake, lab, queues, reaction, streaming
 from eldm.emulation import machine
 
 IN_PROCESS = {
@@ -12,6 +12,9 @@ IN_PROCESS = {
     "planning": computing.planning,
     "solving": computing.solving,
     "accuracy": accuracy.accuracy,
+    "streaming": streaming.streaming,
+    "quiet": streaming.quiet,
+    "intake": intake.intake,
 }
 IN_THE_LAB = {
     "lab": lab.headline,

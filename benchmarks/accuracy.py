@@ -9,6 +9,7 @@ from collections import defaultdict
 import networkx as nx
 import numpy as np
 
+from benchmarks.measuring import in_parallel
 from eldm import PlanOptions, Report, Solver, load_topology, make_plan
 from eldm.emulation.simulation import Conditions, Simulator
 from eldm.topologies.delays import configured_delays
@@ -35,7 +36,8 @@ def flagged(report: Report) -> set[int]:
     return {arc for arc, link in enumerate(report.links) if link.status != "ok"}
 
 
-def measure(name: str, monitors: int, seed: int, results: dict[str, list[float]]) -> None:
+def measure(name: str, monitors: int, seed: int) -> dict[str, list[float]]:
+    results: dict[str, list[float]] = defaultdict(list)
     topology = load_topology(name)
     graph, rng = topology.graph, random.Random(f"{name}{seed}")
     plan = make_plan(topology, PlanOptions(monitors=tuple(rng.sample(graph.names, monitors))))
@@ -92,13 +94,23 @@ def measure(name: str, monitors: int, seed: int, results: dict[str, list[float]]
         wrong = [arc for arc in flagged(report) - set(lossy) if not report.links[arc].ambiguous]
         results["5% loss on two links: both flagged"].append(set(lossy) <= flagged(report))
         results["5% loss on two links: a healthy one blamed outright"].append(bool(wrong))
+    for arc in rng.sample(range(graph.arcs), 10):
+        report = solver.solve(simulator.round(Conditions(queue_ms={arc: 10})), baseline)
+        error = np.delete(np.abs(column(report, "round_trip_ms") - 2 * delays), [arc, arc ^ 1])
+        results["one link fluctuates: worst healthy round trip (median ms)"].append(error.max())
+    for arc in rng.sample(range(graph.arcs), 10):
+        report = solver.solve(simulator.round(Conditions(burst_ms={arc: 43}), 200), baseline)
+        expected = {arc} if connected_without([arc]) else {arc, arc ^ 1}
+        results["bursts located, 200 probes"].append(flagged(report) == expected)
+    return results
 
 
 def accuracy() -> None:
     results: dict[str, list[float]] = defaultdict(list)
-    for name, monitors in NETWORKS.items():
-        for seed in range(10):
-            measure(name, monitors, seed, results)
+    for own in in_parallel(measure, [(*x, seed) for x in NETWORKS.items() for seed in range(10)]):
+        for case, values in own.items():
+            results[case] += values
     for case, values in results.items():
         figure = f"{np.max(values):.2g}" if "(ms)" in case else f"{np.mean(values):.2%}"
+        figure = f"{np.median(values):.2g}" if "(median" in case else figure
         print(f"{case:58} {figure:>8}  of {len(values):,} rounds")

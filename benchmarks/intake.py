@@ -55,7 +55,7 @@ def _rate() -> None:
                     rate = (board.totals["probes_sent"] - taken) / seconds
                     share = (time.process_time() - cpu) / seconds
                     print(
-                        f"minute {minute}: {rate:,.0f} observations a second on {share:.0%} of a core "
+                        f"minute {minute}: {rate:,.0f} a second on {share:.0%} of a core "
                         f"(target 20,000: {verdict(rate >= 20_000 and share < 1)}), "
                         f"{board.totals['unread']} dropped, {_resident_mib():.0f} MiB",
                         flush=True,
@@ -83,7 +83,7 @@ def _report(kind: str) -> None:
             times.append(time.perf_counter() - started)
     seconds = statistics.median(times)
     print(
-        f"10,000 switches, {kind}: a report in {seconds:.2f} s (target 1 s: {verdict(seconds < 1)}), "
+        f"10,000 switches, {kind}: report {seconds:.2f} s (target 1 s: {verdict(seconds < 1)}), "
         f"{peak_mib():.0f} MiB",
         flush=True,
     )

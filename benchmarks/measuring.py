@@ -1,10 +1,11 @@
 """Clocks and gauges for the benchmarks."""
 
 import multiprocessing
+import os
 import resource
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -30,6 +31,13 @@ def alone(case: Callable[..., None], *arguments: Any) -> None:
     """Run a case in a process of its own, so that its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pool.submit(case, *arguments).result()
+
+
+def in_parallel(case: Callable[..., Any], runs: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """The results of a case for each set of arguments, from all cores."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(case, *zip(*runs)))
 
 
 class Steal:

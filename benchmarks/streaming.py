@@ -1,16 +1,15 @@
-"""The live detector on simulated networks: 0.1 ms of noise that only adds, and 0.5% stray spikes."""
+"""The live detector on simulated networks: 0.1 ms of noise that only adds, and 0.5% spikes."""
 
 import random
 import statistics
-from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.accuracy import NETWORKS, column
-from benchmarks.measuring import verdict
+from benchmarks.measuring import in_parallel, verdict
 from eldm import PlanOptions, Report, load_topology, make_plan
 from eldm.emulation import queueing
 from eldm.emulation.timeline import Timeline, Watch
@@ -50,13 +49,10 @@ def _until_located(watch: Watch, arc: int, most_s: float) -> float:
     return watch.timeline.now - start
 
 
-def _each(case: Callable[..., Any], runs: Iterable[tuple[Any, ...]]) -> list[Any]:
-    with ProcessPoolExecutor() as pool:
-        return list(pool.map(case, *zip(*runs)))
-
-
 def _on_ten_networks(case: Callable[..., Any], seeds: int) -> list[Any]:
-    return _each(case, ((*network, seed) for network in NETWORKS.items() for seed in range(seeds)))
+    return in_parallel(
+        case, ((*network, seed) for network in NETWORKS.items() for seed in range(seeds))
+    )
 
 
 def _fluctuating(name: str, monitors: int, seed: int) -> tuple[float, bool, bool]:
@@ -113,13 +109,13 @@ def streaming() -> None:
         f"most; shown in {sum(shown)}, another link ever flagged in {sum(wrong)}",
         flush=True,
     )
-    times = [seconds for run in _each(_on_kdl, [(0,), (1,)]) for seconds in run]
+    times = [seconds for run in in_parallel(_on_kdl, [(0,), (1,)]) for seconds in run]
     print(
         f"+10 ms on Kdl, {len(times)} directions: median {statistics.median(times):.1f} s, "
         f"worst {max(times):.1f} s (target 6: {verdict(max(times) <= 6)})",
         flush=True,
     )
-    times = _each(_faint_loss, ((run % 28, run) for run in range(112)))
+    times = in_parallel(_faint_loss, ((run % 28, run) for run in range(112)))
     share = np.isfinite(times).mean()
     print(
         f"2% loss on Abilene, {len(times)} runs: located within 60 s in {share:.1%} "

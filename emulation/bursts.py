@@ -8,7 +8,7 @@ from contextlib import suppress
 from eldm.emulation.queueing import BURST_EVERY_S
 
 BURST_MBPS = 10.0
-"""A link is slowed to this while it has bursts, since a software switch could fill no faster one."""
+"""A link is slowed to this while it has bursts, since Python could hardly fill a faster one."""
 
 _FRAME_BYTES = 1200
 _EXPERIMENTAL_ETHERTYPE = b"\x88\xb5"

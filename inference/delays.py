@@ -31,7 +31,7 @@ class DelayBuilder:
         self._impossible = values < -(SIGMAS * np.sqrt(variance) + CONTRADICTION_MS)
         self._round_trip_ms = values.copy()
         self._quiet_skew_ms = np.full(len(values), np.nan)
-        self._own_wait_ms = np.zeros(flows.graph.arcs)
+        self._standing_ms, self._own_wait_ms = np.zeros((2, flows.graph.arcs))
         self._compared = np.zeros(len(values), bool)
         found.stderr_ms[:] = np.repeat(np.sqrt(variance), 2) if fit.has_errors else np.nan
         found.jitter_ms[:] = np.repeat(self._jitter_ms(), 2)
@@ -51,6 +51,7 @@ class DelayBuilder:
         found, change_ms = self._found, excess.change_ms
         self._compared = ~np.isnan(change_ms) & ~excess.faster
         self._quiet_skew_ms = before.least_skew[: len(change_ms)]
+        self._standing_ms = np.where(excess.congested, excess.middle_ms, 0)
         found.excess_ms[:] = np.where(excess.undecided, np.nan, excess.middle_ms)
         found.excess_low_ms[:], found.excess_high_ms[:] = excess.low_ms, excess.high_ms
         found.link_excess_ms[:] = np.repeat(change_ms, 2)
@@ -155,7 +156,8 @@ class DelayBuilder:
         own_ms[found.remark == Remark.NO_DIRECTION] = np.nan
         skew = self._quiet_skew_ms
         if (~self._compared & ~np.isnan(self._round_trip_ms)).any():
-            skew = np.where(self._compared, skew, self._fit.least_skew)
+            present = self._fit.least_skew_without(self._standing_ms)
+            skew = np.where(self._compared | np.isnan(present), skew, present)
         half = found.round_trip_ms[::2] / 2
         skew = np.clip(skew + (own_ms[::2] - own_ms[1::2]) / 2, -half, half)
         found.delay_ms[:] = np.column_stack([half + skew, half - skew]).ravel()

@@ -9,7 +9,7 @@ from eldm.inference.arrays import Floats, ratio, row_maxima, row_of
 from eldm.inference.evidence import Delivery, Sign
 from eldm.inference.failures import Failures, explain_silence
 from eldm.inference.flows import FlowSet
-from eldm.inference.locating import Cause, Located, locate
+from eldm.inference.locating import LOST, Cause, Located, locate
 from eldm.inference.tuning import LOSSY_FROM, STRAY_LOSS, Caution
 from eldm.inference.window import Counts
 
@@ -34,7 +34,7 @@ def find_loss(
     """Locate the loss of the flows that answered at all. The silent ones are outages."""
     heard = [view.marked < view.sent - 1e-9 for view in views]
     views = [Counts(view.sent * some, view.marked * some) for view, some in zip(views, heard)]
-    return locate(flows.matrix, views, STRAY_LOSS, caution, known)
+    return locate(flows.matrix, views, LOST, caution, known)
 
 
 def find_silence(flows: FlowSet, counts: Counts, caution: Caution) -> Silence:

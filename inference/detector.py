@@ -1,6 +1,6 @@
 """The live detector: from a stream of observations to a status for each direction.
 
-    take    observations go into each flow's history, and a flow that steps starts afresh (streams.py)
+    take    observations are stored, and a flow whose floor steps starts afresh (streams.py)
     judge   what still describes the present is judged as a file would be (judgement.py),
             joined with what was shown before (holding.py), and decided (evidence.py)
     doubt   the flows that would settle what is open get the spare probes (doubt.py)

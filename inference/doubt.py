@@ -23,7 +23,7 @@ _MOST_CONTROLS = 6
 
 
 class Doubts:
-    """A flow is probed beside its *controls*: those that it is compared with to measure its link."""
+    """A flow is probed beside its *controls*: those with which it measures its link."""
 
     def __init__(self, flows: FlowSet, system: System) -> None:
         self._flows, self._system = flows, system
@@ -38,7 +38,7 @@ class Doubts:
         """The flows that lose probes for a proven cause, and those that cross any cause at all."""
 
     def note(self, judgement: Judgement, shown: Shown, moved: Flags, threshold_ms: float) -> None:
-        """Take in what a judgement left open. `moved` are the links whose floor seems to have risen."""
+        """Take in what a judgement left open. The links that have `moved` seem slower."""
         flows, independent, excess = self._flows, self._system.independent, judgement.excess
         most = MOST_IN_DOUBT * max(len(flows.calibrations), 1)
         alarmed = shown.delays.congested >= Sign.TIED

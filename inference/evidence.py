@@ -1,4 +1,4 @@
-"""What the probes say of each arc, as types and numbers, and the one rule that makes it a status."""
+"""What the probes say of each arc, as types and numbers, and the one rule for its status."""
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
@@ -49,7 +49,7 @@ class _ByArc:
         return type(self)(**{name: np.where(arcs, theirs[name], mine[name]) for name in mine})
 
     def moved(self: _Table, positions: Indices) -> _Table:
-        """Rearranged for another list of arcs. Position -1 gives an arc of which nothing is known."""
+        """Rearranged for another list of arcs. Position -1 gives a blank one."""
         blank = vars(self.blank(1))
         return type(self)(
             **{

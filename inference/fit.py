@@ -133,11 +133,17 @@ class Fit:
     @cached_property
     def least_skew(self) -> Floats:
         """Each link's skew in the least asymmetric solution with no negative delay."""
+        return self.least_skew_without(np.zeros(self.system.graph.arcs))
+
+    def least_skew_without(self, excess_ms: Floats) -> Floats:
+        """The same, with known queues taken off the arcs. Or they would be spread over others."""
         values, variance = self.round_trips
+        values = values - excess_ms[::2] - excess_ms[1::2]
+        skew = self.skew - (excess_ms[::2] - excess_ms[1::2]) / 2
         if np.isnan(self.rtt_ms).any():  # every flow has a say in every link's split
             return values * np.nan
         limit = np.maximum(values, 0) / 2 + SIGMAS * np.sqrt(variance)
-        return self.system.splitter.least_skew(self.skew, np.where(np.isnan(limit), np.inf, limit))
+        return self.system.splitter.least_skew(skew, np.where(np.isnan(limit), np.inf, limit))
 
     def moved_to(self, rtt_ms: Floats) -> "Fit":
         """Another solver's answer, whose error bars also take in its distance from this one."""

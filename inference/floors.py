@@ -23,8 +23,8 @@ _ALWAYS_USUAL_MS = 0.15
 _POOLED_WEIGHT = 4
 """A few samples can look quiet by luck, so the typical flow's noise counts as this many more."""
 _SAMPLES_TO_JUDGE_SKEW = 6
-_SKEW_SIGMAS = 2.5
-"""Taking the minimum of symmetric noise by mistake costs only precision, so 1 in 160 will do."""
+_SKEW_SIGMAS = 3.5
+"""Taking the minimum of symmetric noise by mistake doubles the error. This does so 1 in 4,000."""
 _UNLIKE = 4.0
 """Noise that all flows share differs by less than this between two flows of one length."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from eldm.inference.arrays import Flags, Floats, Indices
 
 _SAME_PROBE_S = 0.005
-"""An agent's clock is followed as it drifts, so one probe's time may come out a little different."""
+"""An agent's clock is followed as it drifts, so one probe's time may differ a little."""
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import numpy as np
 from eldm.inference.arrays import Flags, Floats, Sparse, ratio, row_of
 from eldm.inference.floors import Floors
 from eldm.inference.flows import FlowSet
-from eldm.inference.locating import Cause, locate
+from eldm.inference.locating import LATE, Cause, locate
 from eldm.inference.noise import Noise, find_noise, mean_noise_ms
-from eldm.inference.tuning import LOW_PROBES, RECUR_S, STRAY_SHARE, Caution
+from eldm.inference.tuning import LOW_PROBES, RECUR_S, Caution
 from eldm.inference.window import Counts, Window
 
 PROBES_FOR_P95 = 20
@@ -74,7 +74,7 @@ def find_queues(
 
     causes: list[Cause] = []
     if (waits.above_noise_ms(late.sent > 0) >= late_ms).any():  # or no queue could matter
-        causes += locate(flows.matrix, views, STRAY_SHARE, caution, known).causes
+        causes += locate(flows.matrix, views, LATE, caution, known).causes
         causes += _moving(flows, late, set(standing).difference(*(c.columns for c in causes)))
     queues = waits.sized(causes, standing, late.sent, known) if causes else ()
     watched = np.max([counts.sent for counts in views], axis=0)

@@ -99,7 +99,7 @@ class Streams:
 
     @property
     def lag_s(self) -> float:
-        """How long the slowest flow's probes are on their way. Windows reach back that much more."""
+        """How long the slowest flow's probes are on their way. Windows start that much sooner."""
         return float(self._last_ms.max(initial=0)) / 1000
 
     def delays(self, now: float) -> tuple[Window, Floors, Spans]:
@@ -166,7 +166,7 @@ class Streams:
         return Window(len(since), flow, history.rtt_ms[chosen], weight, (), sent_at)
 
     def _views(self, window: Window, since: Floats, starts: Iterator[float]) -> Iterator[Floats]:
-        """For each start, the part of each probe's time that is after it, in flows that go back so far."""
+        """For each start, the part of each probe's time after it, in flows that reach so far."""
         assert window.sent_at is not None
         since = np.maximum(since, self.history.reaches_back_to())
         for start in sorted({max(start, since.min(initial=np.inf)) for start in starts}):

@@ -30,8 +30,11 @@ class Caution:
     """Added to what a link is seen to lose. A few clean probes do not prove that it loses none."""
 
 
+USUAL_COLUMNS = 60
+"""A network with more directions than this gives chance more tries, and its bars rise to match."""
+
 OFFLINE = Caution(
-    to_blame=math.log(60_000),  # one false flag in 1,000 files, each of 60 directions
+    to_blame=math.log(10_000 * USUAL_COLUMNS),  # one false flag in 10,000 files
     to_single_out=math.log(100),
     for_silence=math.log(1000),
     assumed_lost=0.25,  # so three lost probes against three answered ones can be an outage

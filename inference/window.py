@@ -27,7 +27,7 @@ class Window:
     rtt_ms: Floats
     """NaN if it was lost."""
     weight: Floats
-    """The time that it stands for. Extra probes at a bad moment must not make that moment longer."""
+    """The time that it stands for. Extra probes at a bad moment must not make it longer."""
     views: tuple[Floats, ...]
     """Each spans one time in every flow that it uses, and says how much of each probe is in it."""
     sent_at: Floats | None = None

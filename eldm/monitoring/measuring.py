@@ -221,7 +221,7 @@ class Measurer:
 def _problem(trouble: AccessTrouble) -> str:
     """It has no figure, since a problem is logged whenever its words change."""
     if trouble.wait_ms:
-        return f"the monitor at {trouble.switch} has a busy access link; no other link is blamed for it"
+        return f"the monitor at {trouble.switch} has a busy access link"
     return (
         f"the monitor at {trouble.switch} loses probes that go no further than its own switch; "
         "check its host for an ICMP rate limit, and its access link"
@@ -232,7 +232,7 @@ def _figures(trouble: AccessTrouble) -> str:
     start = f"between the monitor at {trouble.switch} and its switch,"
     if trouble.wait_ms:
         return f"{start} probes wait {trouble.wait_ms:.1f} ms on average"
-    rate = f"; {trouble.replies_a_second:.0f} replies a second come back, so loss on links is not judged"
+    rate = f"; {trouble.replies_a_second:.0f} replies come a second, and loss is not judged"
     return f"{start} {trouble.loss:.0%} of probes are lost{rate * (trouble.replies_a_second > 0)}"
 
 

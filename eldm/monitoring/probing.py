@@ -41,7 +41,7 @@ class Probing:
 
 
 def has_room_to_focus(plan: Plan, interval_s: float, max_share: float | None) -> bool:
-    """Spare probes may all cross one link. So within --max-share, the thinnest must bear them all."""
+    """Spare probes may all cross one link. So the thinnest must bear them within --max-share."""
     bits_a_second = len(plan.flows) / interval_s * probe_bits(plan.probe_bytes)
     return not max_share or bits_a_second <= max_share * 1e6 * min(arc_capacities(plan.topology))
 
