@@ -19,10 +19,10 @@ def steps(sent_at: Floats, rtt_ms: Floats, late_ms: float, strays: Strays) -> tu
     """
     up, _, lasted = _run(sent_at, rtt_ms, late_ms, strays)
     rise = np.where(lasted >= STEP_S, up, -np.inf)
-    _, down, _ = _run(-sent_at[:, ::-1], rtt_ms[:, ::-1], late_ms, strays)
+    _, down, lasted = _run(-sent_at[:, ::-1], rtt_ms[:, ::-1], late_ms, strays)
     since_fall = ~np.isnan(rtt_ms) & (sent_at >= -down[:, None])
     settled = (since_fall.sum(axis=1) >= LOW_PROBES) & (sent_at[:, -1] + down >= STEP_S)
-    return rise, np.where(settled, -down, -np.inf)
+    return rise, np.where(settled & (lasted >= STEP_S / 2), -down, -np.inf)
 
 
 def _run(
@@ -67,6 +67,8 @@ def ending(sent_at: Floats, marked: Flags, share: float, chance: float) -> float
     earlier = sent_at[marked & (sent_at < end)]
     if 2 * len(earlier) <= marked.sum():  # it has only just begun
         return None
-    # Bursts may come with pauses, and only a pause twice as long as any before is an end.
-    needed_s = np.clip(-2 * np.diff(earlier).min(initial=0), RECUR_S, DELAY_WINDOW_S)
+    # Bursts may come with pauses, and only a pause twice as long as any of late is an end.
+    needed_s = np.clip(
+        -2 * np.diff(earlier[: len(earlier) // 2 + 2]).min(initial=0), RECUR_S, DELAY_WINDOW_S
+    )
     return end if sent_at[0] - end >= needed_s else None

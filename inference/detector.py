@@ -18,7 +18,6 @@ from eldm.inference.access import AccessTrouble, AccessWatch
 from eldm.inference.arrays import Flags, Floats, Indices, row_maxima, row_of
 from eldm.inference.baseline import Baseline, QuietLoop
 from eldm.inference.changes import ending
-from eldm.inference.delivery import Silence, find_silence
 from eldm.inference.doubt import Doubts
 from eldm.inference.fit import Blur, Spans, fit_flows
 from eldm.inference.flows import FlowSet
@@ -26,6 +25,7 @@ from eldm.inference.history import Observations
 from eldm.inference.holding import Shown
 from eldm.inference.judgement import Judge, Judgement, Measurement, late_from_ms
 from eldm.inference.locating import Cause
+from eldm.inference.outages import find_outage
 from eldm.inference.report import Report
 from eldm.inference.streams import Streams
 from eldm.inference.tuning import DEFAULT_THRESHOLD_MS, LIVE, LOW_PROBES, RECUR_S, STRAY_LOSS
@@ -154,7 +154,7 @@ class Detector:
             measurement,
             self._baseline.fit,
             views,
-            self._silence(trusted),
+            find_outage(flows, streams, trusted),
             *self._shown.singled_out(),
         )
         self.access_troubles = self._access.troubles(flows, window, judgement.loss)
@@ -170,21 +170,6 @@ class Detector:
         self._close(marks, losses, streams.discard_losses)
         self._learn(measurement, spans, now)
         return self._report(judgement, measurement, now)
-
-    def _silence(self, trusted: Flags) -> Silence:
-        history, found = self._streams.history, Silence()
-        for counts in self._streams.silences():
-            found = find_silence(
-                self.flows, Counts(counts.sent * trusted, counts.marked * trusted), LIVE
-            )
-            if blamed := list(found.failures.certain | found.failures.possible):
-                # A flow that has not been probed since may yet clear one of them.
-                crossing = self.flows.by_column[blamed].indices
-                working = (history.last_answered == history.last_sent) & np.isfinite(
-                    history.last_sent
-                )
-                return Silence() if (working & trusted)[crossing].any() else found
-        return found
 
     def _show(
         self, judgement: Judgement, now_is: Measurement, lost: Sequence[Counts], now: float

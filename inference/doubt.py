@@ -1,7 +1,7 @@
 """Which flows should get the spare probes."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain, islice
 
@@ -20,6 +20,8 @@ MOST_IN_DOUBT = 12
 """For each monitor. At 200 spare probes a second, each then has its five in a third of a second."""
 _MOST_CONTROLS = 6
 """With one monitor, a link's round trip is made of four flows at most."""
+_MOST_RIVALS = 3
+"""A suspect, and the link before it and after it. More would thin out their probes."""
 
 
 class Doubts:
@@ -61,15 +63,19 @@ class Doubts:
         self._suspected, self._watched = [], []
         self._expected = np.zeros(len(flows), bool)
         for cause in causes[:most]:
-            shortest = [int(row_of(flows.by_column, column)[0]) for column in cause.columns]
-            self._expected[row_of(flows.by_column, cause.columns[0])] = True
+            crossing = [row_of(flows.by_column, column) for column in cause.columns]
+            self._expected[crossing[0]] = True
             if cause.proven and cause.inseparable:
-                self._watched += shortest[:1]
-            else:  # the shortest flow over each rival is the one that tells it from the others
-                self._suspected += [*dict.fromkeys(shortest), *self._calibration(shortest[0])][
-                    : MOST_IN_DOUBT // 2
-                ]
-                self.are_open |= cause in queues and cause.evidence >= LIVE.to_single_out
+                self._watched.append(int(crossing[0][0]))
+                continue
+            # The shortest flow over a rival tells it from the others. Many flows do so unaided.
+            telling = [int(own[0]) for own in (crossing[0], *sorted(crossing[1:], key=len))]
+            telling += (
+                self._of_link(self._link_of[telling[0]]) if telling[0] in self._link_of else ()
+            )
+            self._suspected += [*dict.fromkeys(telling)][:_MOST_RIVALS]
+            self._suspected += [] if cause in queues else self._calibration(telling[0])
+            self.are_open |= cause in queues and cause.evidence >= LIVE.to_single_out
 
     def is_outage_likely(self, streams: Streams) -> bool:
         """Whether a flow has gone silent, and no known loss accounts for that."""
@@ -81,10 +87,10 @@ class Doubts:
         news = ~self._expected | (lost & (streams.odd_run > 2))
         wishes = chain(
             self._open,
-            self._with_controls(np.flatnonzero(news & (streams.odd_run > 1))),
+            self._with_controls(np.flatnonzero(news & (streams.odd_run > 1)), lost),
             self._suspected,
             self._watched,
-            self._with_controls(np.flatnonzero(news & (streams.odd_lately > 1))),
+            self._with_controls(np.flatnonzero(news & (streams.odd_lately > 1)), lost),
             np.flatnonzero(news & (streams.odd_lately > 0)).tolist(),
         )
         chosen: dict[int, None] = {}
@@ -108,13 +114,13 @@ class Doubts:
         flows = self._system.independent[entries.col[adds]]
         return dict(zip(flows.tolist(), entries.row[adds].tolist()))
 
-    def _with_controls(self, flows: Iterable[int] | Indices) -> Iterator[int]:
+    def _with_controls(self, flows: Indices, lost: Flags) -> Iterator[int]:
         for flow in map(int, flows):
             yield flow
             yield from self._of_link(self._link_of[flow]) if flow in self._link_of else ()
-            yield from self._calibration(flow)
+            yield from self._calibration(flow) if lost[flow] else ()
 
     def _calibration(self, flow: int) -> list[int]:
-        """Whatever the monitor's host does to a flow that is probed faster, it does to this too."""
+        """If a host drops more of a flow that is probed faster, this shows it."""
         own = self._flows.calibrations.get(self._flows.walks[flow][-1])
         return [] if own is None else [own]

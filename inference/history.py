@@ -70,6 +70,10 @@ class History:
         place = flows[:, None], (self.count[flows, None] + np.arange(-min(most, depth), 0)) % depth
         return self.sent_at[place], self.rtt_ms[place]
 
+    def ends_with_reply(self) -> Flags:
+        """For each flow, whether its latest probe was answered."""
+        return np.asarray((self.count > 0) & (self.last_answered >= self.last_sent))
+
     def reaches_back_to(self) -> Floats:
         """For each flow, the time from which nothing has been overwritten."""
         return self.sent_at[np.arange(len(self.count)), self.count % self.sent_at.shape[1]]

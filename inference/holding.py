@@ -11,7 +11,7 @@ import numpy as np
 
 from eldm.inference.arrays import Flags, Floats, Indices
 from eldm.inference.evidence import Delays, Delivery, Remark, Sign
-from eldm.inference.tuning import LIVE
+from eldm.inference.tuning import LIVE, RECUR_S
 
 
 class Shown:
@@ -98,7 +98,9 @@ class _Alarms:
         self._tied_since = np.where(tied, np.fmin(self._tied_since, now), np.nan)
         found = np.where(tied & (now - self._tied_since < tie_wait_s), Sign.UNSURE, found)
         self._shown_at[(found >= Sign.TIED) | (tied & (before == Sign.YES))] = now
-        kept = (found == Sign.UNSURE) & (before >= Sign.TIED) & (now - self._shown_at <= patience_s)
+        # A queue may drain for a moment, as TCP lets it when it measures its own path.
+        kept = now - self._shown_at <= np.where(found == Sign.UNSURE, patience_s, RECUR_S)
+        kept &= (found < Sign.TIED) & (before >= Sign.TIED)
         return np.where(kept, before, found), kept
 
 

@@ -41,7 +41,7 @@ class Search:
         self._owner = np.repeat(np.arange(len(self._unmarked)), np.diff(self._first))
         self._flow = np.concatenate([crossing.indices, every, every])
         self._uses = np.concatenate([crossing.data, hops[marked], np.ones(len(marked))])
-        self.strength = np.zeros(len(self._unmarked))
+        self.strength: Floats = np.zeros(len(self._unmarked))
         self.cost = math.log(len(self.strength))
         """Of one more cause: the best of so many candidates gains about this much by chance."""
 
@@ -132,7 +132,7 @@ class Search:
             self.grow(barred=candidate)
             if candidate not in known:
                 grown, grown_score = self.strength, self._score()
-                self._thin_out(candidate, np.count_nonzero(kept) + _SPARE_CANDIDATES)
+                self._thin_out(candidate, int(np.count_nonzero(kept)) + _SPARE_CANDIDATES)
                 self.strength = self.strength if self._score() > grown_score else grown
             behind = score - self._score()
             if behind < -0.01:  # better by more than the fit's own error

@@ -96,11 +96,12 @@ def _locate(
         rivals = {*close, *others.get(best, ())} - {best}
         ahead = gains[best] - gains[search.everywhere]
         uniform = gains[search.everywhere] >= search.cost and not search.is_on_every_flow(best)
-        if uniform and ahead < (caution.to_blame if marking.is_common else lead):
-            continue
+        uniform = uniform and ahead < (caution.to_blame if marking.is_common else lead)
         tied = (best, *sorted(rival for rival in rivals if rival < columns))
         share, worth = -math.expm1(-search.strength[best]), search.worth(best)
-        causes.append(Cause(tied, share, worth, worth >= bar, _same_flows(matrix, tied)))
+        causes.append(
+            Cause(tied, share, worth, worth >= bar and not uniform, _same_flows(matrix, tied))
+        )
     return Located(tuple(causes), -math.expm1(-search.strength[search.each_hop]))
 
 

@@ -59,7 +59,7 @@ def find_noise(
         calmer = _calmer(late / exposure[known])
         shares[at] = late[calmer].sum() / exposure[known][calmer].sum()
     heights_ms = late_ms * _HEIGHTS
-    first = min(np.searchsorted(heights_ms, _ABOVE_THE_BULK * bulk_ms), len(heights_ms) - 1)
+    first = int(np.searchsorted(heights_ms[:-1], _ABOVE_THE_BULK * bulk_ms))
     clear = heights_ms[first:][shares[first:] * visits.max() <= _FEW_STRAYS]
     return Noise(heights_ms, shares, tuple(sorted({float(heights_ms[first]), *clear[:1].tolist()})))
 

@@ -18,6 +18,7 @@ from eldm.inference.tuning import (
     LOSS_WINDOW_S,
     LOW_PROBES,
     RECUR_S,
+    SILENT_RUNS,
     STEP_S,
 )
 from eldm.inference.window import Counts, Window
@@ -30,10 +31,8 @@ _LONGEST_GAP = 4
 """A probe stands for at most this many intervals. After a longer gap, nobody was looking."""
 _MAYBE_SILENT = 3
 """At 10% loss, so many in a row are lost once in 1,000."""
-_SILENT_RUNS = (8, 32)
-"""Eight lost probes can be an outage on a clean path. Behind 50% loss, it takes the second."""
-SUSPICIOUS_PROBES = 8
-"""After an odd probe, this many more meet a queue that is there a third of the time, 24 in 25."""
+_SUSPICIOUS_PROBES = SILENT_RUNS[0]
+"""After an odd probe, eight more meet a queue that is there a third of the time, 24 in 25."""
 
 
 class Streams:
@@ -49,7 +48,7 @@ class Streams:
             LOSS_WINDOW_S, LOSS_WINDOW_PROBES * interval_s, self.delay_window_s
         )
         depth = min(_HEADROOM * self.loss_window_s / interval_s, _MOST_OBSERVATIONS / max(flows, 1))
-        self.history = History(flows, max(int(depth), *_SILENT_RUNS))
+        self.history = History(flows, max(int(depth), *SILENT_RUNS))
         self.stretches = Stretches(visits, self.delay_window_s, late_ms, now)
         self.loss_since = np.full(flows, now, float)
         """Earlier probes are from before a loss ended."""
@@ -64,6 +63,7 @@ class Streams:
     def adopt(self, flows: Indices, other: "Streams", theirs: Indices) -> None:
         """Take over the flows that an earlier plan had too."""
         self.history.adopt(flows, other.history, theirs)
+        self.silent[flows] = other.silent[theirs]
         self._last_ms[flows] = other._last_ms[theirs]
         self.stretches.adopt(flows, other.stretches, theirs)
         overwritten = other.history.reaches_back_to()[theirs]
@@ -84,7 +84,7 @@ class Streams:
         """Store observations, and notice the odd ones."""
         flows = self.history.add(news)
         self.changed |= self.stretches.follow(self.history, flows)
-        sent_at, rtt_ms = self.history.latest(flows, SUSPICIOUS_PROBES)
+        sent_at, rtt_ms = self.history.latest(flows, _SUSPICIOUS_PROBES)
         lost = np.isnan(rtt_ms) & (sent_at >= self.loss_since[flows, None])
         above_ms = rtt_ms - self.stretches.floor_ms[flows, None]
         line_ms = max(self.stretches.noise.lines_ms[-1], 2 * self._late_ms)
@@ -141,19 +141,18 @@ class Streams:
         views = (view * decided for view in self._views(window, self.loss_since, starts))
         return replace(window, views=tuple(views))
 
-    def silences(self) -> Iterator[Counts]:
-        """All flows' counts over the time in which some flow has lost every probe, if one has."""
-        history = self.history
-        flows = np.flatnonzero(history.last_sent > history.last_answered)
-        for run in _SILENT_RUNS:
-            sent_at, rtt_ms = history.latest(flows, run)
-            silent = np.isnan(rtt_ms).all(axis=1) & (sent_at[:, 0] >= self.loss_since[flows])
-            if silent.any():
-                starts = np.minimum(sent_at[silent, 0], sent_at[silent, -1] - STEP_S)
-                window = self._window(self.loss_since, starts.max())
-                # Replies are known sooner than losses, and may be from after the outage.
-                during = window.sent_at <= sent_at[silent, -1][starts.argmax()]
-                yield Counts(window.total(during), window.total(during & np.isnan(window.rtt_ms)))
+    def silence(self, run: int) -> Counts | None:
+        """All flows' counts over the time in which one has lost so many in a row, if one has."""
+        flows = np.flatnonzero(self.silent)
+        sent_at, rtt_ms = self.history.latest(flows, run)
+        silent = np.isnan(rtt_ms).all(axis=1) & (sent_at[:, 0] >= self.loss_since[flows])
+        if not silent.any():
+            return None
+        starts = np.minimum(sent_at[silent, 0], sent_at[silent, -1] - STEP_S)
+        window = self._window(self.loss_since, starts.max())
+        # Replies are known sooner than losses, and may be from after the outage.
+        during = window.sent_at <= sent_at[silent, -1][starts.argmax()]
+        return Counts(window.total(during), window.total(during & np.isnan(window.rtt_ms)))
 
     def _window(self, since: Floats, start: float) -> Window:
         history = self.history

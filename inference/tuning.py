@@ -43,7 +43,7 @@ OFFLINE = Caution(
 
 LIVE = Caution(
     to_blame=math.log(400 * 86_400 * 30),  # one false alarm a month, at 400 probes a second
-    to_single_out=math.log(100_000),  # a fault is judged some thousand times an hour
+    to_single_out=math.log(5000),  # a wrong rival ever gets so far ahead in 1 fault of 5,000
     for_silence=math.log(1_000_000),
     assumed_lost=1.0,
 )
@@ -55,6 +55,9 @@ STRAY_LOSS = 1e-4
 """And this share to be lost with no link to blame."""
 LOW_PROBES = math.ceil(LIVE.to_blame / -math.log(STRAY_SHARE))
 """Five: the fewest probes that cannot all be strays. So a floor rests on this many."""
+
+SILENT_RUNS = (8, 32)
+"""Eight lost probes in a row can be an outage on a clean path. Behind 50% loss, it takes 32."""
 
 STEP_S = 0.2
 """A change must last this long. A busy processor holds packets up for tens of milliseconds."""

@@ -1,0 +1,29 @@
+"""When flows of a stream fall silent: waits until the others have had their say, then blames."""
+
+from eldm.inference.arrays import Flags, row_of
+from eldm.inference.delivery import Silence, find_silence
+from eldm.inference.flows import FlowSet
+from eldm.inference.streams import Streams
+from eldm.inference.tuning import LIVE, SILENT_RUNS
+from eldm.inference.window import Counts
+
+
+def find_outage(flows: FlowSet, streams: Streams, trusted: Flags) -> Silence:
+    """Only the `trusted` flows count."""
+    found = Silence()
+    for run in SILENT_RUNS:
+        if (counts := streams.silence(run)) is None:
+            break
+        found = find_silence(flows, Counts(counts.sent * trusted, counts.marked * trusted), LIVE)
+        if not (blamed := found.failures.certain | found.failures.possible):
+            continue
+        working = trusted & streams.history.ends_with_reply()
+        if working[flows.by_column[sorted(blamed)].indices].any():
+            return Silence()  # that flow has not been probed since, and may yet clear the link
+        # A cut takes both directions at once, and one must not be reported for being seen first.
+        sound = working & (counts.marked == 0) & (counts.sent > 1)
+        others = {column ^ 1 for column in blamed if column < flows.graph.arcs} - blamed
+        if run == SILENT_RUNS[-1] or all(sound[row_of(flows.by_column, x)].any() for x in others):
+            return found
+        found = Silence()
+    return found
