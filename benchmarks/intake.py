@@ -1,22 +1,31 @@
 """How much the real monitoring loop can take in, and how long its report takes."""
 
+import itertools
+import multiprocessing
+import random
 import re
 import statistics
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from benchmarks.measuring import alone, peak_mib, verdict
 from benchmarks.networks import planar_network, random_network
 from eldm import PlanOptions
+from eldm.agents.agent_pb2 import Description, Observations, Orders
 from eldm.agents.manager import Manager
+from eldm.agents.server import Agent, serve
 from eldm.emulation import queueing
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
 from eldm.outputs.board import Board
 from eldm.topologies.model import Monitor
-from tests.helpers import loopback_agent
+from tests.helpers import accepts, eventually
 from tests.make_believe import MakeBelieve
 
 _MINUTES = 3
@@ -26,20 +35,49 @@ def _resident_mib() -> float:
     return int(re.findall(r"VmRSS:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
+class _Talker(Agent):
+    """Serves the real API, and makes its observations up. One real agent sends 7,000 a second."""
+
+    def __init__(self) -> None:
+        pass
+
+    def describe(self, _request: object, _context: object) -> Description:
+        return Description(address="127.0.0.1", watches=True)
+
+    def watch(self, orders: Iterator[Orders], context: Any) -> Iterator[Observations]:
+        schedule, rng, sent_s = next(orders).schedule, random.Random(0), time.monotonic()
+        keys = itertools.cycle([duty.key for duty in schedule.duties])
+        while context.is_active():
+            time.sleep(0.04)
+            times = np.arange(sent_s, time.monotonic(), schedule.gap_ms / 1000)
+            sent_s = times[-1] + schedule.gap_ms / 1000
+            yield Observations(
+                key=itertools.islice(keys, len(times)),
+                sent_s=times.tolist(),
+                rtt_ms=[5 + rng.expovariate(10) + 50 * (rng.random() < 0.005) for _ in times],
+                now_s=time.monotonic(),
+            )
+
+
+def _talk(address: str) -> None:
+    serve(_Talker(), address)[0].wait_for_termination()
+
+
 def _rate() -> None:
-    """A real agent sends 1,000 switches' flows to loopback, in a namespace of its own."""
+    """The flows of 1,000 switches, over gRPC from another process."""
     with tempfile.TemporaryDirectory() as name:
-        folder, helpers = Path(name), "127.1.0.0/16"
+        folder, address = Path(name), f"unix:{name}/agent.sock"
         plane = MakeBelieve(planar_network(1000), folder)
         plane.backup = True
-        with (
-            loopback_agent(folder, "--allow", helpers, "--max-rate", "100000") as address,
-            Manager([address]) as manager,
-        ):
+        talker = multiprocessing.get_context("spawn").Process(
+            target=_talk, args=(address,), daemon=True
+        )
+        talker.start()
+        eventually(lambda: accepts(address))
+        with Manager([address]) as manager:
             monitors = (Monitor("s1", 1, "127.0.0.1"),)
             network, board = replace(plane.network, monitors=monitors, agents=(address,)), Board("")
-            planning = PlanOptions(gap_ms=0.045, helpers=helpers, tos=(0,))
-            settings = Settings(state=folder / "state.json", planning=planning)
+            settings = Settings(state=folder / "state.json", planning=PlanOptions(gap_ms=0.049))
             loop = MonitorLoop(network, plane, manager, board, settings, State())
             with loop.running():
                 loop.round()
@@ -67,20 +105,25 @@ def _report(kind: str) -> None:
     topology = {"planar": planar_network, "random": random_network}[kind](10_000)
     with tempfile.TemporaryDirectory() as name:
         world = MakeBelieve(topology, Path(name), topology.graph.names[::625])
-        world.look_s, world.backup, world.spikes = 60, True, 0.005
-        world.start(gap_ms=0.25)
-        world.run(20)
+        world.look_s, world.backup, world.spikes = 3600, True, 0.005
+        world.start(seconds=0)
+        judge = world.loop._judge
+        world.loop._chores()
         congested = (5000, 15_001, 30_000)
-        world.queues = dict.fromkeys(congested, queueing.constant(10))
-        world.run(10)
-        assert all(world.link(arc).status == "congested" for arc in congested)
+        for sweeps, queues in ((21, {}), (21, dict.fromkeys(congested, queueing.constant(10)))):
+            world.queues = queues
+            for _ in range(sweeps):
+                world.sleep(world.schedules[-1].interval_s)
+                world.loop._measurer.collect()
+            judge()
         times = []
         for _ in range(7):
             world.sleep(0.5)
             world.loop._measurer.collect()
             started = time.perf_counter()
-            world.loop._judge()
+            judge()
             times.append(time.perf_counter() - started)
+        assert all(world.link(arc).status == "congested" for arc in congested)
     seconds = statistics.median(times)
     print(
         f"10,000 switches, {kind}: report {seconds:.2f} s (target 1 s: {verdict(seconds < 1)}), "
@@ -90,6 +133,6 @@ def _report(kind: str) -> None:
 
 
 def intake() -> None:
-    alone(_rate)
+    _rate()
     for kind in ("planar", "random"):
         alone(_report, kind)

@@ -31,7 +31,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "ELDM at {{ $labels.instance }} has no recent round"
+          summary: "ELDM at {{ $labels.instance }} has had no recent reply"
       - alert: EldmNotProgrammed
         expr: eldm_switch_programmed == 0
         for: 2m

@@ -109,7 +109,7 @@ def _usual_bulk_ms(bulk_ms: Floats, visits: Floats, known: Flags) -> Floats:
         return 0 * visits
     each = np.sort((bulk_ms / visits)[known])
     a_visit_ms = float(min(each[len(each) // 4], _UNLIKE * each[0]))
-    return np.maximum(float(bulk_ms[known].min()), visits * a_visit_ms)
+    return np.asarray(np.maximum(bulk_ms[known].min(), visits * a_visit_ms))
 
 
 class _Ranked:

@@ -1,6 +1,7 @@
 """From evidence to a report. Words come last, and nothing is decided here."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from eldm.inference.judgement import Judgement, Measurement
 from eldm.inference.report import LinkReport, Status
 from eldm.topologies.model import Graph
 
+_FIELDS = [field.name for field in fields(LinkReport)]
 _REMARKS = {
     Remark.NO_BASELINE: "no baseline",
     Remark.IMPOSSIBLE: "its flows imply a negative delay, so one is wrong",
@@ -48,14 +50,13 @@ def link_reports(
     for arc in np.flatnonzero(troubled | (delays.remark != Remark.NONE)).tolist():
         notes[arc] = _note(arc, statuses[arc], bool(ambiguous[arc]), delays, delivery)
     names, tail, head, port = graph.names, graph.tail, graph.head, graph.port
-    return tuple(
-        LinkReport(
-            names[tail[arc]], names[head[arc]], port[arc], port[arc ^ 1], status, tied, note, *row
-        )
-        for arc, (status, tied, note, row) in enumerate(
-            zip(statuses, ambiguous.tolist(), notes, rows)
-        )
-    )
+    reports = []
+    for arc, (status, tied, note, row) in enumerate(zip(statuses, ambiguous.tolist(), notes, rows)):
+        ends = names[tail[arc]], names[head[arc]], port[arc], port[arc ^ 1]
+        # A frozen dataclass sets its fields one call at a time, which takes three times as long.
+        reports.append(report := object.__new__(LinkReport))
+        vars(report).update(zip(_FIELDS, (*ends, status, tied, note, *row)))
+    return tuple(reports)
 
 
 def _note(arc: int, status: Status, tied: bool, delays: Delays, delivery: Delivery) -> str | None:

@@ -34,7 +34,7 @@ class MakeBelieve:
         self.plans, self.explorations, self.schedules = [], 0, []
         self.doubts, self.loop, self.spikes = set(), None, 0
 
-    def start(self, network=None, timeout_ms=None, period_s=1.0, **options):
+    def start(self, network=None, timeout_ms=None, period_s=1.0, seconds=8, **options):
         self.loop, self.board, self._next_look = None, Board("test"), 0
         settings = Settings(
             state=self.state_file,
@@ -46,7 +46,7 @@ class MakeBelieve:
         loop = MonitorLoop(network, self, self, self.board, settings, state, self)
         loop.start()
         self.loop, self.ever_down, self.ever_blamed = loop, set(), set()
-        return self.run(8)
+        return self.run(seconds)
 
     def run(self, seconds):
         """The arcs that are not ok after that long."""

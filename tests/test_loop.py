@@ -7,6 +7,7 @@ from dataclasses import replace
 import networkx as nx
 import pytest
 
+from eldm.emulation import queueing
 from eldm.monitoring.relearning import relearn
 from eldm.planner.rules import rules_for
 from tests.helpers import network, random_network
@@ -221,3 +222,42 @@ def test_a_plan_that_is_kept_takes_the_size_asked_for(world):
     world.start()
     world.obstacle = "read-only"
     assert world.start(probe_bytes=1500) == {} and world.schedules[-1].largest_bytes == 1500
+
+
+def test_a_cut_is_planned_around_in_seconds_and_other_alarms_stay(world):
+    world.start()
+    bursty, cut = world.arc("s9", "s8"), {world.arc("s2", "s3"), world.arc("s3", "s2")}
+    world.queues[bursty] = queueing.bursty(43, random.Random(0))
+    assert world.run(6) == {bursty: "congested"}
+    world.cut, cut_at, seen = cut, world.now, []
+
+    def note():
+        age_s = max(x.age_s or 0 for x in world.board.snapshot.report.links)
+        seen.append((world.now - cut_at, age_s, world.troubled()))
+
+    for _ in range(5):
+        world.loop.round(note)
+    expected = {bursty: "congested"} | dict.fromkeys(cut, "down")
+    assert all(troubled in (expected, {bursty: "congested"}) for _, _, troubled in seen)
+    assert next(at for at, _, troubled in seen if troubled == expected) < 1
+    assert seen[-1][1] < 1 and len(world.plans) == 2
+
+
+@pytest.mark.parametrize(("period_s", "a_second"), [(0, 400), (1, 380), (10, 38)])
+def test_the_period_sets_the_pace_and_doubt_adds_no_probe(world, period_s, a_second):
+    world.start(period_s=period_s)
+    world.queues[0] = queueing.exponential(10, random.Random(0))
+    sent, rounds, start = world.board.totals["probes_sent"], world.board.totals["rounds"], world.now
+    world.run(20)
+    seconds = world.now - start
+    assert (world.board.totals["probes_sent"] - sent) / seconds == pytest.approx(a_second, rel=0.05)
+    assert seconds / (world.board.totals["rounds"] - rounds) == pytest.approx(
+        max(period_s, 0.95), abs=0.06
+    )
+    assert world.doubts
+
+
+def test_spare_probes_never_break_a_limit_on_a_links_share(world):
+    world.start(max_share=1e-4)
+    world.queues[0] = queueing.constant(10)
+    assert world.run(5) == {0: "congested"} and not world.doubts

@@ -172,3 +172,23 @@ def test_a_down_link_outlives_a_restart_and_a_second_monitor_is_refused(cli, lab
     cli("inject", "a", "b", "--down", "--both")
     with monitoring(addresses, ab="down", ba="down") as restarted:
         assert len(restarted.report()["links"]) == 12
+
+
+def test_injected_bursts_are_seen_and_a_change_is_journalled_at_once(cli, lab, addresses):
+    options = ("--threshold-ms", 2.5, "--probes", 200)
+    with watching.monitoring(addresses, *options, arcs=12, settled=False) as monitor:
+        eventually(lambda: [x for x in monitor.report()["links"] if x["round_trip_ms"]])
+        assert "bursts of 50 ms" in cli("inject", "b", "c", "--bursts", 50).out
+        try:
+            eventually(lambda: "bc" in monitor.ever("congested"))
+            assert "a queue of" in monitor.link("bc")["note"] and monitor.link("bc")["age_s"] < 60
+            assert len(monitor.rounds()) > monitor.metric("eldm_rounds_total")
+        finally:
+            cli("inject", "b", "c", "--clear")
+        eventually(lambda: monitor.link("bc")["status"] == "ok")
+
+
+def test_rounds_give_one_line_each(cli, lab, addresses):
+    lab.impair(0, loss=1)
+    result = cli("monitor", addresses, "--rounds", 3, "--serve", ":0", "--jsonl", "-")
+    assert len(result.out.splitlines()) == 3

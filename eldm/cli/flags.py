@@ -139,7 +139,7 @@ def add_probing(parser: Parser, rounds: str, *, real: bool = True) -> None:
             "--timeout-ms",
             metavar="MS",
             type=number(1),
-            help="until a probe is lost (default: 1000, or more where paths are slower)",
+            help="until a probe is lost (default: follow each flow's round trip)",
         )
 
 
@@ -150,14 +150,16 @@ def add_live(parser: Parser, serve: str | None) -> None:
     add("--serve", metavar="HOST:PORT", default=serve, help=f"serve the page and metrics{default}")
     add("--public-url", metavar="URL", help="where a reverse proxy shows the page, path included")
     add(
-        "--jsonl", metavar="FILE", help="append each round's report as a line; - is standard output"
+        "--jsonl",
+        metavar="FILE",
+        help="append a report for each round and each change; - is standard output",
     )
     add(
         "--period-s",
         metavar="S",
         type=number(0, 86_400),
         default=1.0,
-        help="the least time from one round to the next (default 1)",
+        help="the least time that a round takes; more slows the probes (default 1)",
     )
 
 

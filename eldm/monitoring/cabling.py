@@ -31,6 +31,7 @@ class Cabling:
         self._at: dict[End, KnownLink] = {}
         self._peers: dict[End, dict[End, _Peer]] = defaultdict(dict)
         self._shared: dict[End, tuple[frozenset[End], float]] = {}
+        self._in_order: list[KnownLink] | None = None
         self._listened_s = 0.0
         self._listed: dict[frozenset[End], Link] = {}
         for link in discovered:
@@ -39,9 +40,11 @@ class Cabling:
 
     def relist(self, network: Topology, now: float) -> None:
         """Take the links of a new version of the network file, and keep what is known of them."""
+        earlier = self.links()
         before, self._listed = self._listed, {frozenset(link.ends): link for link in network.links}
         self._switches = network.graph.index
-        for known in self.links(ordered=False):
+        self._in_order = None
+        for known in earlier:
             heard = any(direction.expected for direction in known.directions)
             unlisted = known.listed and frozenset(known.link.ends) not in self._listed
             if (unlisted and not heard) or not {
@@ -65,14 +68,14 @@ class Cabling:
         known = self._at.get(hop[0])
         return known if known and self._at.get(hop[1]) is known else None
 
-    def links(self, *, ordered: bool = True) -> list[KnownLink]:
+    def links(self) -> list[KnownLink]:
         """The listed links in the file's order, then the others in one that no restart changes."""
-        everyone = [known for end, known in self._at.items() if end == known.link.ends[0]]
-        if not ordered:
-            return everyone
-        listed = (self.find(link.ends) for link in self._listed.values())
-        found = (known for known in everyone if not known.listed)
-        return [*filter(None, listed), *sorted(found, key=lambda known: known.link.ends)]
+        if self._in_order is None:
+            everyone = (known for end, known in self._at.items() if end == known.link.ends[0])
+            listed = (self.find(link.ends) for link in self._listed.values())
+            found = sorted((k for k in everyone if not k.listed), key=lambda known: known.link.ends)
+            self._in_order = [*filter(None, listed), *found]
+        return self._in_order
 
     def update(
         self,
@@ -89,12 +92,12 @@ class Cabling:
             if now - sent_at < _FRESH_S and all(name in self._switches for name, _ in hop)
         ]
         self._note_peers(fresh)
-        for known in self.links(ordered=False):
+        for known in self.links():
             known.audible = known.link.a in listening and known.link.b in listening
             known.advance(listened_s, now)
         for hop in fresh:
             self._sight(hop, listened_s, now)
-        for known in self.links(ordered=False):
+        for known in self.links():
             known.presence.update(not known.failed, now)
             on_a_hub = not self._shared.keys().isdisjoint(known.link.ends)
             if not known.listed and (on_a_hub or now > known.alive_at + FORGET_S):
@@ -128,12 +131,14 @@ class Cabling:
         known.hops[hop].hear(age_s, now)
 
     def _put(self, known: KnownLink) -> None:
+        self._in_order = None
         for end in known.link.ends:
             if end in self._at:
                 self._drop(self._at[end])
         self._at.update(dict.fromkeys(known.link.ends, known))
 
     def _drop(self, known: KnownLink) -> None:
+        self._in_order = None
         for end in known.link.ends:
             del self._at[end]
 

@@ -111,12 +111,9 @@ class Inventory:
 
         Among suspects, those whose LLDP is late take the blame.
         """
-        links = self._cabling.links(ordered=False)
-        suspects = [
-            known
-            for known in links
-            if not known.failed and any(crossings.get(h) is Crossing.SUSPECT for h in known.hops)
-        ]
+        links = self._cabling.links()
+        suspected = (hop for hop, crossing in crossings.items() if crossing is Crossing.SUSPECT)
+        suspects = [k for k in map(self._cabling.find, suspected) if k and not k.failed]
         late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
         cleared = {id(known) for known in suspects} - late if late else set()
         usable = [known.presence.usable for known in links]
@@ -158,14 +155,14 @@ class Inventory:
         """The directions that are about to be declared down."""
         return {
             hop
-            for known in self._cabling.links(ordered=False)
+            for known in self._cabling.links()
             for hop, direction in known.hops.items()
             if direction.overdue and not direction.lost
         }
 
     def ports_facing(self, switches: Collection[str]) -> set[End]:
         """The ports whose links lead to these switches."""
-        links = self._cabling.links(ordered=False) if switches else []
+        links = self._cabling.links() if switches else []
         return {near for known in links for near, (far, _) in known.hops if far in switches}
 
     def is_settling(self) -> bool:

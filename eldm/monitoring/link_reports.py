@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from eldm.common.errors import some
 from eldm.controller.schema import CPU_PORT
-from eldm.inference.report import LinkReport
+from eldm.inference.report import LinkReport, Status
 from eldm.monitoring.links import Crossing, Direction, KnownLink
 from eldm.monitoring.presence import Presence
 from eldm.topologies.model import Hop
@@ -19,6 +19,9 @@ def link_report(
 ) -> LinkReport:
     """The measured report on a direction, unless something has happened since."""
     (source, source_port), (target, target_port) = hop
+    there = switches[source].usable and switches[target].usable
+    if measured and there and known.works and measured.status != Status.DOWN:
+        return measured  # the usual case, which a large network needs to be quick
     blank = LinkReport(source, target, source_port, target_port)
     for name in (source, target):
         if not (switch := switches[name]).usable:
@@ -27,11 +30,11 @@ def link_report(
 
     own, other = known.hops[hop], known.hops[hop[::-1]]
     if cause := _failure(own, known.audible):
-        return replace(blank, status="down", loss=1.0, note=cause)
+        return replace(blank, status=Status.DOWN, loss=1.0, note=cause)
     if own.crossing is Crossing.SUSPECT and not (other.overdue and _hears(own, known.audible)):
-        tie = measured.note if measured and measured.status == "down" else None
+        tie = measured.note if measured and measured.status == Status.DOWN else None
         note = tie or "no probe returns over it, in this direction or the other"
-        return replace(blank, status="down", ambiguous=True, note=note)
+        return replace(blank, status=Status.DOWN, ambiguous=True, note=note)
     if _failure(other, known.audible) or other.crossing is Crossing.SUSPECT:
         return replace(blank, note="the other direction is down")
     if known.failed:
@@ -40,7 +43,7 @@ def link_report(
         return replace(blank, note="back up, and held out until it stays up")
     if measured is None:
         return replace(blank, note="no recent probes")
-    if measured.status == "down":  # but LLDP, a trial, or heavy loss on the way says otherwise
+    if measured.status == Status.DOWN:  # but LLDP, a trial, or heavy loss on the way says otherwise
         return replace(blank, note="its flows were silent, which another link may explain")
     if own.quiet and own.crossing and not measured.note:
         return replace(measured, note="probes cross it, and LLDP does not")

@@ -8,6 +8,7 @@ quicker witness, and holds until a probe says otherwise.
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 
 from eldm.monitoring.presence import HOLD_S, Presence
 from eldm.topologies.model import Hop, Link
@@ -93,7 +94,7 @@ class KnownLink:
     """Whether we listen at both its ends."""
     presence: Presence = field(default_factory=Presence)
 
-    @property
+    @cached_property
     def hops(self) -> dict[Hop, Direction]:
         """Its directions, the link's own first."""
         return dict(zip((self.link.ends, self.link.ends[::-1]), self.directions))
@@ -101,7 +102,17 @@ class KnownLink:
     @property
     def failed(self) -> bool:
         """Whether either direction has."""
-        return any(direction.condemned or direction.lost for direction in self.directions)
+        there, back = self.directions
+        return there.condemned or back.condemned or there.lost or back.lost
+
+    @property
+    def works(self) -> bool:
+        """Whether probes cross it both ways, and there is nothing to say about it."""
+        there, back = self.directions
+        carried = there.crossing is back.crossing is Crossing.CARRIED
+        return (
+            carried and self.presence.usable and max(there.silence_s, back.silence_s) < FIRST_LOOK_S
+        )
 
     def advance(self, listened_s: float, now: float) -> None:
         """Let time pass."""

@@ -1,5 +1,6 @@
 """The monitor: plan, install, probe, solve and publish, for as long as it runs."""
 
+import gc
 import logging
 import math
 import threading
@@ -36,6 +37,8 @@ _CHORES_S, _SLOW_CHORES_S = 0.25, 1.0
 """Between looks at whether to replan, and between those at files and monitors."""
 _REST = 2
 """After a judgement or a chore, so many times its cost passes before the next, to let data in."""
+_OBJECTS_A_COLLECTION = 200_000
+"""A report is two objects a link, none in a cycle. Collecting at every 700 is slow."""
 _FIRST_ROUND_SPARE_S = 6.0
 """A first probe over an unknown path is waited for 5 s."""
 _MOST_SETTLING_S = 4.0
@@ -95,6 +98,7 @@ class MonitorLoop:
 
     def start(self) -> None:
         """Connect, and discover the network."""
+        gc.set_threshold(_OBJECTS_A_COLLECTION)
         self._plane.connect()
         self._watcher.first_look()
         # After a power cut, not all come back at once, and a plan without them would be undone.
@@ -102,6 +106,7 @@ class MonitorLoop:
         while self._awaits_stragglers() and self._clock.monotonic() < until:
             self._clock.sleep(PERIOD_S)
             self._watcher.look()
+        self._publisher.publish()
 
     def _awaits_stragglers(self) -> bool:
         if self._plan is None:

@@ -41,12 +41,13 @@ class Publisher:
         self._board, self._clock = board, clock
         self._result = Result(Report(network.name, "robust", True, ()))
         self._notes: tuple[str, ...] = ()
+        self._cabling: list[str] = []
         self._lock = threading.Lock()
 
     def publish(self, result: Result | None = None) -> None:
         """Publish a new result, or the last one again beside the watcher's news."""
         with self._lock:
-            result = result or self._result
+            is_look, result = result is None, result or self._result
             self._result = result = replace(
                 result, measured_at=result.measured_at or self._result.measured_at
             )
@@ -55,11 +56,11 @@ class Publisher:
             current = now <= result.expires
             with self._watcher.inventory() as inventory:
                 links = inventory.complete(result.by_hop if current else {})
-                cabling = inventory.cabling_problems()
+                self._cabling = inventory.cabling_problems() if is_look else self._cabling
             problems = (
                 *(f"switch {name}: {s.problem}" for name, s in switches.items() if s.problem),
                 *(f"agent {agent}: {problem}" for agent, problem in agent_problems.items()),
-                *cabling,
+                *self._cabling,
                 *result.problems,
             )
             notes = _standing(switches)

@@ -13,6 +13,7 @@ _FLOWS_SHOWN = 40
 _OPTIONAL_COLUMNS = {
     "configured": "configured_ms",
     "excess": "excess_high_ms",
+    "p95": "excess_p95_ms",
     "jitter": "jitter_ms",
 }
 _URGENCY = ("down", "congested", "lossy", "unidentified", "ok")
@@ -113,6 +114,7 @@ def report_text(document: Document, width: int | None = None, most: int | None =
         "delay": lambda x: _figure(x["delay_ms"]),
         "configured": lambda x: _figure(x["configured_ms"]),
         "excess": _excess,
+        "p95": lambda x: _figure(x["excess_p95_ms"], ".1f"),
         "jitter": lambda x: _figure(x["jitter_ms"]),
         "loss": lambda x: _figure(x["loss"], ".1%"),
         "status": lambda x: x["status"] + "?" * x["ambiguous"],
@@ -120,7 +122,7 @@ def report_text(document: Document, width: int | None = None, most: int | None =
     for name, key in _OPTIONAL_COLUMNS.items():
         if all(link.get(key) is None for link in links):
             del columns[name]
-    for lesser in (None, "jitter", "+/-", "round trip", "configured"):
+    for lesser in (None, "jitter", "+/-", "p95", "round trip", "configured"):
         columns.pop(lesser or "", None)
         rows = [[cell(link) for cell in columns.values()] for link in shown]
         grid = table(list(columns), rows, ("from", "to", "status"))

@@ -119,7 +119,7 @@ class _Handler(BaseHTTPRequestHandler):
             return HTTPStatus.OK, kind, encode(self.server.registry)
         if url.path == "/healthz":
             if board.snapshot.stale:
-                return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"no recent round\n"
+                return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"no recent reply\n"
             return HTTPStatus.OK, _TEXT, b"ok\n"
         return HTTPStatus.NOT_FOUND, _TEXT, b"no such page\n"
 

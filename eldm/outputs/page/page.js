@@ -59,7 +59,7 @@ async function refresh() {
     const news = [...report.problems, ...report.notes.filter((note) => !note.startsWith("lost "))];
     byId("problems").replaceChildren(...news.map((text) => html("li", {}, text)));
     const when = new Date(1000 * report.measured_at).toLocaleTimeString();
-    showAge(report.stale ? "No recent round" : `Measured at ${when}`, report.stale);
+    showAge(report.stale ? "No recent reply" : `Measured at ${when}`, report.stale);
   } catch {
     state.links = state.links.map(forget);
     showAge("The monitor does not answer", true);
