@@ -21,8 +21,6 @@ _SILENT_S = 1.5
 """An agent sends four messages a second, so this is several missed."""
 _NAMED_FOR_S = 10.0
 """A passing trouble stays named this long, so that whoever polls can see it."""
-_DRIFT = 1e-4
-"""Two hosts' clocks run apart by up to 100 ppm."""
 _TROUBLES = {
     "stall": "has stalled; its host is short of CPU, or was paused",
     "overflow": "has lost replies to a full socket buffer; its host is busy, or flooded",
@@ -105,6 +103,25 @@ class Feed:
         raise NotImplementedError
 
 
+class AgentClock:
+    """Follows an agent's clock, which drifts, and falls behind while its host is suspended."""
+
+    _MEMORY_S = 5.0
+    """Some hundred messages, of which one will have met no delay."""
+
+    def __init__(self) -> None:
+        self._least: deque[tuple[float, float]] = deque()
+
+    def offset_s(self, theirs: float, ours: float) -> float:
+        """What to add to its times, going by the quickest of its recent messages."""
+        while self._least and self._least[-1][1] >= ours - theirs:
+            self._least.pop()
+        self._least.append((ours, ours - theirs))
+        while ours - self._least[0][0] > self._MEMORY_S:
+            self._least.popleft()
+        return self._least[0][1]
+
+
 class StreamFeed(Feed):
     """By the Watch call."""
 
@@ -114,17 +131,15 @@ class StreamFeed(Feed):
             self._call.cancel()
 
     def _drive(self) -> None:
-        ended, offset_s, last = threading.Event(), math.inf, time.monotonic()
-        self._expected_by = last + 2 * _SILENT_S
+        ended, clock = threading.Event(), AgentClock()
+        self._expected_by = time.monotonic() + 2 * _SILENT_S
         try:
             self._call = self.connection.stream("/eldm.agent.v1.Agent/Watch", self._orders(ended))
             for message in self._call:
                 if self._closed:
                     self._call.cancel()
                 batch, now = agent_pb2.Observations.FromString(message), time.monotonic()
-                # The message that was quickest on its way tells the agent's clock best.
-                offset_s = min(offset_s + _DRIFT * (now - last), now - batch.now_s)
-                self._expected_by, last = now + _SILENT_S, now
+                offset_s, self._expected_by = clock.offset_s(batch.now_s, now), now + _SILENT_S
                 sent_at = [sent_s + offset_s for sent_s in batch.sent_s]
                 self._deliver(
                     list(zip(batch.key, sent_at, batch.rtt_ms)), batch.events, batch.send_error

@@ -11,7 +11,7 @@ UNKNOWN_PATH_MS = 5000.0
 """For a flow whose round trip nobody can foresee: 16 hops by geostationary satellite."""
 MOST_MS = 30_000.0
 
-_SLACK_MS = 200.0
+SLACK_MS = 200.0
 """As TCP's least timeout on Linux, and for the same reason: a queue can fill at any moment."""
 _MEMORY_S = 30.0
 """A slow reply lengthens the timeout for one to two times this long."""
@@ -46,7 +46,7 @@ class Patience:
 
 
 def _timeout_ms(rtt_ms: float) -> float:
-    return min(rtt_ms + max(rtt_ms, _SLACK_MS), MOST_MS)
+    return min(rtt_ms + max(rtt_ms, SLACK_MS), MOST_MS)
 
 
 @dataclass
@@ -113,6 +113,7 @@ class Pending(Generic[Note]):
             self.events["late"] += 1
             if rtt_ms >= 0 and not self.fixed_timeout_ms:
                 self._fates.append((probe.key, probe.sent_at, rtt_ms))
+                self.events["revised"] += 1
             return
         probe.rtt_ms = rtt_ms
         self._release(probe.key, flow, -math.inf)

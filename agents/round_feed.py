@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 from eldm.agents import agent_pb2
 from eldm.agents.feeds import Feed
-from eldm.agents.pending import MOST_MS, Fate, Patience
+from eldm.agents.pending import MOST_MS, SLACK_MS, Fate, Patience
 from eldm.agents.rota import Rota
 from eldm.agents.schedule import Schedule
 
 _ROUND_S = 0.4
 """The agent pauses after each round until its last reply is in, or overdue. This is twice that."""
 _SPARE_S = 2.0
-_PATIENT_EVERY_S, _PATIENT_MS = 10.0, 2000.0
+_PATIENT_EVERY_S, _PATIENT_MS = 30.0, 2000.0
 """The first agents say nothing of a reply that comes after its round. So some wait longer."""
 
 
@@ -23,6 +23,8 @@ class RoundFeed(Feed):
     def _drive(self) -> None:
         rota: Rota[int] = Rota()
         patience: dict[int, Patience] = {}
+        self._mute: set[int] = set()
+        """Duties whose last probe was lost. Waiting for them would hold up all the others."""
         schedule, patient_at = None, time.monotonic()
         while not self._closed:
             if schedule is not self._schedule:
@@ -51,7 +53,8 @@ class RoundFeed(Feed):
         least_ms: float,
     ) -> None:
         duties, gap_s = [schedule.duties[key] for key in keys], schedule.gap_s
-        timeout_ms = schedule.timeout_ms or max(least_ms, *(patience[k].timeout_ms for k in keys))
+        awaited = [patience[key].timeout_ms for key in keys if key not in self._mute]
+        timeout_ms = schedule.timeout_ms or max([least_ms, SLACK_MS, *awaited])
         request = agent_pb2.ProbeRequest(
             targets=[
                 agent_pb2.Target(destination=d.flow.destination, tos=d.flow.tos) for d in duties
@@ -76,6 +79,7 @@ class RoundFeed(Feed):
         was_late = response.events.get("late") and not schedule.timeout_ms
         late_ms = min(max(response.slowest_late_ms, timeout_ms), MOST_MS)
         for key, _, rtt_ms in fates:
+            (self._mute.add if math.isnan(rtt_ms) and not was_late else self._mute.discard)(key)
             if was_late or not math.isnan(rtt_ms):
                 patience[key].note(late_ms if math.isnan(rtt_ms) else rtt_ms, start)
         self._deliver([f for f in fates if not (was_late and math.isnan(f[2]))], response.events)

@@ -94,9 +94,13 @@ class Timeline:
 
     def news(self) -> News:
         """The fates that have become known since the last call."""
-        return News(
-            [fate for host in self._hosts.values() for fate in host.pending.settle(self.now)]
-        )
+        news = News()
+        for host in self._hosts.values():
+            news.fates += host.pending.settle(self.now)
+            if host.pending.events:
+                news.events += host.pending.events
+                host.pending.events.clear()
+        return news
 
     def _round_trip_ms(self, key: int, sent_at: float) -> float:
         (switch, arcs), rng = self._paths[key], self.rng

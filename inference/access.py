@@ -12,6 +12,8 @@ from eldm.inference.window import Window
 
 _OFTEN = 0.1
 """Ten times the share of strays. Past this, one flow's losses cannot be set against another's."""
+_FOR_GOOD_S = 600.0
+"""No queue stays full without a break for this long. The host or its cable has changed."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class AccessWatch:
 
     def __init__(self, threshold_ms: float) -> None:
         self._threshold_ms = threshold_ms
-        self._least_ms: dict[str, float] = {}
+        self._least: dict[str, tuple[float, float]] = {}
+        """By switch: that time in ms, and when it was last seen."""
         self._heavy: dict[int, AccessTrouble] = {}
 
     def unreliable(self, flows: FlowSet, losses: Window, now: float, recent_s: float) -> Flags:
@@ -53,7 +56,9 @@ class AccessWatch:
                 self._heavy[column] = AccessTrouble(flows.flows[flow].path[0], 0, share, replies)
         return np.asarray(flows.matrix @ chosen > 0)
 
-    def troubles(self, flows: FlowSet, delays: Window, loss: Located) -> list[AccessTrouble]:
+    def troubles(
+        self, flows: FlowSet, delays: Window, loss: Located, now: float
+    ) -> list[AccessTrouble]:
         """Call it after `unreliable`."""
         found = list(self._heavy.values())
         losing = {c.columns[0]: c.share for c in loss.causes if c.proven and len(c.columns) == 1}
@@ -63,8 +68,13 @@ class AccessWatch:
                 found.append(AccessTrouble(switch, loss=losing[column]))
             rtt_ms = delays.rtt_ms[slice(*np.searchsorted(delays.flow, [flow, flow + 1]))]
             if len(rtt_ms := rtt_ms[~np.isnan(rtt_ms)]):
-                least_ms = min(self._least_ms.get(switch, np.inf), float(rtt_ms.min()))
-                self._least_ms[switch], wait_ms = least_ms, rtt_ms - least_ms
+                least_ms, seen_at = self._least.get(switch, (np.inf, now))
+                if now - seen_at > _FOR_GOOD_S:
+                    least_ms = np.inf
+                if (lowest_ms := float(rtt_ms.min())) < least_ms + self._threshold_ms / 2:
+                    least_ms = min(least_ms, lowest_ms)
+                    self._least[switch] = least_ms, now
+                wait_ms = rtt_ms - least_ms
                 late = int((wait_ms > self._threshold_ms).sum())
                 often = late >= max(_OFTEN * len(rtt_ms), 2 * LOW_PROBES)
                 if often and wait_ms.mean() >= self._threshold_ms:

@@ -82,9 +82,17 @@ class Detector:
         self._learned_at = -math.inf
 
     def follow(
-        self, topology: Topology, flows: Sequence[Flow], interval_s: float, now: float
+        self,
+        topology: Topology,
+        flows: Sequence[Flow],
+        interval_s: float,
+        now: float,
+        timeout_s: float = 0,
     ) -> None:
-        """Move to another plan. Flows that stay keep their history, and links their alarms."""
+        """Move to another plan. Flows that stay keep their history, and links their alarms.
+
+        `timeout_s` is for how long a lost probe may keep back later ones, if that is fixed.
+        """
         old_graph, old_flows, old_streams = self._topology.graph, self.flows, self._streams
         self._topology, graph = topology, topology.graph
         self.flows = FlowSet(graph, flows)
@@ -97,6 +105,7 @@ class Detector:
         was = {flow: at for at, flow in enumerate(old_flows.flows)}
         theirs = np.array([was.get(flow, -1) for flow in self.flows.flows], np.intp)
         self._streams = Streams(self.flows.visits, interval_s, self._probes, self._late_ms, now)
+        self._streams.least_lag_s = timeout_s
         self._streams.adopt(self._all[theirs >= 0], old_streams, theirs[theirs >= 0])
         arc_of = {old_graph.hop(arc): arc for arc in range(old_graph.arcs)}
         self._shown.move(
@@ -157,7 +166,7 @@ class Detector:
             find_outage(flows, streams, trusted),
             *self._shown.singled_out(),
         )
-        self.access_troubles = self._access.troubles(flows, window, judgement.loss)
+        self.access_troubles = self._access.troubles(flows, window, judgement.loss, now)
 
         streams.changed, self._judged_at = False, now
         self._show(judgement, measurement, views, now)

@@ -82,9 +82,10 @@ class History:
         """Take over some flows of another history."""
         depth = self.sent_at.shape[1]
         kept, size = min(depth, other.sent_at.shape[1]), other.sent_at.shape[1]
-        place = theirs[:, None], (other.count[theirs, None] + np.arange(-kept, 0)) % size
+        turns = other.count[theirs, None] + np.arange(-kept, 0)
         for name in ("sent_at", "rtt_ms", "gap_s"):
-            getattr(self, name)[flows, :kept] = getattr(other, name)[place]
-        self.count[flows] = kept
+            values = getattr(other, name)[theirs[:, None], turns % size]
+            getattr(self, name)[flows[:, None], turns % depth] = values
+        self.count[flows] = other.count[theirs]
         self.last_sent[flows] = other.last_sent[theirs]
         self.last_answered[flows] = other.last_answered[theirs]

@@ -58,7 +58,8 @@ class Shown:
         patience_s: Floats,
     ) -> None:
         """The same for delays, of which `measured_at` has the times."""
-        before = self.delays
+        before, down = self.delays, _either(self.delivery.down > Sign.NO)
+        found = found.where(down, Delays.blank(len(down)))  # it may come back as another link
         missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
         sign = _unless_too_soon(found.congested, before.late_share, probes)
         sign[missing & (sign == Sign.NO)] = Sign.UNSURE
@@ -68,7 +69,7 @@ class Shown:
 
         fresh_alarm = (found.congested >= Sign.TIED) & (sign == found.congested) & ~missing
         self.held = _either(missing | kept | premature) & ~_either(fresh_alarm)
-        self.held &= (now - self.measured_at <= patience_s) & ~_either(self.delivery.down > Sign.NO)
+        self.held &= (now - self.measured_at <= patience_s) & ~down
         self.delays = replace(found.where(self.held, before), congested=sign)
         self.measured_at = np.where(
             self.held, self.measured_at, np.where(missing, -np.inf, measured_at)

@@ -19,17 +19,13 @@ _JSON_NAMES = {
 
 
 class Status(str, Enum):
-    """It compares, prints and formats as the published string."""
+    """A report holds the plain strings, which compare equal to these."""
 
     OK = "ok"
     CONGESTED = "congested"
     LOSSY = "lossy"
     DOWN = "down"
     UNIDENTIFIED = "unidentified"
-
-    __str__ = str.__str__
-    __repr__ = str.__repr__
-    __format__ = str.__format__  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,7 @@ class LinkReport:
     target: str
     source_port: int
     target_port: int
-    status: str = Status.UNIDENTIFIED
+    status: str = Status.UNIDENTIFIED.value
     ambiguous: bool = False
     note: str | None = None
     round_trip_ms: float | None = None
@@ -83,7 +79,6 @@ class Report:
                     for name, value in vars(link).items()
                     if name not in omitted
                 }
-                | {"status": str(link.status)}
                 for link in self.links
             ],
         }

@@ -56,7 +56,7 @@ class Streams:
         """How many of its probes are late or lost: in a row at the end, and of the last few."""
         self.silent = np.zeros(flows, bool)
         """The flows that have lost all of the last few."""
-        self._last_ms = np.zeros(flows)
+        self._last_ms, self.least_lag_s = np.zeros(flows), 0.0
         self.changed = False
         """Whether something has happened that should be judged at once."""
 
@@ -100,7 +100,7 @@ class Streams:
     @property
     def lag_s(self) -> float:
         """How long the slowest flow's probes are on their way. Windows start that much sooner."""
-        return float(self._last_ms.max(initial=0)) / 1000
+        return max(float(self._last_ms.max(initial=0)) / 1000, self.least_lag_s)
 
     def delays(self, now: float) -> tuple[Window, Floors, Spans]:
         """The probes that describe the present, their floors, and when those held."""

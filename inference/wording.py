@@ -55,7 +55,7 @@ def link_reports(
         ends = names[tail[arc]], names[head[arc]], port[arc], port[arc ^ 1]
         # A frozen dataclass sets its fields one call at a time, which takes three times as long.
         reports.append(report := object.__new__(LinkReport))
-        vars(report).update(zip(_FIELDS, (*ends, status, tied, note, *row)))
+        vars(report).update(zip(_FIELDS, (*ends, status.value, tied, note, *row)))
     return tuple(reports)
 
 

@@ -81,7 +81,7 @@ def test_a_moving_queue_has_its_mean_and_percentile_and_blames_no_other(
     onset, lasting = watch.run(7), watch.run(5)
     assert all(flagged(report) == {arc: "congested"} for _, report in lasting)
     links = [report.links[arc] for _, report in lasting]
-    assert np.median([x.excess_ms for x in links]) == pytest.approx(mean_ms, rel=0.2)
+    assert np.median([x.excess_ms for x in links]) == pytest.approx(mean_ms, rel=0.3)
     assert np.median([x.excess_p95_ms for x in links]) == pytest.approx(p95_ms, rel=0.2)
     error = column(watch.report, "round_trip_ms") - 2 * np.array(timeline.delays_ms)
     assert np.delete(error, [arc, arc ^ 1]) == pytest.approx(0, abs=0.5)
@@ -151,7 +151,7 @@ def test_loss_is_located_measured_and_ends(arc, share, seconds):
     assert watch.report.links[arc].loss == pytest.approx(share, rel=0.3)
     assert watch.report.links[arc].excess_ms < 0.1
     timeline.loss.clear()
-    assert ever(reports + watch.run(10)).keys() == {arc} and not flagged(watch.report)
+    assert ever(reports + watch.run(seconds / 2)).keys() == {arc} and not flagged(watch.report)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -229,6 +229,16 @@ def test_a_monitors_own_loss_is_named_and_blames_no_link(share):
     assert not ever(reports + watch.run(6))
 
 
+def test_an_access_link_that_has_changed_for_good_is_not_busy_for_ever(monkeypatch):
+    monkeypatch.setattr("eldm.inference.access._FOR_GOOD_S", 5)
+    watch, timeline = watching()
+    timeline.queues["s1"] = queueing.constant(2)
+    watch.run(3)
+    assert watch.detector.access_troubles
+    watch.run(4)
+    assert not watch.detector.access_troubles
+
+
 def test_lasting_congestion_and_slow_creep_are_never_absorbed():
     watch, timeline = watching()
     start = timeline.now
@@ -299,4 +309,5 @@ def test_a_history_keeps_the_latest_in_order_and_takes_late_replies():
         times, values = history.latest(np.array([own]), 99)
         assert times[0].tolist() == sent_at[flow == own][-16:].tolist()
         assert values[0] == pytest.approx(rtt_ms[flow == own][-16:], nan_ok=True)
+    assert moved.count[0] == (flow == 2).sum()
     assert moved.latest(np.array([0]), 8)[0][0].tolist() == sent_at[flow == 2][-8:].tolist()

@@ -261,3 +261,30 @@ def test_spare_probes_never_break_a_limit_on_a_links_share(world):
     world.start(max_share=1e-4)
     world.queues[0] = queueing.constant(10)
     assert world.run(5) == {0: "congested"} and not world.doubts
+
+
+def test_a_link_that_comes_back_slow_never_shows_its_old_figures(world):
+    world.start()
+    slow, seen = world.arc("s3", "s11"), []
+    world.delays_ms[slow] += 1500
+    for _ in range(12):
+        world.loop.round(lambda: seen.append(world.link(slow).status))
+    assert "ok" not in seen[seen.index("down") :] and seen[-1] == "congested"
+    assert type(world.link(slow).status) is str
+    totals = world.board.totals
+    assert totals["late"] > 20 and totals["probes_sent"] < 21 * 385
+
+
+def test_a_long_fixed_timeout_makes_no_fault_of_the_monitors(world):
+    world.start(timeout_ms=5000)
+    world.loss = {"s1": 0.01, world.arc("s3", "s11"): 0.05}
+    for _ in range(30):
+        world.loop.round()
+        assert not any("do not come back" in x for x in world.board.snapshot.problems)
+    assert world.troubled() == {world.arc("s3", "s11"): "lossy"}
+
+
+def test_with_nothing_to_measure_rounds_do_not_race(world):
+    world.absent_agents = {"s1"}
+    world.start(period_s=0)
+    assert world.board.totals["rounds"] <= 9

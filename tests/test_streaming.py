@@ -14,10 +14,12 @@ import numpy as np
 import pytest
 
 from eldm.agents import agent_pb2, streamer
+from eldm.agents.feeds import AgentClock
 from eldm.agents.limits import Limits, Refusal
 from eldm.agents.manager import Manager
 from eldm.agents.pending import Pending
 from eldm.agents.rota import Rota
+from eldm.agents.round_feed import RoundFeed
 from eldm.agents.schedule import Duty, News, Schedule
 from eldm.common.rpc import open_channel
 from tests.helpers import eventually, loopback_agent, loopback_flows
@@ -265,3 +267,31 @@ def test_a_stalled_agent_is_named_and_loses_nothing(agent):
             "the agent at s has stalled; its host is short of CPU, or was paused"
         ]
         assert not any(math.isnan(rtt_ms) for _, _, rtt_ms in news.fates)
+
+
+def test_an_agents_clock_is_followed_through_delays_and_a_suspension():
+    clock, rng = AgentClock(), random.Random(0)
+    for behind_s, start in ((1000, 0), (1001.5, 10)):
+        for tick in range(250):
+            ours = start + tick / 25
+            offset_s = clock.offset_s(ours - behind_s - rng.expovariate(100), ours)
+        assert offset_s == pytest.approx(behind_s, abs=0.001)
+
+
+def test_with_an_old_agent_a_dead_flow_holds_up_no_round():
+    class Old:
+        address = "old"
+
+        def call(self, _method, request, _deadline_s):
+            request = agent_pb2.ProbeRequest.FromString(request)
+            timeouts_ms.append(request.timeout_ms)
+            rtt_ms = [math.nan if x.destination.endswith(".3") else 10 for x in request.targets]
+            return [
+                agent_pb2.ProbeResponse(times=[{"rtt_ms": [x]} for x in rtt_ms]).SerializeToString()
+            ]
+
+    timeouts_ms = []
+    feed = RoundFeed(Old(), schedule_of([2, 3]))
+    eventually(lambda: len(timeouts_ms) >= 3)
+    feed.close()
+    assert timeouts_ms[:3] == [5000, 210, 210]

@@ -30,11 +30,11 @@ def link_report(
 
     own, other = known.hops[hop], known.hops[hop[::-1]]
     if cause := _failure(own, known.audible):
-        return replace(blank, status=Status.DOWN, loss=1.0, note=cause)
+        return replace(blank, status=Status.DOWN.value, loss=1.0, note=cause)
     if own.crossing is Crossing.SUSPECT and not (other.overdue and _hears(own, known.audible)):
         tie = measured.note if measured and measured.status == Status.DOWN else None
         note = tie or "no probe returns over it, in this direction or the other"
-        return replace(blank, status=Status.DOWN, ambiguous=True, note=note)
+        return replace(blank, status=Status.DOWN.value, ambiguous=True, note=note)
     if _failure(other, known.audible) or other.crossing is Crossing.SUSPECT:
         return replace(blank, note="the other direction is down")
     if known.failed:

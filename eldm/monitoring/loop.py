@@ -182,9 +182,9 @@ class MonitorLoop:
     def _is_over(self, seconds: float) -> bool:
         """The first round goes at the plan's own pace, and lasts until its probes are in."""
         probing, measurer = self._settings.probing, self._measurer
-        length_s = max(probing.probes * measurer.interval_s, _TICK_S)
+        length_s = probing.probes * measurer.interval_s if self._duties else _SLOW_CHORES_S
         if self._rounds or not self._duties:
-            return seconds >= max(length_s, probing.period_s if self._rounds else 0)
+            return seconds >= max(length_s, probing.period_s if self._rounds else 0, _TICK_S)
         if measurer.has_had(probing.enough) or (measurer.problems and seconds >= length_s):
             return True
         return seconds >= 2 * probing.enough * measurer.interval_s + _FIRST_ROUND_SPARE_S

@@ -66,6 +66,8 @@ class Measurer:
         self.interval_s = probing.period_s / probing.enough
         """Between two probes of a flow."""
         self.problems: list[str] = []
+        self._timeout_s = (probing.timeout_ms or 0) / 1000
+        """If that is fixed. A lost probe keeps back the news of its flow for so long."""
         self._taken = 0
         self._heard_at, self._slowest_s = -math.inf, 0.0
         self._blamed: set[tuple[Hop, str]] = set()
@@ -94,7 +96,9 @@ class Measurer:
             return
         self._followed_at = self._clock.monotonic()
         self._followed, self._hops = wanted, [graph.hop(arc) for arc in range(graph.arcs)]
-        self._detector.follow(plan.topology, measuring, self.interval_s, self._clock.monotonic())
+        self._detector.follow(
+            plan.topology, measuring, self.interval_s, self._clock.monotonic(), self._timeout_s
+        )
         pace = size, self.interval_s, self._probing.timeout_ms
         self._agents.follow(self._roster.schedule(self._detector.flows.flows, trials, *pace))
 
@@ -103,7 +107,7 @@ class Measurer:
         news = self._agents.news()
         self._totals.update(news.events)
         self.problems = news.problems
-        observations = self._roster.sort(news.fates, self._totals)
+        observations = self._roster.sort(news, self._totals)
         if len(observations.flow):
             self._detector.take(observations)
             self._taken += len(observations.flow)
@@ -153,7 +157,9 @@ class Measurer:
         return Findings(result, now - recent_s, self._crossings(plan, report, now - recent_s))
 
     def _recent_s(self) -> float:
-        return max(_RECENT_S, _RECENT_INTERVALS * self.interval_s) + self._slowest_s
+        return (
+            max(_RECENT_S, _RECENT_INTERVALS * self.interval_s) + self._slowest_s + self._timeout_s
+        )
 
     def _newly_blamed(self, report: Report) -> list[int]:
         arcs = [

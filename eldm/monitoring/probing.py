@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from eldm.agents.manager import DEFAULT_PROBES
-from eldm.agents.pending import Fate
-from eldm.agents.schedule import Duty, Schedule
+from eldm.agents.schedule import Duty, News, Schedule
 from eldm.inference.history import Observations
 from eldm.inference.report import LinkReport
-from eldm.inference.tuning import LOW_PROBES
+from eldm.inference.tuning import LOW_PROBES, SILENT_RUNS
 from eldm.planner.explanation import arc_capacities
 from eldm.planner.model import Flow, Plan, probe_bits
 from eldm.planner.options import SMALLEST_PROBE_BYTES
@@ -78,7 +77,8 @@ class Roster:
         self._position = {key: at for at, key in enumerate(keys[: len(measuring)])}
         self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
         self._trials = {
-            key: self._trials.get(key) or deque(maxlen=LOW_PROBES) for key in keys[len(measuring) :]
+            key: self._trials.get(key) or deque(maxlen=SILENT_RUNS[-1])
+            for key in keys[len(measuring) :]
         }
         return Schedule(dict(zip(keys, duties)), interval_s, timeout_ms)
 
@@ -86,23 +86,28 @@ class Roster:
         """Of flows that measure."""
         return [self._key_of[flow.id] for flow in flows]
 
-    def sort(self, fates: Sequence[Fate], totals: Counter[str]) -> Observations:
+    def sort(self, found: News, totals: Counter[str]) -> Observations:
         """Keep the trials' fates, count all, and return those of the flows that measure."""
-        keys, sent_at, rtt_ms = zip(*fates) if fates else ((), (), ())
+        keys, sent_at, rtt_ms = zip(*found.fates) if found.fates else ((), (), ())
         flow = np.array([self._position.get(key, -1) for key in keys], np.intp)
         news = Observations(flow, np.array(sent_at, float), np.array(rtt_ms, float))
         for at in np.flatnonzero(flow < 0).tolist():
             if keys[at] in self._trials:
                 self._trials[keys[at]].append(not math.isnan(rtt_ms[at]))
-        totals["probes_sent"] += len(fates)
+        totals["probes_sent"] += len(found.fates) - found.events["revised"]
         totals["probes_lost"] += int(np.isnan(news.rtt_ms).sum())
         return news.among(flow >= 0)
 
     def passes(self, flow: Flow, *, small: bool = False) -> bool | None:
-        """Whether any of a trial's last few probes came back. None if it is too soon to say."""
+        """Whether any of a trial's last few probes came back. None if it is too soon to say.
+
+        Once one has, the link may be just very lossy, and it takes a longer silence to fail it.
+        """
         key = self._keys.get((flow, SMALLEST_PROBE_BYTES if small else self._size_bytes), -1)
-        fates = self._trials.get(key, ())
-        return True if any(fates) else False if len(fates) == LOW_PROBES else None
+        fates = list(self._trials.get(key, ()))
+        if any(fates[-LOW_PROBES:]):
+            return True
+        return False if len(fates) >= LOW_PROBES and not any(fates) else None
 
     def note_links(self, links: Iterable[LinkReport]) -> None:
         """Take in the links' round trips, from which a new flow's can be foreseen."""

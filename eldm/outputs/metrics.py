@@ -59,7 +59,7 @@ class _Collector(Collector):
         text = "1 for the status that the link has, and 0 for the others."
         gauge = GaugeMetricFamily("eldm_link_status", text, labels=(*_LINK_LABELS, "status"))
         for link in links:
-            for status in map(str, Status):
+            for status in (each.value for each in Status):
                 gauge.add_metric([*_labels(link), status], link.status == status)
         yield gauge
 
