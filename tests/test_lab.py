@@ -67,13 +67,14 @@ def test_the_papers_planners_run(switch, tmp_path, algorithm):
     assert_accurate(emulate(write(tmp_path, DIAMOND), "--switch", switch, *options)["links"])
 
 
-def test_iperf_filling_a_queue_is_pinned_on_that_direction(switch, tmp_path):
+@pytest.mark.parametrize(("rate", "threshold_ms"), [(1.5, 20), ("tcp", 5)])
+def test_iperf_filling_a_queue_is_pinned_on_that_direction(switch, tmp_path, rate, threshold_ms):
     topology = write(tmp_path, "from,to,delay_ms,capacity_mbps\na,b,2,\nb,c,2,1\nc,a,2,\n")
-    options = ("--monitors", "a", "--traffic", "b", "c", 1.5, "--threshold-ms", 20, "--rounds", 8)
-    links = emulate(topology, "--switch", switch, *options)["links"]
+    options = ("--monitors", "a", "--traffic", "b", "c", rate, "--threshold-ms", threshold_ms)
+    links = emulate(topology, "--switch", switch, *options, "--rounds", 8)["links"]
     (congested,) = (link for link in links if link["status"] == "congested")
     assert (congested["from"], congested["to"], congested["ambiguous"]) == ("b", "c", False)
-    assert congested["excess_ms"] > 30
+    assert congested["excess_ms"] > 1.5 * threshold_ms
 
 
 class TestAKeptLab:
