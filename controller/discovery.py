@@ -2,8 +2,8 @@
 
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -18,6 +18,8 @@ DEFAULT_PORTS = 32
 
 _BURST = 6
 """Enough that a lossy link is not taken for a dead one."""
+_UNUSED_A_SWEEP = 60
+"""Ports with no known cable take turns, since a frame costs half a millisecond to send."""
 
 
 class Discovery:
@@ -32,6 +34,7 @@ class Discovery:
         self._ports_in_use: dict[str, set[int]] = defaultdict(set)
         self._names: list[str] = []
         """Frames name a switch by its place here, so this only grows."""
+        self._turns: deque[End] = deque()
         self.relist(network)
 
     def relist(self, network: Topology) -> None:
@@ -65,22 +68,34 @@ class Discovery:
         return bool(self._schema(name))
 
     def sweep(
-        self, *, all_ports: bool, overdue: Collection[End] = (), spared: Collection[End] = ()
+        self,
+        *,
+        all_ports: bool,
+        overdue: Collection[End] = (),
+        spared: Collection[End] = (),
     ) -> None:
-        """Send a frame out of each port, or only those in use, and a burst out of the overdue."""
+        """Send a frame out of each port in use, and a burst out of the overdue.
+
+        Of the other ports it tries the next few, or all.
+        """
+        with self._lock:
+            ends = {(name, port) for name, ports in self._ports_in_use.items() for port in ports}
+        if all_ports or not self._turns:
+            self._turns = deque(end for end in self._every_port() if end not in ends)
+        turns = len(self._turns) if all_ports else min(len(self._turns), _UNUSED_A_SWEEP)
+        ends.update(self._turns.popleft() for _ in range(turns))
         positions = {name: position for position, name in enumerate(self._names)}
-        for switch in self._switches:
-            name, client = switch.name, self._controller.clients[switch.name]
-            if (schema := self._schema(name)) is None or not client.seat.speaker:
-                continue
-            with self._lock:
-                ports = set(self._ports_in_use[name])
-            if all_ports:
-                ports.update(range(1 + (DEFAULT_PORTS if switch.ports is None else switch.ports)))
-            for port in sorted(port for port in ports if (name, port) not in spared):
+        for name, port in sorted(ends.difference(spared)):
+            client, schema = self._controller.clients.get(name), self._schema(name)
+            if client and schema and client.seat.speaker:
                 frame = self._signer.frame(Beacon(positions[name], port, time.monotonic()), name)
                 for _ in range(_BURST if (name, port) in overdue else 1):
                     client.send(schema.packet_out(port, frame))
+
+    def _every_port(self) -> Iterator[End]:
+        for switch in self._switches:
+            highest = DEFAULT_PORTS if switch.ports is None else switch.ports
+            yield from ((switch.name, port) for port in range(highest + 1))
 
     def take_sightings(self) -> dict[Hop, float]:
         """The directions of links that have carried a frame since the last call."""

@@ -64,6 +64,7 @@ class Detector:
             Streams(self.flows.visits, 1, probes, self._late_ms, 0),
             Shown(0),
         )
+        self._doubts = Doubts(self.flows, self.flows.system(np.zeros(0, np.intp)))
         self._baseline = Baseline(self._topology, [], threshold_ms, known)
         self._judged_at = self._learned_at = -math.inf
         self.access_troubles: list[AccessTrouble] = []
@@ -131,6 +132,11 @@ class Detector:
         return waited_s >= _WAITING_S and (
             self._doubts.are_open or self._doubts.is_outage_likely(streams)
         )
+
+    @property
+    def is_urgent(self) -> bool:
+        """Whether a change of delay has been seen, and is not yet in a report."""
+        return self._streams.changed or self._doubts.are_open
 
     def in_doubt(self) -> list[Flow]:
         """The flows that should get the spare probes."""

@@ -32,7 +32,7 @@ class MakeBelieve:
         self.backup, self.obstacle, self.look_s = False, None, 0.5
         self.state_file, self.now = folder / "state.json", time.monotonic() + 10**6
         self.plans, self.explorations, self.schedules = [], 0, []
-        self.doubts, self.loop, self.spikes = set(), None, 0
+        self.doubts, self.loop, self.spikes, self.frames = set(), None, 0, []
 
     def start(self, network=None, timeout_ms=None, period_s=1.0, seconds=8, **options):
         self.loop, self.board, self._next_look = None, Board("test"), 0
@@ -97,7 +97,13 @@ class MakeBelieve:
 
     def sweep(self, *, all_ports, overdue, spared):
         arcs = set() if self.backup else set(range(self.graph.arcs)) - self.cut - self.no_lldp
-        return {self.graph.hop(arc): self.now for arc in arcs}
+        sent, self.frames = (
+            self.frames,
+            [x for x in map(self.graph.hop, arcs) if x[0] not in spared],
+        )
+        return dict.fromkeys(sent, self.now - self.look_s) | dict.fromkeys(
+            self.frames * all_ports, self.now
+        )
 
     def attachment(self, frames):
         return None

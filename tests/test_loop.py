@@ -288,3 +288,17 @@ def test_with_nothing_to_measure_rounds_do_not_race(world):
     world.absent_agents = {"s1"}
     world.start(period_s=0)
     assert world.board.totals["rounds"] <= 9
+
+
+def test_lldp_takes_turns_on_links_that_carry_probes_and_still_finds_a_cut(tmp_path):
+    world = MakeBelieve("germany50", tmp_path, monitors=("Kassel",))
+    assert world.start() == {}
+    asked = []
+    for _ in range(12):
+        assert world.run(0.5) == {}
+        asked.append(len(world.frames))
+    assert min(asked) > 0 and max(asked) <= 40 and not world.board.snapshot.problems
+
+    world.mute_hosts, world.cut = {"Kassel"}, {10, 11}  # so only LLDP can tell
+    world.run(12)
+    assert world.ever_down == {10, 11}

@@ -81,6 +81,7 @@ class Cabling:
         self,
         sightings: Mapping[Hop, float],
         listening: Collection[str],
+        rested: Collection[End],
         listened_s: float,
         now: float,
     ) -> None:
@@ -94,7 +95,7 @@ class Cabling:
         self._note_peers(fresh)
         for known in self.links():
             known.audible = known.link.a in listening and known.link.b in listening
-            known.advance(listened_s, now)
+            known.advance(0 if known.link.ends[0] in rested else listened_s, now)
         for hop in fresh:
             self._sight(hop, listened_s, now)
         for known in self.links():

@@ -14,6 +14,8 @@ from eldm.topologies.model import End, Hop, Link, Monitor, Topology
 _MOST_A_LOOK_S = 1.0
 """Silence counts only after a sweep. So a slow look, or a pause of any length, adds this much."""
 _SILENT_CHECKS = 2
+_ROUTINE_FRAMES = 40
+"""A sweep's frames over links that carry probes. Each costs a millisecond, out and back."""
 _SETTLE_S = 2.0
 """After a cut in the management network, its switches come back within about this of each other."""
 
@@ -47,6 +49,8 @@ class Observation:
     """Switches whose LLDP an agent has heard."""
     swept: bool = True
     """If not, the time since the last observation is no silence."""
+    rested: Collection[End] = ()
+    """Nor is it for these ports, out of which the last sweep sent nothing."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,7 @@ class Inventory:
         """Take in a look."""
         listened_s, self._now = min(now - self._now, _MOST_A_LOOK_S * seen.swept), now
         self._heard_by_hosts = seen.heard_by_hosts
-        self._cabling.update(seen.sightings, seen.listening, listened_s, now)
+        self._cabling.update(seen.sightings, seen.listening, seen.rested, listened_s, now)
         for name, switch in self._switches.items():
             switch.silence_s = 0 if name in seen.ready else switch.silence_s + listened_s
             switch.presence.update(switch.silence_s < HOLD_S, now)
@@ -158,6 +162,17 @@ class Inventory:
             for known in self._cabling.links()
             for hop, direction in known.hops.items()
             if direction.overdue and not direction.lost
+        }
+
+    def resting(self, sweep: int) -> set[End]:
+        """The ports that this sweep can skip. Where probes watch the links, LLDP takes turns."""
+        links = self._cabling.links()
+        turns = math.ceil(2 * len(links) / _ROUTINE_FRAMES)
+        return {
+            end
+            for position, known in enumerate(links)
+            if (position + sweep) % turns and known.works
+            for end in known.link.ends
         }
 
     def ports_facing(self, switches: Collection[str]) -> set[End]:

@@ -35,8 +35,11 @@ _TICK_S = 0.025
 """The agents send what they have this often."""
 _CHORES_S, _SLOW_CHORES_S = 0.25, 1.0
 """Between looks at whether to replan, and between those at files and monitors."""
-_REST = 2
-"""After a judgement or a chore, so many times its cost passes before the next, to let data in."""
+_REST, _SHORT_REST = 2, 0.25
+"""After a judgement or a chore, so many times its cost passes before the next, to let data in.
+
+The short one is for when a change of delay waits to be placed.
+"""
 _OBJECTS_A_COLLECTION = 200_000
 """A report is two objects a link, none in a cycle. Collecting at every 700 is slow."""
 _FIRST_ROUND_SPARE_S = 6.0
@@ -90,7 +93,7 @@ class MonitorLoop:
         """None while there is no plan to measure with."""
         self._own_problems: dict[str, str] = {}
         self._next_audit = self._next_chores = self._next_slow_chores = -math.inf
-        self._next_judgement = -math.inf
+        self._next_judgement = self._next_urgent_judgement = -math.inf
         self._rounds = 0
         self._replan_by = math.inf
         self._looking = threading.Lock()
@@ -166,8 +169,7 @@ class MonitorLoop:
                 raise self._crash
             self._clock.sleep(_TICK_S)
             self._measurer.collect()
-            now = self._clock.monotonic()
-            if self._duties and now >= self._next_judgement and self._detector.is_due(now):
+            if self._is_judgement_due(self._clock.monotonic()):
                 self._judge()
                 on_news()
             if self._clock.monotonic() >= self._next_chores:
@@ -178,6 +180,13 @@ class MonitorLoop:
         self._board.totals["rounds"] += 1
         self._board.record()
         self._assign()
+
+    def _is_judgement_due(self, now: float) -> bool:
+        if self._duties is None:
+            return False
+        detector = self._detector
+        rested_at = self._next_urgent_judgement if detector.is_urgent else self._next_judgement
+        return now >= rested_at and detector.is_due(now)
 
     def _is_over(self, seconds: float) -> bool:
         """The first round goes at the plan's own pace, and lasts until its probes are in."""
@@ -201,11 +210,12 @@ class MonitorLoop:
         problems = (*findings.result.problems, *self._own_problems.values())
         self._publisher.publish(replace(findings.result, monitors=monitors, problems=problems))
         self._next_judgement = self._after(started, 0)
+        self._next_urgent_judgement = self._after(started, 0, _SHORT_REST)
 
-    def _after(self, started: float, least_s: float) -> float:
+    def _after(self, started: float, least_s: float, rest: float = _REST) -> float:
         """When to do again what began then. A wait for a switch is no reason for a long rest."""
         now = self._clock.monotonic()
-        return now + max(least_s, min(_REST * (now - started), _SLOW_CHORES_S))
+        return now + max(least_s, min(rest * (now - started), _SLOW_CHORES_S))
 
     def _chores(self) -> None:
         """Keep the plan fit for the network, and the switches true to the plan."""

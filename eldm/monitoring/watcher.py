@@ -12,11 +12,10 @@ from eldm.monitoring.dataplane import Agents, DataPlane
 from eldm.monitoring.inventory import Inventory, Observation
 from eldm.monitoring.links import FIRST_LOOK_S
 from eldm.monitoring.state import State
-from eldm.topologies.model import Hop, Monitor, Topology
+from eldm.topologies.model import End, Hop, Monitor, Topology
 
 PERIOD_S = 0.5
 
-_FULL_SWEEP_EVERY = 4
 _FIRST_LOOKS = 5
 """Enough frames for a lossy link."""
 _NEWCOMER_S = 3.0
@@ -44,6 +43,7 @@ class Watcher:
         self._inventory = Inventory(network, clock.monotonic(), state.discovered, state.failed)
         self._lock = threading.Lock()
         self._looks = 0
+        self._rested: set[End] = set()
         self._stored = state.plan.topology.monitors if state.plan else ()
         self._located: dict[str, Monitor] = {}
         self._unplaced: set[str] = set()
@@ -110,15 +110,17 @@ class Watcher:
         with self.inventory() as inventory:
             overdue = inventory.overdue()
             spared = inventory.ports_facing(states.keys() - self._listening)
-        self._looks += 1
-        all_ports = all_ports or self._looks % _FULL_SWEEP_EVERY == 0
-        self._take_in(self._plane.sweep(all_ports=all_ports, overdue=overdue, spared=spared))
+            resting = set() if all_ports else inventory.resting(self._looks)
+        self._take_in(
+            self._plane.sweep(all_ports=all_ports, overdue=overdue, spared=spared | resting)
+        )
+        self._looks, self._rested = self._looks + 1, resting
 
     def _take_in(self, sightings: Mapping[Hop, float], *, swept: bool = True) -> None:
         hosts, heard, problems = self._found
         ready = {name for name, state in self._plane.switches().items() if state.ready}
         with self.inventory() as inventory:
-            seen = Observation(ready, self._listening, sightings, hosts, heard, swept)
+            seen = Observation(ready, self._listening, sightings, hosts, heard, swept, self._rested)
             inventory.update(seen, self._clock.monotonic())
             self.agent_problems = inventory.host_problems() | problems
 
