@@ -5,6 +5,7 @@ import socket
 import threading
 from contextlib import suppress
 
+from eldm.emulation.priority import hurry_thread
 from eldm.emulation.queueing import BURST_EVERY_S
 
 BURST_MBPS = 10.0
@@ -29,6 +30,7 @@ class Bursts:
         self._stopped.set()
 
     def _run(self, interface: str) -> None:
+        hurry_thread(0, carries_frames=False)  # a burst that trickles out fills no queue
         with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sock:
             sock.bind((interface, 0))
             while not self._stopped.wait(random.uniform(*BURST_EVERY_S)):

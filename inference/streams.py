@@ -1,6 +1,6 @@
 """The flows' streams of observations, and which part of each still describes the present."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from eldm.inference.history import History, Observations
 from eldm.inference.stretches import Stretches
 from eldm.inference.tuning import (
     DELAY_VIEWS,
+    DELAY_WINDOW_PROBES,
     DELAY_WINDOW_S,
     LOSS_VIEWS,
     LOSS_WINDOW_PROBES,
@@ -27,6 +28,10 @@ _MOST_OBSERVATIONS = 1 << 21
 """Kept in all, at 20 bytes each."""
 _HEADROOM = 1.5
 """A history holds this many windows' probes, since a flow in doubt gets more than its share."""
+_CHEAP_OBSERVATIONS = 1 << 17
+"""So many are searched in a millisecond. With few flows, they hold a window of spare probes too."""
+_MOST_PROBES_A_SECOND = 100
+"""Of one flow, with all the spare probes that it can get."""
 _LONGEST_GAP = 4
 """A probe stands for at most this many intervals. After a longer gap, nobody was looking."""
 _MAYBE_SILENT = 3
@@ -43,11 +48,14 @@ class Streams:
     ) -> None:
         self.interval_s, self._late_ms, self._visits = interval_s, late_ms, visits
         flows = len(visits)
-        self.delay_window_s = max(DELAY_WINDOW_S, max(probes, 2 * LOW_PROBES) * interval_s)
+        least_s = min(max(DELAY_WINDOW_PROBES * interval_s, DELAY_WINDOW_S), 2 * DELAY_WINDOW_S)
+        self.delay_window_s = max(least_s, max(probes, 2 * LOW_PROBES) * interval_s)
         self.loss_window_s = max(
             LOSS_WINDOW_S, LOSS_WINDOW_PROBES * interval_s, self.delay_window_s
         )
-        depth = min(_HEADROOM * self.loss_window_s / interval_s, _MOST_OBSERVATIONS / max(flows, 1))
+        depth = min(_MOST_PROBES_A_SECOND * self.loss_window_s, _CHEAP_OBSERVATIONS / max(flows, 1))
+        depth = max(depth, _HEADROOM * self.loss_window_s / interval_s)
+        depth = min(depth, _MOST_OBSERVATIONS / max(flows, 1))
         self.history = History(flows, max(int(depth), *SILENT_RUNS))
         self.stretches = Stretches(visits, self.delay_window_s, late_ms, now)
         self.loss_since = np.full(flows, now, float)
@@ -137,7 +145,9 @@ class Streams:
         decided &= (window.total(~decided) < _MAYBE_SILENT)[window.flow]
         if not np.isnan(window.rtt_ms[decided]).any():
             return replace(window, views=(decided * 1.0,))
-        starts = (now - part * self.loss_window_s for part in LOSS_VIEWS)
+        starts = [now - part * self.loss_window_s for part in LOSS_VIEWS]
+        # The flows in doubt have the most to say, and fill their history soonest.
+        starts.append(max(starts[0], self.history.reaches_back_to().max()))
         views = (view * decided for view in self._views(window, self.loss_since, starts))
         return replace(window, views=tuple(views))
 
@@ -164,7 +174,7 @@ class Streams:
         weight = np.minimum(weight, sent_at - since[flow] + min(self.interval_s, STEP_S))
         return Window(len(since), flow, history.rtt_ms[chosen], weight, (), sent_at)
 
-    def _views(self, window: Window, since: Floats, starts: Iterator[float]) -> Iterator[Floats]:
+    def _views(self, window: Window, since: Floats, starts: Iterable[float]) -> Iterator[Floats]:
         """For each start, the part of each probe's time after it, in flows that reach so far."""
         assert window.sent_at is not None
         since = np.maximum(since, self.history.reaches_back_to())

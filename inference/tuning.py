@@ -63,6 +63,8 @@ STEP_S = 0.2
 """A change must last this long. A busy processor holds packets up for tens of milliseconds."""
 DELAY_WINDOW_S = 5.0
 """Means are over this long, or over a round if that is longer: some 25 bursts at five a second."""
+DELAY_WINDOW_PROBES = 100
+"""Where that holds fewer, a window is up to twice as long: a fifth of these late proves a queue."""
 RECUR_S = 1.0
 """Late probes are a queue only if they go on for this long, and it has ended after as long."""
 LOSS_WINDOW_S = 60.0

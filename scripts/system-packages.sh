@@ -20,7 +20,7 @@ for group in "$@"; do
     bench)
       need fping fping ;;
     test)
-      need openssl openssl; need git git
+      need openssl openssl; need git git; need nft nftables
       if ! has chromedriver; then
         if grep -qs '^ID=ubuntu' /etc/os-release; then optional+=(chromium-chromedriver)
         else optional+=(chromium chromium-driver); fi

@@ -12,7 +12,10 @@ from eldm.emulation import queueing
 from eldm.emulation.timeline import Timeline, Watch
 from eldm.inference.baseline import loops_document, read_loops
 from eldm.inference.detector import Detector
+from eldm.inference.flows import FlowSet
 from eldm.inference.history import History, Observations
+from eldm.inference.streams import Streams
+from eldm.inference.window import Window
 from eldm.topologies.delays import configured_delays
 from tests.helpers import column, flagged, network, plan_for, random_network
 
@@ -108,11 +111,25 @@ def test_on_a_bridge_bursts_have_no_direction():
         assert link.excess_low_ms == 0 and link.excess_high_ms > 4.6
 
 
-def test_one_stall_of_a_switch_is_no_congestion():
+@pytest.mark.parametrize("arc", [0, 5])
+def test_one_stall_of_a_switch_is_no_congestion(arc):
     watch, timeline = watching()
-    end = timeline.now + 0.15
-    timeline.queues[0] = lambda now: 4000 * max(end - now, 0) / 4
+    end = timeline.now + 0.3
+    timeline.queues[arc] = lambda now: 1000 * max(end - now, 0)
     assert not ever(watch.run(6))
+
+
+def test_extra_probes_at_a_bad_moment_do_not_raise_a_mean():
+    gaps_s, rtt_ms = np.array([1, 1, 1, 0.25, 0.25, 0.25, 0.25]), np.array([0, 0, 0, 8, 8, 8, 8.0])
+    window = Window(1, np.zeros(7, np.intp), rtt_ms, gaps_s, ())
+    assert window.mean(rtt_ms, rtt_ms >= 0) == [2]
+
+
+def test_flows_that_stay_in_a_plan_keep_their_probes():
+    watch, _ = watching()
+    had = watch.detector.fewest_probes()
+    watch.follow(plan_for(ABILENE, monitors=("s1",)))
+    assert watch.detector.fewest_probes() == had > 50
 
 
 def test_noise_that_grows_with_every_hop_raises_no_alarm_and_hides_no_step():
@@ -152,6 +169,18 @@ def test_loss_is_located_measured_and_ends(arc, share, seconds):
     assert watch.report.links[arc].excess_ms < 0.1
     timeline.loss.clear()
     assert ever(reports + watch.run(seconds / 2)).keys() == {arc} and not flagged(watch.report)
+
+
+@pytest.mark.parametrize("name", ["abilene-paper", "germany50"])
+def test_a_flow_in_doubt_is_not_left_out_for_having_so_many_probes(name):
+    topology, flow = load_topology(name), np.zeros(2000, np.intp)
+    flows = FlowSet(topology.graph, plan_for(topology, place=1).flows)
+    streams = Streams(flows.visits, len(flows) / 400, 20, 0.5, 0)
+    for start in (0, 20, 40):
+        rtt_ms = np.where(np.arange(2000) % 50 == 25, np.nan, 1)
+        streams.take(Observations(flow, start + np.arange(2000) / 100, rtt_ms))
+    losses = streams.losses(60)
+    assert max(view[losses.flow == 0].sum() for view in losses.views) >= 1000
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -227,6 +256,14 @@ def test_a_monitors_own_loss_is_named_and_blames_no_link(share):
     assert trouble.switch == "s1" and trouble.loss == pytest.approx(share, rel=0.5)
     timeline.loss.clear()
     assert not ever(reports + watch.run(6))
+
+
+def test_no_loss_is_put_on_a_link_while_the_monitor_loses_much_by_itself():
+    watch, timeline = watching()
+    timeline.loss["s1"] = 0.3
+    reports = watch.run(3)
+    timeline.loss[LEAF] = 0.8  # as a limit for each address does to the flow that is in doubt
+    assert not ever(reports + watch.run(20))
 
 
 def test_an_access_link_that_has_changed_for_good_is_not_busy_for_ever(monkeypatch):

@@ -29,6 +29,15 @@ def test_three_at_once_and_both_directions():
     assert {arc: report.links[arc].excess_ms for arc in extra} == pytest.approx(extra, abs=0.5)
 
 
+def test_a_link_that_got_faster_takes_no_skew_from_a_queue_beside_it():
+    world = World("abilene-paper", monitors=("s1",))
+    faster, queued = world.arc("s3", "s11"), world.arc("s11", "s10")
+    baseline = world.round(extra_ms={faster: 3, faster ^ 1: 3})
+    report = world.solver.solve(world.round(extra_ms={queued: 10}), baseline)
+    truth = world.delays + 10 * (np.arange(world.graph.arcs) == queued)
+    assert column(report, "delay_ms") == pytest.approx(truth, abs=0.2)
+
+
 def test_on_a_bridge_the_direction_is_not_guessed():
     world = World(network("a-b b-c c-a c-d"), monitors=("a",))
     report = world.solver.solve(world.round(extra_ms={6: 10}), world.round())

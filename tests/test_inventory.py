@@ -2,8 +2,10 @@ from dataclasses import replace
 
 import pytest
 
+from eldm import load_topology
 from eldm.monitoring.cabling import FORGET_S
 from eldm.monitoring.inventory import Inventory, Observation
+from eldm.monitoring.links import Crossing
 from eldm.monitoring.presence import HOLD_S
 from eldm.topologies.model import Monitor
 from tests.helpers import network
@@ -156,3 +158,13 @@ def test_the_last_monitor_is_kept_however_it_behaves():
         clock.run(1)
         clock.inventory.note_calibration(None, answered=False)
     assert clock.usable.monitors and "route" in clock.inventory.host_problems()["agent"]
+
+
+def test_lldp_skips_only_links_that_probes_cross():
+    ring = replace(load_topology("ring-40"), agents=("agent",))
+    hops, clock = [ring.graph.hop(arc) for arc in range(80)], Clock(ring)
+    clock.run(2, hops, set(ring.graph.names))
+    assert not clock.inventory.resting(0)
+    clock.inventory.note_probes(dict.fromkeys(hops[1:], Crossing.CARRIED), clock.now)
+    first, second = clock.inventory.resting(0), clock.inventory.resting(1)
+    assert not first & second and first | second == {near for near, _ in hops[2:]}

@@ -21,15 +21,33 @@ def blamed(monitor):
     return monitor.ever("down") | monitor.ever("lossy") | monitor.ever("congested")
 
 
-def test_an_icmp_rate_limit(net, tmp_path):
-    with monitoring(net.network_file(tmp_path)) as monitor:
-        # A bucket of ten probes a second, which drops what does not fit at once.
-        net.sh(f"{ON_THE_HOST} tc qdisc add dev eth1 root tbf rate 4640bit burst 120 limit 60")
+def firewall(rule):
+    chain = (
+        f"chain replies {{ type filter hook input priority 0; icmp type echo-reply {rule} drop; }}"
+    )
+    return f"nft 'table ip guard {{ {chain}; }}'", "nft delete table ip guard"
+
+
+LIMITS = {
+    "on sending": (
+        "tc qdisc add dev eth1 root tbf rate 4640bit burst 120 limit 60",  # ten probes a second
+        "tc qdisc del dev eth1 root",
+    ),
+    "on receiving": firewall("limit rate over 10/second"),
+    "for each address": firewall("meter peers { ip saddr limit rate over 10/second }"),
+}
+
+
+@pytest.mark.parametrize("where", LIMITS)
+def test_an_icmp_rate_limit(net, tmp_path, where):
+    impose, lift = LIMITS[where]
+    with monitoring(net.network_file(tmp_path), "--tos", 0) as monitor:
+        net.sh(f"{ON_THE_HOST} {impose}")
         try:
             assert "the monitor at a" in monitor.problem("ICMP rate limit")
             monitor.more_rounds(20)
         finally:
-            net.sh(f"{ON_THE_HOST} tc qdisc del dev eth1 root")
+            net.sh(f"{ON_THE_HOST} {lift}")
         eventually(lambda: not any("rate limit" in x for x in monitor.report()["problems"]))
         monitor.settles()
         assert not blamed(monitor) and monitor.metric("eldm_plans_total") == 1
