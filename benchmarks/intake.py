@@ -23,7 +23,7 @@ from eldm.agents.server import Agent, serve
 from eldm.emulation import queueing
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
-from eldm.outputs.board import Board
+from eldm.outputs.board import HISTORY_ROUNDS, Board
 from eldm.topologies.model import Monitor
 from tests.helpers import accepts, eventually
 from tests.make_believe import MakeBelieve
@@ -81,6 +81,8 @@ def _rate() -> None:
             loop = MonitorLoop(network, plane, manager, board, settings, State())
             with loop.running():
                 loop.round()
+                for _ in range(HISTORY_ROUNDS):  # as after a quarter of an hour
+                    board.record()
                 for minute in range(1, _MINUTES + 1):
                     start, cpu, taken = (
                         time.monotonic(),
