@@ -1,8 +1,8 @@
 PYTHON ?= python3
 TOPOLOGY ?= abilene
 BIN := .venv/bin
-P4C := p4c-bm2-ss --p4v 16 --Werror
-P4_PROGRAMS := p4src/eldm tests/p4/bridge tests/p4/stateful
+P4C := p4c-bm2-ss --p4v 16 --Werror --Wdisable=unused
+P4_PROGRAMS := p4src/eldm tests/p4/bridge tests/p4/stateful tests/p4/router
 PACKAGES := agents common controller emulation inference p4src planner topologies
 # Runs the lab with sudo, saying so, only where user namespaces are switched off.
 LAB := scripts/with-namespaces.sh
@@ -41,6 +41,7 @@ lint: all
 	@for path in eldm/* $(PACKAGES); do ln -s "$(CURDIR)/$$path" build/typed/eldm/; done
 	cd build/typed && "$(CURDIR)/$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" \
 		--cache-dir "$(CURDIR)/.mypy_cache" -p eldm
+	MYPYPATH=build/typed $(BIN)/mypy examples
 
 evaluate: lab-tools
 	@$(LAB) $(BIN)/eldm evaluate $(ARGS)

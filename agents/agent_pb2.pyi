@@ -12,8 +12,9 @@ class DescribeRequest(_message.Message):
     def __init__(self, destination: _Optional[str] = ...) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ["address", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
+    __slots__ = ["address", "carries_paths", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    CARRIES_PATHS_FIELD_NUMBER: _ClassVar[int]
     LLDP_FRAMES_FIELD_NUMBER: _ClassVar[int]
     MAC_FIELD_NUMBER: _ClassVar[int]
     MAX_PROBE_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -21,13 +22,14 @@ class Description(_message.Message):
     OBSTACLE_FIELD_NUMBER: _ClassVar[int]
     WATCHES_FIELD_NUMBER: _ClassVar[int]
     address: str
+    carries_paths: bool
     lldp_frames: _containers.RepeatedScalarFieldContainer[bytes]
     mac: str
     max_probe_bytes: int
     max_rate: float
     obstacle: str
     watches: bool
-    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ...) -> None: ...
+    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ..., carries_paths: bool = ...) -> None: ...
 
 class Duty(_message.Message):
     __slots__ = ["every", "expected_ms", "key", "size_bytes", "target"]
@@ -44,7 +46,7 @@ class Duty(_message.Message):
     def __init__(self, key: _Optional[int] = ..., target: _Optional[_Union[Target, _Mapping]] = ..., size_bytes: _Optional[int] = ..., every: _Optional[int] = ..., expected_ms: _Optional[float] = ...) -> None: ...
 
 class Observations(_message.Message):
-    __slots__ = ["events", "key", "now_s", "rtt_ms", "send_error", "sent_s"]
+    __slots__ = ["events", "key", "now_s", "rtt_ms", "send_error", "sent_s", "traces"]
     class EventsEntry(_message.Message):
         __slots__ = ["key", "value"]
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -58,13 +60,15 @@ class Observations(_message.Message):
     RTT_MS_FIELD_NUMBER: _ClassVar[int]
     SEND_ERROR_FIELD_NUMBER: _ClassVar[int]
     SENT_S_FIELD_NUMBER: _ClassVar[int]
+    TRACES_FIELD_NUMBER: _ClassVar[int]
     events: _containers.ScalarMap[str, int]
     key: _containers.RepeatedScalarFieldContainer[int]
     now_s: float
     rtt_ms: _containers.RepeatedScalarFieldContainer[float]
     send_error: str
     sent_s: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, key: _Optional[_Iterable[int]] = ..., sent_s: _Optional[_Iterable[float]] = ..., rtt_ms: _Optional[_Iterable[float]] = ..., now_s: _Optional[float] = ..., events: _Optional[_Mapping[str, int]] = ..., send_error: _Optional[str] = ...) -> None: ...
+    traces: _containers.RepeatedCompositeFieldContainer[Trace]
+    def __init__(self, key: _Optional[_Iterable[int]] = ..., sent_s: _Optional[_Iterable[float]] = ..., rtt_ms: _Optional[_Iterable[float]] = ..., now_s: _Optional[float] = ..., events: _Optional[_Mapping[str, int]] = ..., send_error: _Optional[str] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ...) -> None: ...
 
 class Orders(_message.Message):
     __slots__ = ["in_doubt", "schedule"]
@@ -116,15 +120,33 @@ class Schedule(_message.Message):
     def __init__(self, duties: _Optional[_Iterable[_Union[Duty, _Mapping]]] = ..., gap_ms: _Optional[float] = ..., timeout_ms: _Optional[float] = ...) -> None: ...
 
 class Target(_message.Message):
-    __slots__ = ["destination", "tos"]
+    __slots__ = ["destination", "segments", "stamps", "tos"]
     DESTINATION_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    STAMPS_FIELD_NUMBER: _ClassVar[int]
     TOS_FIELD_NUMBER: _ClassVar[int]
     destination: str
+    segments: bytes
+    stamps: int
     tos: int
-    def __init__(self, destination: _Optional[str] = ..., tos: _Optional[int] = ...) -> None: ...
+    def __init__(self, destination: _Optional[str] = ..., tos: _Optional[int] = ..., segments: _Optional[bytes] = ..., stamps: _Optional[int] = ...) -> None: ...
 
 class Times(_message.Message):
     __slots__ = ["rtt_ms"]
     RTT_MS_FIELD_NUMBER: _ClassVar[int]
     rtt_ms: _containers.RepeatedScalarFieldContainer[float]
     def __init__(self, rtt_ms: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Trace(_message.Message):
+    __slots__ = ["key", "rtt_ms", "sent_s", "stamps_ms", "transit_ms"]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    RTT_MS_FIELD_NUMBER: _ClassVar[int]
+    SENT_S_FIELD_NUMBER: _ClassVar[int]
+    STAMPS_MS_FIELD_NUMBER: _ClassVar[int]
+    TRANSIT_MS_FIELD_NUMBER: _ClassVar[int]
+    key: int
+    rtt_ms: float
+    sent_s: float
+    stamps_ms: bytes
+    transit_ms: bytes
+    def __init__(self, key: _Optional[int] = ..., sent_s: _Optional[float] = ..., rtt_ms: _Optional[float] = ..., stamps_ms: _Optional[bytes] = ..., transit_ms: _Optional[bytes] = ...) -> None: ...

@@ -11,17 +11,18 @@ from typing import NamedTuple
 
 from eldm.common.packets import checksum
 from eldm.planner.options import SMALLEST_PROBE_BYTES
+from eldm.planner.segments import Stamps
 
 EVENTS = (
     *("late", "duplicate", "foreign", "clock_step", "send_error", "unstamped"),
-    *("stall", "overflow", "unread"),
+    *("stall", "overflow", "unread", "detour"),
 )
 NUMBERS = 1 << 32
+NONCE_BYTES = 12
 
 _ECHO_REQUEST, _ECHO_REPLY = 8, 0
 _HEADER = struct.Struct("!BBHHH")
-_NONCE_BYTES = 12
-_OURS = secrets.token_bytes(_NONCE_BYTES // 2)
+_OURS = secrets.token_bytes(NONCE_BYTES // 2)
 _STEP_NS = 100_000
 """The two clocks cannot be read at one instant, but an undisturbed reading is well within this."""
 
@@ -32,6 +33,8 @@ class Target:
 
     destination: str
     tos: int
+    segments: bytes = b""
+    stamps: Stamps = Stamps.NONE
 
 
 class Stamp(NamedTuple):
@@ -44,7 +47,7 @@ class Stamp(NamedTuple):
 
 def new_nonce() -> bytes:
     """One that `is_ours` knows."""
-    return secrets.token_bytes(_NONCE_BYTES - len(_OURS)) + _OURS
+    return secrets.token_bytes(NONCE_BYTES - len(_OURS)) + _OURS
 
 
 def is_ours(nonce: bytes) -> bool:
@@ -62,7 +65,7 @@ def request(nonce: bytes, number: int, size_bytes: int = SMALLEST_PROBE_BYTES) -
 
 def nonce_of(datagram: bytes) -> bytes:
     """Which round or stream an IPv4 datagram would be a reply to."""
-    return _message(datagram)[_HEADER.size :][:_NONCE_BYTES]
+    return _message(datagram)[_HEADER.size :][:NONCE_BYTES]
 
 
 def number_of(datagram: bytes, nonce: bytes) -> int | None:
@@ -70,7 +73,7 @@ def number_of(datagram: bytes, nonce: bytes) -> int | None:
     message = _message(datagram)
     if nonce_of(datagram) != nonce or message[0] != _ECHO_REPLY or checksum(message):
         return None
-    return int.from_bytes(message[_HEADER.size + _NONCE_BYTES :][:4], "big")
+    return int.from_bytes(message[_HEADER.size + NONCE_BYTES :][:4], "big")
 
 
 def sender_of(datagram: bytes) -> bytes:

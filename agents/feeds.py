@@ -10,12 +10,16 @@ from typing import Any
 import grpc
 
 from eldm.agents import agent_pb2
+from eldm.agents.messages import read_trace, target_message
 from eldm.agents.pending import Fate
 from eldm.agents.schedule import News, Schedule
 from eldm.common.rpc import Connection, describe
+from eldm.common.traces import Trace
 
 _MOST_UNREAD = 262_144
 """Fates kept while the monitor is busy: 13 s of them at 20,000 a second."""
+_MOST_UNREAD_TRACES = 16_384
+"""And traces, of up to 4 kB each: as long, at the most that an agent sends by default."""
 _RETRY_S = 0.25
 _SILENT_S = 1.5
 """An agent sends four messages a second, so this is several missed."""
@@ -25,6 +29,7 @@ _TROUBLES = {
     "stall": "has stalled; its host is short of CPU, or was paused",
     "overflow": "has lost replies to a full socket buffer; its host is busy, or flooded",
     "unread": "has dropped observations that the monitor did not read in time",
+    "detour": "has probes that came back by another way than planned, and sets them aside",
 }
 
 
@@ -38,6 +43,7 @@ class Feed:
         self._in_doubt: list[int] = []
         self._closed = False
         self._fates: deque[Fate] = deque(maxlen=_MOST_UNREAD)
+        self._traces: deque[tuple[int, Trace]] = deque(maxlen=_MOST_UNREAD_TRACES)
         self._events: Counter[str] = Counter()
         self._failure: str | None = None
         self._troubles: dict[str, float] = {}
@@ -65,7 +71,9 @@ class Feed:
         with self._changed:
             news.fates += self._fates
             news.events += self._events
+            news.traces += self._traces
             self._fates.clear()
+            self._traces.clear()
             self._events.clear()
             if self._failure:
                 news.problems.append(f"{name}: {self._failure}")
@@ -75,12 +83,17 @@ class Feed:
             news.problems += [f"{name} {text}" for text in recent]
 
     def _deliver(
-        self, fates: Sequence[Fate], events: Mapping[str, int], send_error: str = ""
+        self,
+        fates: Sequence[Fate],
+        events: Mapping[str, int],
+        send_error: str = "",
+        traces: Sequence[tuple[int, Trace]] = (),
     ) -> None:
         with self._changed:
             happened = Counter(events)
             happened["unread"] += max(len(self._fates) + len(fates) - _MOST_UNREAD, 0)
             self._fates.extend(fates)
+            self._traces.extend(traces)
             self._events += happened
             self._failure = None
             texts = [text for event, text in _TROUBLES.items() if happened[event]]
@@ -141,9 +154,9 @@ class StreamFeed(Feed):
                 batch, now = agent_pb2.Observations.FromString(message), time.monotonic()
                 offset_s, self._expected_by = clock.offset_s(batch.now_s, now), now + _SILENT_S
                 sent_at = [sent_s + offset_s for sent_s in batch.sent_s]
-                self._deliver(
-                    list(zip(batch.key, sent_at, batch.rtt_ms)), batch.events, batch.send_error
-                )
+                fates = list(zip(batch.key, sent_at, batch.rtt_ms))
+                traces = [read_trace(trace, offset_s) for trace in batch.traces]
+                self._deliver(fates, batch.events, batch.send_error, traces)
         finally:
             with self._changed:
                 ended.set()
@@ -172,7 +185,7 @@ def _schedule_message(schedule: Schedule) -> agent_pb2.Schedule:
     duties = [
         agent_pb2.Duty(
             key=key,
-            target=agent_pb2.Target(destination=duty.flow.destination, tos=duty.flow.tos),
+            target=target_message(duty.flow),
             size_bytes=duty.size_bytes,
             every=duty.every,
             expected_ms=duty.expected_ms,

@@ -2,6 +2,7 @@
 
 import ipaddress
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import grpc
@@ -10,6 +11,16 @@ from eldm.agents import agent_pb2
 from eldm.agents.interface import Interface
 from eldm.common.errors import EldmError
 from eldm.planner.options import LARGEST_PROBE_BYTES, SMALLEST_PROBE_BYTES
+from eldm.planner.segments import (
+    MOST_SEGMENTS,
+    SEGMENT_BYTES,
+    TRACE_WORDS,
+    Stamps,
+    packet_bytes,
+)
+
+Address = ipaddress.IPv4Address | ipaddress.IPv6Address
+Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 MAX_PROBES_A_ROUND = 2_000_000
 MAX_DUTIES = 200_000
@@ -29,10 +40,10 @@ class Refusal(Exception):
 class Limits:
     """Probes may go only to the allowed prefixes."""
 
-    def __init__(self, allowed: Sequence[ipaddress.IPv4Network]) -> None:
+    def __init__(self, allowed: Sequence[Prefix]) -> None:
         self._allowed = allowed
 
-    def forbidden(self, address: ipaddress.IPv4Address) -> str | None:
+    def forbidden(self, address: Address) -> str | None:
         """Why it may not be probed, if so."""
         if any(address in prefix for prefix in self._allowed):
             return None
@@ -43,6 +54,8 @@ class Limits:
         if not 0 < request.count * len(request.targets) <= MAX_PROBES_A_ROUND:
             raise Refusal(f"a round has 1 to {MAX_PROBES_A_ROUND:,} probes")
         _check_times(request.gap_ms, request.timeout_ms or -1)
+        if any(target.segments for target in request.targets):
+            raise Refusal("only the Watch call takes segments")
         self._check_targets(request.targets)
         return _size(request.size_bytes, interface)
 
@@ -57,7 +70,7 @@ class Limits:
             raise Refusal("two duties have the same key")
         _check_times(schedule.gap_ms, schedule.timeout_ms, *(duty.expected_ms for duty in duties))
         self._check_targets([duty.target for duty in duties])
-        return [_size(duty.size_bytes, interface) for duty in duties]
+        return [_size(max(d.size_bytes, _least_bytes(d.target)), interface) for d in duties]
 
     def check_doubts(self, keys: Sequence[int]) -> list[int]:
         """Returns the keys."""
@@ -68,9 +81,29 @@ class Limits:
     def _check_targets(self, targets: Iterable[agent_pb2.Target]) -> None:
         if any(target.tos > 255 for target in targets):
             raise Refusal("a ToS is one byte")
-        for destination in {target.destination for target in targets}:
-            if reason := self.forbidden(parse_address(destination)):
+        segments = {segment for target in targets for segment in _segments(target)}
+        destinations = {target.destination for target in targets if not target.segments}
+        addresses: list[Address] = [
+            *map(_ipv4, destinations),
+            *map(ipaddress.IPv6Address, segments),
+        ]
+        for address in addresses:
+            if reason := self.forbidden(address):
                 raise Refusal(reason, grpc.StatusCode.PERMISSION_DENIED)
+
+
+def _segments(target: agent_pb2.Target) -> list[bytes]:
+    count, odd_bytes = divmod(len(data := target.segments), SEGMENT_BYTES)
+    if odd_bytes or count == 1 or count > MOST_SEGMENTS:
+        raise Refusal(f"a target has 2 to {MOST_SEGMENTS} segments, of {SEGMENT_BYTES} bytes each")
+    if target.stamps > max(Stamps) * bool(count) or target.stamps * (count - 1) > TRACE_WORDS:
+        raise Refusal(f"stamps are 1 or 2 words a segment, and {TRACE_WORDS} in all")
+    return [data[at : at + SEGMENT_BYTES] for at in range(0, len(data), SEGMENT_BYTES)]
+
+
+def _least_bytes(target: agent_pb2.Target) -> int:
+    count = len(target.segments) // SEGMENT_BYTES
+    return packet_bytes(count - 2, Stamps(target.stamps)) if count else 0
 
 
 def _check_times(*times_ms: float) -> None:
@@ -87,8 +120,14 @@ def _size(size_bytes: int, interface: Interface) -> int:
     return size
 
 
-def parse_address(text: str) -> ipaddress.IPv4Address:
-    """A destination."""
+def parse_address(text: str) -> Address:
+    """A destination, or a segment."""
+    with suppress(ValueError):
+        return ipaddress.IPv6Address(text)
+    return _ipv4(text)
+
+
+def _ipv4(text: str) -> ipaddress.IPv4Address:
     try:
         return ipaddress.IPv4Address(text)
     except ValueError:

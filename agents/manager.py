@@ -1,6 +1,7 @@
 """Drives the agents: all of them at once, each with its own monitor's flows."""
 
 import math
+import time
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,10 +13,10 @@ import grpc
 from eldm.agents import agent_pb2
 from eldm.agents.feeds import Feed, StreamFeed
 from eldm.agents.round_feed import RoundFeed
-from eldm.agents.schedule import News, Schedule
+from eldm.agents.schedule import Duty, News, Schedule
 from eldm.common.errors import EldmError
 from eldm.common.rpc import Connection, Tls, describe
-from eldm.inference.samples import Samples
+from eldm.inference.samples import Samples, traced
 from eldm.planner.model import Flow
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 
@@ -24,6 +25,7 @@ DEFAULT_TIMEOUT_MS = 1000.0
 
 _DESCRIBE_DEADLINE_S = 1.0
 _SPARE_S = 2.0
+_POLL_S = 0.02
 _MOST_THREADS = 1024
 """Each agent's round needs one of its own. They are started only as they are needed."""
 
@@ -134,6 +136,8 @@ class Manager:
         for source, schedule in self._schedules.items():
             try:
                 address, own = self._agent_for(source, schedule.switch, schedule.largest_bytes)
+                if schedule.carries_paths and not own.carries_paths:
+                    raise EldmError(f"the agent at {schedule.switch} is too old for SRv6")
             except EldmError as error:
                 errors.append(str(error))
                 continue
@@ -174,6 +178,11 @@ class Manager:
             by_source[flow.source].append(flow)
         if by_source.keys() - {own.address for own in self._described.values()}:
             self.describe()
+        if any(own[0].segments for own in by_source.values()):
+            duties = (Duty(flow, size_bytes) for own in by_source.values() for flow in own)
+            return self._watched_round(
+                Schedule(dict(enumerate(duties)), interval_ms / 1000, timeout_ms), probes
+            )
 
         calls, errors = [], []
         for source, own in by_source.items():
@@ -204,3 +213,31 @@ class Manager:
             for flow, times in zip(own, response.times):
                 rtt_ms[flow.id] = [None if math.isnan(time) else time for time in times.rtt_ms]
         return Round(Samples(rtt_ms), events, tuple(errors))
+
+    def _watched_round(self, schedule: Schedule, probes: int) -> Round:
+        """Only the Watch call takes segments, so follow a stream until every flow has enough."""
+        flows = {key: duty.flow for key, duty in schedule.duties.items()}
+        interval_s = max(schedule.interval_s, self.least_interval_s(flows.values()))
+        waited_s = (schedule.timeout_ms or 0) / 1000 + _SPARE_S
+        deadline = time.monotonic() + 2 * probes * interval_s + waited_s
+        rtt_ms: dict[int, list[float]] = {key: [] for key in flows}
+        traces, events = defaultdict(list), Counter[str]()
+        errors: tuple[str, ...] = ()
+        self.follow(schedule)
+        try:
+            while short := [key for key, times in rtt_ms.items() if len(times) < probes]:
+                time.sleep(_POLL_S)
+                news = self.news()
+                events += news.events
+                for key, _, time_ms in news.fates:
+                    rtt_ms[key].append(time_ms)
+                for key, trace in news.traces:
+                    traces[key].append(trace)
+                if time.monotonic() > deadline:
+                    late = f"the agent at {flows[short[0]].path[0]} did not finish its round"
+                    errors = tuple(news.problems or [late])
+                    break
+        finally:
+            self.follow(Schedule())
+        by_id = {flows[key].id: times[:probes] for key, times in rtt_ms.items() if times}
+        return Round(traced(by_id, {flows[k].id: x for k, x in traces.items()}), events, errors)

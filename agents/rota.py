@@ -52,7 +52,7 @@ class Rota(Generic[Key]):
             if self._position >= len(self._targets):
                 self._position, self._sweeps = 0, self._sweeps + 1
             candidate, every = self._targets[self._position]
-            key = None if self._sweeps % every else candidate
+            key = None if (self._sweeps + self._position) % every else candidate
             self._position += 1
         self._last_sent[key] = now
         return key

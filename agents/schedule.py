@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from eldm.agents.pending import Fate
+from eldm.common.traces import Trace
 from eldm.planner.model import Flow
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 
@@ -51,6 +52,11 @@ class Schedule:
         return max(duty.size_bytes for duty in self.duties.values())
 
     @cached_property
+    def carries_paths(self) -> bool:
+        """Whether any probe has segments."""
+        return any(duty.flow.segments for duty in self.duties.values())
+
+    @cached_property
     def gap_s(self) -> float:
         """Between any two probes, if one agent sends them all."""
         return self.interval_s / sum(1 / duty.every for duty in self.duties.values())
@@ -64,3 +70,5 @@ class News:
     events: Counter[str] = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
     """What is wrong with the agents now."""
+    traces: list[tuple[int, Trace]] = field(default_factory=list)
+    """By key, as they arrived."""

@@ -17,8 +17,9 @@ from eldm.agents import agent_pb2
 from eldm.agents.echo import Target
 from eldm.agents.interface import Interface, missing_next_hop, read_interface
 from eldm.agents.ledger import Ledger
-from eldm.agents.limits import Limits, Refusal, parse_address
+from eldm.agents.limits import Limits, Prefix, Refusal, parse_address
 from eldm.agents.listener import Listener
+from eldm.agents.messages import read_target, trace_message
 from eldm.agents.prober import Prober
 from eldm.agents.sockets import Pace, ProbeSocket
 from eldm.agents.streamer import Assignment, Streamer
@@ -43,9 +44,7 @@ _DROP_DEAD_CALLERS = (
 class Agent:
     """Probes from one interface, only to the allowed prefixes, and no faster than `max_rate`."""
 
-    def __init__(
-        self, interface: str, allowed: Sequence[ipaddress.IPv4Network], max_rate: float
-    ) -> None:
+    def __init__(self, interface: str, allowed: Sequence[Prefix], max_rate: float) -> None:
         self._name, self._limits, self._max_rate = interface, Limits(allowed), max_rate
         at_start = read_interface(interface)
         self.first_address = at_start.address
@@ -80,7 +79,9 @@ class Agent:
             obstacle = None
             if request.destination:
                 address = parse_address(request.destination)
-                obstacle = self._limits.forbidden(address) or missing_next_hop(self._name, address)
+                obstacle = self._limits.forbidden(address)
+                if not obstacle and isinstance(address, ipaddress.IPv4Address):
+                    obstacle = missing_next_hop(self._name, address)
             return agent_pb2.Description(
                 address=interface.address,
                 mac=interface.mac,
@@ -89,6 +90,7 @@ class Agent:
                 max_probe_bytes=interface.mtu,
                 obstacle=obstacle,
                 watches=True,
+                carries_paths=True,
             )
 
     def probe(self, request: agent_pb2.ProbeRequest, context: Any) -> agent_pb2.ProbeResponse:
@@ -126,11 +128,10 @@ class Agent:
         ended, pool = threading.Event(), ThreadPoolExecutor(2)
         try:
             with self._interface(context) as interface:
-                sock = ProbeSocket(interface)
-                streamer = Streamer(sock, self._pace)
+                streamer = Streamer(ProbeSocket(interface), self._pace)
 
                 def probe() -> None:
-                    with closing(sock):
+                    with closing(streamer):
                         streamer.run(lambda: context.is_active() and not ended.is_set())
 
                 work: list[Future[None]] = [pool.submit(probe)]
@@ -147,6 +148,7 @@ class Agent:
                         now_s=time.monotonic(),
                         events=batch.events,
                         send_error=batch.send_error,
+                        traces=[trace_message(*found) for found in batch.traces],
                     )
         finally:
             ended.set()
@@ -163,7 +165,7 @@ class Agent:
                     sizes = self._limits.check_schedule(schedule, interface)
                     duties = {
                         d.key: Assignment(
-                            Target(d.target.destination, d.target.tos),
+                            read_target(d.target),
                             size,
                             d.every or 1,
                             d.expected_ms,

@@ -1,4 +1,4 @@
-"""The raw socket that probes leave by, and the agent's limit on their rate."""
+"""The raw sockets that probes leave by, and the agent's limit on their rate."""
 
 import select
 import socket
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from eldm.agents.echo import Stamp, Target
 from eldm.agents.interface import Interface
-from eldm.common.packets import MAX_FRAME_BYTES
+from eldm.common.packets import ETHERTYPE_IPV6, MAX_FRAME_BYTES, frame_socket
 from eldm.common.stamps import ANCILLARY_BYTES, request_stamps, stamp_ns
 
 _TTL = 255
@@ -40,24 +40,15 @@ class Pace:
             return 0.0
 
 
-class ProbeSocket:
+class RawSocket:
     """It can send by this one interface only, and needs CAP_NET_RAW."""
 
-    def __init__(self, interface: Interface) -> None:
-        self.interface = interface
-        self._socket = _open(interface)
+    def __init__(self, interface: Interface, sock: socket.socket) -> None:
+        self.interface, self._socket = interface, sock
 
     def close(self) -> None:
         """Close it."""
         self._socket.close()
-
-    def send(self, message: bytes, target: Target) -> Stamp:
-        """Send an ICMP message, and say when."""
-        address, send, offset_ns = (target.destination, 0), self._socket.sendto, _clock_offset_ns()
-        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
-        now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
-        send(message, address)
-        return Stamp(now_ns, offset_ns)
 
     def wait(self, seconds: float) -> None:
         """Until that time has passed, or a reply has come."""
@@ -77,6 +68,37 @@ class ProbeSocket:
         """How many replies have found its buffer full, which is the last of the kernel's counts."""
         counts = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
         return int(_MEMINFO.unpack(counts)[-1])
+
+
+class ProbeSocket(RawSocket):
+    """For echoes, which the host routes."""
+
+    def __init__(self, interface: Interface) -> None:
+        super().__init__(interface, _open(interface))
+
+    def send(self, message: bytes, target: Target) -> Stamp:
+        """Send an ICMP message, and say when."""
+        address, send, offset_ns = (target.destination, 0), self._socket.sendto, _clock_offset_ns()
+        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
+        now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
+        send(message, address)
+        return Stamp(now_ns, offset_ns)
+
+
+class FrameSocket(RawSocket):
+    """For probes that carry their path. The host needs no IPv6 address or route for them."""
+
+    def __init__(self, interface: Interface) -> None:
+        super().__init__(interface, frame_socket(interface.name, ETHERTYPE_IPV6))
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+        request_stamps(self._socket)
+
+    def send(self, frame: bytes) -> Stamp:
+        """Send a frame, and say when."""
+        send, offset_ns = self._socket.send, _clock_offset_ns()
+        now_ns = time.time_ns()
+        send(frame)
+        return Stamp(now_ns, offset_ns)
 
 
 def _open(interface: Interface) -> socket.socket:

@@ -1,7 +1,6 @@
-"""Probes without pause for one caller, from one socket."""
+"""Probes without pause for one caller."""
 
 import math
-import socket
 import threading
 import time
 from collections import Counter, deque
@@ -9,15 +8,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from eldm.agents import echo
-from eldm.agents.echo import Stamp, Target
+from eldm.agents.carriers import Carrier, Echoes, Reply, SegmentRouted, Sent
+from eldm.agents.echo import Target
 from eldm.agents.interface import read_interface
 from eldm.agents.pending import Fate, Pending
 from eldm.agents.rota import Rota
-from eldm.agents.sockets import READS_TO_EMPTY, Pace, ProbeSocket
+from eldm.agents.sockets import Pace, ProbeSocket
 from eldm.common.errors import EldmError
+from eldm.common.traces import Trace
 
 MOST_UNREAD = 65_536
 """Fates kept for a reader that lags: 7 MB, or a minute at 1,000 a second. The oldest go first."""
+MOST_UNREAD_TRACES = 4096
+"""The same for traces, which take up to 4 kB each."""
 
 _FETCH_BYTES, _OVERHEAD_BYTES = 32_768, 1024
 """The kernel charges a reply about this much extra. A default buffer holds 13 times the first."""
@@ -44,15 +47,19 @@ class Batch:
     fates: list[Fate]
     events: Counter[str]
     send_error: str
+    traces: list[tuple[int, Trace]]
 
 
 class Streamer:
     """One thread calls `run`. Others may give orders, and `read`."""
 
     def __init__(self, sock: ProbeSocket, pace: Pace) -> None:
-        self._socket, self._pace, self._nonce = sock, pace, echo.new_nonce()
+        self._interface, self._pace = sock.interface, pace
+        self._echoes = Echoes(sock)
+        self._routed: SegmentRouted | None = None
+        """Opened when first needed, since its socket hears all of the host's IPv6."""
         self._rota: Rota[int] = Rota()
-        self._pending: Pending[tuple[bytes, Stamp]] = Pending()
+        self._pending: Pending[Sent] = Pending()
         self._duties: Mapping[int, Assignment] = {}
         self._number = self._dropped = self._unfetched_bytes = 0
         self._due = math.inf
@@ -62,6 +69,16 @@ class Streamer:
         self._unread: deque[Fate] = deque(maxlen=MOST_UNREAD)
         self._events: Counter[str] = Counter()
         self._send_error = ""
+        self._traces: deque[tuple[int, Trace]] = deque(maxlen=MOST_UNREAD_TRACES)
+
+    @property
+    def _carriers(self) -> list[Carrier]:
+        return [self._echoes, self._routed] if self._routed else [self._echoes]
+
+    def close(self) -> None:
+        """Close its sockets, once `run` has ended."""
+        for carrier in self._carriers:
+            carrier.socket.close()
 
     def set_schedule(
         self, duties: Mapping[int, Assignment], gap_ms: float, timeout_ms: float
@@ -79,8 +96,9 @@ class Streamer:
         """Wait for fates, for that long at most."""
         with self._news:
             self._news.wait_for(lambda: self._unread, timeout_s)
-            batch = Batch(list(self._unread), self._events, self._send_error)
+            batch = Batch(list(self._unread), self._events, self._send_error, list(self._traces))
             self._unread.clear()
+            self._traces.clear()
             self._events, self._send_error = Counter(), ""
         return batch
 
@@ -111,39 +129,49 @@ class Streamer:
             return
         duty, self._number = self._duties[key], (self._number + 1) % echo.NUMBERS
         self._unfetched_bytes += duty.size_bytes + _OVERHEAD_BYTES
+        carrier: Carrier = self._routed if self._routed and duty.target.segments else self._echoes
         try:
-            when = self._socket.send(
-                echo.request(self._nonce, self._number, duty.size_bytes), duty.target
-            )
+            sent = carrier.send(self._number, key, duty.target, duty.size_bytes, now)
         except OSError as error:  # it never met the network, so it is not a loss
             self._pending.events["send_error"] += 1
             self._send_error = error.strerror or str(error)
         else:
-            self._pending.sent(
-                self._number, key, now, (socket.inet_aton(duty.target.destination), when)
-            )
+            self._pending.sent(self._number, key, now, sent)
 
     def _receive(self) -> None:
-        pending, self._unfetched_bytes = self._pending, 0
-        for datagram, when in self._socket.replies(READS_TO_EMPTY):
-            if (number := echo.number_of(datagram, self._nonce)) is None:
-                nonce = echo.nonce_of(datagram)
-                pending.events["foreign"] += nonce == self._nonce or not echo.is_ours(nonce)
-            elif (sent := pending.awaited(number)) is None:
-                pending.events["duplicate"] += 1
-            elif echo.sender_of(datagram) != sent[0]:
-                pending.events["foreign"] += 1
-            elif isinstance(outcome := echo.round_trip_ms(sent[1], when), str):
-                pending.events[outcome] += 1
-                pending.answered(number, math.nan, time.monotonic())
-            else:
-                pending.answered(number, outcome, time.monotonic())
+        self._unfetched_bytes = 0
+        for carrier in self._carriers:
+            for reply in carrier.replies():
+                if event := self._match(reply, carrier):
+                    self._pending.events[event] += 1
+
+    def _match(self, reply: Reply, carrier: Carrier) -> str | None:
+        """Settle the probe that it answers. Returns the event that spoils it, if any."""
+        if reply.number is None:
+            return "foreign"
+        if (sent := self._pending.awaited(reply.number)) is None:
+            return "duplicate"
+        outcome = echo.round_trip_ms(sent.stamp, reply.stamp)
+        if reply.proof != sent.proof:
+            outcome = carrier.wrong_way
+        if isinstance(outcome, str):
+            if outcome != "foreign":  # the true reply may still come
+                self._pending.answered(reply.number, math.nan, time.monotonic())
+            return outcome
+        self._pending.answered(reply.number, outcome, time.monotonic())
+        if sent.reader and reply.returned and sent.stamp.wall_ns:
+            lists = sent.reader.read(reply.returned, sent.stamp.wall_ns - sent.stamp.offset_ns)
+            with self._news:
+                self._traces.append((sent.key, Trace(sent.at, outcome, *lists)))
+        return None
 
     def _flush(self, now: float) -> None:
         """No probe counts as lost until we know that it was not lost on this host."""
-        pending, interface = self._pending, self._socket.interface
+        pending, interface = self._pending, self._interface
         self._receive()
-        if (dropped := self._socket.dropped()) != self._dropped:
+        if (
+            dropped := sum(carrier.socket.dropped() for carrier in self._carriers)
+        ) != self._dropped:
             pending.events["overflow"] += (dropped - self._dropped) % echo.NUMBERS
             pending.excuse()
             self._dropped = dropped
@@ -171,6 +199,10 @@ class Streamer:
 
     def _adopt(self, duties: Mapping[int, Assignment], gap_ms: float, timeout_ms: float) -> None:
         self._duties, self._pending.fixed_timeout_ms = duties, timeout_ms
+        if self._routed is None and any(duty.target.segments for duty in duties.values()):
+            self._routed = SegmentRouted(self._interface)
+        if self._routed:
+            self._routed.keep({key: duty.target for key, duty in duties.items()})
         self._pending.follow({key: duty.expected_ms for key, duty in duties.items()})
         gap_s = max(gap_ms / 1000, self._pace.least_gap_s)
         self._rota.set_targets([(key, duty.every) for key, duty in duties.items()], gap_s)

@@ -98,6 +98,16 @@ def as_prefix(value: object, what: str) -> ipaddress.IPv4Network:
         ) from None
 
 
+def as_ipv6_prefix(value: object, what: str) -> ipaddress.IPv6Network:
+    """An IPv6 prefix."""
+    try:
+        return ipaddress.IPv6Network(str(value))
+    except ValueError:
+        raise InputError(
+            f"{what} must be an IPv6 prefix such as 5f00:e1d::/32, not {quoted(value)}"
+        ) from None
+
+
 def as_mac(value: object, what: str) -> str:
     """An Ethernet address."""
     mac = str(value).lower().replace("-", ":")

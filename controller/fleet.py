@@ -35,7 +35,10 @@ class Controller:
         *,
         access: Access | None = None,
         loading: Loading | None = None,
+        table: Table = PROBES,
     ) -> None:
+        self.table = table
+        """The steering's, which every method takes unless it is given another."""
         self.access, self._loading = access or Access(), loading or Loading()
         self._pipeline, self._tls = pipeline or load_pipeline(), tls
         self._to_replace = {switch.name for switch in switches if self._loading.replace}
@@ -46,7 +49,7 @@ class Controller:
         self.owners: dict[str, Owner] = {}
         """Whose program each switch last ran. Fill it in with what earlier runs have seen."""
         self._refused: dict[str, tuple[int, str]] = {}
-        self._last_read: dict[tuple[str, Table], tuple[list[bytes], Any, list[Entry]]] = {}
+        self._last_read: dict[tuple[str, int], tuple[list[bytes], Any, list[Entry]]] = {}
         self.writes = 0
         """Updates sent so far."""
         self._past_borrows = 0
@@ -101,20 +104,23 @@ class Controller:
     def survey(
         self,
         wanted: Wanted,
-        table: Table = PROBES,
+        table: Table | None = None,
         switches: Iterable[str] | None = None,
         *,
         counters: bool = False,
     ) -> Differences:
         """Read the switches, and say what would have to change. Writes nothing."""
+        table = table or self.table
 
         def read(name: str) -> Difference:
             running = self._running_schema(name, table)
             schema = running or TableSchema(self._pipeline.p4info, table)
             for entry in wanted.get(name, ()):
                 schema.check(entry)
-            installed = self._installed(name, table, running, counters) if running else []
-            difference = compare(wanted.get(name, ()), installed, schema.size)
+            parts = running.parts if running else ()
+            installed = [x for part in parts for x in self._installed(name, part, counters)]
+            size = sum(part.size for part in schema.parts)
+            difference = compare(wanted.get(name, ()), installed, size)
             return replace(difference, needs_pipeline=running is None)
 
         return self._each(self.clients if switches is None else switches, read)
@@ -154,9 +160,9 @@ class Controller:
 
         return before | self._each_writing(_lacking(before), load, before)
 
-    def apply(self, wanted: Wanted, before: Differences, table: Table = PROBES) -> Differences:
+    def apply(self, wanted: Wanted, before: Differences, table: Table | None = None) -> Differences:
         """Make a survey's changes, and read back. Every switch gets its turn to add first."""
-        state = dict(before)
+        state, table = dict(before), table or self.table
 
         def add(name: str) -> Difference:
             found = state[name]
@@ -183,7 +189,7 @@ class Controller:
         return state
 
     def install(
-        self, wanted: Wanted, table: Table = PROBES, first: Callable[[], None] = lambda: None
+        self, wanted: Wanted, table: Table | None = None, first: Callable[[], None] = lambda: None
     ) -> Differences:
         """Connect, survey, call `first`, and apply, unless any switch cannot take its entries."""
         raise_problems(self.connect())
@@ -196,16 +202,21 @@ class Controller:
         raise_problems(problems(self.apply(wanted, self.load_pipelines(before), table)))
         return before
 
-    def _installed(
-        self, name: str, table: Table, schema: TableSchema, counters: bool
-    ) -> list[Entry]:
+    def withdraw(self, table: Table) -> tuple[Differences, dict[str, str]]:
+        """Delete our entries from a table, where there is one. Returns those, and any failures."""
+        names = [name for name, p4info in self.p4info.items() if _has(p4info, table)]
+        before = self.survey({}, table, names)
+        holding = {name: found for name, found in before.items() if found.stale}
+        return holding, problems(before) | problems(self.apply({}, holding, table))
+
+    def _installed(self, name: str, schema: TableSchema, counters: bool) -> list[Entry]:
         """Parsing is nearly all the cost of a check, so an unchanged table is not parsed."""
         client, p4info = self.clients[name], self.p4info[name]
         replies = client.read_unparsed(schema.id, counters=counters and schema.has_counters)
-        last = self._last_read.get((name, table))
+        last = self._last_read.get((name, schema.id))
         if last is None or last[:2] != (replies, p4info):
             last = replies, p4info, [schema.decode(entry) for entry in table_entries(replies)]
-            self._last_read[name, table] = last
+            self._last_read[name, schema.id] = last
         return last[2]
 
     def _runs_ours(self, name: str) -> None:
@@ -239,7 +250,9 @@ class Controller:
             schema = TableSchema(p4info, table)
         except Unsuitable as error:
             self.p4info.pop(name, None)
-            raise Unsuitable(f"{error}; add ELDM's steering to it, or {OVERRIDE}") from None
+            is_older = self.owners.get(name) is Owner.ELDM
+            advice = "it is an earlier ELDM's, so" if is_older else "add ELDM's steering to it, or"
+            raise Unsuitable(f"{error}; {advice} {OVERRIDE}") from None
         self.p4info[name] = p4info
         return schema
 
@@ -293,6 +306,14 @@ class Controller:
         return done
 
 
+def _has(p4info: Any, table: Table) -> bool:
+    try:
+        TableSchema(p4info, table)
+    except Unsuitable:
+        return False
+    return True
+
+
 def _server(switch: Switch) -> tuple[str | None, int]:
     return switch.address, switch.device_id
 
@@ -307,6 +328,10 @@ def problems(differences: Differences) -> dict[str, str]:
     for name, difference in differences.items():
         if difference.error:
             found[name] = difference.error
+        elif difference.blocked and not difference.blocked[0].flow:
+            found[name] = (
+                "entries that are not ELDM's hold its SIDs; delete them, or choose other --sids"
+            )
         elif difference.blocked:
             flows = some([str(entry.flow) for entry in difference.blocked])
             found[name] = (

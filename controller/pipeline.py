@@ -15,6 +15,8 @@ from eldm.common.errors import InputError, located
 from eldm.common.files import MIB, PathLike, read_text
 
 SHIPPED = Path(eldm.p4src.__file__).with_name("eldm.json")
+_EARLIER_COOKIES = (0x8FBC3DC7AA29B982,)
+"""Of 1.0, whose program steers by ToS alone."""
 _MAX_BYTES = 32 * MIB
 _P4INFO_ENDINGS = (".p4info.txtpb", ".p4.p4info.txtpb", ".p4info.txt", ".p4.p4info.txt")
 """Ours, the p4lang tutorials', and both as they were named before p4c asked for .txtpb."""
@@ -30,8 +32,8 @@ class Pipeline:
 
 
 def is_shipped(cookie: int) -> bool:
-    """Whether the program with this cookie is ELDM's own."""
-    return cookie == _shipped_cookie()
+    """Whether the program with this cookie is ELDM's own, from this release or an earlier one."""
+    return cookie == _shipped_cookie() or cookie in _EARLIER_COOKIES
 
 
 @cache

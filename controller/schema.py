@@ -36,7 +36,7 @@ def _named(items: Iterable[Any], name: str, what: str) -> Any:
 
 
 class TableSchema:
-    """One table of one P4 program."""
+    """One table of one P4 program, and those beside it."""
 
     def __init__(self, p4info: Any, table: Table) -> None:
         info = _named(p4info.tables, table.name, "table")
@@ -55,16 +55,24 @@ class TableSchema:
             fields = [_named(action.params, parameter, "parameter") for parameter in parameters]
             self._actions[name] = action.preamble.id, fields
         self._names = {action_id: name for name, (action_id, _) in self._actions.items()}
+        self.parts = (self, *(TableSchema(p4info, other) for other in table.beside))
+
+    def _part_for(self, entry: Entry) -> "TableSchema":
+        return next((part for part in self.parts if entry.action in part._actions), self)
 
     def check(self, entry: Entry) -> None:
         """Refuse a value that is too wide for its field, such as port 600."""
-        fields = [*self._keys, *self._actions[entry.action][1]]
+        part = self._part_for(entry)
+        fields = [*part._keys, *part._actions[entry.action][1]]
         for field, value in zip(fields, (*entry.key, *entry.arguments)):
             if isinstance(value, int) and value >> field.bitwidth:
                 raise EldmError(f"{field.name} {value} does not fit in {field.bitwidth} bits")
 
     def encode(self, entry: Entry, message: Any, *, key_only: bool = False) -> None:
         """Fill in a TableEntry."""
+        if (part := self._part_for(entry)) is not self:
+            part.encode(entry, message, key_only=key_only)
+            return
         message.table_id = self.id
         for field, value in zip(self._keys, entry.key):
             match = message.match.add(field_id=field.id)

@@ -16,6 +16,7 @@ from eldm.common.errors import EldmError, InputError
 from eldm.common.files import write_atomically
 from eldm.controller.schema import CPU_PORT
 from eldm.emulation import machine
+from eldm.emulation.clocks import find_library
 from eldm.emulation.remote import Remote, labs_folder, running_labs
 from eldm.planner.model import Plan
 from eldm.planner.tagging import attach_hosts
@@ -37,7 +38,11 @@ class Lab(Remote):
 
 @contextmanager
 def start_lab(
-    topology: Topology, plan: Plan, switch: str = "auto", hosts: Sequence[str] = ()
+    topology: Topology,
+    plan: Plan,
+    switch: str = "auto",
+    hosts: Sequence[str] = (),
+    clock_ppm: float = 0.0,
 ) -> Iterator[Lab]:
     """Run unprogrammed switches, an agent on each of the plan's monitors, and further hosts."""
     graph, monitors = topology.graph, plan.topology.monitors
@@ -57,6 +62,8 @@ def start_lab(
             raise InputError(f"{name} uses port {port}; the lab has ports 1 to {CPU_PORT - 1}")
         highest[name] = max(highest[name], port)
     switch = machine.check_machine(switch)
+    if clock_ppm:
+        find_library()
 
     with _own_folder() as folder:
         switches = tuple(
@@ -69,6 +76,7 @@ def start_lab(
             "network": native.to_document(configured),
             "switch": switch,
             "agents": agents,
+            "clock_ppm": clock_ppm,
         }
         (folder / "lab.json").write_text(json.dumps(specification))
         network = replace(

@@ -15,6 +15,7 @@ from mininet.node import Node, Switch
 
 from eldm.common.errors import EldmError
 from eldm.emulation.bursts import BURST_MBPS, Bursts
+from eldm.emulation.clocks import Clocks
 from eldm.emulation.impairment import DelayLine, Impairment, has_netem, netem_command, rate_command
 from eldm.emulation.priority import hurry_process
 from eldm.emulation.switches import switch_command
@@ -24,15 +25,21 @@ from eldm.topologies.model import Monitor, Topology
 _GATEWAY, _GATEWAY_MAC = "169.254.0.1", "02:00:a9:fe:00:01"
 _OFFLOADS = ("rx", "off", "tx", "off", "sg", "off", "tso", "off", "gso", "off", "gro", "off")
 _START_DEADLINE_S = 60
-_AGENT_LIMITS = ("--allow", "0.0.0.0/0", "--max-rate", "10000")  # nothing can leave the lab
+_AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--max-rate", "10000")  # nothing can leave the lab
 
 
 class Network:
     """Switches, links and hosts. The topology's monitors are all the hosts; some run agents."""
 
     def __init__(
-        self, topology: Topology, switch: str, agents: dict[str, str], folder: Path
+        self,
+        topology: Topology,
+        switch: str,
+        agents: dict[str, str],
+        folder: Path,
+        clock_ppm: float,
     ) -> None:
+        self.clocks = Clocks(topology.graph.names, clock_ppm, folder) if clock_ppm else None
         self._topology, self._kind, self._agents, self._folder = topology, switch, agents, folder
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._logs: dict[str, Path] = {}
@@ -130,7 +137,8 @@ class Network:
             ports = {node.ports[i]: i.name for i in node.intfList() if i.name != "lo"}
             address, scratch = str(switch.address), str(self._folder / node.name)
             command = switch_command(self._kind, ports, switch.device_id, address, scratch)
-            self.spawn(f"switch {name}", node, command)
+            prefix = self.clocks.prefix(name) if self.clocks else []
+            self.spawn(f"switch {name}", node, [*prefix, *command])
             waiting[f"switch {name}"] = address
         for name in agents:
             host = self.hosts[name]

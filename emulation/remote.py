@@ -118,6 +118,10 @@ class Remote:
         """Fill an arc's queue to that depth every 100 to 300 ms. 0 ends that."""
         self._ask("burst", arc=arc, peak_ms=peak_ms)
 
+    def step_clock(self, switch: str, seconds: float) -> None:
+        """Set a switch's clock forward or back, within two seconds."""
+        self._ask("step_clock", switch=switch, seconds=seconds)
+
     def stop_traffic(self, source: str, target: str) -> None:
         """End what `start_traffic` began."""
         self._ask("stop", label=f"iperf {source} {target}")

@@ -2,19 +2,20 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from eldm.agents.manager import DEFAULT_PROBES, DEFAULT_TIMEOUT_MS, Manager
 from eldm.common.errors import EldmError
-from eldm.controller.entries import plan_entries
+from eldm.controller.entries import TABLES, plan_entries
 from eldm.controller.fleet import Controller
 from eldm.emulation.keepawake import cpu_ticks, steal_since
 from eldm.emulation.remote import Remote
 from eldm.emulation.routes import ROUTES, host_routes
-from eldm.inference.samples import Samples
-from eldm.planner.model import Plan
-from eldm.planner.options import PlanOptions
+from eldm.inference.replay import needs_reserve
+from eldm.inference.samples import Samples, pooled
+from eldm.planner.model import Flow, Plan
+from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions, Steering
 from eldm.planner.planning import make_plan
 from eldm.topologies.model import Topology
 
@@ -26,7 +27,11 @@ _MS_A_VISIT = 0.35
 def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan, PlanOptions]:
     """Plan with a gap wide enough that switches on the same few cores do not delay each other."""
     plan = make_plan(topology, options)
-    needed_ms = _MS_A_VISIT * plan.summary.rules
+    summary = plan.summary
+    visits = (
+        summary.rules if plan.steering == Steering.TOS else summary.total_length + summary.flows
+    )
+    needed_ms = _MS_A_VISIT * visits
     if needed_ms <= plan.interval_ms:
         return plan, options
     busiest = max(Counter(flow.source for flow in plan.flows).values())
@@ -36,7 +41,7 @@ def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan
 
 def program_lab(lab: Remote, controller: Controller, plan: Plan) -> None:
     """Install the plan, and routes between the hosts if the P4 program has ELDM's route table."""
-    controller.install(plan_entries(plan))
+    controller.install(plan_entries(plan), TABLES[plan.steering])
     if _has_routes(controller):
         controller.install(host_routes(lab.topology), ROUTES)
 
@@ -59,14 +64,23 @@ def measure(
     probes: int = DEFAULT_PROBES,
     timeout_ms: float = DEFAULT_TIMEOUT_MS,
 ) -> Samples:
-    """One round, in which every agent must take part."""
+    """One round, in which every agent must take part. It goes on to the reserve, if need be."""
+
+    def probe(flows: Sequence[Flow], interval_ms: float) -> Samples:
+        result = manager.round(flows, interval_ms, probes, timeout_ms, plan.probe_bytes)
+        if result.errors:
+            raise EldmError(result.errors[0])
+        return result.samples
+
     start = cpu_ticks()
-    result = manager.round(plan.flows, plan.interval_ms, probes, timeout_ms, plan.probe_bytes)
-    if result.errors:
-        raise EldmError(result.errors[0])
+    samples = probe(plan.flows, plan.interval_ms)
+    if needs_reserve(plan, samples):
+        visits = sum(len(flow.path) for flow in plan.reserve)
+        interval_ms = max(_MS_A_VISIT * visits, DEFAULT_GAP_MS * len(plan.reserve))
+        samples = pooled([samples, probe(plan.reserve, interval_ms)])
     if (steal := steal_since(start)) > _NOTICEABLE_STEAL:
         logging.getLogger("eldm").warning(
             "note: the hypervisor withheld %.0f%% of the CPU, which adds to the lab's delays",
             100 * steal,
         )
-    return result.samples
+    return samples

@@ -34,7 +34,9 @@ class _Commands:
         self._specification = specification
         self._topology = topology = read_native(specification["network"], "lab")
         agents = specification["agents"]
-        self._network = Network(topology, specification["switch"], agents, folder)
+        self._network = Network(
+            topology, specification["switch"], agents, folder, specification["clock_ppm"]
+        )
         self._sinks: set[tuple[str, str]] = set()
         self._network.start(topology.graph.names, list(agents))
 
@@ -55,6 +57,11 @@ class _Commands:
 
     def burst(self, arc: int, peak_ms: float) -> None:
         self._network.burst(arc, peak_ms)
+
+    def step_clock(self, switch: str, seconds: float) -> None:
+        if self._network.clocks is None:
+            raise EldmError("the lab's switches share one clock; start it with --clock-ppm")
+        self._network.clocks.step(switch, seconds)
 
     def start(self, switches: list[str], agents: list[str]) -> None:
         self._network.start(switches, agents)

@@ -5,7 +5,7 @@ links is a combination of the old loops. It falls when a link becomes faster and
 congestion stays reported however long it lasts.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -141,10 +141,8 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
 
     graph = system.graph
     hops = [graph.hop(arc) for arc in range(graph.arcs)]
-    kept = [arc for arc, hop in enumerate(hops) if hop not in (link, link[::-1])]
-    others = tuple(Link(a, b, p, q) for (a, p), (b, q) in (hops[arc] for arc in kept[::2]))
-    rest = Topology("", tuple(map(Switch, graph.names)), others).graph
-    walks = [[kept[arc] for arc in walk] for walk in _short_basis(rest)]
+    kept = [at for at, hop in enumerate(hops[::2]) if hop not in (link, link[::-1])]
+    walks = [*([2 * at, 2 * at + 1] for at in kept), *cycles_of(graph, kept)]
     values, variances = fit.walks(incidence(walks, system.size))
     derived = (
         QuietLoop(tuple(hops[arc] for arc in walk), float(value), float(spread))
@@ -154,16 +152,18 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
     return (*clear, *derived)
 
 
-def _short_basis(graph: Graph) -> Iterator[list[int]]:
-    """Loops that span all others: each link there and back, and a cycle for each off a tree."""
-    forest = graph.search(part[0] for part in graph.components)
+def cycles_of(graph: Graph, links: Sequence[int]) -> Iterator[list[int]]:
+    """One for each of these links that is off a tree. With round trips, they span all loops."""
+    chosen = tuple(Link(a, b, p, q) for (a, p), (b, q) in (graph.hop(2 * link) for link in links))
+    part = Topology("", tuple(map(Switch, graph.names)), chosen).graph
+    forest = part.search(switches[0] for switches in part.components)
     tree = {arc >> 1 for arc in forest.inbound.values()}
-    for arc in range(0, graph.arcs, 2):
-        yield [arc, arc + 1]
+    for arc in range(0, part.arcs, 2):
         if arc >> 1 not in tree:
-            to_tail, to_head = forest.down(graph.tail[arc]), forest.down(graph.head[arc])
+            to_tail, to_head = forest.down(part.tail[arc]), forest.down(part.head[arc])
             shared = sum(a == b for a, b in zip(to_tail, to_head))
-            yield [*to_tail[shared:], arc, *reverse(to_head[shared:])]
+            cycle = [*to_tail[shared:], arc, *reverse(to_head[shared:])]
+            yield [2 * links[step >> 1] + (step & 1) for step in cycle]
 
 
 def _hops(links: tuple[Link, ...]) -> list[Hop]:

@@ -1,6 +1,7 @@
 """Puts floors and queues together into each arc's delay, and its sign of congestion."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class DelayBuilder:
         values, variance = fit.round_trips
         self._impossible = values < -(SIGMAS * np.sqrt(variance) + CONTRADICTION_MS)
         self._round_trip_ms = values.copy()
-        self._quiet_skew_ms = np.full(len(values), np.nan)
+        self._quiet_skew_ms, self._change_ms = np.full((2, len(values)), np.nan)
         self._standing_ms, self._own_wait_ms = np.zeros((2, flows.graph.arcs))
         self._compared = np.zeros(len(values), bool)
         found.stderr_ms[:] = np.repeat(np.sqrt(variance), 2) if fit.has_errors else np.nan
@@ -49,7 +50,7 @@ class DelayBuilder:
     def add_baseline(self, excess: Excess, before: Fit) -> None:
         """Standing queues: floors that are above the baseline."""
         found, change_ms = self._found, excess.change_ms
-        self._compared = ~np.isnan(change_ms) & ~excess.faster
+        self._change_ms, self._compared = change_ms, ~np.isnan(change_ms) & ~excess.faster
         self._quiet_skew_ms = before.least_skew[: len(change_ms)]
         self._standing_ms = np.where(excess.congested, excess.middle_ms, 0)
         found.excess_ms[:] = np.where(excess.undecided, np.nan, excess.middle_ms)
@@ -116,7 +117,7 @@ class DelayBuilder:
             return
         total_ms = queue.mean_ms + found.excess_ms[back]
         if self._compared[link]:
-            self._round_trip_ms[link] = self._fit.round_trips[0][link] - found.link_excess_ms[arc]
+            self._round_trip_ms[link] = self._fit.round_trips[0][link] - self._change_ms[link]
             self._add_to_round_trip(link, total_ms, queue)
             found.link_excess_ms[[arc, back]] = total_ms
             found.remark[arc] = Remark.NONE
@@ -144,8 +145,8 @@ class DelayBuilder:
         self._found.stderr_ms[both] = np.hypot(self._found.stderr_ms[both], queue.stderr_ms)
         self._found.jitter_ms[both] = queue.deviation_ms
 
-    def finish(self) -> Delays:
-        """One-way delays are the quiet split, plus each direction's own excess."""
+    def finish(self, whole: Fit) -> Delays:
+        """One-way delays are the quiet split, or else that of `whole`, plus each one's excess."""
         found = self._found
         found.round_trip_ms[:] = np.repeat(np.maximum(self._round_trip_ms, 0), 2)
         impossible = np.repeat(self._impossible, 2)
@@ -156,7 +157,7 @@ class DelayBuilder:
         own_ms[found.remark == Remark.NO_DIRECTION] = np.nan
         skew = self._quiet_skew_ms
         if (~self._compared & ~np.isnan(self._round_trip_ms)).any():
-            present = self._fit.least_skew_without(self._standing_ms)
+            present = whole.least_skew_without(self._standing_ms)
             skew = np.where(self._compared | np.isnan(present), skew, present)
         half = found.round_trip_ms[::2] / 2
         skew = np.clip(skew + (own_ms[::2] - own_ms[1::2]) / 2, -half, half)
@@ -169,3 +170,12 @@ class DelayBuilder:
             getattr(blank, name)[:] = getattr(found, name)
         blank.remark[impossible] = Remark.IMPOSSIBLE
         return found.where(unknown, blank)
+
+
+def less_switch_time(delays: Delays, switch_ms: Floats) -> Delays:
+    """The wire's part alone, on the links whose switches say what their own is."""
+    own_ms = np.nan_to_num(switch_ms)
+    both_ms = np.repeat(own_ms[::2] + own_ms[1::2], 2)
+    round_trip_ms = np.maximum(delays.round_trip_ms - both_ms, 0)
+    delay_ms = np.clip(delays.delay_ms - own_ms, 0, round_trip_ms)
+    return replace(delays, round_trip_ms=round_trip_ms, delay_ms=delay_ms)

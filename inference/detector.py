@@ -1,6 +1,7 @@
 """The live detector: from a stream of observations to a status for each direction.
 
-    take    observations are stored, and a flow whose floor steps starts afresh (streams.py)
+    take    stamps become readings of links (sources.py), observations are stored, and a flow
+            whose floor steps starts afresh (streams.py)
     judge   what still describes the present is judged as a file would be (judgement.py),
             joined with what was shown before (holding.py), and decided (evidence.py)
     doubt   the flows that would settle what is open get the spare probes (doubt.py)
@@ -13,13 +14,16 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
+from eldm.common.traces import Trace
 from eldm.inference import wording
 from eldm.inference.access import AccessTrouble, AccessWatch
 from eldm.inference.arrays import Flags, Floats, Indices, row_maxima, row_of
-from eldm.inference.baseline import Baseline, QuietLoop
+from eldm.inference.baseline import Baseline, QuietLoop, cycles_of
 from eldm.inference.changes import ending
-from eldm.inference.doubt import Doubts
+from eldm.inference.clocks import EMPTY_MS
+from eldm.inference.cycles import fit_with_cycles, lend_clocks, system_with
 from eldm.inference.fit import Blur, Spans, fit_flows
+from eldm.inference.floors import Floors
 from eldm.inference.flows import FlowSet
 from eldm.inference.history import Observations
 from eldm.inference.holding import Shown
@@ -27,7 +31,9 @@ from eldm.inference.judgement import Judge, Judgement, Measurement, late_from_ms
 from eldm.inference.locating import Cause
 from eldm.inference.outages import find_outage
 from eldm.inference.report import Report
-from eldm.inference.streams import Streams
+from eldm.inference.reserve import Demand, Pace
+from eldm.inference.sides import Sides
+from eldm.inference.sources import Lane, Sources
 from eldm.inference.tuning import DEFAULT_THRESHOLD_MS, LIVE, LOW_PROBES, RECUR_S, STRAY_LOSS
 from eldm.inference.window import Counts, Window
 from eldm.planner.model import Flow
@@ -43,6 +49,8 @@ _ACCESS_S = 3.0
 """A monitor's own loss is taken over this long, or over 20 probes."""
 _BASELINE_S = 3.0
 """A floor that has held for this long, or for a round, may become the baseline."""
+_LEND_EVERY_S, _MOST_LENT = 1.0, 32
+"""Each congested link's clocks are checked against a cycle this often. Each is a search."""
 
 
 class Detector:
@@ -58,16 +66,21 @@ class Detector:
         self._threshold_ms, self._probes = threshold_ms, probes
         self._late_ms, self._access = late_from_ms(threshold_ms), AccessWatch(threshold_ms)
         self._topology = Topology("", (), ())
-        self.flows = FlowSet(self._topology.graph, ())
-        """An observation names its flow by its position here."""
-        self._streams, self._shown = (
-            Streams(self.flows.visits, 1, probes, self._late_ms, 0),
-            Shown(0),
-        )
-        self._doubts = Doubts(self.flows, self.flows.system(np.zeros(0, np.intp)))
+        self._sources, self._shown = Sources(probes, self._late_ms), Shown(0)
         self._baseline = Baseline(self._topology, [], threshold_ms, known)
-        self._judged_at = self._learned_at = -math.inf
+        self._judged_at = self._learned_at = self._lent_at = -math.inf
         self.access_troubles: list[AccessTrouble] = []
+        self._prepare()
+
+    @property
+    def flows(self) -> FlowSet:
+        """An observation names its flow by its position here."""
+        return self._sources.counted.flows
+
+    @property
+    def demand(self) -> Demand:
+        """Which of those to probe, and how often. It is another object whenever that changes."""
+        return self._sources.demand
 
     @property
     def baseline(self) -> tuple[QuietLoop, ...]:
@@ -76,128 +89,163 @@ class Detector:
 
     @baseline.setter
     def baseline(self, known: tuple[QuietLoop, ...]) -> None:
-        arcs = self._topology.graph.arcs
-        loops = [[column for column in walk if column < arcs] for walk in self.flows.walks]
+        arcs, walks = self._topology.graph.arcs, (self._with_cycles or self._system).walks
+        loops = [[column for column in walk if column < arcs] for walk in walks]
         loops = [loop for loop in loops if loop]
         self._baseline = Baseline(self._topology, loops, self._threshold_ms, known)
         self._learned_at = -math.inf
+        self._share_baseline()
+
+    def _share_baseline(self) -> None:
+        fit, stamped = self._baseline.fit, self._sources.stamped
+        stamped.set_baseline(fit.round_trips[0] if fit and stamped.links else None)
 
     def follow(
         self,
         topology: Topology,
         flows: Sequence[Flow],
-        interval_s: float,
+        pace: Pace,
         now: float,
-        timeout_s: float = 0,
+        reserve: Sequence[Flow] = (),
     ) -> None:
-        """Move to another plan. Flows that stay keep their history, and links their alarms.
-
-        `timeout_s` is for how long a lost probe may keep back later ones, if that is fixed.
-        """
-        old_graph, old_flows, old_streams = self._topology.graph, self.flows, self._streams
-        self._topology, graph = topology, topology.graph
-        self.flows = FlowSet(graph, flows)
-        self._all = np.arange(len(self.flows))
-        self._system = self.flows.system(self._all)
-        self._judge = Judge(self.flows, self._threshold_ms, LIVE)
-        self._doubts = Doubts(self.flows, self._system)
-        self.baseline = self.baseline
-
-        was = {flow: at for at, flow in enumerate(old_flows.flows)}
-        theirs = np.array([was.get(flow, -1) for flow in self.flows.flows], np.intp)
-        self._streams = Streams(self.flows.visits, interval_s, self._probes, self._late_ms, now)
-        self._streams.least_lag_s = timeout_s
-        self._streams.adopt(self._all[theirs >= 0], old_streams, theirs[theirs >= 0])
+        """Move to another plan. Flows that stay keep their history, and links their alarms."""
+        old_graph, self._topology, graph = self._topology.graph, topology, topology.graph
+        self._sources.follow(graph, flows, reserve, pace, now)
+        self._prepare()
         arc_of = {old_graph.hop(arc): arc for arc in range(old_graph.arcs)}
         self._shown.move(
             np.array([arc_of.get(graph.hop(a), -1) for a in range(graph.arcs)], np.intp)
         )
         self._judged_at = -math.inf
 
-    def take(self, news: Observations) -> None:
-        """Take in observations."""
-        self._streams.take(news)
+    def _prepare(self) -> None:
+        """Whenever other flows are timed."""
+        sources, timed = self._sources, self._sources.timed.flows
+        self._all = np.arange(len(timed))
+        self._system, self._with_cycles = timed.system(self._all), None
+        if sources.rows:
+            cycles = cycles_of(timed.graph, list(sources.rows))
+            self._with_cycles = system_with(self._system, cycles)
+        self._judge = Judge(timed, self.flows, self._threshold_ms, LIVE)
+        self.baseline = self.baseline
+
+    def start_afresh(self, known: tuple[QuietLoop, ...]) -> None:
+        """Forget all delays, as for probes of another size. Then call `follow`."""
+        self._sources = Sources(self._probes, self._late_ms)
+        self._prepare()
+        self.baseline = known
+
+    def take(
+        self, news: Observations, now: float, traces: Sequence[tuple[int, Trace]] = ()
+    ) -> None:
+        """Take in observations, and the stamps of tours."""
+        self._sources.take(news, traces, now)
 
     def forget(self, flow_ids: Collection[str], now: float) -> None:
         """Disregard what these flows have found so far, as when their entries were missing."""
-        position = self.flows.position
-        flows = np.array([position[flow] for flow in flow_ids if flow in position], np.intp)
-        self._streams.forget(flows, now)
+        self._sources.forget(flow_ids, now)
 
     def is_due(self, now: float) -> bool:
         """Whether a judgement now might say something new."""
-        streams, waited_s = self._streams, now - self._judged_at
-        if streams.changed or waited_s >= _ROUTINE_S:
+        counted, timed, waited_s = self._sources.counted, self._sources.timed, now - self._judged_at
+        if timed.streams.changed or counted.streams.changed or waited_s >= _ROUTINE_S:
             return True
         return waited_s >= _WAITING_S and (
-            self._doubts.are_open or self._doubts.is_outage_likely(streams)
+            timed.doubts.are_open or counted.doubts.is_outage_likely(counted.streams)
         )
 
     @property
     def is_urgent(self) -> bool:
         """Whether a change of delay has been seen, and is not yet in a report."""
-        return self._streams.changed or self._doubts.are_open
+        timed = self._sources.timed
+        return timed.streams.changed or timed.doubts.are_open
 
     def in_doubt(self) -> list[Flow]:
         """The flows that should get the spare probes."""
-        return [self.flows.flows[at] for at in self._doubts.flows(self._streams)]
+        return [self.flows.flows[at] for at in self._sources.in_doubt()]
 
     def last_answered(self) -> Floats:
         """For each flow, when its latest answered probe was sent."""
-        return self._streams.history.last_answered
+        return self._sources.counted.streams.history.last_answered
 
     def fewest_probes(self) -> float:
-        """Of any flow, since it has been followed."""
-        return float(self._streams.history.count.min()) if len(self.flows) else math.inf
+        """Of any flow that is always probed, since it has been followed."""
+        counts = self._sources.counted.streams.history.count[self._sources.regular]
+        return float(counts.min()) if len(counts) else math.inf
 
     def judge(self, now: float) -> Report:
         """The state of every direction."""
-        streams, flows = self._streams, self.flows
-        window, floors, spans = streams.delays(now)
-        blur = Blur(floors.blur, (floors.blur > 0) | (streams.odd_lately > 1))
+        if self._sources.adjust(now):
+            self._prepare()
+        sources, counted, timed = self._sources, self._sources.counted, self._sources.timed
+        window, floors, spans = timed.streams.delays(now)
+        blur = Blur(floors.blur, (floors.blur > 0) | (timed.streams.odd_lately > 1))
         fit = fit_flows(self._system, floors.rtt_ms, floors.variance, spans, blur)
-        measurement = Measurement(window, floors, self._all, fit)
+        measurement = Measurement(window, floors, self._all, fit, self._sides(window, floors, now))
 
-        losses = streams.losses(now)
+        streams, losses = counted.streams, counted.streams.losses(now)
         recent_s = max(_ACCESS_S, 4 * LOW_PROBES * streams.interval_s)
-        trusted = ~self._access.unreliable(flows, losses, now, recent_s)
+        trusted = ~self._access.unreliable(self.flows, losses, now, recent_s) & sources.awake
         # Nor must such losses be put on a link later, once the monitor has recovered.
-        streams.discard_losses(np.flatnonzero(~trusted & (flows.visits > 1)), now)
+        streams.discard_losses(np.flatnonzero(~trusted & (self.flows.visits > 1)), now)
         lost = np.isnan(losses.rtt_ms)
         views = [losses.counts([lost], view * trusted[losses.flow])[0] for view in losses.views]
         judgement = self._judge.judge(
             measurement,
             self._baseline.fit,
             views,
-            find_outage(flows, streams, trusted),
+            find_outage(self.flows, streams, trusted, sources.awaits_witnesses),
             *self._shown.singled_out(),
         )
-        self.access_troubles = self._access.troubles(flows, window, judgement.loss, now)
+        self.access_troubles = self._access.troubles(timed.flows, window, judgement.loss, now)
 
-        streams.changed, self._judged_at = False, now
+        streams.changed, timed.streams.changed, self._judged_at = False, False, now
         self._show(judgement, measurement, views, now)
-        streams.stretches.noise = judgement.queues.noise
+        timed.streams.stretches.noise = judgement.queues.noise
         wait_ms = window.rtt_ms - floors.rtt_ms[window.flow]
         queues = [q for q in judgement.queues.found if q.wait_ms >= self._late_ms]
         marks = [(q.cause, wait_ms > q.line_ms, q.chance) for q in queues]
-        self._close(marks, window, streams.stretches.discard)
+        _close(marks, timed, window, timed.streams.stretches.discard)
         marks = [(cause, lost, STRAY_LOSS) for cause in judgement.loss.causes]
-        self._close(marks, losses, streams.discard_losses)
+        _close(marks, counted, losses, streams.discard_losses)
         self._learn(measurement, spans, now)
         return self._report(judgement, measurement, now)
+
+    def _sides(self, window: Window, floors: Floors, now: float) -> Sides | None:
+        stamped, rows = self._sources.stamped, self._sources.rows
+        if not rows:
+            return None
+        if now - self._lent_at >= _LEND_EVERY_S and (before := self._baseline.fit):
+            self._lent_at, floors_ms = now, floors.rtt_ms.tolist()
+            slow = [
+                x for x, at in rows.items() if floors_ms[at] > stamped.links[x].quiet_ms + EMPTY_MS
+            ]
+            if slow:
+                slow.sort(key=lambda link: -stamped.links[link].clock.doubt_ms(now))
+                steady, finder = self._steady(floors, now), self._sources.timed.flows.finder
+                lend_clocks(stamped, slow[:_MOST_LENT], steady, before, finder, now)
+        return Sides(rows, lambda link: stamped.links[link].clock.doubt_ms(now), window, floors)
+
+    def _steady(self, floors: Floors, now: float) -> set[int]:
+        sources, streams = self._sources, self._sources.timed.streams
+        floors_ms = dict(zip(sources.rows, floors.rtt_ms[list(sources.rows.values())].tolist()))
+        fresh_s = 3 * LOW_PROBES * streams.interval_s + streams.lag_s
+        return sources.stamped.steady(floors_ms, now, fresh_s)
 
     def _show(
         self, judgement: Judgement, now_is: Measurement, lost: Sequence[Counts], now: float
     ) -> None:
-        streams, shown, system = self._streams, self._shown, self._system
+        counted, timed = self._sources.counted, self._sources.timed
+        streams, shown, system = timed.streams, self._shown, self._system
         arcs, excess = self.flows.graph.arcs, judgement.excess
 
-        def crossing(probes: Floats) -> Floats:
-            return np.asarray(self.flows.by_column @ probes)[:arcs]
+        def crossing(lane: Lane, probes: Floats) -> Floats:
+            return np.asarray(lane.flows.by_column @ probes)[:arcs]
 
-        watched = crossing(np.max([counts.sent for counts in lost], axis=0))
-        wait_s = streams.loss_window_s * self._open_ties(judgement.loss.causes)
-        shown.show_delivery(judgement.delivery, wait_s, watched, now, streams.loss_window_s)
+        watched = crossing(counted, np.max([counts.sent for counts in lost], axis=0))
+        window_s = counted.streams.loss_window_s
+        wait_s = window_s * self._open_ties(judgement.loss.causes)
+        shown.show_delivery(judgement.delivery, wait_s, watched, now, window_s)
 
         open_ties = self._open_ties([queue.cause for queue in judgement.queues.found])
         if excess:
@@ -210,14 +258,21 @@ class Detector:
         patience_s = (
             np.where(system.identified, streams.delay_window_s, 0) + _REPLAN_S + streams.lag_s
         )
-        watched = crossing(judgement.queues.watched)
+        watched = crossing(timed, judgement.queues.watched)
         shown.show_delays(
             judgement.delays, wait_s, watched, measured_at, now, np.repeat(patience_s, 2)
         )
 
         # Floors of different times prove nothing, but they do show where to look.
         unchecked_ms = system.round_trips @ now_is.fit.rtt_ms - shown.delays.round_trip_ms[::2]
-        self._doubts.note(judgement, shown, unchecked_ms > self._threshold_ms, self._threshold_ms)
+        timed.doubts.note_floors(excess, shown, unchecked_ms > self._threshold_ms)
+        # A suspicion is worth probes while it might come to an alarm.
+        queues = [q.cause for q in judgement.queues.found if q.wait_ms >= self._threshold_ms / 2]
+        if timed is counted:
+            timed.doubts.note_causes(queues, judgement.loss.causes)
+        else:
+            timed.doubts.note_causes(queues, ())
+            counted.doubts.note_causes((), judgement.loss.causes)
 
     def _open_ties(self, causes: Sequence[Cause]) -> Flags:
         tied = np.zeros(self.flows.matrix.shape[1], bool)
@@ -226,28 +281,8 @@ class Detector:
         )
         return tied[: self.flows.graph.arcs]
 
-    def _close(
-        self,
-        troubles: Sequence[tuple[Cause, Flags, float]],
-        window: Window,
-        discard: Callable[[Indices, float], None],
-    ) -> None:
-        """Drop the probes of each trouble that has ended, so that it does not linger in means.
-
-        Each comes with the probes that it may have marked, and the share that chance marks.
-        """
-        assert window.sent_at is not None
-        troubles = [trouble for trouble in troubles if trouble[0].proven]
-        crossing = [row_of(self.flows.by_column, cause.columns[0]) for cause, _, _ in troubles]
-        met = np.bincount(np.concatenate([self._all[:0], *crossing]), minlength=len(self.flows))
-        for (cause, marked, chance), flows in zip(troubles, crossing):
-            own = window.of(flows[met[flows] == 1])
-            if (end := ending(window.sent_at[own], marked[own], cause.share, chance)) is not None:
-                discard(flows, end)
-                self._streams.changed = True
-
     def _learn(self, now_is: Measurement, spans: Spans, now: float) -> None:
-        streams, floors = self._streams, now_is.floors
+        streams, floors = self._sources.timed.streams, now_is.floors
         ripe_s = min(max(_BASELINE_S, self._probes * streams.interval_s), streams.delay_window_s)
         ripe = streams.stretches.since(now) <= now - ripe_s
         if now - self._learned_at >= ripe_s and ripe.any():
@@ -255,14 +290,44 @@ class Detector:
             # Under a queue, the true floor may be as far below the least probe as most are above.
             doubt_ms = np.where(floors.queued, floors.median_ms - floors.rtt_ms, 0)
             rtt_ms, variance = np.where(ripe, floors.rtt_ms, np.nan), floors.variance + doubt_ms**2
-            self._baseline.observe(fit_flows(self._system, rtt_ms, variance, spans))
+            fit = fit_flows(self._system, rtt_ms, variance, spans)
+            if self._with_cycles:
+                stamped, steady = self._sources.stamped, self._steady(floors, now)
+                fit = fit_with_cycles(fit, self._with_cycles, stamped, steady, now)
+            self._baseline.observe(fit)
+            self._share_baseline()
 
     def _report(self, judgement: Judgement, now_is: Measurement, now: float) -> Report:
-        shown, groups = self._shown, wording.contradictions(self.flows, now_is)
+        shown, graph, stamped = self._shown, self.flows.graph, self._sources.stamped
+        groups = wording.contradictions(self._sources.timed.flows, now_is)
         age_s = np.round(np.maximum(now - shown.measured_at, 0), 3)
-        links = wording.link_reports(self.flows.graph, shown.delays, shown.delivery, age_s)
+        switch_ms = stamped.switch_ms(graph.arcs) if stamped.links else None
+        links = wording.link_reports(graph, shown.delays, shown.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, groups))
+        if unread := [link for link in stamped.links if link not in self._sources.rows]:
+            notes += wording.stamp_notes(graph, unread, stamped.doubted())
         if not self._baseline.complete:
             what = "some links" if self._baseline.fit else "every link"
             notes.append(f"learning the baseline of {what}, which takes a few steady seconds")
         return Report(self._topology.name, "robust", True, links, groups, tuple(notes))
+
+
+def _close(
+    troubles: Sequence[tuple[Cause, Flags, float]],
+    lane: Lane,
+    window: Window,
+    discard: Callable[[Indices, float], None],
+) -> None:
+    """Drop the probes of each trouble that has ended, so that it does not linger in means.
+
+    Each comes with the probes that it may have marked, and the share that chance marks.
+    """
+    assert window.sent_at is not None
+    troubles = [trouble for trouble in troubles if trouble[0].proven]
+    crossing = [row_of(lane.flows.by_column, cause.columns[0]) for cause, _, _ in troubles]
+    met = np.bincount(np.concatenate([np.zeros(0, np.intp), *crossing]), minlength=len(lane.flows))
+    for (cause, marked, chance), flows in zip(troubles, crossing):
+        own = window.of(flows[met[flows] == 1])
+        if (end := ending(window.sent_at[own], marked[own], cause.share, chance)) is not None:
+            discard(flows, end)
+            lane.streams.changed = True

@@ -1,7 +1,7 @@
 """Which flows should get the spare probes."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from eldm.inference.arrays import Flags, Indices, Sparse, row_of
 from eldm.inference.evidence import Sign
+from eldm.inference.excess import Excess
 from eldm.inference.flows import FlowSet
 from eldm.inference.holding import Shown
-from eldm.inference.judgement import Judgement
+from eldm.inference.locating import Cause
 from eldm.inference.streams import Streams
 from eldm.inference.system import System
 from eldm.inference.tuning import LIVE
@@ -27,8 +28,9 @@ _MOST_RIVALS = 3
 class Doubts:
     """A flow is probed beside its *controls*: those with which it measures its link."""
 
-    def __init__(self, flows: FlowSet, system: System) -> None:
-        self._flows, self._system = flows, system
+    def __init__(self, flows: FlowSet, rows: Indices) -> None:
+        """`rows` are the flows whose round trips can measure links."""
+        self._flows, self._rows = flows, rows
         self._open: list[int] = []
         self.are_open = False
         """Whether a change of delay has been seen, and is not yet placed."""
@@ -39,10 +41,21 @@ class Doubts:
         self._expected: Flags = np.zeros(len(flows), bool)
         """The flows that lose probes for a proven cause, and those that cross any cause at all."""
 
-    def note(self, judgement: Judgement, shown: Shown, moved: Flags, threshold_ms: float) -> None:
-        """Take in what a judgement left open. The links that have `moved` seem slower."""
-        flows, independent, excess = self._flows, self._system.independent, judgement.excess
-        most = MOST_IN_DOUBT * max(len(flows.calibrations), 1)
+    @cached_property
+    def _system(self) -> System:
+        return self._flows.system(self._rows)
+
+    @cached_property
+    def _independent(self) -> Indices:
+        return self._rows[self._system.independent]
+
+    @property
+    def _most(self) -> int:
+        return MOST_IN_DOUBT * max(len(self._flows.calibrations), 1)
+
+    def note_floors(self, excess: Excess | None, shown: Shown, moved: Flags) -> None:
+        """Take in the floors that a judgement left open. Links that have `moved` seem slower."""
+        independent, most = self._independent, self._most
         alarmed = shown.delays.congested >= Sign.TIED
         waiting = shown.held[::2] & (moved | alarmed[::2] | alarmed[1::2]) & self._system.identified
         awaited = islice(excess.awaited.values(), most) if excess else ()
@@ -53,13 +66,14 @@ class Doubts:
         self._open = list(chain(*groups))
         self.are_open = bool(groups)
 
+    def note_causes(self, queues: Sequence[Cause], losses: Sequence[Cause]) -> None:
+        """After that, the causes of late and of lost probes."""
+        flows, most = self._flows, self._most
         lossy = np.zeros(flows.matrix.shape[1])
-        lossy[[cause.columns[0] for cause in judgement.loss.causes if cause.proven]] = 1
+        lossy[[cause.columns[0] for cause in losses if cause.proven]] = 1
         self._losing = flows.matrix @ lossy > 0
 
-        # A suspicion is worth probes while it might come to an alarm.
-        queues = [q.cause for q in judgement.queues.found if q.wait_ms >= threshold_ms / 2]
-        causes = sorted((*queues, *judgement.loss.causes), key=lambda cause: -cause.evidence)
+        causes = sorted((*queues, *losses), key=lambda cause: -cause.evidence)
         self._suspected, self._watched = [], []
         self._expected = np.zeros(len(flows), bool)
         for cause in causes[:most]:
@@ -77,6 +91,11 @@ class Doubts:
             self._suspected += [] if cause in queues else self._calibration(telling[0])
             self.are_open |= cause in queues and cause.evidence >= LIVE.to_single_out
 
+    @property
+    def has_suspects(self) -> bool:
+        """Whether some cause is neither proven nor ruled out."""
+        return bool(self._suspected)
+
     def is_outage_likely(self, streams: Streams) -> bool:
         """Whether a flow has gone silent, and no known loss accounts for that."""
         return bool((streams.silent & ~self._losing).any())
@@ -93,17 +112,21 @@ class Doubts:
             self._with_controls(np.flatnonzero(news & (streams.odd_lately > 1)), lost),
             np.flatnonzero(news & (streams.odd_lately > 0)).tolist(),
         )
+        return self.within_budget(wishes)
+
+    def within_budget(self, wishes: Iterable[int]) -> list[int]:
+        """The first few of each monitor. A stamped link has no monitor of its own."""
         chosen: dict[int, None] = {}
         taken: Counter[str] = Counter()
-        for flow in islice(wishes, 20 * MOST_IN_DOUBT * max(len(self._flows.calibrations), 1)):
+        for flow in islice(wishes, 20 * self._most):
             source = self._flows.flows[flow].source
-            if flow not in chosen and taken[source] < MOST_IN_DOUBT:
+            if flow not in chosen and taken[source] < (MOST_IN_DOUBT if source else self._most):
                 chosen[flow] = None
                 taken[source] += 1
         return list(chosen)
 
     def _of_link(self, link: int) -> list[int]:
-        flows = self._system.independent[row_of(self._system.round_trips, link)]
+        flows = self._independent[row_of(self._system.round_trips, link)]
         return list(np.sort(flows)[::-1][:_MOST_CONTROLS].tolist())
 
     @cached_property
@@ -111,7 +134,7 @@ class Doubts:
         """For each flow, an identified link that it adds to. Other flows are taken off."""
         entries: Sparse = self._system.round_trips.tocoo()
         adds = (entries.data > 0) & self._system.identified[entries.row]
-        flows = self._system.independent[entries.col[adds]]
+        flows = self._independent[entries.col[adds]]
         return dict(zip(flows.tolist(), entries.row[adds].tolist()))
 
     def _with_controls(self, flows: Indices, lost: Flags) -> Iterator[int]:

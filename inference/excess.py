@@ -2,10 +2,11 @@
 
 Queues only add delay, so an arc's excess is at most that of any loop through it, and at least its
 link's excess minus the bound on the reverse arc. A loop that is otherwise quiet pins both
-directions. On a bridge there is none, and the bounds span the whole range.
+directions. On a bridge there is none, and without stamps the bounds span the whole range.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -87,14 +88,31 @@ class LoopFinder:
         return [arc, *(min(parallel, key=weight) for parallel in hops)]
 
 
-def find_excess(now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float) -> Excess:
+StampBounds = Callable[[int, float], Floats | None]
+"""From a link and its change, the most of that which each direction can have, if stamps say."""
+
+
+def find_excess(
+    now: Fit,
+    before: Fit,
+    finder: LoopFinder,
+    threshold_ms: float,
+    stamps: StampBounds | None = None,
+) -> Excess:
     """Compare a fit with a baseline's, whose graph may have further links after the shared ones."""
-    return _Comparison(now, before, finder, threshold_ms).excess()
+    return _Comparison(now, before, finder, threshold_ms, stamps).excess()
 
 
 class _Comparison:
-    def __init__(self, now: Fit, before: Fit, finder: LoopFinder, threshold_ms: float) -> None:
-        self._now, self._before, self._finder = now, before, finder
+    def __init__(
+        self,
+        now: Fit,
+        before: Fit,
+        finder: LoopFinder,
+        threshold_ms: float,
+        stamps: StampBounds | None,
+    ) -> None:
+        self._now, self._before, self._finder, self._stamps = now, before, finder, stamps
         self._threshold_ms = threshold_ms
         (values, variance), (old_values, old_variance) = now.round_trips, before.round_trips
         old_values, old_variance = old_values[: len(values)], old_variance[: len(values)]
@@ -139,6 +157,10 @@ class _Comparison:
     def _bounds(self, link: int) -> tuple[Floats, Floats]:
         """The least upper bounds found on the link's two arcs, and their margins for noise."""
         bound, margin = np.full(2, self._change[link]), np.full(2, self._rise_margin[link])
+        if self._stamps and (stamped := self._stamps(link, self._change[link])) is not None:
+            bound = stamped
+            if self._decided(link, bound, margin):
+                return bound, margin
 
         def tighten(side: int, loop: list[int] | None) -> None:
             if loop:
@@ -201,6 +223,10 @@ class _Comparison:
     def _flows_through(self, arc: int) -> list[list[int]]:
         """Flows are loops too, with less noise than a sum of them. These cross the link one way."""
         system = self._now.system
-        one_way = np.setdiff1d(row_of(system.by_arc, arc), row_of(system.by_arc, arc ^ 1))
-        walks = (system.walks[flow] for flow in one_way[:_FLOWS_TRIED].tolist())
-        return [[column for column in walk if column < system.graph.arcs] for walk in walks]
+        there, back = row_of(system.by_arc, arc), row_of(system.by_arc, arc ^ 1)
+
+        def loops(flows: Indices) -> list[list[int]]:
+            walks = (system.walks[flow] for flow in flows[:_FLOWS_TRIED].tolist())
+            return [[column for column in walk if column < system.graph.arcs] for walk in walks]
+
+        return loops(np.setdiff1d(there, back)) or [*map(reverse, loops(np.setdiff1d(back, there)))]

@@ -22,10 +22,13 @@ class Observations:
     """In seconds."""
     rtt_ms: Floats
     """NaN if it was lost."""
+    tilt_ms: Floats | None = None
+    """Of a stamped link: the wait in its first direction, less that in its second."""
 
     def among(self, chosen: Flags | Indices) -> "Observations":
         """Some of them."""
-        return Observations(self.flow[chosen], self.sent_at[chosen], self.rtt_ms[chosen])
+        tilt_ms = None if self.tilt_ms is None else self.tilt_ms[chosen]
+        return Observations(self.flow[chosen], self.sent_at[chosen], self.rtt_ms[chosen], tilt_ms)
 
 
 class History:
@@ -36,6 +39,7 @@ class History:
         self.rtt_ms = np.full((flows, depth), np.nan)
         self.gap_s = np.zeros((flows, depth), np.float32)
         """Since the flow's probe before."""
+        self.tilt_ms: Floats | None = None
         self.count = np.zeros(flows, np.intp)
         self.last_sent = np.full(flows, -np.inf)
         self.last_answered = np.full(flows, -np.inf)
@@ -60,9 +64,17 @@ class History:
         before = np.where(rank == 0, self.last_sent[news.flow], np.roll(news.sent_at, 1))
         self.sent_at[place], self.rtt_ms[place] = news.sent_at, news.rtt_ms
         self.gap_s[place] = news.sent_at - before
+        if news.tilt_ms is not None:
+            self._tilts()[place] = news.tilt_ms
         self.count[flows] += counts
         self.last_sent[flows] = news.sent_at[first + counts - 1]
         return flows
+
+    def _tilts(self) -> Floats:
+        """They take room only where there are stamps."""
+        if self.tilt_ms is None:
+            self.tilt_ms = np.full(self.sent_at.shape, np.nan, np.float32)
+        return self.tilt_ms
 
     def latest(self, flows: Indices, most: int) -> tuple[Floats, Floats]:
         """When these flows' last probes were sent, and their round trips, oldest first."""
@@ -86,6 +98,10 @@ class History:
         for name in ("sent_at", "rtt_ms", "gap_s"):
             values = getattr(other, name)[theirs[:, None], turns % size]
             getattr(self, name)[flows[:, None], turns % depth] = values
+        if other.tilt_ms is not None:
+            self._tilts()[flows[:, None], turns % depth] = other.tilt_ms[
+                theirs[:, None], turns % size
+            ]
         self.count[flows] = other.count[theirs]
         self.last_sent[flows] = other.last_sent[theirs]
         self.last_answered[flows] = other.last_answered[theirs]

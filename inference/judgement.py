@@ -6,7 +6,7 @@ are put on the few links that make the counts likeliest.
 """
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -22,6 +22,7 @@ from eldm.inference.floors import Floors
 from eldm.inference.flows import FlowSet
 from eldm.inference.locating import Located
 from eldm.inference.queues import Queues, find_queues
+from eldm.inference.sides import Sides
 from eldm.inference.system import System
 from eldm.inference.tuning import SIGMAS, Caution
 from eldm.inference.window import Counts, Window
@@ -35,6 +36,9 @@ class Measurement:
     floors: Floors
     live: Indices
     fit: Fit
+    sides: Sides | None = None
+    with_cycles: Fit | None = None
+    """Where there are stamps: their directions, and for a file, the fit with their cycles."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,13 @@ def late_from_ms(threshold_ms: float) -> float:
 
 
 class Judge:
-    """Judges windows of one set of flows."""
+    """Judges the delays of one set of flows, and the losses of another, which may be the same."""
 
-    def __init__(self, flows: FlowSet, threshold_ms: float, caution: Caution) -> None:
-        self._flows, self._threshold_ms, self._caution = flows, threshold_ms, caution
+    def __init__(
+        self, timed: FlowSet, counted: FlowSet, threshold_ms: float, caution: Caution
+    ) -> None:
+        self._flows, self._counted = timed, counted
+        self._threshold_ms, self._caution = threshold_ms, caution
         self._loops = lru_cache(maxsize=1)(_loops)
 
     def judge(
@@ -80,12 +87,14 @@ class Judge:
         `congested` and `lossy` are the arcs that the judgement before this one singled out.
         """
         flows, threshold_ms = self._flows, self._threshold_ms
+        whole = now.with_cycles or now.fit
         builder = DelayBuilder(flows, now.floors, now.live, now.fit, threshold_ms)
         excess, standing = None, []
         lift_ms: Floats = np.full(len(flows), np.nan)
         unplaced_ms: Floats = np.zeros(0)
         if before is not None:
-            excess = find_excess(now.fit, before, flows.finder, threshold_ms)
+            stamps = now.sides.bounds if now.sides else None
+            excess = find_excess(whole, before, flows.finder, threshold_ms, stamps)
             builder.add_baseline(excess, before)
             standing = _standing(excess)
             lift_ms, unplaced_ms = self._lift(now, before, excess)
@@ -93,11 +102,16 @@ class Judge:
         queues = find_queues(
             flows, now.window, now.floors, lift_ms, standing, late_ms, self._caution, congested
         )
+        if now.sides:
+            found = now.sides.split(queues.found, lift_ms, self._caution)
+            queues = replace(queues, found=tuple(found))
         builder.add_queues(queues)
 
-        loss = find_loss(flows, lost, self._caution, lossy)
-        delivery = delivery_evidence(flows, lost[0], loss, silence)
-        return Judgement(builder.finish(), delivery, excess, queues, loss, silence, unplaced_ms)
+        loss = find_loss(self._counted, lost, self._caution, lossy)
+        delivery = delivery_evidence(self._counted, lost[0], loss, silence)
+        return Judgement(
+            builder.finish(whole), delivery, excess, queues, loss, silence, unplaced_ms
+        )
 
     def _lift(self, now: Measurement, before: Fit, excess: Excess) -> tuple[Floats, Floats]:
         """Each flow's floor above its baseline, and the lifts that no link accounts for."""

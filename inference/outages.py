@@ -1,5 +1,7 @@
 """When flows of a stream fall silent: waits until the others have had their say, then blames."""
 
+from collections.abc import Callable, Collection
+
 from eldm.inference.arrays import Flags, row_of
 from eldm.inference.delivery import Silence, find_silence
 from eldm.inference.flows import FlowSet
@@ -8,8 +10,13 @@ from eldm.inference.tuning import LIVE, SILENT_RUNS
 from eldm.inference.window import Counts
 
 
-def find_outage(flows: FlowSet, streams: Streams, trusted: Flags) -> Silence:
-    """Only the `trusted` flows count."""
+def find_outage(
+    flows: FlowSet,
+    streams: Streams,
+    trusted: Flags,
+    awaits: Callable[[Collection[int], Counts], bool],
+) -> Silence:
+    """Only the `trusted` flows count. `awaits` says if newly woken ones may yet clear some arcs."""
     found = Silence()
     for run in SILENT_RUNS:
         if (counts := streams.silence(run)) is None:
@@ -17,6 +24,8 @@ def find_outage(flows: FlowSet, streams: Streams, trusted: Flags) -> Silence:
         found = find_silence(flows, Counts(counts.sent * trusted, counts.marked * trusted), LIVE)
         if not (blamed := found.failures.certain | found.failures.possible):
             continue
+        if awaits(blamed, counts):
+            return Silence()
         working = trusted & streams.history.ends_with_reply()
         if working[flows.by_column[sorted(blamed)].indices].any():
             return Silence()  # that flow has not been probed since, and may yet clear the link

@@ -132,7 +132,7 @@ class _Waits:
             )
             own_ms = self.by_probe_ms[own] + self._lift_ms[window.flow[own]]
             chance = self.noise.stray_share(np.array([line_ms]), flows.visits[crossing]).mean()
-            p95_ms, deviation_ms = _shape(own_ms, window.weight[own])
+            p95_ms, deviation_ms = shape_of(own_ms, window.weight[own])
             yield Queue(
                 replace(cause, proven=proven),
                 line_ms=line_ms,
@@ -193,7 +193,7 @@ def _normal(design: Sparse, weight: Floats) -> Floats:
     return np.asarray((design.multiply(weight).tocsr() @ design.T).toarray())
 
 
-def _shape(excess_ms: Floats, weight: Floats) -> tuple[float, float]:
+def shape_of(excess_ms: Floats, weight: Floats) -> tuple[float, float]:
     """The 95th percentile and the standard deviation."""
     if len(excess_ms) < PROBES_FOR_P95:
         return np.nan, np.nan

@@ -49,6 +49,7 @@ class LinkReport:
     excess_high_ms: float | None = None
     excess_p95_ms: float | None = None
     age_s: float | None = None
+    switch_ms: float | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The public way to solve: all the samples are one window, judged once."""
 
 from collections.abc import Iterator, Sized
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -8,22 +9,36 @@ import numpy as np
 from eldm.common.errors import InputError, counted, quoted
 from eldm.common.values import as_number
 from eldm.inference import wording
+from eldm.inference.arrays import Floats
 from eldm.inference.delivery import find_silence
 from eldm.inference.evidence import Sign
-from eldm.inference.fit import Blur, Fit, fit_flows
+from eldm.inference.fit import Blur, fit_flows
 from eldm.inference.floors import find_floors
 from eldm.inference.flows import FlowSet
 from eldm.inference.judgement import Judge, Judgement, Measurement, late_from_ms
+from eldm.inference.replay import Replay, replay
 from eldm.inference.report import Report
 from eldm.inference.samples import Samples
 from eldm.inference.swarm import SwarmOptions
 from eldm.inference.swarm import swarm as run_swarm
+from eldm.inference.timed import Timed
 from eldm.inference.tuning import DEFAULT_THRESHOLD_MS, LOSSY_FROM, OFFLINE
-from eldm.inference.window import Counts, window_of
+from eldm.inference.window import Counts, Window, window_of
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import Topology
 
 METHODS = ("robust", "pso")
+
+
+@dataclass(frozen=True)
+class _Round:
+    """One file's samples, ready to be judged."""
+
+    judge: Judge
+    timed: FlowSet
+    measurement: Measurement
+    lost: Counts
+    stamps: Replay | None = None
 
 
 class Solver:
@@ -43,49 +58,80 @@ class Solver:
         if method not in METHODS:
             raise InputError(f"the solver is one of {', '.join(METHODS)}, not {quoted(method)}")
         topology = network.topology if isinstance(network, Plan) else network.without_delays()
-        planned = network.flows if isinstance(network, Plan) else ()
+        planned = network.all_flows if isinstance(network, Plan) else ()
         self._name, self._method, self._swarm = topology.name, method, swarm or SwarmOptions()
         self._threshold_ms = threshold_ms = as_number(threshold_ms, "the threshold", 0.001)
-        self._baseline: tuple[Samples, Fit] | None = None
+        self._baseline: tuple[Samples, _Round] | None = None
 
         @lru_cache(maxsize=2)
         def prepare(paths: tuple[Flow, ...]) -> tuple[FlowSet, Judge]:
             flows = FlowSet(topology.graph, planned, paths)
-            return flows, Judge(flows, threshold_ms, OFFLINE)
+            return flows, Judge(flows, flows, threshold_ms, OFFLINE)
 
         self._prepare = prepare
+        self._tours = [flow for flow in planned if flow.stamps]
 
     def solve(self, samples: Samples, baseline: Samples | None = None) -> Report:
         """Report on a round. With a baseline from a quiet time, also find standing queues."""
-        flows, judge = self._prepare(samples.paths)
-        now, before = self._measure(samples), None
+        flows, _ = self._prepare(samples.paths)
+        quiet = before = None
         if baseline is not None:
             _check_calibrations(samples, baseline)
             if self._baseline is None or self._baseline[0] != _copied(baseline):
-                fit = self._measure(baseline).fit
-                self._baseline = _copied(baseline), fit
-            before = self._baseline[1]
-        sent = now.window.total(now.window.weight)
-        lost = Counts(sent, sent - now.floors.answered)
-        judgement = judge.judge(now, before, [lost], find_silence(flows, lost, OFFLINE))
+                self._baseline = _copied(baseline), self._round(baseline, None)
+            quiet = self._baseline[1]
+            before = quiet.measurement.with_cycles or quiet.measurement.fit
+        found = self._round(
+            samples, (baseline, before.round_trips[0]) if baseline and before else None
+        )
+        now, lost, stamps = found.measurement, found.lost, found.stamps
+        judgement = found.judge.judge(now, before, [lost], find_silence(flows, lost, OFFLINE))
 
-        links = wording.link_reports(flows.graph, judgement.delays, judgement.delivery)
-        groups = wording.contradictions(flows, now)
+        switch_ms, stamp_notes = None, list[str]()
+        if stamps:
+            switch_ms = stamps.switch_ms(flows.graph.arcs, quiet.stamps if quiet else None)
+            stamp_notes += wording.stamp_notes(
+                flows.graph, stamps.unread(), stamps.stamped.doubted()
+            )
+        delays, delivery = judgement.delays, judgement.delivery
+        links = wording.link_reports(flows.graph, delays, delivery, None, switch_ms)
+        groups = wording.contradictions(found.timed, now)
         notes = (
             *self._access_notes(flows, judgement),
             *wording.notes(flows, judgement, groups),
+            *stamp_notes,
             *_sample_notes(now, lost, judgement),
         )
         return Report(self._name, self._method, before is not None, links, groups, notes)
 
-    def _measure(self, samples: Samples) -> Measurement:
-        flows, _ = self._prepare(samples.paths)
-        if unknown := samples.rtt_ms.keys() - flows.position.keys():
+    def _round(self, samples: Samples, baseline: tuple[Samples, Floats] | None) -> _Round:
+        flows, judge = self._prepare(samples.paths)
+        if unknown := (samples.rtt_ms.keys() | samples.traces.keys()) - flows.position.keys():
             raise InputError(f"the plan has no flow {quoted(min(unknown))}")
         if not all(isinstance(times, Sized) for times in samples.rtt_ms.values()):
             raise InputError("each flow needs a list of round-trip times")
         window = window_of([samples.rtt_ms.get(flow.id, ()) for flow in flows.flows])
-        floors = find_floors(window, flows.visits, late_from_ms(self._threshold_ms))
+        lost = Counts(window.total(window.weight), window.total(np.isnan(window.rtt_ms)))
+        if not self._tours:
+            return _Round(judge, flows, self._measure(flows, window), lost)
+
+        # The baseline's clocks give directions, even on bridges. Cycles need no earlier clock.
+        alone = replay(flows.graph, self._tours, samples)
+        stamps = replay(flows.graph, self._tours, samples, baseline) if baseline else alone
+        answered = (flow for flow, n in zip(flows.flows, lost.sent - lost.marked) if n)
+        timed = Timed(flows.graph, list(stamps.readings), (f for f in answered if not f.stamps))
+        now = self._measure(timed.flows, stamps.window(timed, samples))
+        now = replace(
+            now,
+            sides=stamps.sides(timed, now.window, now.floors),
+            with_cycles=alone.with_cycles(timed, now.fit, now.floors),
+        )
+        judge = Judge(timed.flows, flows, self._threshold_ms, OFFLINE)
+        return _Round(judge, timed.flows, now, lost, alone)
+
+    def _measure(self, flows: FlowSet, window: Window) -> Measurement:
+        late_ms = late_from_ms(self._threshold_ms)
+        floors = find_floors(window, flows.visits, late_ms, noise_only_adds=bool(self._tours))
         live = np.flatnonzero(floors.answered)
         system, rtt_ms = flows.system(live), floors.rtt_ms[live]
         fit = fit_flows(
@@ -118,14 +164,17 @@ def _sample_notes(now: Measurement, lost: Counts, judgement: Judgement) -> Itera
     if not now.fit.has_errors and len(now.live):
         yield "one sample a flow says nothing of noise: no figure or status allows for any"
     if count := int(lost.marked.sum()):
-        blamed = (judgement.delivery.lossy >= Sign.TIED).any() or len(now.live) < len(lost.sent)
+        blamed = (judgement.delivery.lossy >= Sign.TIED).any() or (lost.marked == lost.sent)[
+            lost.sent > 0
+        ].any()
         blamed = blamed or any(cause.proven for cause in judgement.loss.causes)
         hint = "" if blamed else ", too few to blame a link; 5% loss takes about 200 probes a flow"
         yield f"lost {count:,} of {counted(int(lost.sent.sum()), 'probe')}{hint}"
 
 
 def _copied(samples: Samples) -> Samples:
-    return Samples({flow: list(times) for flow, times in samples.rtt_ms.items()}, samples.paths)
+    rtt_ms = {flow: list(times) for flow, times in samples.rtt_ms.items()}
+    return Samples(rtt_ms, samples.paths, {flow: list(x) for flow, x in samples.traces.items()})
 
 
 def _check_calibrations(*rounds: Samples) -> None:

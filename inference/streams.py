@@ -34,6 +34,10 @@ _MOST_PROBES_A_SECOND = 100
 """Of one flow, with all the spare probes that it can get."""
 _LONGEST_GAP = 4
 """A probe stands for at most this many intervals. After a longer gap, nobody was looking."""
+_LATEST_TURN = 2.2
+"""In intervals. Spare probes for other flows can double one, and every pause is a little random."""
+_ON_THE_WAY_S = 0.07
+"""Agents send what they have every 40 ms, and the monitor looks every 25."""
 _MAYBE_SILENT = 3
 """At 10% loss, so many in a row are lost once in 1,000."""
 _SUSPICIOUS_PROBES = SILENT_RUNS[0]
@@ -67,6 +71,8 @@ class Streams:
         self._last_ms, self.least_lag_s = np.zeros(flows), 0.0
         self.changed = False
         """Whether something has happened that should be judged at once."""
+        self.is_timed = True
+        """If not, only its losses matter."""
 
     def adopt(self, flows: Indices, other: "Streams", theirs: Indices) -> None:
         """Take over the flows that an earlier plan had too."""
@@ -91,7 +97,7 @@ class Streams:
     def take(self, news: Observations) -> None:
         """Store observations, and notice the odd ones."""
         flows = self.history.add(news)
-        self.changed |= self.stretches.follow(self.history, flows)
+        self.changed |= self.is_timed and self.stretches.follow(self.history, flows)
         sent_at, rtt_ms = self.history.latest(flows, _SUSPICIOUS_PROBES)
         lost = np.isnan(rtt_ms) & (sent_at >= self.loss_since[flows, None])
         above_ms = rtt_ms - self.stretches.floor_ms[flows, None]
@@ -109,6 +115,12 @@ class Streams:
     def lag_s(self) -> float:
         """How long the slowest flow's probes are on their way. Windows start that much sooner."""
         return max(float(self._last_ms.max(initial=0)) / 1000, self.least_lag_s)
+
+    def overdue(self, now: float, interval_s: float) -> Flags:
+        """The flows that should have answered again by now, though no probe is yet given up."""
+        last = self.history.last_answered
+        due = last + self._last_ms / 1000 + _LATEST_TURN * interval_s + _ON_THE_WAY_S
+        return np.asarray((now > due) & (last > -np.inf))
 
     def delays(self, now: float) -> tuple[Window, Floors, Spans]:
         """The probes that describe the present, their floors, and when those held."""
@@ -161,7 +173,11 @@ class Streams:
         starts = np.minimum(sent_at[silent, 0], sent_at[silent, -1] - STEP_S)
         window = self._window(self.loss_since, starts.max())
         # Replies are known sooner than losses, and may be from after the outage.
-        during = window.sent_at <= sent_at[silent, -1][starts.argmax()]
+        until = sent_at[silent, -1][starts.argmax()]
+        if not self.is_timed:  # a tour's losses are known later than those of its short witnesses
+            mute = self.history.last_answered < starts.max()
+            until = max(until, self.history.last_sent[mute].max(initial=-np.inf))
+        during = window.sent_at <= until
         return Counts(window.total(during), window.total(during & np.isnan(window.rtt_ms)))
 
     def _window(self, since: Floats, start: float) -> Window:
@@ -172,7 +188,8 @@ class Streams:
         weight = np.where(gap_s > _LONGEST_GAP * self.interval_s, self.interval_s, gap_s)
         sent_at = history.sent_at[chosen]
         weight = np.minimum(weight, sent_at - since[flow] + min(self.interval_s, STEP_S))
-        return Window(len(since), flow, history.rtt_ms[chosen], weight, (), sent_at)
+        tilt_ms = None if history.tilt_ms is None else history.tilt_ms[chosen]
+        return Window(len(since), flow, history.rtt_ms[chosen], weight, (), sent_at, tilt_ms)
 
     def _views(self, window: Window, since: Floats, starts: Iterable[float]) -> Iterator[Floats]:
         """For each start, the part of each probe's time after it, in flows that reach so far."""

@@ -31,6 +31,8 @@ class Window:
     views: tuple[Floats, ...]
     """Each spans one time in every flow that it uses, and says how much of each probe is in it."""
     sent_at: Floats | None = None
+    tilt_ms: Floats | None = None
+    """As in `Observations`."""
 
     def of(self, flows: Indices) -> Flags:
         """The probes of these flows."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from eldm.common.errors import counted, some
 from eldm.inference.arrays import Floats
+from eldm.inference.delays import less_switch_time
 from eldm.inference.evidence import Delays, Delivery, Remark, decide
 from eldm.inference.flows import FlowSet
 from eldm.inference.judgement import Judgement, Measurement
@@ -25,9 +26,15 @@ _REMARKS = {
 
 
 def link_reports(
-    graph: Graph, delays: Delays, delivery: Delivery, age_s: Floats | None = None
+    graph: Graph,
+    delays: Delays,
+    delivery: Delivery,
+    age_s: Floats | None = None,
+    switch_ms: Floats | None = None,
 ) -> tuple[LinkReport, ...]:
     """Every arc's report."""
+    if switch_ms is not None:
+        delays = less_switch_time(delays, switch_ms)
     statuses, ambiguous = decide(delays, delivery)
     troubled = np.array([status not in (Status.OK, Status.UNIDENTIFIED) for status in statuses])
     unknown = np.isnan(delays.round_trip_ms)
@@ -43,6 +50,7 @@ def link_reports(
             delays.excess_high_ms,
             delays.excess_p95_ms,
             np.where(unknown, np.nan, np.nan if age_s is None else age_s),
+            np.where(unknown, np.nan, np.nan if switch_ms is None else switch_ms),
         ]
     )
     rows = np.where(np.isnan(figures), None, figures).T.tolist()  # type: ignore[call-overload]
@@ -100,3 +108,17 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
         )
     if silent := [flows.flows[flow].id for flow in judgement.silence.unexplained]:
         yield f"silent, though other flows cross all their links: {some(silent)}"
+
+
+def stamp_notes(graph: Graph, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
+    """For the links that tours cross, and cannot read."""
+    if links:
+        whose = (
+            f"those of {some(switches)} are missing or make no sense"
+            if switches
+            else "too few come back whole"
+        )
+        yield (
+            f"{some([graph.label(2 * link) for link in links])} cannot be read from stamps, since "
+            f"{whose}; loops stand in, where there are any"
+        )

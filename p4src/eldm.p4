@@ -1,9 +1,11 @@
-// ELDM's switch: probe steering, ordinary IPv4 forwarding, and LLDP to and from the controller.
+// ELDM's switch: probes steered by ToS or by SRv6, ordinary IPv4 forwarding, and LLDP to and from
+// the controller.
 
 #include <core.p4>
 #include <v1model.p4>
 
 #include "headers.p4"
+#include "srv6.p4"
 #include "steering.p4"
 
 const port_t  CPU_PORT = 510;  // start BMv2 with --cpu-port 510
@@ -23,15 +25,18 @@ header packet_out_t {
 }
 
 struct headers_t {
-    packet_in_t  packet_in;
-    packet_out_t packet_out;
-    ethernet_t   ethernet;
-    ipv4_t       ipv4;
-    icmp_t       icmp;
+    packet_in_t    packet_in;
+    packet_out_t   packet_out;
+    ethernet_t     ethernet;
+    ipv4_t         ipv4;
+    icmp_t         icmp;
+    ipv6_t         ipv6;
+    srv6_headers_t srv6;
 }
 
 struct metadata_t {
-    bool reflected;
+    bool            reflected;
+    srv6_metadata_t srv6;
 }
 
 #define IPV4_CHECKSUM_FIELDS {                                                              \
@@ -44,6 +49,8 @@ parser EldmParser(packet_in packet,
                   out headers_t hdr,
                   inout metadata_t meta,
                   inout standard_metadata_t standard_metadata) {
+
+    Srv6Parser() extensions;
 
     state start {
         transition select(standard_metadata.ingress_port) {
@@ -61,6 +68,7 @@ parser EldmParser(packet_in packet,
         packet.extract(hdr.ethernet);
         transition select(hdr.ethernet.ether_type) {
             ETHERTYPE_IPV4: ipv4;
+            ETHERTYPE_IPV6: ipv6;
             default: accept;
         }
     }
@@ -78,6 +86,12 @@ parser EldmParser(packet_in packet,
         packet.extract(hdr.icmp);
         transition accept;
     }
+
+    state ipv6 {
+        packet.extract(hdr.ipv6);
+        extensions.apply(packet, hdr.ipv6, hdr.srv6, meta.srv6);
+        transition accept;
+    }
 }
 
 control VerifyChecksums(inout headers_t hdr, inout metadata_t meta) {
@@ -92,6 +106,7 @@ control EldmIngress(inout headers_t hdr,
                     inout standard_metadata_t standard_metadata) {
 
     ProbeSteering() steering;
+    Srv6Steering() srv6;
     direct_counter(CounterType.packets_and_bytes) route_counter;
 
     action drop() {
@@ -126,6 +141,9 @@ control EldmIngress(inout headers_t hdr,
             drop();
         } else if (hdr.ethernet.ether_type == ETHERTYPE_LLDP) {
             standard_metadata.egress_spec = CPU_PORT;
+        } else if (hdr.ipv6.isValid()) {
+            drop();  // unless it is for a SID, since there are no IPv6 routes
+            srv6.apply(hdr.ethernet, hdr.ipv6, hdr.srv6, meta.srv6, standard_metadata);
         } else if (!hdr.ipv4.isValid() || hdr.ipv4.ihl != IHL_NO_OPTIONS
                    || standard_metadata.checksum_error == 1 || hdr.ipv4.ttl <= 1) {
             drop();
@@ -145,7 +163,11 @@ control EldmIngress(inout headers_t hdr,
 control EldmEgress(inout headers_t hdr,
                    inout metadata_t meta,
                    inout standard_metadata_t standard_metadata) {
+
+    IoamStamping() stamping;
+
     apply {
+        stamping.apply(hdr.ipv6, hdr.srv6, meta.srv6, standard_metadata);
         if (standard_metadata.egress_port == CPU_PORT) {
             hdr.packet_in.setValid();
             hdr.packet_in.ingress_port = standard_metadata.ingress_port;

@@ -62,12 +62,13 @@ def _reason(selection: Selection, link: int, simple_reach: set[int] | None) -> s
 def summarise(
     topology: Topology,
     selection: Selection,
-    flow_kbps: float,
+    probe_bytes: int,
+    interval_ms: float,
     unidentified: int,
     optimality_gap: float | None,
 ) -> Summary:
     """The plan's figures."""
-    graph, load = selection.graph, selection.load
+    graph, load, flow_kbps = selection.graph, selection.load, probe_bits(probe_bytes) / interval_ms
     lengths = [len(route.arcs) for route in selection.routes]
     flows = len(lengths) + len(selection.monitors)
     shares = [
@@ -91,6 +92,7 @@ def summarise(
         busiest_link_kbps=max(load, default=0) * flow_kbps,
         worst_share=max(shares, default=None),
         optimality_gap=optimality_gap,
+        sweep_bytes=flows * probe_bytes,
     )
 
 

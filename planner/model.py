@@ -1,9 +1,10 @@
 """A plan: the flows to send, with all that is needed to install them and to solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from eldm.planner.options import SMALLEST_PROBE_BYTES
-from eldm.topologies.model import Graph, Topology
+from eldm.planner.options import DEFAULT_SIDS, SMALLEST_PROBE_BYTES, Steering
+from eldm.planner.segments import Stamps
+from eldm.topologies.model import End, Graph, Link, Monitor, Topology
 
 MAX_HOPS = 254
 """Probes leave with a TTL of 255, and every hop takes one."""
@@ -15,7 +16,8 @@ class Flow:
 
     `ports[i]` is where it leaves `path[i]` for `path[i + 1]`. A loop is answered by its last
     switch; a calibration flow is the loop with no hops. A host-to-host flow is answered by the
-    monitor at `path[turn]`, and the rest of the path is the reply's.
+    monitor at `path[turn]`, and the rest of the path is the reply's. A tour is a loop that the
+    switches stamp.
     """
 
     id: str
@@ -25,12 +27,17 @@ class Flow:
     destination: str = ""
     tos: int = 0
     turn: int | None = None
+    stamps: Stamps = Stamps.NONE
+    segments: bytes = field(default=b"", compare=False, repr=False)
+    """The addresses that it visits, first to last, if it carries its path."""
 
     @property
     def kind(self) -> str:
-        """'loop', 'calibration' or 'host-to-host'."""
+        """'loop', 'tour', 'calibration' or 'host-to-host'."""
         if self.turn is not None:
             return "host-to-host"
+        if self.stamps:
+            return "tour"
         return "loop" if self.ports else "calibration"
 
     def arcs(self, graph: Graph) -> list[int]:
@@ -65,6 +72,7 @@ class Summary:
     busiest_link_kbps: float
     worst_share: float | None
     optimality_gap: float | None
+    sweep_bytes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -79,6 +87,24 @@ class Plan:
     unidentified: tuple[Unmeasured, ...]
     notes: tuple[str, ...]
     probe_bytes: int = SMALLEST_PROBE_BYTES
+    steering: Steering = Steering.TOS
+    sids: str = DEFAULT_SIDS
+    reserve: tuple[Flow, ...] = ()
+    """Loops that are probed only where a tour is lost, or its stamps are of no use."""
+    idle_links: tuple[Link, ...] = ()
+    idle_monitors: tuple[Monitor, ...] = ()
+    """Both are out of reach for now, and keep their SIDs."""
+
+    @property
+    def all_flows(self) -> tuple[Flow, ...]:
+        """With the reserve."""
+        return (*self.flows, *self.reserve)
+
+    def ends(self, flow: Flow) -> list[End]:
+        """The ports that a flow enters or leaves by."""
+        graph, monitor = self.topology.graph, self.topology.monitor_at[flow.path[0]]
+        links = (end for arc in flow.arcs(graph) for end in graph.hop(arc))
+        return [(monitor.switch, monitor.port or 0), *links]
 
 
 def probe_bits(probe_bytes: int) -> int:

@@ -1,14 +1,25 @@
 """What a user can ask of the planner."""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import Literal
 
 from eldm.common.errors import InputError, quoted
-from eldm.common.values import as_integer, as_number, as_prefix, require_number_fields
+from eldm.common.values import (
+    as_integer,
+    as_ipv6_prefix,
+    as_number,
+    as_prefix,
+    require_number_fields,
+)
+from eldm.planner.segments import LONGEST_PREFIX, MOST_SEGMENTS
 
 ALGORITHMS = ("basis", "pfs", "ilp")
 STOPPING_RULES = ("rank", "all", "covered")
 DEFAULT_HELPERS = "198.18.0.0/16"
+DEFAULT_SIDS = "5f00:e1d::/32"
+"""Within the block that RFC 9602 sets aside for SIDs, which the Internet does not route."""
+DEFAULT_MTU = 1500
 DEFAULT_GAP_MS = 2.5
 PAPER_TOS = tuple(range(4, 256, 4))
 """Every DSCP but 0, with the ECN bits clear."""
@@ -17,6 +28,26 @@ SMALLEST_PROBE_BYTES = 20 + 8 + 16
 """IPv4, ICMP, and the payload by which the agent knows a reply."""
 LARGEST_PROBE_BYTES = 9216
 """The usual limit of jumbo frames."""
+_LEAST_MTU, _FEWEST_SEGMENTS = 256, 4
+"""Enough for a tour of one link: two hops, the monitor's port, and the monitor."""
+
+
+class Steering(str, Enum):
+    """How probes are made to follow their paths."""
+
+    TOS = "tos"
+    SRV6 = "srv6"
+
+
+STEERINGS = tuple(steering.value for steering in Steering)
+
+
+def as_sid_prefix(value: object, what: str) -> str:
+    """An IPv6 prefix with room for SIDs."""
+    prefix = as_ipv6_prefix(value, what)
+    if not 0 < prefix.prefixlen <= LONGEST_PREFIX:
+        raise InputError(f"{what} must be 1 to {LONGEST_PREFIX} bits long, not {prefix.prefixlen}")
+    return str(prefix)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,12 +71,17 @@ class PlanOptions:
     tos: tuple[int, ...] = PAPER_TOS
     helpers: str = DEFAULT_HELPERS
     probe_bytes: int = SMALLEST_PROBE_BYTES
+    steering: str = Steering.TOS.value
+    max_segments: int = MOST_SEGMENTS
+    mtu: int = DEFAULT_MTU
+    sids: str = DEFAULT_SIDS
 
     def __post_init__(self) -> None:
         require_number_fields(self)
         for flag, choice, choices in (
             ("--algorithm", self.algorithm, ALGORITHMS),
             ("--stop", self.stop, STOPPING_RULES),
+            ("--steering", self.steering, STEERINGS),
         ):
             if choice not in choices:
                 raise InputError(f"{flag} is one of {', '.join(choices)}, not {quoted(choice)}")
@@ -66,6 +102,26 @@ class PlanOptions:
         as_prefix(self.helpers, "--helpers")
         self._check_tags()
         self._check_combination()
+        self._check_steering()
+
+    def _check_steering(self) -> None:
+        as_integer(self.max_segments, "--max-segments", _FEWEST_SEGMENTS, MOST_SEGMENTS)
+        as_integer(self.mtu, "--mtu", _LEAST_MTU, LARGEST_PROBE_BYTES)
+        as_sid_prefix(self.sids, "--sids")
+        own = {
+            Steering.TOS: ("algorithm", "host_to_host", "min_flows", "table_size", "helpers"),
+            Steering.SRV6: ("max_segments", "mtu", "sids"),
+        }
+        for steering, names in own.items():
+            for name in names if steering != self.steering else ():
+                if getattr(self, name) != getattr(PlanOptions, name):
+                    flag = f"--{name.replace('_', '-')}"
+                    raise InputError(f"{flag} applies to --steering {steering.value}")
+        if self.steering == Steering.SRV6:
+            if len(self.tos) > 1 and self.tos != PAPER_TOS:
+                raise InputError("with --steering srv6, --tos is the one class of all probes")
+            if self.probe_bytes > self.mtu:
+                raise InputError(f"--probe-bytes is above the --mtu of {self.mtu:,}")
 
     def _check_tags(self) -> None:
         if not self.tos:

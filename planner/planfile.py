@@ -1,6 +1,7 @@
 """Plans as JSON. A loaded plan is checked, since people edit them."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -11,14 +12,23 @@ from eldm.common.values import (
     as_integer,
     as_ipv4,
     as_list,
+    as_mac,
     as_mapping,
     as_name,
     as_number,
     required,
 )
 from eldm.planner.model import Flow, Plan, Summary, Unmeasured
-from eldm.planner.options import LARGEST_PROBE_BYTES, SMALLEST_PROBE_BYTES
-from eldm.topologies.model import Topology
+from eldm.planner.options import (
+    DEFAULT_SIDS,
+    LARGEST_PROBE_BYTES,
+    SMALLEST_PROBE_BYTES,
+    STEERINGS,
+    Steering,
+    as_sid_prefix,
+)
+from eldm.planner.segments import MOST_SEGMENTS, Stamps, host_address, most_hops, segment_list
+from eldm.topologies.model import Monitor, Topology
 from eldm.topologies.readers import native
 
 FORMAT = "eldm.plan/1"
@@ -28,7 +38,7 @@ MAX_BYTES = 256 * MIB
 def plan_document(plan: Plan) -> dict[str, Any]:
     """A plan as JSON data."""
     network = native.to_document(plan.topology)
-    return {
+    document = {
         "format": FORMAT,
         "algorithm": plan.algorithm,
         "summary": asdict(plan.summary),
@@ -40,8 +50,26 @@ def plan_document(plan: Plan) -> dict[str, Any]:
         "interval_ms": plan.interval_ms,
         "probe_bytes": plan.probe_bytes,
         "network": network,
-        "flows": [{"kind": flow.kind, **vars(flow)} for flow in plan.flows],
+        "flows": list(map(_flow_document, plan.flows)),
     }
+    if plan.steering == Steering.SRV6:
+        document |= {
+            "steering": Steering.SRV6.value,
+            "sids": plan.sids,
+            "reserve": list(map(_flow_document, plan.reserve)),
+            "idle_links": list(map(native.link_fields, plan.idle_links)),
+            "idle_monitors": list(map(asdict, plan.idle_monitors)),
+        }
+    return document
+
+
+def _flow_document(flow: Flow) -> dict[str, Any]:
+    """Without the segments, which follow from the path."""
+    document = {"kind": flow.kind, **vars(flow), "stamps": flow.stamps.name.lower()}
+    del document["segments"]
+    if not flow.segments:
+        del document["stamps"]
+    return document
 
 
 def save_plan(plan: Plan, path: PathLike) -> None:
@@ -73,37 +101,82 @@ def read_plan(parsed: object) -> Plan:
             if None in (monitor.port, monitor.address, monitor.mac):
                 raise InputError(f"the monitor at {monitor.switch} needs a port, address and mac")
 
-    flows: dict[str, Flow] = {}
-    tags: set[tuple[str, str, int]] = set()
-    for number, entry in enumerate(as_list(required(document, "flows"), "'flows'"), 1):
-        with located(f"flow {number}"):
-            flow = _flow(as_mapping(entry, "a flow"), topology)
-            tag = (min(flow.source, flow.destination), max(flow.source, flow.destination), flow.tos)
-            if flow.id in flows or tag in tags:
-                raise InputError("an earlier flow has the same id, or the same addresses and ToS")
-            flows[flow.id] = flow
-            tags.add(tag)
+    if (steering := document.get("steering", Steering.TOS.value)) not in STEERINGS:
+        raise InputError(f"'steering' is one of {', '.join(STEERINGS)}, not {quoted(steering)}")
+    by_tos = steering == Steering.TOS
+    sids = "" if by_tos else as_sid_prefix(required(document, "sids"), "'sids'")
+    size = document.get("probe_bytes", SMALLEST_PROBE_BYTES)
+    size = as_integer(size, "'probe_bytes'", SMALLEST_PROBE_BYTES, LARGEST_PROBE_BYTES)
+    taken: set[object] = set()
 
+    def listed(key: str) -> list[Any]:
+        return [] if by_tos else as_list(document.get(key, []), f"'{key}'")
+
+    def read_flows(entries: list[Any], what: str) -> Iterator[Flow]:
+        for number, entry in enumerate(entries, 1):
+            with located(f"{what} {number}"):
+                flow = _flow(as_mapping(entry, "a flow"), topology, by_tos=by_tos)
+                tag = (frozenset((flow.source, flow.destination)), flow.tos)
+                if flow.id in taken or (by_tos and tag in taken):
+                    raise InputError(
+                        "an earlier flow has the same id, or the same addresses and ToS"
+                    )
+                taken.update((flow.id, tag))
+                stamps = entry.get("stamps", "none")
+                yield flow if by_tos else _with_segments(flow, stamps, topology, sids, size)
+
+    flows = tuple(read_flows(as_list(required(document, "flows"), "'flows'"), "flow"))
+    reserve = tuple(read_flows(listed("reserve"), "reserve flow"))
     with located("summary"):
         summary = _summary(as_mapping(required(document, "summary"), "it"))
     with located("unidentified"):
         missing = [
             _unmeasured(x, topology) for x in as_list(document.get("unidentified", []), "it")
         ]
-    size = document.get("probe_bytes", SMALLEST_PROBE_BYTES)
     return Plan(
         topology,
         as_name(required(document, "algorithm"), "'algorithm'"),
-        tuple(flows.values()),
+        flows,
         as_number(required(document, "interval_ms"), "'interval_ms'", 0.01),
         summary,
         tuple(missing),
         tuple(map(str, as_list(document.get("notes", []), "'notes'"))),
-        as_integer(size, "'probe_bytes'", SMALLEST_PROBE_BYTES, LARGEST_PROBE_BYTES),
+        size,
+        Steering(steering),
+        sids or DEFAULT_SIDS,
+        reserve,
+        tuple(native.read_link(as_mapping(x, "a link")) for x in listed("idle_links")),
+        tuple(_idle_monitor(as_mapping(x, "a monitor")) for x in listed("idle_monitors")),
     )
 
 
-def _flow(entry: dict[str, Any], topology: Topology) -> Flow:
+def _idle_monitor(entry: dict[str, Any]) -> Monitor:
+    return Monitor(
+        as_name(required(entry, "switch"), "'switch'"),
+        as_integer(required(entry, "port"), "'port'"),
+        as_ipv4(required(entry, "address"), "'address'"),
+        as_mac(required(entry, "mac"), "'mac'"),
+    )
+
+
+def _with_segments(flow: Flow, stamps: object, topology: Topology, sids: str, size: int) -> Flow:
+    kinds = {kind.name.lower(): kind for kind in Stamps}
+    if not isinstance(stamps, str) or stamps not in kinds:
+        raise InputError(f"'stamps' is one of {', '.join(kinds)}, not {quoted(stamps)}")
+    if flow.turn is not None or flow.destination != str(host_address(sids, flow.source)):
+        raise InputError(f"it must end at its own monitor, {host_address(sids, flow.source)}")
+    if len(flow.ports) > (most := most_hops(kinds[stamps], size, MOST_SEGMENTS)):
+        raise InputError(f"such a probe of {size:,} bytes has room for only {most} hops")
+    way_back: list[int] = []
+    for arc in flow.arcs(topology.graph) if kinds[stamps] else ():
+        way_back = way_back[:-1] if way_back[-1:] == [arc] else [*way_back, arc ^ 1]
+    if way_back:
+        raise InputError("a tour must come back over each link that it went out by")
+    segments = segment_list(sids, flow.path, flow.ports, topology.monitor_at[flow.path[0]])
+    return replace(flow, stamps=kinds[stamps], segments=segments)
+
+
+def _flow(entry: dict[str, Any], topology: Topology, *, by_tos: bool) -> Flow:
     path = tuple(map(str, as_list(required(entry, "path"), "'path'")))
     given = as_list(required(entry, "ports"), "'ports'")
     ports = tuple(port if type(port) is int else as_integer(port, "a port") for port in given)
@@ -113,7 +186,7 @@ def _flow(entry: dict[str, Any], topology: Topology) -> Flow:
         path,
         ports,
         as_ipv4(required(entry, "source"), "'source'"),
-        as_ipv4(required(entry, "destination"), "'destination'"),
+        (as_ipv4 if by_tos else as_name)(required(entry, "destination"), "'destination'"),
         as_integer(required(entry, "tos"), "'tos'", 0, 255),
         None if turn is None else as_integer(turn, "'turn'", 1, max(1, len(ports) - 1)),
     )
@@ -141,10 +214,10 @@ def _summary(entry: dict[str, Any]) -> Summary:
         "rules_per_switch": {switch: as_integer(n, "a count") for switch, n in rules.items()}
     }
     for field in fields(Summary):
-        if entry.get(field.name) is None and field.type == float | None:
+        if entry.get(field.name) is None and field.type in (float | None, int | None):
             figures[field.name] = None
         elif field.name not in figures:
-            check = as_integer if field.type is int else as_number
+            check = as_integer if field.type in (int, int | None) else as_number
             figures[field.name] = check(required(entry, field.name), f"'{field.name}'")
     return Summary(**figures)
 

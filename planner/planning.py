@@ -5,11 +5,13 @@ from dataclasses import replace
 from eldm.common.errors import InputError, counted, located, quoted, some
 from eldm.planner import explanation
 from eldm.planner.basis import select_basis
-from eldm.planner.model import Plan, probe_bits
-from eldm.planner.options import PlanOptions
+from eldm.planner.model import MAX_HOPS, Plan
+from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.pfs import select_pfs
 from eldm.planner.redundancy import add_spare_flows
+from eldm.planner.segments import Stamps
 from eldm.planner.selection import Route, Selection
+from eldm.planner.srv6 import plan_tours, reach
 from eldm.planner.tagging import attach_hosts, tag_routes
 from eldm.topologies.model import Graph, Topology
 
@@ -24,6 +26,8 @@ def make_plan(
         raise InputError(f"{topology.name} has no links to measure")
     targets = _target_links(graph, options)
     monitors, max_length, notes = _choose_monitors(topology, targets, options, previous)
+    if options.steering == Steering.SRV6:
+        max_length = min(reach(options)[Stamps.NONE], max_length or MAX_HOPS)
     selection = Selection(
         graph,
         monitors,
@@ -38,11 +42,15 @@ def make_plan(
     known = previous.topology.monitors if previous else ()
     hosts = attach_hosts(topology, [graph.names[monitor] for monitor in monitors], known)
     network = replace(topology.without_delays(), monitors=hosts, notes=())
+    if options.steering == Steering.SRV6:
+        plan = plan_tours(network, selection, options, previous)
+        return replace(plan, notes=(*topology.notes, *notes, *plan.notes))
     routes = [*(Route(monitor, ()) for monitor in monitors), *selection.routes]
     interval_ms = explanation.probing_interval_ms(selection, capacity_mbps, options)
     missing = explanation.unmeasured_links(selection, options.algorithm)
-    flow_kbps = probe_bits(options.probe_bytes) / interval_ms
-    summary = explanation.summarise(topology, selection, flow_kbps, len(missing), optimality_gap)
+    summary = explanation.summarise(
+        topology, selection, options.probe_bytes, interval_ms, len(missing), optimality_gap
+    )
     flows = tag_routes(network, routes, options, previous)
     notes += explanation.caveats(topology, selection, summary, options)
     return Plan(

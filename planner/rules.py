@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from eldm.planner.model import Flow
-from eldm.topologies.model import Topology
+from eldm.planner.model import Flow, Plan
+from eldm.topologies.model import End, Topology
 
 
 @dataclass(frozen=True)
@@ -49,3 +49,32 @@ def _leg(topology: Topology, flow: Flow, start: int, end: int, action: str) -> I
         in_port = graph.port[graph.arc_from[switch, out_port] ^ 1]
     mac = receiver.mac if action == "deliver" else None
     yield Rule(flow.id, receiver.switch, in_port, *ends, flow.tos, action, receiver.port, mac)
+
+
+@dataclass(frozen=True)
+class SidRule:
+    """One entry for probes that carry their path.
+
+    `admit` lets them in by a port, and `end_x` out by it, to a monitor's `mac` or to the `far` end
+    of a link. `refuse` drops those for any other SID.
+    """
+
+    switch: str
+    action: str
+    port: int = 0
+    mac: str | None = None
+    far: End | None = None
+
+
+def sid_rules(plan: Plan) -> Iterator[SidRule]:
+    """The rules follow the cables and the monitors, and know nothing of the flows."""
+    for switch in plan.topology.graph.names:
+        yield SidRule(switch, "refuse")
+    for link in (*plan.topology.links, *plan.idle_links):
+        for (switch, port), far in (link.ends, link.ends[::-1]):
+            yield SidRule(switch, "admit", port)
+            yield SidRule(switch, "end_x", port, far=far)
+    for monitor in (*plan.topology.monitors, *plan.idle_monitors):
+        assert monitor.port is not None
+        yield SidRule(monitor.switch, "admit", monitor.port)
+        yield SidRule(monitor.switch, "end_x", monitor.port, monitor.mac)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from eldm.common.errors import InputError, counted
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import PlanOptions
+from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.selection import Route
 from eldm.topologies.builder import HOST_PORT
 from eldm.topologies.model import Monitor, Topology
@@ -57,11 +57,10 @@ def tag_routes(
         far_host = "" if route.turn is None else address[path[route.turn]]
         drafts.append(Flow("", path, ports, address[path[0]], far_host, turn=route.turn))
 
-    old_flows = previous.flows if previous else ()
+    old_flows = previous.flows if previous and previous.steering == Steering.TOS else ()
     tags = _Tags(options, old_flows, set(address.values()))
     survivors = _survivors(drafts, old_flows)
-    numbers = [int(f.id[1:]) for f in old_flows if f.id[1:].isdecimal() and len(f.id) < 20]
-    ids = (f"f{number}" for number in itertools.count(max(numbers, default=0) + 1))
+    ids = (f"f{number}" for number in itertools.count(highest_number(old_flows) + 1))
     flows = []
     for position, draft in enumerate(drafts):
         old = survivors.get(position)
@@ -72,6 +71,11 @@ def tag_routes(
             flow_id = old.id if old else next(ids)
             flows.append(replace(draft, id=flow_id, destination=destination, tos=tos))
     return tuple(flows)
+
+
+def highest_number(flows: Sequence[Flow]) -> int:
+    """Among ids such as f12."""
+    return max((int(f.id[1:]) for f in flows if f.id[1:].isdecimal() and len(f.id) < 20), default=0)
 
 
 def _survivors(drafts: Sequence[Flow], old_flows: Sequence[Flow]) -> dict[int, Flow]:

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from eldm.planner.model import MAX_HOPS, Plan, Unmeasured
-from eldm.planner.options import PlanOptions
+from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.segments import Stamps, packet_bytes
 from eldm.planner.selection import Route
+from eldm.planner.srv6 import FlowNamer, reach, with_rules_counted
 from eldm.planner.tagging import attach_hosts, tag_routes
 from eldm.topologies.model import Forest, Graph, Link, Monitor
 
@@ -35,6 +37,33 @@ def add_trials(
     for arc in range(working.graph.arcs, graph.arcs, 2):
         wanted += _across(graph, arc, forests)
 
+    on_trial = (Unmeasured(n, _REASON) for n in range(len(working.links), len(whole.links)))
+    plan = replace(plan, topology=whole, unidentified=(*plan.unidentified, *on_trial))
+    add = _add_with_segments if plan.steering == Steering.SRV6 else _add_with_rules
+    plan = add(plan, wanted, options, previous)
+    return replace(
+        plan, summary=replace(plan.summary, links=len(whole.links), flows=len(plan.flows))
+    )
+
+
+def _add_with_segments(
+    plan: Plan, wanted: Sequence[Route], options: PlanOptions, previous: Plan | None
+) -> Plan:
+    most = reach(options)[Stamps.NONE]
+    fitting = (
+        route
+        for route in wanted
+        if len(route.arcs) <= most
+        and packet_bytes(len(route.arcs), Stamps.NONE) <= plan.probe_bytes
+    )
+    trials = FlowNamer(plan.topology, options, previous, plan.all_flows).flows(fitting)
+    return with_rules_counted(replace(plan, flows=(*plan.flows, *trials)))
+
+
+def _add_with_rules(
+    plan: Plan, wanted: Sequence[Route], options: PlanOptions, previous: Plan | None
+) -> Plan:
+    graph = plan.topology.graph
     trials, rules = [], Counter(plan.summary.rules_per_switch)
     for route in wanted:
         more = Counter(graph.names[switch] for switch in route.switches(graph))
@@ -42,19 +71,10 @@ def add_trials(
             trials.append(route)
             rules.update(more)
     routes = [Route(graph.index[f.path[0]], tuple(f.arcs(graph)), f.turn) for f in plan.flows]
-    on_trial = (Unmeasured(n, _REASON) for n in range(len(working.links), len(whole.links)))
     return replace(
         plan,
-        topology=whole,
-        flows=tag_routes(whole, [*routes, *trials], options, previous),
-        unidentified=(*plan.unidentified, *on_trial),
-        summary=replace(
-            plan.summary,
-            links=len(whole.links),
-            flows=len(routes) + len(trials),
-            rules=rules.total(),
-            rules_per_switch=dict(rules),
-        ),
+        flows=tag_routes(plan.topology, [*routes, *trials], options, previous),
+        summary=replace(plan.summary, rules=rules.total(), rules_per_switch=dict(rules)),
     )
 
 

@@ -9,6 +9,7 @@ servers=()
 
 has() { command -v "$1" >/dev/null; }
 need() { has "$1" || missing+=("$2"); }
+faketime() { compgen -G '/usr/lib*/*/faketime' >/dev/null || missing+=(libfaketime); }
 
 for group in "$@"; do
   case $group in
@@ -18,9 +19,9 @@ for group in "$@"; do
       need mnexec mininet; need unshare util-linux; need ifconfig net-tools; need ip iproute2
       need ethtool ethtool; need ping iputils-ping; need iperf iperf ;;
     bench)
-      need fping fping ;;
+      need fping fping; faketime ;;
     test)
-      need openssl openssl; need git git; need nft nftables
+      need openssl openssl; need git git; need nft nftables; need tshark tshark; faketime
       if ! has chromedriver; then
         if grep -qs '^ID=ubuntu' /etc/os-release; then optional+=(chromium-chromedriver)
         else optional+=(chromium chromium-driver); fi

@@ -98,6 +98,7 @@ def test_the_wheel_runs_outside_the_checkout(can_run_lab, tmp_path):
     assert {name.split("/")[0] for name in names} == {"eldm", f"eldm-{eldm.__version__}.dist-info"}
     for needed in (
         "p4src/steering.p4",
+        "p4src/srv6.p4",
         "p4src/eldm.json",
         "outputs/page/map.js",
         "topologies/abilene-paper.csv",

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from eldm.cli.arguments import tls_files
 from eldm.common.errors import EldmError
-from eldm.common.values import as_prefix
+from eldm.common.values import as_ipv6_prefix, as_prefix
 
 
 def agent(arguments: Namespace) -> None:
@@ -16,7 +16,10 @@ def agent(arguments: Namespace) -> None:
         raise EldmError("the agent needs Linux, for its packet timestamps")
     from eldm.agents.server import Agent, check_exposure, serve
 
-    allowed = [as_prefix(prefix.strip(), "--allow") for prefix in arguments.allow.split(",")]
+    allowed = [
+        (as_ipv6_prefix if ":" in prefix else as_prefix)(prefix.strip(), "--allow")
+        for prefix in arguments.allow.split(",")
+    ]
     tls, listen = tls_files(arguments), arguments.listen
     check_exposure(listen, tls, insecure=arguments.insecure)
     own = Agent(arguments.interface, allowed, arguments.max_rate)

@@ -89,6 +89,7 @@ def _experiment(arguments: Namespace) -> tuple[Experiment, PlanOptions]:
         switch=arguments.switch,
         hosts=hosts,
         traffic=traffic,
+        clock_ppm=arguments.clock_ppm,
     )
     return experiment, options
 
@@ -139,7 +140,8 @@ def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
     ends = shlex.join(link.split(">", 1))
     monitor = shlex.quote(flow.path[0])
     tries = [f"shell {monitor}", f"status {lab.network_file}"]
-    tries.append(f"exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
+    if not flow.segments:
+        tries.append(f"exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
     if url:
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
         tries += [

@@ -7,7 +7,15 @@ from typing import TypeVar
 
 from eldm.common.errors import InputError
 from eldm.common.values import MAX_MS, as_integer, as_name, as_number
-from eldm.planner.options import ALGORITHMS, DEFAULT_HELPERS, SMALLEST_PROBE_BYTES, STOPPING_RULES
+from eldm.planner.options import (
+    ALGORITHMS,
+    DEFAULT_HELPERS,
+    DEFAULT_MTU,
+    DEFAULT_SIDS,
+    SMALLEST_PROBE_BYTES,
+    STEERINGS,
+    STOPPING_RULES,
+)
 
 Parser = argparse.ArgumentParser
 _T = TypeVar("_T")
@@ -72,6 +80,7 @@ def add_planning(parser: Parser, *, real: bool = False) -> None:
             help="choose K monitors for the shortest loops; or 'fewest', with --max-length",
         )
         add("--candidates", metavar="LIST", help="the switches that may get a monitor")
+    add("--steering", choices=STEERINGS, help="by rules for each ToS (default), or by SRv6")
     add("--algorithm", choices=ALGORITHMS, help="the optimal basis (default), or the paper's")
     add("--max-length", metavar="L", type=int, help="the most hops in a flow's round trip")
     add("--targets", metavar="LIST", help="measure only these links, such as s1-s2,s4-s5")
@@ -101,6 +110,9 @@ def add_planning(parser: Parser, *, real: bool = False) -> None:
         metavar="PREFIX",
         help=f"unused addresses for loops (default {DEFAULT_HELPERS})",
     )
+    add("--max-segments", metavar="N", type=int, help="for srv6: the longest segment list")
+    add("--mtu", metavar="N", type=int, help=f"for srv6: the largest probe (default {DEFAULT_MTU})")
+    add("--sids", metavar="PREFIX", help=f"for srv6: unused addresses (default {DEFAULT_SIDS})")
 
 
 def add_solving(parser: Parser, *, swarm: bool = True) -> None:
@@ -240,6 +252,17 @@ def add_pipeline(parser: Parser) -> None:
         metavar="JSON",
         type=Path,
         help="p4c's NAME.json, with its P4Info beside it, in place of ELDM's program",
+    )
+
+
+def add_clocks(parser: Parser) -> None:
+    """The switches' clocks, in a lab or a simulation."""
+    parser.add_argument(
+        "--clock-ppm",
+        metavar="PPM",
+        type=number(0, 500),
+        default=0.0,
+        help="give each switch a clock of its own, drifting up to this far from the others",
     )
 
 

@@ -10,7 +10,7 @@ from eldm.cli.reaching import one_class_options, open_controller, state_path
 from eldm.common.errors import counted
 from eldm.common.files import write_atomically
 from eldm.common.progress import progress
-from eldm.controller.entries import describe_probe_entry, plan_entries
+from eldm.controller.entries import TABLES, describe_probe_entry, plan_entries
 from eldm.controller.fleet import Differences, raise_problems
 from eldm.monitoring import installing
 from eldm.monitoring.state import State, load_state
@@ -106,7 +106,9 @@ def status(arguments: Namespace) -> None:
         log.info("note: no plan is stored in %s, so no entry is wanted", state_path(arguments))
     wanted = plan_entries(plan) if plan else {}
     with open_controller(arguments, network) as controller:
-        differences = controller.survey(wanted, counters=True)
+        differences = controller.survey(
+            wanted, TABLES[plan.steering] if plan else None, counters=True
+        )
 
     switches: list[dict[str, Any]] = []
     for name, found in differences.items():

@@ -8,7 +8,7 @@ from typing import NoReturn
 from eldm import __version__
 from eldm.cli import flags
 from eldm.cli.flags import Parser, number, whole
-from eldm.planner.options import DEFAULT_HELPERS
+from eldm.planner.options import DEFAULT_HELPERS, DEFAULT_SIDS
 
 _Command = Callable[[str, str, str, str], Parser]
 
@@ -94,6 +94,7 @@ def _offline_commands(command: _Command) -> None:
     ):
         names = ("FROM", "TO", value)
         add.add_argument(flag, nargs=3, metavar=names, action="append", default=[], help=text)
+    flags.add_clocks(parser)
     flags.add_probing(parser, "rounds to pool into the report (default 1)", real=False)
     flags.add_planning(parser)
     flags.add_solving(parser)
@@ -124,6 +125,7 @@ def _lab_commands(command: _Command) -> None:
         "rate, or TCP if MBPS is 'tcp'",
     )
     flags.add_pipeline(parser)
+    flags.add_clocks(parser)
     flags.add_probing(
         parser, "rounds to pool into the report (default 1); with --serve, stop after this many"
     )
@@ -275,7 +277,7 @@ def _network_commands(command: _Command) -> None:
     add(
         "--allow",
         metavar="LIST",
-        default=DEFAULT_HELPERS,
+        default=f"{DEFAULT_HELPERS},{DEFAULT_SIDS}",
         help="the prefixes that it may probe (default %(default)s)",
     )
     add(

@@ -8,10 +8,11 @@ from eldm.cli.arguments import plan_options, tls_files
 from eldm.common.errors import InputError
 from eldm.common.progress import ask, can_ask
 from eldm.controller.access import Access
+from eldm.controller.entries import TABLES
 from eldm.controller.fleet import Controller
 from eldm.controller.loading import Loading
 from eldm.controller.pipeline import SHIPPED, Pipeline, load_pipeline
-from eldm.planner.options import BEST_EFFORT_TOS, PlanOptions
+from eldm.planner.options import BEST_EFFORT_TOS, PlanOptions, Steering
 from eldm.topologies.model import Topology
 
 _CONFLICTS = (
@@ -79,4 +80,5 @@ def open_controller(
         confirm=confirmation or Confirmation(arguments),
     )
     pipeline, tls = chosen_pipeline(arguments), tls_files(arguments)
-    return Controller(network.switches, pipeline, tls, access=access, loading=loading)
+    table = TABLES[Steering(given.get("steering", Steering.TOS))]
+    return Controller(network.switches, pipeline, tls, access=access, loading=loading, table=table)

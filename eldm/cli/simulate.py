@@ -42,14 +42,14 @@ def simulate(arguments: Namespace) -> None:
     with progress("planning"):
         plan = make_plan(topology, plan_options(arguments, graph))
     solver, probes = make_solver(arguments, plan), arguments.probes * (arguments.rounds or 1)
-    if probes * len(plan.flows) > _MAX_SAMPLES:
+    if probes * len(plan.all_flows) > _MAX_SAMPLES:
         raise InputError(f"that is more than {_MAX_SAMPLES:,} samples; lower --rounds or --probes")
     delays_ms, notes = configured_delays(topology)
     for note in (*plan.notes, *notes):
         log.info("note: %s", note)
 
     with progress("simulating"):
-        simulator = Simulator(plan, delays_ms, arguments.seed)
+        simulator = Simulator(plan, delays_ms, arguments.seed, arguments.clock_ppm)
         baseline, samples = simulator.round(quiet, probes), simulator.round(faulty, probes)
         document = solver.solve(samples, baseline).to_dict()
     for arc, added_ms in (*faulty.extra_ms.items(), *faulty.queue_ms.items()):

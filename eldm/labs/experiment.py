@@ -12,6 +12,7 @@ from eldm.agents.manager import DEFAULT_TIMEOUT_MS, Manager
 from eldm.common.errors import InputError, counted
 from eldm.common.files import write_atomically
 from eldm.common.progress import progress
+from eldm.controller.entries import TABLES
 from eldm.controller.fleet import Controller
 from eldm.controller.pipeline import Pipeline
 from eldm.emulation.lab import Lab, start_lab
@@ -44,6 +45,7 @@ class Experiment:
     switch: str
     hosts: tuple[str, ...] = ()
     traffic: tuple[Traffic, ...] = ()
+    clock_ppm: float = 0.0
 
 
 @contextmanager
@@ -54,7 +56,7 @@ def started(experiment: Experiment) -> Iterator[Lab]:
     with ExitStack() as stack:
         with progress("starting the lab"):
             lab = stack.enter_context(
-                start_lab(topology, experiment.plan, experiment.switch, hosts)
+                start_lab(topology, experiment.plan, experiment.switch, hosts, experiment.clock_ppm)
             )
         log.info(
             "Started %s (%s) and %s in %.1f s, with delays by %s.",
@@ -107,7 +109,7 @@ class ProgrammedLab:
 
     def _safe_timeout_ms(self) -> float:
         """A single round cannot learn how slow the lab's slowest loop is."""
-        topology, flows = self._experiment.topology, self._experiment.plan.flows
+        topology, flows = self._experiment.topology, self._experiment.plan.all_flows
         delays_ms, _ = configured_delays(topology)
         slowest = max(sum(delays_ms[arc] for arc in flow.arcs(topology.graph)) for flow in flows)
         return max(DEFAULT_TIMEOUT_MS, 1.5 * slowest)
@@ -143,7 +145,9 @@ def programmed(lab: Lab, experiment: Experiment) -> Iterator[ProgrammedLab]:
     """Install the plan, and hold the lab's state as a monitor would."""
     plan, began = experiment.plan, time.monotonic()
     with (
-        Controller(lab.network.switches, experiment.pipeline) as controller,
+        Controller(
+            lab.network.switches, experiment.pipeline, table=TABLES[plan.steering]
+        ) as controller,
         Manager(lab.network.agents) as manager,
     ):
         ready = ProgrammedLab(lab, experiment, controller, manager)

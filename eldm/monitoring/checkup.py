@@ -23,7 +23,7 @@ from eldm.monitoring.planning import plan_for
 from eldm.monitoring.state import State
 from eldm.monitoring.watcher import Watcher
 from eldm.planner.model import Plan
-from eldm.planner.options import PlanOptions
+from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions, Steering
 from eldm.topologies.model import Topology
 
 _PROBES = 5
@@ -83,7 +83,8 @@ def check_network(
         yield _advice("probes", "not tried, since not every switch runs a suitable program yet")
         return
     try:
-        plan = state.plan or plan_for(scope, options, None)
+        is_stored = state.plan and state.plan.steering == options.steering
+        plan = state.plan if state.plan and is_stored else plan_for(scope, options, None)
         differences = controller.survey(plan_entries(plan))
     except EldmError as error:
         yield _fault(
@@ -102,7 +103,8 @@ def check_network(
                 "probes", "not tried, since a monitor is using the agents; see its report"
             )
         else:
-            yield from _probes(replace(plan, probe_bytes=options.probe_bytes), manager)
+            size = plan.probe_bytes if plan.steering == Steering.SRV6 else options.probe_bytes
+            yield from _probes(replace(plan, probe_bytes=size), manager)
 
 
 def _switch(
@@ -140,11 +142,16 @@ def _agents(
     if not network.agents:
         yield _fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
     helper = next(iter(ipaddress.IPv4Network(options.helpers).hosts()))
-    descriptions, errors = manager.describe(str(helper))
+    has_paths = options.steering == Steering.SRV6
+    descriptions, errors = manager.describe(
+        options.sids.split("/")[0] if has_paths else str(helper)
+    )
     for agent in network.agents:
         name = f"agent {agent}"
         if (own := descriptions.get(agent)) is None:
             yield _fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
+        elif has_paths and not own.carries_paths:
+            yield _fault(name, "it is too old for --steering srv6; upgrade it")
         elif own.obstacle:
             yield _fault(name, f"{own.obstacle}; see Set up in the manual's real-network.md")
         elif 0 < own.max_probe_bytes < options.probe_bytes:
@@ -156,10 +163,12 @@ def _agents(
 
 
 def _probes(plan: Plan, manager: Manager) -> Iterator[Finding]:
-    result = manager.round(plan.flows, plan.interval_ms, _PROBES, UNKNOWN_PATH_MS, plan.probe_bytes)
+    flows = plan.all_flows
+    interval_ms = plan.interval_ms + DEFAULT_GAP_MS * len(plan.reserve)
+    result = manager.round(flows, interval_ms, _PROBES, UNKNOWN_PATH_MS, plan.probe_bytes)
     yield from (_fault("probes", error) for error in result.errors)
-    passed = {f for f in plan.flows if set(result.samples.rtt_ms.get(f.id, ())) - {None}}
-    tried = [flow for flow in plan.flows if flow.id in result.samples.rtt_ms]
+    passed = {f for f in flows if set(result.samples.rtt_ms.get(f.id, ())) - {None}}
+    tried = [flow for flow in flows if flow.id in result.samples.rtt_ms]
     if deaf := [flow.path[0] for flow in tried if not flow.ports and flow not in passed]:
         fix = "check its cable, and its `port` in the file"
         yield _fault(

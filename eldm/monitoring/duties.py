@@ -17,6 +17,7 @@ class Duties:
     trials: tuple[Flow, ...] = ()
     """The shortest flow over each failed direction, and each silent monitor's calibration."""
     failed_arcs: frozenset[int] = frozenset()
+    reserve: tuple[Flow, ...] = ()
 
 
 def assign_duties(plan: Plan, scope: Scope) -> Duties:
@@ -27,7 +28,7 @@ def assign_duties(plan: Plan, scope: Scope) -> Duties:
     benched = {monitor.address for monitor in scope.monitors_on_trial}
     measuring, calibrations = [], []
     best: dict[int, tuple[tuple[int, int], Flow]] = {}
-    for flow in plan.flows:
+    for flow in plan.all_flows:
         met = failed.intersection(flow.arcs(graph)) if failed else failed
         if flow.source in benched or flow.destination in benched:
             calibrations += [] if flow.ports else [flow]
@@ -37,7 +38,9 @@ def assign_duties(plan: Plan, scope: Scope) -> Duties:
             cost = len(met), len(flow.ports)
             best |= {arc: (cost, flow) for arc in met if arc not in best or cost < best[arc][0]}
     trials = dict.fromkeys([*calibrations, *(flow for _, flow in best.values())])
-    return Duties(tuple(measuring), tuple(trials), failed)
+    spare = {flow.id for flow in plan.reserve}
+    reserve = tuple(flow for flow in measuring if flow.id in spare)
+    return Duties(tuple(f for f in measuring if f.id not in spare), tuple(trials), failed, reserve)
 
 
 def trial_crossings(

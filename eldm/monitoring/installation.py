@@ -9,9 +9,10 @@ from dataclasses import replace
 
 from eldm.common.errors import counted
 from eldm.controller.difference import Difference
-from eldm.controller.entries import Entry, plan_entries
+from eldm.controller.entries import TABLES, Entry, flows_that_need, plan_entries
 from eldm.controller.fleet import Controller, Differences, problems
 from eldm.planner.model import Flow, Plan
+from eldm.planner.options import Steering
 
 _REPAIRS, _REPAIR_WINDOW_S = 3, 120.0
 """At most so many repairs of one plan in that time, where each costs a controller its role."""
@@ -27,6 +28,7 @@ class Installation:
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
         self._wanted: dict[str, list[Entry]] | None = None
+        self._plan: Plan | None = None
         self._confirmed: dict[str, set[Entry]] = {}
         self._audited: dict[str, tuple[object, int]] = {}
         self._repairs: dict[str, list[float]] = defaultdict(list)
@@ -35,8 +37,10 @@ class Installation:
 
     def want(self, plan: Plan) -> None:
         """Aim for this plan from the next audit on."""
-        self._wanted = plan_entries(plan)
-        self._repairs.clear()
+        wanted, before = plan_entries(plan), self._wanted
+        self._plan, self._wanted = plan, wanted
+        if plan.steering == Steering.TOS or wanted != before:
+            self._repairs.clear()
 
     def is_current(self, name: str) -> bool:
         """Whether nothing suggests that the switch has changed since its last audit."""
@@ -74,11 +78,16 @@ class Installation:
             updates = sum(before[name].updates - after[name].updates for name in changed)
             log.info("wrote %s to %s", counted(updates, "update"), counted(len(changed), "switch"))
 
-        doubtful = set()
+        lacking = {}
         for name in {*names, *switches}:
             in_place = set(before[name].correct) if name in before else set()
-            doubtful |= {str(e.flow) for e in wanted.get(name, ()) if e not in in_place}
-        return doubtful
+            lacking[name] = [entry for entry in wanted.get(name, ()) if entry not in in_place]
+        return flows_that_need(self._plan, lacking) if self._plan else set()
+
+    def withdraw(self, steering: Steering) -> None:
+        """Delete the entries of a steering that is no longer used, as far as that can be done."""
+        for name, problem in self._controller.withdraw(TABLES[steering])[1].items():
+            log.warning("switch %s keeps its entries for %s: %s", name, steering.value, problem)
 
     def _courtesy_s(self, found: Differences) -> float:
         """How long to hold a write back for a controller that has only just arrived."""
@@ -112,10 +121,11 @@ class Installation:
 
     def installed(self, plan: Plan) -> list[Flow]:
         """The plan's flows that are in place on every switch."""
+        if self._wanted is None:
+            return []
         lacking = {
-            entry.flow
-            for name, entries in (self._wanted or {}).items()
-            for entry in entries
-            if entry not in self._confirmed.get(name, ())
+            name: [entry for entry in entries if entry not in self._confirmed.get(name, ())]
+            for name, entries in self._wanted.items()
         }
-        return [flow for flow in plan.flows if flow.id not in lacking and self._wanted is not None]
+        broken = flows_that_need(plan, lacking)
+        return [flow for flow in plan.all_flows if flow.id not in broken]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from eldm.agents.manager import Manager
 from eldm.common.errors import InputError, quoted
-from eldm.controller.entries import plan_entries
+from eldm.controller.entries import TABLES, plan_entries
 from eldm.controller.fleet import Controller, Differences, problems, raise_problems
 from eldm.controller.loading import Owner
 from eldm.monitoring.inventory import Scope
@@ -18,7 +18,7 @@ from eldm.monitoring.state import State, exclusive, load_state, save_state
 from eldm.monitoring.watcher import Watcher
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan
-from eldm.planner.options import PlanOptions
+from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.planfile import load_plan
 from eldm.topologies.model import Link, Topology
 
@@ -96,7 +96,7 @@ def install(
     interrupts this, the next run knows the tags that may be on the switches.
     """
     with nullcontext() if dry_run else exclusive(path):
-        state = recall(path, controller)
+        state, controller.table = recall(path, controller), TABLES[Steering(choice.steering)]
 
         def find() -> Topology:
             if dry_run:
@@ -130,6 +130,8 @@ def install(
         found = controller.install(plan_entries(plan), first=save)
         if any(difference.needs_pipeline for difference in found.values()):
             save()
+        if state.plan and state.plan.steering != plan.steering:
+            raise_problems(controller.withdraw(TABLES[state.plan.steering])[1])
         return found
 
 
@@ -139,8 +141,11 @@ def _plan(
     located = network.monitors and all(m.address and m.port is not None for m in network.monitors)
     if not (network.links and located):
         network = find()
-    elif options.host_to_host and not all(monitor.mac for monitor in network.monitors):
-        raise InputError("--host-to-host needs each monitor's `mac` in the network file")
+    elif not all(monitor.mac for monitor in network.monitors):
+        if options.host_to_host:
+            raise InputError("--host-to-host needs each monitor's `mac` in the network file")
+        if options.steering == Steering.SRV6:
+            raise InputError("--steering srv6 needs each monitor's `mac` in the network file")
     return plan_for(Scope(network), options, previous)
 
 
@@ -149,7 +154,16 @@ def remove(controller: Controller, path: Path) -> tuple[Differences, dict[str, s
     # With no lock file, no ELDM has ever run here, and the folder need not be writable.
     with exclusive(path, create=False):
         failures = controller.connect()
-        before = controller.survey({}, switches=controller.clients.keys() - failures.keys())
-        holding = {name: found for name, found in before.items() if found.stale}
-        failures |= problems(before) | problems(controller.apply({}, holding))
+        reached, holding = controller.clients.keys() - failures.keys(), Differences()
+        unsuitable = []
+        for table in TABLES.values():
+            before = controller.survey({}, table, reached)
+            unsuitable.append(problems(before))
+            stale = {name: found for name, found in before.items() if found.stale}
+            failures |= problems(controller.apply({}, stale, table))
+            for name, found in stale.items():
+                earlier = holding[name].stale if name in holding else ()
+                holding[name] = replace(found, stale=(*earlier, *found.stale))
+        # A program needs only one of the two steerings.
+        failures |= {name: why for name, why in unsuitable[0].items() if name in unsuitable[1]}
     return {name: found for name, found in holding.items() if name not in failures}, failures

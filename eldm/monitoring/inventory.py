@@ -60,6 +60,9 @@ class Scope:
     network: Topology
     links_on_trial: tuple[Link, ...] = ()
     monitors_on_trial: tuple[Monitor, ...] = ()
+    idle_links: tuple[Link, ...] = ()
+    idle_monitors: tuple[Monitor, ...] = ()
+    """Both are known, and out of reach for now."""
 
 
 class Inventory:
@@ -210,7 +213,12 @@ class Inventory:
             notes=(),
         )
         failed = tuple(known.link for known in links if not known.presence.usable)
-        return Scope(network, failed, tuple(on_trial.values()))
+        idle = (
+            k.link for k in self._cabling.links() if not (k.link.a in ready and k.link.b in ready)
+        )
+        present = {host.monitor for host in hosts}
+        away = (host.monitor for host in self._hosts.values() if host.monitor not in present)
+        return Scope(network, failed, tuple(on_trial.values()), tuple(idle), tuple(away))
 
     def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
         """A report on every known arc: the measured one, unless something has happened since."""

@@ -26,7 +26,7 @@ from eldm.monitoring.watcher import PERIOD_S, Clock, Watcher
 from eldm.outputs.board import Board
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan
-from eldm.planner.options import PlanOptions
+from eldm.planner.options import PlanOptions, Steering
 from eldm.topologies.model import Topology
 
 AUDIT_EVERY_S = 10.0
@@ -243,8 +243,8 @@ class MonitorLoop:
 
     def _assign(self) -> None:
         plan = self._plan if self._duties else None
-        share = self._settings.planning.max_share
-        self._measurer.assign(plan, self._duties or Duties(), share, hurry=not self._rounds)
+        options = self._settings.planning
+        self._measurer.assign(plan, self._duties or Duties(), options, hurry=not self._rounds)
 
     def _replan(self) -> bool:
         """Follow the inventory. True if the switches may have something new to take."""
@@ -253,6 +253,10 @@ class MonitorLoop:
             settling = inventory.is_settling()
         # Half of a new plan would measure less than all of the old one.
         stuck = any(state.ready and state.obstacle for state in self._plane.switches().values())
+        if self._settings.planning.steering == Steering.SRV6:  # where a plan needs no write
+            stuck = False
+        else:
+            scope = replace(scope, idle_links=(), idle_monitors=())
         wish, now = (scope, self._settings.planning), self._clock.monotonic()
         if wish != self._planned_for and self._planned_for and settling:
             self._replan_by = min(self._replan_by, now + _MOST_SETTLING_S)
@@ -281,13 +285,17 @@ class MonitorLoop:
 
     def _keep(self, plan: Plan) -> None:
         """Of the planning flags, only the probes' size needs no write."""
-        self._plan = replace(plan, probe_bytes=self._settings.planning.probe_bytes)
+        if plan.steering == Steering.TOS:
+            plan = replace(plan, probe_bytes=self._settings.planning.probe_bytes)
+        self._use_baseline_for(plan.probe_bytes)
+        self._plan = plan
         self._plane.want(plan)
 
     def _adopt(self, plan: Plan) -> None:
         self._plane.want(plan)
         if (caveats := class_caveats(plan.flows)) and not self._board.totals["plans"]:
             log.info("note: %s", *caveats)
+        self._use_baseline_for(plan.probe_bytes)
         self._plan = plan
         if not self._settings.read_only:  # a stored plan is one that was, or is being, installed
             self._state = replace(self._state, plan=plan)
@@ -299,6 +307,13 @@ class MonitorLoop:
             counted(len(plan.topology.monitors), "monitor"),
             counted(len(plan.topology.links), "link"),
         )
+
+    def _use_baseline_for(self, probe_bytes: int) -> None:
+        """A larger probe takes longer on every link."""
+        if probe_bytes != self._baseline_bytes:
+            self._save()
+            self._baseline_bytes = probe_bytes
+            self._measurer.start_afresh(self._state.baseline_for(probe_bytes))
 
     def _relearn(self) -> None:
         for link in pending_requests(self._settings.state):

@@ -9,17 +9,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from eldm.inference.access import AccessTrouble
+from eldm.inference.baseline import QuietLoop
 from eldm.inference.detector import Detector
 from eldm.inference.report import LinkReport, Report, Status
+from eldm.inference.reserve import Demand, Pace
 from eldm.inference.tuning import LOW_PROBES
 from eldm.monitoring.dataplane import Agents, DataPlane
 from eldm.monitoring.duties import Duties, trial_crossings
 from eldm.monitoring.links import Crossing
-from eldm.monitoring.probing import Probing, Roster, has_room_to_focus
+from eldm.monitoring.probing import Probing, Roster, has_room_to_focus, least_gap_s
 from eldm.monitoring.publishing import Result
 from eldm.monitoring.watcher import Clock
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Flow, Plan
+from eldm.planner.options import PlanOptions
 from eldm.topologies.model import Hop
 
 _RECENT_S, _RECENT_INTERVALS = 0.5, 3
@@ -61,6 +64,7 @@ class Measurer:
         self._duties = Duties()
         self._followed: object = None
         self._followed_at = math.inf
+        self._ordered: Demand | None = None
         self._hops: list[Hop] = []
         self._focuses = False
         self.interval_s = probing.period_s / probing.enough
@@ -74,33 +78,47 @@ class Measurer:
         self._verdicts: dict[Hop, tuple[Crossing, float]] = {}
 
     def assign(
-        self, plan: Plan | None, duties: Duties, max_share: float | None, *, hurry: bool
+        self, plan: Plan | None, duties: Duties, options: PlanOptions, *, hurry: bool
     ) -> None:
         """Probe those of the duties that are installed. In a `hurry`, disregard the period."""
         installed = set(self._plane.installed(plan)) if plan else set()
-        measuring, trials = (
-            tuple(filter(installed.__contains__, x)) for x in (duties.measuring, duties.trials)
+        measuring, trials, reserve = (
+            tuple(filter(installed.__contains__, flows))
+            for flows in (duties.measuring, duties.trials, duties.reserve)
         )
-        self._plan, self._duties = plan, replace(duties, measuring=measuring, trials=trials)
+        self._plan, self._duties = plan, Duties(measuring, trials, duties.failed_arcs, reserve)
         if plan is None:
             self._followed = None
-            self._agents.follow(self._roster.schedule((), (), 0, 1, None))
+            self._agents.follow(
+                self._roster.schedule((), Demand(np.zeros(0, np.intp), 1), (), 0, None)
+            )
             return
         unhurried_s = 0 if hurry else self._probing.period_s / self._probing.enough
         least_s = self._agents.least_interval_s(measuring)
         self.interval_s = max(plan.interval_ms / 1000, unhurried_s, least_s)
-        self._focuses = has_room_to_focus(plan, self.interval_s, max_share)
+        self._focuses = has_room_to_focus(plan, self.interval_s, options.max_share)
         graph, size = plan.topology.graph, plan.probe_bytes
-        wanted = graph.names, plan.topology.links, measuring, trials, size, self.interval_s
+        wanted = graph.names, plan.topology.links, self._duties, size, self.interval_s
         if wanted == self._followed:
             return
         self._followed_at = self._clock.monotonic()
         self._followed, self._hops = wanted, [graph.hop(arc) for arc in range(graph.arcs)]
-        self._detector.follow(
-            plan.topology, measuring, self.interval_s, self._clock.monotonic(), self._timeout_s
-        )
-        pace = size, self.interval_s, self._probing.timeout_ms
-        self._agents.follow(self._roster.schedule(self._detector.flows.flows, trials, *pace))
+        gap_s = max(least_gap_s(plan, options), self._agents.least_interval_s(measuring[:1]))
+        pace = Pace(self.interval_s, gap_s, self._timeout_s)
+        self._detector.follow(plan.topology, measuring, pace, self._clock.monotonic(), reserve)
+        self._order()
+
+    def _order(self) -> None:
+        """Tell the agents, if the detector wants other flows probed."""
+        if self._plan and self._followed and self._detector.demand is not self._ordered:
+            self._ordered = demand = self._detector.demand
+            rest = self._duties.trials, self._plan.probe_bytes, self._probing.timeout_ms
+            self._agents.follow(self._roster.schedule(self._detector.flows.flows, demand, *rest))
+
+    def start_afresh(self, baseline: tuple[QuietLoop, ...]) -> None:
+        """Forget all delays, and probe nothing until the next `assign`."""
+        self._detector.start_afresh(baseline)
+        self.assign(None, Duties(), PlanOptions(), hurry=False)
 
     def collect(self) -> None:
         """Take in what the agents have found, and send the spare probes where the doubt now is."""
@@ -108,8 +126,8 @@ class Measurer:
         self._totals.update(news.events)
         self.problems = news.problems
         observations = self._roster.sort(news, self._totals)
-        if len(observations.flow):
-            self._detector.take(observations)
+        if len(observations.flow) or news.traces:
+            self._detector.take(observations, self._clock.monotonic(), self._roster.traces(news))
             self._taken += len(observations.flow)
             if len(rtt_ms := observations.rtt_ms[~np.isnan(observations.rtt_ms)]):
                 self._heard_at = self._clock.monotonic()
@@ -117,6 +135,7 @@ class Measurer:
             self._steer()
 
     def _steer(self) -> None:
+        self._order()
         self._agents.doubt(self._roster.keys(self._detector.in_doubt() if self._focuses else ()))
 
     def has_had(self, probes: int) -> bool:
@@ -157,9 +176,8 @@ class Measurer:
         return Findings(result, now - recent_s, self._crossings(plan, report, now - recent_s))
 
     def _recent_s(self) -> float:
-        return (
-            max(_RECENT_S, _RECENT_INTERVALS * self.interval_s) + self._slowest_s + self._timeout_s
-        )
+        interval_s = self._ordered.interval_s if self._ordered else self.interval_s
+        return max(_RECENT_S, _RECENT_INTERVALS * interval_s) + self._slowest_s + self._timeout_s
 
     def _newly_blamed(self, report: Report) -> list[int]:
         arcs = [

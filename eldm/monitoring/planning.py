@@ -5,8 +5,9 @@ from dataclasses import replace
 from eldm.common.errors import EldmError, some
 from eldm.monitoring.inventory import Scope
 from eldm.planner.model import Plan
-from eldm.planner.options import PlanOptions
+from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.planning import make_plan
+from eldm.planner.srv6 import with_rules_counted
 from eldm.planner.trials import add_trials
 
 
@@ -37,4 +38,15 @@ def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
         network, replace(options, monitors=monitors, targets=targets), previous=previous
     )
     on_trial = [monitor for monitor in scope.monitors_on_trial if wanted(monitor.switch)]
-    return add_trials(plan, scope.links_on_trial, on_trial, options, previous)
+    plan = add_trials(plan, scope.links_on_trial, on_trial, options, previous)
+    if plan.steering == Steering.TOS or not (scope.idle_links or scope.idle_monitors):
+        return plan
+    used = {end for link in (*plan.topology.links, *scope.idle_links) for end in link.ends}
+    used |= {(host.switch, host.port or 0) for host in plan.topology.monitors}
+    away = {
+        end: host
+        for host in scope.idle_monitors
+        if wanted(host.switch) and host.mac and (end := (host.switch, host.port or 0)) not in used
+    }
+    idle = replace(plan, idle_links=scope.idle_links, idle_monitors=tuple(away.values()))
+    return with_rules_counted(idle)

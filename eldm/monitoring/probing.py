@@ -10,12 +10,14 @@ import numpy as np
 
 from eldm.agents.manager import DEFAULT_PROBES
 from eldm.agents.schedule import Duty, News, Schedule
+from eldm.common.traces import Trace
 from eldm.inference.history import Observations
 from eldm.inference.report import LinkReport
+from eldm.inference.reserve import Demand
 from eldm.inference.tuning import LOW_PROBES, SILENT_RUNS
 from eldm.planner.explanation import arc_capacities
 from eldm.planner.model import Flow, Plan, probe_bits
-from eldm.planner.options import SMALLEST_PROBE_BYTES
+from eldm.planner.options import SMALLEST_PROBE_BYTES, PlanOptions
 from eldm.topologies.model import End
 
 _TRIAL_EVERY_S = 0.2
@@ -45,6 +47,15 @@ def has_room_to_focus(plan: Plan, interval_s: float, max_share: float | None) ->
     return not max_share or bits_a_second <= max_share * 1e6 * min(arc_capacities(plan.topology))
 
 
+def least_gap_s(plan: Plan, options: PlanOptions) -> float:
+    """Between a monitor's probes, with the reserve's. All may cross the thinnest link."""
+    if not (options.max_share and plan.reserve):
+        return options.gap_ms / 1000
+    bits = len(plan.topology.monitors) * probe_bits(plan.probe_bytes)
+    allowed = options.max_share * 1e6 * min(arc_capacities(plan.topology))
+    return max(options.gap_ms / 1000, bits / allowed)
+
+
 class Roster:
     """Gives each duty a key, and sorts the fates that come back by theirs."""
 
@@ -60,21 +71,24 @@ class Roster:
     def schedule(
         self,
         measuring: Sequence[Flow],
+        demand: Demand,
         trials: Sequence[Flow],
         size_bytes: int,
-        interval_s: float,
         timeout_ms: float | None,
     ) -> Schedule:
         """Observations name the `measuring` flows by their position here."""
+        interval_s, awake = demand.interval_s, np.flatnonzero(demand.every).tolist()
+        turns = demand.every[awake].tolist()
+        measuring = [measuring[at] for at in awake]
         every = min(max(round(_TRIAL_EVERY_S / interval_s), 1), _MOST_SWEEPS_A_TRIAL)
-        duties = [Duty(flow, size_bytes, 1, self._expected_ms(flow)) for flow in measuring]
+        duties = [Duty(f, size_bytes, n, self._expected_ms(f)) for f, n in zip(measuring, turns)]
         # Small probes beside the large ones tell an MTU that is too small from a cut.
         for flow, size in itertools.product(trials, {size_bytes, SMALLEST_PROBE_BYTES}):
             duties.append(Duty(flow, size, every, self._expected_ms(flow)))
         names = [(duty.flow, duty.size_bytes) for duty in duties]
         keys = [self._keys[x] if x in self._keys else next(self._unused) for x in names]
         self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
-        self._position = {key: at for at, key in enumerate(keys[: len(measuring)])}
+        self._position = dict(zip(keys, awake))
         self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
         self._trials = {
             key: self._trials.get(key) or deque(maxlen=SILENT_RUNS[-1])
@@ -84,7 +98,11 @@ class Roster:
 
     def keys(self, flows: Iterable[Flow]) -> list[int]:
         """Of flows that measure."""
-        return [self._key_of[flow.id] for flow in flows]
+        return [self._key_of[flow.id] for flow in flows if flow.id in self._key_of]
+
+    def traces(self, found: News) -> list[tuple[int, Trace]]:
+        """Those of the flows that measure, by position."""
+        return [(self._position[key], x) for key, x in found.traces if key in self._position]
 
     def sort(self, found: News, totals: Counter[str]) -> Observations:
         """Keep the trials' fates, count all, and return those of the flows that measure."""

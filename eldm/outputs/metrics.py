@@ -15,6 +15,7 @@ _LINK_GAUGES = (
     ("round_trip_seconds", "round_trip_ms", "Measured delay of both directions together."),
     ("round_trip_stderr_seconds", "stderr_ms", "Standard error of the round trip."),
     ("delay_seconds", "delay_ms", "One-way delay, by the least asymmetric split that fits."),
+    ("switch_seconds", "switch_ms", "Least time in the sending switch; not part of the delays."),
     ("jitter_seconds", "jitter_ms", "Standard deviation of the round trip."),
     ("excess_seconds", "excess_ms", "Mean delay above the baseline in this direction."),
     ("excess_p95_seconds", "excess_p95_ms", "95th percentile of the excess."),

@@ -8,6 +8,7 @@ from typing import Any
 from eldm.common.errors import counted, some
 from eldm.common.spreadsheets import format_csv
 from eldm.planner.model import Plan
+from eldm.planner.options import Steering
 
 _FLOWS_SHOWN = 40
 _OPTIONAL_COLUMNS = {
@@ -15,6 +16,7 @@ _OPTIONAL_COLUMNS = {
     "excess": "excess_high_ms",
     "p95": "excess_p95_ms",
     "jitter": "jitter_ms",
+    "switch": "switch_ms",
 }
 _URGENCY = ("down", "congested", "lossy", "unidentified", "ok")
 
@@ -47,11 +49,12 @@ def plan_text(plan: Plan) -> str:
     load = f"{summary.busiest_link_kbps:,.1f} on the busiest link"
     if summary.worst_share is not None:
         load += f"; at most {100 * summary.worst_share:.2g}% of a link's capacity"
+    method = plan.algorithm if plan.steering == Steering.TOS else "SRv6"
     facts = {
         "network": f"{plan.topology.name}: {counted(summary.switches, 'switch')}, "
         f"{counted(summary.links, 'link')}",
         "monitors": some(list(plan.topology.monitor_at), 16),
-        "flows": f"{summary.flows:,} by {plan.algorithm}, calibration included; the longest has "
+        "flows": f"{summary.flows:,} by {method}, calibration included; the longest has "
         f"{counted(summary.max_length, 'hop')}, of {summary.total_length:,} in all",
         "rank": f"{summary.rank:,}, of the {summary.ceiling:,} that loops can reach",
         "links": f"{summary.links_identified:,} identified, {summary.links_covered:,} covered",
@@ -60,6 +63,12 @@ def plan_text(plan: Plan) -> str:
         "probes": f"each flow every {plan.interval_ms:,.1f} ms; {summary.probe_kbps:,.1f} kbit/s, "
         f"{load}",
     }
+    if summary.sweep_bytes:
+        probes = counted(summary.flows, "probe")
+        facts["sweep"] = f"{probes} of {plan.probe_bytes:,} bytes, {summary.sweep_bytes:,} in all"
+    if plan.reserve:
+        loops = counted(len(plan.reserve), "loop")
+        facts["reserve"] = f"{loops}, probed only to find a loss or to stand in for stamps"
     if summary.optimality_gap is not None:
         proof = "optimal" if summary.optimality_gap < 1e-9 else "stopped at the time limit"
         facts["gap"] = f"{summary.optimality_gap:.2%} ({proof})"
@@ -112,6 +121,7 @@ def report_text(document: Document, width: int | None = None, most: int | None =
         "round trip": lambda x: _figure(x["round_trip_ms"]),
         "+/-": lambda x: _figure(x["stderr_ms"], ".3f"),
         "delay": lambda x: _figure(x["delay_ms"]),
+        "switch": lambda x: _figure(x["switch_ms"]),
         "configured": lambda x: _figure(x["configured_ms"]),
         "excess": _excess,
         "p95": lambda x: _figure(x["excess_p95_ms"], ".1f"),
@@ -122,7 +132,7 @@ def report_text(document: Document, width: int | None = None, most: int | None =
     for name, key in _OPTIONAL_COLUMNS.items():
         if all(link.get(key) is None for link in links):
             del columns[name]
-    for lesser in (None, "jitter", "+/-", "p95", "round trip", "configured"):
+    for lesser in (None, "jitter", "switch", "+/-", "p95", "round trip", "configured"):
         columns.pop(lesser or "", None)
         rows = [[cell(link) for cell in columns.values()] for link in shown]
         grid = table(list(columns), rows, ("from", "to", "status"))

@@ -4,6 +4,7 @@ Walking the JSON for each packet would add more delay a hop than the lab may.
 """
 
 import graphlib
+import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,9 @@ _MUST_BE_EMPTY = (
     "extern_instances",
 )
 _MAX_PARSER_STEPS = 1000
+_STARTED_NS = time.time_ns()
+_NOW = "(now_ns() - started_ns) // 1000 & 0xFFFF_FFFF_FFFF"
+"""As on BMv2: microseconds on the wall clock since the switch started, in 48 bits."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ def compile_program(program: Json) -> Program:
     compiler = _Compiler(program)
     source = "\n".join(["def process(frame, port):", *_indented(compiler.body())])
     namespace: dict[str, Any] = {"checksum": checksum, "tables": list(compiler.tables.values())}
+    namespace |= {"now_ns": time.time_ns, "started_ns": _STARTED_NS}
     exec(source, namespace)
     return Program(namespace["process"], compiler.tables)
 
@@ -68,6 +73,7 @@ class _Compiler:
         pipelines = {pipeline["name"]: pipeline for pipeline in self._program["pipelines"]}
         dropped = f"if {standard('egress_spec')} == {DROP_PORT}: return None"
         yield " = ".join([*fields.variables(), "offset", "0"])
+        yield f"{standard('ingress_global_timestamp')} = {_NOW}"
         yield f"{standard('ingress_port')} = port"
         yield f"{standard('packet_length')} = length = len(frame)"
         yield from self._parser(self._program["parsers"][0])
@@ -77,6 +83,7 @@ class _Compiler:
         yield dropped
         yield f"{standard('egress_port')} = port = {standard('egress_spec')}"
         yield f"{standard('egress_spec')} = 0"
+        yield f"{standard('egress_global_timestamp')} = {_NOW}"
         yield from self._control(pipelines["egress"])
         yield dropped
         yield from self._checksums("update")
@@ -86,7 +93,7 @@ class _Compiler:
             raise Unsupported("statements other than emit in the deparser")
         yield "frame = b''"
         for header in deparser["order"]:
-            yield f"if {fields.valid(header)}: frame += {as_bytes(fields.layouts[header])}"
+            yield f"if {fields.valid(header)}: frame += {fields.emitted(header)}"
         yield "return frame + payload, port"
 
     def _fail(self, error: str) -> str:
@@ -106,6 +113,10 @@ class _Compiler:
             operands = step["parameters"]
             if step["op"] == "extract" and operands[0]["type"] == "regular":
                 yield from self._extract(operands[0]["value"])
+            elif step["op"] == "extract_VL" and operands[0]["type"] == "regular":
+                yield from self._extract_varbit(operands[0]["value"], operands[1])
+            elif step["op"] == "primitive":
+                yield from self._action({"name": state["name"], "primitives": operands})
             elif step["op"] == "set":
                 yield self._assign(*operands)
             else:
@@ -138,6 +149,14 @@ class _Compiler:
         for variable, width in layout:
             remaining -= width
             yield f"{variable} = bits >> {remaining} & {(1 << width) - 1}"
+
+    def _extract_varbit(self, header: str, bits: Json) -> Iterator[str]:
+        variable, most_bytes = self._fields.varbits[header]
+        yield f"size, odd_bits = divmod({self._fields.expression(bits)}, 8); end = offset + size"
+        yield f"if odd_bits: {self._fail('ParserInvalidArgument')}; break"
+        yield f"if end > length: {self._fail('PacketTooShort')}; break"
+        yield f"if size > {most_bytes}: {self._fail('HeaderTooShort')}; break"
+        yield f"{variable} = frame[offset:end]; offset = end; {self._fields.valid(header)} = 1"
 
     def _checksums(self, stage: str) -> Iterator[str]:
         fields = self._fields
@@ -220,7 +239,8 @@ class _Compiler:
             elif operation == "remove_header":
                 yield f"{fields.valid(operands[0]['value'])} = 0"
             elif operation == "add_header":
-                header = operands[0]["value"]
+                if (header := operands[0]["value"]) in fields.varbits:
+                    raise Unsupported(f"setValid on the varbit header {header}")
                 cleared = " = ".join(variable for variable, _ in fields.layouts[header])
                 yield f"if not {fields.valid(header)}: {fields.valid(header)} = 1; {cleared} = 0"
             elif operation == "exit":

@@ -15,6 +15,8 @@ _STANDARD_FIELDS = (
     "packet_length",
     "checksum_error",
     "parser_error",
+    "ingress_global_timestamp",
+    "egress_global_timestamp",
 )
 _BINARY = ("+", "-", "*", "<<", ">>", "&", "|", "^", "==", "!=", "<", "<=", ">", ">=", "and", "or")
 _UNARY = {"~": "~", "not": "not ", "d2b": "0 != ", "b2d": "0 + "}
@@ -28,17 +30,23 @@ class Fields:
     """Gives each field a local variable."""
 
     def __init__(self, program: Json) -> None:
-        types = {kind["name"]: kind["fields"] for kind in program["header_types"]}
+        types = {kind["name"]: kind for kind in program["header_types"]}
         self._fields: dict[tuple[str, str], tuple[str, int]] = {}
         self.layouts: dict[str, list[tuple[str, int]]] = {}
         """Each header's variables and their widths, in wire order."""
+        self.varbits: dict[str, tuple[str, int]] = {}
+        """For each header that is one varbit, the variable with its bytes, and their limit."""
         for number, header in enumerate(program["headers"]):
             name = header["name"]
             layout = self.layouts[name] = []
             self._fields[name, "$valid$"] = f"valid{number}", 1
-            for field, width, *signed in types[header["header_type"]]:
+            kind = types[header["header_type"]]
+            if [width for _, width, *_ in kind["fields"]] == ["*"]:
+                self.varbits[name] = f"bytes{number}", int(kind["max_length"])
+                continue
+            for field, width, *signed in kind["fields"]:
                 if width == "*" or any(signed):
-                    raise Unsupported(f"the varbit or signed field {name}.{field}")
+                    raise Unsupported(f"{name}.{field}: signed, or a varbit beside other fields")
                 layout.append((f"f{number}_{len(layout)}", int(width)))
                 if name != "standard_metadata" or field in _STANDARD_FIELDS:
                     self._fields[name, field] = layout[-1]
@@ -60,6 +68,10 @@ class Fields:
     def valid(self, header: str) -> str:
         """The variable that says whether a header is valid."""
         return self.field(header, "$valid$")[0]
+
+    def emitted(self, header: str) -> str:
+        """The expression for a header's bytes."""
+        return self.varbits[header][0] if header in self.varbits else as_bytes(self.layouts[header])
 
     def expression(self, node: Json) -> str:
         """An expression. `arguments` holds the running action's parameters."""

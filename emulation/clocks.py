@@ -1,0 +1,52 @@
+"""Clocks of their own for the lab's switches, which otherwise share the machine's."""
+
+import random
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+
+from eldm.common.errors import EldmError
+from eldm.common.files import write_atomically
+from eldm.emulation import machine
+from eldm.emulation.oscillators import spread_ppm
+
+_LIBRARY = "faketime/libfaketimeMT.so.1"
+_FOLDERS = ("usr/lib/*", "usr/lib", "usr/lib64", "usr/local/lib")
+
+
+def find_library() -> Path:
+    """Where libfaketime is."""
+    for folder in _FOLDERS:
+        for path in Path("/").glob(f"{folder}/{_LIBRARY}"):
+            return path
+    raise EldmError(f"--clock-ppm needs libfaketime; run: {machine.install_hint(['libfaketime'])}")
+
+
+class Clocks:
+    """Each switch reads its offset and its rate from a file, once a second. Use it inside a lab."""
+
+    def __init__(self, switches: Sequence[str], apart_ppm: float, folder: Path) -> None:
+        self._library = find_library()
+        self._files = {name: folder / f"clock{n}" for n, name in enumerate(switches, 1)}
+        self._ppm = dict(zip(switches, spread_ppm(len(switches), apart_ppm, random.Random(0))))
+        self._offset_s = dict.fromkeys(switches, 0.0)
+        # The library leaves shared memory behind when it is killed, under names that labs share.
+        subprocess.run(["mount", "-t", "tmpfs", "tmpfs", "/dev/shm"], check=True)
+        for name in switches:
+            self.step(name, 0)
+
+    def prefix(self, switch: str) -> list[str]:
+        """For the command that starts it."""
+        return [
+            "env",
+            f"LD_PRELOAD={self._library}",
+            f"FAKETIME_TIMESTAMP_FILE={self._files[switch]}",
+            "FAKETIME_CACHE_DURATION=1",
+            "FAKETIME_DONT_FAKE_MONOTONIC=1",
+        ]
+
+    def step(self, switch: str, seconds: float) -> None:
+        """Set its clock forward, or back."""
+        self._offset_s[switch] += seconds
+        rate = 1 + self._ppm[switch] * 1e-6
+        write_atomically(self._files[switch], f"{self._offset_s[switch]:+.6f} x{rate:.9f}\n")

@@ -1,0 +1,68 @@
+"""SRv6 probes as the planner sees them: their addresses, their size, and how far they reach."""
+
+import ipaddress
+import zlib
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import lru_cache
+
+from eldm.topologies.model import Monitor
+
+SEGMENT_BYTES = 16
+MOST_SEGMENTS = 127
+"""All that the routing header's length field can describe."""
+LONGEST_PREFIX = 64
+"""It leaves 16 bits for the kind of address, 32 for the switch or host, and 16 for the port."""
+TRACE_WORDS = 61
+"""An IPv6 option holds 255 bytes, and the trace's own headers take 10."""
+
+_PLAIN_BYTES = 40 + 8 + 8 + 16
+"""IPv6, the routing header before its segments, UDP, and the payload that names the probe."""
+_TRACE_HEADER_BYTES = 16
+_HOST = 1 << 48
+
+
+class Stamps(IntEnum):
+    """What each switch is asked to write. The value is the record's length, in words of 4 bytes."""
+
+    NONE = 0
+    TIME = 1
+    TIME_AND_TRANSIT = 2
+
+
+def packet_bytes(hops: int, stamps: Stamps) -> int:
+    """Of the IPv6 packet. Each visit has a segment and a record, and the monitor a segment."""
+    visits = hops + 1
+    trace = _TRACE_HEADER_BYTES + 8 * -(-visits * stamps // 2) if stamps else 0
+    return _PLAIN_BYTES + trace + SEGMENT_BYTES * (visits + 1)
+
+
+def most_hops(stamps: Stamps, mtu: int, max_segments: int) -> int:
+    """The longest path that such a probe can take."""
+    hops = min(max_segments - 2, TRACE_WORDS // stamps - 1 if stamps else MOST_SEGMENTS)
+    while hops > 0 and packet_bytes(hops, stamps) > mtu:
+        hops -= 1
+    return hops
+
+
+@lru_cache(maxsize=16)
+def _block(prefix: str) -> int:
+    return int(ipaddress.IPv6Network(prefix).network_address)
+
+
+@lru_cache(maxsize=1 << 17)
+def sid(prefix: str, switch: str, port: int) -> bytes:
+    """The End.X SID by which a probe leaves this port. It needs no assigning, and never changes."""
+    return (_block(prefix) | zlib.crc32(switch.encode()) << 16 | port & 0xFFFF).to_bytes(16, "big")
+
+
+def host_address(prefix: str, ipv4: str) -> ipaddress.IPv6Address:
+    """Where a monitor's probes start and end. Its host need not be given this address."""
+    return ipaddress.IPv6Address(_block(prefix) | _HOST | int(ipaddress.IPv4Address(ipv4)))
+
+
+def segment_list(prefix: str, path: Sequence[str], ports: Sequence[int], monitor: Monitor) -> bytes:
+    """First to last: a SID for each hop, that of the monitor's port, and the monitor itself."""
+    assert monitor.port is not None and monitor.address
+    sids = (sid(prefix, *end) for end in zip(path, (*ports, monitor.port)))
+    return b"".join(sids) + host_address(prefix, monitor.address).packed
