@@ -4,7 +4,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import accuracy, computing, guest, intake, lab, queues, reaction, streaming
+from benchmarks import accuracy, computing, guest, intake, lab, queues, reaction, stamps, streaming
 from eldm.emulation import machine
 
 IN_PROCESS = {
@@ -15,6 +15,7 @@ IN_PROCESS = {
     "streaming": streaming.streaming,
     "quiet": streaming.quiet,
     "intake": intake.intake,
+    "srv6-simulated": stamps.simulated,
 }
 IN_THE_LAB = {
     "lab": lab.headline,
@@ -26,6 +27,11 @@ IN_THE_LAB = {
     "sharing": guest.sharing,
     "recovery": guest.recovery,
     "largest": lab.largest,
+    "srv6-cuts": stamps.cuts,
+    "srv6-fifty": stamps.fifty,
+    "srv6-bridge": stamps.bridge,
+    "srv6-calm": stamps.calm,
+    "srv6-traffic": stamps.traffic,
 }
 
 

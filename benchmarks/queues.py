@@ -53,14 +53,14 @@ def _tcp(running: Monitored, source: str, target: str) -> Iterator[None]:
     running.lab.stop_traffic(source, target)
 
 
-def queues(switch: str) -> None:
+def queues(switch: str, steering: str = "tos", clock_ppm: float = 0) -> None:
     """Each kind of traffic on each direction, watched from its first packet."""
     topology = load_topology("abilene-paper")
     topology = replace(topology, links=tuple(replace(x, capacity_mbps=10) for x in topology.links))
     hosts = tuple(name for direction in DIRECTIONS for name in direction)
     with (
-        lab_of(topology, switch, ("s1",), hosts) as (lab, gap_ms),
-        monitor_on(lab, gap_ms) as running,
+        lab_of(topology, switch, ("s1",), hosts, steering, clock_ppm) as (lab, gap_ms),
+        monitor_on(lab, gap_ms, steering) as running,
     ):
         for source, target in DIRECTIONS:
             arc, quiet_ms = (

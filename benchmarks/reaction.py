@@ -37,6 +37,11 @@ class Monitored:
         links = [x for x in links if time.time() - (x["age_s"] or 0) >= since]
         return {self.lab.topology.graph.arc_from[x["from"], x["from_port"]]: x for x in links}
 
+    def metric(self, name: str) -> float:
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"{self.url}metrics", timeout=10) as response:
+            return float(re.findall(rf"\n{name} (\S+)", response.read().decode())[0])
+
     def troubled(self, since: float = 0) -> dict[int, str]:
         """The arcs that are not ok with a baseline, by probes sent after `since`."""
         links = self.links(since)
@@ -59,11 +64,18 @@ class Monitored:
 
 @contextmanager
 def lab_of(
-    topology: Topology, switch: str, monitors: tuple[str, ...], hosts: tuple[str, ...] = ()
+    topology: Topology,
+    switch: str,
+    monitors: tuple[str, ...],
+    hosts: tuple[str, ...] = (),
+    steering: str = "tos",
+    clock_ppm: float = 0,
 ) -> Iterator[tuple[Lab, float]]:
     """A lab, and the gap between probes that suits it."""
-    plan, options = plan_for_one_machine(topology, PlanOptions(monitors=monitors))
-    with start_lab(topology, plan, switch, hosts) as lab:
+    plan, options = plan_for_one_machine(
+        topology, PlanOptions(monitors=monitors, steering=steering)
+    )
+    with start_lab(topology, plan, switch, hosts, clock_ppm) as lab:
         if hosts:  # they need routes
             with Controller(lab.network.switches) as controller:
                 program_lab(lab, controller, plan)
@@ -88,11 +100,11 @@ def monitored(
 
 
 @contextmanager
-def monitor_on(lab: Lab, gap_ms: float) -> Iterator[Monitored]:
+def monitor_on(lab: Lab, gap_ms: float, steering: str = "tos") -> Iterator[Monitored]:
     """A monitor that has learned its baseline."""
-    with (lab.folder / "monitor.log").open("ab") as log:
+    with (lab.folder / "monitor.log").open("wb") as log:
         command = [sys.executable, "-m", "eldm", "monitor", str(lab.network_file)]
-        command += ["--serve", "127.0.0.1:0", "--gap-ms", str(gap_ms)]
+        command += ["--serve", "127.0.0.1:0", "--gap-ms", str(gap_ms), "--steering", steering]
         process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
         try:
             while not (url := re.search(r"http://\S+?/", (lab.folder / "monitor.log").read_text())):
@@ -106,7 +118,7 @@ def monitor_on(lab: Lab, gap_ms: float) -> Iterator[Monitored]:
             process.wait()
 
 
-def _delay(running: Monitored, arc: int, rng: random.Random) -> tuple[float, float]:
+def delay(running: Monitored, arc: int, rng: random.Random) -> tuple[float, float]:
     """The seconds until +10 ms shows on that direction alone, and until it has cleared."""
     time.sleep(1 + rng.random())
     running.lab.impair(arc, extra_ms=10)
@@ -116,15 +128,15 @@ def _delay(running: Monitored, arc: int, rng: random.Random) -> tuple[float, flo
     return shown_s, running.until(lambda troubled: not troubled)
 
 
-def _cut(running: Monitored, arc: int, rng: random.Random) -> tuple[float, float]:
+def cut(running: Monitored, arc: int, rng: random.Random) -> tuple[float, float]:
     """The seconds until both directions are down, and until later probes have measured the rest."""
     time.sleep(1 + rng.random())
-    cut = {arc: "down", arc ^ 1: "down"}
-    for direction in cut:
+    down = {arc: "down", arc ^ 1: "down"}
+    for direction in down:
         running.lab.impair(direction, loss=1)
-    down_s = running.until(lambda troubled: cut.items() <= troubled.items())
-    again_s = running.until(cut.__eq__, time.time())
-    for direction in cut:
+    down_s = running.until(lambda troubled: down.items() <= troubled.items())
+    again_s = running.until(down.__eq__, time.time())
+    for direction in down:
         running.lab.impair(direction, loss=0)
     running.until(lambda troubled: not troubled)
     return down_s, down_s + again_s
@@ -153,7 +165,7 @@ def reaction(switch: str) -> None:
                 ("all others are measured again", 3),
             )
             for what, seconds in zip(
-                measures, (*_delay(running, arc, rng), *_cut(running, arc, rng))
+                measures, (*delay(running, arc, rng), *cut(running, arc, rng))
             ):
                 times[what].append(seconds)
     _print(times, steal)
@@ -164,6 +176,6 @@ def fifty(switch: str) -> None:
     rng = random.Random(0)
     with monitored(switch, (), "germany50") as running:
         steal, arcs = Steal(), rng.sample(range(running.lab.topology.graph.arcs), 12)
-        shown, cleared = zip(*(_delay(running, arc, rng) for arc in arcs))
+        shown, cleared = zip(*(delay(running, arc, rng) for arc in arcs))
     _print({("+10 ms shows on that direction alone", 2): list(shown)}, steal)
     print(f"it clears: median {statistics.median(cleared):.2f} s, worst {max(cleared):.2f} s")

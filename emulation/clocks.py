@@ -23,12 +23,16 @@ def find_library() -> Path:
 
 
 class Clocks:
-    """Each switch reads its offset and its rate from a file, once a second. Use it inside a lab."""
+    """Each switch reads its offset and its rate from a file, once a second. Use it inside a lab.
+
+    No clock falls behind the machine's. gRPC would then find each deadline past, and spin.
+    """
 
     def __init__(self, switches: Sequence[str], apart_ppm: float, folder: Path) -> None:
         self._library = find_library()
         self._files = {name: folder / f"clock{n}" for n, name in enumerate(switches, 1)}
-        self._ppm = dict(zip(switches, spread_ppm(len(switches), apart_ppm, random.Random(0))))
+        rates = spread_ppm(len(switches), apart_ppm, random.Random(0))
+        self._ppm = {name: ppm + apart_ppm / 2 for name, ppm in zip(switches, rates)}
         self._offset_s = dict.fromkeys(switches, 0.0)
         # The library leaves shared memory behind when it is killed, under names that labs share.
         subprocess.run(["mount", "-t", "tmpfs", "tmpfs", "/dev/shm"], check=True)
@@ -46,7 +50,7 @@ class Clocks:
         ]
 
     def step(self, switch: str, seconds: float) -> None:
-        """Set its clock forward, or back."""
-        self._offset_s[switch] += seconds
+        """Step its clock. Stamps wrap every second, so a step back is made as one forward."""
+        self._offset_s[switch] = (self._offset_s[switch] + seconds) % 1
         rate = 1 + self._ppm[switch] * 1e-6
         write_atomically(self._files[switch], f"{self._offset_s[switch]:+.6f} x{rate:.9f}\n")

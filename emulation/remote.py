@@ -119,7 +119,7 @@ class Remote:
         self._ask("burst", arc=arc, peak_ms=peak_ms)
 
     def step_clock(self, switch: str, seconds: float) -> None:
-        """Set a switch's clock forward or back, within two seconds."""
+        """Step a switch's clock, within the next two seconds."""
         self._ask("step_clock", switch=switch, seconds=seconds)
 
     def stop_traffic(self, source: str, target: str) -> None:

@@ -189,7 +189,7 @@ class Sources:
         late = self._probed_by[timed.doubts.flows(timed.streams)].tolist()
         lost = [*counted.doubts.flows(counted.streams), *self._awaited]
         # Where all the witnesses fit into each sweep, their first probes say the most.
-        since_s = counted.streams.history.last_sent.max() - self._woken_at
+        since_s = counted.streams.history.last_sent.max(initial=0) - self._woken_at
         is_early = (
             since_s < SILENT_RUNS[0] * self.demand.interval_s and self.demand.every.max() == 1
         )

@@ -22,7 +22,12 @@ SLACK_MS = 0.3
 """The agent cannot say to better than this when a probe left, and software stamps are as rough."""
 _MOST_DRIFT = 1e-3
 """Between the agent's clock and a switch's. NTP slews either by up to 500 ppm."""
-_NAMED_FOR_S = 10.0
+_NOISE_A_VISIT_MS = 0.02
+"""Even a tour's quickest recent probe has waited about this long at each switch."""
+_RATE_S = 1.5
+"""Stamps this far apart are compared too. That shows a clock whose rate is off by 0.2%."""
+_OFTEN = 0.15
+"""A single step spoils a smaller share of the recent probes."""
 _RECENT_PROBES = 32
 """The least of so many round trips is taken to have met no queue that comes and goes."""
 
@@ -61,6 +66,10 @@ class TourReader:
         self._last: Trace | None = None
         self._recent_ms: deque[float] = deque(maxlen=_RECENT_PROBES)
         self._doubted_until = dict.fromkeys(tour.path, -math.inf)
+        self._doubted_share = dict.fromkeys(tour.path, 0.0)
+        self._anchor: Trace | None = None
+        self._astray: set[str] = set()
+        """The switches that keep step from probe to probe, and not with the anchor."""
 
     def read(self, trace: Trace) -> dict[int, Reading]:
         """By link, the readings that can be trusted. The first probe has nothing to go by."""
@@ -70,18 +79,12 @@ class TourReader:
         self._last = trace
         self._recent_ms.append(trace.rtt_ms)
         if last is None:
+            self._anchor = trace
             return {}
         readings = {passage: _reading(passage, trace) for passage in self._own}
-        suspects = set(self._out_of_step(last, trace))
-        known = suspects | {name for name, at in self._doubted_until.items() if trace.sent_at <= at}
-        for passage, reading in readings.items():
-            ends = self._path[passage.out : passage.out + 2]
-            if reading.round_trip_ms > trace.rtt_ms + SLACK_MS and known.isdisjoint(ends):
-                suspects.update(ends)
-        # A step also falls between the two visits of every probe that is on its way by then.
-        for switch in suspects:
-            self._doubted_until[switch] = trace.sent_at + trace.rtt_ms / 1000
-        doubted = {name for name, at in self._doubted_until.items() if trace.sent_at <= at}
+        doubted = self._doubt(last, trace, readings)
+        for switch, share in self._doubted_share.items():
+            self._doubted_share[switch] = share + ((switch in doubted) - share) / _RECENT_PROBES
         if trace.rtt_ms + SLACK_MS >= WRAP_MS and not self._adds_up(trace):
             return {}
         return {
@@ -91,16 +94,35 @@ class TourReader:
         }
 
     def doubted(self) -> list[str]:
-        """The switches whose stamps have been of no use on some recent probe."""
-        since = self._last.sent_at - _NAMED_FOR_S if self._last else math.inf
-        return [name for name, at in self._doubted_until.items() if at > since]
+        """The switches whose stamps have often been of no use of late."""
+        most = max(self._doubted_share.values())
+        return [
+            name for name, share in self._doubted_share.items() if share > max(most / 2, _OFTEN)
+        ]
 
-    def _out_of_step(self, last: Trace, trace: Trace) -> Iterator[str]:
+    def _doubt(self, last: Trace, trace: Trace, readings: dict[_Passage, Reading]) -> set[str]:
+        """The switches whose stamps on this probe are of no use."""
+        # A step also falls between the two visits of every probe that is on its way by then.
+        now, until = trace.sent_at, trace.sent_at + trace.rtt_ms / 1000
+        self._doubted_until |= dict.fromkeys(self._out_of_step(last, trace), until)
+        if self._anchor and now - self._anchor.sent_at >= _RATE_S:
+            since, astray = self._anchor.sent_at, set(self._out_of_step(self._anchor, trace))
+            self._astray = {name for name in astray if self._doubted_until[name] < since}
+            self._anchor = trace
+        doubted = self._astray | {name for name, at in self._doubted_until.items() if now <= at}
+        for passage, reading in readings.items():
+            ends = self._path[passage.out : passage.out + 2]
+            if reading.round_trip_ms > trace.rtt_ms + SLACK_MS and doubted.isdisjoint(ends):
+                self._doubted_until |= dict.fromkeys(ends, until)
+        return doubted | {name for name, at in self._doubted_until.items() if now <= at}
+
+    def _out_of_step(self, earlier: Trace, trace: Trace) -> Iterator[str]:
         """A probe cannot reach a switch later than usual by more than it is late in all."""
-        least_ms = min(self._recent_ms)
-        slack_ms = SLACK_MS + _MOST_DRIFT * 1000 * (trace.sent_at - last.sent_at)
-        low_ms, high_ms = least_ms - last.rtt_ms - slack_ms, trace.rtt_ms - least_ms + slack_ms
-        for switch, before_ms, now_ms in zip(self._path, last.stamps_ms, trace.stamps_ms):
+        least_ms = min(*self._recent_ms, earlier.rtt_ms)
+        slack_ms = SLACK_MS + _NOISE_A_VISIT_MS * len(self._path)
+        slack_ms += _MOST_DRIFT * 1000 * (trace.sent_at - earlier.sent_at)
+        low_ms, high_ms = least_ms - earlier.rtt_ms - slack_ms, trace.rtt_ms - least_ms + slack_ms
+        for switch, before_ms, now_ms in zip(self._path, earlier.stamps_ms, trace.stamps_ms):
             if not low_ms <= wrapped(now_ms - before_ms) <= high_ms:
                 yield switch
 

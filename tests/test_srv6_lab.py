@@ -82,7 +82,7 @@ def test_a_bridges_direction_through_a_step_and_a_restart(lab, file):
     with monitoring(file) as monitor:
         lab.impair(lab.topology.graph.find_arc("d", "c"), EXTRA_MS)
         monitor.settles(dc="congested")
-        lab.step_clock("d", 0.3), lab.step_clock("c", -7.02)
+        lab.step_clock("d", 0.3), lab.step_clock("c", -0.02)
         monitor.more_rounds(4)
         monitor.settles(dc="congested")
         assert monitor.link("dc")["excess_ms"] == pytest.approx(EXTRA_MS, abs=10)

@@ -161,6 +161,7 @@ NONSENSE = {
     "random": lambda now: random.Random(now).random(),
     "twice as fast": lambda now: 2 * now,
     "3% slow": lambda now: 0.97 * now,
+    "1% fast": lambda now: 1.01 * now,
     "ticks of 4 ms": lambda now: now // 0.004 * 0.004,
 }
 
