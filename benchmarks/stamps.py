@@ -78,9 +78,7 @@ def cuts(switch: str) -> None:
         _say(steering, "a cut is down", list(down), "s", 1)
         _say(steering, "all others are measured again", list(again), "s", 2)
         writes = running.metric("eldm_table_writes_total") - writes
-        print(
-            f"{steering}: {writes:.0f} table writes, and the role borrowed on {deposed} switches"
-        )
+        print(f"{steering}: {writes:.0f} table writes, and the role borrowed on {deposed} switches")
 
 
 def fifty(switch: str) -> None:

@@ -49,7 +49,7 @@ class Controller:
         self.owners: dict[str, Owner] = {}
         """Whose program each switch last ran. Fill it in with what earlier runs have seen."""
         self._refused: dict[str, tuple[int, str]] = {}
-        self._last_read: dict[tuple[str, int], tuple[list[bytes], Any, list[Entry]]] = {}
+        self._last_read: dict[tuple[str, Table], tuple[list[bytes], Any, list[Entry]]] = {}
         self.writes = 0
         """Updates sent so far."""
         self._past_borrows = 0
@@ -213,10 +213,10 @@ class Controller:
         """Parsing is nearly all the cost of a check, so an unchanged table is not parsed."""
         client, p4info = self.clients[name], self.p4info[name]
         replies = client.read_unparsed(schema.id, counters=counters and schema.has_counters)
-        last = self._last_read.get((name, schema.id))
+        last = self._last_read.get((name, schema.table))
         if last is None or last[:2] != (replies, p4info):
             last = replies, p4info, [schema.decode(entry) for entry in table_entries(replies)]
-            self._last_read[name, schema.id] = last
+            self._last_read[name, schema.table] = last
         return last[2]
 
     def _runs_ours(self, name: str) -> None:

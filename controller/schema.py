@@ -43,7 +43,7 @@ class TableSchema:
         self.id: int = info.preamble.id
         self.size: int = info.size
         self.has_counters = any(c.direct_table_id == self.id for c in p4info.direct_counters)
-        self._mark = table.mark
+        self.table, self._mark = table, table.mark
         self._keys = [_named(info.match_fields, key, "match field") for key in table.keys]
         if len(info.match_fields) != len(table.keys):
             raise Unsuitable(f"its table '{table.name}' has other match fields than ours")

@@ -25,6 +25,8 @@ from eldm.topologies.model import Graph, Topology
 
 _PROBES_TO_SPEAK = 3
 """A woken loop has had its say after so many. Two lost by chance are no rarity on a lossy link."""
+_LONG_PAUSE = SILENT_RUNS[0]
+"""In intervals: as many as make an outage."""
 _HASTE, _HASTE_S = 2, 1.0
 """A plan of a few tours has few probes to spare. So a suspected queue doubles them for a while."""
 
@@ -162,7 +164,14 @@ class Sources:
         table += zip(self._row_of[loops.flow], loops.sent_at, loops.rtt_ms, loops.rtt_ms * np.nan)
         if table:
             rows, sent_at, rtt_ms, tilt_ms = np.array(table).T
-            self.timed.streams.take(Observations(rows.astype(np.intp), sent_at, rtt_ms, tilt_ms))
+            readings, streams = (
+                Observations(rows.astype(np.intp), sent_at, rtt_ms, tilt_ms),
+                self.timed.streams,
+            )
+            # Links that a cut had hidden need wait for no routine judgement.
+            pause_s = sent_at - streams.history.last_sent[readings.flow]
+            streams.changed |= bool(pause_s.max() > _LONG_PAUSE * self.demand.interval_s)
+            streams.take(readings)
 
     def forget(self, flow_ids: Collection[str], now: float) -> None:
         """Disregard what these flows have found so far. A stamp that came back was still true."""

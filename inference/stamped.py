@@ -14,7 +14,7 @@ from eldm.planner.model import Flow
 from eldm.topologies.model import Graph, Hop
 
 _MISSES_TO_GIVE_UP = 12
-"""Net of good readings. A clock's step costs a round trip's worth, which is usually fewer."""
+"""Net of good readings. A step spoils a round trip's probes, which count as half of this."""
 _READINGS_TO_RETURN = 200
 """Net of misses: ten seconds, so that stamps which come and go do not keep changing the flows."""
 _A_LOST_PROBE = 0.25
@@ -107,9 +107,11 @@ class StampedLinks:
         if (reader := self._readers.get(flow.id)) is None:
             return
         readings = reader.read(trace)
+        in_flight = trace.rtt_ms / 1000 / reader.gap_s
+        weight = 1 / max(in_flight / (_MISSES_TO_GIVE_UP / 2), 1)
         for link in reader.links:
             if (reading := readings.get(link)) is None:
-                self.links[link].miss(1)
+                self.links[link].miss(weight)
             elif (tilt_ms := self.links[link].take(reading, trace)) is not None:
                 yield link, reading.round_trip_ms, tilt_ms
 

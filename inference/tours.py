@@ -64,6 +64,8 @@ class TourReader:
         self._own = [passage for passage in self._every if passage.link in links]
         self.links = [passage.link for passage in self._own]
         self._last: Trace | None = None
+        self.gap_s = math.inf
+        """Between its latest two probes."""
         self._recent_ms: deque[float] = deque(maxlen=_RECENT_PROBES)
         self._doubted_until = dict.fromkeys(tour.path, -math.inf)
         self._doubted_share = dict.fromkeys(tour.path, 0.0)
@@ -76,7 +78,7 @@ class TourReader:
         last, visits = self._last, len(self._path)
         if len(trace.stamps_ms) != visits or (last and trace.sent_at <= last.sent_at):
             return {}
-        self._last = trace
+        self._last, self.gap_s = trace, trace.sent_at - last.sent_at if last else math.inf
         self._recent_ms.append(trace.rtt_ms)
         if last is None:
             self._anchor = trace
@@ -107,7 +109,9 @@ class TourReader:
         self._doubted_until |= dict.fromkeys(self._out_of_step(last, trace), until)
         if self._anchor and now - self._anchor.sent_at >= _RATE_S:
             since, astray = self._anchor.sent_at, set(self._out_of_step(self._anchor, trace))
-            self._astray = {name for name in astray if self._doubted_until[name] < since}
+            if max(trace.rtt_ms, self._anchor.rtt_ms) < min(self._recent_ms) + 10 * SLACK_MS:
+                self._astray &= astray  # a late probe clears nobody
+            self._astray |= {name for name in astray if self._doubted_until[name] < since}
             self._anchor = trace
         doubted = self._astray | {name for name, at in self._doubted_until.items() if now <= at}
         for passage, reading in readings.items():

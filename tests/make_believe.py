@@ -117,7 +117,7 @@ class MakeBelieve:
         return {f.id for plan in self.plans[-1:] for f in plan.flows if lost & set(f.path)}
 
     def installed(self, plan):
-        return list(plan.flows)
+        return list(plan.all_flows)
 
     def owners(self):
         return {}

@@ -9,6 +9,7 @@ import pytest
 
 from eldm.emulation import queueing
 from eldm.monitoring.relearning import relearn
+from eldm.monitoring.state import load_state
 from eldm.planner.rules import rules_for
 from tests.helpers import network, random_network
 from tests.make_believe import MakeBelieve
@@ -302,3 +303,25 @@ def test_lldp_takes_turns_on_links_that_carry_probes_and_still_finds_a_cut(tmp_p
     world.mute_hosts, world.cut = {"Kassel"}, {10, 11}  # so only LLDP can tell
     world.run(12)
     assert world.ever_down == {10, 11}
+
+
+@pytest.mark.parametrize("link", [0, 6, 13])
+def test_with_tours_a_cut_is_planned_around_though_no_switch_can_be_written_to(tmp_path, link):
+    world = MakeBelieve("abilene-paper", tmp_path)
+    world.backup, world.obstacle = True, "another controller is primary"
+    assert world.start(steering="srv6", seconds=5) == {}
+    world.queues[7], world.cut = queueing.constant(10), {2 * link, 2 * link + 1}
+    assert world.run(3) == {7: "congested", **dict.fromkeys(world.cut, "down")}
+    assert world.ever_blamed == {7, *world.cut} and len(world.plans) == 2
+    assert max(x.age_s or 0 for x in world.board.snapshot.report.links) < 0.5
+    world.cut = set()
+    assert world.run(6) == {7: "congested"}
+
+
+def test_with_tours_a_larger_probe_gets_a_baseline_of_its_own(tmp_path):
+    world = MakeBelieve("ring-20", tmp_path)
+    world.start(steering="srv6", seconds=5)
+    world.cut = {0, 1}  # which puts the far end 19 links away
+    world.run(8)
+    assert world.troubled() == {0: "down", 1: "down"} and world.link(5).excess_ms < 0.1
+    assert {size for size, x in load_state(world.state_file).baselines.items() if x} == {800, 1496}
