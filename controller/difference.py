@@ -22,6 +22,8 @@ class Difference:
     capacity: int = 0
     needs_pipeline: bool = False
     error: str | None = None
+    unsuitable: bool = False
+    """The error is that its program has no such table."""
 
     @property
     def updates(self) -> int:

@@ -12,7 +12,7 @@ from eldm.common.rpc import Tls
 from eldm.controller.access import Access
 from eldm.controller.client import DEADLINE_S, NO_ANSWER, Client, SwitchError, table_entries
 from eldm.controller.difference import Difference, compare
-from eldm.controller.entries import PROBES, Entry, Table
+from eldm.controller.entries import PROBES, TABLES, Entry, Table
 from eldm.controller.loading import OVERRIDE, Loading, Owner, refusals
 from eldm.controller.pipeline import Pipeline, is_shipped, load_pipeline
 from eldm.controller.schema import TableSchema, Unsuitable
@@ -202,12 +202,12 @@ class Controller:
         raise_problems(problems(self.apply(wanted, self.load_pipelines(before), table)))
         return before
 
-    def withdraw(self, table: Table) -> tuple[Differences, dict[str, str]]:
-        """Delete our entries from a table, where there is one. Returns those, and any failures."""
-        names = [name for name, p4info in self.p4info.items() if _has(p4info, table)]
+    def withdraw(self, switches: Iterable[str]) -> dict[str, str]:
+        """Delete the entries of the other steering, where there is its table. Returns failures."""
+        (table,) = (other for other in TABLES.values() if other != self.table)
+        names = [n for n in switches if n in self.p4info and _has(self.p4info[n], table)]
         before = self.survey({}, table, names)
-        holding = {name: found for name, found in before.items() if found.stale}
-        return holding, problems(before) | problems(self.apply({}, holding, table))
+        return problems(self.apply({}, before, table))
 
     def _installed(self, name: str, schema: TableSchema, counters: bool) -> list[Entry]:
         """Parsing is nearly all the cost of a check, so an unchanged table is not parsed."""
@@ -287,7 +287,8 @@ class Controller:
             try:
                 return step(name)
             except EldmError as error:
-                return replace(fallback[name] if fallback else Difference(), error=str(error))
+                found = fallback[name] if fallback else Difference()
+                return replace(found, error=str(error), unsuitable=isinstance(error, Unsuitable))
 
         names = list(names)
         return dict(zip(names, self._pool.map(guarded, names)))

@@ -61,7 +61,7 @@ def choose_routes(network: Topology, graph: Any, old: Routes) -> Routes:
                 towards[target][source][port]["weight"] = link["weight"] + WORTH_MS
         _, paths = nx.single_source_dijkstra(towards, host.switch)
         for switch, path in sorted(paths.items(), key=lambda item: len(item[1])):
-            ports = towards[path[-2]][switch] if path[1:] else {host.port: {"weight": 0}}
+            ports = towards[path[-2]][switch] if path[1:] else {host.port or 0: {"weight": 0}}
             routes[switch, address] = min(ports, key=lambda port: ports[port]["weight"])
     return routes
 

@@ -19,6 +19,8 @@ MAX_BYTES = 128 * MIB
 _COLUMNS = {"flow": "flow", "flow_id": "flow", "path": "path", "rtt_ms": "rtt_ms"}
 _TRACE_COLUMNS = ("sent_s", "stamps_ms", "transit_ms")
 _NO_STAMP = "none"
+_MOST_S = 1e10
+"""Unix times stay below this, and still have room for microseconds."""
 _LOST = ("", "-", "lost", "\u2013", "\u2014")
 
 
@@ -96,7 +98,7 @@ def _trace(row: Row, rtt_ms: float | None, tour: Flow) -> Trace:
             math.nan if x.lower() == _NO_STAMP else as_number(x, column, 0, most) for x in words
         ]
 
-    sent_s = as_number(row.number("sent_s"), "sent_s", -math.inf)
+    sent_s = as_number(row.number("sent_s"), "sent_s", -_MOST_S, _MOST_S)
     return Trace(sent_s, rtt_ms, values("stamps_ms", WRAP_MS), values("transit_ms", MAX_MS))
 
 

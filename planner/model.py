@@ -28,7 +28,7 @@ class Flow:
     tos: int = 0
     turn: int | None = None
     stamps: Stamps = Stamps.NONE
-    segments: bytes = field(default=b"", compare=False, repr=False)
+    segments: bytes = field(default=b"", repr=False)
     """The addresses that it visits, first to last, if it carries its path."""
 
     @property

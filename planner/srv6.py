@@ -39,9 +39,8 @@ def plan_tours(
     calibrations = namer.flows(Route(monitor, ()) for monitor in basis.monitors)
     flows = (*calibrations, *namer.tours(tours), *namer.flows(loops))
 
-    size = _probe_bytes([*tours, *(Tour(r, Stamps.NONE) for r in basis.routes + loops)], options)
-    if previous and previous.steering == Steering.SRV6 and previous.probe_bytes <= options.mtu:
-        size = max(size, previous.probe_bytes)
+    every = [*tours, *(Tour(route, Stamps.NONE) for route in basis.routes + loops)]
+    size = _probe_bytes(every, options, previous.probe_bytes if previous else 0)
     swept = Selection(graph, basis.monitors)
     swept.routes = [*(tour.route for tour in tours), *loops]
     load = Counter(arc for route in swept.routes for arc in route.arcs)
@@ -119,17 +118,17 @@ def _both_ways(link: int) -> tuple[int, int]:
     return 2 * link, 2 * link + 1
 
 
-def _probe_bytes(tours: Sequence[Tour], options: PlanOptions) -> int:
+def _probe_bytes(tours: Sequence[Tour], options: PlanOptions, before: int) -> int:
     """One size for all, so that their times compare, and one that a replan seldom has to change.
 
-    It is that of the longest tour with transit delays, or if some flow is larger, of the largest.
+    It is that of the longest tour with transit delays, or once a flow was larger, of the largest.
     """
     largest = {
         kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in reach(options).items()
     }
     needed = max((packet_bytes(len(tour.route.arcs), tour.stamps) for tour in tours), default=0)
-    usual = largest[Stamps.TIME_AND_TRANSIT]
-    return max(usual if needed <= usual else max(largest.values()), options.probe_bytes)
+    usual, large = largest[Stamps.TIME_AND_TRANSIT], max(largest.values())
+    return max(large if needed > usual or before == large else usual, options.probe_bytes)
 
 
 def _with_the_limit(missing: Unmeasured, basis: Selection, options: PlanOptions) -> Unmeasured:

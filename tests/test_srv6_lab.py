@@ -77,6 +77,11 @@ def test_install_status_doctor_and_remove_follow_the_steering(cli, lab, file):
     assert "came back" in cli("doctor", file, *SRV6).out and min(packets()) >= 5
     assert len(cli("remove", file, "--json").json["updates"]) == 24  # and none of ToS steering
 
+    assert cli("install", file, *SRV6).status == 0
+    file.with_suffix(".state.json").unlink()
+    assert cli("monitor", file, "--rounds", 1, "--serve", ":0").status == 0
+    assert all("ToS" in x["entry"] for x in cli("remove", file, "--json").json["updates"])
+
 
 def test_a_bridges_direction_through_a_step_and_a_restart(lab, file):
     with monitoring(file) as monitor:

@@ -120,6 +120,13 @@ def test_a_replan_keeps_the_probes_size_and_so_the_baseline():
     )
 
 
+def test_but_not_one_that_was_asked_for_nor_a_monitors_old_port():
+    large = tours_for("ring-4", probe_bytes=1500)
+    moved = replace(large.topology, monitors=(replace(large.topology.monitors[0], port=9),))
+    plan = make_plan(moved, PlanOptions(steering="srv6"), previous=large)
+    assert plan.probe_bytes == 800 and set(plan.all_flows).isdisjoint(large.all_flows)
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
@@ -209,6 +216,7 @@ def test_saved_stamps_solve_to_the_same_report(world, tmp_path):
         ("f2,5,,1 1 1 1 1 1 1 1 1 1 1,", "sent_s must be a number"),
         ("f2,5,1,1 1 1 1 1 1 1 1 1 1 1500,", "stamps_ms must be at most"),
         ("f1,5,1,1,", "not a tour"),
+        ("f2,5,1e200,1 1 1 1 1 1 1 1 1 1 1,", "sent_s must be at most"),
     ],
 )
 def test_stamps_that_do_not_fit_their_tour_are_refused(world, tmp_path, row, words):

@@ -143,19 +143,22 @@ def _agents(
         yield _fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
     helper = next(iter(ipaddress.IPv4Network(options.helpers).hosts()))
     has_paths = options.steering == Steering.SRV6
+    plain = manager.describe()[0] if has_paths else {}  # an old one refuses an IPv6 destination
     descriptions, errors = manager.describe(
         options.sids.split("/")[0] if has_paths else str(helper)
     )
     for agent in network.agents:
         name = f"agent {agent}"
-        if (own := descriptions.get(agent)) is None:
-            yield _fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
-        elif has_paths and not own.carries_paths:
+        if has_paths and agent in plain and not plain[agent].carries_paths:
             yield _fault(name, "it is too old for --steering srv6; upgrade it")
+        elif (own := descriptions.get(agent)) is None:
+            yield _fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
         elif own.obstacle:
             yield _fault(name, f"{own.obstacle}; see Set up in the manual's real-network.md")
         elif 0 < own.max_probe_bytes < options.probe_bytes:
             yield _fault(name, f"its MTU of {own.max_probe_bytes} is below --probe-bytes")
+        elif has_paths and own.max_probe_bytes < options.mtu:
+            yield _fault(name, f"its MTU is {own.max_probe_bytes}; pass that as --mtu")
         elif (problem := watcher.agent_problems.get(agent)) and can_locate:
             yield _fault(name, problem)
         else:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from eldm.common.errors import counted
 from eldm.controller.difference import Difference
-from eldm.controller.entries import TABLES, Entry, flows_that_need, plan_entries
+from eldm.controller.entries import Entry, flows_that_need, plan_entries
 from eldm.controller.fleet import Controller, Differences, problems
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import Steering
@@ -33,6 +33,7 @@ class Installation:
         self._audited: dict[str, tuple[object, int]] = {}
         self._repairs: dict[str, list[float]] = defaultdict(list)
         self._shared_since: dict[str, float] = {}
+        self._withdrawn: set[str] = set()
         self.problems: dict[str, str] = {}
 
     def want(self, plan: Plan) -> None:
@@ -66,6 +67,7 @@ class Installation:
         after = controller.load_pipelines(controller.check_loading(before, ask=True))
         if self._wanted is not None:  # with no plan yet, leave any earlier one's entries alone
             after = controller.apply(wanted, {n: self._permitted(n, d) for n, d in after.items()})
+            self._withdraw(after)
 
         self._audited.update(versions)
         others = {name: problem for name, problem in self.problems.items() if name not in names}
@@ -84,10 +86,16 @@ class Installation:
             lacking[name] = [entry for entry in wanted.get(name, ()) if entry not in in_place]
         return flows_that_need(self._plan, lacking) if self._plan else set()
 
-    def withdraw(self, steering: Steering) -> None:
-        """Delete the entries of a steering that is no longer used, as far as that can be done."""
-        for name, problem in self._controller.withdraw(TABLES[steering])[1].items():
-            log.warning("switch %s keeps its entries for %s: %s", name, steering.value, problem)
+    def _withdraw(self, found: Differences) -> None:
+        """Once on each switch, and again until it has worked: delete another steering's entries."""
+        clients = self._controller.clients
+        names = {
+            name
+            for name in found.keys() - self._withdrawn
+            if not (found[name].error or clients[name].seat.obstacle)
+        }
+        if names:
+            self._withdrawn |= names - self._controller.withdraw(names).keys()
 
     def _courtesy_s(self, found: Differences) -> float:
         """How long to hold a write back for a controller that has only just arrived."""

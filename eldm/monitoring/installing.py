@@ -130,8 +130,7 @@ def install(
         found = controller.install(plan_entries(plan), first=save)
         if any(difference.needs_pipeline for difference in found.values()):
             save()
-        if state.plan and state.plan.steering != plan.steering:
-            raise_problems(controller.withdraw(TABLES[state.plan.steering])[1])
+        raise_problems(controller.withdraw(controller.clients))
         return found
 
 
@@ -155,15 +154,16 @@ def remove(controller: Controller, path: Path) -> tuple[Differences, dict[str, s
     with exclusive(path, create=False):
         failures = controller.connect()
         reached, holding = controller.clients.keys() - failures.keys(), Differences()
-        unsuitable = []
+        suitable: set[str] = set()
         for table in TABLES.values():
             before = controller.survey({}, table, reached)
-            unsuitable.append(problems(before))
+            suitable |= {name for name, found in before.items() if not found.unsuitable}
+            failures |= problems({n: found for n, found in before.items() if not found.unsuitable})
             stale = {name: found for name, found in before.items() if found.stale}
             failures |= problems(controller.apply({}, stale, table))
             for name, found in stale.items():
                 earlier = holding[name].stale if name in holding else ()
                 holding[name] = replace(found, stale=(*earlier, *found.stale))
         # A program needs only one of the two steerings.
-        failures |= {name: why for name, why in unsuitable[0].items() if name in unsuitable[1]}
+        failures |= problems(controller.survey({}, switches=reached - suitable))
     return {name: found for name, found in holding.items() if name not in failures}, failures

@@ -11,26 +11,15 @@ from eldm.controller.fleet import Controller
 from eldm.monitoring.dataplane import SwitchState
 from eldm.monitoring.installation import Installation
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import Steering
 from eldm.topologies.model import End, Hop, Topology
 
 
 class P4RuntimePlane:
     """A `DataPlane`, which documents the methods."""
 
-    def __init__(
-        self,
-        network: Topology,
-        controller: Controller,
-        *,
-        audits: bool = True,
-        former: Steering | None = None,
-    ) -> None:
-        """Without `audits`, what the caller's last survey found is taken to hold.
-
-        The entries of a `former` steering are deleted on connecting.
-        """
-        self._controller, self._audits, self._former = controller, audits, former
+    def __init__(self, network: Topology, controller: Controller, *, audits: bool = True) -> None:
+        """Without `audits`, what the caller's last survey found is taken to hold."""
+        self._controller, self._audits = controller, audits
         self._discovery = Discovery(network, controller)
         self._installation = Installation(controller)
         self._explored: set[str] = set()
@@ -43,8 +32,6 @@ class P4RuntimePlane:
     def connect(self) -> None:
         self._controller.connect()
         self._installation.audit(self._controller.clients)
-        if self._former:
-            self._installation.withdraw(self._former)
 
     def switches(self) -> Mapping[str, SwitchState]:
         return {name: self._state(name, c) for name, c in self._controller.clients.items()}

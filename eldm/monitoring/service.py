@@ -47,14 +47,13 @@ class Service:
         for client in controller.clients.values():
             client.seat.may_have_left_a_stream = after_a_crash
         self._controller, self._manager = controller, manager
-        former = None
         if state.plan and state.plan.steering != settings.planning.steering:
             if settings.read_only:
                 raise InputError(
                     f"the installed plan is for --steering {state.plan.steering.value}"
                 )
-            former, state = state.plan.steering, replace(state, plan=None)
-        self._plane = P4RuntimePlane(network, controller, former=former)
+            state = replace(state, plan=None)
+        self._plane = P4RuntimePlane(network, controller)
         self.loop = MonitorLoop(network, self._plane, manager, board, settings, state)
 
     def reload(self, load: Callable[[], Setup]) -> None:
