@@ -22,6 +22,21 @@ def find_library() -> Path:
     raise EldmError(f"--clock-ppm needs libfaketime; run: {machine.install_hint(['libfaketime'])}")
 
 
+def command_prefix(file: Path) -> list[str]:
+    """Runs a command on the clock that this file describes."""
+    return [
+        "env",
+        f"LD_PRELOAD={find_library()}",
+        f"FAKETIME_TIMESTAMP_FILE={file}",
+        "FAKETIME_CACHE_DURATION=1",
+        "FAKETIME_DONT_FAKE_MONOTONIC=1",
+        # Otherwise a timed wait on that clock ends at once, or never. Python awaits its GIL so,
+        # and a real-time thread that spins there starves the one that holds it.
+        "FAKETIME_FORCE_MONOTONIC_FIX=1",
+        "FAKETIME_WAIT_MS=1",
+    ]
+
+
 class Clocks:
     """Each switch reads its offset and its rate from a file, once a second. Use it inside a lab.
 
@@ -29,7 +44,6 @@ class Clocks:
     """
 
     def __init__(self, switches: Sequence[str], apart_ppm: float, folder: Path) -> None:
-        self._library = find_library()
         self._files = {name: folder / f"clock{n}" for n, name in enumerate(switches, 1)}
         rates = spread_ppm(len(switches), apart_ppm, random.Random(0))
         self._ppm = {name: ppm + apart_ppm / 2 for name, ppm in zip(switches, rates)}
@@ -41,13 +55,7 @@ class Clocks:
 
     def prefix(self, switch: str) -> list[str]:
         """For the command that starts it."""
-        return [
-            "env",
-            f"LD_PRELOAD={self._library}",
-            f"FAKETIME_TIMESTAMP_FILE={self._files[switch]}",
-            "FAKETIME_CACHE_DURATION=1",
-            "FAKETIME_DONT_FAKE_MONOTONIC=1",
-        ]
+        return command_prefix(self._files[switch])
 
     def step(self, switch: str, seconds: float) -> None:
         """Step its clock. Stamps wrap every second, so a step back is made as one forward."""

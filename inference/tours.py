@@ -72,6 +72,8 @@ class TourReader:
         self._anchor: Trace | None = None
         self._astray: set[str] = set()
         """The switches that keep step from probe to probe, and not with the anchor."""
+        self._strayed_once: set[str] = set()
+        """It takes twice in a row. Once may be a step."""
 
     def read(self, trace: Trace) -> dict[int, Reading]:
         """By link, the readings that can be trusted. The first probe has nothing to go by."""
@@ -108,10 +110,11 @@ class TourReader:
         now, until = trace.sent_at, trace.sent_at + trace.rtt_ms / 1000
         self._doubted_until |= dict.fromkeys(self._out_of_step(last, trace), until)
         if self._anchor and now - self._anchor.sent_at >= _RATE_S:
-            since, astray = self._anchor.sent_at, set(self._out_of_step(self._anchor, trace))
+            astray = set(self._out_of_step(self._anchor, trace))
             if max(trace.rtt_ms, self._anchor.rtt_ms) < min(self._recent_ms) + 10 * SLACK_MS:
                 self._astray &= astray  # a late probe clears nobody
-            self._astray |= {name for name in astray if self._doubted_until[name] < since}
+            self._astray |= astray & self._strayed_once
+            self._strayed_once = astray
             self._anchor = trace
         doubted = self._astray | {name for name, at in self._doubted_until.items() if now <= at}
         for passage, reading in readings.items():

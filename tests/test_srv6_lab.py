@@ -13,6 +13,7 @@ from eldm.controller.entries import SIDS, plan_entries
 from eldm.controller.fleet import Controller
 from eldm.controller.loading import Loading
 from eldm.controller.pipeline import load_pipeline
+from eldm.emulation.clocks import command_prefix
 from eldm.emulation.lab import start_lab
 from eldm.topologies.readers.native import to_yaml
 from tests import watching
@@ -47,6 +48,23 @@ def file(lab, tmp_path):
 
 def monitoring(path, *options):
     return watching.monitoring(path, *SRV6, "--timeout-ms", 500, *options, arcs=8)
+
+
+_TIMED_WAITS = """
+import ctypes, time
+libc, (kind, event, mutex) = ctypes.CDLL(None), (ctypes.create_string_buffer(64) for _ in "123")
+libc.pthread_condattr_setclock(kind, time.CLOCK_MONOTONIC), libc.pthread_cond_init(event, kind)
+libc.pthread_mutex_lock(mutex)
+until = time.monotonic_ns() + 200_000_000
+while time.monotonic_ns() < until:
+    print(libc.pthread_cond_timedwait(event, mutex, (ctypes.c_long * 2)(*divmod(until, 10**9))))
+"""
+
+
+def test_a_timed_wait_on_a_lab_clock_neither_spins_nor_hangs(can_run_lab, tmp_path):
+    (tmp_path / "clock").write_text("+0.5 x1.0001")
+    result = run([*command_prefix(tmp_path / "clock"), sys.executable, "-c", _TIMED_WAITS])
+    assert 1 <= len(result.stdout.split()) <= 200
 
 
 def test_emulate_gives_each_direction_and_its_files_solve_again(cli, switch, tmp_path):

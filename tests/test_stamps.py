@@ -155,6 +155,16 @@ def test_nor_does_a_step_move_a_queue(switch, step_s):
     assert watch.report.links[arc].excess_ms == pytest.approx(5, abs=0.2)
 
 
+@pytest.mark.parametrize("after_s", [0.5, 0.9, 1.3, 1.7, 2.1])
+@pytest.mark.parametrize("step_s", [0.02, -0.02])
+def test_nor_a_step_that_hides_behind_a_new_and_deeper_queue(step_s, after_s):
+    watch = watching()
+    watch.timeline.queues[arc := watch.arc("d", "c")] = queueing.constant(60)
+    watch.run(after_s)
+    watch.timeline.clocks["c"].offset_s += step_s
+    assert ever(watch.run(6)) == {(arc, "congested")}
+
+
 NONSENSE = {
     "none": lambda now: math.nan,
     "frozen": lambda now: 0.25,
