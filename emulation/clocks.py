@@ -12,6 +12,10 @@ from eldm.emulation.oscillators import spread_ppm
 
 _LIBRARY = "faketime/libfaketimeMT.so.1"
 _FOLDERS = ("usr/lib/*", "usr/lib", "usr/lib64", "usr/local/lib")
+_SHORT_WAITS = ("FAKETIME_FORCE_MONOTONIC_FIX=1", "FAKETIME_WAIT_MS=1")
+"""Or a timed wait on the monotonic clock ends at once, or never. Python awaits its GIL so, and a
+real-time thread that spins there starves the one that holds it. BMv2 would only be woken in vain.
+"""
 
 
 def find_library() -> Path:
@@ -22,7 +26,7 @@ def find_library() -> Path:
     raise EldmError(f"--clock-ppm needs libfaketime; run: {machine.install_hint(['libfaketime'])}")
 
 
-def command_prefix(file: Path) -> list[str]:
+def command_prefix(file: Path, *, is_python: bool) -> list[str]:
     """Runs a command on the clock that this file describes."""
     return [
         "env",
@@ -30,10 +34,7 @@ def command_prefix(file: Path) -> list[str]:
         f"FAKETIME_TIMESTAMP_FILE={file}",
         "FAKETIME_CACHE_DURATION=1",
         "FAKETIME_DONT_FAKE_MONOTONIC=1",
-        # Otherwise a timed wait on that clock ends at once, or never. Python awaits its GIL so,
-        # and a real-time thread that spins there starves the one that holds it.
-        "FAKETIME_FORCE_MONOTONIC_FIX=1",
-        "FAKETIME_WAIT_MS=1",
+        *(_SHORT_WAITS if is_python else ()),
     ]
 
 
@@ -53,9 +54,9 @@ class Clocks:
         for name in switches:
             self.step(name, 0)
 
-    def prefix(self, switch: str) -> list[str]:
+    def prefix(self, switch: str, kind: str) -> list[str]:
         """For the command that starts it."""
-        return command_prefix(self._files[switch])
+        return command_prefix(self._files[switch], is_python=kind == "embedded")
 
     def step(self, switch: str, seconds: float) -> None:
         """Step its clock. Stamps wrap every second, so a step back is made as one forward."""

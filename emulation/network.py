@@ -137,7 +137,7 @@ class Network:
             ports = {node.ports[i]: i.name for i in node.intfList() if i.name != "lo"}
             address, scratch = str(switch.address), str(self._folder / node.name)
             command = switch_command(self._kind, ports, switch.device_id, address, scratch)
-            prefix = self.clocks.prefix(name) if self.clocks else []
+            prefix = self.clocks.prefix(name, self._kind) if self.clocks else []
             self.spawn(f"switch {name}", node, [*prefix, *command])
             waiting[f"switch {name}"] = address
         for name in agents:

@@ -63,7 +63,9 @@ while time.monotonic_ns() < until:
 
 def test_a_timed_wait_on_a_lab_clock_neither_spins_nor_hangs(can_run_lab, tmp_path):
     (tmp_path / "clock").write_text("+0.5 x1.0001")
-    result = run([*command_prefix(tmp_path / "clock"), sys.executable, "-c", _TIMED_WAITS])
+    result = run(
+        [*command_prefix(tmp_path / "clock", is_python=True), sys.executable, "-c", _TIMED_WAITS]
+    )
     assert 1 <= len(result.stdout.split()) <= 200
 
 
