@@ -20,8 +20,11 @@ from eldm.planner.planning import make_plan
 from eldm.topologies.model import Topology
 
 _NOTICEABLE_STEAL = 0.1
-_MS_A_VISIT = 0.35
-"""The lab's pace: one probe may pass one switch this often, over the whole lab."""
+_MS_A_VISIT = {Steering.TOS: 0.35, Steering.SRV6: 0.6}
+"""The lab's pace: one probe may pass one switch this often, over the whole lab.
+
+With SRv6, a visit costs either switch nearly twice the time.
+"""
 
 
 def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan, PlanOptions]:
@@ -31,7 +34,7 @@ def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan
     visits = (
         summary.rules if plan.steering == Steering.TOS else summary.total_length + summary.flows
     )
-    needed_ms = _MS_A_VISIT * visits
+    needed_ms = _MS_A_VISIT[plan.steering] * visits
     if needed_ms <= plan.interval_ms:
         return plan, options
     busiest = max(Counter(flow.source for flow in plan.flows).values())
@@ -76,7 +79,7 @@ def measure(
     samples = probe(plan.flows, plan.interval_ms)
     if needs_reserve(plan, samples):
         visits = sum(len(flow.path) for flow in plan.reserve)
-        interval_ms = max(_MS_A_VISIT * visits, DEFAULT_GAP_MS * len(plan.reserve))
+        interval_ms = max(_MS_A_VISIT[plan.steering] * visits, DEFAULT_GAP_MS * len(plan.reserve))
         samples = pooled([samples, probe(plan.reserve, interval_ms)])
     if (steal := steal_since(start)) > _NOTICEABLE_STEAL:
         logging.getLogger("eldm").warning(

@@ -325,3 +325,12 @@ def test_with_tours_a_larger_probe_gets_a_baseline_of_its_own(tmp_path):
     world.run(8)
     assert world.troubled() == {0: "down", 1: "down"} and world.link(5).excess_ms < 0.1
     assert {size for size, x in load_state(world.state_file).baselines.items() if x} == {800, 1496}
+
+
+def test_routine_audits_reach_every_switch_a_few_at_a_time(world):
+    world.start()
+    audits, world.audit = [], lambda switches: audits.append(list(switches)) or set()
+    assert world.run(25) == {}
+    counts = Counter(name for switches in audits for name in switches)
+    assert max(map(len, audits)) <= 4
+    assert counts.keys() == set(world.graph.names) and set(counts.values()) <= {2, 3}

@@ -5,7 +5,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -35,6 +35,8 @@ _TICK_S = 0.025
 """The agents send what they have this often."""
 _CHORES_S, _SLOW_CHORES_S = 0.25, 1.0
 """Between looks at whether to replan, and between those at files and monitors."""
+_AUDITED_AT_ONCE = 4
+"""Reading a switch's tables takes some 10 ms."""
 _REST, _SHORT_REST = 2, 0.25
 """After a judgement or a chore, so many times its cost passes before the next, to let data in.
 
@@ -94,6 +96,7 @@ class MonitorLoop:
         self._own_problems: dict[str, str] = {}
         self._next_audit = self._next_chores = self._next_slow_chores = -math.inf
         self._next_judgement = self._next_urgent_judgement = -math.inf
+        self._unaudited: Sequence[str] = ()
         self._rounds = 0
         self._replan_by = math.inf
         self._looking = threading.Lock()
@@ -155,7 +158,8 @@ class MonitorLoop:
             self._network, self._settings = network, replace(self._settings, planning=planning)
             self._watcher.relist(network)
             self._publisher.network = network
-        self._saved, self._next_audit = None, -math.inf  # the file may be gone, or damaged
+        self._saved = None  # the file may be gone, or damaged
+        self._unaudited, self._next_audit = (), -math.inf
 
     def round(self, on_news: Callable[[], None] = lambda: None) -> None:
         """Monitor for one round, calling `on_news` after each judgement within it.
@@ -222,12 +226,20 @@ class MonitorLoop:
         if self._clock.monotonic() >= self._next_slow_chores:
             self._slow_chores()
         started = self._clock.monotonic()
-        everything = self._replan() or started >= self._next_audit
-        if self._measurer.audit(self._network.graph.names if everything else ()) or everything:
+        replanned = self._replan()
+        switches = self._network.graph.names if replanned else self._next_to_audit(started)
+        if self._measurer.audit(switches) or replanned or (switches and not self._unaudited):
             self._assign()
-        if everything:
-            self._next_audit = self._clock.monotonic() + AUDIT_EVERY_S
         self._next_chores = self._after(started, _CHORES_S)
+
+    def _next_to_audit(self, now: float) -> Sequence[str]:
+        """A few at a time, since nothing is judged meanwhile."""
+        names = self._network.graph.names
+        if now >= self._next_audit and not self._unaudited:
+            self._unaudited, self._next_audit = names, now + AUDIT_EVERY_S
+        count = max(_AUDITED_AT_ONCE, math.ceil(len(names) * _CHORES_S / AUDIT_EVERY_S))
+        chosen, self._unaudited = self._unaudited[:count], self._unaudited[count:]
+        return chosen
 
     def _slow_chores(self) -> None:
         self._relearn()

@@ -22,7 +22,7 @@ from eldm.monitoring.publishing import Result
 from eldm.monitoring.watcher import Clock
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import PlanOptions
+from eldm.planner.options import PlanOptions, Steering
 from eldm.topologies.model import Hop
 
 _RECENT_S, _RECENT_INTERVALS = 0.5, 3
@@ -188,6 +188,9 @@ class Measurer:
         return [arc for key, arc in blamed.items() if key not in before]
 
     def _on_the_way(self, arcs: list[int]) -> set[str]:
+        """The switches where a missing entry would look like trouble on these arcs."""
+        if self._plan and self._plan.steering == Steering.SRV6:  # entries belong to cables
+            return {name for arc in arcs for name, _ in self._hops[arc]}
         flows = self._detector.flows
         return {name for at in set(flows.by_column[arcs].indices) for name in flows.flows[at].path}
 
