@@ -24,7 +24,8 @@ DEFAULT_PROBES = 20
 DEFAULT_TIMEOUT_MS = 1000.0
 
 _DESCRIBE_DEADLINE_S = 1.0
-_SPARE_S = 2.0
+_SPARE_S = 5.0
+"""An agent on a busy host falls behind, since it never bunches its probes to catch up."""
 _POLL_S = 0.02
 _MOST_THREADS = 1024
 """Each agent's round needs one of its own. They are started only as they are needed."""
