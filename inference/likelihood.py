@@ -6,7 +6,7 @@ has to pay a cost in likelihood.
 """
 
 import math
-from collections.abc import Set
+from collections.abc import Sequence, Set
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _MOST_RECONSIDERED = 12
 _MOST_PASSES = 30
 _STEPS = 8
 """Each step of the fit about halves its error, and it starts within a factor of two."""
+_BRANCHINGS = 3
+"""Each bars the last one's main cause too, which may be just the trunk's other direction."""
 _SPARE_CANDIDATES = 5
 """Kept beyond the number that the first answer needed, when thinning out a fit of them all."""
 
@@ -79,9 +81,10 @@ class Search:
         after = np.log(np.expm1(-before - uses * best[owner]) / np.expm1(-before))
         return np.bincount(owner, marked * after, size) - best * self._unmarked, best
 
-    def grow(self, barred: int | None = None) -> None:
+    def grow(self, barred: Sequence[int] = ()) -> None:
         """Add candidates for as long as they pay their cost."""
-        tried = np.arange(len(self.strength)) == barred
+        tried = np.zeros(len(self.strength), bool)
+        tried[list(barred)] = True
         for _ in range(_MOST_PASSES):
             gain, best = self._gains(self._on_flows())
             gain[tried | (self.strength > 0)] = 0
@@ -128,12 +131,7 @@ class Search:
             if not waiting:
                 break
             candidate, kept, score = waiting.pop(), self.strength, self._score()
-            self.strength = np.zeros(len(kept))
-            self.grow(barred=candidate)
-            if candidate not in known:
-                grown, grown_score = self.strength, self._score()
-                self._thin_out(candidate, int(np.count_nonzero(kept)) + _SPARE_CANDIDATES)
-                self.strength = self.strength if self._score() > grown_score else grown
+            self._search_without(candidate, thoroughly=candidate not in known)
             behind = score - self._score()
             if behind < -0.01:  # better by more than the fit's own error
                 waiting, others = self._links_worth(bar), {}
@@ -142,6 +140,29 @@ class Search:
                 others[candidate] = np.flatnonzero((self.strength > 0) & (kept == 0)).tolist()
             self.strength = kept
         return others
+
+    def _search_without(self, candidate: int, *, thoroughly: bool) -> None:
+        causes, self.strength = int(np.count_nonzero(self.strength)), np.zeros(len(self.strength))
+        self.grow([candidate])
+        if not thoroughly:
+            return
+        answers = [(self._score(), self.strength)]
+        self._thin_out(candidate, causes + _SPARE_CANDIDATES)
+        answers.append((self._score(), self.strength))
+        # Greed only moves one hop along a trunk. With all of that barred, it tries the branches.
+        barred = self._trunk_of(candidate)
+        for _ in range(_BRANCHINGS):
+            self.strength = np.zeros(len(self.strength))
+            self.grow(barred)
+            answers.append((self._score(), self.strength))
+            barred.append(int((self.strength * self._unmarked).argmax()))
+        self.strength = max(answers, key=lambda answer: answer[0])[1]
+
+    def _trunk_of(self, candidate: int) -> list[int]:
+        """The candidates that are on every marked flow that this one is on."""
+        flows = self._flow[self._entries(candidate)]
+        shared = sums(self._owner, np.isin(self._flow, flows) * 1.0, len(self.strength))
+        return list(np.flatnonzero(shared >= len(flows)).tolist())
 
     def _thin_out(self, barred: int, most: int) -> None:
         """Fit all candidates at once, and then drop one after another.

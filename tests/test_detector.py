@@ -171,6 +171,16 @@ def test_loss_is_located_measured_and_ends(arc, share, seconds):
     assert ever(reports + watch.run(seconds / 2)).keys() == {arc} and not flagged(watch.report)
 
 
+def test_loss_on_two_branches_is_not_put_on_their_trunk():
+    topology = load_topology("sndlib/cost266")
+    watch, timeline = watching(topology, 1148656493, ("Budapest",), warm_s=6)
+    ends = ("Rome", "Zagreb"), ("Sofia", "Belgrade")
+    timeline.loss = {topology.graph.find_arc(*pair): 0.05 for pair in ends}
+    links = (item for _, report in watch.run(25) for item in enumerate(report.links))
+    outright = {arc for arc, link in links if link.status == "lossy" and not link.ambiguous}
+    assert outright and outright <= timeline.loss.keys()
+
+
 @pytest.mark.parametrize("name", ["abilene-paper", "germany50"])
 def test_a_flow_in_doubt_is_not_left_out_for_having_so_many_probes(name):
     topology, flow = load_topology(name), np.zeros(2000, np.intp)
