@@ -96,7 +96,7 @@ class Manager:
         for connection, call in calls.items():
             code, address = grpc.StatusCode.OK, connection.address
             try:
-                descriptions[address] = agent_pb2.Description.FromString(b"".join(call.result()))
+                descriptions[address] = agent_pb2.Description.FromString(call.result())
             except grpc.RpcError as error:
                 code, errors[address] = error.code(), describe(error, address)
             connection.note(code)
@@ -206,7 +206,7 @@ class Manager:
         rtt_ms, events = {}, Counter[str]()
         for address, own, call in calls:
             try:
-                response = agent_pb2.ProbeResponse.FromString(b"".join(call.result()))
+                response = agent_pb2.ProbeResponse.FromString(call.result())
             except grpc.RpcError as error:
                 errors.append(f"the agent at {own[0].path[0]}: {describe(error, address)}")
                 continue

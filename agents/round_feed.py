@@ -68,7 +68,7 @@ class RoundFeed(Feed):
         reply = self.connection.call(
             "/eldm.agent.v1.Agent/Probe", request.SerializeToString(), deadline_s
         )
-        response = agent_pb2.ProbeResponse.FromString(b"".join(reply))
+        response = agent_pb2.ProbeResponse.FromString(reply)
 
         fates: list[Fate] = [
             (key, start + turn * gap_s, rtt_ms)

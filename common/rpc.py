@@ -104,8 +104,13 @@ class Connection:
                 self._silences_left = _SILENCES_TO_CONNECT
                 old.close()
 
-    def call(self, method: str, request: bytes, timeout_s: float) -> list[bytes]:
-        """A call's responses. Messages stay bytes, so that parsing counts against no deadline."""
+    def call(self, method: str, request: bytes, timeout_s: float) -> bytes:
+        """A call's response. Messages stay bytes, so that parsing counts against no deadline."""
+        with _unless_closed():
+            return bytes(self.channel.unary_unary(method)(request, timeout=timeout_s))
+
+    def call_for_many(self, method: str, request: bytes, timeout_s: float) -> list[bytes]:
+        """The same, for a stream of responses. That costs gRPC a further thread."""
         with _unless_closed():
             call = self.channel.unary_stream(method)(request, timeout=timeout_s)
         return list(call)

@@ -119,7 +119,7 @@ class Client:
                 cause = wrong_device(self.switch)
             raise SwitchError(cause, code) from None
 
-    def _call(self, method: str, request: bytes, timeout_s: float) -> list[bytes]:
+    def _call(self, method: str, request: bytes, timeout_s: float) -> bytes:
         return self._connection.call(f"{SERVICE}/{method}", request, timeout_s)
 
     def send(self, request: Any) -> None:
@@ -158,7 +158,7 @@ class Client:
             if error.code == "FAILED_PRECONDITION":
                 return None
             raise
-        return p4runtime_pb2.GetForwardingPipelineConfigResponse.FromString(b"".join(reply)).config
+        return p4runtime_pb2.GetForwardingPipelineConfigResponse.FromString(reply).config
 
     def set_pipeline(
         self, pipeline: Pipeline, still_wanted: Callable[[], bool] = lambda: True
@@ -192,7 +192,9 @@ class Client:
         if counters:
             wanted.counter_data.SetInParent()
         with self._calling():
-            return self._call("Read", request.SerializeToString(), _BULK * DEADLINE_S)
+            return self._connection.call_for_many(
+                f"{SERVICE}/Read", request.SerializeToString(), _BULK * DEADLINE_S
+            )
 
     def write(self, updates: Sequence[Callable[[Any], None]]) -> dict[int, str]:
         """Write in batches. Each callable fills in one Update. Returns the errors by position."""

@@ -286,9 +286,8 @@ def test_with_an_old_agent_a_dead_flow_holds_up_no_round():
             request = agent_pb2.ProbeRequest.FromString(request)
             timeouts_ms.append(request.timeout_ms)
             rtt_ms = [math.nan if x.destination.endswith(".3") else 10 for x in request.targets]
-            return [
-                agent_pb2.ProbeResponse(times=[{"rtt_ms": [x]} for x in rtt_ms]).SerializeToString()
-            ]
+            times = [{"rtt_ms": [x]} for x in rtt_ms]
+            return agent_pb2.ProbeResponse(times=times).SerializeToString()
 
     timeouts_ms = []
     feed = RoundFeed(Old(), schedule_of([2, 3]))
