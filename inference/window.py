@@ -53,13 +53,14 @@ class Window:
         """For each way of marking, the marked ones among these probes.
 
         Uneven probes count as the fewer even ones that would tell as much (Kish's formula).
+        But none counts as more than one, or two strays before a spell of spare probes would
+        prove a queue.
         """
         weight = self.weight * among
         time, squares = self.total(weight), self.total(weight * weight)
-        each = time / np.where(squares > 0, squares, 1)
-        return [
-            Counts(each * time, each * sums(self.flow[x], weight[x], self.flows)) for x in marks
-        ]
+        each = np.minimum((time / np.where(squares > 0, squares, 1))[self.flow] * weight, 1)
+        sent = self.total(each)
+        return [Counts(sent, sums(self.flow[x], each[x], self.flows)) for x in marks]
 
 
 def window_of(flows: Sequence[Sequence[float | None]]) -> Window:

@@ -358,3 +358,10 @@ def test_a_history_keeps_the_latest_in_order_and_takes_late_replies():
         assert values[0] == pytest.approx(rtt_ms[flow == own][-16:], nan_ok=True)
     assert moved.count[0] == (flow == 2).sum()
     assert moved.latest(np.array([0]), 8)[0][0].tolist() == sent_at[flow == 2][-8:].tolist()
+
+
+def test_a_probe_that_stands_for_a_long_time_still_counts_as_one():
+    weight = np.array([0.35] * 6 + [0.018] * 220)
+    window, late = Window(1, np.zeros(226, np.intp), np.ones(226), weight, ()), np.arange(226) < 3
+    (counts,) = window.counts([late], np.ones(226, bool))
+    assert counts.marked == pytest.approx([3]) and 30 < counts.sent[0] < 226
