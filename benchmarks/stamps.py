@@ -13,7 +13,7 @@ from benchmarks.accuracy import NETWORKS
 from benchmarks.measuring import alone, in_parallel, timed, verdict
 from benchmarks.networks import planar_network, random_network
 from benchmarks.reaction import Monitored, cut, delay, lab_of, monitor_on
-from benchmarks.streaming import KDL, QUIET_HOURS
+from benchmarks.streaming import KDL, QUIET_HOURS, quiet_alarms
 from eldm import PlanOptions, Topology, load_topology, make_plan
 from eldm.emulation import queueing
 from eldm.emulation.oscillators import oscillators
@@ -177,11 +177,7 @@ def _on_kdl(seed: int) -> list[tuple[float, bool]]:
 
 
 def _quiet(name: str, monitors: int, seed: int) -> int:
-    watch, _ = _watch(name, monitors, seed)
-    until, alarms = watch.timeline.now + 3600 * QUIET_HOURS / len(NETWORKS), 0
-    while watch.timeline.now < until:
-        alarms += watch.tick() and any(link.status != "ok" for link in watch.report.links)
-    return alarms
+    return quiet_alarms(_watch(name, monitors, seed)[0])
 
 
 def _plan(kind: str) -> None:

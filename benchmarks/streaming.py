@@ -93,7 +93,11 @@ def _two_losses(name: str, monitors: int, seed: int) -> tuple[bool, bool]:
 
 
 def _quiet(name: str, monitors: int, seed: int) -> int:
-    watch, _ = _watch(name, monitors, seed)
+    return quiet_alarms(_watch(name, monitors, seed)[0])
+
+
+def quiet_alarms(watch: Watch) -> int:
+    """The reports with a link that is not ok, in one network's share of the quiet hours."""
     until, alarms = watch.timeline.now + 3600 * QUIET_HOURS / len(NETWORKS), 0
     while watch.timeline.now < until:
         alarms += watch.tick() and any(link.status != "ok" for link in watch.report.links)
