@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from eldm.common.traces import WRAP_MS, Trace
+from eldm.inference.tuning import LOW_PROBES
 from eldm.planner.model import Flow
 from eldm.topologies.model import Graph
 
@@ -30,6 +31,8 @@ _OFTEN = 0.15
 """A single step spoils a smaller share of the recent probes."""
 _RECENT_PROBES = 32
 """The least of so many round trips is taken to have met no queue that comes and goes."""
+_SPREADS = 3
+"""Five exponential waits are all further from 0 than so many times their spread once in 5,000."""
 
 
 class Reading(NamedTuple):
@@ -108,9 +111,11 @@ class TourReader:
         """The switches whose stamps on this probe are of no use."""
         # A step also falls between the two visits of every probe that is on its way by then.
         now, until = trace.sent_at, trace.sent_at + trace.rtt_ms / 1000
-        self._doubted_until |= dict.fromkeys(self._out_of_step(last, trace), until)
+        self._doubted_until |= dict.fromkeys(
+            self._out_of_step(last, trace, self._floor_ms()), until
+        )
         if self._anchor and now - self._anchor.sent_at >= _RATE_S:
-            astray = set(self._out_of_step(self._anchor, trace))
+            astray = set(self._out_of_step(self._anchor, trace, min(self._recent_ms)))
             if max(trace.rtt_ms, self._anchor.rtt_ms) < min(self._recent_ms) + 10 * SLACK_MS:
                 self._astray &= astray  # a late probe clears nobody
             self._astray |= astray & self._strayed_once
@@ -123,9 +128,15 @@ class TourReader:
                 self._doubted_until |= dict.fromkeys(ends, until)
         return doubted | {name for name, at in self._doubted_until.items() if now <= at}
 
-    def _out_of_step(self, earlier: Trace, trace: Trace) -> Iterator[str]:
+    def _floor_ms(self) -> float:
+        """A queue that has begun to stand is part of it, or a step could hide behind that."""
+        latest_ms = list(self._recent_ms)[-LOW_PROBES:]
+        spread_ms = max(latest_ms) - min(latest_ms)
+        return max(min(self._recent_ms), min(latest_ms) - _SPREADS * spread_ms)
+
+    def _out_of_step(self, earlier: Trace, trace: Trace, floor_ms: float) -> Iterator[str]:
         """A probe cannot reach a switch later than usual by more than it is late in all."""
-        least_ms = min(*self._recent_ms, earlier.rtt_ms)
+        least_ms = min(floor_ms, earlier.rtt_ms)
         slack_ms = SLACK_MS + _NOISE_A_VISIT_MS * len(self._path)
         slack_ms += _MOST_DRIFT * 1000 * (trace.sent_at - earlier.sent_at)
         low_ms, high_ms = least_ms - earlier.rtt_ms - slack_ms, trace.rtt_ms - least_ms + slack_ms

@@ -161,8 +161,11 @@ def test_nor_a_step_that_hides_behind_a_new_and_deeper_queue(step_s, after_s):
     watch = watching()
     watch.timeline.queues[arc := watch.arc("d", "c")] = queueing.constant(60)
     watch.run(after_s)
-    watch.timeline.clocks["c"].offset_s += step_s
-    assert ever(watch.run(6)) == {(arc, "congested")}
+    at, clock = watch.timeline.now + 0.1, watch.timeline.clocks["c"]
+    watch.timeline.clocks["c"] = lambda now: clock(now) + step_s * (now > at)  # also in mid-tour
+    reports = watch.run(6)
+    assert ever(reports) == {(arc, "congested")}
+    assert all(abs(report.links[arc].excess_ms - 60) < 2 for _, report in reports)
 
 
 NONSENSE = {
