@@ -59,7 +59,8 @@ def find_floors(
     ranked = _Ranked(flow, rtt_ms, window.flows)
     lowest, low, median = ranked.at(0), ranked.at(LOW_PROBES - 1), ranked.median()
     noise_ms = _usual_bulk_ms(median - lowest, visits, ranked.count > 2)
-    queued = median - lowest > np.maximum(late_ms, _UNLIKE * noise_ms)
+    early_ms = 0 if noise_only_adds else noise_ms  # other noise can put the lowest below the floor
+    queued = median - lowest - early_ms > np.maximum(late_ms, _UNLIKE * noise_ms)
 
     usual = _Usual(flow, rtt_ms, median, ranked.count)
     noise_variance = np.where(queued, np.nan, usual.variance)

@@ -42,7 +42,7 @@ class Shown:
     ) -> None:
         """`probes` are those that crossed each arc, and a tie is shown after `tie_wait_s`."""
         before = self.delivery
-        sign = _unless_too_soon(found.lossy, before.blamed_loss, probes)
+        sign = self._loss.unless_too_soon(found.lossy, before.blamed_loss, probes, now, patience_s)
         sign, kept = self._loss.update(before.lossy, sign, tie_wait_s, now, patience_s)
         self.delivery = replace(
             found.where(kept & (found.down == Sign.NO), before), lossy=sign, down=found.down
@@ -61,7 +61,9 @@ class Shown:
         before, down = self.delays, _either(self.delivery.down > Sign.NO)
         found = found.where(down, Delays.blank(len(down)))  # it may come back as another link
         missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
-        sign = _unless_too_soon(found.congested, before.late_share, probes)
+        sign = self._congestion.unless_too_soon(
+            found.congested, before.late_share, probes, now, patience_s
+        )
         sign[missing & (sign == Sign.NO)] = Sign.UNSURE
         premature = sign == Sign.TIED
         sign, kept = self._congestion.update(before.congested, sign, tie_wait_s, now, patience_s)
@@ -80,11 +82,26 @@ class _Alarms:
     """One kind of trouble."""
 
     def __init__(self, arcs: int) -> None:
-        self._shown_at, self._tied_since = np.full((2, arcs), np.nan)
+        self._shown_at, self._tied_since, self._share = np.full((3, arcs), np.nan)
+        self._share_at = -np.inf
 
     def move(self, positions: Indices) -> None:
         self._shown_at = np.append(self._shown_at, np.nan)[positions]
         self._tied_since = np.append(self._tied_since, np.nan)[positions]
+        self._share = np.append(self._share, np.nan)[positions]
+
+    def unless_too_soon(
+        self, found: Indices, share: Floats, probes: Floats, now: float, patience_s: Floats | float
+    ) -> Indices:
+        """A trouble that marked this share of probes may have been missed by so few.
+
+        One that has ended leaves the window bit by bit, and its last share is too faint for any
+        window to rule out. So what counts is its recent peak.
+        """
+        faded = self._share * np.exp((self._share_at - now) / patience_s)
+        self._share, self._share_at = np.maximum(share, np.nan_to_num(faded)), now
+        too_few = probes * self._share < LIVE.to_single_out
+        return np.where((found == Sign.NO) & too_few, Sign.UNSURE, found)
 
     def update(
         self,
@@ -103,11 +120,6 @@ class _Alarms:
         kept = now - self._shown_at <= np.where(found == Sign.UNSURE, patience_s, RECUR_S)
         kept &= (found < Sign.TIED) & (before >= Sign.TIED)
         return np.where(kept, before, found), kept
-
-
-def _unless_too_soon(found: Indices, share: Floats, probes: Floats) -> Indices:
-    """A trouble that marked this share of probes may have been missed by so few."""
-    return np.where((found == Sign.NO) & (probes * share < LIVE.to_single_out), Sign.UNSURE, found)
 
 
 def _either(arcs: Flags) -> Flags:

@@ -12,8 +12,11 @@ from eldm.emulation import queueing
 from eldm.emulation.timeline import Timeline, Watch
 from eldm.inference.baseline import loops_document, read_loops
 from eldm.inference.detector import Detector
+from eldm.inference.evidence import Delays, Sign
+from eldm.inference.floors import find_floors
 from eldm.inference.flows import FlowSet
 from eldm.inference.history import History, Observations
+from eldm.inference.holding import Shown
 from eldm.inference.streams import Streams
 from eldm.inference.window import Window
 from eldm.topologies.delays import configured_delays
@@ -365,3 +368,40 @@ def test_a_probe_that_stands_for_a_long_time_still_counts_as_one():
     window, late = Window(1, np.zeros(226, np.intp), np.ones(226), weight, ()), np.arange(226) < 3
     (counts,) = window.counts([late], np.ones(226, bool))
     assert counts.marked == pytest.approx([3]) and 30 < counts.sent[0] < 226
+
+
+@pytest.mark.parametrize(
+    ("noise_ms", "rise_ms", "seen"), [(0.6, 0.7, True), (0.6, 1.1, False), (0.05, 0.7, False)]
+)
+def test_a_floor_still_holds_while_probes_are_within_the_noise_and_the_threshold(
+    noise_ms, rise_ms, seen
+):
+    rng, sent_at = np.random.default_rng(0), np.arange(80) * 0.05
+    above_ms = noise_ms * rng.uniform(0.5, 1.3, 80)
+    above_ms[:5], above_ms[-3:] = 0, rise_ms
+    streams = Streams(np.array([10.0]), 0.05, 20, 0.5, 0)
+    streams.take(Observations(np.zeros(80, np.intp), sent_at, 30 + above_ms))
+    _, _, spans = streams.delays(4)
+    assert (spans.until[0] >= sent_at[-3]) == seen
+
+
+@pytest.mark.parametrize(("peak", "sign"), [(0.22, Sign.NO), (0.03, Sign.YES)])
+def test_a_queue_that_has_left_the_window_clears_and_a_faint_one_needs_more_probes(peak, sign):
+    shown = Shown(2)
+    for now, share in enumerate([*np.linspace(peak, 0.03, 5), np.nan, np.nan]):
+        found = Delays.blank(2)
+        found.round_trip_ms[:], found.late_share[0] = 10, share
+        found.congested[0] = Sign.NO if np.isnan(share) else Sign.YES
+        no_wait, probes, patience_s = np.zeros(2), np.full(2, 100), np.full(2, 8)
+        shown.show_delays(found, no_wait, probes, np.full(2, now), now, patience_s)
+    assert shown.delays.congested[0] == sign
+
+
+def test_one_early_sample_among_symmetric_noise_is_no_sign_of_a_queue():
+    rtt_ms = 30 + np.random.default_rng(0).normal(0, 0.1, (30, 20))
+    rtt_ms[0, 0] = np.median(rtt_ms[0]) - 0.53
+    rtt_ms[1, 1:] += 2
+    window = Window(30, np.repeat(np.arange(30), 20), rtt_ms.ravel(), np.ones(600), ())
+    floors = find_floors(window, np.full(30, 4.0), 0.5)
+    assert np.flatnonzero(floors.queued).tolist() == [1]
+    assert floors.rtt_ms[0] == pytest.approx(30, abs=0.06)
