@@ -1,5 +1,6 @@
 """Topology discovery (the paper's TD): LLDP out of every port, and note where it comes back."""
 
+import math
 import threading
 import time
 from collections import defaultdict, deque
@@ -18,8 +19,10 @@ DEFAULT_PORTS = 32
 
 _BURST = 6
 """Enough that a lossy link is not taken for a dead one."""
-_UNUSED_A_SWEEP = 60
-"""Ports with no known cable take turns, since a frame costs half a millisecond to send."""
+_SWEEPS_A_TURN = 60
+"""Ports with no known cable take turns. Each has one in 30 s, which is LLDP's usual interval."""
+_FEWEST_UNUSED, _MOST_UNUSED = 10, 60
+"""A sweep's frames out of such ports. Each costs the monitor and its switch a millisecond."""
 
 
 class Discovery:
@@ -35,6 +38,7 @@ class Discovery:
         self._names: list[str] = []
         """Frames name a switch by its place here, so this only grows."""
         self._turns: deque[End] = deque()
+        self._turns_a_sweep = _FEWEST_UNUSED
         self.relist(network)
 
     def relist(self, network: Topology) -> None:
@@ -82,7 +86,9 @@ class Discovery:
             ends = {(name, port) for name, ports in self._ports_in_use.items() for port in ports}
         if all_ports or not self._turns:
             self._turns = deque(end for end in self._every_port() if end not in ends)
-        turns = len(self._turns) if all_ports else min(len(self._turns), _UNUSED_A_SWEEP)
+            needed = math.ceil(len(self._turns) / _SWEEPS_A_TURN)
+            self._turns_a_sweep = min(max(needed, _FEWEST_UNUSED), _MOST_UNUSED)
+        turns = len(self._turns) if all_ports else min(len(self._turns), self._turns_a_sweep)
         ends.update(self._turns.popleft() for _ in range(turns))
         positions = {name: position for position, name in enumerate(self._names)}
         for name, port in sorted(ends.difference(spared)):

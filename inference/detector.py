@@ -160,6 +160,12 @@ class Detector:
         timed = self._sources.timed
         return timed.streams.changed or timed.doubts.are_open
 
+    @property
+    def is_stirring(self) -> bool:
+        """Whether that is so, or some flow's latest probes suggest that it soon will be."""
+        streams = self._sources.timed.streams
+        return self.is_urgent or bool(((streams.odd_run > 1) & ~streams.silent).any())
+
     def in_doubt(self) -> list[Flow]:
         """The flows that should get the spare probes."""
         return [self.flows.flows[at] for at in self._sources.in_doubt()]

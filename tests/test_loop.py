@@ -334,3 +334,16 @@ def test_routine_audits_reach_every_switch_a_few_at_a_time(world):
     counts = Counter(name for switches in audits for name in switches)
     assert max(map(len, audits)) <= 4
     assert counts.keys() == set(world.graph.names) and set(counts.values()) <= {2, 3}
+
+
+def test_other_work_gives_way_only_while_a_change_of_delay_is_being_placed(world):
+    world.start()
+    assert world.loop._settled.is_set()
+    settled, arc = [], world.arc("s4", "s5")
+    world.delays_ms[arc] += 10
+    for _ in range(4):
+        world.loop.round(lambda: settled.append(world.loop._settled.is_set()))
+    assert world.troubled() == {arc: "congested"} and not all(settled) and settled[-1]
+    world.cut = {world.arc("s1", "s2")}  # its flows fall silent, and LLDP must then go on
+    world.run(5)
+    assert world.loop._settled.is_set()

@@ -100,6 +100,9 @@ class MonitorLoop:
         self._rounds = 0
         self._replan_by = math.inf
         self._looking = threading.Lock()
+        self._settled = threading.Event()
+        """Clear while a change of delay is being placed, for which other work briefly waits."""
+        self._settled.set()
         self._crash: BaseException | None = None
 
     def start(self) -> None:
@@ -146,6 +149,8 @@ class MonitorLoop:
     def _watch(self, stop: threading.Event) -> None:
         try:
             while not stop.wait(PERIOD_S):
+                # A sweep makes a judgement beside it ten times slower, by way of the GIL.
+                self._settled.wait(PERIOD_S)
                 self.look()
         except BaseException as error:
             self._crash = error
@@ -173,8 +178,10 @@ class MonitorLoop:
                 raise self._crash
             self._clock.sleep(_TICK_S)
             self._measurer.collect()
+            self._note_stir()
             if self._is_judgement_due(self._clock.monotonic()):
                 self._judge()
+                self._note_stir()
                 on_news()
             if self._clock.monotonic() >= self._next_chores:
                 self._chores()
@@ -184,6 +191,12 @@ class MonitorLoop:
         self._board.totals["rounds"] += 1
         self._board.record()
         self._assign()
+
+    def _note_stir(self) -> None:
+        if self._detector.is_stirring:
+            self._settled.clear()
+        else:
+            self._settled.set()
 
     def _is_judgement_due(self, now: float) -> bool:
         if self._duties is None:
