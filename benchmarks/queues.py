@@ -81,6 +81,7 @@ def queues(switch: str, steering: str = "tos", clock_ppm: float = 0) -> None:
                     for x in looks
                     if x[arc]["status"] == "congested" and not x[arc]["ambiguous"]
                 ]
+                before = [x[arc] for x in looks].index(shown[0]) if shown else len(looks)
                 others = sum(
                     any(x["status"] != "ok" for n, x in look.items() if n != arc) for look in looks
                 )
@@ -90,7 +91,8 @@ def queues(switch: str, steering: str = "tos", clock_ppm: float = 0) -> None:
                     [x["excess_p95_ms"] for x in shown if x["excess_p95_ms"]] or [0]
                 )
                 print(
-                    f"{name} on {source}>{target}: shown {share:.1%} of {WATCH_S} s "
+                    f"{name} on {source}>{target}: shown {share:.1%} of {WATCH_S} s, "
+                    f"first after {before / len(looks) * WATCH_S:.1f} s "
                     f"(target {wanted:.0%}: {verdict(share >= wanted)}); "
                     f"excess {excess_ms:.1f} ms, ping {pinged_ms:.1f} ms "
                     f"(target 30%: {verdict(abs(excess_ms - pinged_ms) <= 0.3 * pinged_ms)}), "
