@@ -398,7 +398,7 @@ def test_a_queue_that_has_left_the_window_clears_and_a_faint_one_needs_more_prob
 
 
 def test_one_early_sample_among_symmetric_noise_is_no_sign_of_a_queue():
-    rtt_ms = 30 + np.random.default_rng(0).normal(0, 0.1, (30, 20))
+    rtt_ms = 30 + np.random.default_rng(0).normal(0, 0.07, (30, 20))
     rtt_ms[0, 0] = np.median(rtt_ms[0]) - 0.53
     rtt_ms[1, 1:] += 2
     window = Window(30, np.repeat(np.arange(30), 20), rtt_ms.ravel(), np.ones(600), ())

@@ -344,6 +344,6 @@ def test_other_work_gives_way_only_while_a_change_of_delay_is_being_placed(world
     for _ in range(4):
         world.loop.round(lambda: settled.append(world.loop._settled.is_set()))
     assert world.troubled() == {arc: "congested"} and not all(settled) and settled[-1]
-    world.cut = {world.arc("s1", "s2")}  # its flows fall silent, and LLDP must then go on
-    world.run(5)
+    world.mute_hosts = {"s1"}  # every flow falls silent, and LLDP must then go on
+    world.run(3)
     assert world.loop._settled.is_set()
