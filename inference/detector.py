@@ -22,6 +22,7 @@ from eldm.inference.baseline import Baseline, QuietLoop, cycles_of
 from eldm.inference.changes import ending
 from eldm.inference.clocks import EMPTY_MS
 from eldm.inference.cycles import fit_with_cycles, lend_clocks, system_with
+from eldm.inference.drift import Drift
 from eldm.inference.fit import Blur, Spans, fit_flows
 from eldm.inference.floors import Floors
 from eldm.inference.flows import FlowSet
@@ -187,7 +188,9 @@ class Detector:
         window, floors, spans = timed.streams.delays(now)
         blur = Blur(floors.blur, (floors.blur > 0) | (timed.streams.odd_lately > 1))
         fit = fit_flows(self._system, floors.rtt_ms, floors.variance, spans, blur)
-        measurement = Measurement(window, floors, self._all, fit, self._sides(window, floors, now))
+        drift = Drift(self._system, window, floors.rtt_ms, spans, self._threshold_ms)
+        sides = self._sides(window, floors, now)
+        measurement = Measurement(window, floors, self._all, fit, sides, drift=drift)
 
         streams, losses = counted.streams, counted.streams.losses(now)
         recent_s = max(_ACCESS_S, 4 * LOW_PROBES * streams.interval_s)

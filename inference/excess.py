@@ -16,6 +16,7 @@ import networkx as nx
 import numpy as np
 
 from eldm.inference.arrays import Flags, Floats, Indices, row_of
+from eldm.inference.drift import Drift
 from eldm.inference.fit import Fit
 from eldm.inference.tuning import SIGMAS
 from eldm.topologies.model import Graph, reverse
@@ -98,9 +99,10 @@ def find_excess(
     finder: LoopFinder,
     threshold_ms: float,
     stamps: StampBounds | None = None,
+    drift: Drift | None = None,
 ) -> Excess:
     """Compare a fit with a baseline's, whose graph may have further links after the shared ones."""
-    return _Comparison(now, before, finder, threshold_ms, stamps).excess()
+    return _Comparison(now, before, finder, threshold_ms, stamps, drift).excess()
 
 
 class _Comparison:
@@ -111,6 +113,7 @@ class _Comparison:
         finder: LoopFinder,
         threshold_ms: float,
         stamps: StampBounds | None,
+        drift: Drift | None,
     ) -> None:
         self._now, self._before, self._finder, self._stamps = now, before, finder, stamps
         self._threshold_ms = threshold_ms
@@ -121,6 +124,11 @@ class _Comparison:
         self._margin = SIGMAS * np.sqrt(variance + old_variance) + _ROUNDING_MS
         sure_variance = np.maximum(variance - now.harmless_blur(now.system.round_trips), 0)
         self._rise_margin = SIGMAS * np.sqrt(sure_variance + old_variance) + _ROUNDING_MS
+        self._drift = np.zeros(len(values))
+        if drift:
+            risen = np.flatnonzero(self._change >= threshold_ms)
+            self._drift[risen] = [drift.of(link) for link in risen.tolist()]
+            self._rise_margin += self._drift
         margin = np.where(self._change > 0, self._rise_margin, self._margin)
         # Well below the threshold, a change is not worth the search for its direction.
         self._changed = np.abs(self._change) > np.maximum(margin, threshold_ms / 4)
@@ -143,7 +151,7 @@ class _Comparison:
             high[arcs] = np.maximum(bound + margin, middle[arcs])
             certain = (least > self._rise_margin[link]) & (middle[arcs] >= self._threshold_ms / 2)
             decided = self._decided(link, bound, margin)
-            if total[link] >= self._threshold_ms:
+            if total[link] - self._drift[link] >= self._threshold_ms:
                 undecided[arcs] = not (decided and certain.any())
                 congested[arcs] = certain | undecided[arcs]
         awaited = {link: flows for link, flows in self._awaited.items() if undecided[2 * link]}

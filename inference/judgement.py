@@ -15,6 +15,7 @@ from scipy import sparse
 from eldm.inference.arrays import Floats, Indices, Sparse
 from eldm.inference.delays import DelayBuilder
 from eldm.inference.delivery import Silence, delivery_evidence, find_loss
+from eldm.inference.drift import Drift
 from eldm.inference.evidence import Delays, Delivery
 from eldm.inference.excess import Excess, find_excess
 from eldm.inference.fit import Fit
@@ -39,6 +40,8 @@ class Measurement:
     sides: Sides | None = None
     with_cycles: Fit | None = None
     """Where there are stamps: their directions, and for a file, the fit with their cycles."""
+    drift: Drift | None = None
+    """For a stream, whose floors are not all from one time."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class Judge:
         unplaced_ms: Floats = np.zeros(0)
         if before is not None:
             stamps = now.sides.bounds if now.sides else None
-            excess = find_excess(whole, before, flows.finder, threshold_ms, stamps)
+            excess = find_excess(whole, before, flows.finder, threshold_ms, stamps, now.drift)
             builder.add_baseline(excess, before)
             standing = _standing(excess)
             lift_ms, unplaced_ms = self._lift(now, before, excess)

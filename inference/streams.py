@@ -133,7 +133,7 @@ class Streams:
         assert window.sent_at is not None
         above_ms = window.rtt_ms - floors.rtt_ms[window.flow]
         # Software switches can keep a long flow just above its floor for seconds on end. The line
-        # follows that, but only up to the threshold, so what it lets pass can raise no alarm.
+        # follows that, up to the threshold, and drift.py allows for what it lets pass.
         on_time = above_ms <= np.clip(2 * floors.bulk_ms, self._late_ms, 2 * self._late_ms)
         touching = on_time | (window.rtt_ms <= floors.low_ms[window.flow])
         # The last touch is left out, so that the other flows have had a probe in the meantime.

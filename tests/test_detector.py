@@ -405,3 +405,15 @@ def test_one_early_sample_among_symmetric_noise_is_no_sign_of_a_queue():
     floors = find_floors(window, np.full(30, 4.0), 0.5)
     assert np.flatnonzero(floors.queued).tolist() == [1]
     assert floors.rtt_ms[0] == pytest.approx(30, abs=0.06)
+
+
+@pytest.mark.parametrize("slower_ms", [0.13, 0.16, 0.22])
+def test_switches_that_all_slow_down_a_little_congest_no_link(slower_ms):
+    watch, timeline = watching(monitors=("s1", "s9"))
+    for _ in range(2):
+        timeline.switch_ms = slower_ms
+        assert not ever(watch.run(2))
+        timeline.switch_ms = 0
+        assert not ever(watch.run(2))
+    timeline.queues = {TRUNK: queueing.constant(1.5)}
+    assert first(watch.run(2), {TRUNK: "congested"}) < 1
