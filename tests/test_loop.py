@@ -1,6 +1,7 @@
 """The monitoring loop, with no lab."""
 
 import random
+import weakref
 from collections import Counter
 from dataclasses import replace
 
@@ -347,3 +348,11 @@ def test_other_work_gives_way_only_while_a_change_of_delay_is_being_placed(world
     world.mute_hosts = {"s1"}  # every flow falls silent, and LLDP must then go on
     world.run(3)
     assert world.loop._settled.is_set()
+
+
+def test_an_old_plan_is_freed_within_a_minute(world):
+    world.start()
+    old = weakref.ref(world.loop._detector.flows)
+    world.cut = {0, 1}
+    world.run(60)
+    assert old() is None

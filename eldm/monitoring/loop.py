@@ -44,6 +44,8 @@ The short one is for when a change of delay waits to be placed.
 """
 _OBJECTS_A_COLLECTION = 200_000
 """A report is two objects a link, none in a cycle. Collecting at every 700 is slow."""
+_COLLECT_EVERY_S = 60.0
+"""Old plans' matrices are in cycles, and are too few objects ever to reach that count."""
 _FIRST_ROUND_SPARE_S = 6.0
 """A first probe over an unknown path is waited for 5 s."""
 _MOST_SETTLING_S = 4.0
@@ -96,6 +98,7 @@ class MonitorLoop:
         self._own_problems: dict[str, str] = {}
         self._next_audit = self._next_chores = self._next_slow_chores = -math.inf
         self._next_judgement = self._next_urgent_judgement = -math.inf
+        self._next_collection = clock.monotonic() + _COLLECT_EVERY_S
         self._unaudited: Sequence[str] = ()
         self._rounds = 0
         self._replan_by = math.inf
@@ -264,6 +267,9 @@ class MonitorLoop:
         if self._watcher.should_explore():
             with self._looking:
                 self._watcher.explore(borrow=True)
+        if self._clock.monotonic() >= self._next_collection and not self._detector.is_urgent:
+            gc.collect()
+            self._next_collection = self._clock.monotonic() + _COLLECT_EVERY_S
         self._next_slow_chores = self._clock.monotonic() + _SLOW_CHORES_S
 
     def _assign(self) -> None:
