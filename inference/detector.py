@@ -23,6 +23,7 @@ from eldm.inference.changes import ending
 from eldm.inference.clocks import EMPTY_MS
 from eldm.inference.cycles import fit_with_cycles, lend_clocks, system_with
 from eldm.inference.drift import Drift
+from eldm.inference.evidence import Sign
 from eldm.inference.fit import Blur, Spans, fit_flows
 from eldm.inference.floors import Floors
 from eldm.inference.flows import FlowSet
@@ -188,7 +189,10 @@ class Detector:
         window, floors, spans = timed.streams.delays(now)
         blur = Blur(floors.blur, (floors.blur > 0) | (timed.streams.odd_lately > 1))
         fit = fit_flows(self._system, floors.rtt_ms, floors.variance, spans, blur)
-        drift = Drift(self._system, window, floors.rtt_ms, spans, self._threshold_ms)
+        queued = np.flatnonzero(self._shown.delays.congested >= Sign.TIED).tolist()
+        drift = Drift(
+            self._system, timed.flows.visits, window, floors, spans, queued, self._threshold_ms
+        )
         sides = self._sides(window, floors, now)
         measurement = Measurement(window, floors, self._all, fit, sides, drift=drift)
 
@@ -261,7 +265,10 @@ class Detector:
             open_ties[[2 * link + side for link in excess.awaited for side in (0, 1)]] = True
         wait_s = streams.delay_window_s * open_ties
         if excess:  # noise may be all that hides a direction, if there is a loop to give it
-            wait_s = np.maximum(wait_s, RECUR_S * (excess.congested & np.repeat(~excess.alone, 2)))
+            sure = shown.delays.congested == Sign.YES
+            # And where one was known, a moment's noise does not put the other under suspicion.
+            hidden_s = np.where(sure[::2] | sure[1::2], streams.delay_window_s, RECUR_S)
+            wait_s = np.maximum(wait_s, excess.congested * np.repeat(hidden_s * ~excess.alone, 2))
         latest = streams.history.last_answered[system.independent]
         measured_at = np.repeat(-row_maxima(system.round_trips, -latest), 2)
         patience_s = (

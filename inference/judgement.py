@@ -134,10 +134,11 @@ class Judge:
         ]
 
 
-def _standing(excess: Excess) -> list[int]:
-    """The arcs with a raised floor. Where the direction is unknown, one stands for both."""
-    second = np.arange(len(excess.congested)) % 2 == 1
-    return list(np.flatnonzero(excess.congested & ~(excess.undecided & second)).tolist())
+def _standing(excess: Excess) -> list[tuple[int, ...]]:
+    """The arcs with a raised floor. Where the direction is unknown, a link's two are one place."""
+    arcs = np.flatnonzero(excess.congested).tolist()
+    places = ((arc & ~1, arc | 1) if excess.undecided[arc] else (arc,) for arc in arcs)
+    return list(dict.fromkeys(places))
 
 
 def _loops(now: System, before: System) -> tuple[Indices, Sparse, Sparse, Sparse]:

@@ -64,13 +64,13 @@ def find_noise(
     return Noise(heights_ms, shares, tuple(sorted({float(heights_ms[first]), *clear[:1].tolist()})))
 
 
-def mean_noise_ms(flow_mean_ms: Floats, visits: Floats, among: Flags) -> Floats:
-    """The mean wait that each flow has for its length alone, going by these flows."""
+def noise_by_length(means: Floats, visits: Floats, among: Flags) -> Floats:
+    """The mean wait or late share that each flow has for its length alone, going by these flows."""
     if not among.any():
         return 0 * visits
-    mean_ms, own = flow_mean_ms[among], visits[among]
-    calmer = _calmer(mean_ms / own)
-    return np.asarray(visits * mean_ms[calmer].sum() / own[calmer].sum())
+    means, own = means[among], visits[among]
+    calmer = _calmer(means / own)
+    return np.asarray(visits * means[calmer].sum() / own[calmer].sum())
 
 
 def _calmer(values: Floats) -> Flags:

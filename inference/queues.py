@@ -13,7 +13,7 @@ from eldm.inference.arrays import Flags, Floats, Sparse, ratio, row_of
 from eldm.inference.floors import Floors
 from eldm.inference.flows import FlowSet
 from eldm.inference.locating import LATE, Cause, locate
-from eldm.inference.noise import Noise, find_noise, mean_noise_ms
+from eldm.inference.noise import Noise, find_noise, noise_by_length
 from eldm.inference.tuning import LOW_PROBES, RECUR_S, Caution
 from eldm.inference.window import Counts, Window
 
@@ -51,7 +51,10 @@ class Queues:
     late_share: Floats
     """For each flow."""
     watched: Floats
-    """For each flow, the most probes that any view had of it."""
+    """For each flow, the most probes that any view had of it, if they can rule a queue out.
+
+    They cannot while they wait for no known cause, as under noise that hides one.
+    """
 
 
 def find_queues(
@@ -59,12 +62,12 @@ def find_queues(
     window: Window,
     floors: Floors,
     lift_ms: Floats,
-    standing: Sequence[int],
+    standing: Sequence[tuple[int, ...]],
     late_ms: float,
     caution: Caution,
     known: Set[int],
 ) -> Queues:
-    """`lift_ms` is each flow's floor less its baseline, and `standing` the arcs that are lifted."""
+    """`lift_ms` is each flow's floor less its baseline, and `standing` the lifted places."""
     waits = _Waits(flows, window, floors, lift_ms, late_ms)
     lines_ms, answered = waits.noise.lines_ms, waits.answered
     marks = [waits.by_probe_ms > line_ms for line_ms in lines_ms]
@@ -75,10 +78,16 @@ def find_queues(
     causes: list[Cause] = []
     if (waits.above_noise_ms(late.sent > 0) >= late_ms).any():  # or no queue could matter
         causes += locate(flows.matrix, views, LATE, caution, known).causes
-        causes += _moving(flows, late, set(standing).difference(*(c.columns for c in causes)))
-    queues = waits.sized(causes, standing, late.sent, known) if causes else ()
-    watched = np.max([counts.sent for counts in views], axis=0)
-    return Queues(tuple(queues), waits.noise, ratio(late.marked, late.sent), watched)
+        located = {column for cause in causes for column in cause.columns}
+        causes += _moving(flows, late, [arcs for arcs in standing if arcs[0] not in located])
+    lifted = [arcs[0] for arcs in standing]
+    queues = tuple(waits.sized(causes, lifted, late.sent, known)) if causes else ()
+    telling = waits.mean_ms < 2 * late_ms
+    for queue in queues:
+        if queue.cause.proven and queue.wait_ms >= 2 * late_ms:
+            telling[row_of(flows.by_column, queue.cause.columns[0])] = True
+    watched = np.max([counts.sent for counts in views], axis=0) * telling
+    return Queues(queues, waits.noise, ratio(late.marked, late.sent), watched)
 
 
 class _Waits:
@@ -91,13 +100,13 @@ class _Waits:
         self.by_probe_ms = window.rtt_ms - floors.rtt_ms[window.flow]
         self.answered = ~np.isnan(self.by_probe_ms)
         self.noise = find_noise(window, self.by_probe_ms, flows.visits, floors.bulk_ms, late_ms)
-        self._mean_ms = np.nan_to_num(window.mean(self.by_probe_ms, self.answered))
+        self.mean_ms = np.nan_to_num(window.mean(self.by_probe_ms, self.answered))
         # A small lift is the drift of many links together, and belongs to no queue.
         self._lift_ms = np.where(floors.queued | (lift_ms > late_ms), np.nan_to_num(lift_ms), 0)
 
     def above_noise_ms(self, quiet: Flags) -> Floats:
         """Each flow's mean wait, less what its length alone accounts for among the quiet ones."""
-        return self._mean_ms - mean_noise_ms(self._mean_ms, self._flows.visits, quiet)
+        return self.mean_ms - noise_by_length(self.mean_ms, self._flows.visits, quiet)
 
     def sized(
         self, causes: Sequence[Cause], standing: Sequence[int], probes: Floats, known: Set[int]
@@ -113,7 +122,7 @@ class _Waits:
         means, waits = (
             np.maximum(solve @ (design @ (probes * y)), 0) for y in (excess_ms, wait_ms)
         )
-        squares = window.mean((self.by_probe_ms - self._mean_ms[window.flow]) ** 2, self.answered)
+        squares = window.mean((self.by_probe_ms - self.mean_ms[window.flow]) ** 2, self.answered)
         spread = solve @ _normal(design, probes * np.nan_to_num(squares)) @ solve
 
         # A queue's shape shows in the flows that meet no other, or none that matters beside it.
@@ -151,14 +160,14 @@ def _is_shared(flow_ms: Floats, probes: Floats, mean_ms: float) -> bool:
     return not len(telling) or bool(telling[(len(telling) - 1) // 2] >= _LEAST_PART * mean_ms)
 
 
-def _moving(flows: FlowSet, late: Counts, standing: set[int]) -> list[Cause]:
+def _moving(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) -> list[Cause]:
     """The standing queues above whose floor many probes wait. Their place is known already."""
     causes = []
-    for arc in sorted(standing):
-        crossing = row_of(flows.by_column, arc)
+    for arcs in standing:
+        crossing = row_of(flows.by_column, arcs[0])
         marked, sent = late.marked[crossing].sum(), late.sent[crossing].sum()
         if marked >= max(_MOSTLY * sent, LOW_PROBES):
-            causes.append(Cause((arc,), float(marked / sent), np.inf, True, True))
+            causes.append(Cause(arcs, float(marked / sent), np.inf, True, True))
     return causes
 
 

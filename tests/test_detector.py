@@ -9,9 +9,7 @@ import pytest
 
 from eldm import load_topology
 from eldm.emulation import queueing
-from eldm.emulation.timeline import Timeline, Watch
 from eldm.inference.baseline import loops_document, read_loops
-from eldm.inference.detector import Detector
 from eldm.inference.evidence import Delays, Sign
 from eldm.inference.floors import find_floors
 from eldm.inference.flows import FlowSet
@@ -19,29 +17,8 @@ from eldm.inference.history import History, Observations
 from eldm.inference.holding import Shown
 from eldm.inference.streams import Streams
 from eldm.inference.window import Window
-from eldm.topologies.delays import configured_delays
 from tests.helpers import column, flagged, network, plan_for, random_network
-
-ABILENE = load_topology("abilene-paper")
-TRUNK, LEAF = ABILENE.graph.find_arc("s3", "s11"), ABILENE.graph.find_arc("s9", "s8")
-
-
-def watching(topology=ABILENE, seed=0, monitors=("s1",), warm_s=5, known=(), **options):
-    timeline = Timeline(topology.graph, configured_delays(topology)[0], seed)
-    timeline.spikes = 0.005
-    watch = Watch(plan_for(topology, monitors=monitors, **options), timeline, Detector(known=known))
-    watch.run(warm_s)
-    return watch, timeline
-
-
-def ever(reports):
-    """Every alarm in these reports."""
-    every = (item for _, report in reports for item in flagged(report).items())
-    return {arc: status for arc, status in every if status != "unidentified"}
-
-
-def first(reports, expected):
-    return next((seconds for seconds, report in reports if flagged(report) == expected), np.inf)
+from tests.simulated import ABILENE, LEAF, TRUNK, ever, first, watching
 
 
 def test_quiet_links_are_measured_and_young():
@@ -114,14 +91,6 @@ def test_on_a_bridge_bursts_have_no_direction():
         assert link.excess_low_ms == 0 and link.excess_high_ms > 4.6
 
 
-@pytest.mark.parametrize("arc", [0, 5])
-def test_one_stall_of_a_switch_is_no_congestion(arc):
-    watch, timeline = watching()
-    end = timeline.now + 0.3
-    timeline.queues[arc] = lambda now: 1000 * max(end - now, 0)
-    assert not ever(watch.run(6))
-
-
 def test_extra_probes_at_a_bad_moment_do_not_raise_a_mean():
     gaps_s, rtt_ms = np.array([1, 1, 1, 0.25, 0.25, 0.25, 0.25]), np.array([0, 0, 0, 8, 8, 8, 8.0])
     window = Window(1, np.zeros(7, np.intp), rtt_ms, gaps_s, ())
@@ -133,20 +102,6 @@ def test_flows_that_stay_in_a_plan_keep_their_probes():
     had = watch.detector.fewest_probes()
     watch.follow(plan_for(ABILENE, monitors=("s1",)))
     assert watch.detector.fewest_probes() == had > 50
-
-
-def test_noise_that_grows_with_every_hop_raises_no_alarm_and_hides_no_step():
-    watch, timeline = watching(warm_s=0)
-    rng = timeline.rng
-
-    def busy_switch(_now):
-        return rng.expovariate(10) + (rng.random() < 0.012) * rng.uniform(2, 12)
-
-    timeline.queues = dict.fromkeys(range(ABILENE.graph.arcs), busy_switch)
-    assert not ever(watch.run(30))
-    timeline.queues[LEAF] = lambda now: 10 + busy_switch(now)
-    reports = watch.run(2)
-    assert first(reports, {LEAF: "congested"}) < 1 and ever(reports) == {LEAF: "congested"}
 
 
 def test_a_large_network_spends_its_probes_where_the_doubt_is():
@@ -405,15 +360,3 @@ def test_one_early_sample_among_symmetric_noise_is_no_sign_of_a_queue():
     floors = find_floors(window, np.full(30, 4.0), 0.5)
     assert np.flatnonzero(floors.queued).tolist() == [1]
     assert floors.rtt_ms[0] == pytest.approx(30, abs=0.06)
-
-
-@pytest.mark.parametrize("slower_ms", [0.13, 0.16, 0.22])
-def test_switches_that_all_slow_down_a_little_congest_no_link(slower_ms):
-    watch, timeline = watching(monitors=("s1", "s9"))
-    for _ in range(2):
-        timeline.switch_ms = slower_ms
-        assert not ever(watch.run(2))
-        timeline.switch_ms = 0
-        assert not ever(watch.run(2))
-    timeline.queues = {TRUNK: queueing.constant(1.5)}
-    assert first(watch.run(2), {TRUNK: "congested"}) < 1
