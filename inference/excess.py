@@ -191,7 +191,9 @@ class _Comparison:
             for side in (0, 1):
                 for loop in self._flows_through(2 * link + side):
                     tighten(side, loop)
-        if quietest and not self._decided(link, bound, margin):
+        # The last resort costs as much as all the rest, and a busy host has many small changes.
+        matters = self._change[link] >= self._threshold_ms
+        if quietest and matters and not self._decided(link, bound, margin):
             for side in (0, 1):
                 tighten(side, self._finder.through(2 * link + side, self._one_way_weights))
         return bound, margin
