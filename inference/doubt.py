@@ -82,8 +82,10 @@ class Doubts:
             if cause.proven and cause.inseparable:
                 self._watched.append(int(crossing[0][0]))
                 continue
-            # The shortest flow over a rival tells it from the others. Many flows do so unaided.
-            telling = [int(own[0]) for own in (crossing[0], *sorted(crossing[1:], key=len))]
+            # A rival is told from the suspect by a flow that crosses just one of the two. One that
+            # is on many flows is ruled out unaided.
+            apart = (np.setxor1d(crossing[0], own) for own in sorted(crossing[1:], key=len))
+            telling = [int(own[0]) for own in (crossing[0], *apart) if len(own)]
             telling += (
                 self._of_link(self._link_of[telling[0]]) if telling[0] in self._link_of else ()
             )

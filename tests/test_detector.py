@@ -116,6 +116,16 @@ def test_a_large_network_spends_its_probes_where_the_doubt_is():
         watch.run(5)
 
 
+@pytest.mark.parametrize(("ends", "seed"), [("s11 s10", 0), ("s10 s11", 2), ("s10 s11", 5)])
+def test_the_flow_that_tells_two_directions_apart_gets_spare_probes(ends, seed):
+    # One flow crosses this link both ways, and the only other one crosses it one way.
+    watch, timeline = watching(seed=seed, monitors=("s1", "s9"), warm_s=4, gap_ms=4.5)
+    arc = ABILENE.graph.find_arc(*ends.split())
+    timeline.queues = {arc: queueing.bursty(36, timeline.rng)}
+    reports = watch.run(11)
+    assert ever(reports) == {arc: "congested"} and first(reports, {arc: "congested"}) < 6
+
+
 @pytest.mark.parametrize(
     ("arc", "share", "seconds"), [(TRUNK, 0.02, 60), (LEAF, 0.2, 15), (0, 0.7, 15)]
 )
