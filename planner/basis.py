@@ -9,7 +9,7 @@ the total length and the maximum length at once.
 import itertools
 from collections.abc import Iterator, Sequence
 
-from eldm.planner.selection import Route, Selection
+from eldm.planner.selection import Route, Selection, check_hops
 from eldm.planner.span import Span, Vector
 from eldm.topologies.model import Forest, Graph, reverse
 
@@ -82,11 +82,27 @@ def select_basis(selection: Selection, *, host_to_host: bool = False) -> None:
     if selection.targets:
         _add_targets(selection)
         return
+    if selection.table_size is None:
+        check_hops(least_hops(selection))
     span = selection.span
     for route, _ in new_loops(selection.graph, selection.monitors, span, selection.max_length):
         selection.add(route)
         if span.rank == selection.ceiling:
             return
+
+
+def least_hops(selection: Selection) -> int:
+    """A lower bound on the basis's total length, which with one monitor is that length.
+
+    Each arc outside the forest takes a loop of its own, and none is shorter than its tree loop.
+    """
+    graph, forest = selection.graph, selection.forest
+    lengths = (
+        forest.depth[tail] + 1 + forest.depth[head]
+        for arc, (tail, head) in enumerate(zip(graph.tail, graph.head))
+        if forest.root.get(tail, -1) == forest.root.get(head) and forest.inbound.get(head) != arc
+    )
+    return sum(length for length in lengths if length <= selection.max_length)
 
 
 def _add_host_to_host(selection: Selection) -> None:

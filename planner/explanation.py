@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 
 from eldm.common.errors import counted, some
+from eldm.p4src import HIGHEST_PORT, PROBE_TABLE_SIZE
 from eldm.planner.cycles import cycle_links
-from eldm.planner.model import MAX_HOPS, Flow, Summary, Unmeasured, probe_bits
+from eldm.planner.model import MAX_HOPS, Flow, Plan, Summary, Unmeasured, probe_bits
 from eldm.planner.options import PlanOptions
 from eldm.planner.selection import Selection
 from eldm.topologies.model import Topology
@@ -125,6 +126,25 @@ def caveats(
         )
     if options.host_to_host and all(route.turn is None for route in selection.routes):
         notes.append("no host-to-host flow was chosen; they need two connected monitors")
+    return notes
+
+
+def program_caveats(plan: Plan) -> list[str]:
+    """Why ELDM's own P4 program could not carry the plan. A user's program may."""
+    notes, rules = [], plan.summary.rules_per_switch
+    if full := sorted((x for x in rules if rules[x] > PROBE_TABLE_SIZE), key=lambda x: -rules[x]):
+        notes.append(
+            f"this cannot be installed in ELDM's P4 program, whose table holds "
+            f"{PROBE_TABLE_SIZE:,} rules: {some([f'{x} needs {rules[x]:,}' for x in full])}; "
+            f"add monitors, or pass --table-size {PROBE_TABLE_SIZE} or --steering srv6"
+        )
+    hosts = ((monitor.switch, monitor.port or 0) for monitor in plan.topology.monitors)
+    ends = (*plan.topology.graph.arc_from, *hosts)
+    if high := [f"{switch}:{port}" for switch, port in ends if port > HIGHEST_PORT]:
+        notes.append(
+            f"ELDM's P4 program has ports up to {HIGHEST_PORT}, so flows that use {some(high)} "
+            "cannot be installed in it"
+        )
     return notes
 
 

@@ -5,7 +5,7 @@ enough: a long cycle that no shorter ones add up to must also fit in one loop.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from eldm.common.errors import InputError, counted
 from eldm.planner.basis import new_loops, select_basis
+from eldm.planner.completion import completing_loops
+from eldm.planner.model import MAX_HOPS
 from eldm.planner.reach import Reach
 from eldm.planner.selection import Route, Selection
 from eldm.planner.span import Span
@@ -70,19 +72,12 @@ class Placer:
 
     def fewest(self, max_length: int) -> Placement:
         """The fewest monitors whose longest loop is within `max_length`."""
-        exact = self._small
+        exact, monitors = self._small, None
         try:
             monitors = self._fewest_exactly(max_length) if exact else None
         except _TooHard:
             exact = False
-        if not exact:
-            monitors = self._few(max_length)
-        if monitors is None:
-            raise InputError(
-                f"{'no' if exact else 'the search found no'} choice of monitors measures all that "
-                f"can be measured in loops of {counted(max_length, 'hop')}; raise --max-length"
-            )
-        return Placement(sorted(monitors), exact)
+        return Placement(sorted(monitors or self._few(max_length)), exact)
 
     def longest(self, monitors: Sequence[int]) -> int:
         """The longest loop that these monitors need."""
@@ -101,11 +96,10 @@ class Placer:
             return self.centres
         return self._reach.recentre(self._reach.spread(self.centres, count))
 
-    def _few(self, max_length: int) -> list[int] | None:
+    def _few(self, max_length: int) -> list[int]:
         reach = self._reach
         monitors = reach.spread(self.centres, len(reach.candidates), max_length)
-        if reach.longest(monitors)[0].max() > max_length:
-            return None
+        self._check_length(monitors, max_length)
         too_few = len(self.centres) - 1
         while too_few + 1 < len(monitors):
             trial = self._heuristic((too_few + len(monitors)) // 2)
@@ -117,11 +111,37 @@ class Placer:
         while not self._targets and len((route := self._basis(monitors)[-1]).arcs) > max_length:
             free = set(route.switches(self._graph)).intersection(reach.candidates.tolist())
             free.difference_update(monitors)
-            at_best = self._basis([*monitors, *sorted(free)])[-1]
-            if len(at_best.arcs) > max_length and set(at_best.arcs) == set(route.arcs):
-                return None
+            free = free or {next(self._missing(monitors, max_length)).monitor}
             monitors = [*monitors, max(sorted(free), key=reach.hops(monitors).__getitem__)]
         return monitors
+
+    def _check_length(self, monitors: list[int], max_length: int) -> None:
+        """Refuse a length that no choice of monitors can keep to. These are a head start."""
+        if self._targets:
+            needed = self._reach.least_longest()
+        else:
+            needed = max((len(x.arcs) for x in self._missing(monitors, max_length)), default=0)
+        if needed > max_length:
+            hint = f", though over {MAX_HOPS} cannot be installed; --targets needs shorter loops"
+            raise InputError(
+                "no choice of monitors measures all that can be measured in loops of "
+                f"{counted(max_length, 'hop')}; raise --max-length to {needed}"
+                f"{hint if needed > MAX_HOPS and not self._targets else ''}"
+            )
+
+    def _missing(self, monitors: list[int], max_length: int) -> Iterator[Route]:
+        span, columns = self._unmeasured(monitors, max_length)
+        return completing_loops(self._graph, span, columns, set(self._reach.candidates.tolist()))
+
+    def _unmeasured(self, monitors: list[int], max_length: int) -> tuple[Span, list[int]]:
+        """What the monitors' loops within that length span, and its free columns."""
+        graph = self._graph
+        forest = graph.search(self.centres)  # one tree a component, so no free column is spurious
+        span = Span(forest.inbound.values())
+        for _, residue in new_loops(graph, monitors, span, max_length):
+            span.add(residue)
+        arcs = (arc for arc, tail in enumerate(graph.tail) if tail in forest.depth)
+        return span, [arc for arc in arcs if arc not in span.solved]
 
     def _fewest_exactly(self, max_length: int, at_most: float = np.inf) -> list[int] | None:
         """Set cover. It starts from the links, and adds each unmeasured cycle as it turns up."""
@@ -143,18 +163,12 @@ class Placer:
 
     def _who_could_help(self, monitors: list[int], max_length: int) -> list[set[int]]:
         """For each dimension that the monitors leave unmeasured, the candidates that see it."""
-        graph = self._graph
-        forest = graph.search(self.centres)  # one tree a component, so no free column is spurious
-        span = Span(forest.inbound.values())
-        for _, residue in new_loops(graph, monitors, span, max_length):
-            span.add(residue)
-        missing = [
-            a for a, t in enumerate(graph.tail) if t in forest.depth and a not in span.solved
-        ]
+        span, missing = self._unmeasured(monitors, max_length)
         helpers: dict[int, set[int]] = defaultdict(set)
         if missing:
-            usable = [c for c in self._reach.candidates.tolist() if c in forest.depth]
-            for route, residue in new_loops(graph, usable, span, max_length):
+            reached = self._graph.search(self.centres).depth
+            usable = [c for c in self._reach.candidates.tolist() if c in reached]
+            for route, residue in new_loops(self._graph, usable, span, max_length):
                 for column in residue:
                     helpers[column].add(route.monitor)
         return [helpers[column] for column in missing]

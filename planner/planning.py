@@ -44,7 +44,8 @@ def make_plan(
     network = replace(topology.without_delays(), monitors=hosts, notes=())
     if options.steering == Steering.SRV6:
         plan = plan_tours(network, selection, options, previous)
-        return replace(plan, notes=(*topology.notes, *notes, *plan.notes))
+        notes += [*plan.notes, *explanation.program_caveats(plan)]
+        return replace(plan, notes=(*topology.notes, *notes))
     routes = [*(Route(monitor, ()) for monitor in monitors), *selection.routes]
     interval_ms = explanation.probing_interval_ms(selection, capacity_mbps, options)
     missing = explanation.unmeasured_links(selection, options.algorithm)
@@ -53,7 +54,7 @@ def make_plan(
     )
     flows = tag_routes(network, routes, options, previous)
     notes += explanation.caveats(topology, selection, summary, options)
-    return Plan(
+    plan = Plan(
         network,
         options.algorithm,
         flows,
@@ -63,6 +64,7 @@ def make_plan(
         (*topology.notes, *explanation.class_caveats(flows), *notes),
         options.probe_bytes,
     )
+    return replace(plan, notes=(*plan.notes, *explanation.program_caveats(plan)))
 
 
 def _select(selection: Selection, capacity_mbps: list[float], options: PlanOptions) -> float | None:

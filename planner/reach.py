@@ -49,6 +49,10 @@ class Reach:
         both = self.hops([self._a[link]]) + self.hops([self._b[link]]) + 1
         return np.asarray(both[self.candidates])
 
+    def least_longest(self) -> int:
+        """The longest loop that any link needs, if every candidate is a monitor."""
+        return int(max(self._lengths_to(link).min() for link in range(self.links)))
+
     def _centre(self, links: NDArray[np.intp], tries: int) -> int:
         """The candidate whose longest loop to these links is shortest.
 

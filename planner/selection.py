@@ -12,6 +12,15 @@ from eldm.topologies.model import Graph
 _MAX_TOTAL_HOPS = 20_000_000
 
 
+def check_hops(total: int) -> None:
+    """Refuse a plan that is too large to hold."""
+    if total > _MAX_TOTAL_HOPS:
+        raise InputError(
+            f"the plan would pass the limit of {_MAX_TOTAL_HOPS:,} hops in all; "
+            "add monitors (--place) or set --max-length"
+        )
+
+
 @dataclass(frozen=True)
 class Route:
     """A closed walk from a monitor. The host after `turn` hops answers it, else its last switch."""
@@ -87,11 +96,7 @@ class Selection:
         if not self.fits(route):
             return False
         self._hops += len(route.arcs)
-        if self._hops > _MAX_TOTAL_HOPS:
-            raise InputError(
-                f"the plan would pass the limit of {_MAX_TOTAL_HOPS:,} hops in all; "
-                "add monitors (--place) or set --max-length"
-            )
+        check_hops(self._hops)
         self.routes.append(route)
         self.span.add(crossings(route.arcs))
         self.rules.update(route.rules(self.graph))

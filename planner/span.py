@@ -11,7 +11,7 @@ from collections.abc import Iterable
 Vector = dict[int, float]
 """Coefficients by column. Negative columns are labels: carried along, never eliminated."""
 
-_ZERO = 1e-9
+ZERO = 1e-9
 
 
 def crossings(columns: Iterable[int]) -> Vector:
@@ -43,7 +43,7 @@ class Span:
                 elif expression:
                     for other, factor in expression.items():
                         total[other] = total.get(other, 0.0) + weight * factor
-        return {column: weight for column, weight in total.items() if abs(weight) > _ZERO}
+        return {column: weight for column, weight in total.items() if abs(weight) > ZERO}
 
     def holds(self, columns: Iterable[int]) -> bool:
         """Whether the rows determine the sum over a closed walk."""
@@ -64,6 +64,11 @@ class Span:
                 self._store(user, self.reduce(self.solved[user]))
         self.rank += 1
         return True
+
+    def weights(self, free: int) -> Vector:
+        """How much of a free column each column holds. Every row of the span sums to 0 by these."""
+        users = ((user, self.solved[user].get(free)) for user in self._users.get(free, ()))
+        return {free: 1.0} | {user: weight for user, weight in users if weight}
 
     def _store(self, column: int, expression: Vector) -> None:
         self.solved[column] = expression

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import pytest
 
+from eldm import load_topology
 from eldm.cli.main import main
 from eldm.common.errors import EldmError
 from eldm.emulation import machine
@@ -36,6 +37,15 @@ class Outcome:
         for word in words:
             assert str(word) in last
         return last
+
+
+@pytest.fixture
+def load(tmp_path):
+    def read(name, content):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return load_topology(tmp_path / name)
+
+    return read
 
 
 @pytest.fixture

@@ -8,10 +8,14 @@ import numpy as np
 import pytest
 
 from eldm import InputError, PlanOptions, load_plan, load_topology, make_plan, save_plan
+from eldm.controller.schema import CPU_PORT
+from eldm.p4src import HIGHEST_PORT, PROBE_TABLE_SIZE
+from eldm.planner.basis import least_hops, select_basis
 from eldm.planner.model import probe_bits
 from eldm.planner.planfile import plan_document, read_plan
 from eldm.planner.rules import rules_for
-from tests.helpers import dense, flow_matrix, network, plan_for, random_network, rank
+from eldm.planner.selection import Selection
+from tests.helpers import ROOT, dense, flow_matrix, network, plan_for, random_network, rank
 
 AUTHORS_MONITORS = ("s1", "s2", "s9", "s5", "s7")
 
@@ -336,3 +340,54 @@ def test_larger_probes_count_against_a_links_capacity():
     small, large = (plan_for("ring-3", probe_bytes=n, max_share=1e-6) for n in (44, 1500))
     assert large.interval_ms / small.interval_ms == pytest.approx(1518 / 64)
     assert read_plan(json.loads(json.dumps(plan_document(large)))) == large
+
+
+def test_a_plan_that_the_program_cannot_hold_says_so(load):
+    p4info = (ROOT / "p4src/eldm.p4info.txtpb").read_text()
+    assert f"size: {PROBE_TABLE_SIZE}\n" in p4info and HIGHEST_PORT == CPU_PORT - 1
+    text = "from,to,from_port,to_port\na,b,509,510\nb,c,600,1\n"
+    for steering in ("tos", "srv6"):
+        assert (
+            "use b:510, b:600 cannot" in plan_for(load("a.csv", text), steering=steering).notes[-1]
+        )
+    # A monitor's switch has a rule for its calibration, and two for each loop.
+    for leaves, is_full in ((8191, False), (8192, True)):
+        star = network(" ".join(f"hub-{leaf}" for leaf in range(leaves)))
+        notes = " ".join(plan_for(star, monitors=("hub",)).notes)
+        assert ("hub needs 16,385" in notes, "table holds" in notes) == (is_full, is_full)
+
+
+def test_a_ring_names_the_length_that_it_needs():
+    with pytest.raises(InputError, match="raise --max-length to 600, though over 254"):
+        plan_for("ring-600", place="fewest", max_length=254)
+    with pytest.raises(InputError, match=r"raise --max-length to 10$"):
+        options = {"candidates": ("s1",), "targets": (("s5", "s6"),)}
+        plan_for("ring-20", place="fewest", max_length=9, **options)
+
+
+@pytest.mark.parametrize("exact_up_to", [0, 30_000])
+@pytest.mark.parametrize("seed", range(20))
+def test_the_length_that_a_refusal_names_is_the_least_that_works(seed, exact_up_to, monkeypatch):
+    monkeypatch.setattr("eldm.planner.placement.EXACT_UP_TO", exact_up_to)
+    rng = random.Random(seed)
+    topology = random_network(rng, 25, rng.randint(3, 10))
+    names = tuple(rng.sample(topology.graph.names, rng.choice([3, 12, 25])))
+    needed = plan_for(topology, monitors=names).summary.max_length
+    for length in (2, needed - 1):
+        with pytest.raises(InputError, match=rf"raise --max-length to {needed}$"):
+            plan_for(topology, place="fewest", candidates=names, max_length=length)
+    summary = plan_for(topology, place="fewest", candidates=names, max_length=needed).summary
+    assert summary.rank == summary.ceiling
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_hops_are_bounded_before_any_loop_is_built(seed):
+    rng = random.Random(seed)
+    graph = random_network(rng, 25, 15).graph
+    for monitors in (1, 3):
+        limit = rng.choice([None, 5, 8])
+        selection = Selection(graph, rng.sample(range(25), monitors), max_length=limit)
+        bound = least_hops(selection)
+        select_basis(selection)
+        total = sum(len(route.arcs) for route in selection.routes)
+        assert bound == total if monitors == 1 else 0 < bound <= total
