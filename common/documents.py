@@ -1,6 +1,9 @@
 """JSON and YAML, parsed within a limit on nesting."""
 
 import json
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import yaml
@@ -8,6 +11,8 @@ import yaml
 from eldm.common.errors import InputError, quoted
 
 MAX_DEPTH = 32
+MAX_ALIASED = 1_000_000
+"""The values that a YAML file's aliases may stand for, in all."""
 
 
 def too_deep() -> InputError:
@@ -15,10 +20,17 @@ def too_deep() -> InputError:
     return InputError(f"it is nested more than {MAX_DEPTH} levels deep")
 
 
-def parse_json(text: str) -> Any:
-    """Parse JSON."""
+def parse_json(text: str, repeated: list[str] | None = None) -> Any:
+    """Parse JSON. Of a key that is given twice the last counts, and it is added to `repeated`."""
+
+    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        result = dict(pairs)
+        if repeated is not None and len(result) < len(pairs):
+            repeated.extend(key for key, uses in Counter(k for k, _ in pairs).items() if uses > 1)
+        return result
+
     try:
-        document = json.loads(text)
+        document = json.loads(text, object_pairs_hook=None if repeated is None else mapping)
     except RecursionError:
         raise too_deep() from None
     except json.JSONDecodeError as error:
@@ -51,33 +63,62 @@ def check_format(document: dict[str, Any], expected: str) -> None:
     raise InputError(f"its format must be '{expected}', not {quoted(found)}")
 
 
+@dataclass
+class _Node:
+    """A YAML value, with the count and the depth of what it holds once aliases are spelt out."""
+
+    value: Any
+    anchor: str | None = None
+    size: int = 1
+    height: int = 0
+
+
+def _compose(events: Iterable[yaml.Event]) -> list[Any]:
+    """The documents. PyYAML's own composer recurses with no limit."""
+    stack, aliased = [_Node([])], 0
+    anchors: dict[str | None, _Node] = {}
+    for event in events:
+        line = event.start_mark.line + 1 if event.start_mark else 1
+        if isinstance(event, yaml.ScalarEvent):
+            absent = not event.style and event.value in ("", "~", "null")
+            node = _Node(None if absent else event.value, event.anchor)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            if len(stack) > MAX_DEPTH:
+                raise too_deep()
+            stack.append(_Node([], event.anchor, height=1))
+            continue
+        elif isinstance(event, yaml.CollectionEndEvent):
+            node = stack.pop()
+            if isinstance(event, yaml.MappingEndEvent):
+                node.value = _pair_up(node.value, line)
+        elif isinstance(event, yaml.AliasEvent):
+            if event.anchor not in anchors:
+                raise InputError(f"line {line}: the alias {quoted(event.anchor)} has no anchor")
+            node = anchors[event.anchor]
+            if (aliased := aliased + node.size) > MAX_ALIASED:
+                raise InputError(f"line {line}: aliases stand for over {MAX_ALIASED:,} values")
+            if len(stack) + node.height > MAX_DEPTH + 1:
+                raise too_deep()
+        else:
+            continue
+        if node.anchor:
+            anchors[node.anchor] = node
+        parent = stack[-1]
+        parent.value.append(node.value)
+        parent.size += node.size
+        parent.height = max(parent.height, node.height + 1)
+    return [document for document in stack[0].value if document is not None]
+
+
 def parse_yaml(text: str) -> Any:
     """Parse YAML, leaving each scalar as text: a switch called NO or 010 keeps its name."""
-    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
-    # Built from events, since PyYAML's own composer recurses with no limit.
-    stack: list[list[Any]] = [[]]
     try:
-        for event in yaml.parse(text, loader):
-            line = event.start_mark.line + 1 if event.start_mark else 1
-            if isinstance(event, yaml.AliasEvent):
-                raise InputError(f"line {line}: YAML aliases are not supported; spell it out")
-            if isinstance(event, yaml.ScalarEvent):
-                absent = not event.style and event.value in ("", "~", "null")
-                stack[-1].append(None if absent else event.value)
-            elif isinstance(event, yaml.CollectionStartEvent):
-                if len(stack) > MAX_DEPTH:
-                    raise too_deep()
-                stack.append([])
-            elif isinstance(event, yaml.CollectionEndEvent):
-                items = stack.pop()
-                is_list = isinstance(event, yaml.SequenceEndEvent)
-                stack[-1].append(items if is_list else _pair_up(items, line))
+        documents = _compose(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(f"line {line}: not valid YAML ({error.problem})") from None
     except yaml.YAMLError:
         raise InputError("it holds characters that YAML does not allow") from None
-    documents = [document for document in stack[0] if document is not None]
     if len(documents) != 1:
         raise InputError(f"it must hold one YAML document, not {len(documents)}")
     return documents[0]
@@ -91,4 +132,9 @@ def _pair_up(items: list[Any], line: int) -> dict[str, Any]:
         if key in mapping:
             raise InputError(f"before line {line}: the key {quoted(key)} is given twice")
         mapping[key] = value
+    merged = mapping.pop("<<", [])
+    for other in merged if isinstance(merged, list) else [merged]:
+        if not isinstance(other, dict):
+            raise InputError(f"before line {line}: '<<' can merge only keys and values")
+        mapping = {**other, **mapping}
     return mapping

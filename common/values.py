@@ -14,8 +14,6 @@ from eldm.common.errors import InputError, quoted, suggestion
 MAX_NAME_LENGTH = 200
 MAX_MS = 3_600_000.0
 
-_MS_PER_UNIT = {"ms": 1.0, "us": 1e-3, "\u03bcs": 1e-3, "s": 1e3}
-_WITH_UNIT = re.compile(r"(.*[\d.])\s*(ms|us|\u03bcs|s)", re.IGNORECASE)
 _MAC = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}")
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff\u200b]")
 
@@ -69,15 +67,6 @@ def require_number_fields(options: Any) -> None:
     for field in fields(options):
         if not isinstance(value := getattr(options, field.name), kinds.get(field.type, object)):
             raise InputError(f"{field.name} cannot be {quoted(value)}")
-
-
-def as_ms(value: object, what: str) -> float:
-    """A time in milliseconds, from a bare number or one with its unit ('5ms', '250 us')."""
-    if isinstance(value, str) and value[-1:] in "sS":
-        match = _WITH_UNIT.fullmatch(unicodedata.normalize("NFKC", value))
-        if match:
-            value = as_number(match[1], what) * _MS_PER_UNIT[match[2].lower()]
-    return as_number(value, what, high=MAX_MS)
 
 
 def as_ipv4(value: object, what: str) -> str:

@@ -30,7 +30,8 @@ __all__ = [
 if TYPE_CHECKING:
     from eldm.common.errors import EldmError, InputError
     from eldm.inference.report import LinkReport, Report
-    from eldm.inference.samples import Samples, load_samples
+    from eldm.inference.samplefile import load_samples
+    from eldm.inference.samples import Samples
     from eldm.inference.solver import Solver, solve
     from eldm.inference.swarm import SwarmOptions
     from eldm.planner.model import Plan
@@ -44,7 +45,8 @@ else:
     _HOMES = {
         "common.errors": ("EldmError", "InputError"),
         "inference.report": ("LinkReport", "Report"),
-        "inference.samples": ("Samples", "load_samples"),
+        "inference.samplefile": ("load_samples",),
+        "inference.samples": ("Samples",),
         "inference.solver": ("Solver", "solve"),
         "inference.swarm": ("SwarmOptions",),
         "planner.model": ("Plan",),

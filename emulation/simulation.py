@@ -20,6 +20,8 @@ from eldm.planner.model import Flow, Plan
 from eldm.planner.options import DEFAULT_GAP_MS, Steering
 
 _ACCESS_MS = 0.5
+_LEAST_MS = 0.001
+"""Noise never takes a time to 0, which in a file means a lost probe."""
 _SPIKE_MS = 50.0
 
 
@@ -79,7 +81,7 @@ class Simulator:
             rtt_ms[flows] += np.reshape(
                 [wait(now) for now in sent_at.ravel().tolist()], sent_at.shape
             ).T
-        rows = np.maximum(rtt_ms, 0).tolist()
+        rows = np.maximum(rtt_ms, _LEAST_MS).tolist()
         for flow, probe in np.argwhere(np.isnan(rtt_ms)).tolist():
             rows[flow][probe] = None
         return Samples(dict(zip(self._ids, rows)))

@@ -97,6 +97,7 @@ class Solver:
         links = wording.link_reports(flows.graph, delays, delivery, None, switch_ms)
         groups = wording.contradictions(found.timed, now)
         notes = (
+            *dict.fromkeys((*samples.notes, *(baseline.notes if baseline else ()))),
             *self._access_notes(flows, judgement),
             *wording.notes(flows, judgement, groups),
             *stamp_notes,

@@ -24,6 +24,17 @@ DIAMOND = "from,to,delay_ms\ns1,s2,20\ns2,s4,30\ns1,s3,50\ns3,s4,70\n"
 TOLERANCE_MS = 9
 
 
+def test_a_project_of_p4utils_runs_on_its_own_ports(switch, tmp_path):
+    links = [["s2", "s1", {"delay": "40ms"}], ["h1", "s1"], ["s2", "s3", {"delay": "70ms"}]]
+    topology = {"assignment_strategy": "l3", "links": links, "hosts": {"h1": {}}}
+    topology["switches"] = {"s1": {"cpu_port": True}, "s2": {}, "s3": {}}
+    (tmp_path / "p4app.json").write_text(json.dumps({"p4_src": "a.p4", "topology": topology}))
+    result = run([*ELDM, "emulate", tmp_path / "p4app.json", "--switch", switch, "--json"])
+    found = {(x["from"], x["from_port"]): x["delay_ms"] for x in json.loads(result.stdout)["links"]}
+    expected = {("s2", 1): 40, ("s1", 3): 40, ("s2", 2): 70, ("s3", 1): 70}
+    assert found == pytest.approx(expected, abs=TOLERANCE_MS)
+
+
 def write(folder, text):
     (folder / "net.csv").write_text(text)
     return folder / "net.csv"

@@ -72,15 +72,6 @@ FILES = {
 }
 
 
-@pytest.fixture
-def load(tmp_path):
-    def read(name, content):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_topology(tmp_path / name)
-
-    return read
-
-
 def test_a_mirror_row_sets_the_reverse_and_a_repeat_is_parallel(load):
     topology = load("a.csv", "from,to,delay_ms\na,b,1\nb,a,2\na,b,3\nb,c,\n")
     assert configured_delays(topology)[0] == [1, 2, 3, 3, 1, 1]
@@ -217,7 +208,19 @@ def test_the_topohub_collection_loads():
         ("a.json", '{"weather": 1}', "not a topology"),
         ("a.yaml", YAML[:60], "not valid YAML"),
         ("a.yaml", "links: " + "[" * 100_000, "nest"),
-        ("a.yaml", "switches: &s [a]\nlinks: *s\n", "aliases"),
+        (
+            "a.yaml",
+            "0: &0 x\n" + "".join(f"{n + 1}: &{n + 1} [{f'*{n},' * 9}]\n" for n in range(9)),
+            "aliases",
+        ),
+        (
+            "a.yaml",
+            "0: &0 x\n" + "".join(f"{n + 1}: &{n + 1} [*{n}]\n" for n in range(99)),
+            "nested",
+        ),
+        ("a.dot", "graph {" + "{" * 10_000, "nested"),
+        ("a.dot", "graph {\na -- b", "cut short"),
+        ("a.dot", "graph { a -- b }" + " " * 300_000, "256 KiB"),
         ("a.yaml", "links: []\nlinks: []\n", "twice"),
         ("a.yaml", "links: [{from: a, to: b, delay: 1}]", "did you mean 'delay_ms'"),
         ("a.yaml", "format: eldm.network/2\nnew: 1", "upgrade"),

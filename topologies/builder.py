@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from eldm.common.errors import InputError, counted, quoted, some, suggestion
@@ -15,6 +16,22 @@ HOST_PORT = 1
 """Left free on every switch, so that the choice of monitors does not renumber the links."""
 
 
+def check_size(switches: int, links: int) -> None:
+    """Refuse a network past the limits. Readers call this as soon as they can count."""
+    if switches > MAX_SWITCHES:
+        raise InputError(f"more switches than the limit of {MAX_SWITCHES:,}")
+    if links > MAX_LINKS:
+        raise InputError(f"more links than the limit of {MAX_LINKS:,}")
+
+
+def check_edges(count: int, mirrored: Callable[[], Iterable[tuple[object, object]]] | None) -> None:
+    """Refuse too many edges. If opposite ones may be one link, `mirrored` gives their ends."""
+    if count > MAX_LINKS and mirrored and count <= 2 * MAX_LINKS:
+        rows = Counter(mirrored())
+        count = rows.total() - sum(min(n, rows.get((b, a), 0)) for (a, b), n in rows.items()) // 2
+    check_size(0, count)
+
+
 class Builder:
     """Collects switches and links under the file's own identifiers."""
 
@@ -26,6 +43,7 @@ class Builder:
         self._links: list[Link] = []
         self._monitors: list[Monitor] = []
         self._unmirrored: dict[tuple[str, str], deque[int]] = defaultdict(deque)
+        self._uneven: dict[str, list[str]] = defaultdict(list)
 
     def __contains__(self, key: str) -> bool:
         return key in self._switches
@@ -34,8 +52,7 @@ class Builder:
         """Add a switch, named after its key unless one is given."""
         if key in self._switches:
             raise InputError(f"the switch {quoted(key)} is defined twice")
-        if len(self._switches) == MAX_SWITCHES:
-            raise InputError(f"more switches than the limit of {MAX_SWITCHES:,}")
+        check_size(len(self._switches) + 1, 0)
         self._switches[key] = switch or Switch(key)
 
     def add_link(self, link: Link, *, mirrors: bool = False, declare: bool = False) -> None:
@@ -50,8 +67,7 @@ class Builder:
             self._check_known(key)
         if mirrors and self._merge_mirror(link):
             return
-        if len(self._links) == MAX_LINKS:
-            raise InputError(f"more links than the limit of {MAX_LINKS:,}")
+        check_size(0, len(self._links) + 1)
         if mirrors:
             self._unmirrored[link.a, link.b].append(len(self._links))
         self._links.append(link)
@@ -74,6 +90,8 @@ class Builder:
         loops = [names[link.a] for link in self._links if link.a == link.b]
         if loops:
             self.notes.append(f"dropped {counted(len(loops), 'self-loop')} (at {some(loops)})")
+        for what, pairs in self._uneven.items():
+            self.notes.append(f"took the lesser {what} of two directions ({some(pairs)})")
         links = [replace(x, a=names[x.a], b=names[x.b]) for x in self._links if x.a != x.b]
         monitors = [replace(x, switch=names[x.switch]) for x in self._monitors]
         topology = Topology(
@@ -97,17 +115,36 @@ class Builder:
             pairs = ((link.a_port, mirror.b_port), (link.b_port, mirror.a_port))
             if all(UNASSIGNED in pair or pair[0] == pair[1] for pair in pairs):
                 waiting.remove(position)
-                capacities = filter(None, (link.capacity_mbps, mirror.capacity_mbps))
-                self._links[position] = replace(
-                    link,
-                    a_port=max(pairs[0]),
-                    b_port=max(pairs[1]),
-                    capacity_mbps=min(capacities, default=None),
-                    delay_ms=mirror.delay_ms if link.delay_ms is None else link.delay_ms,
-                    reverse_delay_ms=mirror.delay_ms,
-                )
+                ported = replace(link, a_port=max(pairs[0]), b_port=max(pairs[1]))
+                self._links[position] = self._merged(ported, mirror)
                 return True
         return False
+
+    def _merged(self, link: Link, mirror: Link) -> Link:
+        def delay_ms(a: str, b: str, *given: float | None) -> float | None:
+            values = sorted({value for value in given if value is not None})
+            if len(values) > 1:
+                raise InputError(
+                    f"the delay from {quoted(a)} to {quoted(b)} is given as {values[0]:g} ms and "
+                    f"as {values[1]:g} ms; give a parallel link its own ports"
+                )
+            return values[0] if values else None
+
+        def least(what: str, *given: float | None) -> float | None:
+            values = {value for value in given if value is not None}
+            if len(values) > 1:
+                self._uneven[what].append(f"{link.a} - {link.b}")
+            return min(values, default=None)
+
+        there_ms = delay_ms(link.a, link.b, link.delay_ms, mirror.reverse_delay_ms)
+        back_ms = delay_ms(link.b, link.a, link.reverse_delay_ms, mirror.delay_ms)
+        return replace(
+            link,
+            capacity_mbps=least("capacity", link.capacity_mbps, mirror.capacity_mbps),
+            delay_ms=back_ms if there_ms is None else there_ms,
+            reverse_delay_ms=back_ms,
+            distance_km=least("distance", link.distance_km, mirror.distance_km),
+        )
 
     def _unique_names(self) -> dict[str, str]:
         uses = Counter(switch.name for switch in self._switches.values())

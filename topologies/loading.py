@@ -4,18 +4,26 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from eldm.common.documents import parse_json, parse_yaml
 from eldm.common.errors import InputError, located, suggestion
 from eldm.common.files import MIB, PathLike, Text, read_text
-from eldm.common.values import as_mapping, as_name
+from eldm.common.tables import unused_note
+from eldm.common.values import as_name
+from eldm.topologies.builder import check_size
 from eldm.topologies.model import Topology
 from eldm.topologies.named import known_names, named_topology
+from eldm.topologies.readers import foreign
+from eldm.topologies.readers.containerlab import read_containerlab
+from eldm.topologies.readers.dot import read_dot
 from eldm.topologies.readers.edgelist import read_edge_list
 from eldm.topologies.readers.gml import read_gml
 from eldm.topologies.readers.graphml import read_graphml
 from eldm.topologies.readers.native import read_native
 from eldm.topologies.readers.nodelink import read_node_link
+from eldm.topologies.readers.p4app import read_p4app
+from eldm.topologies.readers.p4utils import read_generated, read_p4utils
 from eldm.topologies.readers.tutorial import read_tutorial
 
 MAX_BYTES = 32 * MIB
@@ -23,6 +31,8 @@ MAX_BYTES = 32 * MIB
 _BY_SUFFIX = {
     ".csv": "csv",
     ".tsv": "csv",
+    ".dot": "dot",
+    ".gv": "dot",
     ".gml": "gml",
     ".graphml": "graphml",
     ".json": "json",
@@ -32,9 +42,12 @@ _BY_SUFFIX = {
 _BY_CONTENT = {
     "graphml": re.compile(r"\A\s*<"),
     "json": re.compile(r"\A\s*[{\[]"),
+    "dot": re.compile(r"^[ \t]*(strict +)?(di)?graph\b[^\n{\[]*\s*\{", re.MULTILINE | re.I),
     "gml": re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE),
-    "yaml": re.compile(r"^(switches|links):", re.MULTILINE),
+    "yaml": re.compile(r"^(switches|links|topology|nodes):", re.MULTILINE),
 }
+_READERS = {"csv": read_edge_list, "dot": read_dot, "gml": read_gml, "graphml": read_graphml}
+_YAML_LINK = re.compile(r"[\s{](?:from|endpoints): ")
 
 
 def load_topology(source: PathLike) -> Topology:
@@ -55,28 +68,40 @@ def load_topology(source: PathLike) -> Topology:
 
 def _parse(text: Text, path: Path) -> Topology:
     name = as_name(path.stem[:100].strip() or "network", "the file's name")
-    start = text.content[:10_000]
+    content, repeated = text.content, list[str]()
+    foreign.refuse_text(content)
     kind = _BY_SUFFIX.get(path.suffix.lower()) or next(
-        (kind for kind, pattern in _BY_CONTENT.items() if pattern.search(start)), "csv"
+        (kind for kind, pattern in _BY_CONTENT.items() if pattern.search(content[:10_000])), "csv"
     )
-    if kind == "json":
-        topology = _read_json(parse_json(text.content), name)
-    elif kind == "yaml":
-        topology = read_native(parse_yaml(text.content), name)
+    if kind == "yaml":
+        check_size(0, sum(1 for _ in _YAML_LINK.finditer(content)))
+        topology = _read_document(parse_yaml(content), name, is_yaml=True)
+    elif kind == "json":
+        topology = _read_document(parse_json(content, repeated), name, is_yaml=False)
     else:
-        reader = {"csv": read_edge_list, "gml": read_gml, "graphml": read_graphml}[kind]
-        topology = reader(text.content, name)
-    return replace(topology, notes=text.notes + topology.notes)
+        topology = _READERS[kind](content, name)
+    twice = unused_note("earlier values of keys that are given twice", sorted(set(repeated)))
+    return replace(topology, notes=(*text.notes, *twice, *topology.notes))
 
 
-def _read_json(parsed: object, name: str) -> Topology:
-    document = as_mapping(parsed, "a JSON topology")
-    if "nodes" in document:
-        return read_node_link(document, name)
-    if "hosts" in document:
-        return read_tutorial(document, name)
-    if "flows" in document:
+def _read_document(document: Any, name: str, *, is_yaml: bool) -> Topology:
+    """JSON and YAML are told apart by their keys."""
+    if isinstance(document, dict) and "flows" in document and "nodes" not in document:
         raise InputError("this is a plan, and a topology is needed here")
-    if "links" in document or "switches" in document:
+    foreign.refuse_document(document, is_yaml=is_yaml)
+    if isinstance(inner := document.get("topology"), dict):
+        if "nodes" in inner:
+            return read_containerlab(document, name)
+        if "switches" in inner or "links" in inner:
+            return read_p4utils(document, name)
+    if "targets" in document:
+        return read_p4app(document, name)
+    if "nodes" in document:
+        nodes = document["nodes"] if isinstance(document["nodes"], list) else ()
+        by_p4utils = any(isinstance(node, dict) and "isSwitch" in node for node in nodes)
+        return (read_generated if by_p4utils else read_node_link)(document, name)
+    if "hosts" in document and "format" not in document:
+        return read_tutorial(document, name)
+    if not document.keys().isdisjoint(("links", "switches", "format")):
         return read_native(document, name)
-    raise InputError("this JSON is not a topology: it has no 'nodes', 'switches' or 'links'")
+    raise foreign.unknown_document(document)

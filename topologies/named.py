@@ -1,6 +1,7 @@
 """Networks that need no file: the paper's two, the topohub collection, and generated ones."""
 
 import json
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -61,10 +62,17 @@ def named_topology(name: str) -> Topology | None:
 def _from_topohub(key: str) -> dict[str, Any]:
     # topohub.get would decode in the locale's encoding, and leave the file open.
     document: dict[str, Any] = json.loads((_TOPOHUB / f"{key}.json").read_bytes())
-    if not key.startswith("gabriel"):  # whose positions are on a plane
-        for node in document["nodes"]:
-            node["longitude"], node["latitude"] = node.get("pos") or (None, None)
-    return document
+    nodes = []
+    for node in document["nodes"]:
+        nodes.append({"id": node["id"], "name": node.get("name")})
+        east, north = node.get("pos") or (math.inf, math.inf)
+        if abs(east) <= 180 and abs(north) <= 90 and not key.startswith("gabriel"):
+            nodes[-1] |= {"longitude": east, "latitude": north}  # the others are on a plane
+    edges = [
+        {"source": x["source"], "target": x["target"], "distance_km": x.get("dist")}
+        for x in document["edges"]
+    ]
+    return {"nodes": nodes, "edges": edges}
 
 
 def _rediris() -> dict[str, Any]:

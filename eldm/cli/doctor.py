@@ -8,7 +8,7 @@ from dataclasses import asdict
 
 from eldm.agents.manager import Manager
 from eldm.cli.arguments import tls_files
-from eldm.cli.printing import print_json
+from eldm.cli.printing import load_and_tell, print_json
 from eldm.cli.reaching import one_class_options, open_controller, state_path
 from eldm.common.errors import EldmError, some
 from eldm.common.progress import progress
@@ -17,7 +17,6 @@ from eldm.monitoring.checkup import Finding, check_network
 from eldm.monitoring.installing import recall
 from eldm.monitoring.state import is_held
 from eldm.outputs.text import table
-from eldm.topologies.loading import load_topology
 
 _P4C_GUIDE = "https://github.com/p4lang/p4c#getting-started"
 _PRESENCE, _HEALTH = ("yes", "no", "MISSING"), ("ok", "note", "FIX")
@@ -55,7 +54,7 @@ def _lab_findings() -> Iterator[Finding]:
 
 
 def _network_findings(arguments: Namespace) -> list[Finding]:
-    network, path = load_topology(arguments.network), state_path(arguments)
+    network, path = load_and_tell(arguments.network), state_path(arguments)
     options = one_class_options(arguments, network)
     with (
         open_controller(arguments, network) as controller,

@@ -7,7 +7,7 @@ from argparse import Namespace
 from eldm.agents.manager import Manager
 from eldm.cli.arguments import tls_files
 from eldm.cli.live import live_settings, run_monitor
-from eldm.cli.printing import log
+from eldm.cli.printing import load_and_tell, log
 from eldm.cli.reaching import (
     Confirmation,
     chosen_pipeline,
@@ -20,7 +20,6 @@ from eldm.monitoring import relearning
 from eldm.monitoring.service import Service, Setup
 from eldm.monitoring.state import exclusive, watched_exit
 from eldm.outputs.board import Board
-from eldm.topologies.loading import load_topology
 
 
 def monitor(arguments: Namespace) -> None:
@@ -53,7 +52,7 @@ def monitor(arguments: Namespace) -> None:
 
 
 def _setup(arguments: Namespace) -> Setup:
-    network = load_topology(arguments.network)
+    network = load_and_tell(arguments.network)
     if not network.agents or not all(switch.address for switch in network.switches):
         raise InputError(
             f"{arguments.network}: monitoring needs `agents`, and an `address` for each "

@@ -5,7 +5,7 @@ from typing import Any
 
 from eldm.agents.manager import Manager
 from eldm.cli.arguments import tls_files
-from eldm.cli.printing import log, print_json
+from eldm.cli.printing import load_and_tell, log, print_json
 from eldm.cli.reaching import one_class_options, open_controller, state_path
 from eldm.common.errors import counted
 from eldm.common.files import write_atomically
@@ -15,7 +15,6 @@ from eldm.controller.fleet import Differences, raise_problems
 from eldm.monitoring import installing
 from eldm.monitoring.state import State, load_state
 from eldm.outputs.text import table
-from eldm.topologies.loading import load_topology
 from eldm.topologies.readers import native
 
 _STATES = ("correct", "missing", "wrong", "stale", "blocked")
@@ -23,7 +22,7 @@ _STATES = ("correct", "missing", "wrong", "stale", "blocked")
 
 def discover(arguments: Namespace) -> None:
     """Print the network file, completed with the links and monitors that LLDP finds."""
-    network = load_topology(arguments.network)
+    network = load_and_tell(arguments.network)
     with (
         open_controller(arguments, network) as controller,
         Manager(network.agents, tls_files(arguments)) as manager,
@@ -46,7 +45,7 @@ def discover(arguments: Namespace) -> None:
 
 def install(arguments: Namespace) -> None:
     """Install a plan, writing only the difference."""
-    network, dry_run = load_topology(arguments.network), arguments.dry_run
+    network, dry_run = load_and_tell(arguments.network), arguments.dry_run
     options = one_class_options(arguments, network)
     choice = installing.given_plan(arguments.plan, network) if arguments.plan else options
     with (
@@ -63,7 +62,7 @@ def install(arguments: Namespace) -> None:
 
 def remove(arguments: Namespace) -> None:
     """Delete our entries from every switch that can be reached. The pipeline stays."""
-    with open_controller(arguments, load_topology(arguments.network)) as controller:
+    with open_controller(arguments, load_and_tell(arguments.network)) as controller:
         removed, failures = installing.remove(controller, state_path(arguments))
     if arguments.json:
         _print_changes(removed, arguments, dry_run=False)
@@ -99,7 +98,7 @@ def _print_changes(differences: Differences, arguments: Namespace, *, dry_run: b
 
 def status(arguments: Namespace) -> None:
     """Compare the switches with the plan. It only reads, so it works beside a running monitor."""
-    network = load_topology(arguments.network)
+    network = load_and_tell(arguments.network)
     stored = None if arguments.plan else load_state(state_path(arguments)).plan
     plan = installing.given_plan(arguments.plan, network) if arguments.plan else stored
     if plan is None:

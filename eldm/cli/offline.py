@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from eldm.cli.arguments import make_solver, plan_options
-from eldm.cli.printing import log, print_json, print_report
+from eldm.cli.printing import load_and_tell, print_json, print_report
 from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, located, quoted, suggestion
 from eldm.common.files import read_text
@@ -55,7 +55,7 @@ def plan(arguments: Namespace) -> None:
 
 def solve(arguments: Namespace) -> None:
     """Solve a file of samples."""
-    from eldm.inference.samples import load_samples
+    from eldm.inference.samplefile import load_samples
 
     with progress("solving"):
         network = _plan_or_topology(arguments.network)
@@ -71,10 +71,7 @@ def _plan_or_topology(source: str) -> Plan | Topology:
             document = parse_json(read_text(source, planfile.MAX_BYTES).content)
             if isinstance(document, dict) and "flows" in document:
                 return planfile.read_plan(document)
-    topology = load_topology(source)
-    for note in topology.notes:
-        log.info("note: %s", note)
-    return topology
+    return load_and_tell(source)
 
 
 def _starts_like_json(path: Path) -> bool:

@@ -8,8 +8,18 @@ from argparse import Namespace
 from typing import Any
 
 from eldm.outputs.text import report_csv, report_text
+from eldm.topologies.loading import load_topology
+from eldm.topologies.model import Topology
 
 log = logging.getLogger("eldm")
+
+
+def load_and_tell(source: str) -> Topology:
+    """Load a topology and log its notes, for the commands that print no plan."""
+    topology = load_topology(source)
+    for note in topology.notes:
+        log.info("note: %s", note)
+    return topology
 
 
 def print_json(document: object) -> None:

@@ -1,27 +1,166 @@
-"""CSV edge lists: one row a link, and a row's mirror image for its reverse direction."""
+"""Edge lists: one row a link, and a row's mirror image for its reverse direction."""
 
-from eldm.common.errors import located
-from eldm.common.spreadsheets import read_rows
-from eldm.topologies.builder import Builder
+import ast
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from eldm.common.errors import InputError, located, quoted
+from eldm.common.tables import SPACES, Row, Table, find_table, split_lines
+from eldm.common.values import as_name, required
+from eldm.topologies.builder import MAX_LINKS, MAX_SWITCHES, check_edges, check_size
 from eldm.topologies.model import Topology
-from eldm.topologies.readers.native import read_link
+from eldm.topologies.readers.cables import Cable, figures_in, port_of
+from eldm.topologies.readers.draft import Draft
+from eldm.topologies.readers.foreign import refuse_matrix, unreadable
+from eldm.topologies.readers.ports import WITH_PORT, names_with_ports
+from eldm.topologies.readers.vocabulary import MEASURES, Layout, Role, term
 
-_NUMBERS = ("from_port", "to_port", "delay_ms", "capacity_mbps", "distance_km")
-_COLUMNS = {
-    **{name: name for name in ("from", "to", *_NUMBERS)},
-    **dict.fromkeys(("source", "src"), "from"),
-    **dict.fromkeys(("target", "destination", "dst"), "to"),
-    **dict.fromkeys(("delay", "delayms", "latency_ms"), "delay_ms"),
-    "bandwidth_mbps": "capacity_mbps",
-}
+_MOST_ROWS = 2 * MAX_LINKS + 1
+"""More than this are too many, even if all are mirrored."""
+_FIGURE = re.compile(r"[+-]?\.?\d")
+_UNIT_APART = re.compile(r"(?<=\d) ([mun\u00b5]?s|[kMG]b\S*)(?!\S)")
+_LONGEST_DICT = 2000
 
 
 def read_edge_list(text: str, name: str) -> Topology:
-    """Read an edge list."""
-    builder = Builder(name)
-    for row in read_rows(text, _COLUMNS, [("from", "to")]):
+    """Read a table with a header, or a list with none whose cells lie between spaces."""
+    draft, table = Draft(name), find_table(text, _is_header, term)
+    found = _with_header(table, draft) if table else None
+    if found is None:
+        refuse_matrix(text)
+        found = _without_header(text, draft)
+    for line, cable in _with_ports_apart(found, draft):
+        with located(where := f"line {line}"):
+            for switch in (cable.a, cable.b):
+                if switch not in draft:
+                    draft.add_switch(switch)
+        draft.add_cable(where, cable, directed=True)
+    return draft.build()
+
+
+def _is_header(cells: list[str]) -> bool:
+    roles = {found.role for cell in cells if (found := term(cell))}
+    return roles >= {Role.FROM, Role.TO} and not any(cell.startswith("{") for cell in cells)
+
+
+def _with_header(table: Table, draft: Draft) -> list[tuple[int, Cable]] | None:
+    """None if what looked like a header is a link."""
+    with located(f"line {table.line}"):
+        layout = Layout(table.header)
+    a, b = layout.at[Role.FROM], layout.at[Role.TO]
+    rows = list(itertools.islice(table.rows(layout.used), _MOST_ROWS))
+    if _is_a_link(layout, rows):
+        return None
+    _check_count([(row.cells[a], row.cells[b]) for row in rows])
+    figures = [at for role, at in layout.at.items() if role in MEASURES]
+    numbers, found = table.numbers(layout.used, figures), []
+    for row in rows:
         with located(f"line {row.line}"):
-            fields = {**row.cells, **{column: row.number(column) for column in _NUMBERS}}
-            link = read_link({key: cell or None for key, cell in fields.items()})
-            builder.add_link(link, mirrors=True, declare=True)
-    return builder.build()
+            cells = list(row.cells)
+            for at in figures:
+                cells[at] = numbers.plain(row, at, wary=row.given > len(table.header) == at + 2)
+            ends = _name(cells[a], "from"), _name(cells[b], "to")
+            found.append((row.line, draft.reader.from_row(layout, cells, *ends)))
+    draft.notes += table.notes(layout.used)
+    return found
+
+
+def _name(cell: str, what: str) -> str:
+    return as_name(required({what: cell or None}, what), f"'{what}'")
+
+
+def _check_count(ends: Sequence[tuple[str, str]]) -> None:
+    check_edges(len(ends), lambda: ends)
+    names = {name for pair in ends for name in pair}
+    if len(names) > MAX_SWITCHES:
+        check_size(len({x[1] if (x := WITH_PORT.fullmatch(name)) else name for name in names}), 0)
+
+
+def _is_a_link(layout: Layout, rows: Sequence[Row]) -> bool:
+    """'node1 node2' names the columns, unless the switches below it are named in that way."""
+    a, b = layout.at[Role.FROM], layout.at[Role.TO]
+    first, second = layout.headings[a], layout.headings[b]
+    if len(layout.at) > 2 or (stem := first[:-1]) != second[:-1]:
+        return False
+    alike = re.compile(rf"{re.escape(stem)}(\d+|[A-Za-z])" if stem else f"{first}|{second}")
+    return not rows or any(alike.fullmatch(row.cells[at]) for row in rows for at in (a, b))
+
+
+def _without_header(text: str, draft: Draft) -> list[tuple[int, Cable]]:
+    """As NetworkX and SNAP write them: two names, and then numbers or a dictionary."""
+    rows = list(itertools.islice(_bare_rows(text), _MOST_ROWS))
+    _check_count([(cells[0], cells[1]) for _, cells in rows])
+    first = rows[0][1] if rows else []
+    if len(first) == 2 and first[0].isdecimal() and first[1] == str(len(rows) - 1):
+        names = {name for _, cells in rows[1:] for name in cells[:2]}
+        if first[0] == str(len(names)):
+            raise InputError(
+                f"line {rows[0][0]} could be a link, or the counts of switches and links; "
+                "delete it, or put 'from to' above it"
+            )
+    found = []
+    for line, (a, b, *rest) in rows:
+        with located(f"line {line}"):
+            ends = _name(a, "from"), _name(b, "to")
+            found.append((line, draft.reader.from_attributes(_attributes(rest, draft), *ends)))
+    draft.notes.append("it has no header, so each row's first two cells were read as a link's ends")
+    return found
+
+
+def _bare_rows(text: str) -> Iterator[tuple[int, list[str]]]:
+    delimiter = "\t" if re.search(r"^[^#\s][^\t\n]* [^\t\n]*\t\S", text[:10_000], re.M) else SPACES
+    for line, cells in split_lines(text, delimiter):
+        if len(cells) > 2 and cells[2].startswith("{"):
+            cells = [*cells[:2], " ".join(cells[2:])]
+        elif len(cells) > 2:
+            rest = _UNIT_APART.sub(r"\1", " ".join(cells[2:])).split()
+            cells = [*cells[:2], *rest] if all(map(_FIGURE.match, rest)) else []
+        if len(cells) < 2 or any(mark in name for name in cells[:2] for mark in ",;|"):
+            raise unreadable(
+                "no header row found with columns for a link's ends, such as 'from,to', "
+                f"and line {line} is not two names and some numbers"
+            )
+        yield line, cells
+
+
+def _attributes(cells: list[str], draft: Draft) -> dict[str, object]:
+    if cells and cells[0].startswith("{"):
+        try:
+            found = ast.literal_eval(cells[0][:_LONGEST_DICT])
+        except (SyntaxError, ValueError, TypeError, MemoryError, RecursionError):
+            found = None
+        if not isinstance(found, dict):
+            raise InputError(f"{quoted(cells[0])} is not a dictionary of plain values")
+        return {str(key): value for key, value in found.items()}
+    figures: dict[str, object] = {}
+    for column, cell in enumerate(cells, 3):
+        if (own := figures_in(cell)) and figures.keys().isdisjoint(own):
+            figures |= own
+        else:
+            draft.leave(
+                "columns, which a header such as 'from to delay_ms' would name", [f"{column}"]
+            )
+    return figures
+
+
+def _with_ports_apart(found: list[tuple[int, Cable]], draft: Draft) -> list[tuple[int, Cable]]:
+    """'s1:3' is port 3 of s1, if all ends look like that and none has two cables."""
+    ends = Counter(end for _, x in found for end in (x.a, x.b))
+    split = {end: match for end in ends if (match := WITH_PORT.fullmatch(end))}
+    switches = {match[1] for match in split.values()}
+    pairs = {frozenset((x.a, x.b)) for _, x in found} if len(split) == len(ends) else set()
+    ported = any(x.a_port is not None or x.b_port is not None for _, x in found)
+    if 2 * len(pairs) != len(ends) or len(switches) < 2 or ported:
+        draft.notes += names_with_ports(ends)
+        return found
+    draft.notes.append(f"read {quoted(next(iter(split)))} and the like as a switch and its port")
+
+    def apart(cable: Cable) -> Cable:
+        (a, a_port), (b, b_port) = split[cable.a].groups(), split[cable.b].groups()
+        ports = port_of(a_port, "a port"), port_of(b_port, "a port")
+        return replace(cable, a=a.strip(), b=b.strip(), a_port=ports[0], b_port=ports[1])
+
+    return [(line, apart(cable)) for line, cable in found]

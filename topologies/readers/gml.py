@@ -1,4 +1,4 @@
-"""GML as the Internet Topology Zoo writes it.
+"""GML as the Internet Topology Zoo, igraph and yEd write it.
 
 NetworkX refuses most of the Zoo (repeated labels, undeclared parallel links) and recurses without
 a limit, so this is a small reader of our own.
@@ -6,15 +6,22 @@ a limit, so this is a small reader of our own.
 
 import html
 import re
+from functools import partial
 from typing import Any
 
 from eldm.common.documents import MAX_DEPTH, too_deep
 from eldm.common.errors import InputError, quoted
+from eldm.topologies.builder import check_edges
 from eldm.topologies.model import Topology
-from eldm.topologies.readers.attributes import Record, build_graph
+from eldm.topologies.readers.draft import Draft
+from eldm.topologies.readers.graphs import Edge, Node, add_graph
+from eldm.topologies.readers.vocabulary import term
 
 _TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\n\[\]"]|[^\s\[\]"]+')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
+_EDGE = re.compile(r"edge\s*\[")
+_ENDS = re.compile(r"source\s+(\S+)\s+target\s+([^\s\]]+)")
+_DIRECTED = re.compile(r"directed\s+1")
 
 _Block = list[tuple[str, Any, int]]
 """Keys with their values and line numbers. A value is text or another block."""
@@ -22,19 +29,37 @@ _Block = list[tuple[str, Any, int]]
 
 def read_gml(text: str, name: str) -> Topology:
     """Read the first graph of a GML file."""
+    mirrored = partial(_ENDS.findall, text) if _DIRECTED.search(text) else None
+    check_edges(len(_EDGE.findall(text)), mirrored)
     graphs = [value for key, value, _ in _parse(text) if key == "graph" and isinstance(value, list)]
     if not graphs:
         raise InputError("it has no 'graph [ ... ]' block")
-
-    def records(kind: str) -> list[Record]:
-        return [
-            (f"line {line}", {key: value for key, value, _ in block})
-            for key, block, line in graphs[0]
-            if key == kind and isinstance(block, list)
-        ]
-
+    draft, nodes, edges = Draft(name), [], []
     directed = any(key == "directed" and value == "1" for key, value, _ in graphs[0])
-    return build_graph(name, records("node"), records("edge"), directed=directed)
+    for key, block, line in graphs[0]:
+        if key in ("node", "edge") and isinstance(block, list):
+            fields, where = _fields(block), f"line {line}"
+            if key == "edge":
+                ends = fields.pop("source", None), fields.pop("target", None)
+                edges.append(Edge(where, *ends, fields, directed))
+            elif fields.get("isgroup") == "1":  # yEd's
+                draft.leave("groups", [str(fields.get("label") or fields.get("id"))])
+            else:
+                nodes.append(Node(where, fields.pop("id", None), fields))
+        elif key not in ("directed", "multigraph"):
+            draft.leave("graph attributes", [key])
+    draft.leave("graphs", [str(number) for number in range(2, len(graphs) + 1)])
+    add_graph(draft, nodes, edges)
+    return draft.build()
+
+
+def _fields(block: _Block) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for key, value, line in block:
+        if fields.setdefault(key, value) != value and term(key):
+            raise InputError(f"line {line}: the key {quoted(key)} is given twice")
+        fields[key] = value
+    return fields
 
 
 def _unescaped(text: str) -> str:

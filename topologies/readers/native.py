@@ -10,8 +10,10 @@ import yaml
 from eldm.common import values
 from eldm.common.documents import check_format
 from eldm.common.errors import located
+from eldm.common.units import TIME
 from eldm.common.values import as_list, as_mapping, as_name, required
-from eldm.topologies.builder import UNASSIGNED, Builder
+from eldm.p4src import HIGHEST_PORT
+from eldm.topologies.builder import UNASSIGNED, Builder, check_size
 from eldm.topologies.model import Link, Monitor, Switch, Topology
 
 FORMAT = "eldm.network/1"
@@ -26,7 +28,8 @@ _LINK_KEYS = {
     "to_port": "b_port",
     **{key: key for key in ("capacity_mbps", "delay_ms", "reverse_delay_ms", "distance_km")},
 }
-_as_port = partial(values.as_integer, low=0, high=2**32 - 1)
+as_port = partial(values.as_integer, low=0, high=2**32 - 1)
+"""P4Runtime numbers ports in 32 bits."""
 _T = TypeVar("_T")
 
 
@@ -36,8 +39,11 @@ def read_native(document: object, name: str) -> Topology:
     check_format({"format": FORMAT, **document}, FORMAT)
     as_mapping(document, "the network", _KEYS)
 
+    listed = {key: as_list(document.get(key) or [], f"'{key}'") for key in _KEYS[2:]}
+    check_size(len(listed["switches"]), len(listed["links"]))
+
     def entries(key: str) -> enumerate[Any]:
-        return enumerate(as_list(document.get(key) or [], f"'{key}'"), 1)
+        return enumerate(listed[key], 1)
 
     builder = Builder(_optional(document, "name", as_name) or name)
     for number, entry in entries("switches"):
@@ -57,16 +63,16 @@ def read_native(document: object, name: str) -> Topology:
 
 
 def read_link(fields: dict[str, Any]) -> Link:
-    """One link, from the keys that this format shares with CSV edge lists."""
-    a_port, b_port = (_optional(fields, key, _as_port) for key in ("from_port", "to_port"))
+    """One link."""
+    a_port, b_port = (_optional(fields, key, as_port) for key in ("from_port", "to_port"))
     return Link(
         as_name(required(fields, "from"), "'from'"),
         as_name(required(fields, "to"), "'to'"),
         UNASSIGNED if a_port is None else a_port,
         UNASSIGNED if b_port is None else b_port,
         _optional(fields, "capacity_mbps", partial(values.as_number, low=0.001)),
-        _optional(fields, "delay_ms", values.as_ms),
-        _optional(fields, "reverse_delay_ms", values.as_ms),
+        _optional(fields, "delay_ms", TIME.read),
+        _optional(fields, "reverse_delay_ms", TIME.read),
         _optional(fields, "distance_km", partial(values.as_number, high=1e8)),
     )
 
@@ -84,7 +90,7 @@ def _switch(fields: dict[str, Any]) -> Switch:
         _optional(fields, "longitude", partial(values.as_number, low=-180, high=180)),
         _optional(fields, "address", as_name),
         1 if device_id is None else device_id,
-        _optional(fields, "ports", partial(values.as_integer, high=509)),
+        _optional(fields, "ports", partial(values.as_integer, high=HIGHEST_PORT)),
     )
 
 
@@ -92,7 +98,7 @@ def _monitor(fields: dict[str, Any]) -> Monitor:
     as_mapping(fields, "a monitor", _MONITOR_KEYS)
     return Monitor(
         as_name(required(fields, "switch"), "the switch"),
-        _optional(fields, "port", _as_port),
+        _optional(fields, "port", as_port),
         _optional(fields, "address", values.as_ipv4),
         _optional(fields, "mac", values.as_mac),
     )
