@@ -12,6 +12,7 @@ from eldm.topologies import builder
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.model import Monitor
 from eldm.topologies.readers import native
+from tests.test_topologies import FILES
 
 
 def cables(topology):
@@ -443,6 +444,7 @@ def test_every_format_refuses_too_many_links_before_it_reads_any(load, monkeypat
 @pytest.mark.parametrize(
     ("name", "text"),
     [
+        *FILES.items(),
         ("a.json", json.dumps(P4UTILS)),
         ("b.json", json.dumps(P4APP)),
         ("a.clab.yml", CONTAINERLAB),

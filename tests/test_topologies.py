@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from eldm import InputError, load_topology
+from eldm import load_topology
 from eldm.topologies import named
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.readers import native
@@ -242,17 +242,3 @@ def test_an_oversized_file_is_refused_unread(cli, tmp_path):
 def test_a_mistyped_name_gets_a_suggestion(cli):
     cli("plan", "abilen").refused("did you mean 'abilene'")
     cli("plan", "abilene", "--monitors", "Denvr").refused("did you mean 'Denver'")
-
-
-@pytest.mark.parametrize("name", FILES)
-def test_damaged_files_load_or_raise_input_errors(load, name):
-    rng, refused = random.Random(name), 0
-    for _ in range(200):
-        text = FILES[name]
-        at = rng.randrange(len(text))
-        patch = rng.choice(["", "[", "]", "{}", '"', ",", "null", "-", "1e999", "\n", "[]", ":"])
-        try:
-            load(name, text[:at] + patch + text[at + rng.randrange(12) :])
-        except InputError:
-            refused += 1
-    assert refused
