@@ -170,8 +170,10 @@ class _Reader:
         return lost
 
     def trace(self, row: Row, times: list[float | None], tour: Flow) -> Trace:
-        if len(times) != 1 or times[0] is None:
-            raise InputError("stamps need one probe on their row, and one that was not lost")
+        if len(times) != 1:
+            raise InputError("a row with stamps must have one time")
+        if times[0] is None:
+            raise InputError("a lost probe cannot have stamps")
 
         def values(column: str, most: float) -> list[float]:
             words = self.cell(row, column).split()
