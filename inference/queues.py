@@ -23,6 +23,8 @@ _MOSTLY = 1 / 3
 """A standing queue with this share of late probes is also moving. Strays are far fewer."""
 _LEAST_PART = 0.2
 """A flow's mean of 20 probes under bursts is below this part of the truth once in 20."""
+_DEEP = 0.25
+"""Of a queue's median wait. Five in six of the probes that it holds up wait longer than this."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,11 @@ def find_queues(
     causes: list[Cause] = []
     if (waits.above_noise_ms(late.sent > 0) >= late_ms).any():  # or no queue could matter
         causes += locate(flows.matrix, views, LATE, caution, known).causes
+        if (deep_ms := waits.deep_line_ms(causes)) > lines_ms[-1]:
+            deep = [waits.by_probe_ms > deep_ms]
+            deeper = [window.counts(deep, view * witnesses)[0] for view in window.views]
+            others = locate(flows.matrix, deeper, LATE, caution, known).causes
+            causes = [_narrowed(cause, others) for cause in causes]
         located = {column for cause in causes for column in cause.columns}
         causes += _moving(flows, late, [arcs for arcs in standing if arcs[0] not in located])
     lifted = [arcs[0] for arcs in standing]
@@ -107,6 +114,18 @@ class _Waits:
     def above_noise_ms(self, quiet: Flags) -> Floats:
         """Each flow's mean wait, less what its length alone accounts for among the quiet ones."""
         return self.mean_ms - noise_by_length(self.mean_ms, self._flows.visits, quiet)
+
+    def deep_line_ms(self, causes: Sequence[Cause]) -> float:
+        """A height that suits the strongest cause whose rivals could be ruled out. 0 if none.
+
+        A flow that is often a little late cannot clear a link at the usual line, though it never
+        waits as long as that link's queue would make it.
+        """
+        if not (tied := [cause for cause in causes if not cause.inseparable]):
+            return 0
+        crossing = row_of(self._flows.by_column, max(tied, key=lambda x: x.evidence).columns[0])
+        late = self._window.of(crossing) & (self.by_probe_ms > self.noise.lines_ms[0])
+        return _DEEP * float(np.median(self.by_probe_ms[late]))
 
     def sized(
         self, causes: Sequence[Cause], standing: Sequence[int], probes: Floats, known: Set[int]
@@ -152,6 +171,14 @@ class _Waits:
                 p95_ms=p95_ms,
                 deviation_ms=deviation_ms,
             )
+
+
+def _narrowed(cause: Cause, others: Sequence[Cause]) -> Cause:
+    """The cause less the rivals that another search has ruled out."""
+    for other in others:
+        if other.proven and set(other.columns) < set(cause.columns):
+            return replace(cause, columns=other.columns, proven=True, inseparable=other.inseparable)
+    return cause
 
 
 def _is_shared(flow_ms: Floats, probes: Floats, mean_ms: float) -> bool:

@@ -126,6 +126,18 @@ def test_the_flow_that_tells_two_directions_apart_gets_spare_probes(ends, seed):
     assert ever(reports) == {arc: "congested"} and first(reports, {arc: "congested"}) < 6
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_that_flow_clears_a_direction_though_it_is_often_a_little_late(seed):
+    watch, timeline = watching(seed=seed, monitors=("s1", "s9"), warm_s=4, gap_ms=3)
+    arc, rng = ABILENE.graph.find_arc("s10", "s11"), timeline.rng
+    timeline.queues = {
+        arc: queueing.bursty(36, rng),
+        ABILENE.graph.find_arc("s6", "s5"): lambda _: 1.2 * (rng.random() < 0.07),
+    }
+    reports = watch.run(11)
+    assert ever(reports) == {arc: "congested"} and first(reports, {arc: "congested"}) < 5
+
+
 @pytest.mark.parametrize(
     ("arc", "share", "seconds"), [(TRUNK, 0.02, 60), (LEAF, 0.2, 15), (0, 0.7, 15)]
 )
