@@ -53,6 +53,8 @@ class Timeline:
         self.loss: dict[int | str, float] = {}
         self.clocks: dict[str, Callable[[float], float]] = {}
         """By switch, what its clock shows at a time, or NaN if it does not stamp."""
+        self.dropping_options: set[str] = set()
+        """The switches that drop whatever has hop-by-hop options, as tours do."""
         self.switch_ms = 0.0
         """The least that a probe spends in each switch."""
         self._graph = graph
@@ -139,6 +141,8 @@ class Timeline:
         """Every link's round trip has the noise that a loop's has, and a spike falls on one hop."""
         (switch, arcs), rng = self._paths[key], self.rng
         if switch in self.loss and rng.random() < self.loss[switch]:
+            return math.nan
+        if not self.dropping_options.isdisjoint(self._tours[key].path):
             return math.nan
         spiked = rng.randrange(len(arcs) + 1) if rng.random() < self.spikes else -1
         time_ms = _ACCESS_MS / 2 + (self.queues[switch](sent_at) if switch in self.queues else 0)

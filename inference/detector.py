@@ -321,7 +321,7 @@ class Detector:
         links = wording.link_reports(graph, shown.delays, shown.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, groups))
         if unread := [link for link in stamped.links if link not in self._sources.rows]:
-            notes += wording.stamp_notes(graph, unread, stamped.doubted())
+            notes += wording.stamp_notes(self._topology, unread, stamped.doubted())
         if not self._baseline.complete:
             what = "some links" if self._baseline.fit else "every link"
             notes.append(f"learning the baseline of {what}, which takes a few steady seconds")

@@ -59,7 +59,7 @@ class Solver:
             raise InputError(f"the solver is one of {', '.join(METHODS)}, not {quoted(method)}")
         topology = network.topology if isinstance(network, Plan) else network.without_delays()
         planned = network.all_flows if isinstance(network, Plan) else ()
-        self._name, self._method, self._swarm = topology.name, method, swarm or SwarmOptions()
+        self._topology, self._method, self._swarm = topology, method, swarm or SwarmOptions()
         self._threshold_ms = threshold_ms = as_number(threshold_ms, "the threshold", 0.001)
         self._baseline: tuple[Samples, _Round] | None = None
 
@@ -91,7 +91,7 @@ class Solver:
         if stamps:
             switch_ms = stamps.switch_ms(flows.graph.arcs, quiet.stamps if quiet else None)
             stamp_notes += wording.stamp_notes(
-                flows.graph, stamps.unread(), stamps.stamped.doubted()
+                self._topology, stamps.unread(), stamps.stamped.doubted()
             )
         delays, delivery = judgement.delays, judgement.delivery
         links = wording.link_reports(flows.graph, delays, delivery, None, switch_ms)
@@ -103,7 +103,7 @@ class Solver:
             *stamp_notes,
             *_sample_notes(now, lost, judgement),
         )
-        return Report(self._name, self._method, before is not None, links, groups, notes)
+        return Report(self._topology.name, self._method, before is not None, links, groups, notes)
 
     def _round(self, samples: Samples, baseline: tuple[Samples, Floats] | None) -> _Round:
         flows, judge = self._prepare(samples.paths)

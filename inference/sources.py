@@ -27,6 +27,8 @@ _PROBES_TO_SPEAK = 3
 """A woken loop has had its say after so many. Two lost by chance are no rarity on a lossy link."""
 _LONG_PAUSE = SILENT_RUNS[0]
 """In intervals: as many as make an outage."""
+_FIRST_REPLY_S = 1.0
+"""A flow over an unknown path counts as lost only after 5 s. The reserve need not wait for that."""
 _HASTE, _HASTE_S = 2, 1.0
 """A plan of a few tours has few probes to spare. So a suspected queue doubles them for a while."""
 
@@ -63,7 +65,7 @@ class Sources:
         self.counted.streams.is_timed = not self._apart
         self.stamped.follow(graph, flows)
         self._regular, self.awake = self._planned, np.ones(len(every), bool)
-        self._woken_at = self._hastened_at = -np.inf
+        self._followed_at, self._woken_at, self._hastened_at = now, -np.inf, -np.inf
         self._hastens = False
         self._awaited: list[int] = []
         self.rows: dict[int, int] = {}
@@ -152,6 +154,8 @@ class Sources:
             for flow in news.flow[lost].tolist():
                 self.stamped.note_loss(flows[flow])
         overdue = self.counted.streams.overdue(now, self.demand.interval_s) & self._regular
+        if now - self._followed_at > _FIRST_REPLY_S:
+            overdue |= self._planned & (self.counted.streams.history.count == 0)
         self._reserve.note_silence(np.flatnonzero(overdue).tolist(), now)
         self._wake(now)
         loops = news.among(~lost & (self._row_of[news.flow] >= 0))

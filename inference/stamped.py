@@ -85,6 +85,7 @@ class StampedLinks:
         tours = sorted((flow for flow in flows if flow.stamps), key=lambda flow: -flow.stamps)
         if (wanted := (graph.arc_from, tours)) == self._read_for:
             return
+        before = {hop: self.tour_of[link] for link, hop in zip(self.links, self._by_hop)}
         self._read_for, self.tour_of, self._readers = wanted, {}, {}
         for tour in tours:
             own = {arc >> 1 for arc in tour.arcs(graph) if arc >> 1 not in self.tour_of}
@@ -93,6 +94,10 @@ class StampedLinks:
         hops = {link: graph.hop(2 * link) for link in sorted(self.tour_of)}
         self.links = {link: self._by_hop.get(hop) or StampedLink() for link, hop in hops.items()}
         self._by_hop = {hops[link]: known for link, known in self.links.items()}
+        # It may have been the old tour that failed, at a cut elsewhere.
+        for link, known in self.links.items():
+            if before.get(hops[link]) != self.tour_of[link]:
+                known.misses = min(known.misses, _MISSES_TO_GIVE_UP - 1)
 
     def readable(self) -> list[int]:
         """The links whose stamps are of use."""

@@ -12,7 +12,7 @@ from eldm.inference.evidence import Delays, Delivery, Remark, decide
 from eldm.inference.flows import FlowSet
 from eldm.inference.judgement import Judgement, Measurement
 from eldm.inference.report import LinkReport, Status
-from eldm.topologies.model import Graph
+from eldm.topologies.model import Graph, Topology
 
 _FIELDS = [field.name for field in fields(LinkReport)]
 _REMARKS = {
@@ -106,13 +106,25 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
             if len(group) == 1
             else f"one of the flows {some(group, 8)} is wrong; the error bars allow for any of them"
         )
-    if silent := [flows.flows[flow].id for flow in judgement.silence.unexplained]:
+    unexplained = [flows.flows[flow] for flow in judgement.silence.unexplained]
+    if silent := [flow.id for flow in unexplained if not flow.stamps]:
         yield f"silent, though other flows cross all their links: {some(silent)}"
+    if tours := [flow.id for flow in unexplained if flow.stamps]:
+        yield (
+            f"probes that ask for stamps ({some(tours)}) are lost where plain ones pass, so "
+            "something on their way drops hop-by-hop options"
+        )
 
 
-def stamp_notes(graph: Graph, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
+def stamp_notes(network: Topology, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
     """For the links that tours cross, and cannot read."""
     if links:
+        graph, hint = network.graph, ""
+        if network.is_of_routers and switches:
+            hint = (
+                ". Linux stamps with ioam6_enabled, after `ip ioam namespace add 0`; if that is "
+                "set, a swapped `sid` and `reverse_sid` may be skipping a router"
+            )
         whose = (
             f"those of {some(switches)} are missing or make no sense"
             if switches
@@ -120,5 +132,5 @@ def stamp_notes(graph: Graph, links: Sequence[int], switches: Sequence[str]) -> 
         )
         yield (
             f"{some([graph.label(2 * link) for link in links])} cannot be read from stamps, since "
-            f"{whose}; loops stand in, where there are any"
+            f"{whose}; loops stand in, where there are any{hint}"
         )

@@ -202,6 +202,29 @@ def test_stamps_that_make_no_sense_cost_precision_and_no_verdict(kind, from_the_
     assert not flagged(watch.report) and not watch.report.notes and probed(watch) == 2
 
 
+@pytest.mark.parametrize("from_the_start", [True, False])
+def test_a_switch_that_drops_options_is_no_cut_and_no_loss(from_the_start):
+    watch = watching(seconds=0 if from_the_start else 8)
+    watch.timeline.dropping_options = {"d"}
+    assert not ever(watch.run(70)) and not flagged(watch.report)
+    assert "drops hop-by-hop options" in " ".join(watch.report.notes)
+    assert column(watch.report, "round_trip_ms") == pytest.approx(8, abs=0.6)
+    watch.timeline.queues[arc := watch.arc("c", "b")] = queueing.constant(10)
+    assert first(watch.run(3), {arc: "congested"}) < 1.5
+    watch.timeline.queues, watch.timeline.dropping_options = {}, set()
+    assert not ever(watch.run(70)[20:]) and not watch.report.notes and probed(watch) == 2
+
+
+def test_a_cut_from_the_start_waits_for_one_timeout_and_costs_other_links_no_stamps():
+    watch = watching(seconds=0)
+    watch.timeline.loss = dict.fromkeys(cut := (watch.arc("d", "e"), watch.arc("e", "d")), 1)
+    assert first(watch.run(12), dict.fromkeys(cut, "down?")) < 7.5
+    assert "hop-by-hop" not in " ".join(watch.report.notes)
+    watch.follow(plan_for(watch.topology, steering="srv6", monitors=("a",), max_length=4))
+    watch.run(2)
+    assert "stamps" not in " ".join(watch.report.notes)
+
+
 def test_a_link_that_takes_over_a_second_is_not_read_as_a_short_one():
     watch = watching(delays_ms=[4] * 8 + [600, 600], seconds=20)
     assert column(watch.report, "round_trip_ms") == pytest.approx([8] * 8 + [1200] * 2, abs=0.5)

@@ -30,7 +30,10 @@ class Switch:
 
 @dataclass(frozen=True)
 class Link:
-    """A two-way link. Delays and distance configure the lab; the solver never sees them."""
+    """A two-way link. Delays and distance configure the lab; the solver never sees them.
+
+    Between routers, `sid` is the segment that takes a probe from a to b.
+    """
 
     a: str
     b: str
@@ -40,6 +43,8 @@ class Link:
     delay_ms: float | None = None
     reverse_delay_ms: float | None = None
     distance_km: float | None = None
+    sid: str | None = None
+    reverse_sid: str | None = None
 
     @property
     def ends(self) -> Hop:
@@ -78,9 +83,24 @@ class Topology:
         """The monitors, by switch."""
         return {monitor.switch: monitor for monitor in self.monitors}
 
+    @cached_property
+    def sids(self) -> list[str | None]:
+        """Each arc's, between routers."""
+        return [sid for link in self.links for sid in (link.sid, link.reverse_sid)]
+
+    @cached_property
+    def is_of_routers(self) -> bool:
+        """Whether its switches are routers, and not P4 switches."""
+        return any(self.sids)
+
     def without_delays(self) -> "Topology":
         """The network as the planner and the solver may know it."""
-        links = (Link(x.a, x.b, x.a_port, x.b_port, x.capacity_mbps) for x in self.links)
+        links = (
+            Link(
+                x.a, x.b, x.a_port, x.b_port, x.capacity_mbps, sid=x.sid, reverse_sid=x.reverse_sid
+            )
+            for x in self.links
+        )
         return replace(self, links=tuple(links))
 
 
