@@ -131,6 +131,8 @@ def caveats(
 
 def program_caveats(plan: Plan) -> list[str]:
     """Why ELDM's own P4 program could not carry the plan. A user's program may."""
+    if plan.topology.is_of_routers:
+        return []
     notes, rules = [], plan.summary.rules_per_switch
     if full := sorted((x for x in rules if rules[x] > PROBE_TABLE_SIZE), key=lambda x: -rules[x]):
         notes.append(

@@ -30,6 +30,8 @@ class Flow:
     stamps: Stamps = Stamps.NONE
     segments: bytes = field(default=b"", repr=False)
     """The addresses that it visits, first to last, if it carries its path."""
+    via: bytes = field(default=b"", repr=False, compare=False)
+    """Behind a router, the host sends its probes as it would a packet for this address."""
 
     @property
     def kind(self) -> str:

@@ -27,7 +27,14 @@ from eldm.planner.options import (
     Steering,
     as_sid_prefix,
 )
-from eldm.planner.segments import MOST_SEGMENTS, Stamps, host_address, most_hops, segment_list
+from eldm.planner.segments import (
+    MOST_SEGMENTS,
+    Stamps,
+    host_address,
+    most_hops,
+    segment_list,
+    way_out,
+)
 from eldm.topologies.model import Monitor, Topology
 from eldm.topologies.readers import native
 
@@ -66,7 +73,7 @@ def plan_document(plan: Plan) -> dict[str, Any]:
 def _flow_document(flow: Flow) -> dict[str, Any]:
     """Without the segments, which follow from the path."""
     document = {"kind": flow.kind, **vars(flow), "stamps": flow.stamps.name.lower()}
-    del document["segments"]
+    del document["segments"], document["via"]
     if not flow.segments:
         del document["stamps"]
     return document
@@ -104,6 +111,8 @@ def read_plan(parsed: object) -> Plan:
     if (steering := document.get("steering", Steering.TOS.value)) not in STEERINGS:
         raise InputError(f"'steering' is one of {', '.join(STEERINGS)}, not {quoted(steering)}")
     by_tos = steering == Steering.TOS
+    if by_tos and topology.is_of_routers:
+        raise InputError("'steering' is srv6 on routers")
     sids = "" if by_tos else as_sid_prefix(required(document, "sids"), "'sids'")
     size = document.get("probe_bytes", SMALLEST_PROBE_BYTES)
     size = as_integer(size, "'probe_bytes'", SMALLEST_PROBE_BYTES, LARGEST_PROBE_BYTES)
@@ -154,7 +163,7 @@ def _idle_monitor(entry: dict[str, Any]) -> Monitor:
     return Monitor(
         as_name(required(entry, "switch"), "'switch'"),
         as_integer(required(entry, "port"), "'port'"),
-        as_ipv4(required(entry, "address"), "'address'"),
+        native.as_host_address(required(entry, "address"), "'address'"),
         as_mac(required(entry, "mac"), "'mac'"),
     )
 
@@ -172,8 +181,9 @@ def _with_segments(flow: Flow, stamps: object, topology: Topology, sids: str, si
         way_back = way_back[:-1] if way_back[-1:] == [arc] else [*way_back, arc ^ 1]
     if way_back:
         raise InputError("a tour must come back over each link that it went out by")
-    segments = segment_list(sids, flow.path, flow.ports, topology.monitor_at[flow.path[0]])
-    return replace(flow, stamps=kinds[stamps], segments=segments)
+    segments = segment_list(sids, topology, flow.path, flow.ports)
+    via = way_out(topology, flow.path[0], segments)
+    return replace(flow, stamps=kinds[stamps], segments=segments, via=via)
 
 
 def _flow(entry: dict[str, Any], topology: Topology, *, by_tos: bool) -> Flow:
@@ -185,7 +195,7 @@ def _flow(entry: dict[str, Any], topology: Topology, *, by_tos: bool) -> Flow:
         as_name(required(entry, "id"), "'id'"),
         path,
         ports,
-        as_ipv4(required(entry, "source"), "'source'"),
+        native.as_host_address(required(entry, "source"), "'source'"),
         (as_ipv4 if by_tos else as_name)(required(entry, "destination"), "'destination'"),
         as_integer(required(entry, "tos"), "'tos'", 0, 255),
         None if turn is None else as_integer(turn, "'turn'", 1, max(1, len(ports) - 1)),

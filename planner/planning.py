@@ -21,13 +21,15 @@ def make_plan(
 ) -> Plan:
     """Plan the flows that measure a network. Those also in `previous` keep their ids and tags."""
     options = options or PlanOptions()
+    if topology.is_of_routers:
+        options = replace(options, steering=Steering.SRV6.value)
     graph = topology.graph
     if not topology.links:
         raise InputError(f"{topology.name} has no links to measure")
     targets = _target_links(graph, options)
     monitors, max_length, notes = _choose_monitors(topology, targets, options, previous)
     if options.steering == Steering.SRV6:
-        max_length = min(reach(options)[Stamps.NONE], max_length or MAX_HOPS)
+        max_length = min(reach(options, topology)[Stamps.NONE], max_length or MAX_HOPS)
     selection = Selection(
         graph,
         monitors,

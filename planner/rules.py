@@ -67,7 +67,9 @@ class SidRule:
 
 
 def sid_rules(plan: Plan) -> Iterator[SidRule]:
-    """The rules follow the cables and the monitors, and know nothing of the flows."""
+    """The rules follow the cables and the monitors, and not the flows. Routers need none."""
+    if plan.topology.is_of_routers:
+        return
     for switch in plan.topology.graph.names:
         yield SidRule(switch, "refuse")
     for link in (*plan.topology.links, *plan.idle_links):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from functools import lru_cache
 
-from eldm.topologies.model import Monitor
+from eldm.topologies.model import Topology
 
 SEGMENT_BYTES = 16
 MOST_SEGMENTS = 127
@@ -56,13 +56,42 @@ def sid(prefix: str, switch: str, port: int) -> bytes:
     return (_block(prefix) | zlib.crc32(switch.encode()) << 16 | port & 0xFFFF).to_bytes(16, "big")
 
 
-def host_address(prefix: str, ipv4: str) -> ipaddress.IPv6Address:
-    """Where a monitor's probes start and end. Its host need not be given this address."""
-    return ipaddress.IPv6Address(_block(prefix) | _HOST | int(ipaddress.IPv4Address(ipv4)))
+def host_address(prefix: str, address: str) -> ipaddress.IPv6Address:
+    """Where a monitor's probes start and end. One made from IPv4 need not be given to its host."""
+    if isinstance(own := ipaddress.ip_address(address), ipaddress.IPv6Address):
+        return own
+    return ipaddress.IPv6Address(_block(prefix) | _HOST | int(own))
 
 
-def segment_list(prefix: str, path: Sequence[str], ports: Sequence[int], monitor: Monitor) -> bytes:
-    """First to last: a SID for each hop, that of the monitor's port, and the monitor itself."""
+def segment_list(
+    prefix: str, network: Topology, path: Sequence[str], ports: Sequence[int]
+) -> bytes:
+    """First to last: a SID for each hop, that of the monitor's port, and the monitor itself.
+
+    A router finds the monitor's port by itself.
+    """
+    monitor = network.monitor_at[path[0]]
     assert monitor.port is not None and monitor.address
-    sids = (sid(prefix, *end) for end in zip(path, (*ports, monitor.port)))
+    if network.is_of_routers:
+        sids = (_packed(network.sids[network.graph.arc_from[end]]) for end in zip(path, ports))
+    else:
+        sids = (sid(prefix, *end) for end in zip(path, (*ports, monitor.port)))
     return b"".join(sids) + host_address(prefix, monitor.address).packed
+
+
+def way_out(network: Topology, router: str, segments: bytes) -> bytes:
+    """An address that a monitor's host reaches by its router. Empty for a P4 switch.
+
+    A calibration flow has only the host's own address, which the host would not send anywhere.
+    """
+    if not network.is_of_routers:
+        return b""
+    if len(segments) > SEGMENT_BYTES:
+        return segments[:SEGMENT_BYTES]
+    leaving = network.graph.leaving[network.graph.index[router]]
+    return _packed(network.sids[leaving[0] if leaving else 0])
+
+
+@lru_cache(maxsize=1 << 17)
+def _packed(address: str) -> bytes:
+    return ipaddress.IPv6Address(address).packed

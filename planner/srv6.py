@@ -5,12 +5,20 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from eldm.common.errors import counted
+from eldm.common.errors import counted, some
 from eldm.planner import explanation
 from eldm.planner.model import Flow, Plan, Unmeasured
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.rules import sid_rules
-from eldm.planner.segments import Stamps, host_address, most_hops, packet_bytes, segment_list
+from eldm.planner.segments import (
+    MOST_SEGMENTS,
+    Stamps,
+    host_address,
+    most_hops,
+    packet_bytes,
+    segment_list,
+    way_out,
+)
 from eldm.planner.selection import Route, Selection
 from eldm.planner.span import Span, crossings
 from eldm.planner.tagging import highest_number
@@ -21,16 +29,18 @@ LEAST_INTERVAL_MS = 50.0
 """A sweep may be just two probes. At 20 a second, a link is watched as closely as by ToS loops."""
 
 
-def reach(options: PlanOptions) -> dict[Stamps, int]:
-    """The most hops of a probe, by its kind of stamps."""
-    return {kind: most_hops(kind, options.mtu, options.max_segments) for kind in Stamps}
+def reach(options: PlanOptions, network: Topology) -> dict[Stamps, int]:
+    """The most hops of a probe, by its kind of stamps. Routers need one segment fewer."""
+    segments = min(options.max_segments + network.is_of_routers, MOST_SEGMENTS)
+    return {kind: most_hops(kind, options.mtu, segments) for kind in Stamps}
 
 
 def plan_tours(
     network: Topology, basis: Selection, options: PlanOptions, previous: Plan | None
 ) -> Plan:
     """`network` has the monitors. Loops of the basis are probed only where no tour reaches."""
-    graph, tours = network.graph, select_tours(basis, reach(options))
+    most = reach(options, network)
+    graph, tours = network.graph, select_tours(basis, most)
     toured = {arc >> 1 for tour in tours for arc in tour.route.arcs}
     loops, beyond = _loops_beyond(basis, toured)
     in_use = set(loops)
@@ -40,7 +50,7 @@ def plan_tours(
     flows = (*calibrations, *namer.tours(tours), *namer.flows(loops))
 
     every = [*tours, *(Tour(route, Stamps.NONE) for route in basis.routes + loops)]
-    size = _probe_bytes(every, options, previous.probe_bytes if previous else 0)
+    size = _probe_bytes(every, most, options, previous.probe_bytes if previous else 0)
     swept = Selection(graph, basis.monitors)
     swept.routes = [*(tour.route for tour in tours), *loops]
     load = Counter(arc for route in swept.routes for arc in route.arcs)
@@ -63,6 +73,11 @@ def plan_tours(
             f"no tour reaches {counted(beyond, 'link')}, so loops measure those by their round "
             "trips; add monitors"
         )
+    if network.is_of_routers and (twins := _parallel(network)):
+        notes.append(
+            f"a detour over a parallel link ({some(twins)}) takes no more hops, so only the "
+            "filter in the manual's routers.md can rule it out"
+        )
     plan = Plan(
         network,
         options.algorithm,
@@ -77,6 +92,11 @@ def plan_tours(
         namer.flows(spare),
     )
     return with_rules_counted(plan)
+
+
+def _parallel(network: Topology) -> list[str]:
+    pairs = Counter("-".join(sorted((link.a, link.b))) for link in network.links)
+    return [pair for pair, links in pairs.items() if links > 1]
 
 
 def with_rules_counted(plan: Plan) -> Plan:
@@ -118,14 +138,14 @@ def _both_ways(link: int) -> tuple[int, int]:
     return 2 * link, 2 * link + 1
 
 
-def _probe_bytes(tours: Sequence[Tour], options: PlanOptions, before: int) -> int:
+def _probe_bytes(
+    tours: Sequence[Tour], most: dict[Stamps, int], options: PlanOptions, before: int
+) -> int:
     """One size for all, so that their times compare, and one that a replan seldom has to change.
 
     It is that of the longest tour with transit delays, or once a flow was larger, of the largest.
     """
-    largest = {
-        kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in reach(options).items()
-    }
+    largest = {kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()}
     needed = max((packet_bytes(len(tour.route.arcs), tour.stamps) for tour in tours), default=0)
     usual, large = largest[Stamps.TIME_AND_TRANSIT], max(largest.values())
     return max(large if needed > usual or before == large else usual, options.probe_bytes)
@@ -171,6 +191,7 @@ class FlowNamer:
         path = tuple(graph.names[switch] for switch in route.switches(graph))
         ports = tuple(graph.port[arc] for arc in route.arcs)
         monitor = self._network.monitor_at[path[0]]
+        segments = segment_list(self._prefix, self._network, path, ports)
         return Flow(
             self._ids.pop((path, ports, stamps), "") or f"f{next(self._numbers)}",
             path,
@@ -179,5 +200,6 @@ class FlowNamer:
             self._addresses[path[0]],
             self._tos,
             stamps=stamps,
-            segments=segment_list(self._prefix, path, ports, monitor),
+            segments=segments,
+            via=way_out(self._network, path[0], segments),
         )

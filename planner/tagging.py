@@ -14,6 +14,7 @@ from eldm.topologies.builder import HOST_PORT
 from eldm.topologies.model import Monitor, Topology
 
 _FIRST_ADDRESS = ipaddress.IPv4Address("10.0.0.1")
+_FIRST_BEHIND_A_ROUTER = ipaddress.IPv6Address("fd00:e1d::1")
 
 
 def attach_hosts(
@@ -21,10 +22,11 @@ def attach_hosts(
 ) -> tuple[Monitor, ...]:
     """A complete host for each switch: as the topology has it, else as known before, else new."""
     given = {monitor.switch: monitor for monitor in topology.monitors}
-    earlier = {monitor.switch: monitor for monitor in known}
+    earlier = {x.switch: x for x in known if (":" in (x.address or "")) == topology.is_of_routers}
+    first = _FIRST_BEHIND_A_ROUTER if topology.is_of_routers else _FIRST_ADDRESS
     declared = {monitor.address for monitor in topology.monitors}
     taken = declared | {monitor.address for monitor in known}
-    fresh = (a for n in itertools.count() if (a := str(_FIRST_ADDRESS + n)) not in taken)
+    fresh = (a for n in itertools.count() if (a := str(first + n)) not in taken)
 
     hosts = []
     for switch in switches:
@@ -35,7 +37,7 @@ def attach_hosts(
         )
         kept = None if before.address in declared else before.address
         address = host.address or kept or next(fresh)
-        mac = host.mac or f"02:00:{ipaddress.IPv4Address(address).packed.hex(':')}"
+        mac = host.mac or f"02:00:{ipaddress.ip_address(address).packed[-4:].hex(':')}"
         hosts.append(Monitor(switch, port, address, mac))
     return tuple(hosts)
 

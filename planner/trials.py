@@ -14,6 +14,7 @@ from eldm.planner.tagging import attach_hosts, tag_routes
 from eldm.topologies.model import Forest, Graph, Link, Monitor
 
 _REASON = "it had failed when this plan was made"
+_BEHIND = "it lies behind a link that has failed"
 
 
 def add_trials(
@@ -38,7 +39,13 @@ def add_trials(
         wanted += _across(graph, arc, forests)
 
     on_trial = (Unmeasured(n, _REASON) for n in range(len(working.links), len(whole.links)))
-    plan = replace(plan, topology=whole, unidentified=(*plan.unidentified, *on_trial))
+    connected = graph.search(graph.index[name] for name in working.monitor_at).depth.keys()
+    cut_off = connected - {switch for forest in forests for switch in forest.depth}
+    missing = (
+        replace(x, reason=_BEHIND) if graph.tail[2 * x.link] in cut_off else x
+        for x in plan.unidentified
+    )
+    plan = replace(plan, topology=whole, unidentified=(*missing, *on_trial))
     add = _add_with_segments if plan.steering == Steering.SRV6 else _add_with_rules
     plan = add(plan, wanted, options, previous)
     return replace(
@@ -49,7 +56,7 @@ def add_trials(
 def _add_with_segments(
     plan: Plan, wanted: Sequence[Route], options: PlanOptions, previous: Plan | None
 ) -> Plan:
-    most = reach(options)[Stamps.NONE]
+    most = reach(options, plan.topology)[Stamps.NONE]
     fitting = (
         route
         for route in wanted

@@ -15,6 +15,7 @@ from eldm.common.values import as_list, as_mapping, as_name, required
 from eldm.p4src import HIGHEST_PORT
 from eldm.topologies.builder import UNASSIGNED, Builder, check_size
 from eldm.topologies.model import Link, Monitor, Switch, Topology
+from eldm.topologies.routers import as_sid, check_routers
 
 FORMAT = "eldm.network/1"
 
@@ -27,6 +28,7 @@ _LINK_KEYS = {
     "to": "b",
     "to_port": "b_port",
     **{key: key for key in ("capacity_mbps", "delay_ms", "reverse_delay_ms", "distance_km")},
+    **{key: key for key in ("sid", "reverse_sid")},
 }
 as_port = partial(values.as_integer, low=0, high=2**32 - 1)
 """P4Runtime numbers ports in 32 bits."""
@@ -59,22 +61,36 @@ def read_native(document: object, name: str) -> Topology:
             builder.add_monitor(_monitor(entry if isinstance(entry, dict) else {"switch": entry}))
     agents = (as_name(entry, f"agent {number}") for number, entry in entries("agents"))
     builder.agents = list(dict.fromkeys(agents))
-    return builder.build()
+    network = builder.build()
+    check_routers(network)
+    return network
 
 
 def read_link(fields: dict[str, Any]) -> Link:
     """One link."""
     a_port, b_port = (_optional(fields, key, as_port) for key in ("from_port", "to_port"))
+    a, b = (as_name(required(fields, key), f"'{key}'") for key in ("from", "to"))
+
+    def sid(key: str) -> str | None:
+        return None if fields.get(key) is None else as_sid(fields[key], f"the {key} of {a}>{b}")
+
     return Link(
-        as_name(required(fields, "from"), "'from'"),
-        as_name(required(fields, "to"), "'to'"),
+        a,
+        b,
         UNASSIGNED if a_port is None else a_port,
         UNASSIGNED if b_port is None else b_port,
         _optional(fields, "capacity_mbps", partial(values.as_number, low=0.001)),
         _optional(fields, "delay_ms", TIME.read),
         _optional(fields, "reverse_delay_ms", TIME.read),
         _optional(fields, "distance_km", partial(values.as_number, high=1e8)),
+        sid("sid"),
+        sid("reverse_sid"),
     )
+
+
+def as_host_address(value: object, what: str) -> str:
+    """IPv4, or behind a router, IPv6."""
+    return (as_sid if ":" in str(value) else values.as_ipv4)(value, what)
 
 
 def _optional(fields: dict[str, Any], key: str, check: Callable[[Any, str], _T]) -> _T | None:
@@ -99,7 +115,7 @@ def _monitor(fields: dict[str, Any]) -> Monitor:
     return Monitor(
         as_name(required(fields, "switch"), "the switch"),
         _optional(fields, "port", as_port),
-        _optional(fields, "address", values.as_ipv4),
+        _optional(fields, "address", as_host_address),
         _optional(fields, "mac", values.as_mac),
     )
 
