@@ -13,7 +13,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x65ldm/agents/agent.proto\x12\reldm.agent.v1\"&\n\x0f\x44\x65scribeRequest\x12\x13\n\x0b\x64\x65stination\x18\x01 \x01(\t\"\xa5\x01\n\x0b\x44\x65scription\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\t\x12\x0b\n\x03mac\x18\x02 \x01(\t\x12\x10\n\x08max_rate\x18\x03 \x01(\x01\x12\x13\n\x0blldp_frames\x18\x04 \x03(\x0c\x12\x17\n\x0fmax_probe_bytes\x18\x05 \x01(\r\x12\x10\n\x08obstacle\x18\x06 \x01(\t\x12\x0f\n\x07watches\x18\x07 \x01(\x08\x12\x15\n\rcarries_paths\x18\x08 \x01(\x08\"L\n\x06Target\x12\x13\n\x0b\x64\x65stination\x18\x01 \x01(\t\x12\x0b\n\x03tos\x18\x02 \x01(\r\x12\x10\n\x08segments\x18\x03 \x01(\x0c\x12\x0e\n\x06stamps\x18\x04 \x01(\r\"}\n\x0cProbeRequest\x12&\n\x07targets\x18\x01 \x03(\x0b\x32\x15.eldm.agent.v1.Target\x12\r\n\x05\x63ount\x18\x02 \x01(\r\x12\x0e\n\x06gap_ms\x18\x03 \x01(\x01\x12\x12\n\ntimeout_ms\x18\x04 \x01(\x01\x12\x12\n\nsize_bytes\x18\x05 \x01(\r\"\x17\n\x05Times\x12\x0e\n\x06rtt_ms\x18\x01 \x03(\x01\"\xb6\x01\n\rProbeResponse\x12#\n\x05times\x18\x01 \x03(\x0b\x32\x14.eldm.agent.v1.Times\x12\x38\n\x06\x65vents\x18\x02 \x03(\x0b\x32(.eldm.agent.v1.ProbeResponse.EventsEntry\x12\x17\n\x0fslowest_late_ms\x18\x03 \x01(\x01\x1a-\n\x0b\x45ventsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"r\n\x04\x44uty\x12\x0b\n\x03key\x18\x01 \x01(\r\x12%\n\x06target\x18\x02 \x01(\x0b\x32\x15.eldm.agent.v1.Target\x12\x12\n\nsize_bytes\x18\x03 \x01(\r\x12\r\n\x05\x65very\x18\x04 \x01(\r\x12\x13\n\x0b\x65xpected_ms\x18\x05 \x01(\x01\"S\n\x08Schedule\x12#\n\x06\x64uties\x18\x01 \x03(\x0b\x32\x13.eldm.agent.v1.Duty\x12\x0e\n\x06gap_ms\x18\x02 \x01(\x01\x12\x12\n\ntimeout_ms\x18\x03 \x01(\x01\"E\n\x06Orders\x12)\n\x08schedule\x18\x01 \x01(\x0b\x32\x17.eldm.agent.v1.Schedule\x12\x10\n\x08in_doubt\x18\x02 \x03(\r\"[\n\x05Trace\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\x0e\n\x06sent_s\x18\x02 \x01(\x01\x12\x0e\n\x06rtt_ms\x18\x03 \x01(\x01\x12\x11\n\tstamps_ms\x18\x04 \x01(\x0c\x12\x12\n\ntransit_ms\x18\x05 \x01(\x0c\"\xec\x01\n\x0cObservations\x12\x0b\n\x03key\x18\x01 \x03(\r\x12\x0e\n\x06sent_s\x18\x02 \x03(\x01\x12\x0e\n\x06rtt_ms\x18\x03 \x03(\x01\x12\r\n\x05now_s\x18\x04 \x01(\x01\x12\x37\n\x06\x65vents\x18\x05 \x03(\x0b\x32\'.eldm.agent.v1.Observations.EventsEntry\x12\x12\n\nsend_error\x18\x06 \x01(\t\x12$\n\x06traces\x18\x07 \x03(\x0b\x32\x14.eldm.agent.v1.Trace\x1a-\n\x0b\x45ventsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x32\xd4\x01\n\x05\x41gent\x12\x46\n\x08\x44\x65scribe\x12\x1e.eldm.agent.v1.DescribeRequest\x1a\x1a.eldm.agent.v1.Description\x12\x42\n\x05Probe\x12\x1b.eldm.agent.v1.ProbeRequest\x1a\x1c.eldm.agent.v1.ProbeResponse\x12?\n\x05Watch\x12\x15.eldm.agent.v1.Orders\x1a\x1b.eldm.agent.v1.Observations(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x65ldm/agents/agent.proto\x12\reldm.agent.v1\"&\n\x0f\x44\x65scribeRequest\x12\x13\n\x0b\x64\x65stination\x18\x01 \x01(\t\"\xbd\x01\n\x0b\x44\x65scription\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\t\x12\x0b\n\x03mac\x18\x02 \x01(\t\x12\x10\n\x08max_rate\x18\x03 \x01(\x01\x12\x13\n\x0blldp_frames\x18\x04 \x03(\x0c\x12\x17\n\x0fmax_probe_bytes\x18\x05 \x01(\r\x12\x10\n\x08obstacle\x18\x06 \x01(\t\x12\x0f\n\x07watches\x18\x07 \x01(\x08\x12\x15\n\rcarries_paths\x18\x08 \x01(\x08\x12\x16\n\x0eipv6_addresses\x18\t \x03(\t\"Y\n\x06Target\x12\x13\n\x0b\x64\x65stination\x18\x01 \x01(\t\x12\x0b\n\x03tos\x18\x02 \x01(\r\x12\x10\n\x08segments\x18\x03 \x01(\x0c\x12\x0e\n\x06stamps\x18\x04 \x01(\r\x12\x0b\n\x03via\x18\x05 \x01(\x0c\"}\n\x0cProbeRequest\x12&\n\x07targets\x18\x01 \x03(\x0b\x32\x15.eldm.agent.v1.Target\x12\r\n\x05\x63ount\x18\x02 \x01(\r\x12\x0e\n\x06gap_ms\x18\x03 \x01(\x01\x12\x12\n\ntimeout_ms\x18\x04 \x01(\x01\x12\x12\n\nsize_bytes\x18\x05 \x01(\r\"\x17\n\x05Times\x12\x0e\n\x06rtt_ms\x18\x01 \x03(\x01\"\xb6\x01\n\rProbeResponse\x12#\n\x05times\x18\x01 \x03(\x0b\x32\x14.eldm.agent.v1.Times\x12\x38\n\x06\x65vents\x18\x02 \x03(\x0b\x32(.eldm.agent.v1.ProbeResponse.EventsEntry\x12\x17\n\x0fslowest_late_ms\x18\x03 \x01(\x01\x1a-\n\x0b\x45ventsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"r\n\x04\x44uty\x12\x0b\n\x03key\x18\x01 \x01(\r\x12%\n\x06target\x18\x02 \x01(\x0b\x32\x15.eldm.agent.v1.Target\x12\x12\n\nsize_bytes\x18\x03 \x01(\r\x12\r\n\x05\x65very\x18\x04 \x01(\r\x12\x13\n\x0b\x65xpected_ms\x18\x05 \x01(\x01\"S\n\x08Schedule\x12#\n\x06\x64uties\x18\x01 \x03(\x0b\x32\x13.eldm.agent.v1.Duty\x12\x0e\n\x06gap_ms\x18\x02 \x01(\x01\x12\x12\n\ntimeout_ms\x18\x03 \x01(\x01\"E\n\x06Orders\x12)\n\x08schedule\x18\x01 \x01(\x0b\x32\x17.eldm.agent.v1.Schedule\x12\x10\n\x08in_doubt\x18\x02 \x03(\r\"[\n\x05Trace\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\x0e\n\x06sent_s\x18\x02 \x01(\x01\x12\x0e\n\x06rtt_ms\x18\x03 \x01(\x01\x12\x11\n\tstamps_ms\x18\x04 \x01(\x0c\x12\x12\n\ntransit_ms\x18\x05 \x01(\x0c\"\xfe\x01\n\x0cObservations\x12\x0b\n\x03key\x18\x01 \x03(\r\x12\x0e\n\x06sent_s\x18\x02 \x03(\x01\x12\x0e\n\x06rtt_ms\x18\x03 \x03(\x01\x12\r\n\x05now_s\x18\x04 \x01(\x01\x12\x37\n\x06\x65vents\x18\x05 \x03(\x0b\x32\'.eldm.agent.v1.Observations.EventsEntry\x12\x12\n\nsend_error\x18\x06 \x01(\t\x12$\n\x06traces\x18\x07 \x03(\x0b\x32\x14.eldm.agent.v1.Trace\x12\x10\n\x08\x64\x65toured\x18\x08 \x03(\r\x1a-\n\x0b\x45ventsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x32\xd4\x01\n\x05\x41gent\x12\x46\n\x08\x44\x65scribe\x12\x1e.eldm.agent.v1.DescribeRequest\x1a\x1a.eldm.agent.v1.Description\x12\x42\n\x05Probe\x12\x1b.eldm.agent.v1.ProbeRequest\x1a\x1c.eldm.agent.v1.ProbeResponse\x12?\n\x05Watch\x12\x15.eldm.agent.v1.Orders\x1a\x1b.eldm.agent.v1.Observations(\x01\x30\x01\x62\x06proto3')
 
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, globals())
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'eldm.agents.agent_pb2', globals())
@@ -27,29 +27,29 @@ if _descriptor._USE_C_DESCRIPTORS == False:
   _DESCRIBEREQUEST._serialized_start=42
   _DESCRIBEREQUEST._serialized_end=80
   _DESCRIPTION._serialized_start=83
-  _DESCRIPTION._serialized_end=248
-  _TARGET._serialized_start=250
-  _TARGET._serialized_end=326
-  _PROBEREQUEST._serialized_start=328
-  _PROBEREQUEST._serialized_end=453
-  _TIMES._serialized_start=455
-  _TIMES._serialized_end=478
-  _PROBERESPONSE._serialized_start=481
-  _PROBERESPONSE._serialized_end=663
-  _PROBERESPONSE_EVENTSENTRY._serialized_start=618
-  _PROBERESPONSE_EVENTSENTRY._serialized_end=663
-  _DUTY._serialized_start=665
-  _DUTY._serialized_end=779
-  _SCHEDULE._serialized_start=781
-  _SCHEDULE._serialized_end=864
-  _ORDERS._serialized_start=866
-  _ORDERS._serialized_end=935
-  _TRACE._serialized_start=937
-  _TRACE._serialized_end=1028
-  _OBSERVATIONS._serialized_start=1031
-  _OBSERVATIONS._serialized_end=1267
-  _OBSERVATIONS_EVENTSENTRY._serialized_start=618
-  _OBSERVATIONS_EVENTSENTRY._serialized_end=663
-  _AGENT._serialized_start=1270
-  _AGENT._serialized_end=1482
+  _DESCRIPTION._serialized_end=272
+  _TARGET._serialized_start=274
+  _TARGET._serialized_end=363
+  _PROBEREQUEST._serialized_start=365
+  _PROBEREQUEST._serialized_end=490
+  _TIMES._serialized_start=492
+  _TIMES._serialized_end=515
+  _PROBERESPONSE._serialized_start=518
+  _PROBERESPONSE._serialized_end=700
+  _PROBERESPONSE_EVENTSENTRY._serialized_start=655
+  _PROBERESPONSE_EVENTSENTRY._serialized_end=700
+  _DUTY._serialized_start=702
+  _DUTY._serialized_end=816
+  _SCHEDULE._serialized_start=818
+  _SCHEDULE._serialized_end=901
+  _ORDERS._serialized_start=903
+  _ORDERS._serialized_end=972
+  _TRACE._serialized_start=974
+  _TRACE._serialized_end=1065
+  _OBSERVATIONS._serialized_start=1068
+  _OBSERVATIONS._serialized_end=1322
+  _OBSERVATIONS_EVENTSENTRY._serialized_start=655
+  _OBSERVATIONS_EVENTSENTRY._serialized_end=700
+  _AGENT._serialized_start=1325
+  _AGENT._serialized_end=1537
 # @@protoc_insertion_point(module_scope)

@@ -12,9 +12,10 @@ class DescribeRequest(_message.Message):
     def __init__(self, destination: _Optional[str] = ...) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ["address", "carries_paths", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
+    __slots__ = ["address", "carries_paths", "ipv6_addresses", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     CARRIES_PATHS_FIELD_NUMBER: _ClassVar[int]
+    IPV6_ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     LLDP_FRAMES_FIELD_NUMBER: _ClassVar[int]
     MAC_FIELD_NUMBER: _ClassVar[int]
     MAX_PROBE_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -23,13 +24,14 @@ class Description(_message.Message):
     WATCHES_FIELD_NUMBER: _ClassVar[int]
     address: str
     carries_paths: bool
+    ipv6_addresses: _containers.RepeatedScalarFieldContainer[str]
     lldp_frames: _containers.RepeatedScalarFieldContainer[bytes]
     mac: str
     max_probe_bytes: int
     max_rate: float
     obstacle: str
     watches: bool
-    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ..., carries_paths: bool = ...) -> None: ...
+    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ..., carries_paths: bool = ..., ipv6_addresses: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Duty(_message.Message):
     __slots__ = ["every", "expected_ms", "key", "size_bytes", "target"]
@@ -46,7 +48,7 @@ class Duty(_message.Message):
     def __init__(self, key: _Optional[int] = ..., target: _Optional[_Union[Target, _Mapping]] = ..., size_bytes: _Optional[int] = ..., every: _Optional[int] = ..., expected_ms: _Optional[float] = ...) -> None: ...
 
 class Observations(_message.Message):
-    __slots__ = ["events", "key", "now_s", "rtt_ms", "send_error", "sent_s", "traces"]
+    __slots__ = ["detoured", "events", "key", "now_s", "rtt_ms", "send_error", "sent_s", "traces"]
     class EventsEntry(_message.Message):
         __slots__ = ["key", "value"]
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -54,6 +56,7 @@ class Observations(_message.Message):
         key: str
         value: int
         def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    DETOURED_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
     NOW_S_FIELD_NUMBER: _ClassVar[int]
@@ -61,6 +64,7 @@ class Observations(_message.Message):
     SEND_ERROR_FIELD_NUMBER: _ClassVar[int]
     SENT_S_FIELD_NUMBER: _ClassVar[int]
     TRACES_FIELD_NUMBER: _ClassVar[int]
+    detoured: _containers.RepeatedScalarFieldContainer[int]
     events: _containers.ScalarMap[str, int]
     key: _containers.RepeatedScalarFieldContainer[int]
     now_s: float
@@ -68,7 +72,7 @@ class Observations(_message.Message):
     send_error: str
     sent_s: _containers.RepeatedScalarFieldContainer[float]
     traces: _containers.RepeatedCompositeFieldContainer[Trace]
-    def __init__(self, key: _Optional[_Iterable[int]] = ..., sent_s: _Optional[_Iterable[float]] = ..., rtt_ms: _Optional[_Iterable[float]] = ..., now_s: _Optional[float] = ..., events: _Optional[_Mapping[str, int]] = ..., send_error: _Optional[str] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ...) -> None: ...
+    def __init__(self, key: _Optional[_Iterable[int]] = ..., sent_s: _Optional[_Iterable[float]] = ..., rtt_ms: _Optional[_Iterable[float]] = ..., now_s: _Optional[float] = ..., events: _Optional[_Mapping[str, int]] = ..., send_error: _Optional[str] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ..., detoured: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Orders(_message.Message):
     __slots__ = ["in_doubt", "schedule"]
@@ -120,16 +124,18 @@ class Schedule(_message.Message):
     def __init__(self, duties: _Optional[_Iterable[_Union[Duty, _Mapping]]] = ..., gap_ms: _Optional[float] = ..., timeout_ms: _Optional[float] = ...) -> None: ...
 
 class Target(_message.Message):
-    __slots__ = ["destination", "segments", "stamps", "tos"]
+    __slots__ = ["destination", "segments", "stamps", "tos", "via"]
     DESTINATION_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     STAMPS_FIELD_NUMBER: _ClassVar[int]
     TOS_FIELD_NUMBER: _ClassVar[int]
+    VIA_FIELD_NUMBER: _ClassVar[int]
     destination: str
     segments: bytes
     stamps: int
     tos: int
-    def __init__(self, destination: _Optional[str] = ..., tos: _Optional[int] = ..., segments: _Optional[bytes] = ..., stamps: _Optional[int] = ...) -> None: ...
+    via: bytes
+    def __init__(self, destination: _Optional[str] = ..., tos: _Optional[int] = ..., segments: _Optional[bytes] = ..., stamps: _Optional[int] = ..., via: _Optional[bytes] = ...) -> None: ...
 
 class Times(_message.Message):
     __slots__ = ["rtt_ms"]

@@ -19,6 +19,8 @@ class Sent(NamedTuple):
     proof: object
     """A reply must show this, or it came some other way."""
     reader: srv6.StampReader | None = None
+    is_routed: bool = False
+    """Routers go round a link that has failed, so there a detour counts as a loss."""
 
 
 class Reply(NamedTuple):
@@ -84,13 +86,18 @@ class SegmentRouted:
     def send(self, number: int, key: int, target: Target, size_bytes: int, now: float) -> Sent:
         reader, payload = self._readers.get(key), self._nonce + number.to_bytes(4, "big")
         trace_type = reader.next_type() if reader else 0
-        stamp = self.socket.send(srv6.frame(self._mac, target, trace_type, payload, size_bytes))
-        return Sent(key, now, stamp, srv6.HOP_LIMIT - srv6.visits(target), reader)
+        probe = target, trace_type, payload, size_bytes
+        if target.via:
+            stamp = self.socket.send_routed(srv6.packet(*probe), target.via)
+        else:
+            stamp = self.socket.send(srv6.frame(self._mac, *probe))
+        hops_left = srv6.hop_limit(target) - srv6.visits(target)
+        return Sent(key, now, stamp, hops_left, reader, bool(target.via))
 
     def replies(self) -> Iterator[Reply]:
         for frame, stamp in self.socket.replies(READS_TO_EMPTY):
             if (probe := srv6.parse(frame)) is None:
-                continue  # the host's own IPv6
+                continue  # the host's own, such as MLD
             if probe.nonce == self._nonce:
                 yield Reply(probe.number, stamp, probe.hop_limit, probe)
             elif not _is_a_siblings(probe.nonce, self._nonce):

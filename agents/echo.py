@@ -35,6 +35,7 @@ class Target:
     tos: int
     segments: bytes = b""
     stamps: Stamps = Stamps.NONE
+    via: bytes = b""
 
 
 class Stamp(NamedTuple):

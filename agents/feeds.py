@@ -29,7 +29,7 @@ _TROUBLES = {
     "stall": "has stalled; its host is short of CPU, or was paused",
     "overflow": "has lost replies to a full socket buffer; its host is busy, or flooded",
     "unread": "has dropped observations that the monitor did not read in time",
-    "detour": "has probes that came back by another way than planned, and sets them aside",
+    "detour": "has probes that came back by another way than planned, and does not time them",
 }
 
 
@@ -44,6 +44,7 @@ class Feed:
         self._closed = False
         self._fates: deque[Fate] = deque(maxlen=_MOST_UNREAD)
         self._traces: deque[tuple[int, Trace]] = deque(maxlen=_MOST_UNREAD_TRACES)
+        self._detoured: set[int] = set()
         self._events: Counter[str] = Counter()
         self._failure: str | None = None
         self._troubles: dict[str, float] = {}
@@ -72,6 +73,8 @@ class Feed:
             news.fates += self._fates
             news.events += self._events
             news.traces += self._traces
+            news.detoured |= self._detoured
+            self._detoured.clear()
             self._fates.clear()
             self._traces.clear()
             self._events.clear()
@@ -88,12 +91,14 @@ class Feed:
         events: Mapping[str, int],
         send_error: str = "",
         traces: Sequence[tuple[int, Trace]] = (),
+        detoured: Iterable[int] = (),
     ) -> None:
         with self._changed:
             happened = Counter(events)
             happened["unread"] += max(len(self._fates) + len(fates) - _MOST_UNREAD, 0)
             self._fates.extend(fates)
             self._traces.extend(traces)
+            self._detoured.update(detoured)
             self._events += happened
             self._failure = None
             texts = [text for event, text in _TROUBLES.items() if happened[event]]
@@ -156,7 +161,7 @@ class StreamFeed(Feed):
                 sent_at = [sent_s + offset_s for sent_s in batch.sent_s]
                 fates = list(zip(batch.key, sent_at, batch.rtt_ms))
                 traces = [read_trace(trace, offset_s) for trace in batch.traces]
-                self._deliver(fates, batch.events, batch.send_error, traces)
+                self._deliver(fates, batch.events, batch.send_error, traces, batch.detoured)
         finally:
             with self._changed:
                 ended.set()

@@ -5,13 +5,14 @@ import ipaddress
 import socket
 import struct
 import sys
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from eldm.common.errors import InputError
 
 _SIOCGIFADDR, _SIOCGIFMTU, _SIOCGIFHWADDR = 0x8915, 0x8921, 0x8927
-_ARP_COMPLETE = 0x2
+_ARP_COMPLETE, _GLOBAL = 0x2, 0
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,11 @@ class Interface:
     name: str
     index: int
     address: str
+    """IPv4. Empty if it has only IPv6, which is enough behind a router."""
     mac: str
     mtu: int
+    ipv6_addresses: tuple[str, ...] = field(default=(), compare=False)
+    """Those beyond the link. Temporary ones come and go, and no socket is bound to any."""
 
 
 def read_interface(name: str) -> Interface:
@@ -32,16 +36,24 @@ def read_interface(name: str) -> Interface:
     except (OSError, ValueError):
         names = ", ".join(other for _, other in socket.if_nameindex())
         raise InputError(f"there is no interface {name!r}; there are {names}") from None
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        try:
-            address, mac, mtu = (
-                fcntl.ioctl(sock, request, struct.pack("256s", name.encode()))[16:]
-                for request in (_SIOCGIFADDR, _SIOCGIFHWADDR, _SIOCGIFMTU)
-            )
-        except OSError:
-            raise InputError(f"the interface {name} has no IPv4 address") from None
-    size = int.from_bytes(mtu[:4], sys.byteorder)
-    return Interface(name, index, socket.inet_ntoa(address[4:8]), mac[2:8].hex(":"), size)
+    address, mac, mtu = (_ask(name, x) for x in (_SIOCGIFADDR, _SIOCGIFHWADDR, _SIOCGIFMTU))
+    ipv6 = tuple(
+        str(ipaddress.IPv6Address(int(digits, 16)))
+        for digits, _, _, scope, _, device in _rows("if_inet6", 0)
+        if device == name and int(scope, 16) == _GLOBAL
+    )
+    if not (mac and mtu and (address or ipv6)):
+        raise InputError(f"the interface {name} has no IPv4 address, nor a global IPv6 one")
+    ipv4, size = socket.inet_ntoa(address[4:8]) if address else "", mtu[:4]
+    return Interface(
+        name, index, ipv4, mac[2:8].hex(":"), int.from_bytes(size, sys.byteorder), ipv6
+    )
+
+
+def _ask(name: str, request: int) -> bytes:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock, suppress(OSError):
+        return fcntl.ioctl(sock, request, struct.pack("256s", name.encode()))[16:]
+    return b""
 
 
 def missing_next_hop(name: str, destination: ipaddress.IPv4Address) -> str | None:
@@ -61,8 +73,10 @@ def missing_next_hop(name: str, destination: ipaddress.IPv4Address) -> str | Non
     return f"its host has no neighbour entry for {next_hop} on {name}"
 
 
-def _rows(table: str) -> list[list[str]]:
-    return [line.split() for line in Path("/proc/net", table).read_text().splitlines()[1:]]
+def _rows(table: str, headings: int = 1) -> list[list[str]]:
+    with suppress(FileNotFoundError):  # as where IPv6 is switched off
+        return [x.split() for x in Path("/proc/net", table).read_text().splitlines()[headings:]]
+    return []
 
 
 def _address(word: str) -> ipaddress.IPv4Address:

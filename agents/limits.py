@@ -1,7 +1,7 @@
 """What an agent refuses to do for its callers."""
 
 import ipaddress
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -56,7 +56,7 @@ class Limits:
         _check_times(request.gap_ms, request.timeout_ms or -1)
         if any(target.segments for target in request.targets):
             raise Refusal("only the Watch call takes segments")
-        self._check_targets(request.targets)
+        self._check_targets(request.targets, interface)
         return _size(request.size_bytes, interface)
 
     def check_schedule(self, schedule: agent_pb2.Schedule, interface: Interface) -> list[int]:
@@ -69,7 +69,7 @@ class Limits:
         if len({duty.key for duty in duties}) < len(duties):
             raise Refusal("two duties have the same key")
         _check_times(schedule.gap_ms, schedule.timeout_ms, *(duty.expected_ms for duty in duties))
-        self._check_targets([duty.target for duty in duties])
+        self._check_targets([duty.target for duty in duties], interface)
         return [_size(max(d.size_bytes, _least_bytes(d.target)), interface) for d in duties]
 
     def check_doubts(self, keys: Sequence[int]) -> list[int]:
@@ -78,11 +78,14 @@ class Limits:
             raise Refusal(f"up to {MAX_IN_DOUBT} duties can be in doubt")
         return list(keys)
 
-    def _check_targets(self, targets: Iterable[agent_pb2.Target]) -> None:
+    def _check_targets(self, targets: Sequence[agent_pb2.Target], interface: Interface) -> None:
         if any(target.tos > 255 for target in targets):
             raise Refusal("a ToS is one byte")
-        segments = {segment for target in targets for segment in _segments(target)}
+        own = {ipaddress.IPv6Address(address).packed for address in interface.ipv6_addresses}
+        segments = {segment for target in targets for segment in _visited(target, own)}
         destinations = {target.destination for target in targets if not target.segments}
+        if destinations and not interface.address:
+            raise EldmError(f"the interface {interface.name} has no IPv4 address")
         addresses: list[Address] = [
             *map(_ipv4, destinations),
             *map(ipaddress.IPv6Address, segments),
@@ -92,18 +95,25 @@ class Limits:
                 raise Refusal(reason, grpc.StatusCode.PERMISSION_DENIED)
 
 
-def _segments(target: agent_pb2.Target) -> list[bytes]:
+def _visited(target: agent_pb2.Target, own: set[bytes]) -> list[bytes]:
+    """The IPv6 addresses that must be allowed."""
     count, odd_bytes = divmod(len(data := target.segments), SEGMENT_BYTES)
-    if odd_bytes or count == 1 or count > MOST_SEGMENTS:
+    if odd_bytes or (count == 1 and not target.via) or count > MOST_SEGMENTS:
         raise Refusal(f"a target has 2 to {MOST_SEGMENTS} segments, of {SEGMENT_BYTES} bytes each")
-    if target.stamps > max(Stamps) * bool(count) or target.stamps * (count - 1) > TRACE_WORDS:
+    visits = count - (not target.via)
+    if target.stamps > max(Stamps) * bool(count) or target.stamps * visits > TRACE_WORDS:
         raise Refusal(f"stamps are 1 or 2 words a segment, and {TRACE_WORDS} in all")
-    return [data[at : at + SEGMENT_BYTES] for at in range(0, len(data), SEGMENT_BYTES)]
+    segments = [data[at : at + SEGMENT_BYTES] for at in range(0, len(data), SEGMENT_BYTES)]
+    if not target.via:
+        return segments
+    if len(target.via) != SEGMENT_BYTES or data[-SEGMENT_BYTES:] not in own:
+        raise Refusal("`via` is an IPv6 address, for segments that end at the interface's own")
+    return [target.via, *segments[:-1]]
 
 
 def _least_bytes(target: agent_pb2.Target) -> int:
-    count = len(target.segments) // SEGMENT_BYTES
-    return packet_bytes(count - 2, Stamps(target.stamps)) if count else 0
+    visits = len(target.segments) // SEGMENT_BYTES - (not target.via)
+    return packet_bytes(visits - 1, Stamps(target.stamps)) if target.segments else 0
 
 
 def _check_times(*times_ms: float) -> None:

@@ -33,6 +33,11 @@ _MOST_THREADS = 1024
 Descriptions = Mapping[str, agent_pb2.Description]
 
 
+def addresses_of(agent: agent_pb2.Description) -> list[str]:
+    """Those that its probes can come from."""
+    return list(filter(None, (agent.address, *agent.ipv6_addresses)))
+
+
 @dataclass(frozen=True)
 class Round:
     """A round's samples, what the agents set aside, and why any monitor has no samples."""
@@ -106,7 +111,8 @@ class Manager:
 
     def least_interval_s(self, flows: Iterable[Flow]) -> float:
         """The shortest time in which the agents' own limits let them probe each flow once."""
-        rates = {own.address: own.max_rate for own in self._described.values() if own.max_rate}
+        limited = (own for own in self._described.values() if own.max_rate)
+        rates = {address: own.max_rate for own in limited for address in addresses_of(own)}
         counts = Counter(flow.source for flow in flows)
         return max(
             (n / rates[source] for source, n in counts.items() if source in rates), default=0
@@ -157,7 +163,9 @@ class Manager:
         self, source: str, switch: str, size_bytes: int
     ) -> tuple[str, agent_pb2.Description]:
         found = [
-            (address, own) for address, own in self._described.items() if own.address == source
+            (address, own)
+            for address, own in self._described.items()
+            if source in addresses_of(own)
         ]
         if not found:
             raise EldmError(f"no agent answers for the monitor {source} at {switch}")
@@ -177,7 +185,7 @@ class Manager:
         by_source = defaultdict(list)
         for flow in flows:
             by_source[flow.source].append(flow)
-        if by_source.keys() - {own.address for own in self._described.values()}:
+        if by_source.keys() - {x for own in self._described.values() for x in addresses_of(own)}:
             self.describe()
         if any(own[0].segments for own in by_source.values()):
             duties = (Duty(flow, size_bytes) for own in by_source.values() for flow in own)

@@ -13,13 +13,17 @@ from eldm.planner.segments import Stamps
 def target_message(flow: Flow) -> agent_pb2.Target:
     """How an agent probes a flow."""
     if flow.segments:
-        return agent_pb2.Target(tos=flow.tos, segments=flow.segments, stamps=int(flow.stamps))
+        return agent_pb2.Target(
+            tos=flow.tos, segments=flow.segments, stamps=int(flow.stamps), via=flow.via
+        )
     return agent_pb2.Target(destination=flow.destination, tos=flow.tos)
 
 
 def read_target(message: agent_pb2.Target) -> Target:
     """One that has been checked."""
-    return Target(message.destination, message.tos, message.segments, Stamps(message.stamps))
+    return Target(
+        message.destination, message.tos, message.segments, Stamps(message.stamps), message.via
+    )
 
 
 def trace_message(key: int, trace: Trace) -> agent_pb2.Trace:

@@ -63,7 +63,8 @@ class _Probe:
     sent_at: float
     note: Any
     rtt_ms: float | None = None
-    """NaN for one that tells nothing."""
+    """NaN for one that tells nothing, unless it is lost."""
+    is_lost: bool = False
 
 
 class Pending(Generic[Note]):
@@ -118,6 +119,12 @@ class Pending(Generic[Note]):
         probe.rtt_ms = rtt_ms
         self._release(probe.key, flow, -math.inf)
 
+    def give_up(self, number: int) -> None:
+        """Count a probe that is awaited as lost, without waiting for its timeout."""
+        if probe := self._out.get(number):
+            probe.is_lost = True
+        self.answered(number, math.nan, 0)
+
     def excuse(self) -> None:
         """Drop the probes that are out, because their replies may have been lost on this host."""
         for number in list(self._out):
@@ -147,7 +154,7 @@ class Pending(Generic[Note]):
                     return
                 self._fates.append((key, probe.sent_at, math.nan))
                 self._overdue[probe.number] = self._out.pop(probe.number)
-            elif probe.rtt_ms >= 0:
+            elif probe.rtt_ms >= 0 or probe.is_lost:
                 self._fates.append((key, probe.sent_at, probe.rtt_ms))
             flow.waiting.popleft()
 

@@ -72,3 +72,5 @@ class News:
     """What is wrong with the agents now."""
     traces: list[tuple[int, Trace]] = field(default_factory=list)
     """By key, as they arrived."""
+    detoured: set[int] = field(default_factory=set)
+    """The keys whose probes have come back another way."""

@@ -47,7 +47,7 @@ class Agent:
     def __init__(self, interface: str, allowed: Sequence[Prefix], max_rate: float) -> None:
         self._name, self._limits, self._max_rate = interface, Limits(allowed), max_rate
         at_start = read_interface(interface)
-        self.first_address = at_start.address
+        self.first_address = at_start.address or at_start.ipv6_addresses[0]
         try:
             self._listener = Listener(at_start)
         except PermissionError:
@@ -91,6 +91,7 @@ class Agent:
                 obstacle=obstacle,
                 watches=True,
                 carries_paths=True,
+                ipv6_addresses=interface.ipv6_addresses,
             )
 
     def probe(self, request: agent_pb2.ProbeRequest, context: Any) -> agent_pb2.ProbeResponse:
@@ -149,6 +150,7 @@ class Agent:
                         events=batch.events,
                         send_error=batch.send_error,
                         traces=[trace_message(*found) for found in batch.traces],
+                        detoured=batch.detoured,
                     )
         finally:
             ended.set()

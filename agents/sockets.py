@@ -1,5 +1,6 @@
 """The raw sockets that probes leave by, and the agent's limit on their rate."""
 
+import ctypes
 import select
 import socket
 import struct
@@ -17,6 +18,16 @@ _SOL_RAW, _ICMP_FILTER = 255, 1
 _IP_MTU_DISCOVER, _NEVER_FRAGMENT = 10, 3
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("@9I")
 _ALL_BUT_ECHO_REPLIES = struct.pack("@I", 0xFFFFFFFE)
+_SO_ATTACH_FILTER = 26
+_LOAD_BYTE, _IF_EQUAL, _KEEP_BYTES = 0x30, 0x15, 0x06
+_WITH_EXTENSIONS = (
+    (_LOAD_BYTE, 0, 0, 14 + 6),  # IPv6's next header
+    (_IF_EQUAL, 1, 0, 0),  # hop-by-hop options
+    (_IF_EQUAL, 0, 1, 43),  # a routing header
+    (_KEEP_BYTES, 0, 0, MAX_FRAME_BYTES),
+    (_KEEP_BYTES, 0, 0, 0),
+)
+"""A socket filter, without which the host's own traffic would crowd the replies out."""
 _BUFFER_BYTES = 1 << 20
 READS_AT_ONCE = 64
 """So that a flood of replies cannot keep probes from being sent."""
@@ -86,12 +97,35 @@ class ProbeSocket(RawSocket):
 
 
 class FrameSocket(RawSocket):
-    """For probes that carry their path. The host needs no IPv6 address or route for them."""
+    """For probes that carry their path. On a P4 switch, the host needs no IPv6 for them."""
 
     def __init__(self, interface: Interface) -> None:
         super().__init__(interface, frame_socket(interface.name, ETHERTYPE_IPV6))
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
         request_stamps(self._socket)
+        code = b"".join(struct.pack("@HBBI", *step) for step in _WITH_EXTENSIONS)
+        buffer = ctypes.create_string_buffer(code)
+        program = struct.pack("@HP", len(_WITH_EXTENSIONS), ctypes.addressof(buffer))
+        self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+        self._routed: socket.socket | None = None
+
+    def close(self) -> None:
+        super().close()
+        if self._routed:
+            self._routed.close()
+
+    def send_routed(self, packet: bytes, via: bytes) -> Stamp:
+        """Send an IPv6 packet to the next hop that the host has for `via`, and say when."""
+        if self._routed is None:
+            kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+            self._routed = socket.socket(socket.AF_INET6, kind, socket.IPPROTO_RAW)
+            name = self.interface.name.encode()
+            self._routed.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name)
+        address = socket.inet_ntop(socket.AF_INET6, via), 0
+        send, offset_ns = self._routed.sendto, _clock_offset_ns()
+        now_ns = time.time_ns()
+        send(packet, address)
+        return Stamp(now_ns, offset_ns)
 
     def send(self, frame: bytes) -> Stamp:
         """Send a frame, and say when."""

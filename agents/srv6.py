@@ -14,6 +14,8 @@ from eldm.common.traces import WRAP_MS
 from eldm.planner.segments import SEGMENT_BYTES, Stamps
 
 HOP_LIMIT = 255
+_SPARE_HOPS = 8
+"""On routers, enough for most detours to come back. In a routing loop, each one is more load."""
 NODE, FRACTION, TRANSIT = 1 << 23, 1 << 20, 1 << 19
 """Bits of the trace type (RFC 9197, section 4.4.1), each for one word of a record."""
 TRACE_TYPES = {Stamps.NONE: 0, Stamps.TIME: FRACTION, Stamps.TIME_AND_TRANSIT: FRACTION | TRANSIT}
@@ -43,16 +45,27 @@ class Returned:
 
 
 def visits(target: Target) -> int:
-    """How many times its probes pass a switch."""
-    return len(target.segments) // SEGMENT_BYTES - 1
+    """How many times its probes pass a switch. The last router needs no segment of its own."""
+    return len(target.segments) // SEGMENT_BYTES - (not target.via)
+
+
+def hop_limit(target: Target) -> int:
+    """What its probes leave with."""
+    return visits(target) + 1 + _SPARE_HOPS if target.via else HOP_LIMIT
 
 
 def frame(mac: bytes, target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
-    """A probe whose IPv6 packet has that size, or is as small as can be."""
-    segments, count = target.segments, visits(target) + 1
+    """A probe for a P4 switch."""
+    ethernet = _SWITCH_MAC + mac + ETHERTYPE_IPV6.to_bytes(2, "big")
+    return ethernet + packet(target, trace_type, payload, size_bytes)
+
+
+def packet(target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
+    """A probe of that size, or as small as can be."""
+    segments, count = target.segments, len(target.segments) // SEGMENT_BYTES
     listed = b"".join(segments[16 * at : 16 * at + 16] for at in reversed(range(count)))
     routing = _ROUTING.pack(_NEXT_UDP, 2 * count, _SEGMENT_ROUTING, count - 1, count - 1, 0, 0)
-    headers = (_empty_trace(trace_type, count - 1) if trace_type else b"") + routing + listed
+    headers = (_empty_trace(trace_type, visits(target)) if trace_type else b"") + routing + listed
 
     own = segments[-SEGMENT_BYTES:]
     payload = payload.ljust(size_bytes - _IPV6.size - len(headers) - _UDP.size, b"\0")
@@ -63,8 +76,8 @@ def frame(mac: bytes, target: Target, trace_type: int, payload: bytes, size_byte
 
     first = _HOP_BY_HOP if trace_type else _NEXT_ROUTING
     start, rest = 6 << 28 | target.tos << 20, len(headers) + length
-    ipv6 = _IPV6.pack(start, rest, first, HOP_LIMIT, own, segments[:SEGMENT_BYTES])
-    return _SWITCH_MAC + mac + ETHERTYPE_IPV6.to_bytes(2, "big") + ipv6 + headers + udp
+    ipv6 = _IPV6.pack(start, rest, first, hop_limit(target), own, segments[:SEGMENT_BYTES])
+    return ipv6 + headers + udp
 
 
 def _empty_trace(trace_type: int, records: int) -> bytes:
@@ -85,7 +98,7 @@ def _pseudo_header(own: bytes, length: int) -> bytes:
 def parse(data: bytes) -> Returned | None:
     """A frame as a probe at the end of its path, if it is a sound one."""
     try:
-        _, length, following, hop_limit, source, to = _IPV6.unpack_from(data, _ETHERNET_BYTES)
+        _, length, following, hops_left, source, to = _IPV6.unpack_from(data, _ETHERNET_BYTES)
         at, trace_type = _ETHERNET_BYTES + _IPV6.size, 0
         data = data[: at + length]
         records: Sequence[Sequence[int]] = ()
@@ -109,7 +122,7 @@ def parse(data: bytes) -> Returned | None:
     if checksum(_pseudo_header(source, len(udp)) + udp):
         return None
     nonce, number = struct.unpack_from(f"!{NONCE_BYTES}sI", udp, _UDP.size)
-    return Returned(nonce, number, hop_limit, trace_type, records)
+    return Returned(nonce, number, hops_left, trace_type, records)
 
 
 def _records(trace: bytes) -> tuple[int, list[tuple[int, ...]]]:
@@ -131,7 +144,7 @@ class StampReader:
     def __init__(self, target: Target) -> None:
         self._type, self._visits = TRACE_TYPES[target.stamps], visits(target)
         self._writers: Sequence[int] = range(self._visits)
-        self._is_unsure = False
+        self._hop_limit, self._is_unsure = hop_limit(target), False
 
     def next_type(self) -> int:
         """What the next probe asks for."""
@@ -143,7 +156,7 @@ class StampReader:
         stamps_ms = [math.nan] * self._visits
         transit_ms = list(stamps_ms) if self._type & TRANSIT else []
         if probe.trace_type == NODE:
-            named = [HOP_LIMIT - 1 - (record[0] >> 24) for record in probe.records]
+            named = [self._hop_limit - 1 - (record[0] >> 24) for record in probe.records]
             in_order = named == sorted(set(named) & set(range(self._visits)))
             self._writers = named if in_order else ()
         elif probe.trace_type != self._type or len(probe.records) != len(self._writers):

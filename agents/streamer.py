@@ -48,6 +48,7 @@ class Batch:
     events: Counter[str]
     send_error: str
     traces: list[tuple[int, Trace]]
+    detoured: set[int]
 
 
 class Streamer:
@@ -57,7 +58,7 @@ class Streamer:
         self._interface, self._pace = sock.interface, pace
         self._echoes = Echoes(sock)
         self._routed: SegmentRouted | None = None
-        """Opened when first needed, since its socket hears all of the host's IPv6."""
+        """Opened when first needed."""
         self._rota: Rota[int] = Rota()
         self._pending: Pending[Sent] = Pending()
         self._duties: Mapping[int, Assignment] = {}
@@ -70,6 +71,7 @@ class Streamer:
         self._events: Counter[str] = Counter()
         self._send_error = ""
         self._traces: deque[tuple[int, Trace]] = deque(maxlen=MOST_UNREAD_TRACES)
+        self._detoured: set[int] = set()
 
     @property
     def _carriers(self) -> list[Carrier]:
@@ -96,10 +98,16 @@ class Streamer:
         """Wait for fates, for that long at most."""
         with self._news:
             self._news.wait_for(lambda: self._unread, timeout_s)
-            batch = Batch(list(self._unread), self._events, self._send_error, list(self._traces))
+            batch = Batch(
+                list(self._unread),
+                self._events,
+                self._send_error,
+                list(self._traces),
+                self._detoured,
+            )
             self._unread.clear()
             self._traces.clear()
-            self._events, self._send_error = Counter(), ""
+            self._events, self._send_error, self._detoured = Counter(), "", set()
         return batch
 
     def run(self, still_wanted: Callable[[], bool]) -> None:
@@ -154,6 +162,11 @@ class Streamer:
         outcome = echo.round_trip_ms(sent.stamp, reply.stamp)
         if reply.proof != sent.proof:
             outcome = carrier.wrong_way
+            if sent.is_routed:
+                self._pending.give_up(reply.number)
+                with self._news:
+                    self._detoured.add(sent.key)
+                return outcome
         if isinstance(outcome, str):
             if outcome != "foreign":  # the true reply may still come
                 self._pending.answered(reply.number, math.nan, time.monotonic())

@@ -15,6 +15,7 @@ from eldm.agents.interface import Interface
 from eldm.agents.limits import Limits, Refusal
 from eldm.agents.manager import Manager
 from eldm.agents.schedule import Duty, Schedule
+from eldm.common.errors import EldmError
 from eldm.planner.segments import Stamps
 from tests.helpers import eventually, loopback_agent, network, plan_for
 
@@ -127,6 +128,28 @@ def test_every_segment_must_be_allowed_and_fit(segments, stamps, words):
     with pytest.raises(Refusal, match=words) as refused:
         check(segments=segments, stamps=stamps, destination="10.0.0.2")
     assert (refused.value.code == grpc.StatusCode.PERMISSION_DENIED) == ("may not" in words)
+
+
+def test_behind_a_router_probes_end_at_the_hosts_own_address_and_leave_by_an_allowed_one():
+    limits = Limits([ipaddress.ip_network(x) for x in ("0.0.0.0/0", "fd00:1::/64")])
+    interface = Interface("eth0", 1, "", INTERFACE.mac, 1500, ("fd00::2",))
+    own, allowed, other = (ipaddress.ip_address(x).packed for x in ("fd00::2", "fd00:1::1", "fd::"))
+
+    def check(**target):
+        return limits.check_schedule(agent_pb2.Schedule(duties=[{"target": target}]), interface)
+
+    assert check(segments=own, via=allowed) and check(segments=allowed + own, via=allowed)
+    for segments, via, words in (
+        (allowed + allowed, allowed, "interface's own"),
+        (b"", allowed, "interface's own"),
+        (own, allowed[:4], "IPv6 address"),
+        (own, other, "may not probe fd::"),
+        (other + own, allowed, "may not probe fd::"),
+    ):
+        with pytest.raises(Refusal, match=words):
+            check(segments=segments, via=via)
+    with pytest.raises(EldmError, match="no IPv4 address"):
+        check(destination="10.0.0.2")
 
 
 @pytest.mark.lab

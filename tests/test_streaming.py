@@ -15,6 +15,7 @@ import pytest
 
 from eldm.agents import agent_pb2, streamer
 from eldm.agents.feeds import AgentClock
+from eldm.agents.interface import Interface
 from eldm.agents.limits import Limits, Refusal
 from eldm.agents.manager import Manager
 from eldm.agents.pending import Pending
@@ -149,7 +150,7 @@ def test_a_bad_schedule_is_refused(duty, schedule, words):
     good = {"key": 1, "target": {"destination": "127.0.0.2"}}
     message = agent_pb2.Schedule(duties=[good, good | {"key": 2} | duty], **schedule)
     with pytest.raises(Refusal, match=words):
-        interface = type("Interface", (), {"mtu": 1500})
+        interface = Interface("lo", 1, "127.0.0.1", "", 1500)
         Limits([ipaddress.IPv4Network("127.0.0.0/8")]).check_schedule(message, interface)
 
 
