@@ -4,7 +4,18 @@ import argparse
 import os
 import platform
 
-from benchmarks import accuracy, computing, guest, intake, lab, queues, reaction, stamps, streaming
+from benchmarks import (
+    accuracy,
+    computing,
+    guest,
+    intake,
+    lab,
+    queues,
+    reaction,
+    routers,
+    stamps,
+    streaming,
+)
 from eldm.emulation import machine
 
 IN_PROCESS = {
@@ -16,6 +27,9 @@ IN_PROCESS = {
     "quiet": streaming.quiet,
     "intake": intake.intake,
     "srv6-simulated": stamps.simulated,
+    "routers-wired": routers.wired,
+    "routers-interoute": routers.interoute,
+    "routers-largest": routers.largest,
 }
 IN_THE_LAB = {
     "lab": lab.headline,

@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from eldm import Plan, PlanOptions, load_topology, solve
 from eldm.agents.manager import Manager
 from eldm.controller.entries import plan_entries
 from eldm.controller.fleet import Controller
-from eldm.emulation.lab import Lab, start_lab
+from eldm.emulation.lab import Lab, fit_for_lab, start_lab
 from eldm.emulation.session import measure, plan_for_one_machine, program_lab
 from eldm.planner.selection import Route
 from eldm.planner.tagging import tag_routes
@@ -24,7 +24,7 @@ from eldm.planner.tagging import tag_routes
 @dataclass(frozen=True)
 class Bench:
     lab: Lab
-    controller: Controller
+    controller: Controller | None
     manager: Manager
     plan: Plan
     up_s: float
@@ -38,15 +38,16 @@ class Bench:
 
 @contextmanager
 def programmed(name: str, switch: str, **options: object) -> Iterator[Bench]:
-    topology = load_topology(name)
+    topology = fit_for_lab(load_topology(name), switch)
     plan, _ = plan_for_one_machine(topology, PlanOptions(**options))
     started = time.perf_counter()
     with (
         start_lab(topology, plan, switch) as lab,
-        Controller(lab.network.switches) as controller,
+        nullcontext() if topology.is_of_routers else Controller(lab.network.switches) as controller,
         Manager(lab.network.agents) as manager,
     ):
-        program_lab(lab, controller, plan)
+        if controller:
+            program_lab(lab, controller, plan)
         yield Bench(lab, controller, manager, plan, time.perf_counter() - started)
 
 

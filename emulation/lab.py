@@ -22,8 +22,11 @@ from eldm.planner.model import Plan
 from eldm.planner.tagging import attach_hosts
 from eldm.topologies.model import Topology
 from eldm.topologies.readers import native
+from eldm.topologies.routers import with_routers, without_routers
 
 MAX_SWITCHES = 250
+_ROUTER_PORTS = 10**7
+"""A port is part of its interface's name, which has 15 characters."""
 
 
 class Lab(Remote):
@@ -36,6 +39,13 @@ class Lab(Remote):
         write_atomically(self.network_file, native.to_yaml(network))
 
 
+def fit_for_lab(topology: Topology, switch: str) -> Topology:
+    """The network with that kind of switch. 'auto' keeps the kind that it has."""
+    if switch == "auto":
+        return topology
+    return with_routers(topology) if switch == machine.LINUX else without_routers(topology)
+
+
 @contextmanager
 def start_lab(
     topology: Topology,
@@ -44,7 +54,10 @@ def start_lab(
     hosts: Sequence[str] = (),
     clock_ppm: float = 0.0,
 ) -> Iterator[Lab]:
-    """Run unprogrammed switches, an agent on each of the plan's monitors, and further hosts."""
+    """Run unprogrammed switches, an agent on each of the plan's monitors, and further hosts.
+
+    Routers run where the topology is of routers: see `fit_for_lab`.
+    """
     graph, monitors = topology.graph, plan.topology.monitors
     if len(graph.names) > MAX_SWITCHES:
         raise InputError(
@@ -58,10 +71,12 @@ def start_lab(
     everyone = attach_hosts(replace(topology, monitors=known), names)
     highest = dict.fromkeys(graph.names, 0)
     for name, port in (*graph.arc_from, *((host.switch, host.port or 0) for host in everyone)):
-        if not 0 < port < CPU_PORT:
+        if not (0 < port < CPU_PORT or (topology.is_of_routers and port < _ROUTER_PORTS)):
             raise InputError(f"{name} uses port {port}; the lab has ports 1 to {CPU_PORT - 1}")
         highest[name] = max(highest[name], port)
-    switch = machine.check_machine(switch)
+    switch = machine.check_machine(machine.LINUX if topology.is_of_routers else switch)
+    if clock_ppm and topology.is_of_routers:
+        raise InputError("--clock-ppm applies to P4 switches; routers share the kernel's clock")
     if clock_ppm:
         find_library()
 
@@ -70,6 +85,7 @@ def start_lab(
             replace(s, address=f"unix:{folder}/s{n}.sock", device_id=n, ports=highest[s.name])
             for n, s in enumerate(topology.switches, 1)
         )
+        switches = topology.switches if topology.is_of_routers else switches
         agents = {m.switch: f"unix:{folder}/agent{n}.sock" for n, m in enumerate(monitors, 1)}
         configured = replace(topology, switches=switches, monitors=everyone, agents=(), notes=())
         specification = {

@@ -5,9 +5,12 @@ import shutil
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 from eldm.common.errors import EldmError
 
+LINUX = "linux"
+"""The kind of switch that is the kernel, as a router."""
 BMV2 = "simple_switch_grpc"
 BMV2_GUIDE = "https://github.com/p4lang/behavioral-model#installing-bmv2"
 TOOLS = {
@@ -71,6 +74,8 @@ def check_machine(switch: str) -> str:
         raise EldmError(f"the lab needs {', '.join(missing)}; run: {hint}")
     if switch == "bmv2" and not find(BMV2):
         raise EldmError(f"{BMV2} is not on PATH; see {BMV2_GUIDE}, or pass --switch embedded")
+    if switch == LINUX and not Path("/proc/sys/net/ipv6/conf/all/seg6_enabled").exists():
+        raise EldmError("a lab of routers needs a kernel with IPv6 switched on")
     if switch == "auto":
         return "bmv2" if find(BMV2) else "embedded"
     return switch

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from mininet.net import Mininet
 from mininet.node import Node, Switch
 
 from eldm.common.errors import EldmError
+from eldm.emulation import routers
 from eldm.emulation.bursts import BURST_MBPS, Bursts
 from eldm.emulation.clocks import Clocks
 from eldm.emulation.impairment import DelayLine, Impairment, has_netem, netem_command, rate_command
@@ -24,6 +26,7 @@ from eldm.topologies.model import Monitor, Topology
 
 _GATEWAY, _GATEWAY_MAC = "169.254.0.1", "02:00:a9:fe:00:01"
 _OFFLOADS = ("rx", "off", "tx", "off", "sg", "off", "tso", "off", "gso", "off", "gro", "off")
+_IPV6_SETTINGS = Path("/proc/sys/net/ipv6/conf")
 _START_DEADLINE_S = 60
 _AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--max-rate", "10000")  # nothing can leave the lab
 
@@ -55,27 +58,58 @@ class Network:
         Mininet.inited = True  # its init() would change this machine's sysctls
         self._net = Mininet(switch=Switch, controller=None, build=False)
         # Mininet builds shell commands from names, so it never gets the user's.
-        self._switches = {
-            name: self._net.addSwitch(f"s{n}") for n, name in enumerate(topology.graph.names, 1)
-        }
+        self.routers_stamp = topology.is_of_routers
+        add = self._add_router if topology.is_of_routers else self._net.addSwitch
+        self._switches = {name: add(f"s{n}") for n, name in enumerate(topology.graph.names, 1)}
         self.hosts = {host.switch: self._add_host(host) for host in topology.monitors}
         self._add_links()
         for link in self._net.links:
             for end in (link.intf1, link.intf2):  # or TCP and UDP leave with unfinished checksums
                 _run(end.node, "ethtool", "-K", end.name, *_OFFLOADS)
         self._net.build()
-        for host in self.hosts.values():
-            # Nothing answers ARP, so all traffic goes to a made-up gateway, helpers' included.
-            device = ("dev", host.defaultIntf().name)
-            _run(host, "ip", "neighbour", "add", _GATEWAY, "lladdr", _GATEWAY_MAC, *device)
-            _run(host, "ip", "route", "add", "default", "via", _GATEWAY, *device, "onlink")
+        for monitor in topology.monitors:
+            self._number_host(monitor)
+        if topology.is_of_routers:
+            self._number_routers()
+
+    def _add_router(self, name: str) -> Any:
+        router = self._net.addHost(name, ip=None)
+        _set_ipv6(router, routers.ROUTER_SETTINGS)
+        try:
+            if self.routers_stamp:
+                _run(router, *routers.STAMP_COMMAND)
+                _set_ipv6(router, routers.STAMP_SETTINGS)
+        except EldmError:
+            self.routers_stamp = False
+        return router
 
     def _add_host(self, monitor: Monitor) -> Any:
         switch = self._switches[monitor.switch]
-        host = self._net.addHost(f"h{switch.name[1:]}", ip=f"{monitor.address}/32", mac=monitor.mac)
-        _disable_ipv6(host)
-        self._net.addLink(host, switch, port2=monitor.port)
+        host = self._net.addHost(f"h{switch.name[1:]}", ip=None, mac=monitor.mac)
+        if self._topology.is_of_routers:
+            _set_ipv6(host, routers.HOST_SETTINGS)
+        else:
+            _disable_ipv6(host)
+        self._net.addLink(host, switch, port2=monitor.port, addr2=_GATEWAY_MAC)
         return host
+
+    def _number_host(self, monitor: Monitor) -> None:
+        """Nothing answers ARP, so all traffic goes to a made-up gateway, helpers' included."""
+        host = self.hosts[monitor.switch]
+        gateway = routers.GATEWAY if self._topology.is_of_routers else _GATEWAY
+        device = ("dev", host.defaultIntf().name)
+        _run(host, "ip", "address", "add", str(monitor.address), *device)
+        _run(host, "ip", "neighbour", "add", gateway, "lladdr", _GATEWAY_MAC, *device)
+        _run(host, "ip", "route", "add", "default", "via", gateway, *device, "onlink")
+
+    def _number_routers(self) -> None:
+        ports = {
+            (name, port): routers.Port(interface.name, interface.MAC())
+            for name, router in self._switches.items()
+            for port, interface in router.intfs.items()
+        }
+        for name, commands in routers.router_commands(self._topology, ports).items():
+            _run(self._switches[name], "ip", "-6", "-batch", "-", typed="\n".join(commands))
 
     def _add_links(self) -> None:
         if self.uses_netem:
@@ -85,7 +119,7 @@ class Network:
             for arc, impairment in enumerate(self.impairments):
                 self._apply(arc, impairment)
                 if impairment.rate_mbps:
-                    _run(None, *rate_command(self._interface(arc), impairment.rate_mbps))
+                    _run(self._tail(arc), *rate_command(self._interface(arc), impairment.rate_mbps))
             return
         graph, wire = self._topology.graph, Node("wire", inNamespace=False)
         for arc, tail in enumerate(graph.tail):
@@ -95,15 +129,18 @@ class Network:
         )
         threading.Thread(target=self._line.run, daemon=True).start()
 
-    def _interface(self, arc: int) -> str:
+    def _tail(self, arc: int) -> Any:
         graph = self._topology.graph
-        return str(self._switches[graph.names[graph.tail[arc]]].intfs[graph.port[arc]].name)
+        return self._switches[graph.names[graph.tail[arc]]]
+
+    def _interface(self, arc: int) -> str:
+        return str(self._tail(arc).intfs[self._topology.graph.port[arc]].name)
 
     def _apply(self, arc: int, impairment: Impairment) -> None:
         if self._line:
             self._line.impairments[arc] = impairment
         else:
-            _run(None, *netem_command(self._interface(arc), impairment))
+            _run(self._tail(arc), *netem_command(self._interface(arc), impairment))
         self.impairments[arc] = impairment
 
     def impair(self, arc: int, extra_ms: float | None, loss: float | None) -> None:
@@ -120,15 +157,17 @@ class Network:
         rate_mbps = self._configured[arc].rate_mbps
         if peak_ms:
             rate_mbps = min(rate_mbps or BURST_MBPS, BURST_MBPS)
-            self._bursts[arc] = Bursts(self._interface(arc), peak_ms, rate_mbps)
+            self._bursts[arc] = Bursts(
+                self._tail(arc).pid, self._interface(arc), peak_ms, rate_mbps
+            )
         if rate_mbps != self.impairments[arc].rate_mbps:
             self._apply(arc, replace(self.impairments[arc], rate_mbps=rate_mbps))
             if not self._line:
-                _run(None, *rate_command(self._interface(arc), rate_mbps or math.inf))
+                _run(self._tail(arc), *rate_command(self._interface(arc), rate_mbps or math.inf))
 
     def start(self, switches: list[str], agents: list[str]) -> None:
         """Start the switches and the agents at these switches, and wait until all listen."""
-        waiting = {}
+        waiting, switches = {}, [] if self._topology.is_of_routers else switches
         for name in switches:
             node, switch = (
                 self._switches[name],
@@ -177,15 +216,21 @@ class Network:
         raise EldmError(f"the lab's {label} did not start; its log ends: {last_words or 'nothing'}")
 
 
-def _run(node: Any, *command: str) -> None:
+def _run(node: Any, *command: str, typed: str = "") -> None:
     prefix = ["mnexec", "-a", str(node.pid)] if node and node.inNamespace else []
-    result = subprocess.run([*prefix, *command], capture_output=True, text=True, check=False)
+    result = subprocess.run(
+        [*prefix, *command], input=typed, capture_output=True, text=True, check=False
+    )
     if result.returncode:
         raise EldmError(f"`{' '.join(command)}` failed in the lab: {result.stderr.strip()}")
 
 
+def _set_ipv6(node: Any, settings: Mapping[str, int]) -> None:
+    steps = (f"echo {value} > {_IPV6_SETTINGS / name}" for name, value in settings.items())
+    _run(node, "sh", "-c", " && ".join(steps))
+
+
 def _disable_ipv6(node: Any) -> None:
     """For interfaces made from now on in this node's namespace, so that links stay quiet."""
-    setting = "/proc/sys/net/ipv6/conf/default/disable_ipv6"
-    if Path(setting).exists():
-        _run(node, "sh", "-c", f"echo 1 > {setting}")
+    if _IPV6_SETTINGS.exists():
+        _set_ipv6(node, {"default/disable_ipv6": 1})

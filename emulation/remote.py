@@ -98,13 +98,18 @@ class Remote:
 
     @property
     def switch(self) -> str:
-        """'bmv2' or 'embedded'."""
+        """'bmv2', 'embedded' or 'linux'."""
         return str(self._description["switch"])
 
     @property
     def impairment(self) -> str:
         """'netem' or 'delay line'."""
         return str(self._description["impairment"])
+
+    @property
+    def routers_stamp(self) -> bool:
+        """Whether it has routers that write their time into probes."""
+        return bool(self._description["routers_stamp"])
 
     def delays_ms(self) -> list[float]:
         """Each arc's delay, with what has been injected."""

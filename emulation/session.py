@@ -25,6 +25,12 @@ _MS_A_VISIT = {Steering.TOS: 0.35, Steering.SRV6: 0.6}
 
 With SRv6, a visit costs either switch nearly twice the time.
 """
+_MS_A_ROUTER = 0.15
+"""The same for routers. Nearly all of a visit's cost is then the delay line's."""
+
+
+def _ms_a_visit(plan: Plan) -> float:
+    return _MS_A_ROUTER if plan.topology.is_of_routers else _MS_A_VISIT[plan.steering]
 
 
 def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan, PlanOptions]:
@@ -34,7 +40,7 @@ def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan
     visits = (
         summary.rules if plan.steering == Steering.TOS else summary.total_length + summary.flows
     )
-    needed_ms = _MS_A_VISIT[plan.steering] * visits
+    needed_ms = _ms_a_visit(plan) * visits
     if needed_ms <= plan.interval_ms:
         return plan, options
     busiest = max(Counter(flow.source for flow in plan.flows).values())
@@ -79,7 +85,7 @@ def measure(
     samples = probe(plan.flows, plan.interval_ms)
     if needs_reserve(plan, samples):
         visits = sum(len(flow.path) for flow in plan.reserve)
-        interval_ms = max(_MS_A_VISIT[plan.steering] * visits, DEFAULT_GAP_MS * len(plan.reserve))
+        interval_ms = max(_ms_a_visit(plan) * visits, DEFAULT_GAP_MS * len(plan.reserve))
         samples = pooled([samples, probe(plan.reserve, interval_ms)])
     if (steal := steal_since(start)) > _NOTICEABLE_STEAL:
         logging.getLogger("eldm").warning(

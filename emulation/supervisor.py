@@ -46,6 +46,7 @@ class _Commands:
             "network": self._specification["network"],
             "switch": self._specification["switch"],
             "impairment": "netem" if network.uses_netem else "delay line",
+            "routers_stamp": network.routers_stamp,
             "hosts": {name: host.pid for name, host in network.hosts.items()},
         }
 
@@ -73,11 +74,12 @@ class _Commands:
         network, address = self._network, str(self._topology.monitor_at[target].address)
         kind, hosts = "udp" if mbps else "tcp", network.hosts
         options = ["-u", "-b", str(round(mbps * 1e6)), "-l", str(_IPERF_BYTES)] if mbps else []
+        iperf, kind = (["iperf", "-V"], f"{kind}6") if ":" in address else (["iperf"], kind)
         if (kind, target) not in self._sinks:
             self._sinks.add((kind, target))
-            network.spawn(f"{kind}-sink {target}", hosts[target], ["iperf", "-s", *options[:1]])
+            network.spawn(f"{kind}-sink {target}", hosts[target], [*iperf, "-s", *options[:1]])
             _await_listener(kind, hosts[target].pid)
-        command = ["iperf", "-c", address, *options, "-t", str(_IPERF_SECONDS)]
+        command = [*iperf, "-c", address, *options, "-t", str(_IPERF_SECONDS)]
         network.spawn(f"iperf {source} {target}", hosts[source], command)
 
 

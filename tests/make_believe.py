@@ -119,6 +119,9 @@ class MakeBelieve:
     def installed(self, plan):
         return list(plan.all_flows)
 
+    def explain(self, links, probed):
+        return []
+
     def owners(self):
         return {}
 

@@ -41,7 +41,7 @@ class Wired:
     def stop(self, label):
         self._ask("stop", label)
 
-    def _plug(self, end, far):
+    def plug(self, end, far):
         switch, port = end.split("-")
         self._ports.setdefault(switch, {})[int(port)] = end
         self.sh(f"ip link add {end} up type veth peer name {far} && ip link set {far} up")
@@ -51,7 +51,7 @@ class Wired:
         self.links.append({"from": x, "from_port": int(p), "to": y, "to_port": int(q)})
 
     def cable(self, a, b):
-        self._plug(a, b)
+        self.plug(a, b)
         switch, port = b.split("-")
         self._ports.setdefault(switch, {})[int(port)] = b
         self._note_link(a, b)
@@ -61,7 +61,7 @@ class Wired:
         options = "group_fwd_mask 0x4000" if forwards_lldp else ""
         self.sh(f"ip link add {name} up type bridge mcast_snooping 0 ageing_time 0 {options}")
         for end in ends:
-            self._plug(end, f"{end}x")
+            self.plug(end, f"{end}x")
             self.sh(f"ip link set {end}x master {name}")
         if len(ends) == 2:
             self._note_link(*ends)
@@ -69,7 +69,7 @@ class Wired:
     def wire(self, a, b):
         """A link whose first direction does what `set_wire` says. See wire.py."""
         for end in (a, b):
-            self._plug(end, f"{end}x")
+            self.plug(end, f"{end}x")
         self._note_link(a, b)
         self.set_wire(a)
         rules = self.folder / f"{a}.json"
@@ -82,7 +82,7 @@ class Wired:
     def host(self, end, address, *options):
         """A monitor, whose eth1 is a macvlan so that it can be made anew under the switch."""
         switch, port = end.split("-")
-        self._plug(end, f"{end}x")
+        self.plug(end, f"{end}x")
         self.sh(f"ip netns add host-{switch} && ip -n host-{switch} link set lo up")
         self.make_interface(end, address)
         self.agents.append(listen := f"unix:{self.folder}/agent-{switch}.sock")

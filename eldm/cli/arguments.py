@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from eldm.common.errors import InputError, located, quoted
 from eldm.common.values import as_integer, as_mapping, as_name, as_number
-from eldm.planner.options import PlanOptions
-from eldm.topologies.model import Graph
+from eldm.planner.options import PlanOptions, Steering
+from eldm.topologies.model import Graph, Topology
 
 if TYPE_CHECKING:
     from eldm.common.rpc import Tls
     from eldm.inference.solver import Solver
     from eldm.planner.model import Plan
-    from eldm.topologies.model import Topology
 
 
 def _split(text: str, known: Callable[[str], bool]) -> list[str]:
@@ -54,14 +53,26 @@ def _link_list(text: str | None, graph: Graph) -> tuple[tuple[str, str], ...]:
     return tuple(links)
 
 
-def plan_options(arguments: Namespace, graph: Graph) -> PlanOptions:
-    """The planning flags."""
+def name_list(text: str | None, flag: str) -> tuple[str, ...]:
+    """The distinct items of a list."""
+    with located(flag):
+        return tuple(dict.fromkeys(_split(text, lambda _: False))) if text is not None else ()
+
+
+def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
+    """The planning flags. Routers imply SRv6."""
+    graph = network.graph
     given = {field.name: getattr(arguments, field.name, None) for field in fields(PlanOptions)}
     given["monitors"] = switch_list(given["monitors"], graph, "--monitors")
     given["candidates"] = switch_list(given["candidates"], graph, "--candidates")
     given["targets"] = _link_list(given["targets"], graph)
     if (tags := arguments.tos) is not None:
         given["tos"] = tuple(as_integer(tag, "--tos", 0, 255) for tag in tags.split(","))
+    if network.is_of_routers:
+        if given["steering"] == Steering.TOS or given["sids"]:
+            flag = "--sids" if given["sids"] else "--steering tos"
+            raise InputError(f"{flag} applies to P4 switches; routers go by their links' SIDs")
+        given["steering"] = Steering.SRV6.value
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     return PlanOptions(**chosen)
 

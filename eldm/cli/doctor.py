@@ -4,17 +4,19 @@ import subprocess
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 
 from eldm.agents.manager import Manager
 from eldm.cli.arguments import tls_files
-from eldm.cli.printing import load_and_tell, print_json
-from eldm.cli.reaching import one_class_options, open_controller, state_path
+from eldm.cli.printing import load_and_tell, log, print_json
+from eldm.cli.reaching import one_class_options, open_controller, refuse_p4_flags, state_path
 from eldm.common.errors import EldmError, some
 from eldm.common.progress import progress
 from eldm.emulation import machine
 from eldm.monitoring.checkup import Finding, check_network
 from eldm.monitoring.installing import recall
+from eldm.monitoring.router_checkup import check_routers
 from eldm.monitoring.state import is_held
 from eldm.outputs.text import table
 
@@ -53,9 +55,27 @@ def _lab_findings() -> Iterator[Finding]:
     yield _program("p4c-bm2-ss", f"needed only to change the P4 program; see {_P4C_GUIDE}")
 
 
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The findings say what the monitor would log."""
+    log.disabled = True
+    try:
+        yield
+    finally:
+        log.disabled = False
+
+
 def _network_findings(arguments: Namespace) -> list[Finding]:
     network, path = load_and_tell(arguments.network), state_path(arguments)
     options = one_class_options(arguments, network)
+    if network.is_of_routers:
+        refuse_p4_flags(arguments)
+        with (
+            Manager(network.agents, tls_files(arguments)) as manager,
+            progress("checking"),
+            _quiet(),
+        ):
+            return list(check_routers(network, manager, options))
     with (
         open_controller(arguments, network) as controller,
         Manager(network.agents, tls_files(arguments)) as manager,

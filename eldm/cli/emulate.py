@@ -12,14 +12,14 @@ from pathlib import Path
 from eldm.cli.arguments import make_solver, plan_options, switch_list
 from eldm.cli.live import live_settings, probing, run_monitor
 from eldm.cli.printing import log, print_json, print_report
-from eldm.cli.reaching import chosen_pipeline
+from eldm.cli.reaching import chosen_pipeline, refuse_p4_flags
 from eldm.cli.saving import save_run
 from eldm.common.errors import EldmError, InputError, located
 from eldm.common.files import make_folder
 from eldm.common.progress import progress
 from eldm.common.values import as_number
 from eldm.emulation import machine
-from eldm.emulation.lab import Lab
+from eldm.emulation.lab import Lab, fit_for_lab
 from eldm.emulation.session import plan_for_one_machine
 from eldm.labs.experiment import Experiment, Traffic, export_network, programmed, started
 from eldm.outputs.board import Board
@@ -69,8 +69,10 @@ def emulate(arguments: Namespace) -> None:
 
 
 def _experiment(arguments: Namespace) -> tuple[Experiment, PlanOptions]:
-    topology = load_topology(arguments.topology)
-    options, traffic = plan_options(arguments, topology.graph), _traffic(arguments, topology)
+    topology = fit_for_lab(load_topology(arguments.topology), arguments.switch)
+    if topology.is_of_routers:
+        refuse_p4_flags(arguments)
+    options, traffic = plan_options(arguments, topology), _traffic(arguments, topology)
     hosts, pipeline = (
         switch_list(arguments.hosts, topology.graph, "--hosts"),
         chosen_pipeline(arguments),
@@ -98,7 +100,8 @@ def _bare(arguments: Namespace, lab: Lab) -> None:
     network_file = export_network(lab, arguments.save) if arguments.save else lab.network_file
     if arguments.json:
         print_json({"lab": lab.folder.name, "network": str(network_file)})
-    log.info("Try: %s install %s", _program(), network_file)
+    command = "monitor" if lab.network.is_of_routers else "install"
+    log.info("Try: %s %s %s", _program(), command, network_file)
     _stay_up(lab)
 
 
@@ -140,7 +143,9 @@ def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
     ends = shlex.join(link.split(">", 1))
     monitor = shlex.quote(flow.path[0])
     tries = [f"shell {monitor}", f"status {lab.network_file}"]
-    if not flow.segments:
+    if lab.network.is_of_routers:
+        tries = [f"doctor {lab.network_file}", f"exec {monitor} ip -6 address"]
+    elif not flow.segments:
         tries.append(f"exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
     if url:
         log.info("The page is at %s, and the metrics at %smetrics", url, url)

@@ -17,6 +17,8 @@ from eldm.planner.options import (
     STOPPING_RULES,
 )
 
+AGENT_PORT = 9811
+
 Parser = argparse.ArgumentParser
 _T = TypeVar("_T")
 
@@ -271,11 +273,12 @@ def add_lab(parser: Parser) -> None:
     parser.add_argument("--lab", metavar="NAME", help="which lab, if several are running")
 
 
-def add_switch(parser: Parser) -> None:
+def add_switch(parser: Parser, *, routers: bool = False) -> None:
     """The choice of the lab's switch."""
     parser.add_argument(
         "--switch",
-        choices=("auto", "bmv2", "embedded"),
+        choices=("auto", "bmv2", "embedded", *["linux"] * routers),
         default="auto",
-        help="auto is BMv2 if simple_switch_grpc is on PATH, and else the embedded switch",
+        help="auto is BMv2 if simple_switch_grpc is on PATH, and else the embedded switch"
+        + "; linux gives routers, and implies --steering srv6" * routers,
     )

@@ -3,6 +3,7 @@
 import signal
 import threading
 from argparse import Namespace
+from contextlib import nullcontext
 
 from eldm.agents.manager import Manager
 from eldm.cli.arguments import tls_files
@@ -13,6 +14,7 @@ from eldm.cli.reaching import (
     chosen_pipeline,
     one_class_options,
     open_controller,
+    refuse_p4_flags,
     state_path,
 )
 from eldm.common.errors import InputError
@@ -31,7 +33,9 @@ def monitor(arguments: Namespace) -> None:
     setup, confirmation = _setup(arguments), Confirmation(arguments)
     network, state, board = setup.network, setup.settings.state, Board(setup.network.name)
     with (
-        open_controller(arguments, network, confirmation) as controller,
+        nullcontext()
+        if network.is_of_routers
+        else open_controller(arguments, network, confirmation) as controller,
         Manager(network.agents, setup.tls) as manager,
         exclusive(state),
         watched_exit(state) as crashed,
@@ -53,10 +57,18 @@ def monitor(arguments: Namespace) -> None:
 
 def _setup(arguments: Namespace) -> Setup:
     network = load_and_tell(arguments.network)
-    if not network.agents or not all(switch.address for switch in network.switches):
+    if network.is_of_routers:
+        refuse_p4_flags(arguments)
+        if not (network.agents and any(monitor.address for monitor in network.monitors)):
+            raise InputError(
+                f"{arguments.network}: monitoring routers needs `agents`, and `monitors` with a "
+                "`switch` and an IPv6 `address`; `eldm discover --monitors` writes them"
+            )
+    elif not network.agents or not all(switch.address for switch in network.switches):
         raise InputError(
             f"{arguments.network}: monitoring needs `agents`, and an `address` for each "
-            "switch; to try a topology without them, use `eldm emulate --serve`"
+            "switch, or on routers a `sid` for each link; to try a topology without them, use "
+            "`eldm emulate --serve`"
         )
     options = one_class_options(arguments, network)
     settings = live_settings(arguments, options, state_path(arguments))

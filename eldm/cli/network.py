@@ -1,4 +1,4 @@
-"""`eldm discover`, `install`, `status` and `remove`."""
+"""`eldm install`, `status` and `remove`."""
 
 from argparse import Namespace
 from typing import Any
@@ -7,45 +7,31 @@ from eldm.agents.manager import Manager
 from eldm.cli.arguments import tls_files
 from eldm.cli.printing import load_and_tell, log, print_json
 from eldm.cli.reaching import one_class_options, open_controller, state_path
-from eldm.common.errors import counted
-from eldm.common.files import write_atomically
+from eldm.common.errors import InputError, counted
 from eldm.common.progress import progress
 from eldm.controller.entries import TABLES, describe_probe_entry, plan_entries
 from eldm.controller.fleet import Differences, raise_problems
 from eldm.monitoring import installing
-from eldm.monitoring.state import State, load_state
+from eldm.monitoring.state import load_state
 from eldm.outputs.text import table
-from eldm.topologies.readers import native
+from eldm.topologies.model import Topology
 
 _STATES = ("correct", "missing", "wrong", "stale", "blocked")
 
 
-def discover(arguments: Namespace) -> None:
-    """Print the network file, completed with the links and monitors that LLDP finds."""
+def _load(arguments: Namespace) -> Topology:
     network = load_and_tell(arguments.network)
-    with (
-        open_controller(arguments, network) as controller,
-        Manager(network.agents, tls_files(arguments)) as manager,
-        progress("discovering"),
-    ):
-        installing.recall(state_path(arguments), controller)
-        found = installing.discover(network, controller, manager, State())
-    log.info(
-        "Found %s and %s.",
-        counted(len(found.links), "link"),
-        counted(len(found.monitors), "monitor"),
-    )
-    if arguments.output:
-        write_atomically(arguments.output, native.to_yaml(found))
-    if arguments.json:
-        print_json(native.to_document(found))
-    elif not arguments.output:
-        print(native.to_yaml(found), end="")
+    if network.is_of_routers:
+        raise InputError(
+            f"{arguments.network} is of routers, on which ELDM installs nothing; "
+            "use `eldm doctor` or `eldm monitor`"
+        )
+    return network
 
 
 def install(arguments: Namespace) -> None:
     """Install a plan, writing only the difference."""
-    network, dry_run = load_and_tell(arguments.network), arguments.dry_run
+    network, dry_run = _load(arguments), arguments.dry_run
     options = one_class_options(arguments, network)
     choice = installing.given_plan(arguments.plan, network) if arguments.plan else options
     with (
@@ -62,7 +48,7 @@ def install(arguments: Namespace) -> None:
 
 def remove(arguments: Namespace) -> None:
     """Delete our entries from every switch that can be reached. The pipeline stays."""
-    with open_controller(arguments, load_and_tell(arguments.network)) as controller:
+    with open_controller(arguments, _load(arguments)) as controller:
         removed, failures = installing.remove(controller, state_path(arguments))
     if arguments.json:
         _print_changes(removed, arguments, dry_run=False)
@@ -98,7 +84,7 @@ def _print_changes(differences: Differences, arguments: Namespace, *, dry_run: b
 
 def status(arguments: Namespace) -> None:
     """Compare the switches with the plan. It only reads, so it works beside a running monitor."""
-    network = load_and_tell(arguments.network)
+    network = _load(arguments)
     stored = None if arguments.plan else load_state(state_path(arguments)).plan
     plan = installing.given_plan(arguments.plan, network) if arguments.plan else stored
     if plan is None:

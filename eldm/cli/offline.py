@@ -42,7 +42,7 @@ def plan(arguments: Namespace) -> None:
     with progress("planning"):
         topology = load_topology(arguments.topology)
         previous = planfile.load_plan(arguments.previous) if arguments.previous else None
-        result = make_plan(topology, plan_options(arguments, topology.graph), previous=previous)
+        result = make_plan(topology, plan_options(arguments, topology), previous=previous)
     if arguments.output:
         if arguments.output.resolve() == Path(arguments.topology).resolve():
             raise InputError(f"{arguments.output}: the plan would overwrite its own topology")

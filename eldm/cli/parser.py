@@ -22,7 +22,7 @@ def build_parser() -> Parser:
     """The parser of the `eldm` command."""
     parser = _Parser(
         prog="eldm",
-        description="Measures every link's delay in a P4 network, with no synchronised clocks.",
+        description="Measures every link's delay in a network, with no synchronised clocks.",
         epilog="Start with `eldm emulate abilene`. Each command has its own --help.",
         allow_abbrev=False,
     )
@@ -103,7 +103,7 @@ def _offline_commands(command: _Command) -> None:
 def _lab_commands(command: _Command) -> None:
     parser = command("emulate", "emulate:emulate", "measure a network in a Mininet lab", "abilene")
     flags.add_topology(parser)
-    flags.add_switch(parser)
+    flags.add_switch(parser, routers=True)
     flags.add_json(parser, csv=True)
     add = parser.add_argument
     add("--keep", action="store_true", help="after the report, stay up until Ctrl-C")
@@ -208,11 +208,19 @@ def _lab_commands(command: _Command) -> None:
 def _network_commands(command: _Command) -> None:
     parser = command(
         "discover",
-        "network:discover",
-        "find a real network's links and monitors, loading our program on empty switches",
+        "discover:discover",
+        "write a network file: by LLDP on P4 switches, where it loads our program if they have "
+        "none, or from routers' saved addresses",
         "network.yaml",
     )
     flags.add_network(parser)
+    add = parser.add_argument_group(
+        "routers",
+        "In place of NETWORK, give each one's `ip -json address` as NAME.json, or their folder.",
+    ).add_argument
+    add("more", metavar="FILE", type=Path, nargs="*", help="the other such files")
+    add("--monitors", metavar="LIST", help="the NAMEs that are monitors' hosts, and not routers")
+    add("--agents", metavar="LIST", help="where their agents listen (one: 127.0.0.1:9811)")
     flags.add_loading(parser)
     flags.add_sharing(parser)
     parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="save as a network file")
@@ -271,7 +279,7 @@ def _network_commands(command: _Command) -> None:
     add(
         "--listen",
         metavar="ADDRESS",
-        default="127.0.0.1:9811",
+        default=f"127.0.0.1:{flags.AGENT_PORT}",
         help="HOST:PORT or unix:PATH (default %(default)s)",
     )
     add(

@@ -21,6 +21,8 @@ _CONFLICTS = (
     ("read_only", "election_id"),
 )
 
+_FOR_P4 = ("pipeline", "replace_pipeline", "election_id", "role", "read_only", "clock_ppm")
+
 
 class Confirmation:
     """Whether a program may be loaded unseen: yes, unless there is a terminal to ask on."""
@@ -49,12 +51,19 @@ def chosen_pipeline(arguments: Namespace) -> Pipeline:
     return load_pipeline(getattr(arguments, "pipeline", None) or SHIPPED)
 
 
+def refuse_p4_flags(arguments: Namespace) -> None:
+    """For a network of routers."""
+    for name in _FOR_P4:
+        if getattr(arguments, name, None):
+            raise InputError(f"--{name.replace('_', '-')} applies to P4 switches, not to routers")
+
+
 def one_class_options(arguments: Namespace, network: Topology) -> PlanOptions:
     """The planning flags, with best effort as the default class.
 
     Flows between two hosts can be told apart by their ToS alone, so those keep the paper's tags.
     """
-    options = plan_options(arguments, network.graph)
+    options = plan_options(arguments, network)
     if arguments.tos is None and not options.host_to_host:
         return replace(options, tos=BEST_EFFORT_TOS)
     return options

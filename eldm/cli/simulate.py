@@ -40,7 +40,7 @@ def simulate(arguments: Namespace) -> None:
         loss=faults("loss", 1),
     )
     with progress("planning"):
-        plan = make_plan(topology, plan_options(arguments, graph))
+        plan = make_plan(topology, plan_options(arguments, topology))
     solver, probes = make_solver(arguments, plan), arguments.probes * (arguments.rounds or 1)
     if probes * len(plan.all_flows) > _MAX_SAMPLES:
         raise InputError(f"that is more than {_MAX_SAMPLES:,} samples; lower --rounds or --probes")

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -66,6 +66,11 @@ def started(experiment: Experiment) -> Iterator[Lab]:
             time.monotonic() - began,
             lab.impairment,
         )
+        if topology.is_of_routers and not lab.routers_stamp:
+            log.info(
+                "note: routers stamp only with root and Linux 5.15 or later, so this lab runs "
+                "on round trips alone"
+            )
         yield lab
 
 
@@ -82,7 +87,7 @@ class ProgrammedLab:
     """A lab with the experiment's plan installed. Get one from `programmed`."""
 
     def __init__(
-        self, lab: Lab, experiment: Experiment, controller: Controller, manager: Manager
+        self, lab: Lab, experiment: Experiment, controller: Controller | None, manager: Manager
     ) -> None:
         self._lab, self._experiment = lab, experiment
         self._controller, self._manager = controller, manager
@@ -125,11 +130,12 @@ class ProgrammedLab:
 
         def after_round() -> None:
             delays_ms[:] = lab.delays_ms()
-            latest = {name: client.epoch for name, client in controller.clients.items()}
-            # Where the user has taken over, the routes are the user's.
-            ours = [name for name, client in controller.clients.items() if client.seat.speaker]
-            restore_routes(lab, controller, [n for n in ours if latest[n] != epochs.get(n)])
-            epochs.update(latest)
+            if controller:
+                latest = {name: client.epoch for name, client in controller.clients.items()}
+                # Where the user has taken over, the routes are the user's.
+                ours = [name for name, client in controller.clients.items() if client.seat.speaker]
+                restore_routes(lab, controller, [n for n in ours if latest[n] != epochs.get(n)])
+                epochs.update(latest)
             if any(link.excess_high_ms is not None for link in board.snapshot.report.links):
                 while waiting:
                     lab.start_traffic(*waiting.pop())
@@ -145,7 +151,9 @@ def programmed(lab: Lab, experiment: Experiment) -> Iterator[ProgrammedLab]:
     """Install the plan, and hold the lab's state as a monitor would."""
     plan, began = experiment.plan, time.monotonic()
     with (
-        Controller(
+        nullcontext()
+        if plan.topology.is_of_routers
+        else Controller(
             lab.network.switches, experiment.pipeline, table=TABLES[plan.steering]
         ) as controller,
         Manager(lab.network.agents) as manager,
@@ -153,8 +161,9 @@ def programmed(lab: Lab, experiment: Experiment) -> Iterator[ProgrammedLab]:
         ready = ProgrammedLab(lab, experiment, controller, manager)
         with exclusive(ready.state_file):
             save_state(State(plan), ready.state_file)
-            with progress("programming the switches"):
-                program_lab(lab, controller, plan)
-            rules, flows = counted(plan.summary.rules, "rule"), counted(len(plan.flows), "flow")
-            log.info("Installed %s for %s in %.1f s.", rules, flows, time.monotonic() - began)
+            if controller:
+                with progress("programming the switches"):
+                    program_lab(lab, controller, plan)
+                rules, flows = counted(plan.summary.rules, "rule"), counted(len(plan.flows), "flow")
+                log.info("Installed %s for %s in %.1f s.", rules, flows, time.monotonic() - began)
             yield ready

@@ -55,11 +55,11 @@ class Cabling:
             known.listed = False
         for link in network.links:
             listed = KnownLink(link, True, now)
-            if (old := self.find(link.ends)) is not None:
+            if (old := self.find(link.ends)) is not None and old.has_sids_of(link):
                 by_hop = old.hops
                 listed.directions = by_hop[link.ends], by_hop[link.ends[::-1]]
                 listed.presence, listed.audible = old.presence, old.audible
-            elif frozenset(link.ends) in before and not self._at.keys().isdisjoint(link.ends):
+            elif not old and frozenset(link.ends) in before and self._at.keys() & set(link.ends):
                 continue  # it was found to be miscabled, and the file says nothing new
             self._put(listed)
 

@@ -39,15 +39,18 @@ class Finding:
     detail: str
 
 
-def _good(name: str, detail: str) -> Finding:
+def good(name: str, detail: str) -> Finding:
+    """Nothing to do."""
     return Finding(name, True, True, detail)
 
 
-def _advice(name: str, detail: str) -> Finding:
+def advice(name: str, detail: str) -> Finding:
+    """Worth knowing."""
     return Finding(name, False, False, detail)
 
 
-def _fault(name: str, detail: str) -> Finding:
+def fault(name: str, detail: str) -> Finding:
+    """To be fixed."""
     return Finding(name, False, True, detail)
 
 
@@ -67,7 +70,7 @@ def check_network(
     launches = find_launches([str(switch.address) for switch in network.switches])
     for name, client in controller.clients.items():
         if name in unreachable:
-            yield _fault(f"switch {name}", f"{unreachable[name]}; check `address`, and any TLS")
+            yield fault(f"switch {name}", f"{unreachable[name]}; check `address`, and any TLS")
         else:
             launch = launches.get(str(client.switch.address))
             yield from _switch(client, found[name], controller, launch)
@@ -78,30 +81,26 @@ def check_network(
         scope, oddities = inventory.scope(), inventory.cabling_problems(probed=False)
     empty = any(difference.needs_pipeline for difference in found.values())
     yield from _agents(network, manager, watcher, options, can_locate=not empty)
-    yield from (_advice("links", oddity) for oddity in oddities if not empty)
+    yield from (advice("links", oddity) for oddity in oddities if not empty)
     if empty or unreachable or problems(found):
-        yield _advice("probes", "not tried, since not every switch runs a suitable program yet")
+        yield advice("probes", "not tried, since not every switch runs a suitable program yet")
         return
     try:
         is_stored = state.plan and state.plan.steering == options.steering
         plan = state.plan if state.plan and is_stored else plan_for(scope, options, None)
         differences = controller.survey(plan_entries(plan))
     except EldmError as error:
-        yield _fault(
-            "plan", f"{error}; list links and monitors in the file, or run `eldm discover`"
-        )
+        yield fault("plan", f"{error}; list links and monitors in the file, or run `eldm discover`")
         return
     for name, problem in problems(differences).items():
-        yield _fault(f"switch {name}", problem)
+        yield fault(f"switch {name}", problem)
     if missing := sum(len(d.missing) + len(d.wrong) for d in differences.values()):
-        yield _advice("plan", f"{counted(missing, 'rule')} not installed; run `eldm install`")
-        yield _advice("probes", "not tried, since the plan is not installed")
+        yield advice("plan", f"{counted(missing, 'rule')} not installed; run `eldm install`")
+        yield advice("probes", "not tried, since the plan is not installed")
     elif not problems(differences):
-        yield _good("plan", f"{counted(len(plan.flows), 'flow')}, all installed")
+        yield good("plan", f"{counted(len(plan.flows), 'flow')}, all installed")
         if monitored:
-            yield _advice(
-                "probes", "not tried, since a monitor is using the agents; see its report"
-            )
+            yield advice("probes", "not tried, since a monitor is using the agents; see its report")
         else:
             size = plan.probe_bytes if plan.steering == Steering.SRV6 else options.probe_bytes
             yield from _probes(replace(plan, probe_bytes=size), manager)
@@ -112,35 +111,35 @@ def _switch(
 ) -> Iterator[Finding]:
     name, seat = f"switch {client.switch.name}", client.seat
     if found.error:
-        yield _fault(name, found.error)
+        yield fault(name, found.error)
         return
     if found.needs_pipeline:
         doubt = "" if launch else ", in place of any from its command line"
-        yield _good(name, f"it reports no P4 program, so ELDM would load one{doubt}")
+        yield good(name, f"it reports no P4 program, so ELDM would load one{doubt}")
     else:
-        yield _good(
+        yield good(
             name, f"its steering table has room for {found.capacity - found.foreign:,} rules"
         )
         try:
             PacketSchema(controller.p4info[client.switch.name])
         except Unsuitable as error:
-            yield _advice(name, f"{error}, so it has no LLDP; list its links in the file")
+            yield advice(name, f"{error}, so it has no LLDP; list its links in the file")
             launch = None
     if launch and launch.cpu_port is None:
-        yield _advice(
+        yield advice(
             name, f"it has no LLDP; start it with --cpu-port {CPU_PORT}, or list its links"
         )
     if seat.obstacle:
-        yield _advice(name, f"ELDM could not write to it: {seat.obstacle}")
+        yield advice(name, f"ELDM could not write to it: {seat.obstacle}")
     elif seat.outranked:
-        yield _good(name, "another client is primary; ELDM would borrow the role for each write")
+        yield good(name, "another client is primary; ELDM would borrow the role for each write")
 
 
 def _agents(
     network: Topology, manager: Manager, watcher: Watcher, options: PlanOptions, *, can_locate: bool
 ) -> Iterator[Finding]:
     if not network.agents:
-        yield _fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
+        yield fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
     helper = next(iter(ipaddress.IPv4Network(options.helpers).hosts()))
     has_paths = options.steering == Steering.SRV6
     plain = manager.describe()[0] if has_paths else {}  # an old one refuses an IPv6 destination
@@ -150,39 +149,39 @@ def _agents(
     for agent in network.agents:
         name = f"agent {agent}"
         if has_paths and agent in plain and not plain[agent].carries_paths:
-            yield _fault(name, "it is too old for --steering srv6; upgrade it")
+            yield fault(name, "it is too old for --steering srv6; upgrade it")
         elif (own := descriptions.get(agent)) is None:
-            yield _fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
+            yield fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
         elif own.obstacle:
-            yield _fault(name, f"{own.obstacle}; see Set up in the manual's real-network.md")
+            yield fault(name, f"{own.obstacle}; see Set up in the manual's real-network.md")
         elif 0 < own.max_probe_bytes < options.probe_bytes:
-            yield _fault(name, f"its MTU of {own.max_probe_bytes} is below --probe-bytes")
+            yield fault(name, f"its MTU of {own.max_probe_bytes} is below --probe-bytes")
         elif has_paths and own.max_probe_bytes < options.mtu:
-            yield _fault(name, f"its MTU is {own.max_probe_bytes}; pass that as --mtu")
+            yield fault(name, f"its MTU is {own.max_probe_bytes}; pass that as --mtu")
         elif (problem := watcher.agent_problems.get(agent)) and can_locate:
-            yield _fault(name, problem)
+            yield fault(name, problem)
         else:
-            yield _good(name, f"it probes from {own.address}")
+            yield good(name, f"it probes from {own.address}")
 
 
 def _probes(plan: Plan, manager: Manager) -> Iterator[Finding]:
     flows = plan.all_flows
     interval_ms = plan.interval_ms + DEFAULT_GAP_MS * len(plan.reserve)
     result = manager.round(flows, interval_ms, _PROBES, UNKNOWN_PATH_MS, plan.probe_bytes)
-    yield from (_fault("probes", error) for error in result.errors)
+    yield from (fault("probes", error) for error in result.errors)
     passed = {f for f in flows if set(result.samples.rtt_ms.get(f.id, ())) - {None}}
     tried = [flow for flow in flows if flow.id in result.samples.rtt_ms]
     if deaf := [flow.path[0] for flow in tried if not flow.ports and flow not in passed]:
         fix = "check its cable, and its `port` in the file"
-        yield _fault(
+        yield fault(
             "probes", f"none returns even from the monitor's own switch, {some(deaf)}; {fix}"
         )
     elif len(passed) < len(tried):
         graph, links = plan.topology.graph, solve(plan, result.samples).links
         down = [graph.label(arc) for arc, link in enumerate(links) if link.status == "down"]
-        yield _fault("probes", _stopped(len(tried) - len(passed), down))
+        yield fault("probes", _stopped(len(tried) - len(passed), down))
     elif passed:
-        yield _good("probes", f"{counted(len(passed), 'flow')} came back")
+        yield good("probes", f"{counted(len(passed), 'flow')} came back")
 
 
 def _stopped(flows: int, down: Sequence[str]) -> str:

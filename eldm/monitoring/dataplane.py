@@ -1,12 +1,14 @@
 """What the monitor needs of the network: from its switches, and from its agents."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
 
 from eldm.agents.manager import Descriptions
 from eldm.agents.schedule import News, Schedule
+from eldm.inference.report import LinkReport
+from eldm.monitoring.links import Probed
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import End, Hop
 
@@ -15,6 +17,8 @@ from eldm.topologies.model import End, Hop
 class SwitchState:
     """One switch, as the monitor finds it now."""
 
+    connected: bool = True
+    """Whether the monitor talks to it at all. If not, it is taken to be ready."""
     answers: bool = False
     ready: bool = False
     """It answers, and can carry probes."""
@@ -56,6 +60,9 @@ class DataPlane(Protocol):
 
     def installed(self, plan: Plan) -> list[Flow]:
         """The plan's flows that are known to be in place."""
+
+    def explain(self, links: Sequence[LinkReport], probed: Probed) -> list[str]:
+        """The problems that could be behind these reports, and that no audit would find."""
 
     def owners(self) -> Mapping[str, str]:
         """Whose program each switch last ran, to be kept for the next run."""

@@ -81,8 +81,9 @@ class Inventory:
         self._heard_by_hosts: Collection[str] = ()
         self._cabling = Cabling(network.without_delays(), discovered, now)
         self.relist(network)
-        for known in filter(None, (self._cabling.find(link.ends) for link in failed)):
-            for direction in known.directions:
+        for link in failed:
+            known = self._cabling.find(link.ends)
+            for direction in known.directions if known and known.has_sids_of(link) else ():
                 direction.condemned, direction.judged_at = True, now
 
     def relist(self, network: Topology) -> None:
@@ -139,9 +140,12 @@ class Inventory:
 
     def host_problems(self) -> dict[str, str]:
         """By agent, why a monitor that answers cannot be relied on."""
+        what = "its route and neighbour entry for the helper addresses"
+        if self._network.is_of_routers:
+            what = "its route for the SIDs, net.ipv6.conf.all.forwarding on its router"
         problem = (
-            "its probes do not come back from its own switch; check its cable, its route and "
-            "neighbour entry for the helper addresses, and its --allow"
+            f"its probes do not come back from its own switch; check its cable, {what}, "
+            "and its --allow"
         )
         return {a: problem for a, h in self._hosts.items() if h.silent_checks >= _SILENT_CHECKS}
 

@@ -6,6 +6,7 @@ quicker witness, and holds until a probe says otherwise.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
@@ -31,6 +32,17 @@ class Crossing(Enum):
     """Blocked, though the smallest probes get through."""
     SUSPECT = auto()
     """Either this direction is blocked, or another that the same flows cross."""
+
+
+@dataclass(frozen=True)
+class Probed:
+    """What the latest probes found of the directions that they tried."""
+
+    crossings: Mapping[Hop, Crossing] = field(default_factory=dict)
+    since: float = -math.inf
+    """No probe on which those rest was sent before this."""
+    detoured: frozenset[Hop] = frozenset()
+    """The failed directions whose trials come back another way."""
 
 
 @dataclass
@@ -113,6 +125,11 @@ class KnownLink:
         return (
             carried and self.presence.usable and max(there.silence_s, back.silence_s) < FIRST_LOOK_S
         )
+
+    def has_sids_of(self, link: Link) -> bool:
+        """If not, what probes found of that link says nothing of this one."""
+        own, other = ({x.ends[0]: x.sid, x.ends[1]: x.reverse_sid} for x in (self.link, link))
+        return own == other
 
     def advance(self, listened_s: float, now: float) -> None:
         """Let time pass."""

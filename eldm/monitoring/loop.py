@@ -219,16 +219,16 @@ class MonitorLoop:
         return seconds >= 2 * probing.enough * measurer.interval_s + _FIRST_ROUND_SPARE_S
 
     def _judge(self) -> None:
-        started, findings = self._clock.monotonic(), self._measurer.judge()
+        started, result = self._clock.monotonic(), self._measurer.judge()
         with self._watcher.inventory() as inventory:
-            if inventory.note_probes(findings.crossings, findings.since):
+            if inventory.note_probes(result.probed.crossings, result.probed.since):
                 self._next_chores = -math.inf
         for name, total in self._plane.totals().items():
             self._board.totals[name] = total
         measuring = self._duties.measuring if self._duties else ()
         monitors = tuple(flow.path[0] for flow in measuring if not flow.ports)
-        problems = (*findings.result.problems, *self._own_problems.values())
-        self._publisher.publish(replace(findings.result, monitors=monitors, problems=problems))
+        problems = (*result.problems, *self._own_problems.values())
+        self._publisher.publish(replace(result, monitors=monitors, problems=problems))
         self._next_judgement = self._after(started, 0)
         self._next_urgent_judgement = self._after(started, 0, _SHORT_REST)
 

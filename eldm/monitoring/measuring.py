@@ -4,7 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from eldm.inference.reserve import Demand, Pace
 from eldm.inference.tuning import LOW_PROBES
 from eldm.monitoring.dataplane import Agents, DataPlane
 from eldm.monitoring.duties import Duties, trial_crossings
-from eldm.monitoring.links import Crossing
+from eldm.monitoring.links import Crossing, Probed
 from eldm.monitoring.probing import Probing, Roster, has_room_to_focus, least_gap_s
 from eldm.monitoring.publishing import Result
 from eldm.monitoring.watcher import Clock
@@ -33,16 +33,6 @@ _VERDICT_S = 7.0
 """A link stays down until its trial has spoken, which over an unknown path takes 5 s and more."""
 _HEAVY_LOSS = 0.3
 """Behind this, five lost trial probes in a row are no rarity: 1 in 400."""
-
-
-@dataclass
-class Findings:
-    """What a judgement has for the board, and for the inventory."""
-
-    result: Result
-    since: float = -math.inf
-    """No probe on which `crossings` rest was sent before this."""
-    crossings: dict[Hop, Crossing] = field(default_factory=dict)
 
 
 class Measurer:
@@ -148,10 +138,10 @@ class Measurer:
             self._detector.forget(doubtful, self._clock.monotonic())
         return bool(doubtful)
 
-    def judge(self) -> Findings:
+    def judge(self) -> Result:
         """Judge what has come in."""
         if (plan := self._plan) is None:
-            return Findings(Result(Report("", "robust", True, ())))
+            return Result(Report("", "robust", True, ()))
         report = self._detector.judge(self._clock.monotonic())
         # A missing entry looks just like a cut or lossy link, so check the tables before blaming.
         if (suspects := self._newly_blamed(report)) and self.audit(self._on_the_way(suspects)):
@@ -173,7 +163,13 @@ class Measurer:
             result = replace(
                 result, by_hop=by_hop, measured_at=measured_at, expires=expires, judged_at=now
             )
-        return Findings(result, now - recent_s, self._crossings(plan, report, now - recent_s))
+        crossings = self._crossings(plan, report, now - recent_s)
+        return replace(result, probed=Probed(crossings, now - recent_s, self._detoured(plan)))
+
+    def _detoured(self, plan: Plan) -> frozenset[Hop]:
+        flows, graph = filter(self._roster.detours, self._duties.trials), plan.topology.graph
+        arcs = self._duties.failed_arcs.intersection(a for flow in flows for a in flow.arcs(graph))
+        return frozenset(map(graph.hop, arcs))
 
     def _recent_s(self) -> float:
         interval_s = self._ordered.interval_s if self._ordered else self.interval_s

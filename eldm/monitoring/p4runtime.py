@@ -1,6 +1,6 @@
 """The data plane of P4 switches, reached over P4Runtime."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -8,8 +8,10 @@ from eldm.common.errors import EldmError
 from eldm.controller.client import Client
 from eldm.controller.discovery import Discovery
 from eldm.controller.fleet import Controller
+from eldm.inference.report import LinkReport
 from eldm.monitoring.dataplane import SwitchState
 from eldm.monitoring.installation import Installation
+from eldm.monitoring.links import Probed
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import End, Hop, Topology
 
@@ -92,6 +94,9 @@ class P4RuntimePlane:
 
     def installed(self, plan: Plan) -> list[Flow]:
         return self._installation.installed(plan)
+
+    def explain(self, links: Sequence[LinkReport], probed: Probed) -> list[str]:
+        return []
 
     def owners(self) -> Mapping[str, str]:
         return {name: owner.value for name, owner in self._controller.owners.copy().items()}

@@ -65,6 +65,8 @@ class Roster:
         self._position: dict[int, int] = {}
         self._key_of: dict[str, int] = {}
         self._trials: dict[int, deque[bool]] = {}
+        self._since_detour: dict[int, int] = {}
+        """By a trial's key, the probes that it has had since then."""
         self._round_trips_ms: dict[End, float] = {}
         self._size_bytes = SMALLEST_PROBE_BYTES
 
@@ -94,6 +96,7 @@ class Roster:
             key: self._trials.get(key) or deque(maxlen=SILENT_RUNS[-1])
             for key in keys[len(measuring) :]
         }
+        self._since_detour = {k: n for k, n in self._since_detour.items() if k in self._trials}
         return Schedule(dict(zip(keys, duties)), interval_s, timeout_ms)
 
     def keys(self, flows: Iterable[Flow]) -> list[int]:
@@ -112,6 +115,9 @@ class Roster:
         for at in np.flatnonzero(flow < 0).tolist():
             if keys[at] in self._trials:
                 self._trials[keys[at]].append(not math.isnan(rtt_ms[at]))
+            if keys[at] in self._since_detour:
+                self._since_detour[keys[at]] += 1
+        self._since_detour |= dict.fromkeys(found.detoured & self._trials.keys(), 0)
         totals["probes_sent"] += len(found.fates) - found.events["revised"]
         totals["probes_lost"] += int(np.isnan(news.rtt_ms).sum())
         return news.among(flow >= 0)
@@ -126,6 +132,11 @@ class Roster:
         if any(fates[-LOW_PROBES:]):
             return True
         return False if len(fates) >= LOW_PROBES and not any(fates) else None
+
+    def detours(self, flow: Flow) -> bool:
+        """Whether any of a trial's last few probes came back another way."""
+        key = self._keys.get((flow, self._size_bytes), -1)
+        return self._since_detour.get(key, LOW_PROBES) < LOW_PROBES
 
     def note_links(self, links: Iterable[LinkReport]) -> None:
         """Take in the links' round trips, from which a new flow's can be foreseen."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from eldm.common.errors import some
 from eldm.inference.report import LinkReport, Report
 from eldm.monitoring.dataplane import DataPlane, SwitchState
+from eldm.monitoring.links import Probed
 from eldm.monitoring.watcher import Clock, Watcher
 from eldm.outputs.board import Board, Role, Snapshot
 from eldm.topologies.model import Hop, Topology
@@ -29,6 +30,7 @@ class Result:
     """The ages of its figures count to this time."""
     monitors: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()
+    probed: Probed = field(default_factory=Probed)
 
 
 class Publisher:
@@ -51,8 +53,8 @@ class Publisher:
             self._result = result = replace(
                 result, measured_at=result.measured_at or self._result.measured_at
             )
-            switches, agent_problems = self._plane.switches(), self._watcher.agent_problems
-            now = self._clock.monotonic()
+            switches = {name: s for name, s in self._plane.switches().items() if s.connected}
+            now, agent_problems = self._clock.monotonic(), self._watcher.agent_problems
             current = now <= result.expires
             with self._watcher.inventory() as inventory:
                 links = inventory.complete(result.by_hop if current else {})
@@ -61,6 +63,7 @@ class Publisher:
                 *(f"switch {name}: {s.problem}" for name, s in switches.items() if s.problem),
                 *(f"agent {agent}: {problem}" for agent, problem in agent_problems.items()),
                 *self._cabling,
+                *self._plane.explain(links, result.probed),
                 *result.problems,
             )
             notes = _standing(switches)

@@ -1,4 +1,4 @@
-"""`eldm monitor` on P4 switches: what it is made of, and how it reads its files again."""
+"""`eldm monitor`: what it is made of, and how it reads its files again."""
 
 import logging
 from collections.abc import Callable
@@ -12,6 +12,8 @@ from eldm.controller.pipeline import Pipeline
 from eldm.monitoring.installing import recall, unlisted_links
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.p4runtime import P4RuntimePlane
+from eldm.monitoring.routers import RouterPlane
+from eldm.monitoring.state import State, load_state
 from eldm.outputs.board import Board
 from eldm.topologies.model import Topology
 
@@ -29,23 +31,32 @@ class Setup:
 
 
 class Service:
-    """The caller holds the state's lock."""
+    """The caller holds the state's lock. Routers have no controller."""
 
     def __init__(
         self,
         setup: Setup,
-        controller: Controller,
+        controller: Controller | None,
         manager: Manager,
         board: Board,
         *,
         after_a_crash: bool = False,
     ) -> None:
         network, settings = setup.network, setup.settings
-        state = recall(settings.state, controller)
+        self._plane: P4RuntimePlane | RouterPlane
+        if controller:
+            self._plane, state = (
+                P4RuntimePlane(network, controller),
+                recall(settings.state, controller),
+            )
+            for client in controller.clients.values():
+                client.seat.may_have_left_a_stream = after_a_crash
+        else:
+            self._plane, state = RouterPlane(network), load_state(settings.state)
+        if state.plan and state.plan.topology.is_of_routers != network.is_of_routers:
+            state = State(owners=state.owners)
         if settings.read_only and state.plan:  # it hears no LLDP, and can measure no other plan
             state = replace(state, discovered=unlisted_links(state.plan, network))
-        for client in controller.clients.values():
-            client.seat.may_have_left_a_stream = after_a_crash
         self._controller, self._manager = controller, manager
         if state.plan and state.plan.steering != settings.planning.steering:
             if settings.read_only:
@@ -53,18 +64,20 @@ class Service:
                     f"the installed plan is for --steering {state.plan.steering.value}"
                 )
             state = replace(state, plan=None)
-        self._plane = P4RuntimePlane(network, controller)
         self.loop = MonitorLoop(network, self._plane, manager, board, settings, state)
 
     def reload(self, load: Callable[[], Setup]) -> None:
         """Between rounds, take up a new setup. Connections, figures and the state carry on."""
         try:
             setup = load()
+            if setup.network.is_of_routers == bool(self._controller):
+                raise InputError("going between routers and P4 switches takes a restart")
         except InputError as error:
             log.warning("not reloaded: %s", error)
             return
         with self.loop.reloading(setup.network, setup.settings.planning):
-            self._controller.relist(setup.network.switches, setup.pipeline, setup.tls)
+            if self._controller:
+                self._controller.relist(setup.network.switches, setup.pipeline, setup.tls)
             self._manager.relist(setup.network.agents, setup.tls)
             self._plane.relist(setup.network)
         log.info("reloaded the network file")

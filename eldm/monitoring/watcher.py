@@ -8,10 +8,13 @@ from contextlib import contextmanager, nullcontext
 from typing import Protocol
 
 from eldm.agents.agent_pb2 import Description
+from eldm.agents.manager import Descriptions
+from eldm.common.errors import some
 from eldm.monitoring.dataplane import Agents, DataPlane
 from eldm.monitoring.inventory import Inventory, Observation
 from eldm.monitoring.links import FIRST_LOOK_S
 from eldm.monitoring.state import State
+from eldm.planner.tagging import attach_hosts
 from eldm.topologies.model import End, Hop, Monitor, Topology
 
 PERIOD_S = 0.5
@@ -126,13 +129,17 @@ class Watcher:
 
     def _find_hosts(self) -> _Hosts:
         descriptions, problems = self._agents.describe()
+        if self._network.is_of_routers:
+            return self._behind_routers(descriptions, problems), set(), problems
         uses = Counter(description.address for description in descriptions.values())
         hosts, heard, unplaced = {}, set(), set()
         for agent, own in descriptions.items():
             end = self._plane.attachment(own.lldp_frames)
             heard |= {end[0]} if end else set()
             end = end or self._last_known_port(agent, own)
-            if uses[own.address] > 1:
+            if not own.address:
+                problems[agent] = "its interface has no IPv4 address"
+            elif uses[own.address] > 1:
                 problems[agent] = f"another agent has the same address, {own.address}"
             elif end and end[0] in self._network.graph.index:
                 hosts[agent] = self._located[agent] = Monitor(*end, own.address, own.mac)
@@ -144,6 +151,24 @@ class Watcher:
                 )
         self._unplaced = unplaced
         return hosts, heard, problems
+
+    def _behind_routers(
+        self, descriptions: Descriptions, problems: dict[str, str]
+    ) -> dict[str, Monitor]:
+        """Only the file can say where these hosts are. Adds to the problems."""
+        listed = [monitor.switch for monitor in self._network.monitors if monitor.address]
+        unclaimed, hosts = {x.address: x for x in attach_hosts(self._network, listed)}, {}
+        for agent, own in descriptions.items():
+            if address := next((x for x in own.ipv6_addresses if x in unclaimed), None):
+                hosts[agent] = unclaimed.pop(address)
+            elif own.ipv6_addresses:
+                problems[agent] = (
+                    f"the network file has no monitor for it; give one the address "
+                    f"{some(own.ipv6_addresses)}, or check its --interface"
+                )
+            else:
+                problems[agent] = "its interface has no IPv6 address, or it is too old for routers"
+        return hosts
 
     def _last_known_port(self, agent: str, own: Description) -> tuple[str, int] | None:
         """A renumbered host has not moved. Its calibration flow will show if this is wrong."""

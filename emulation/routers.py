@@ -1,0 +1,50 @@
+"""What makes a namespace a router that carries and stamps probes, or a host behind one. No I/O."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from eldm.topologies.model import End, Topology
+
+GATEWAY = "fe80::1"
+HOST_SETTINGS = {"default/accept_dad": 0, "default/addr_gen_mode": 1}
+"""With no link-local addresses and nothing to detect, links stay quiet and are ready at once."""
+ROUTER_SETTINGS = {
+    **HOST_SETTINGS,
+    **{f"{scope}/{x}": 1 for scope in ("all", "default") for x in ("forwarding", "seg6_enabled")},
+}
+STAMP_SETTINGS = {"default/ioam6_enabled": 1}
+STAMP_COMMAND = ("ip", "ioam", "namespace", "add", "0")
+"""The kernel takes this from real root alone."""
+
+
+class Port(NamedTuple):
+    """An interface."""
+
+    name: str
+    mac: str
+
+
+def router_commands(network: Topology, ports: Mapping[End, Port]) -> dict[str, list[str]]:
+    """By router, for `ip -batch`. The network's monitors are all the hosts.
+
+    Neighbours are entered by hand, since all namespaces share one limit on those that are learned.
+    """
+    graph, sids = network.graph, network.sids
+    commands: dict[str, list[str]] = defaultdict(list)
+    for arc in range(graph.arcs):
+        near, far = graph.hop(arc)
+        commands[near[0]] += [
+            f"address add {sids[arc ^ 1]} peer {sids[arc]}/128 dev {ports[near].name} nodad",
+            f"neighbour add {sids[arc]} lladdr {ports[far].mac} dev {ports[near].name}",
+        ]
+    for host in network.monitors:
+        own = ports[host.switch, host.port or 0].name
+        commands[host.switch] += [
+            f"neighbour add {host.address} lladdr {host.mac} dev {own}",
+            f"route add {host.address} dev {own}",
+        ]
+        for router, arc in graph.search([graph.index[host.switch]]).inbound.items():
+            way = f"via {sids[arc ^ 1]} dev {ports[graph.hop(arc ^ 1)[0]].name} onlink"
+            commands[graph.names[router]].append(f"route add {host.address} {way}")
+    return dict(commands)

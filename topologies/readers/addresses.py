@@ -1,0 +1,196 @@
+"""A network of routers, from each one's saved `ip -json address`. Shared prefixes are its links."""
+
+import ipaddress
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from eldm.common.documents import parse_json
+from eldm.common.errors import InputError, located, quoted, some, suggestion
+from eldm.common.files import MIB, read_text
+from eldm.common.values import as_integer, as_list, as_mapping, as_name, required
+from eldm.topologies.builder import Builder, check_size
+from eldm.topologies.model import Link, Monitor, Topology
+from eldm.topologies.routers import check_routers, is_routable
+
+MAX_BYTES = 16 * MIB
+_COMMAND = "`ip -json address`"
+_UNFIT = ("temporary", "deprecated", "dadfailed")
+"""Such an address will soon be gone, or never worked."""
+
+_Segment = ipaddress.IPv6Network | frozenset[ipaddress.IPv6Address]
+"""A prefix, or the two addresses of a link that names its peer."""
+
+
+@dataclass(frozen=True)
+class _Port:
+    node: str
+    index: int
+    name: str
+    is_up: bool
+    addresses: tuple[tuple[_Segment, ipaddress.IPv6Address], ...]
+
+    def __str__(self) -> str:
+        return f"{self.node}:{self.name}"
+
+
+def holds_addresses(path: Path) -> bool:
+    """Whether it is a folder, or a file that seems to be from `ip address`, with -json or not."""
+    try:
+        start = read_text(path, MAX_BYTES).content.lstrip()[:2000]
+    except InputError:
+        return path.is_dir()
+    return (start.startswith("[") and '"ifindex"' in start) or start.startswith("1: lo:")
+
+
+def read_addresses(paths: Sequence[Path], hosts: Collection[str]) -> Topology:
+    """Each file is named after its router, or after one of the monitors' `hosts`."""
+    files = _files(paths)
+    for host in hosts:
+        if host not in files:
+            hint = suggestion(host, files)
+            raise InputError(f"--monitors: no file is named after {quoted(host)}{hint}")
+    ports: list[_Port] = []
+    for node, path in files.items():
+        with located(path):
+            ports += _ports(node, parse_json(_json_text(path)))
+
+    builder = Builder(paths[0].resolve().name or "routers" if paths[0].is_dir() else "routers")
+    matcher = _Matcher(ports, hosts)
+    linked = {name for link in matcher.links for name in (link.a, link.b)}
+    if not linked:
+        found = "".join(f"; {note}" for note in matcher.notes)
+        raise InputError(f"no two routers share an IPv6 prefix{found}")
+    for name in files:
+        if name in linked:
+            builder.add_switch(name)
+        elif name not in hosts:
+            matcher.notes.append(f"{name} is left out, since none of its interfaces was matched")
+    for link in matcher.links:
+        builder.add_link(link)
+    for host in hosts:
+        if (monitor := matcher.monitors.get(host)) is None or monitor.switch not in linked:
+            raise InputError(f"the host {host} shares no IPv6 prefix with a router that has links")
+        builder.add_monitor(monitor)
+    builder.notes += matcher.notes
+    network = builder.build()
+    check_routers(network)
+    return network
+
+
+def covering_prefixes(network: Topology) -> list[str]:
+    """Prefixes that hold all the SIDs, with a site's room to grow: one for each /32 with any."""
+    blocks: dict[int, list[int]] = defaultdict(list)
+    for sid in map(int, map(ipaddress.IPv6Address, network.sids)):
+        blocks[sid >> 96].append(sid)
+    prefixes = ((min(x), min(128 - (min(x) ^ max(x)).bit_length(), 48)) for x in blocks.values())
+    return [str(ipaddress.IPv6Network(prefix, strict=False)) for prefix in prefixes]
+
+
+def _files(paths: Sequence[Path]) -> dict[str, Path]:
+    files: dict[str, Path] = {}
+    for given in paths:
+        inside = sorted(given.glob("[!.]*.[jJ][sS][oO][nN]")) if given.is_dir() else [given]
+        for path in inside:
+            if path.name.endswith(".state.json") and path != given:
+                continue
+            name = as_name(path.stem if path.suffix.lower() == ".json" else path.name, "a file")
+            if files.setdefault(name, path) != path:
+                raise InputError(f"{files[name]} and {path} both name {quoted(name)}")
+        if not inside:
+            raise InputError(f"{given}: it holds no .json files")
+    check_size(len(files), 0)
+    return files
+
+
+def _json_text(path: Path) -> str:
+    text = read_text(path, MAX_BYTES).content
+    if text.lstrip()[:1] not in "[{":
+        raise InputError(f"it must be the output of {_COMMAND}, and is not JSON")
+    return text
+
+
+def _ports(node: str, document: object) -> Iterator[_Port]:
+    entries = as_list(document, f"the output of {_COMMAND}")
+    for number, entry in enumerate(entries, 1):
+        with located(f"interface {number}"):
+            if not (fields := as_mapping(entry, "it")):  # `ip` leaves these for what it filters out
+                continue
+            index = as_integer(required(fields, "ifindex"), "'ifindex'", 1, 2**31)
+            name = as_name(required(fields, "ifname"), "'ifname'")
+            flags = as_list(fields.get("flags", []), "'flags'")
+            if "addr_info" not in fields:
+                raise InputError(f"it has no 'addr_info'; save the output of {_COMMAND}")
+            listed = (as_mapping(x, "an address") for x in as_list(fields["addr_info"], "it"))
+            addresses = tuple(filter(None, map(_address, listed)))
+            is_up = "UP" in flags and "NO-CARRIER" not in flags
+            if ("LOOPBACK" not in flags and "master" not in fields) or addresses:
+                yield _Port(node, index, name, is_up, () if "LOOPBACK" in flags else addresses)
+
+
+def _address(fields: dict[str, Any]) -> tuple[_Segment, ipaddress.IPv6Address] | None:
+    if fields.get("family") != "inet6" or any(fields.get(flag) for flag in _UNFIT):
+        return None
+    length = as_integer(required(fields, "prefixlen"), "'prefixlen'", 0, 128)
+    try:
+        own = ipaddress.IPv6Address(str(required(fields, "local")))
+        peer = ipaddress.IPv6Address(str(fields.get("address", own)))
+    except ValueError:
+        raise InputError(f"{quoted(fields['local'])} or its peer is no IPv6 address") from None
+    if not is_routable(own):
+        return None
+    if peer != own and length == 128:
+        return frozenset((own, peer)), own
+    return ipaddress.IPv6Network((peer, length), strict=False), own
+
+
+class _Matcher:
+    """Finds the links and the monitors, and notes every interface that is part of neither."""
+
+    def __init__(self, ports: Sequence[_Port], hosts: Collection[str]) -> None:
+        self.links: list[Link] = []
+        self.monitors: dict[str, Monitor] = {}
+        self._hosts, self._matched = hosts, set[_Port]()
+        self._reasons: dict[_Port, str] = {}
+        self._uses = Counter(own for port in ports for own in {x for _, x in port.addresses})
+        segments: dict[_Segment, dict[_Port, str]] = defaultdict(dict)
+        for port in ports:
+            for segment, own in port.addresses:
+                segments[segment].setdefault(port, str(own))
+        for members in segments.values():
+            self._match(members)
+
+        unmatched: dict[str, list[str]] = defaultdict(list)
+        for port in ports:
+            if port in self._matched:
+                if not port.is_up:
+                    unmatched["down when saved, and listed all the same"].append(str(port))
+            elif port.node not in hosts and port.is_up and port.name != "lo":
+                reason = self._reasons.get(port, "no IPv6 address beyond the link")
+                unmatched[f"not matched, with {reason}"].append(str(port))
+        self.notes = [f"{what}: {some(names, 20)}" for what, names in unmatched.items()]
+
+    def _match(self, members: dict[_Port, str]) -> None:
+        routers = [port for port in members if port.node not in self._hosts]
+        if any(self._uses[ipaddress.IPv6Address(members[port])] > 1 for port in routers):
+            reason = "an address that another interface has too"
+        elif len(routers) > 2:
+            reason = "a prefix that more than two routers share"
+        elif len(routers) == 2 and routers[0].node == routers[1].node:
+            reason = "a prefix that is on two interfaces of one router"
+        else:
+            reason = "a prefix that no other file has"
+            if len(routers) == 2 and self._matched.isdisjoint(routers):
+                a, b = routers
+                link = Link(a.node, b.node, a.index, b.index)
+                self.links.append(replace(link, sid=members[b], reverse_sid=members[a]))
+                self._matched.update(routers)
+            # Where two routers share the host's prefix, only its routes could say which is its own.
+            for port in members.keys() - routers if len(routers) == 1 else ():
+                monitor = Monitor(routers[0].node, routers[0].index, members[port])
+                if self.monitors.setdefault(port.node, monitor) is monitor:
+                    self._matched.update(routers)
+        for port in routers:
+            self._reasons.setdefault(port, reason)
