@@ -122,7 +122,7 @@ def test_evaluate(cli, tmp_path, request, lab):
     if lab:
         request.getfixturevalue("can_run_lab")
     assert cli("evaluate", "--quick", "-o", tmp_path, *["--no-lab"] * (not lab)).status == 0
-    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.csv"))) == 11
+    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.csv"))) == 12
 
     def rows(name):
         return list(csv.DictReader((tmp_path / name).read_text().splitlines()))
@@ -132,3 +132,10 @@ def test_evaluate(cli, tmp_path, request, lab):
     assert ("in the lab on" in ours["source"]) == lab
     assert float(papers["identified_percent"]) < float(ours["identified_percent"]) == 100
     assert lab or float(ours["mean_error_ms"]) < 0.1 < 2.5 < float(papers["mean_error_ms"])
+    papers, loops, tours = rows("side-by-side.csv")[:3]
+    costs = [(row["rules"], row["sweep_bytes"]) for row in (loops, tours)]
+    assert costs == [("135", "836"), ("69", "1600")] and float(tours["mean_error_ms"]) < 1
+    assert float(papers["detected_percent"]) < 50
+    assert all(
+        float(x["detect_s"]) < 1 <= float(x["detected_percent"]) / 100 for x in (loops, tours)
+    )

@@ -8,6 +8,7 @@ from eldm.common.files import make_folder
 from eldm.emulation import machine
 from eldm.evaluation import experiments
 from eldm.evaluation.charts import Chart, save_chart
+from eldm.evaluation.detection import EXTRA_MS, FAULTS
 from eldm.outputs.text import table
 
 _ERRORS = ("mean_error_ms", "worst_error_ms", "reported_percent")
@@ -25,6 +26,22 @@ _TRIAL_CHARTS = (
     Chart("offline-time", "Offline time", "monitors", ("offline_s",)),
     Chart("online-time", "Online time", "monitors", ("online_s",)),
     Chart("rules", "Overhead", "monitors", ("rules_a_switch", "flows")),
+)
+_SIDE_BY_SIDE = Chart(
+    "side-by-side",
+    "The three methods; detection is simulated",
+    "monitors",
+    ("mean_error_ms", "rules", "sweep_bytes", "detect_s", "detected_percent"),
+)
+_COLUMNS = (
+    ("covered_percent", "covered %", ".0f"),
+    ("identified_percent", "identified %", ".0f"),
+    ("mean_error_ms", "mean error ms", ".2f"),
+    ("worst_error_ms", "worst error ms", ".2f"),
+    ("rules", "rules", ",d"),
+    ("sweep_bytes", "bytes a sweep", ",d"),
+    ("detect_s", "detect s", ".2f"),
+    ("detected_percent", "detected %", ".0f"),
 )
 _LINKS = Chart("link-delays", "Each directed link's delay", "configured_ms", ("measured_ms",))
 _SIMULATED = "Simulated, with 0.1 ms of noise a probe and no switches"
@@ -44,24 +61,32 @@ def evaluate(arguments: Namespace) -> None:
     save_chart(_SHORTEST, experiments.shortest_lengths(swept), _SIMULATED, folder)
 
     trials = [experiments.trial(case, switch, 1 if arguments.quick else 5, seed) for case in cases]
-    rows = [row for own, _ in trials for row in own]
+    log.info("Simulating faults")
+    rows = [
+        row | detected
+        for case, (own, _) in zip(cases, trials)
+        for row, detected in zip(own, experiments.detections(case, seed))
+    ]
     source = (
         f"Measured in the lab on {switch} switches, with iperf running" if switch else _SIMULATED
     )
-    source += f"; flows of up to {experiments.PAPER_MAX_LENGTH} hops"
-    for chart in _TRIAL_CHARTS:
+    source += f"; ToS flows of up to {experiments.PAPER_MAX_LENGTH} hops"
+    for chart in (*_TRIAL_CHARTS, _SIDE_BY_SIDE):
         save_chart(chart, rows, source, folder)
     save_chart(_LINKS, [arc for _, arcs in trials for arc in arcs], source, folder)
 
     names = ("network", "monitors", "method")
-    headers = (*names, "covered %", "identified %", "mean error ms", "worst error ms")
+    headers = (*names, *(heading for _, heading, _ in _COLUMNS))
     cells = [
         [
             *(row[n] for n in names),
-            *(f"{row[n]:.0f}" for n in _REACH),
-            *(f"{row[n]:.2f}" for n in _ERRORS[:2]),
+            *("-" if row[n] is None else format(row[n], form) for n, _, form in _COLUMNS),
         ]
         for row in rows
     ]
     print(f"{source}.\n\n{table(headers, cells, ('network', 'method'))}")
+    print(
+        f"\nDetection is simulated: the median time until +{EXTRA_MS:g} ms shows on the right "
+        f"direction alone, and for how many of {FAULTS} directions it does."
+    )
     log.info("The charts and their data are in %s", folder)

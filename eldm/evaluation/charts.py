@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 
 from eldm.common.files import write_atomically
 from eldm.common.spreadsheets import format_csv
-from eldm.evaluation.methods import METHODS, Row
+from eldm.evaluation.methods import METHODS, TOURS, Row
 
 _LABELS = {
     "max_length": "maximum flow length (hops)",
@@ -32,10 +32,14 @@ _LABELS = {
     "reported_percent": "links given a number (%)",
     "flows": "flows, without calibration",
     "rules_a_switch": "rules a switch",
+    "rules": "rules",
+    "sweep_bytes": "probe bytes a sweep",
+    "detect_s": "+10 ms placed after (s)",
+    "detected_percent": "faults placed (%)",
     "configured_ms": "configured delay (ms)",
     "measured_ms": "measured delay (ms)",
 }
-_METHOD_COLOURS = dict(zip((method.name for method in METHODS), ("#d9822b", "#1f7a8c")))
+_METHOD_COLOURS = dict(zip((x.name for x in (*METHODS, TOURS)), ("#d9822b", "#1f7a8c", "#7a4f9e")))
 _METHOD_LINES = dict(zip((method.name for method in METHODS), ("--", "-")))
 
 
@@ -95,8 +99,8 @@ def _values(rows: Iterable[Row], key: str) -> Any:
     return np.array([row[key] for row in rows], float)
 
 
-def _method_patches() -> list[Any]:
-    return [Patch(color=colour, label=method) for method, colour in _METHOD_COLOURS.items()]
+def _method_patches(rows: list[Row]) -> list[Any]:
+    return [Patch(color=_METHOD_COLOURS[x], label=x) for x in _distinct(rows, "method")]
 
 
 def _lines(axes: Any, rows: list[Row], name: str) -> list[Any]:
@@ -117,26 +121,33 @@ def _lines(axes: Any, rows: list[Row], name: str) -> list[Any]:
 
 
 def _bars(axes: Any, rows: list[Row], name: str) -> list[Any]:
-    for offset, (method, colour) in zip((-0.2, 0.2), _METHOD_COLOURS.items()):
-        series = _where(rows, method=method)
+    methods = _distinct(rows, "method")
+    width = 0.84 / len(methods)
+    for position, method in enumerate(methods):
+        series, offset = _where(rows, method=method), (position + 0.5) * width - 0.42
         heights = _values(series, name)
         bars = axes.bar(
-            _values(series, "monitors") + offset, np.nan_to_num(heights), 0.4, color=colour
+            _values(series, "monitors") + offset,
+            np.nan_to_num(heights),
+            width,
+            color=_METHOD_COLOURS[method],
         )
-        texts = ["none" if math.isnan(x) else f"{x:.{3 if x >= 10 else 2}g}" for x in heights]
-        axes.bar_label(bars, texts, fontsize=8)
+        texts = [
+            "none" if math.isnan(x) else f"{x:.0f}" if x >= 10 else f"{x:.2g}" for x in heights
+        ]
+        axes.bar_label(bars, texts, fontsize=7)
     axes.set_xticks(_distinct(rows, "monitors"))
     axes.margins(y=0.12)
-    return _method_patches()
+    return _method_patches(rows)
 
 
 def _points(axes: Any, rows: list[Row], name: str) -> list[Any]:
     count = rows[0]["monitors"]
     axes.set_title(f"{axes.get_title()}, {count} monitor{'s' * (count > 1)}")
     axes.axline((0, 0), slope=1, color="0.8", lw=1, zorder=0)
-    for (method, colour), marker in zip(_METHOD_COLOURS.items(), "x."):
+    for (method, colour), marker in zip(_METHOD_COLOURS.items(), "x.+"):
         series = _where(rows, method=method)
         axes.scatter(
             _values(series, "configured_ms"), _values(series, name), c=colour, marker=marker
         )
-    return _method_patches()
+    return _method_patches(rows)

@@ -11,12 +11,13 @@ import numpy as np
 
 from eldm.agents.manager import Manager
 from eldm.common.errors import counted
-from eldm.controller.entries import plan_entries
+from eldm.controller.entries import TABLES, plan_entries
 from eldm.controller.fleet import Controller
 from eldm.emulation.lab import start_lab
 from eldm.emulation.session import measure, plan_for_one_machine, program_lab
 from eldm.emulation.simulation import Simulator
-from eldm.evaluation.methods import METHODS, Row, plan_figures
+from eldm.evaluation.detection import detection
+from eldm.evaluation.methods import METHODS, TOURS, Method, Row, plan_figures
 from eldm.planner.options import PlanOptions
 from eldm.planner.planning import make_plan
 from eldm.topologies.delays import configured_delays
@@ -86,8 +87,24 @@ def shortest_lengths(swept: list[Row]) -> list[Row]:
     return list(found.values())
 
 
+def detections(case: Case, seed: int) -> list[Row]:
+    """A row for each method, as `trial` orders them, at the usual pace and not at a lab's."""
+    truth_ms, _ = configured_delays(case.topology)
+    plans = ((x, make_plan(case.topology, _options(case, x))) for x in (*METHODS, TOURS))
+    return [detection(method, plan, truth_ms, seed) for method, plan in plans]
+
+
+def _options(case: Case, method: Method) -> PlanOptions:
+    return PlanOptions(
+        monitors=case.monitors,
+        algorithm=method.algorithm,
+        max_length=None if method is TOURS else PAPER_MAX_LENGTH,
+        steering=method.steering.value,
+    )
+
+
 def trial(case: Case, switch: str | None, rounds: int, seed: int) -> tuple[list[Row], list[Row]]:
-    """Both methods in one lab with iperf running, or simulated if `switch` is None.
+    """All three methods in one lab with iperf running, or simulated if `switch` is None.
 
     Returns a row for each method, with the median of the rounds, and one for each method and arc.
     """
@@ -106,17 +123,14 @@ def trial(case: Case, switch: str | None, rounds: int, seed: int) -> tuple[list[
             for source, target in (ends[:2], ends[2:]):
                 lab.start_traffic(source, target, TRAFFIC_MBPS)
 
-        for method in METHODS:
-            options = PlanOptions(
-                monitors=case.monitors, algorithm=method.algorithm, max_length=PAPER_MAX_LENGTH
-            )
-            plan, options = plan_for_one_machine(topology, options)
+        for method in (*METHODS, TOURS):
+            plan, options = plan_for_one_machine(topology, _options(case, method))
             if switch:
                 controller.install({})
             started = time.perf_counter()
             make_plan(topology, options)
             if switch:
-                controller.install(plan_entries(plan))
+                controller.install(plan_entries(plan), TABLES[plan.steering])
             offline_s = time.perf_counter() - started
 
             simulator, scores = Simulator(plan, truth_ms, seed), []

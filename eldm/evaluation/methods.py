@@ -1,4 +1,4 @@
-"""The two methods that the experiments compare, and how each is scored."""
+"""The methods that the experiments compare, and how each is scored."""
 
 import time
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from eldm.inference.samples import Samples
 from eldm.inference.solver import solve
 from eldm.inference.swarm import SwarmOptions, swarm
 from eldm.planner.model import Plan
+from eldm.planner.options import Steering
 
 Row = dict[str, Any]
 
@@ -45,6 +46,9 @@ class Method:
     name: str
     algorithm: str
     delays: Callable[[Plan, Samples, int], Floats]
+    steering: Steering = Steering.TOS
+    is_live: bool = True
+    """Whether the detector watches its probes. If not, it goes by whole rounds."""
 
     def score(
         self, plan: Plan, samples: Samples, truth_ms: list[float], seed: int
@@ -64,9 +68,11 @@ class Method:
 
 
 METHODS = (
-    Method("paper (PFS and PSO)", "pfs", _papers_delays),
+    Method("paper (PFS and PSO)", "pfs", _papers_delays, is_live=False),
     Method("ELDM", "basis", _our_delays),
 )
+"""Those with ToS loops, whose length is what the paper varies."""
+TOURS = Method("ELDM with SRv6", "basis", _our_delays, Steering.SRV6)
 
 
 def plan_figures(plan: Plan) -> Row:
@@ -78,4 +84,6 @@ def plan_figures(plan: Plan) -> Row:
         "rank": summary.rank,
         "flows": summary.flows - len(plan.topology.monitors),
         "rules_a_switch": summary.rules / summary.switches,
+        "rules": summary.rules,
+        "sweep_bytes": summary.sweep_bytes,
     }

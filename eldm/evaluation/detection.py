@@ -1,0 +1,73 @@
+"""How soon each method shows +10 ms on the right direction alone, in simulation."""
+
+import math
+import random
+import statistics
+import time
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from eldm.agents.manager import DEFAULT_PROBES
+from eldm.emulation import queueing
+from eldm.emulation.simulation import Conditions, Simulator
+from eldm.emulation.timeline import Timeline, Watch
+from eldm.evaluation.methods import Method, Row
+from eldm.inference.report import Status
+from eldm.planner.model import Plan
+
+EXTRA_MS = 10.0
+FAULTS = 10
+
+_LEARN_S, _GIVE_UP_S, _CLEAR_S = 6.0, 5.0, 3.0
+
+
+def detection(method: Method, plan: Plan, truth_ms: list[float], seed: int) -> Row:
+    """The share of some faults that it places, and the median time for those."""
+    rng = random.Random(seed)
+    arcs = rng.sample(range(len(truth_ms)), FAULTS)
+    if method.is_live:
+        times_s = list(_by_the_detector(plan, truth_ms, arcs, rng))
+    else:
+        times_s = list(_by_rounds(method, plan, truth_ms, arcs, rng))
+    placed = [seconds for seconds in times_s if math.isfinite(seconds)]
+    return {
+        "detected_percent": 100 * len(placed) / len(times_s),
+        "detect_s": statistics.median(placed) if placed else None,
+    }
+
+
+def _by_the_detector(
+    plan: Plan, truth_ms: list[float], arcs: Sequence[int], rng: random.Random
+) -> Iterator[float]:
+    timeline = Timeline(plan.topology.graph, truth_ms, rng.randrange(2**32))
+    watch = Watch(plan, timeline)
+    watch.run(_LEARN_S)
+    for arc in arcs:
+        timeline.queues = {arc: queueing.constant(EXTRA_MS)}
+        start, shown_s = timeline.now, math.inf
+        while timeline.now < min(start + _GIVE_UP_S, start + shown_s):
+            watch.tick()
+            links = watch.report.links
+            if [a for a, x in enumerate(links) if x.status == Status.CONGESTED] == [arc]:
+                shown_s = timeline.now - start
+        yield shown_s
+        timeline.queues = {}
+        watch.run(_CLEAR_S + rng.random())
+
+
+def _by_rounds(
+    method: Method, plan: Plan, truth_ms: list[float], arcs: Sequence[int], rng: random.Random
+) -> Iterator[float]:
+    """The paper has no alarm. Here a direction has one if its estimate rises by half the fault.
+
+    It keeps each flow's least probe, so the round in which the fault begins does not show it.
+    """
+    seed, round_s = rng.randrange(2**32), DEFAULT_PROBES * plan.interval_ms / 1000
+    simulator = Simulator(plan, truth_ms, seed)
+    quiet_ms = method.delays(plan, simulator.round(), seed)
+    for arc in arcs:
+        samples, started = simulator.round(Conditions(extra_ms={arc: EXTRA_MS})), time.monotonic()
+        risen = np.flatnonzero(method.delays(plan, samples, seed) - quiet_ms >= EXTRA_MS / 2)
+        seconds = (1 + rng.random()) * round_s + time.monotonic() - started
+        yield seconds if risen.tolist() == [arc] else math.inf
