@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from eldm import InputError, load_plan, save_plan
+from eldm.monitoring.inventory import Inventory
 from eldm.topologies.readers.addresses import covering_prefixes, read_addresses
 from eldm.topologies.routers import with_routers, without_routers
 from tests.helpers import network, plan_for, random_network
@@ -60,6 +61,14 @@ def test_a_file_that_cannot_be_right_names_the_link(load, changed, words):
 def test_two_links_may_end_at_one_address_on_a_shared_segment(load):
     shared = load("net.yaml", yaml.safe_dump(document(reverse_sid="fd00:1::2")))
     assert shared.sids[0] == shared.sids[3]
+
+
+def test_a_failed_link_gets_a_new_chance_when_its_sid_is_corrected(load):
+    wrong, right = (load("net.yaml", yaml.safe_dump(x)) for x in (document(sid="fd::"), document()))
+    running = Inventory(wrong, 0, failed=wrong.links)
+    assert running.failed() == wrong.links
+    running.relist(right)
+    assert running.failed() == Inventory(right, 0, failed=wrong.links).failed() == right.links[:1]
 
 
 @pytest.mark.parametrize("most", [4, 5, 8, 9])
