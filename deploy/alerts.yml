@@ -14,6 +14,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.from }} to {{ $labels.to }} (port {{ $labels.port }}) is congested"
+      - alert: LinkDeepQueue
+        # Set this to the wait that your calls or games can stand.
+        expr: eldm_link_excess_p95_seconds > 0.02
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "One packet in 20 waits {{ $value | humanizeDuration }} from {{ $labels.from }} to {{ $labels.to }}"
       - alert: LinkLossy
         expr: eldm_link_status{status="lossy"} == 1
         for: 1m
@@ -26,6 +33,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} directed links are not being measured"
+      - alert: LinkFiguresOld
+        # A figure is held while its link waits for probes. Raise this with a long --period-s.
+        expr: max without (from, to, port) (eldm_link_age_seconds) > 60
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Some links' figures are {{ $value | humanizeDuration }} old"
       - alert: EldmStale
         expr: eldm_report_stale == 1 or up{job="eldm"} == 0
         for: 1m

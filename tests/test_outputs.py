@@ -16,7 +16,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
-from eldm import EldmError
+from eldm import EldmError, load_topology
 from eldm.cli.parser import build_parser
 from eldm.outputs.board import Board, Snapshot
 from eldm.outputs.web import serving
@@ -38,9 +38,9 @@ class Site:
             tuple(self.world.plan.topology.monitor_at),
         )
         roles = {switch.name: "primary" for switch in switches}
-        self.board.snapshot = Snapshot(
-            report, switches, monitors, roles, {"a": True}, (), time.time(), math.inf
-        )
+        links = tuple(replace(link, age_s=0.1, switch_ms=0.1) for link in report.links)
+        shown = replace(report, links=links), switches, monitors, roles, {"a": True}
+        self.board.publish(Snapshot(*shown, (), time.time(), math.inf))
         self.board.record()
 
     def expire(self):
@@ -143,7 +143,7 @@ def start_browser():
         options.binary_location = binary
     flags = "headless disable-gpu disable-quic no-first-run no-proxy-server disable-sync "
     flags += "disable-background-networking disable-component-update disable-dev-shm-usage "
-    for flag in f"{flags} window-size=1400,900 {'no-sandbox' * (os.geteuid() == 0)}".split():
+    for flag in f"{flags} window-size=1366,768 {'no-sandbox' * (os.geteuid() == 0)}".split():
         options.add_argument(f"--{flag}")
     options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
@@ -173,12 +173,15 @@ def test_the_page(site, browser):
     eventually(lambda: texts(browser, "#history path"))
     assert HOSTILE in texts(browser, "#detail-title")[0]
     for direction in (False, True):
-        browser.find_element(By.XPATH, "//button[.='Delay ms']").click()
+        browser.find_element(By.XPATH, "//button[.='Round trip']").click()
         delays = [float(text) for text in texts(browser, "tbody td:nth-child(4)")]
         assert delays == sorted(delays, reverse=direction)
 
     site.show()
     eventually(lambda: not texts(browser, ".congested.arc"))
+    eventually(lambda: len(texts(browser, "#changes li")) == 2)
+    ended, started = texts(browser, "#changes li")
+    assert ended.endswith(f"b \u2192 {HOSTILE} is ok") and started.endswith("is congested")
     site.expire()
     eventually(lambda: len(texts(browser, ".arc.unidentified")) == 8)
     assert not browser.get_log("browser")
@@ -186,6 +189,40 @@ def test_the_page(site, browser):
         "return performance.getEntriesByType('resource').map((r) => r.name)"
     )
     assert all(url.startswith(site.url) for url in loaded)
+
+
+def test_bursts_show_as_a_band_and_loss_as_bars(browser):
+    small = Site("abilene")
+    for conditions in ({}, {"burst_ms": {0: 43}}, {"burst_ms": {0: 43}}, {"loss": {0: 0.2}}):
+        small.show(probes=400, **conditions)
+    points = small.board.history(small.world.topology.graph.hop(0)[0])
+    with serving(small.board, "127.0.0.1:0") as url:
+        browser.get(url)
+        eventually(lambda: texts(browser, "tbody tr.lossy"))
+        browser.find_element(By.CSS_SELECTOR, "tbody tr.lossy").click()
+        eventually(lambda: texts(browser, "#history .band"))
+        band, mean, loss = browser.execute_script("""
+            return ["band", "mean", "loss"].map((x) => document.querySelector(`#history .${x}`))
+                .map((node) => node.getBBox())
+                .map(({ y, width, height }) => ({ y, width, height }))""")
+        browser.get("about:blank")
+    p95_ms, mean_ms = (max(x[name] for x in points) for name in ("excess_p95_ms", "excess_ms"))
+    assert band["height"] / mean["height"] == pytest.approx(p95_ms / mean_ms, rel=0.1)
+    assert band["y"] + band["height"] == pytest.approx(mean["y"] + mean["height"], abs=1)
+    assert loss["width"] == 0 < loss["height"]  # just the last round
+
+
+@pytest.mark.parametrize("network", ["abilene", "rediris", ROOT / "benchmarks/interoute.csv"])
+def test_no_column_is_clipped_on_a_laptop(browser, network):
+    shown = Site(load_topology(network))
+    shown.show(extra_ms=dict.fromkeys(range(0, 8, 2), 250), loss={9: 1})
+    with serving(shown.board, "127.0.0.1:0") as url:
+        browser.get(url)
+        eventually(lambda: texts(browser, "tbody tr.congested"))
+        assert not browser.execute_script("""
+            return [...document.querySelectorAll("html, #scroller, td, th")]
+                .filter((node) => node.scrollWidth > node.clientWidth).length""")
+        browser.get("about:blank")
 
 
 NGINX = """

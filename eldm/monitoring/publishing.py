@@ -77,7 +77,7 @@ class Publisher:
                 links=links,
                 notes=(*result.report.notes, *notes),
             )
-            self._board.snapshot = Snapshot(
+            snapshot = Snapshot(
                 report,
                 self.network.switches,
                 result.monitors,
@@ -90,6 +90,7 @@ class Publisher:
                 {name: state.ready and not state.problem for name, state in switches.items()},
                 result.judged_at,
             )
+            self._board.publish(snapshot)
 
 
 def _role(state: SwitchState) -> Role:

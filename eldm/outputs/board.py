@@ -12,6 +12,7 @@ import numpy as np
 
 from eldm.inference.arrays import Floats
 from eldm.inference.report import LinkReport, Report
+from eldm.outputs.changes import Changes
 from eldm.topologies.model import End, Switch
 
 HISTORY_ROUNDS = 300
@@ -62,9 +63,15 @@ class Board:
 
     def __init__(self, name: str) -> None:
         self.snapshot = Snapshot(Report(name, "robust", True, ()))
+        self.changes = Changes()
         self.totals: Counter[str] = Counter()
         self.annotate: Callable[[dict[str, Any]], None] = lambda _document: None
         self._history: deque[tuple[float, dict[End, int], Floats]] = deque(maxlen=HISTORY_ROUNDS)
+
+    def publish(self, snapshot: Snapshot) -> None:
+        """Show this from now on."""
+        self.snapshot = snapshot
+        self.changes.note(snapshot.report.links)
 
     def current(self) -> Snapshot:
         """The snapshot, with no figures in it if they are stale."""

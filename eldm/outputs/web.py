@@ -27,10 +27,10 @@ _PAGE = {
     "/page.css": ("page.css", "text/css; charset=utf-8"),
     **{
         f"/{n}.js": (f"{n}.js", "text/javascript")
-        for n in ("page", "map", "table", "history", "dom")
+        for n in ("page", "map", "table", "history", "changes", "dom")
     },
 }
-_API = ("/api/v1/links", "/api/v1/switches", "/api/v1/history")
+_API = ("/api/v1/links", "/api/v1/switches", "/api/v1/history", "/api/v1/changes")
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
@@ -108,6 +108,8 @@ class _Handler(BaseHTTPRequestHandler):
             return _json(board.document())
         if url.path == "/api/v1/switches":
             return _json({"switches": _switches(board)})
+        if url.path == "/api/v1/changes":
+            return _json({"changes": board.changes.latest()})
         if url.path == "/api/v1/history":
             query = parse_qs(url.query)
             switch, port = query.get("from", [""])[0], query.get("port", [""])[0]

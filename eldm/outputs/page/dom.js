@@ -16,6 +16,8 @@ export const byId = (id) => document.getElementById(id);
 
 export const keyOf = (link) => `${link.from_port}:${link.from}`;
 
+export const clock = (time) => new Date(1000 * time).toLocaleTimeString();
+
 export const STATUSES = ["down", "congested", "lossy", "unidentified", "ok"];
 
 export const classesOf = (link, selected) =>

@@ -1,36 +1,56 @@
-// The selected link's recent one-way delay. A round with no figure leaves a gap.
+// The selected direction's recent rounds: its mean delay, inside a band from its quiet floor to its
+// 95th percentile, with its loss below. A round with no figure leaves a gap.
 
-import { byId, svg } from "./dom.js";
+import { byId, clock, svg } from "./dom.js";
 
-const [LEFT, TOP, BOTTOM] = [62, 10, 22];
+const [LEFT, TOP, LOSS_HEIGHT, GAP, BOTTOM] = [62, 8, 24, 18, 20];
+
+const floorOf = (point) => point.delay_ms - point.excess_ms;
+const topOf = (point) => floorOf(point) + point.excess_p95_ms;
+const hasDelay = (point) => point.delay_ms !== null;
+const hasBand = (point) => hasDelay(point) && point.excess_ms !== null && point.excess_p95_ms !== null;
+
+function runsOf(points, isKnown) {
+  const runs = [[]];
+  for (const point of points) {
+    if (isKnown(point)) runs.at(-1).push(point);
+    else runs.push([]);
+  }
+  return runs.filter((run) => run.length);
+}
 
 export function drawHistory(points) {
   const chart = byId("history");
   const { width, height } = chart.getBoundingClientRect();
-  const known = points.filter((point) => point.delay_ms !== null);
-  if (!known.length) {
+  if (!points.some((point) => hasDelay(point) || point.loss)) {
     chart.replaceChildren(svg("text", { x: 0, y: 30 }, "No recent figure for this direction."));
     return;
   }
   const [start, end] = [points[0].time, points.at(-1).time];
-  const top = 1.15 * Math.max(0.1, ...known.map((point) => point.delay_ms));
-  const x = (time) => LEFT + ((time - start) / (end - start || 1)) * (width - LEFT - 4);
-  const y = (ms) => height - BOTTOM - (ms / top) * (height - TOP - BOTTOM);
+  const highs = [...points.filter(hasDelay).map((p) => p.delay_ms), ...points.filter(hasBand).map(topOf)];
+  const topMs = 1.1 * Math.max(0.1, ...highs);
+  const topLoss = Math.max(0.01, ...points.map((point) => point.loss));
+  const base = height - BOTTOM;
+  const zero = base - LOSS_HEIGHT - GAP;
+  const x = (point) => LEFT + ((point.time - start) / (end - start || 1)) * (width - LEFT - 4);
+  const y = (ms) => zero - (ms / topMs) * (zero - TOP);
+  const rule = (at, label) => [
+    svg("line", { x1: LEFT, x2: width, y1: at, y2: at }),
+    svg("text", { x: LEFT - 6, y: at + 4, "text-anchor": "end" }, label),
+  ];
+  const along = (run, msOf) => run.map((point) => `${x(point)} ${y(msOf(point))}`).join(" L");
 
-  const grid = [0, top / 2, top].flatMap((ms) => [
-    svg("line", { x1: LEFT, x2: width, y1: y(ms), y2: y(ms) }),
-    svg("text", { x: LEFT - 6, y: y(ms) + 4, "text-anchor": "end" }, `${ms.toFixed(top < 2 ? 2 : 1)} ms`),
-  ]);
-  const steps = points.map((point, at) => {
-    if (point.delay_ms === null) return "";
-    const joined = at > 0 && points[at - 1].delay_ms !== null;
-    return `${joined ? "L" : "M"}${x(point.time)} ${y(point.delay_ms)} h0`;
-  });
-  const clock = (time) => new Date(1000 * time).toLocaleTimeString();
+  const band = runsOf(points, hasBand).map((run) => `M${along(run, topOf)} L${along([...run].reverse(), floorOf)} Z`);
+  const mean = runsOf(points, hasDelay).map((run) => `M${along(run, (point) => point.delay_ms)} h0`);
+  const loss = points.filter((p) => p.loss).map((p) => `M${x(p)} ${base} v${(-p.loss / topLoss) * LOSS_HEIGHT}`);
   chart.replaceChildren(
-    ...grid,
-    svg("path", { d: steps.join(" ") }),
-    svg("text", { x: LEFT, y: height - 5 }, clock(start)),
-    svg("text", { x: width, y: height - 5, "text-anchor": "end" }, clock(end)),
+    ...[0, topMs / 2, topMs].flatMap((ms) => rule(y(ms), `${ms.toFixed(topMs < 2 ? 2 : 1)} ms`)),
+    ...rule(base - LOSS_HEIGHT, `${(100 * topLoss).toFixed(0)}%`),
+    ...rule(base, "loss"),
+    svg("path", { class: "band", d: band.join(" ") }),
+    svg("path", { class: "mean", d: mean.join(" ") }),
+    svg("path", { class: "loss", d: loss.join(" ") }),
+    svg("text", { x: LEFT, y: height - 4 }, clock(start)),
+    svg("text", { x: width, y: height - 4, "text-anchor": "end" }, clock(end)),
   );
 }

@@ -74,8 +74,8 @@ export function drawMap(next = state) {
     const arc = arcs.get(keyOf(link));
     if (!arc) continue;
     arc.setAttribute("class", `arc ${classesOf(link, state.selected)}`);
-    const delay = link.delay_ms === null ? "" : `, ${link.delay_ms.toFixed(2)} ms`;
-    arc.firstChild.textContent = `${link.from} \u2192 ${link.to}: ${link.status}${delay}`;
+    const trip = link.round_trip_ms === null ? "" : `, round trip ${link.round_trip_ms.toFixed(2)} ms`;
+    arc.firstChild.textContent = `${link.from} \u2192 ${link.to}: ${link.status}${trip}`;
   }
 }
 

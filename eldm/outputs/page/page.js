@@ -1,6 +1,7 @@
-// Polls the API, and hands each report to the map, the table and the history.
+// Polls the API, and hands each report to the map, the table, the history and the changes.
 
-import { STATUSES, byId, html, keyOf } from "./dom.js";
+import { drawChanges } from "./changes.js";
+import { STATUSES, byId, clock, html, keyOf } from "./dom.js";
 import { drawHistory } from "./history.js";
 import { drawMap } from "./map.js";
 import { drawTable } from "./table.js";
@@ -21,7 +22,8 @@ async function drawDetail() {
   byId("detail-title").textContent = `${link.from} \u2192 ${link.to} (port ${link.from_port}): ${link.status}`;
   const error = link.stderr_ms === null ? "" : ` \u00b1 ${link.stderr_ms.toFixed(3)}`;
   const trip = link.round_trip_ms === null ? null : `Round trip ${link.round_trip_ms.toFixed(2)}${error} ms`;
-  byId("detail-note").textContent = [trip, link.note].filter(Boolean).join("; ");
+  const age = link.age_s === null ? null : `${link.age_s.toFixed(1)} s old`;
+  byId("detail-note").textContent = [trip, age, link.note].filter(Boolean).join("; ");
   const query = new URLSearchParams({ from: link.from, port: link.from_port });
   const { history } = await get(`history?${query}`).catch(() => ({ history: [] }));
   if (keyOf(link) === state.selected) drawHistory(history);
@@ -44,22 +46,22 @@ function showAge(text, stale) {
 
 // With no monitor to ask, the last figures must not pass for current ones.
 function forget(link) {
-  const isFigure = (name) => name.endsWith("_ms") || name === "loss";
+  const isFigure = (name) => name.endsWith("_ms") || name === "loss" || name === "age_s";
   const entries = Object.entries(link).map(([name, value]) => [name, isFigure(name) ? null : value]);
   return { ...Object.fromEntries(entries), status: "unidentified", ambiguous: false, note: null };
 }
 
 async function refresh() {
   try {
-    const [report, { switches }] = await Promise.all([get("links"), get("switches")]);
+    const [report, { switches }, { changes }] = await Promise.all(["links", "switches", "changes"].map(get));
+    drawChanges(changes);
     Object.assign(state, { switches, links: report.links });
     document.title = `ELDM: ${report.network}`;
     byId("network").textContent = report.network + (report.switch ? `, a lab of ${report.switch} switches` : "");
     byId("assumption").textContent = report.assumption;
     const news = [...report.problems, ...report.notes.filter((note) => !note.startsWith("lost "))];
     byId("problems").replaceChildren(...news.map((text) => html("li", {}, text)));
-    const when = new Date(1000 * report.measured_at).toLocaleTimeString();
-    showAge(report.stale ? "No recent reply" : `Measured at ${when}`, report.stale);
+    showAge(report.stale ? "No recent reply" : `Measured at ${clock(report.measured_at)}`, report.stale);
   } catch {
     state.links = state.links.map(forget);
     showAge("The monitor does not answer", true);

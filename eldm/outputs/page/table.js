@@ -5,7 +5,7 @@ import { STATUSES, byId, classesOf, html, keyOf } from "./dom.js";
 const MOST_ROWS = 1000;
 const UNKNOWN = "\u2013";
 const fixed = (value, digits = 2) => (value === null ? UNKNOWN : value.toFixed(digits));
-const figure = (title, field) => ({ title, value: (x) => x[field], text: (x) => fixed(x[field]) });
+const figure = (title, field, digits) => ({ title, value: (x) => x[field], text: (x) => fixed(x[field], digits) });
 
 function excess(link) {
   if (link.excess_ms !== null || link.excess_high_ms === null) return fixed(link.excess_ms);
@@ -16,10 +16,11 @@ const COLUMNS = [
   { title: "From", value: (x) => x.from, text: (x) => x.from },
   { title: "To", value: (x) => x.to, text: (x) => x.to },
   { title: "Status", value: (x) => STATUSES.indexOf(x.status), text: (x) => x.status + (x.ambiguous ? "?" : "") },
-  figure("Delay ms", "delay_ms"),
-  { title: "Excess ms", value: (x) => x.excess_ms ?? x.excess_high_ms, text: excess },
-  figure("Round trip ms", "round_trip_ms"),
+  figure("Round trip", "round_trip_ms"),
+  { title: "Excess", value: (x) => x.excess_ms ?? x.excess_high_ms, text: excess },
+  figure("p95", "excess_p95_ms", 1),
   { title: "Loss", value: (x) => x.loss, text: (x) => (x.loss === null ? UNKNOWN : `${fixed(100 * x.loss, 1)}%`) },
+  figure("One way", "delay_ms"),
 ];
 const collator = new Intl.Collator(undefined, { numeric: true });
 let order = { column: COLUMNS[2], sign: 1 };

@@ -1,0 +1,46 @@
+"""The latest alarms to have started or ended."""
+
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+from eldm.inference.report import LinkReport, Status
+from eldm.topologies.model import End
+
+MOST_CHANGES = 100
+_QUIET = (Status.OK.value, Status.UNIDENTIFIED.value)
+
+
+class Changes:
+    """One thread at a time may `note`, and any may read."""
+
+    def __init__(self) -> None:
+        self._alarms: dict[End, tuple[str, bool]] = {}
+        self._latest: deque[dict[str, Any]] = deque(maxlen=MOST_CHANGES)
+
+    def note(self, links: Sequence[LinkReport]) -> None:
+        """Take in a report's links."""
+        before = self._alarms
+        self._alarms = {
+            (x.source, x.source_port): (x.status, x.ambiguous)
+            for x in links
+            if x.status not in _QUIET
+        }
+        for link in links if self._alarms != before else ():
+            end = link.source, link.source_port
+            if self._alarms.get(end) != before.get(end):
+                self._latest.appendleft(
+                    {
+                        "time": time.time(),
+                        "from": link.source,
+                        "from_port": link.source_port,
+                        "to": link.target,
+                        "status": link.status,
+                        "ambiguous": link.ambiguous,
+                    }
+                )
+
+    def latest(self) -> list[dict[str, Any]]:
+        """As JSON data, the newest first."""
+        return list(self._latest.copy())
