@@ -10,26 +10,53 @@ from contextlib import contextmanager, suppress
 
 _QUIET_FOR_S = 2.0
 _REMIND_EVERY_S = 10.0
+_SPIN_EVERY_S = 0.2
 _asking = threading.Event()
+_last_line = threading.Lock()
+"""Held by a spinner or by a question, whichever has the terminal's last line."""
 
 
 @contextmanager
 def progress(doing: str) -> Iterator[None]:
     """Say what is going on, if it takes long enough for anyone to wonder."""
     done, started = threading.Event(), time.monotonic()
+    on_a_terminal = sys.stderr.isatty()
 
     def remind() -> None:
         wait_s = _QUIET_FOR_S
         while not done.wait(wait_s):
-            if not _asking.is_set():
+            if on_a_terminal:
+                _spin(doing, started, done)
+            elif not _asking.is_set():
                 logging.getLogger("eldm").info("%s... (%.0f s)", doing, time.monotonic() - started)
-            wait_s = _REMIND_EVERY_S
+                wait_s = _REMIND_EVERY_S
 
-    threading.Thread(target=remind, daemon=True).start()
+    thread = threading.Thread(target=remind, daemon=True)
+    thread.start()
     try:
         yield
     finally:
         done.set()
+        thread.join()
+
+
+def _spin(doing: str, started: float, done: threading.Event) -> None:
+    """Until the work is done, or has a question."""
+    from rich.console import Console
+    from rich.live import Live
+    from rich.spinner import Spinner
+    from rich.text import Text
+
+    spinner, console = Spinner("line"), Console(stderr=True)
+    with (
+        _last_line,
+        Live(
+            spinner, console=console, auto_refresh=False, transient=True, redirect_stdout=False
+        ) as live,
+    ):
+        while not (_asking.is_set() or done.wait(_SPIN_EVERY_S)):
+            spinner.update(text=Text(f"{doing} ({time.monotonic() - started:.0f} s)"))
+            live.refresh()
 
 
 def can_ask() -> bool:
@@ -43,7 +70,8 @@ def ask(question: str) -> bool:
     """Ask for a yes. Anything else is a no."""
     _asking.set()
     try:
-        print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
-        return sys.stdin.readline().strip().lower() in ("y", "yes")
+        with _last_line:
+            print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+            return sys.stdin.readline().strip().lower() in ("y", "yes")
     finally:
         _asking.clear()

@@ -18,7 +18,8 @@ from eldm.monitoring.checkup import Finding, check_network
 from eldm.monitoring.installing import recall
 from eldm.monitoring.router_checkup import check_routers
 from eldm.monitoring.state import is_held
-from eldm.outputs.text import table
+from eldm.outputs.tables import Table
+from eldm.outputs.terminal import show
 
 _P4C_GUIDE = "https://github.com/p4lang/p4c#getting-started"
 _PRESENCE, _HEALTH = ("yes", "no", "MISSING"), ("ok", "note", "FIX")
@@ -94,7 +95,7 @@ def doctor(arguments: Namespace) -> None:
         heading, words = ("state", _HEALTH) if arguments.network else ("here", _PRESENCE)
         rows = [(x.name, words[0 if x.present else 1 + x.required], x.detail) for x in findings]
         headers = ("part", heading, "detail")
-        print(table(headers, rows, headers))
+        show(Table(headers, rows, headers))
     if missing := list(dict.fromkeys(x.name for x in findings if x.required and not x.present)):
         if arguments.network:
             raise EldmError(f"there is something to fix at {some(missing, 8)}")

@@ -9,7 +9,8 @@ from eldm.emulation import machine
 from eldm.evaluation import experiments
 from eldm.evaluation.charts import Chart, save_chart
 from eldm.evaluation.detection import EXTRA_MS, FAULTS
-from eldm.outputs.text import table
+from eldm.outputs.tables import Table
+from eldm.outputs.terminal import show
 
 _ERRORS = ("mean_error_ms", "worst_error_ms", "reported_percent")
 _REACH = ("covered_percent", "identified_percent")
@@ -34,14 +35,14 @@ _SIDE_BY_SIDE = Chart(
     ("mean_error_ms", "rules", "sweep_bytes", "detect_s", "detected_percent"),
 )
 _COLUMNS = (
-    ("covered_percent", "covered %", ".0f"),
-    ("identified_percent", "identified %", ".0f"),
-    ("mean_error_ms", "mean error ms", ".2f"),
-    ("worst_error_ms", "worst error ms", ".2f"),
+    ("covered_percent", "covered\n%", ".0f"),
+    ("identified_percent", "identified\n%", ".0f"),
+    ("mean_error_ms", "mean\nerror ms", ".2f"),
+    ("worst_error_ms", "worst\nerror ms", ".2f"),
     ("rules", "rules", ",d"),
-    ("sweep_bytes", "bytes a sweep", ",d"),
-    ("detect_s", "detect s", ".2f"),
-    ("detected_percent", "detected %", ".0f"),
+    ("sweep_bytes", "bytes\na sweep", ",d"),
+    ("detect_s", "detect\ns", ".2f"),
+    ("detected_percent", "detected\n%", ".0f"),
 )
 _LINKS = Chart("link-delays", "Each directed link's delay", "configured_ms", ("measured_ms",))
 _SIMULATED = "Simulated, with 0.1 ms of noise a probe and no switches"
@@ -84,7 +85,7 @@ def evaluate(arguments: Namespace) -> None:
         ]
         for row in rows
     ]
-    print(f"{source}.\n\n{table(headers, cells, ('network', 'method'))}")
+    show(f"{source}.", "", Table(headers, cells, ("network", "method")))
     print(
         f"\nDetection is simulated: the median time until +{EXTRA_MS:g} ms shows on the right "
         f"direction alone, and for how many of {FAULTS} directions it does."

@@ -3,7 +3,8 @@
 import shutil
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from eldm.cli.printing import log, print_report
@@ -13,7 +14,9 @@ from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.probing import Probing
 from eldm.outputs.board import Board
 from eldm.outputs.journal import Journal
-from eldm.outputs.text import report_text
+from eldm.outputs.tables import Block
+from eldm.outputs.terminal import live_screen
+from eldm.outputs.text import report_blocks
 from eldm.planner.options import PlanOptions
 
 _LINES_KEPT_ABOVE = 8
@@ -44,18 +47,19 @@ def run_monitor(
     arguments: Namespace, loop: MonitorLoop, board: Board, after_round: Callable[[], None]
 ) -> None:
     """Run until Ctrl-C, or the last round."""
-    screen, interrupted = _Screen(arguments), False
+    for_people = not (arguments.json or getattr(arguments, "csv", False) or arguments.jsonl == "-")
+    is_live, interrupted = for_people and sys.stdout.isatty(), False
+    screen = _Screen(arguments)
     try:
-        with loop.running():
+        # The monitor may have a question as it starts, so the screen comes after.
+        with loop.running(), live_screen() if is_live else nullcontext() as screen.draw:
             while arguments.rounds is None or board.totals["rounds"] < arguments.rounds:
                 loop.round(lambda: screen.show_changes(board))
                 after_round()
                 screen.show(board)
     except KeyboardInterrupt:
         interrupted = True
-    finally:
-        log.filters.clear()
-    if arguments.jsonl != "-" and not screen.live:
+    if arguments.jsonl != "-":
         print_report(board.document(), arguments)
     if board.snapshot.stale and not interrupted:
         raise EldmError(
@@ -68,19 +72,10 @@ class _Screen:
 
     def __init__(self, arguments: Namespace) -> None:
         self._journal = Journal(arguments.jsonl) if arguments.jsonl else None
-        machine_readable = arguments.json or getattr(arguments, "csv", False)
-        self.live = sys.stdout.isatty() and not machine_readable and arguments.jsonl != "-"
+        self.draw: Callable[[Sequence[Block]], None] | None = None
         self._counts_lines = arguments.rounds is not None
         self._alarms: set[tuple[str, int, str]] = set()
-        self._drawn = 0
         self._statuses: dict[tuple[str, str, int], str] = {}
-        if self.live:
-            log.addFilter(self._erase)  # so that log lines scroll away above the table
-
-    def _erase(self, _record: object = None) -> bool:
-        drawn, self._drawn = self._drawn, 0
-        print(f"\x1b[{drawn}F\x1b[J" if drawn else "", end="", flush=True)
-        return True
 
     def show_changes(self, board: Board) -> None:
         if _alarms(board) != self._alarms:
@@ -90,14 +85,11 @@ class _Screen:
         self._alarms, document = _alarms(board), board.document()
         if self._journal and journal:
             self._journal.add(document)
-        if self.live:
+        if self.draw:
             columns, rows = shutil.get_terminal_size()
-            others = report_text(document, columns - 1, 0).count("\n") + 2
-            most = max(rows - others - _LINES_KEPT_ABOVE, 4)
-            lines = report_text(document, columns - 1, most).splitlines()[: rows - 1]
-            self._erase()
-            print("\n".join(line[: columns - 1] for line in lines), flush=True)
-            self._drawn = len(lines)
+            lines = "\n".join(map(str, report_blocks(document, columns, 0))).splitlines()
+            others = sum(len(line) // columns + 1 for line in lines) + 1
+            self.draw(report_blocks(document, columns, max(rows - others - _LINES_KEPT_ABOVE, 4)))
             return
         statuses = {(x["from"], x["to"], x["from_port"]): x["status"] for x in document["links"]}
         for key, status in statuses.items():

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from eldm.cli.parser import build_parser
@@ -13,11 +14,20 @@ from eldm.common.errors import EldmError, InputError
 _INTERRUPTED = 130
 
 
+class _ToStandardError(logging.Handler):
+    """It looks the stream up each time, since a live screen puts its own in that place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):
+            sys.stderr.write(f"{self.format(record)}\n")
+            sys.stderr.flush()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 1 failed while running, 2 bad input or usage."""
     arguments = build_parser().parse_args(argv)
     lasting = arguments.command in ("monitor", "agent") or getattr(arguments, "serve", None)
-    handler = logging.StreamHandler()
+    handler = _ToStandardError()
     handler.setFormatter(
         logging.Formatter("%(asctime)s %(message)s" if lasting else None, "%Y-%m-%d %H:%M:%S")
     )

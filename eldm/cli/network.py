@@ -13,7 +13,8 @@ from eldm.controller.entries import TABLES, describe_probe_entry, plan_entries
 from eldm.controller.fleet import Differences, raise_problems
 from eldm.monitoring import installing
 from eldm.monitoring.state import load_state
-from eldm.outputs.text import table
+from eldm.outputs.tables import Table
+from eldm.outputs.terminal import show
 from eldm.topologies.model import Topology
 
 _STATES = ("correct", "missing", "wrong", "stale", "blocked")
@@ -75,7 +76,7 @@ def _print_changes(differences: Differences, arguments: Namespace, *, dry_run: b
         return
     if dry_run and changes:
         headers = list(changes[0])
-        print(table(headers, [list(change.values()) for change in changes], headers), end="\n\n")
+        show(Table(headers, [list(change.values()) for change in changes], headers), "")
     loads = f"the pipeline to {counted(len(pipelines), 'switch')}, and " if pipelines else ""
     kept = sum(len(found.correct) for found in differences.values())
     verb = "Would write" if dry_run else "Wrote"
@@ -127,7 +128,7 @@ def status(arguments: Namespace) -> None:
         for rows in filter(None, (entries if arguments.entries else None, switches)):
             cells = [["-" if cell is None else cell for cell in row.values()] for row in rows]
             text_columns = ("switch", "flow", "state", "entry", "problem")
-            print(table(list(rows[0]), cells, text_columns), end="\n\n")
+            show(Table(list(rows[0]), cells, text_columns), "")
         if plan:
             print(f"The switches {'match' if in_order else 'differ from'} the plan.")
     if unread := {name: str(d.error) for name, d in differences.items() if not d.capacity}:

@@ -10,7 +10,9 @@ from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, located, quoted, suggestion
 from eldm.common.files import read_text
 from eldm.common.progress import progress
-from eldm.outputs.text import plan_text, table
+from eldm.outputs.tables import Table
+from eldm.outputs.terminal import show
+from eldm.outputs.text import plan_blocks
 from eldm.planner import planfile
 from eldm.planner.model import Plan
 from eldm.planner.planning import make_plan
@@ -34,7 +36,7 @@ def topologies(arguments: Namespace) -> None:
         rows = list(named.BUILT_IN.items())
         for group, count in groups.items():
             rows.append((f"{group}/...", f"{count} from topohub: `eldm topologies {group}`"))
-        print(table(("name", "network"), rows, ("name", "network")))
+        show(Table(("name", "network"), rows, ("name", "network")))
 
 
 def plan(arguments: Namespace) -> None:
@@ -50,7 +52,7 @@ def plan(arguments: Namespace) -> None:
     if arguments.json:
         print_json(planfile.plan_document(result))
     else:
-        print(plan_text(result))
+        show(*plan_blocks(result))
 
 
 def solve(arguments: Namespace) -> None:

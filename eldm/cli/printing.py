@@ -7,7 +7,8 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from eldm.outputs.text import report_csv, report_text
+from eldm.outputs.terminal import show
+from eldm.outputs.text import report_blocks, report_csv
 from eldm.topologies.loading import load_topology
 from eldm.topologies.model import Topology
 
@@ -35,4 +36,4 @@ def print_report(document: dict[str, Any], arguments: Namespace) -> None:
         print(report_csv(document), end="")
     else:
         width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
-        print(report_text(document, width))
+        show(*report_blocks(document, width))

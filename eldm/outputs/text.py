@@ -1,19 +1,20 @@
-"""Plans and reports for a terminal, and reports as CSV."""
+"""Plans and reports as tables and remarks, and reports as CSV."""
 
-import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from eldm.common.errors import counted, some
 from eldm.common.spreadsheets import format_csv
+from eldm.outputs.tables import Block, Table
 from eldm.planner.model import Plan
 from eldm.planner.options import Steering
 
 _FLOWS_SHOWN = 40
+_EXCESS, _ONE_WAY = "measured\nexcess", "assumed\none way"
 _OPTIONAL_COLUMNS = {
     "configured": "configured_ms",
-    "excess": "excess_high_ms",
+    _EXCESS: "excess_high_ms",
     "p95": "excess_p95_ms",
     "jitter": "jitter_ms",
     "switch": "switch_ms",
@@ -23,17 +24,7 @@ _URGENCY = ("down", "congested", "lossy", "unidentified", "ok")
 Document = dict[str, Any]
 
 
-def table(headers: Sequence[str], rows: Sequence[Sequence[object]], left: Sequence[str]) -> str:
-    """Aligned columns. Those named in `left` hold text, and the others figures."""
-    cells = [[str(cell) for cell in row] for row in (headers, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells)]
-    cells.insert(1, ["-" * width for width in widths])
-    pads = [str.ljust if header in left else str.rjust for header in headers]
-    lines = ("  ".join(pad(*cell) for pad, cell in zip(pads, zip(row, widths))) for row in cells)
-    return "\n".join(line.rstrip() for line in lines)
-
-
-def plan_text(plan: Plan) -> str:
+def plan_blocks(plan: Plan) -> list[Block]:
     """A plan's first flows, its figures, and what it leaves unmeasured."""
     summary, graph = plan.summary, plan.topology.graph
     rows = [
@@ -41,7 +32,7 @@ def plan_text(plan: Plan) -> str:
         for flow in plan.flows[:_FLOWS_SHOWN]
     ]
     headers = ("flow", "kind", "destination", "ToS", "hops", "path")
-    lines = [table(headers, rows, ("flow", "kind", "destination", "path"))]
+    lines: list[Block] = [Table(headers, rows, ("flow", "kind", "destination", "path"))]
     if len(plan.flows) > len(rows):
         lines.append(f"... and {len(plan.flows) - len(rows):,} more; -o or --json gives them all")
 
@@ -83,7 +74,7 @@ def plan_text(plan: Plan) -> str:
             f"{counted(len(links), 'link')} unidentified: {reason}",
             f"  {some(links, 12)}",
         ]
-    return "\n".join([*lines, *_notes(plan.notes)])
+    return [*lines, *_notes(plan.notes)]
 
 
 def _notes(notes: Sequence[str]) -> list[str]:
@@ -100,7 +91,9 @@ def _excess(link: Document) -> str:
     return _figure(link["excess_ms"])
 
 
-def report_text(document: Document, width: int | None = None, most: int | None = None) -> str:
+def report_blocks(
+    document: Document, width: int | None = None, most: int | None = None
+) -> list[Block]:
     """A report as a table and its remarks.
 
     To fit `width`, lesser columns are left out. To fit in `most` rows, troubled links come first.
@@ -118,40 +111,34 @@ def report_text(document: Document, width: int | None = None, most: int | None =
     columns: dict[str, Callable[[Document], str]] = {
         "from": source,
         "to": lambda x: x["to"],
-        "round trip": lambda x: _figure(x["round_trip_ms"]),
+        "measured\nround trip": lambda x: _figure(x["round_trip_ms"]),
         "+/-": lambda x: _figure(x["stderr_ms"], ".3f"),
-        "delay": lambda x: _figure(x["delay_ms"]),
         "switch": lambda x: _figure(x["switch_ms"]),
-        "configured": lambda x: _figure(x["configured_ms"]),
-        "excess": _excess,
+        _EXCESS: _excess,
         "p95": lambda x: _figure(x["excess_p95_ms"], ".1f"),
         "jitter": lambda x: _figure(x["jitter_ms"]),
         "loss": lambda x: _figure(x["loss"], ".1%"),
+        _ONE_WAY: lambda x: _figure(x["delay_ms"]),
+        "configured": lambda x: _figure(x["configured_ms"]),
         "status": lambda x: x["status"] + "?" * x["ambiguous"],
     }
     for name, key in _OPTIONAL_COLUMNS.items():
         if all(link.get(key) is None for link in links):
             del columns[name]
-    for lesser in (None, "jitter", "switch", "+/-", "p95", "round trip", "configured"):
+    for lesser in (None, "jitter", "switch", "+/-", "p95", "configured", _ONE_WAY):
         columns.pop(lesser or "", None)
         rows = [[cell(link) for cell in columns.values()] for link in shown]
-        grid = table(list(columns), rows, ("from", "to", "status"))
-        if width is None or len(grid.splitlines()[1]) <= width:
+        grid = Table(list(columns), rows, ("from", "to", "status"))
+        if width is None or len(str(grid).splitlines()[2]) <= width:
             break
-    if len(shown) < len(links):
-        grid += f"\n... and {len(links) - len(shown):,} more"
+    rest = [f"... and {len(links) - len(shown):,} more"] * (len(shown) < len(links))
 
     noted = defaultdict(list)
     for link in filter(lambda link: link["note"], links):
         noted[link["note"]].append(f"{source(link)}>{link['to']}")
     notes = [f"{some(names)}: {note}" for note, names in noted.items()]
-    remarks = [
-        *_totals(document),
-        *_notes([*document.get("problems", ()), *notes, *document["notes"]]),
-    ]
-    if width:
-        remarks = [textwrap.fill(remark, width, subsequent_indent="  ") for remark in remarks]
-    return "\n".join([grid, "", *remarks])
+    remarks = _notes([*document.get("problems", ()), *notes, *document["notes"]])
+    return [grid, *rest, "", *_totals(document), *remarks]
 
 
 def _totals(document: Document) -> Iterator[str]:
