@@ -10,7 +10,8 @@ import pytest
 from tests.helpers import ELDM, eventually, run
 
 NAMES = ("[bold]a[/]", ":smile:", "東京")
-CLEAN = ("env", "-u", "NO_COLOR", "-u", "COLUMNS", "-u", "LINES", "TERM=xterm")
+CLEAN = ("env", "--default-signal=INT", "-uNO_COLOR", "-uCOLUMNS", "-uLINES", "TERM=xterm")
+"""A job in the background hands down an ignored Ctrl-C."""
 
 
 class Terminal:
