@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from eldm.agents import echo, srv6
-from eldm.agents.echo import Stamp, Target
+from eldm.agents.echo import Moment, Target
 from eldm.agents.interface import Interface
 from eldm.agents.sockets import READS_TO_EMPTY, FrameSocket, ProbeSocket, RawSocket
 
@@ -15,7 +15,7 @@ class Sent(NamedTuple):
 
     key: int
     at: float
-    stamp: Stamp
+    stamp: Moment
     proof: object
     """A reply must show this, or it came some other way."""
     reader: srv6.StampReader | None = None
@@ -27,7 +27,7 @@ class Reply(NamedTuple):
     """What has come in. It has no number if it seems to be somebody else's."""
 
     number: int | None
-    stamp: Stamp
+    stamp: Moment
     proof: object = None
     returned: srv6.Returned | None = None
 

@@ -38,7 +38,7 @@ class Target:
     via: bytes = b""
 
 
-class Stamp(NamedTuple):
+class Moment(NamedTuple):
     """A moment on the wall clock, which is the one that the kernel stamps replies with."""
 
     wall_ns: int | None
@@ -86,7 +86,7 @@ def _message(datagram: bytes) -> bytes:
     return datagram[4 * (datagram[0] & 0x0F) :]
 
 
-def round_trip_ms(sent: Stamp, received: Stamp) -> float | str:
+def round_trip_ms(sent: Moment, received: Moment) -> float | str:
     """The time between two stamps, or else the event that spoils it."""
     if received.wall_ns is None or sent.wall_ns is None:
         return "unstamped"

@@ -17,7 +17,7 @@ from eldm.common.rpc import Connection, describe
 from eldm.common.traces import Trace
 
 _MOST_UNREAD = 262_144
-"""Fates kept while the monitor is busy: 13 s of them at 20,000 a second."""
+"""Fates kept while the service is busy: 13 s of them at 20,000 a second."""
 _MOST_UNREAD_TRACES = 16_384
 """And traces, of up to 4 kB each: as long, at the most that an agent sends by default."""
 _RETRY_S = 0.25
@@ -28,7 +28,7 @@ _NAMED_FOR_S = 10.0
 _TROUBLES = {
     "stall": "has stalled; its host is short of CPU, or was paused",
     "overflow": "has lost replies to a full socket buffer; its host is busy, or flooded",
-    "unread": "has dropped observations that the monitor did not read in time",
+    "unread": "has dropped observations that `eldm monitor` did not read in time",
     "detour": "has probes that came back by another way than planned, and does not time them",
 }
 
@@ -175,11 +175,8 @@ class StreamFeed(Feed):
                     schedule is self._schedule and in_doubt == self._in_doubt and not ended.is_set()
                 ):
                     self._changed.wait()
-                is_new, schedule, in_doubt = (
-                    schedule is not self._schedule,
-                    self._schedule,
-                    self._in_doubt,
-                )
+                is_new = schedule is not self._schedule
+                schedule, in_doubt = self._schedule, self._in_doubt
             if ended.is_set():
                 return
             message = _schedule_message(schedule) if is_new else None

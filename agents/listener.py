@@ -1,4 +1,4 @@
-"""Hears the LLDP frames from which the monitor learns where an agent is attached."""
+"""Hears the LLDP frames from which the service learns where an agent is attached."""
 
 import socket
 import struct

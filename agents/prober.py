@@ -7,7 +7,7 @@ from eldm.agents import echo
 from eldm.agents.echo import Target
 from eldm.agents.interface import Interface
 from eldm.agents.ledger import Ledger
-from eldm.agents.sockets import READS_AT_ONCE, READS_TO_EMPTY, Pace, ProbeSocket
+from eldm.agents.sockets import READS_AT_ONCE, READS_TO_EMPTY, ProbeSocket, RateLimit
 
 _CHECK_EVERY_S = 0.1
 _ROUNDS_REMEMBERED = 100
@@ -17,8 +17,8 @@ _ROUNDS_REMEMBERED = 100
 class Prober:
     """One round at a time. The socket carries over from each to the next."""
 
-    def __init__(self, pace: Pace) -> None:
-        self._pace = pace
+    def __init__(self, rate_limit: RateLimit) -> None:
+        self._rate_limit = rate_limit
         self._socket: ProbeSocket | None = None
         self._earlier: dict[bytes, Ledger] = {}
 
@@ -42,7 +42,7 @@ class Prober:
             self._drain(sock, ledger, READS_TO_EMPTY)
             while (number < total or ledger.outstanding) and still_wanted():
                 wait_s = due - time.monotonic()
-                if wait_s <= 0 and number < total and not (wait_s := self._pace.wait_s()):
+                if wait_s <= 0 and number < total and not (wait_s := self._rate_limit.wait_s()):
                     due = time.monotonic() + (gap_ms if number + 1 < total else timeout_ms) / 1000
                     _send(sock, ledger, number, targets[number % len(targets)])
                     number += 1

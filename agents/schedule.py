@@ -1,4 +1,4 @@
-"""What the monitor asks of the agents, and what it gets back."""
+"""What the service asks of the agents, and what it gets back."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -64,7 +64,7 @@ class Schedule:
 
 @dataclass
 class News:
-    """What has come in. Times are on the monitor's monotonic clock."""
+    """What has come in. Times are on the service's monotonic clock."""
 
     fates: list[Fate] = field(default_factory=list)
     events: Counter[str] = field(default_factory=Counter)

@@ -21,14 +21,14 @@ from eldm.agents.limits import Limits, Prefix, Refusal, parse_address
 from eldm.agents.listener import Listener
 from eldm.agents.messages import read_target, trace_message
 from eldm.agents.prober import Prober
-from eldm.agents.sockets import Pace, ProbeSocket
+from eldm.agents.sockets import ProbeSocket, RateLimit
 from eldm.agents.streamer import Assignment, Streamer
 from eldm.common.errors import EldmError, InputError
 from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
-from eldm.common.stamps import keep_stamping
+from eldm.common.timestamps import keep_stamping
 
 MOST_WATCHERS = 4
-"""A monitor that lost power keeps its place for some seconds, and must not bar the next."""
+"""A service that lost power keeps its place for some seconds, and must not bar the next."""
 
 _HEARTBEAT_S = 0.25
 
@@ -56,8 +56,8 @@ class Agent:
                 "AmbientCapabilities=CAP_NET_RAW under systemd"
             ) from None
         self._stamping = keep_stamping()
-        self._pace = Pace(max_rate)
-        self._prober, self._round = Prober(self._pace), threading.Lock()
+        self._rate_limit = RateLimit(max_rate)
+        self._prober, self._round = Prober(self._rate_limit), threading.Lock()
         self._watchers = threading.Semaphore(MOST_WATCHERS)
 
     @contextmanager
@@ -124,12 +124,12 @@ class Agent:
     ) -> Iterator[agent_pb2.Observations]:
         """The Watch call. It lasts until the caller cancels it."""
         if not self._watchers.acquire(blocking=False):
-            reason = f"the agent already probes for {MOST_WATCHERS} monitors"
+            reason = f"the agent already probes for {MOST_WATCHERS} callers"
             context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, reason)
         ended, pool = threading.Event(), ThreadPoolExecutor(2)
         try:
             with self._interface(context) as interface:
-                streamer = Streamer(ProbeSocket(interface), self._pace)
+                streamer = Streamer(ProbeSocket(interface), self._rate_limit)
 
                 def probe() -> None:
                     with closing(streamer):

@@ -8,10 +8,10 @@ import threading
 import time
 from collections.abc import Iterator
 
-from eldm.agents.echo import Stamp, Target
+from eldm.agents.echo import Moment, Target
 from eldm.agents.interface import Interface
 from eldm.common.packets import ETHERTYPE_IPV6, MAX_FRAME_BYTES, frame_socket
-from eldm.common.stamps import ANCILLARY_BYTES, request_stamps, stamp_ns
+from eldm.common.timestamps import ANCILLARY_BYTES, request_stamps, stamp_ns
 
 _TTL = 255
 _SOL_RAW, _ICMP_FILTER = 255, 1
@@ -35,7 +35,7 @@ READS_TO_EMPTY = _BUFFER_BYTES // 128
 """More than the buffer holds, since the kernel charges each packet several hundred bytes."""
 
 
-class Pace:
+class RateLimit:
     """Keeps all of an agent's callers together within its rate."""
 
     def __init__(self, max_rate: float) -> None:
@@ -66,14 +66,14 @@ class RawSocket:
         if seconds > 0:
             select.select([self._socket], [], [], seconds)
 
-    def replies(self, most: int) -> Iterator[tuple[bytes, Stamp]]:
+    def replies(self, most: int) -> Iterator[tuple[bytes, Moment]]:
         """The datagrams that are waiting, each with the kernel's stamp."""
         for _ in range(most):
             try:
                 datagram, ancillary, _, _ = self._socket.recvmsg(MAX_FRAME_BYTES, ANCILLARY_BYTES)
             except BlockingIOError:
                 return
-            yield datagram, Stamp(stamp_ns(ancillary), _clock_offset_ns())
+            yield datagram, Moment(stamp_ns(ancillary), _clock_offset_ns())
 
     def dropped(self) -> int:
         """How many replies have found its buffer full, which is the last of the kernel's counts."""
@@ -87,13 +87,13 @@ class ProbeSocket(RawSocket):
     def __init__(self, interface: Interface) -> None:
         super().__init__(interface, _open(interface))
 
-    def send(self, message: bytes, target: Target) -> Stamp:
+    def send(self, message: bytes, target: Target) -> Moment:
         """Send an ICMP message, and say when."""
         address, send, offset_ns = (target.destination, 0), self._socket.sendto, _clock_offset_ns()
         self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
         now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
         send(message, address)
-        return Stamp(now_ns, offset_ns)
+        return Moment(now_ns, offset_ns)
 
 
 class FrameSocket(RawSocket):
@@ -114,7 +114,7 @@ class FrameSocket(RawSocket):
         if self._routed:
             self._routed.close()
 
-    def send_routed(self, packet: bytes, via: bytes) -> Stamp:
+    def send_routed(self, packet: bytes, via: bytes) -> Moment:
         """Send an IPv6 packet to the next hop that the host has for `via`, and say when."""
         if self._routed is None:
             kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
@@ -125,14 +125,14 @@ class FrameSocket(RawSocket):
         send, offset_ns = self._routed.sendto, _clock_offset_ns()
         now_ns = time.time_ns()
         send(packet, address)
-        return Stamp(now_ns, offset_ns)
+        return Moment(now_ns, offset_ns)
 
-    def send(self, frame: bytes) -> Stamp:
+    def send(self, frame: bytes) -> Moment:
         """Send a frame, and say when."""
         send, offset_ns = self._socket.send, _clock_offset_ns()
         now_ns = time.time_ns()
         send(frame)
-        return Stamp(now_ns, offset_ns)
+        return Moment(now_ns, offset_ns)
 
 
 def _open(interface: Interface) -> socket.socket:

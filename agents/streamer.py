@@ -13,7 +13,7 @@ from eldm.agents.echo import Target
 from eldm.agents.interface import read_interface
 from eldm.agents.pending import Fate, Pending
 from eldm.agents.rota import Rota
-from eldm.agents.sockets import Pace, ProbeSocket
+from eldm.agents.sockets import ProbeSocket, RateLimit
 from eldm.common.errors import EldmError
 from eldm.common.traces import Trace
 
@@ -54,10 +54,10 @@ class Batch:
 class Streamer:
     """One thread calls `run`. Others may give orders, and `read`."""
 
-    def __init__(self, sock: ProbeSocket, pace: Pace) -> None:
-        self._interface, self._pace = sock.interface, pace
+    def __init__(self, sock: ProbeSocket, rate_limit: RateLimit) -> None:
+        self._interface, self._rate_limit = sock.interface, rate_limit
         self._echoes = Echoes(sock)
-        self._routed: SegmentRouted | None = None
+        self._segment_routed: SegmentRouted | None = None
         """Opened when first needed."""
         self._rota: Rota[int] = Rota()
         self._pending: Pending[Sent] = Pending()
@@ -75,7 +75,7 @@ class Streamer:
 
     @property
     def _carriers(self) -> list[Carrier]:
-        return [self._echoes, self._routed] if self._routed else [self._echoes]
+        return [self._echoes, self._segment_routed] if self._segment_routed else [self._echoes]
 
     def close(self) -> None:
         """Close its sockets, once `run` has ended."""
@@ -122,7 +122,7 @@ class Streamer:
                 self._flush(now)
                 flush_at = now + _FLUSH_S
             wait_s = self._due - now
-            if wait_s <= 0 and not (wait_s := self._pace.wait_s()):
+            if wait_s <= 0 and not (wait_s := self._rate_limit.wait_s()):
                 self._send()
             # The kernel stamps replies, so there is no need to wake for each.
             if self._unfetched_bytes > _FETCH_BYTES:
@@ -137,7 +137,9 @@ class Streamer:
             return
         duty, self._number = self._duties[key], (self._number + 1) % echo.NUMBERS
         self._unfetched_bytes += duty.size_bytes + _OVERHEAD_BYTES
-        carrier: Carrier = self._routed if self._routed and duty.target.segments else self._echoes
+        carrier: Carrier = (
+            self._segment_routed if self._segment_routed and duty.target.segments else self._echoes
+        )
         try:
             sent = carrier.send(self._number, key, duty.target, duty.size_bytes, now)
         except OSError as error:  # it never met the network, so it is not a loss
@@ -182,9 +184,8 @@ class Streamer:
         """No probe counts as lost until we know that it was not lost on this host."""
         pending, interface = self._pending, self._interface
         self._receive()
-        if (
-            dropped := sum(carrier.socket.dropped() for carrier in self._carriers)
-        ) != self._dropped:
+        dropped = sum(carrier.socket.dropped() for carrier in self._carriers)
+        if dropped != self._dropped:
             pending.events["overflow"] += (dropped - self._dropped) % echo.NUMBERS
             pending.excuse()
             self._dropped = dropped
@@ -198,12 +199,8 @@ class Streamer:
             self._unread.extend(fates)
             self._events += pending.events
             self._news.notify()
-            schedule, in_doubt, self._schedule, self._in_doubt = (
-                self._schedule,
-                self._in_doubt,
-                None,
-                None,
-            )
+            schedule, self._schedule = self._schedule, None
+            in_doubt, self._in_doubt = self._in_doubt, None
         pending.events.clear()
         if schedule:
             self._adopt(*schedule)
@@ -212,11 +209,11 @@ class Streamer:
 
     def _adopt(self, duties: Mapping[int, Assignment], gap_ms: float, timeout_ms: float) -> None:
         self._duties, self._pending.fixed_timeout_ms = duties, timeout_ms
-        if self._routed is None and any(duty.target.segments for duty in duties.values()):
-            self._routed = SegmentRouted(self._interface)
-        if self._routed:
-            self._routed.keep({key: duty.target for key, duty in duties.items()})
+        if self._segment_routed is None and any(duty.target.segments for duty in duties.values()):
+            self._segment_routed = SegmentRouted(self._interface)
+        if self._segment_routed:
+            self._segment_routed.keep({key: duty.target for key, duty in duties.items()})
         self._pending.follow({key: duty.expected_ms for key, duty in duties.items()})
-        gap_s = max(gap_ms / 1000, self._pace.least_gap_s)
+        gap_s = max(gap_ms / 1000, self._rate_limit.least_gap_s)
         self._rota.set_targets([(key, duty.every) for key, duty in duties.items()], gap_s)
         self._due = min(self._due, time.monotonic() + (gap_s if self._number else 0))

@@ -49,12 +49,12 @@ def measure(name: str, monitors: int, seed: int) -> dict[str, list[float]]:
         quiet = nx.MultiGraph()
         quiet.add_nodes_from(range(len(graph.names)))
         hot = {arc & ~1 for arc in arcs}
-        kept = (arc for arc in range(0, graph.arcs, 2) if arc not in hot)
+        kept = (arc for arc in range(0, graph.arc_count, 2) if arc not in hot)
         quiet.add_edges_from((graph.tail[arc], graph.head[arc]) for arc in kept)
         return nx.is_connected(quiet)
 
     def congest(arcs: list[int], case: str) -> None:
-        excess = np.zeros(graph.arcs)
+        excess = np.zeros(graph.arc_count)
         excess[arcs] = 10
         report = solver.solve(
             simulator.round(Conditions(extra_ms=dict.fromkeys(arcs, 10))), baseline
@@ -68,10 +68,10 @@ def measure(name: str, monitors: int, seed: int) -> dict[str, list[float]]:
 
     exact = solver.solve(simulator.round(Conditions(noise_ms=0)))
     results["no noise: worst error (ms)"].append(np.abs(column(exact, "delay_ms") - delays).max())
-    for arc in range(graph.arcs):
+    for arc in range(graph.arc_count):
         congest([arc], "+10 ms on one direction")
     for _ in range(30):
-        links = rng.sample(range(graph.arcs // 2), 3)
+        links = rng.sample(range(graph.arc_count // 2), 3)
         congest([2 * link + rng.randrange(2) for link in links], "+10 ms on three links")
     for _ in range(100):
         report = solver.solve(simulator.round(), simulator.round())
@@ -84,21 +84,21 @@ def measure(name: str, monitors: int, seed: int) -> dict[str, list[float]]:
         spiked = solver.solve(simulator.round(Conditions(spikes=0.05)))
         error = np.abs(column(spiked, "delay_ms") - delays).max()
         results["5% spikes: worst link error (ms)"].append(error)
-    for arc in rng.sample(range(graph.arcs), 20):
+    for arc in rng.sample(range(graph.arc_count), 20):
         report = solver.solve(simulator.round(Conditions(loss={arc: 0.05}), probes=200))
         expected = {arc} if connected_without([arc]) else {arc, arc ^ 1}
         results["5% loss located, 200 probes"].append(flagged(report) == expected)
     for _ in range(20):
-        lossy = rng.sample(range(graph.arcs), 2)
+        lossy = rng.sample(range(graph.arc_count), 2)
         report = solver.solve(simulator.round(Conditions(loss=dict.fromkeys(lossy, 0.05)), 200))
         wrong = [arc for arc in flagged(report) - set(lossy) if not report.links[arc].ambiguous]
         results["5% loss on two links: both flagged"].append(set(lossy) <= flagged(report))
         results["5% loss on two links: a healthy one blamed outright"].append(bool(wrong))
-    for arc in rng.sample(range(graph.arcs), 10):
+    for arc in rng.sample(range(graph.arc_count), 10):
         report = solver.solve(simulator.round(Conditions(queue_ms={arc: 10})), baseline)
         error = np.delete(np.abs(column(report, "round_trip_ms") - 2 * delays), [arc, arc ^ 1])
         results["one link fluctuates: worst healthy round trip (median ms)"].append(error.max())
-    for arc in rng.sample(range(graph.arcs), 10):
+    for arc in rng.sample(range(graph.arc_count), 10):
         report = solver.solve(simulator.round(Conditions(burst_ms={arc: 43}), 200), baseline)
         expected = {arc} if connected_without([arc]) else {arc, arc ^ 1}
         results["bursts located, 200 probes"].append(flagged(report) == expected)

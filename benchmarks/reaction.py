@@ -45,7 +45,7 @@ class Monitored:
     def troubled(self, since: float = 0) -> dict[int, str]:
         """The arcs that are not ok with a baseline, by probes sent after `since`."""
         links = self.links(since)
-        statuses = {arc: links.get(arc, {}) for arc in range(self.lab.topology.graph.arcs)}
+        statuses = {arc: links.get(arc, {}) for arc in range(self.lab.topology.graph.arc_count)}
         return {
             arc: link.get("status", "unknown")
             for arc, link in statuses.items()
@@ -175,7 +175,7 @@ def fifty(switch: str) -> None:
     """+10 ms on twelve directions of germany50, from one monitor."""
     rng = random.Random(0)
     with monitored(switch, (), "germany50") as running:
-        steal, arcs = Steal(), rng.sample(range(running.lab.topology.graph.arcs), 12)
+        steal, arcs = Steal(), rng.sample(range(running.lab.topology.graph.arc_count), 12)
         shown, cleared = zip(*(delay(running, arc, rng) for arc in arcs))
     _print({("+10 ms shows on that direction alone", 2): list(shown)}, steal)
     print(f"it clears: median {statistics.median(cleared):.2f} s, worst {max(cleared):.2f} s")

@@ -95,7 +95,7 @@ def interoute() -> None:
             f"mean error {errors_ms.mean():.3f} ms, worst {errors_ms.max():.3f} ms "
             f"(target 0.1: {verdict(errors_ms.max() <= 0.1)})"
         )
-        arcs = rng.sample(range(topology.graph.arcs), 20)
+        arcs = rng.sample(range(topology.graph.arc_count), 20)
         _say("+10 ms shows on that direction alone", [delay(running, x, rng)[0] for x in arcs], 1)
 
 

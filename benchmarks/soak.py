@@ -33,7 +33,7 @@ def _delete_an_entry(lab: Lab, rng: random.Random) -> None:
 
 
 def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
-    arc, switch = rng.randrange(lab.network.graph.arcs), rng.choice(lab.network.switches)
+    arc, switch = rng.randrange(lab.network.graph.arc_count), rng.choice(lab.network.switches)
 
     def clear() -> None:
         for direction in (arc, arc ^ 1):

@@ -86,7 +86,7 @@ def fifty(switch: str) -> None:
     for steering, running in _side_by_side(load_topology("germany50"), switch, ()):
         _errors(steering, running)
         rng = random.Random(0)
-        arcs = rng.sample(range(running.lab.topology.graph.arcs), 12)
+        arcs = rng.sample(range(running.lab.topology.graph.arc_count), 12)
         shown = [delay(running, arc, rng)[0] for arc in arcs]
         _say(steering, "+10 ms shows on that direction alone", shown, "s", 1)
 

@@ -22,7 +22,7 @@ _BURST = 6
 _SWEEPS_A_TURN = 60
 """Ports with no known cable take turns. Each has one in 30 s, which is LLDP's usual interval."""
 _FEWEST_UNUSED, _MOST_UNUSED = 10, 60
-"""A sweep's frames out of such ports. Each costs the monitor and its switch a millisecond."""
+"""A sweep's frames out of such ports. Each costs the service and its switch a millisecond."""
 
 
 class Discovery:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from eldm.common.packets import MAX_FRAME_BYTES, frame_socket
-from eldm.common.stamps import ANCILLARY_BYTES, request_stamps, stamp_ns
+from eldm.common.timestamps import ANCILLARY_BYTES, request_stamps, stamp_ns
 from eldm.emulation.priority import hurry_thread
 
 QUEUE_MS = 50.0

@@ -125,7 +125,7 @@ class Network:
         for arc, tail in enumerate(graph.tail):
             self._net.addLink(self._switches[graph.names[tail]], wire, graph.port[arc], arc)
         self._line = DelayLine(
-            [wire.intfs[arc].name for arc in range(graph.arcs)], self.impairments
+            [wire.intfs[arc].name for arc in range(graph.arc_count)], self.impairments
         )
         threading.Thread(target=self._line.run, daemon=True).start()
 
@@ -169,10 +169,8 @@ class Network:
         """Start the switches and the agents at these switches, and wait until all listen."""
         waiting, switches = {}, [] if self._topology.is_of_routers else switches
         for name in switches:
-            node, switch = (
-                self._switches[name],
-                self._topology.switches[self._topology.graph.index[name]],
-            )
+            node = self._switches[name]
+            switch = self._topology.switches[self._topology.graph.index[name]]
             ports = {node.ports[i]: i.name for i in node.intfList() if i.name != "lo"}
             address, scratch = str(switch.address), str(self._folder / node.name)
             command = switch_command(self._kind, ports, switch.device_id, address, scratch)

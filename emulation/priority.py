@@ -1,6 +1,6 @@
 """Lets the lab's switches and wires run ahead of everything else on the machine.
 
-A frame that waits for a core is measured as link delay. With the monitor on the same two cores,
+A frame that waits for a core is measured as link delay. With the service on the same two cores,
 one probe in ten waits 4 ms or more. At a low real-time priority, that is under 1 ms.
 """
 

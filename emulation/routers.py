@@ -32,7 +32,7 @@ def router_commands(network: Topology, ports: Mapping[End, Port]) -> dict[str, l
     """
     graph, sids = network.graph, network.sids
     commands: dict[str, list[str]] = defaultdict(list)
-    for arc in range(graph.arcs):
+    for arc in range(graph.arc_count):
         near, far = graph.hop(arc)
         commands[near[0]] += [
             f"address add {sids[arc ^ 1]} peer {sids[arc]}/128 dev {ports[near].name} nodad",

@@ -12,17 +12,15 @@ from eldm.agents.schedule import Duty, Schedule
 from eldm.common.traces import Trace
 from eldm.emulation.oscillators import oscillators
 from eldm.emulation.queueing import Wait, bursty, constant, exponential
-from eldm.emulation.timeline import Timeline
+from eldm.emulation.timeline import ACCESS_MS, SPIKE_MS, Timeline
 from eldm.inference.arrays import incidence
 from eldm.inference.replay import needs_reserve
 from eldm.inference.samples import Samples, pooled, traced
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import DEFAULT_GAP_MS, Steering
 
-_ACCESS_MS = 0.5
 _LEAST_MS = 0.001
 """Noise never takes a time to 0, which in a file means a lost probe."""
-_SPIKE_MS = 50.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,9 +52,9 @@ class Simulator:
         clocks = oscillators(len(graph.names), clock_ppm, 0, seed)
         self._keys = itertools.count()
         self._timeline.clocks = dict(zip(graph.names, clocks))
-        self._matrix = incidence([flow.arcs(graph) for flow in plan.flows], graph.arcs).tocsc()
+        self._matrix = incidence([flow.arcs(graph) for flow in plan.flows], graph.arc_count).tocsc()
         hosts = np.array([1 if flow.turn is None else 2 for flow in plan.flows])
-        self._quiet_ms = self._matrix @ np.array(delays_ms) + _ACCESS_MS * hosts
+        self._quiet_ms = self._matrix @ np.array(delays_ms) + ACCESS_MS * hosts
         self._interval_s = plan.interval_ms / 1000
         self._rng = np.random.default_rng(seed)
 
@@ -67,7 +65,7 @@ class Simulator:
             return self._toured_round(conditions, probes)
         shape = (len(self._ids), probes)
         rtt_ms = self._quiet_ms[:, None] + rng.normal(0, conditions.noise_ms, shape)
-        rtt_ms += _SPIKE_MS * (rng.random(shape) < conditions.spikes)
+        rtt_ms += SPIKE_MS * (rng.random(shape) < conditions.spikes)
         for arc in sorted({*conditions.extra_ms, *conditions.queue_ms, *conditions.loss}):
             flows = self._matrix.indices[slice(*self._matrix.indptr[arc : arc + 2])]
             crossing = (len(flows), probes)

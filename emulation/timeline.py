@@ -24,8 +24,8 @@ from eldm.planner.segments import Stamps
 from eldm.topologies.model import Graph
 
 TICK_S = 0.05
-_ACCESS_MS = 0.5
-_SPIKE_MS = 50.0
+ACCESS_MS = 0.5
+SPIKE_MS = 50.0
 
 
 @dataclass
@@ -124,7 +124,7 @@ class Timeline:
 
     def _round_trip_ms(self, key: int, sent_at: float) -> float:
         (switch, arcs), rng = self._paths[key], self.rng
-        rtt_ms = _ACCESS_MS + self.noise_ms * rng.expovariate(1) + self.switch_ms * (len(arcs) + 1)
+        rtt_ms = ACCESS_MS + self.noise_ms * rng.expovariate(1) + self.switch_ms * (len(arcs) + 1)
         if self.queues or self.loss:
             places: list[int | str] = [switch, *arcs]
             for place in places:
@@ -135,7 +135,7 @@ class Timeline:
                 rtt_ms += 0 if isinstance(place, str) else self.delays_ms[place]
         else:
             rtt_ms += sum(map(self.delays_ms.__getitem__, arcs))
-        return rtt_ms + _SPIKE_MS * (rng.random() < self.spikes)
+        return rtt_ms + SPIKE_MS * (rng.random() < self.spikes)
 
     def _tour_ms(self, number: int, key: int, sent_at: float) -> float:
         """Every link's round trip has the noise that a loop's has, and a spike falls on one hop."""
@@ -145,17 +145,17 @@ class Timeline:
         if not self.dropping_options.isdisjoint(self._tours[key].path):
             return math.nan
         spiked = rng.randrange(len(arcs) + 1) if rng.random() < self.spikes else -1
-        time_ms = _ACCESS_MS / 2 + (self.queues[switch](sent_at) if switch in self.queues else 0)
+        time_ms = ACCESS_MS / 2 + (self.queues[switch](sent_at) if switch in self.queues else 0)
         visits = []
         for visit, arc in enumerate([*arcs, -1]):
             transit_ms = self.switch_ms + self.noise_ms / 2 * rng.expovariate(1)
-            transit_ms += _SPIKE_MS * (visit == spiked)
+            transit_ms += SPIKE_MS * (visit == spiked)
             if arc in self.loss and rng.random() < self.loss[arc]:
                 return math.nan
             if arc in self.queues:
                 transit_ms += self.queues[arc](sent_at + time_ms / 1000)
             visits.append((sent_at + time_ms / 1000, transit_ms))
-            time_ms += transit_ms + (self.delays_ms[arc] if arc >= 0 else _ACCESS_MS / 2)
+            time_ms += transit_ms + (self.delays_ms[arc] if arc >= 0 else ACCESS_MS / 2)
         self._on_tour[number] = key, sent_at, visits
         return time_ms
 
@@ -202,11 +202,11 @@ class Watch:
             self.timeline.follow(Schedule(duties, demand.interval_s))
 
     def _expected_ms(self, flow: Flow) -> float:
-        """From the report, as a monitor foresees the round trip of a loop that it wakes."""
+        """From the report, as a service foresees the round trip of a loop that it wakes."""
         graph, links = self.detector.flows.graph, self.report.links if flow.segments else ()
         known = (
             [links[arc].round_trip_ms for arc in flow.arcs(graph)]
-            if len(links) == graph.arcs
+            if len(links) == graph.arc_count
             else [None]
         )
         return 0.0 if None in known else sum(filter(None, known)) / 2

@@ -115,7 +115,7 @@ def main() -> None:
     """Parse the arguments, and run."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("network", help="ELDM's network file, with the hosts as its monitors")
-    parser.add_argument("url", nargs="?", default="http://127.0.0.1:9810", help="of the monitor")
+    parser.add_argument("url", nargs="?", default="http://127.0.0.1:9810", help="of the page")
     arguments = parser.parse_args()
     try:
         network = load_topology(arguments.network)

@@ -44,7 +44,7 @@ class Baseline:
         known: tuple[QuietLoop, ...] = (),
     ) -> None:
         self._topology, self._loops, self._threshold_ms = topology, loops, threshold_ms
-        self._matrix = incidence(loops, topology.graph.arcs + len(topology.switches))
+        self._matrix = incidence(loops, topology.graph.arc_count + len(topology.switches))
         self.known = known
         self.fit: Fit | None = None
         """None until something is known."""
@@ -85,7 +85,7 @@ class Baseline:
             system = System(graph, [self._loops[at] for at in steady])
             now = fit_flows(system, rtt_ms[steady], variance[steady])
             found = find_excess(now, self.fit, LoopFinder(graph), self._threshold_ms)
-            excess, arcs = found.middle_ms, self._matrix[:, : graph.arcs]
+            excess, arcs = found.middle_ms, self._matrix[:, : graph.arc_count]
             one_way = abs(arcs[:, ::2] - arcs[:, 1::2])
             if (one_way @ found.undecided[::2])[steady].any():
                 return  # a guess at the direction must not become the baseline
@@ -140,7 +140,7 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
     fit = Fit(system, rtt_ms[system.independent], variance[system.independent])
 
     graph = system.graph
-    hops = [graph.hop(arc) for arc in range(graph.arcs)]
+    hops = [graph.hop(arc) for arc in range(graph.arc_count)]
     kept = [at for at, hop in enumerate(hops[::2]) if hop not in (link, link[::-1])]
     walks = [*([2 * at, 2 * at + 1] for at in kept), *cycles_of(graph, kept)]
     values, variances = fit.walks(incidence(walks, system.size))
@@ -158,7 +158,7 @@ def cycles_of(graph: Graph, links: Sequence[int]) -> Iterator[list[int]]:
     part = Topology("", tuple(map(Switch, graph.names)), chosen).graph
     forest = part.search(switches[0] for switches in part.components)
     tree = {arc >> 1 for arc in forest.inbound.values()}
-    for arc in range(0, part.arcs, 2):
+    for arc in range(0, part.arc_count, 2):
         if arc >> 1 not in tree:
             to_tail, to_head = forest.down(part.tail[arc]), forest.down(part.head[arc])
             shared = sum(a == b for a, b in zip(to_tail, to_head))

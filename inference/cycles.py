@@ -55,7 +55,9 @@ def lend_clocks(
 ) -> None:
     """Set each of these links' clock line from a cycle of steady links, where there is one."""
     quiet_ms: Floats = before.round_trips[0]
-    weights = [1.0 if arc >> 1 in steady else math.inf for arc in range(before.system.graph.arcs)]
+    weights = [
+        1.0 if arc >> 1 in steady else math.inf for arc in range(before.system.graph.arc_count)
+    ]
     for link in links:
         if (loop := finder.through(2 * link, weights)) is None:
             continue

@@ -27,12 +27,12 @@ class DelayBuilder:
     ) -> None:
         self._flows, self._floors, self._fit, self._threshold_ms = flows, floors, fit, threshold_ms
         self._independent = live[fit.system.independent]
-        self._found = found = Delays.blank(flows.graph.arcs)
+        self._found = found = Delays.blank(flows.graph.arc_count)
         values, variance = fit.round_trips
         self._impossible = values < -(SIGMAS * np.sqrt(variance) + CONTRADICTION_MS)
         self._round_trip_ms = values.copy()
         self._quiet_skew_ms, self._change_ms = np.full((2, len(values)), np.nan)
-        self._standing_ms, self._own_wait_ms = np.zeros((2, flows.graph.arcs))
+        self._standing_ms, self._own_wait_ms = np.zeros((2, flows.graph.arc_count))
         self._compared = np.zeros(len(values), bool)
         found.stderr_ms[:] = np.repeat(np.sqrt(variance), 2) if fit.has_errors else np.nan
         found.jitter_ms[:] = np.repeat(self._jitter_ms(), 2)
@@ -79,7 +79,7 @@ class DelayBuilder:
 
     def add_queues(self, queues: Queues) -> None:
         """Queues that come and go."""
-        found, arcs = self._found, self._flows.graph.arcs
+        found, arcs = self._found, self._flows.graph.arc_count
         # Where a flow is seldom late, the slow twentieth of its probes are at the floor too.
         calm = (queues.late_share < 0.05) & (self._floors.answered >= PROBES_FOR_P95)
         steady = (self._flows.by_column @ calm > 0)[:arcs]
@@ -97,10 +97,8 @@ class DelayBuilder:
                 continue
             found.congested[columns] = np.maximum(found.congested[columns], sign)
             if queue.cause.proven:
-                found.late_share[columns], found.queue_ms[columns] = (
-                    queue.cause.share,
-                    queue.mean_ms,
-                )
+                found.late_share[columns] = queue.cause.share
+                found.queue_ms[columns] = queue.mean_ms
                 (self._place if len(columns) == 1 else self._spread)(queue, columns)
 
     def _place(self, queue: Queue, arcs: Sequence[int]) -> None:

@@ -53,7 +53,7 @@ def find_silence(flows: FlowSet, counts: Counts, caution: Caution) -> Silence:
     telling = np.minimum(counts.sent[silent], _MOST_FOR_EACH_ANSWER * weakest)
     evidence = telling * -np.log(np.maximum(row_maxima(rows, share), caution.assumed_lost / 10))
 
-    by_column, arcs = np.where(dark, evidence @ rows, 0), flows.graph.arcs
+    by_column, arcs = np.where(dark, evidence @ rows, 0), flows.graph.arc_count
     by_column[:arcs] = np.repeat(by_column[:arcs:2] + by_column[1:arcs:2], 2)  # a cut takes both
     blamed = dark & (by_column >= caution.for_silence)
     walks = [row_of(rows, at) for at in np.flatnonzero(evidence >= _TELLING).tolist()]
@@ -73,7 +73,7 @@ def sign_of(cause: Cause, size: float, threshold: float, arcs: int) -> Sign:
 
 def delivery_evidence(flows: FlowSet, counts: Counts, loss: Located, silence: Silence) -> Delivery:
     """`counts` are those of the longest view."""
-    arcs = flows.graph.arcs
+    arcs = flows.graph.arc_count
     found = Delivery.blank(arcs)
     found.loss[:] = _unblamed_loss(flows, counts, loss)[:arcs]
     for cause in loss.causes:
@@ -95,7 +95,7 @@ def delivery_evidence(flows: FlowSet, counts: Counts, loss: Located, silence: Si
 def _tie(found: Delivery, flows: FlowSet, columns: Sequence[int]) -> None:
     names = tuple(flows.name(column) for column in sorted(columns))
     for column in columns:
-        if column < flows.graph.arcs:
+        if column < flows.graph.arc_count:
             found.tied_with[column] = names
 
 

@@ -91,7 +91,7 @@ class Detector:
 
     @baseline.setter
     def baseline(self, known: tuple[QuietLoop, ...]) -> None:
-        arcs, walks = self._topology.graph.arcs, (self._with_cycles or self._system).walks
+        arcs, walks = self._topology.graph.arc_count, (self._with_cycles or self._system).walks
         loops = [[column for column in walk if column < arcs] for walk in walks]
         loops = [loop for loop in loops if loop]
         self._baseline = Baseline(self._topology, loops, self._threshold_ms, known)
@@ -114,9 +114,9 @@ class Detector:
         old_graph, self._topology, graph = self._topology.graph, topology, topology.graph
         self._sources.follow(graph, flows, reserve, pace, now)
         self._prepare()
-        arc_of = {old_graph.hop(arc): arc for arc in range(old_graph.arcs)}
+        arc_of = {old_graph.hop(arc): arc for arc in range(old_graph.arc_count)}
         self._shown.move(
-            np.array([arc_of.get(graph.hop(a), -1) for a in range(graph.arcs)], np.intp)
+            np.array([arc_of.get(graph.hop(a), -1) for a in range(graph.arc_count)], np.intp)
         )
         self._judged_at = -math.inf
 
@@ -250,7 +250,7 @@ class Detector:
     ) -> None:
         counted, timed = self._sources.counted, self._sources.timed
         streams, shown, system = timed.streams, self._shown, self._system
-        arcs, excess = self.flows.graph.arcs, judgement.excess
+        arcs, excess = self.flows.graph.arc_count, judgement.excess
 
         def crossing(lane: Lane, probes: Floats) -> Floats:
             return np.asarray(lane.flows.by_column @ probes)[:arcs]
@@ -292,10 +292,9 @@ class Detector:
 
     def _open_ties(self, causes: Sequence[Cause]) -> Flags:
         tied = np.zeros(self.flows.matrix.shape[1], bool)
-        tied[[column for cause in causes if not cause.inseparable for column in cause.columns]] = (
-            True
-        )
-        return tied[: self.flows.graph.arcs]
+        for cause in causes:
+            tied[list(cause.columns)] |= not cause.inseparable
+        return tied[: self.flows.graph.arc_count]
 
     def _learn(self, now_is: Measurement, spans: Spans, now: float) -> None:
         streams, floors = self._sources.timed.streams, now_is.floors
@@ -317,7 +316,7 @@ class Detector:
         shown, graph, stamped = self._shown, self.flows.graph, self._sources.stamped
         groups = wording.contradictions(self._sources.timed.flows, now_is)
         age_s = np.round(np.maximum(now - shown.measured_at, 0), 3)
-        switch_ms = stamped.switch_ms(graph.arcs) if stamped.links else None
+        switch_ms = stamped.switch_ms(graph.arc_count) if stamped.links else None
         links = wording.link_reports(graph, shown.delays, shown.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, groups))
         if unread := [link for link in stamped.links if link not in self._sources.rows]:

@@ -155,8 +155,18 @@ class _Comparison:
                 undecided[arcs] = not (decided and certain.any())
                 congested[arcs] = certain | undecided[arcs]
         awaited = {link: flows for link, flows in self._awaited.items() if undecided[2 * link]}
-        by_link = self._change, self._margin, self._faster, self._alone, awaited
-        return Excess(middle, low, high, congested, undecided, *by_link)
+        return Excess(
+            middle_ms=middle,
+            low_ms=low,
+            high_ms=high,
+            congested=congested,
+            undecided=undecided,
+            change_ms=self._change,
+            margin_ms=self._margin,
+            faster=self._faster,
+            alone=self._alone,
+            awaited=awaited,
+        )
 
     def _decided(self, link: int, bound: Floats, margin: Floats) -> bool:
         width = bound.sum() - self._change[link]
@@ -237,6 +247,8 @@ class _Comparison:
 
         def loops(flows: Indices) -> list[list[int]]:
             walks = (system.walks[flow] for flow in flows[:_FLOWS_TRIED].tolist())
-            return [[column for column in walk if column < system.graph.arcs] for walk in walks]
+            return [
+                [column for column in walk if column < system.graph.arc_count] for walk in walks
+            ]
 
         return loops(np.setdiff1d(there, back)) or [*map(reverse, loops(np.setdiff1d(back, there)))]

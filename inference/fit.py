@@ -127,13 +127,13 @@ class Fit:
     @cached_property
     def skew(self) -> Floats:
         """Each link's skew in some solution."""
-        delays = (self.system.solution @ self.rtt_ms)[: self.system.graph.arcs]
+        delays = (self.system.solution @ self.rtt_ms)[: self.system.graph.arc_count]
         return np.asarray((delays[::2] - delays[1::2]) / 2)
 
     @cached_property
     def least_skew(self) -> Floats:
         """Each link's skew in the least asymmetric solution with no negative delay."""
-        return self.least_skew_without(np.zeros(self.system.graph.arcs))
+        return self.least_skew_without(np.zeros(self.system.graph.arc_count))
 
     def least_skew_without(self, excess_ms: Floats) -> Floats:
         """The same, with known queues taken off the arcs. Or they would be spread over others."""

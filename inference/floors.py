@@ -84,20 +84,16 @@ def find_floors(
     # margin must also reach to the median, which is where that other flow's floor would be.
     missable = np.where(queued, (median - lowest) / (SIGMAS - 1), 0)
     blur = np.where(blurred, np.maximum(low - lowest, missable) ** 2, 0)
-    floor, variance = (
-        np.where(queued, lowest, floor),
-        np.where(blurred, np.nan_to_num(stderr), stderr) ** 2,
-    )
     return Floors(
-        floor,
-        variance + blur,
-        blur,
-        ranked.count,
-        noise_variance,
-        low,
-        median,
-        float(noise_ms.max(initial=0)),
-        queued,
+        rtt_ms=np.where(queued, lowest, floor),
+        variance=np.where(blurred, np.nan_to_num(stderr), stderr) ** 2 + blur,
+        blur=blur,
+        answered=ranked.count,
+        noise_variance=noise_variance,
+        low_ms=low,
+        median_ms=median,
+        bulk_ms=float(noise_ms.max(initial=0)),
+        queued=queued,
     )
 
 

@@ -22,14 +22,14 @@ class FlowSet:
         for flow in (*planned, *paths):
             hosts = [flow.path[0]] if flow.source or flow.path[0] in calibrated else []
             hosts += [flow.path[flow.turn]] if flow.turn else []
-            access = [graph.arcs + graph.index[switch] for switch in hosts]
+            access = [graph.arc_count + graph.index[switch] for switch in hosts]
             rows.append((flow, flow.arcs(graph) + access))
         rows.sort(key=lambda row: len(row[1]))
         self.graph = graph
         self.flows = [flow for flow, _ in rows]
         self.position = {flow.id: at for at, flow in enumerate(self.flows)}
         self.walks = walks = [walk for _, walk in rows]
-        self.matrix: Sparse = incidence(walks, graph.arcs + len(graph.names))
+        self.matrix: Sparse = incidence(walks, graph.arc_count + len(graph.names))
         self.visits = np.array([len(walk) for walk in walks], float)
         """How many times each flow passes a switch."""
         self.calibrations = {walk[0]: at for at, walk in enumerate(walks) if len(walk) == 1}
@@ -54,6 +54,6 @@ class FlowSet:
     def name(self, column: int) -> str:
         """An arc or an access link, in words."""
         graph = self.graph
-        if column < graph.arcs:
+        if column < graph.arc_count:
             return graph.label(column)
-        return f"the access link of the monitor at {graph.names[column - graph.arcs]}"
+        return f"the access link of the monitor at {graph.names[column - graph.arc_count]}"

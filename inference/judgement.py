@@ -119,19 +119,15 @@ class Judge:
     def _lift(self, now: Measurement, before: Fit, excess: Excess) -> tuple[Floats, Floats]:
         """Each flow's floor above its baseline, and the lifts that no link accounts for."""
         both, loops, current, old = self._loops(now.fit.system, before.system)
-        (values, variance), (old_values, old_variance) = (
-            now.fit.evaluate(current),
-            before.evaluate(old),
-        )
+        values, variance = now.fit.evaluate(current)
+        old_values, old_variance = before.evaluate(old)
         lift_ms = np.full(len(self._flows), np.nan)
         lift_ms[now.live[both]] = current @ now.fit.rtt_ms - old_values
         waiting = np.repeat(now.fit.system.identified, 2) & np.isnan(excess.high_ms)
-        beyond = (
-            values - old_values - loops @ np.where(waiting, np.nan, np.nan_to_num(excess.high_ms))
-        )
-        return lift_ms, beyond[
-            beyond > self._threshold_ms + SIGMAS * np.sqrt(variance + old_variance)
-        ]
+        placed_ms = loops @ np.where(waiting, np.nan, np.nan_to_num(excess.high_ms))
+        beyond_ms = values - old_values - placed_ms
+        margin_ms = self._threshold_ms + SIGMAS * np.sqrt(variance + old_variance)
+        return lift_ms, beyond_ms[beyond_ms > margin_ms]
 
 
 def _standing(excess: Excess) -> list[tuple[int, ...]]:
@@ -143,7 +139,7 @@ def _standing(excess: Excess) -> list[tuple[int, ...]]:
 
 def _loops(now: System, before: System) -> tuple[Indices, Sparse, Sparse, Sparse]:
     """The flows that both systems measure without their access links: as arcs, and in each."""
-    loops = now.matrix[:, : now.graph.arcs]
+    loops = now.matrix[:, : now.graph.arc_count]
     entries, flows = (loops.data, loops.indices, loops.indptr), loops.shape[0]
     current, known_now = now.express(sparse.csr_array(entries, (flows, now.size)))
     old, known_before = before.express(sparse.csr_array(entries, (flows, before.size)))

@@ -31,7 +31,7 @@ def find_outage(
             return Silence()  # that flow has not been probed since, and may yet clear the link
         # A cut takes both directions at once, and one must not be reported for being seen first.
         sound = working & (counts.marked == 0) & (counts.sent > 1)
-        others = {column ^ 1 for column in blamed if column < flows.graph.arcs} - blamed
+        others = {column ^ 1 for column in blamed if column < flows.graph.arc_count} - blamed
         if run == SILENT_RUNS[-1] or all(sound[row_of(flows.by_column, x)].any() for x in others):
             return found
         found = Silence()

@@ -134,7 +134,7 @@ class _Waits:
         flows, window, lines_ms = self._flows, self._window, self.noise.lines_ms
         places = dict.fromkeys([*(c.columns[0] for c in causes), *standing, *flows.calibrations])
         design = flows.by_column[list(places)]
-        met = (np.array(list(places)) < flows.graph.arcs) @ design
+        met = (np.array(list(places)) < flows.graph.arc_count) @ design
         wait_ms = self.above_noise_ms((met == 0) & (probes > 0))
         excess_ms = wait_ms + self._lift_ms
         solve = np.linalg.pinv(_normal(design, probes), hermitian=True)
@@ -145,7 +145,7 @@ class _Waits:
         spread = solve @ _normal(design, probes * np.nan_to_num(squares)) @ solve
 
         # A queue's shape shows in the flows that meet no other, or none that matters beside it.
-        of_arcs = np.where(np.array(list(places)) < flows.graph.arcs, means, 0)
+        of_arcs = np.where(np.array(list(places)) < flows.graph.arc_count, means, 0)
         met_ms = of_arcs @ design
 
         for at, cause in enumerate(causes):
@@ -154,10 +154,8 @@ class _Waits:
             if proven and np.isfinite(cause.evidence) and cause.columns[0] not in known:
                 late = window.of(crossing) & (self.by_probe_ms > line_ms)
                 proven = _recurs(window, late, self.by_probe_ms)
-            own = (
-                window.of(crossing[met_ms[crossing] <= (1 + _LEAST_PART) * means[at]])
-                & self.answered
-            )
+            only_this = crossing[met_ms[crossing] <= (1 + _LEAST_PART) * means[at]]
+            own = window.of(only_this) & self.answered
             own_ms = self.by_probe_ms[own] + self._lift_ms[window.flow[own]]
             chance = self.noise.stray_share(np.array([line_ms]), flows.visits[crossing]).mean()
             p95_ms, deviation_ms = shape_of(own_ms, window.weight[own])
@@ -203,10 +201,8 @@ def _recurs(window: Window, own: Flags, wait_ms: Floats) -> bool:
     if window.sent_at is None:
         return True
     order = np.argsort(window.sent_at[own])
-    times, total = (
-        window.sent_at[own][order],
-        np.cumsum([0, *(wait_ms * window.weight)[own][order]]),
-    )
+    times = window.sent_at[own][order]
+    total = np.cumsum([0, *(wait_ms * window.weight)[own][order]])
     within = total[np.searchsorted(times, times + RECUR_S / 2)] - total[:-1]
     return bool(within.max(initial=0) < (1 - _MOSTLY) * total[-1])
 

@@ -47,7 +47,7 @@ class Reserve:
     def __init__(self, flows: FlowSet, in_reserve: Flags) -> None:
         self._flows, self._in_reserve = flows, in_reserve
         self.loops = np.flatnonzero([not flow.stamps for flow in flows.flows])
-        self._lost_at, self._until = np.full((2, flows.graph.arcs // 2), -np.inf)
+        self._lost_at, self._until = np.full((2, flows.graph.arc_count // 2), -np.inf)
         self.witnesses = cache(self._witnesses)
         self._searched: tuple[bytes, Flags] = b"", np.zeros(len(flows), bool)
 
@@ -83,7 +83,7 @@ class Reserve:
 
     def _links_of(self, flow: int) -> Indices:
         columns = row_of(self._flows.matrix, flow)
-        return columns[columns < self._flows.graph.arcs] >> 1
+        return columns[columns < self._flows.graph.arc_count] >> 1
 
     def searching(self, now: float) -> Flags:
         """The reserve's flows that are looking for a loss."""

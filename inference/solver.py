@@ -89,7 +89,7 @@ class Solver:
 
         switch_ms, stamp_notes = None, list[str]()
         if stamps:
-            switch_ms = stamps.switch_ms(flows.graph.arcs, quiet.stamps if quiet else None)
+            switch_ms = stamps.switch_ms(flows.graph.arc_count, quiet.stamps if quiet else None)
             stamp_notes += wording.stamp_notes(
                 self._topology, stamps.unread(), stamps.stamped.doubted()
             )
@@ -144,15 +144,12 @@ class Solver:
         return Measurement(window, floors, live, fit)
 
     def _access_notes(self, flows: FlowSet, judgement: Judgement) -> Iterator[str]:
-        arcs, failures = flows.graph.arcs, judgement.silence.failures
+        arcs, failures = flows.graph.arc_count, judgement.silence.failures
         for column in sorted(c for c in failures.certain | failures.possible if c >= arcs):
             yield f"{flows.name(column)} {'is' if column in failures.certain else 'may be'} down"
         for cause in judgement.loss.causes:
-            if (
-                (column := max(cause.columns)) >= arcs
-                and cause.proven
-                and cause.share >= LOSSY_FROM
-            ):
+            column = max(cause.columns)
+            if column >= arcs and cause.proven and cause.share >= LOSSY_FROM:
                 verb = "loses" if len(cause.columns) == 1 else "may be what loses"
                 yield f"{flows.name(column)} {verb} {cause.share:.1%} of probes"
         for queue in judgement.queues.found:
@@ -165,10 +162,9 @@ def _sample_notes(now: Measurement, lost: Counts, judgement: Judgement) -> Itera
     if not now.fit.has_errors and len(now.live):
         yield "one sample a flow says nothing of noise: no figure or status allows for any"
     if count := int(lost.marked.sum()):
-        blamed = (judgement.delivery.lossy >= Sign.TIED).any() or (lost.marked == lost.sent)[
-            lost.sent > 0
-        ].any()
-        blamed = blamed or any(cause.proven for cause in judgement.loss.causes)
+        silent = (lost.sent > 0) & (lost.marked == lost.sent)
+        lossy = judgement.delivery.lossy >= Sign.TIED
+        blamed = silent.any() or lossy.any() or any(x.proven for x in judgement.loss.causes)
         hint = "" if blamed else ", too few to blame a link; 5% loss takes about 200 probes a flow"
         yield f"lost {count:,} of {counted(int(lost.sent.sum()), 'probe')}{hint}"
 

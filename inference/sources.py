@@ -168,10 +168,8 @@ class Sources:
         table += zip(self._row_of[loops.flow], loops.sent_at, loops.rtt_ms, loops.rtt_ms * np.nan)
         if table:
             rows, sent_at, rtt_ms, tilt_ms = np.array(table).T
-            readings, streams = (
-                Observations(rows.astype(np.intp), sent_at, rtt_ms, tilt_ms),
-                self.timed.streams,
-            )
+            readings = Observations(rows.astype(np.intp), sent_at, rtt_ms, tilt_ms)
+            streams = self.timed.streams
             # Links that a cut had hidden need wait for no routine judgement.
             pause_s = sent_at - streams.history.last_sent[readings.flow]
             streams.changed |= bool(pause_s.max() > _LONG_PAUSE * self.demand.interval_s)
@@ -186,7 +184,7 @@ class Sources:
 
     def awaits_witnesses(self, columns: Collection[int], counts: Counts) -> bool:
         """Whether a loop that could clear one of these arcs has yet to have its say."""
-        self._awaited, arcs = [], self.counted.flows.graph.arcs
+        self._awaited, arcs = [], self.counted.flows.graph.arc_count
         if self._apart:
             unheard = ~self._regular & (counts.sent < _PROBES_TO_SPEAK)
             links = {column >> 1 for column in columns if column < arcs}

@@ -63,9 +63,8 @@ class StampedLink:
                 return None
         if math.isnan(self.baseline_ms) or time_ms < self.quiet_ms - SLACK_MS:
             self.quiet_ms = min(self.quiet_ms, time_ms)
-        if (
-            wire_ms := time_ms - sum(reading.transit_ms)
-        ) >= 0 and time_ms <= self.quiet_ms + EMPTY_MS:
+        wire_ms = time_ms - sum(reading.transit_ms)
+        if wire_ms >= 0 and time_ms <= self.quiet_ms + EMPTY_MS:
             self.least = tuple(map(min, (*reading.transit_ms, time_ms, wire_ms), self.least))
         return self.clock.take(at, time_ms - self.quiet_ms, reading.lead_ms)
 

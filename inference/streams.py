@@ -37,7 +37,7 @@ _LONGEST_GAP = 4
 _LATEST_TURN = 2.2
 """In intervals. Spare probes for other flows can double one, and every pause is a little random."""
 _ON_THE_WAY_S = 0.07
-"""Agents send what they have every 40 ms, and the monitor looks every 25."""
+"""Agents send what they have every 40 ms, and the service looks every 25."""
 _MAYBE_SILENT = 3
 """At 10% loss, so many in a row are lost once in 1,000."""
 _SUSPICIOUS_PROBES = SILENT_RUNS[0]

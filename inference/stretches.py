@@ -81,10 +81,8 @@ class Stretches:
         rtt_ms[sent_at < at[:, None]] = np.nan
         was_calm = at[stepped] - self._stepped_at[flows] > _CALM_S
         self._stirred_at[flows[was_calm]] = at[stepped][was_calm]
-        self._stepped_at[flows], self.floor_ms[flows] = (
-            at[stepped],
-            np.nanmin(rtt_ms[stepped], axis=1),
-        )
+        self._stepped_at[flows] = at[stepped]
+        self.floor_ms[flows] = np.nanmin(rtt_ms[stepped], axis=1)
         again = flows[rose == self._rose[flows]]
         self._stairs_at[again] = np.column_stack(
             [self._stairs_at[again, 1:], self._stepped_at[again]]

@@ -22,9 +22,9 @@ class System:
 
     def __init__(self, graph: Graph, walks: Sequence[Sequence[int]]) -> None:
         self.graph, self.walks = graph, walks
-        self.size = size = graph.arcs + len(graph.names)
+        self.size = size = graph.arc_count + len(graph.names)
         self.matrix = incidence(walks, size)
-        starts = (graph.tail[walk[0]] for walk in walks if walk[0] < graph.arcs)
+        starts = (graph.tail[walk[0]] for walk in walks if walk[0] < graph.arc_count)
         self._span = span = Span(graph.search(dict.fromkeys(starts)).inbound.values())
 
         independent: list[int] = []
@@ -45,7 +45,7 @@ class System:
         """One solution: every unknown in terms of the independent flows."""
         free = {column: {column: 1.0} for column in range(size) if column not in span.solved}
         self._freedom = _matrix({**span.solved, **free}, (size, size), labels=False)
-        links = incidence([(arc, arc + 1) for arc in range(0, graph.arcs, 2)], size)
+        links = incidence([(arc, arc + 1) for arc in range(0, graph.arc_count, 2)], size)
         self.round_trips, self.identified = self.express(links)
 
     def express(self, walks: Sparse) -> tuple[Sparse, Flags]:
@@ -67,8 +67,10 @@ class System:
     @cached_property
     def splitter(self) -> Splitter:
         """Shares round trips between their two directions."""
-        crossed = np.diff(self.by_arc.indptr)[: self.graph.arcs] > 0
-        return Splitter(self.graph, crossed[::2] & crossed[1::2], self._freedom[: self.graph.arcs])
+        crossed = np.diff(self.by_arc.indptr)[: self.graph.arc_count] > 0
+        return Splitter(
+            self.graph, crossed[::2] & crossed[1::2], self._freedom[: self.graph.arc_count]
+        )
 
 
 def _labels(rows: Mapping[int, Vector], height: int, width: int) -> Sparse:

@@ -15,6 +15,7 @@ from eldm.inference.report import LinkReport, Status
 from eldm.topologies.model import Graph, Topology
 
 _FIELDS = [field.name for field in fields(LinkReport)]
+_FIGURES = _FIELDS[_FIELDS.index("round_trip_ms") :]
 _REMARKS = {
     Remark.NO_BASELINE: "no baseline",
     Remark.IMPOSSIBLE: "its flows imply a negative delay, so one is wrong",
@@ -23,6 +24,10 @@ _REMARKS = {
     Remark.NO_DIRECTION: "direction unknown: the link's round trip is up {:.1f} ms",
     Remark.SHARE_UNKNOWN: "its share of the link's +{:.1f} ms is unknown",
 }
+
+
+class StampNote(str):
+    """A note on stamps that do not come back, which `eldm doctor` lists apart."""
 
 
 def link_reports(
@@ -38,23 +43,14 @@ def link_reports(
     statuses, ambiguous = decide(delays, delivery)
     troubled = np.array([status not in (Status.OK, Status.UNIDENTIFIED) for status in statuses])
     unknown = np.isnan(delays.round_trip_ms)
-    figures = np.array(
-        [
-            delays.round_trip_ms,
-            delays.stderr_ms,
-            delays.delay_ms,
-            delays.jitter_ms,
-            np.where(unknown & ~troubled, np.nan, delivery.loss),
-            delays.excess_ms,
-            delays.excess_low_ms,
-            delays.excess_high_ms,
-            delays.excess_p95_ms,
-            np.where(unknown, np.nan, np.nan if age_s is None else age_s),
-            np.where(unknown, np.nan, np.nan if switch_ms is None else switch_ms),
-        ]
-    )
+    by_name = vars(delays) | {
+        "loss": np.where(unknown & ~troubled, np.nan, delivery.loss),
+        "age_s": np.where(unknown, np.nan, np.nan if age_s is None else age_s),
+        "switch_ms": np.where(unknown, np.nan, np.nan if switch_ms is None else switch_ms),
+    }
+    figures = np.array([by_name[name] for name in _FIGURES])
     rows = np.where(np.isnan(figures), None, figures).T.tolist()  # type: ignore[call-overload]
-    notes: list[str | None] = [None] * graph.arcs
+    notes: list[str | None] = [None] * graph.arc_count
     for arc in np.flatnonzero(troubled | (delays.remark != Remark.NONE)).tolist():
         notes[arc] = _note(arc, statuses[arc], bool(ambiguous[arc]), delays, delivery)
     names, tail, head, port = graph.names, graph.tail, graph.head, graph.port
@@ -110,7 +106,7 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
     if silent := [flow.id for flow in unexplained if not flow.stamps]:
         yield f"silent, though other flows cross all their links: {some(silent)}"
     if tours := [flow.id for flow in unexplained if flow.stamps]:
-        yield (
+        yield StampNote(
             f"probes that ask for stamps ({some(tours)}) are lost where plain ones pass, so "
             "something on their way drops hop-by-hop options"
         )
@@ -130,7 +126,7 @@ def stamp_notes(network: Topology, links: Sequence[int], switches: Sequence[str]
             if switches
             else "too few come back whole"
         )
-        yield (
+        yield StampNote(
             f"{some([graph.label(2 * link) for link in links])} cannot be read from stamps, since "
             f"{whose}; loops stand in, where there are any{hint}"
         )

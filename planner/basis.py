@@ -108,7 +108,7 @@ def least_hops(selection: Selection) -> int:
 def _add_host_to_host(selection: Selection) -> None:
     """One flow over each link whose two ends are nearest to different monitors."""
     graph, forest = selection.graph, selection.forest
-    for arc in range(0, graph.arcs, 2):
+    for arc in range(0, graph.arc_count, 2):
         tail, head = graph.tail[arc], graph.head[arc]
         if forest.root.get(tail) != forest.root.get(head) and selection.wanted(arc):
             out = [*forest.down(tail), arc, *forest.up(head)]

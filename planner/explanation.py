@@ -7,7 +7,7 @@ from eldm.common.errors import counted, some
 from eldm.p4src import HIGHEST_PORT, PROBE_TABLE_SIZE
 from eldm.planner.cycles import cycle_links
 from eldm.planner.model import MAX_HOPS, Flow, Plan, Summary, Unmeasured, probe_bits
-from eldm.planner.options import PlanOptions
+from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.selection import Selection
 from eldm.topologies.model import Topology
 
@@ -31,15 +31,17 @@ def probing_interval_ms(
     return max(interval_ms, worst * probe_bits(options.probe_bytes) / 1000 / options.max_share)
 
 
-def unmeasured_links(selection: Selection, algorithm: str) -> tuple[Unmeasured, ...]:
+def unmeasured_links(selection: Selection, options: PlanOptions) -> tuple[Unmeasured, ...]:
     """Every link whose round trip the routes do not determine."""
-    links = range(selection.graph.arcs // 2)
+    links = range(selection.graph.arc_count // 2)
     missing = [link for link in links if not selection.span.holds((2 * link, 2 * link + 1))]
-    simple = None if algorithm == "basis" else set().union(*cycle_links(selection).values())
-    return tuple(Unmeasured(link, _reason(selection, link, simple)) for link in missing)
+    simple = None if options.algorithm == "basis" else set().union(*cycle_links(selection).values())
+    return tuple(Unmeasured(link, _reason(selection, link, simple, options)) for link in missing)
 
 
-def _reason(selection: Selection, link: int, simple_reach: set[int] | None) -> str:
+def _reason(
+    selection: Selection, link: int, simple_reach: set[int] | None, options: PlanOptions
+) -> str:
     graph, depth, arc = selection.graph, selection.forest.depth, 2 * link
     if not selection.wanted(arc):
         return "not among the --targets"
@@ -49,6 +51,8 @@ def _reason(selection: Selection, link: int, simple_reach: set[int] | None) -> s
         return "no simple cycle through a monitor reaches it; use --algorithm basis"
     needed = 2 * min(depth[graph.tail[arc]], depth[graph.head[arc]]) + 2
     if simple_reach is None and needed > selection.max_length:
+        if selection.max_length != options.max_length and options.steering == Steering.SRV6:
+            return "too far from a monitor for --max-segments or --mtu; add one nearer"
         return f"too far from a monitor; add one nearer, or pass --max-length {needed}"
     if selection.full_switches:
         full = some([graph.names[switch] for switch in sorted(selection.full_switches)])
@@ -108,7 +112,7 @@ def caveats(
             f"assumed {ASSUMED_CAPACITY_MBPS:g} Mbit/s for {counted(unknown, 'link')} "
             "with no capacity"
         )
-    short = [arc for arc in range(graph.arcs) if selection.short(arc)]
+    short = [arc for arc in range(graph.arc_count) if selection.short(arc)]
     if short and options.min_flows > 1:
         notes.append(
             f"found fewer than {options.min_flows} distinct flows for "

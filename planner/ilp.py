@@ -27,9 +27,9 @@ def select_ilp(selection: Selection, capacity_mbps: Sequence[float], options: Pl
     routes = list(RouteSearch(selection, host_to_host=options.host_to_host))
     if not routes:
         return 0.0
-    uses = _matrix([route.arcs for route in routes], graph.arcs)
+    uses = _matrix([route.arcs for route in routes], graph.arc_count)
     # An arc that too few routes can cross takes them all, and the plan reports the shortfall.
-    wanted = np.array([selection.wanted(arc) for arc in range(graph.arcs)])
+    wanted = np.array([selection.wanted(arc) for arc in range(graph.arc_count)])
     least = np.minimum(uses.sum(axis=1), selection.min_flows) * wanted
     capacity = np.array(capacity_mbps)[:, None] / min(capacity_mbps)
 

@@ -13,7 +13,7 @@ def select_pfs(selection: Selection, *, stop: str, host_to_host: bool) -> None:
     reachable = set().union(*cycle_links(selection).values())
     lacking = {arc for link in reachable for arc in (2 * link, 2 * link + 1)}
     if host_to_host:
-        lacking = set(range(selection.graph.arcs))
+        lacking = set(range(selection.graph.arc_count))
     lacking = set(filter(selection.short, lacking))
 
     for route in RouteSearch(selection, host_to_host=host_to_host):

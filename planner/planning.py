@@ -50,7 +50,7 @@ def make_plan(
         return replace(plan, notes=(*topology.notes, *notes))
     routes = [*(Route(monitor, ()) for monitor in monitors), *selection.routes]
     interval_ms = explanation.probing_interval_ms(selection, capacity_mbps, options)
-    missing = explanation.unmeasured_links(selection, options.algorithm)
+    missing = explanation.unmeasured_links(selection, options)
     summary = explanation.summarise(
         topology, selection, options.probe_bytes, interval_ms, len(missing), optimality_gap
     )

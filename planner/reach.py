@@ -23,12 +23,12 @@ class Reach:
     def __init__(self, graph: Graph, candidates: Collection[int], targets: Collection[int]) -> None:
         size = len(graph.names)
         ends = (np.array(graph.tail, np.int32), np.array(graph.head, np.int32))
-        self._adjacency = sparse.csr_array((np.ones(graph.arcs), ends), (size, size))
+        self._adjacency = sparse.csr_array((np.ones(graph.arc_count), ends), (size, size))
         self._part = np.empty(size, int)
         for number, part in enumerate(graph.components):
             self._part[part] = number
         self.candidates = np.array(sorted(candidates or range(size)))
-        links = np.array(sorted(targets or range(graph.arcs // 2)), int)
+        links = np.array(sorted(targets or range(graph.arc_count // 2)), int)
         a, b = ends[0][2 * links], ends[1][2 * links]
         served = np.isin(self._part[a], self._part[self.candidates])
         self._a, self._b = a[served], b[served]

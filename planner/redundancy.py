@@ -22,7 +22,7 @@ def add_spare_flows(selection: Selection) -> None:
 
     for route in selection.routes:
         remember(route)
-    reachable = [arc for arc in range(graph.arcs) if graph.tail[arc] in depth]
+    reachable = [arc for arc in range(graph.arc_count) if graph.tail[arc] in depth]
     for arc in sorted(reachable, key=lambda arc: -depth[graph.tail[arc]]):
         while selection.short(arc):
             options = [tree_loop(graph, t, arc) for t in trees if graph.tail[arc] in t.depth]

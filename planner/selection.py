@@ -63,7 +63,7 @@ class Selection:
         self.span = Span(self.forest.inbound.values())
         self.ceiling = graph.ceiling(monitors)
         self.routes: list[Route] = []
-        self.load = [0] * graph.arcs
+        self.load = [0] * graph.arc_count
         self.rules = Counter(monitors)
         self.full_switches: set[int] = set()
         self._hops = 0

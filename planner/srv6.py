@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from eldm.common.errors import counted, some
 from eldm.planner import explanation
-from eldm.planner.model import Flow, Plan, Unmeasured
+from eldm.planner.model import Flow, Plan
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.rules import sid_rules
 from eldm.planner.segments import (
@@ -54,7 +54,7 @@ def plan_tours(
     swept = Selection(graph, basis.monitors)
     swept.routes = [*(tour.route for tour in tours), *loops]
     load = Counter(arc for route in swept.routes for arc in route.arcs)
-    swept.load, swept.span = [load[arc] for arc in range(graph.arcs)], basis.span
+    swept.load, swept.span = [load[arc] for arc in range(graph.arc_count)], basis.span
     capacity_mbps = explanation.arc_capacities(network)
     interval_ms = explanation.probing_interval_ms(
         swept, capacity_mbps, replace(options, probe_bytes=size)
@@ -62,8 +62,8 @@ def plan_tours(
     interval_ms = max(interval_ms, LEAST_INTERVAL_MS)
 
     missing = tuple(
-        _with_the_limit(unmeasured, basis, options)
-        for unmeasured in explanation.unmeasured_links(basis, options.algorithm)
+        unmeasured
+        for unmeasured in explanation.unmeasured_links(basis, options)
         if unmeasured.link not in toured
     )
     summary = explanation.summarise(network, swept, size, interval_ms, len(missing), None)
@@ -112,7 +112,7 @@ def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]
     graph, forest = basis.graph, basis.forest
     links = {
         link
-        for link in range(graph.arcs // 2)
+        for link in range(graph.arc_count // 2)
         if link not in toured and basis.wanted(2 * link) and basis.span.holds(_both_ways(link))
     }
     if not links:
@@ -149,13 +149,6 @@ def _probe_bytes(
     needed = max((packet_bytes(len(tour.route.arcs), tour.stamps) for tour in tours), default=0)
     usual, large = largest[Stamps.TIME_AND_TRANSIT], max(largest.values())
     return max(large if needed > usual or before == large else usual, options.probe_bytes)
-
-
-def _with_the_limit(missing: Unmeasured, basis: Selection, options: PlanOptions) -> Unmeasured:
-    if "--max-length" in missing.reason and basis.max_length != options.max_length:
-        reason = "too far from a monitor for --max-segments or --mtu; add one nearer"
-        return replace(missing, reason=reason)
-    return missing
 
 
 class FlowNamer:

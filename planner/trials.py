@@ -35,7 +35,7 @@ def add_trials(
     graph = whole.graph
     forests = [working.graph.search([graph.index[name]]) for name in working.monitor_at]
     wanted = [Route(graph.index[monitor.switch], ()) for monitor in monitors]
-    for arc in range(working.graph.arcs, graph.arcs, 2):
+    for arc in range(working.graph.arc_count, graph.arc_count, 2):
         wanted += _across(graph, arc, forests)
 
     on_trial = (Unmeasured(n, _REASON) for n in range(len(working.links), len(whole.links)))

@@ -55,7 +55,7 @@ def dense(walks, columns):
 def flow_matrix(plan):
     graph = plan.topology.graph
     walks = [flow.arcs(graph) for flow in plan.flows]
-    return dense(walks, graph.arcs).reshape(-1, graph.arcs)
+    return dense(walks, graph.arc_count).reshape(-1, graph.arc_count)
 
 
 def rank(matrix):

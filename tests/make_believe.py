@@ -96,7 +96,7 @@ class MakeBelieve:
         return nullcontext()
 
     def sweep(self, *, all_ports, overdue, spared):
-        arcs = set() if self.backup else set(range(self.graph.arcs)) - self.cut - self.no_lldp
+        arcs = set() if self.backup else set(range(self.graph.arc_count)) - self.cut - self.no_lldp
         sent, self.frames = (
             self.frames,
             [x for x in map(self.graph.hop, arcs) if x[0] not in spared],

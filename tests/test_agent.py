@@ -8,12 +8,12 @@ import time
 import pytest
 
 from eldm.agents.agent_pb2 import Description
-from eldm.agents.echo import Stamp, Target
+from eldm.agents.echo import Moment, Target
 from eldm.agents.ledger import Ledger
 from eldm.agents.manager import Manager
 from eldm.agents.prober import Prober
 from eldm.agents.server import Agent, serve
-from eldm.agents.sockets import Pace
+from eldm.agents.sockets import RateLimit
 from eldm.common.rpc import Tls
 from eldm.emulation import machine
 from tests.helpers import ELDM, background, eventually, loopback_agent, loopback_flows, run
@@ -31,7 +31,7 @@ def reply(ledger, number, source=A.destination, kind=0):
 def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
     ledger = Ledger([A], timeout_ms=100)
     for number in range(4):
-        ledger.sent(number, Stamp(1000 * MS, 0))
+        ledger.sent(number, Moment(1000 * MS, 0))
     assert internet_checksum(ledger.request(0)) == 0
     for datagram in (
         reply(Ledger([A], 100), 1),  # another round's, or another process's
@@ -41,9 +41,9 @@ def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
         reply(ledger, 1)[:30],
         reply(ledger, 99),
     ):
-        ledger.received(datagram, Stamp(1001 * MS, 0))
+        ledger.received(datagram, Moment(1001 * MS, 0))
     for number, arrival_ms in ((3, 1007), (0, 1005), (0, 1009), (2, 1500)):
-        ledger.received(reply(ledger, number), Stamp(arrival_ms * MS, 0))
+        ledger.received(reply(ledger, number), Moment(arrival_ms * MS, 0))
     assert ledger.close() == [pytest.approx([5, math.nan, math.nan, 7], nan_ok=True)]
     assert ledger.events == {"foreign": 6, "duplicate": 1, "late": 1}
 
@@ -51,34 +51,34 @@ def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
 def test_sequence_numbers_may_wrap():
     ledger = Ledger([A], timeout_ms=100)
     assert ledger.request(1)[6:8] == ledger.request(65_537)[6:8]
-    ledger.sent(1, Stamp(10 * MS, 0))
-    ledger.sent(65_537, Stamp(20 * MS, 0))
-    ledger.received(reply(ledger, 65_537), Stamp(23 * MS, 0))
-    ledger.received(reply(ledger, 1), Stamp(25 * MS, 0))
+    ledger.sent(1, Moment(10 * MS, 0))
+    ledger.sent(65_537, Moment(20 * MS, 0))
+    ledger.received(reply(ledger, 65_537), Moment(23 * MS, 0))
+    ledger.received(reply(ledger, 1), Moment(25 * MS, 0))
     assert ledger.close() == [[15, 3]]
 
 
 @pytest.mark.parametrize("step_ms", [-3_600_000, -1, 1, 3_600_000])
 def test_a_clock_step_drops_the_sample_and_is_no_loss(step_ms):
     ledger = Ledger([A], timeout_ms=100)
-    ledger.sent(0, Stamp(10**7 * MS, 0))
-    ledger.received(reply(ledger, 0), Stamp((10**7 + 5 + step_ms) * MS, step_ms * MS))
+    ledger.sent(0, Moment(10**7 * MS, 0))
+    ledger.received(reply(ledger, 0), Moment((10**7 + 5 + step_ms) * MS, step_ms * MS))
     assert ledger.close() == [[]] and ledger.events == {"clock_step": 1}
 
 
 def test_an_unstamped_reply_is_no_clock_step():
     ledger = Ledger([A], timeout_ms=100)
-    ledger.sent(0, Stamp(10 * MS, 0))
-    ledger.received(reply(ledger, 0), Stamp(None, 0))
+    ledger.sent(0, Moment(10 * MS, 0))
+    ledger.received(reply(ledger, 0), Moment(None, 0))
     assert ledger.close() == [[]] and ledger.events == {"unstamped": 1}
 
 
 def test_a_reply_to_an_earlier_round_is_late_and_no_sample():
     earlier, later = Ledger([A], timeout_ms=100), Ledger([A], timeout_ms=100)
-    earlier.sent(0, Stamp(10 * MS, 0))
+    earlier.sent(0, Moment(10 * MS, 0))
     earlier.close()
     for _ in range(2):
-        later.received_for(earlier, reply(earlier, 0), Stamp(1510 * MS, 0))
+        later.received_for(earlier, reply(earlier, 0), Moment(1510 * MS, 0))
     assert later.close() == [[]] and later.slowest_late_ms == 1500
     assert later.events == {"late": 1, "duplicate": 1}
 
@@ -95,7 +95,7 @@ def test_a_receive_error_fails_the_round_and_is_not_loss(monkeypatch):
     with Failing(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         monkeypatch.setattr("eldm.agents.sockets._open", lambda _: sock)
         with pytest.raises(OSError, match="no memory"):
-            Prober(Pace(1000)).round(None, Ledger([A], 10), [A], 3, 1, 10, lambda: True)
+            Prober(RateLimit(1000)).round(None, Ledger([A], 10), [A], 3, 1, 10, lambda: True)
 
 
 def test_real_probes_within_the_agents_limits(can_run_lab, tmp_path_factory):

@@ -29,7 +29,7 @@ def starve(watch, seconds, stall_ms, share):
 
         return wait
 
-    places = [*range(ABILENE.graph.arcs), *MONITORS]
+    places = [*range(ABILENE.graph.arc_count), *MONITORS]
     timeline.queues = {place: behind(queues.get(place, queueing.constant(0))) for place in places}
     reports = watch.run(seconds)
     timeline.queues = queues
@@ -90,7 +90,7 @@ def test_noise_that_grows_with_every_hop_raises_no_alarm_and_hides_no_step():
     def busy_switch(_now):
         return rng.expovariate(10) + (rng.random() < 0.012) * rng.uniform(2, 12)
 
-    timeline.queues = dict.fromkeys(range(ABILENE.graph.arcs), busy_switch)
+    timeline.queues = dict.fromkeys(range(ABILENE.graph.arc_count), busy_switch)
     assert not ever(watch.run(30))
     timeline.queues[LEAF] = lambda now: 10 + busy_switch(now)
     reports = watch.run(2)

@@ -6,8 +6,6 @@ import pytest
 
 from eldm import InputError
 from eldm.common.files import write_atomically
-from eldm.monitoring.state import load_state
-from tests.helpers import ROOT
 
 
 def test_a_plan_has_the_fixed_fields(cli, tmp_path):
@@ -106,15 +104,6 @@ def test_a_failed_write_loses_nothing(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         write_atomically(tmp_path / "plan.json", "new")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-def test_files_of_format_1_open(cli):
-    folder = ROOT / "tests/format-1"
-    links = cli("solve", folder / "plan.json", folder / "samples.csv", "--json").json["links"]
-    assert [link["delay_ms"] for link in links] == pytest.approx([1] * 6, abs=0.1)
-    assert cli("plan", folder / "network.yaml", "--json").json["summary"]["rank"] == 4
-    state = load_state(folder / "network.state.json")
-    assert len(state.plan.flows) == 5 and len(state.baseline_for(44)) == 4
 
 
 @pytest.mark.parametrize("lab", [pytest.param(True, marks=pytest.mark.lab), False])

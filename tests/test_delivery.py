@@ -13,7 +13,7 @@ def down(report):
 
 def test_five_percent_loss_is_located_in_200_probes():
     world, hits = World("sndlib/nobel-germany"), []
-    for arc in [*range(world.graph.arcs)] * 3:
+    for arc in [*range(world.graph.arc_count)] * 3:
         report = world.solver.solve(world.round(200, loss={arc: 0.05}))
         hits.append(flagged(report) == {arc: "lossy"})
     assert sum(hits) >= 0.95 * len(hits)
@@ -37,7 +37,7 @@ def test_loss_on_a_bridge_is_a_tie():
 
 def test_slight_loss_everywhere_blames_nobody():
     world = World("sndlib/polska")
-    loss = dict.fromkeys(range(world.graph.arcs), 0.002)
+    loss = dict.fromkeys(range(world.graph.arc_count), 0.002)
     assert (
         sum(bool(flagged(world.solver.solve(world.round(200, loss=loss)))) for _ in range(20)) <= 1
     )
@@ -53,7 +53,7 @@ def test_heavy_loss_is_not_a_failure_further_on():
 @pytest.mark.parametrize("both", [False, True])
 def test_a_cut_is_found_on_any_link(both):
     world = World("abilene-paper")
-    for arc in range(world.graph.arcs):
+    for arc in range(world.graph.arc_count):
         cut = {arc, arc ^ 1} if both else {arc}
         report = world.solver.solve(world.round(loss=dict.fromkeys(cut, 1)))
         assert cut <= down(report).keys()

@@ -34,7 +34,7 @@ def test_quiet_links_are_measured_and_young():
 
 def test_a_step_on_any_direction_shows_there_alone_within_half_a_second():
     watch, timeline = watching()
-    for arc in range(ABILENE.graph.arcs):
+    for arc in range(ABILENE.graph.arc_count):
         timeline.queues = {arc: queueing.constant(10)}
         rising = watch.run(1)
         assert watch.report.links[arc].excess_ms == pytest.approx(10, abs=0.2)
@@ -176,7 +176,7 @@ def test_a_flow_in_doubt_is_not_left_out_for_having_so_many_probes(name):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_cut_is_down_within_a_second_and_its_mending_blames_nothing(seed):
     watch, timeline = watching(seed=seed)
-    arc = random.Random(seed).randrange(ABILENE.graph.arcs)
+    arc = random.Random(seed).randrange(ABILENE.graph.arc_count)
     timeline.loss = {arc: 1, arc ^ 1: 1}
     reports = watch.run(1)
     assert ever(reports[-1:]) == {arc: "down", arc ^ 1: "down"}
@@ -313,7 +313,7 @@ def test_on_any_network_and_plan_no_healthy_link_is_blamed_outright(seed):
     watch, timeline = watching(
         topology, seed, tuple(rng.sample(topology.graph.names, 2)), **options
     )
-    faulty = rng.sample(range(topology.graph.arcs), 2)
+    faulty = rng.sample(range(topology.graph.arc_count), 2)
     models = [queueing.constant(10), queueing.bursty(43, rng), queueing.exponential(10, rng)]
     timeline.queues[faulty[0]], timeline.loss[faulty[1]] = models[seed // 3 % 3], 0.2
     reports = watch.run(10)

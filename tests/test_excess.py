@@ -12,9 +12,9 @@ from tests.helpers import World, column, flagged, flow_matrix, network, random_n
 def test_one_congested_direction_is_found_exactly(name, monitors):
     world = World(name, place=monitors)
     baseline = world.round()
-    for arc in range(world.graph.arcs):
+    for arc in range(world.graph.arc_count):
         report = world.solver.solve(world.round(extra_ms={arc: 10}), baseline)
-        truth = world.delays + 10 * (np.arange(world.graph.arcs) == arc)
+        truth = world.delays + 10 * (np.arange(world.graph.arc_count) == arc)
         assert flagged(report) == {arc: "congested"}
         assert column(report, "delay_ms") == pytest.approx(truth, abs=0.5)
         assert not report.links[arc].ambiguous
@@ -34,7 +34,7 @@ def test_a_link_that_got_faster_takes_no_skew_from_a_queue_beside_it():
     faster, queued = world.arc("s3", "s11"), world.arc("s11", "s10")
     baseline = world.round(extra_ms={faster: 3, faster ^ 1: 3})
     report = world.solver.solve(world.round(extra_ms={queued: 10}), baseline)
-    truth = world.delays + 10 * (np.arange(world.graph.arcs) == queued)
+    truth = world.delays + 10 * (np.arange(world.graph.arc_count) == queued)
     assert column(report, "delay_ms") == pytest.approx(truth, abs=0.2)
 
 
@@ -55,7 +55,7 @@ def test_the_bounds_hold_all_that_fits_and_little_more(seed):
     topology = random_network(rng, rng.randint(4, 9), rng.randint(1, 4))
     algorithm = "pfs" if seed % 5 == 0 else "basis"
     world = World(topology, algorithm=algorithm, monitors=tuple(topology.graph.names[:2]))
-    arcs, matrix = world.graph.arcs, flow_matrix(world.plan)
+    arcs, matrix = world.graph.arc_count, flow_matrix(world.plan)
     extra = {arc: rng.choice([5, 10, 20]) for arc in rng.sample(range(arcs), arcs // 3)}
     report = world.solver.solve(world.round(noise_ms=0, extra_ms=extra), world.round(noise_ms=0))
     seen = matrix @ [extra.get(arc, 0) for arc in range(arcs)]
@@ -94,7 +94,7 @@ def test_a_fluctuating_queue_is_measured_by_its_mean():
 
 def test_a_fluctuating_queue_shows_in_20_probes_and_lands_on_no_other_link():
     world, found = World("abilene-paper"), 0
-    for arc in [*range(world.graph.arcs)] * 2:
+    for arc in [*range(world.graph.arc_count)] * 2:
         report = world.solver.solve(world.round(queue_ms={arc: 20}), world.round())
         found += arc in flagged(report)
         others = [link for n, link in enumerate(report.links) if n >> 1 != arc >> 1]
@@ -111,7 +111,7 @@ def test_bursts_in_a_file_are_congestion(ends, with_baseline):
     report = world.solver.solve(samples, baseline)
     link = report.links[arc]
     assert flagged(report) == {arc: "congested"} and "a queue of" in link.note
-    truth = world.delays + 4.6 * (np.arange(world.graph.arcs) == arc)
+    truth = world.delays + 4.6 * (np.arange(world.graph.arc_count) == arc)
     assert column(report, "delay_ms") == pytest.approx(truth, abs=1.3)
     assert np.delete(column(report, "delay_ms") - truth, arc) == pytest.approx(0, abs=0.2)
     if with_baseline:

@@ -4,7 +4,7 @@ import pytest
 
 from eldm import load_topology
 from eldm.monitoring.cabling import FORGET_S
-from eldm.monitoring.inventory import Inventory, Observation
+from eldm.monitoring.inventory import Inventory, Look
 from eldm.monitoring.links import Crossing
 from eldm.monitoring.presence import HOLD_S
 from eldm.topologies.model import Monitor
@@ -30,7 +30,7 @@ class Clock:
             self.now += step_s
             before, hosts = self.inventory.scope(), {"agent": Monitor("a", 1)}
             self.inventory.update(
-                Observation(EVERY, listening, dict.fromkeys(hops, self.now), hosts), self.now
+                Look(EVERY, listening, dict.fromkeys(hops, self.now), hosts), self.now
             )
             self.changes += self.inventory.scope() != before
         return [link.status for link in self.inventory.complete({})]
@@ -140,7 +140,7 @@ def test_a_replayed_frame_keeps_nothing_alive():
     clock.run(20)
     for _ in range(8):
         clock.now += 0.5
-        seen = Observation(EVERY, EVERY, dict.fromkeys(HOPS, 1.0), {})
+        seen = Look(EVERY, EVERY, dict.fromkeys(HOPS, 1.0), {})
         clock.inventory.update(seen, clock.now)
     assert not clock.usable.links
 

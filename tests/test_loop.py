@@ -58,7 +58,7 @@ def test_any_cuts_are_found_and_mended_with_lldp_or_without(tmp_path, seed, back
     world = MakeBelieve(random_network(rng, 7, 4), tmp_path)
     world.backup = backup
     assert world.start() == {}
-    world.cut = set(rng.sample(range(world.graph.arcs), rng.randint(1, 3)))
+    world.cut = set(rng.sample(range(world.graph.arc_count), rng.randint(1, 3)))
     troubled = world.run(30)
 
     working = nx.MultiGraph()
@@ -67,7 +67,7 @@ def test_any_cuts_are_found_and_mended_with_lldp_or_without(tmp_path, seed, back
     links = world.network.links
     working.add_edges_from((x.a, x.b) for n, x in enumerate(links) if n not in broken)
     reached = nx.node_connected_component(working, "s1")
-    for arc in range(world.graph.arcs):
+    for arc in range(world.graph.arc_count):
         ends = {links[arc >> 1].a, links[arc >> 1].b}
         if arc >> 1 not in broken:
             assert troubled.get(arc) == (None if ends <= reached else "unidentified")

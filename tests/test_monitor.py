@@ -32,7 +32,7 @@ def addresses(lab, tmp_path):
     """A network file with addresses only, which leaves the rest to discovery."""
     (tmp_path / "network.yaml").write_text(to_yaml(replace(lab.network, links=(), monitors=())))
     yield tmp_path / "network.yaml"
-    for arc in range(lab.topology.graph.arcs):
+    for arc in range(lab.topology.graph.arc_count):
         lab.impair(arc, 0, 0)
 
 

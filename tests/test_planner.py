@@ -140,7 +140,7 @@ def test_no_choice_among_all_loops_beats_the_basis(seed):
     loops = {frozenset(walk) for m in monitors for walk in closed_walks(graph, m, simple=False)}
     best = []
     for loop in sorted(map(list, loops), key=len):
-        if rank(dense([*best, loop], graph.arcs)) > len(best):
+        if rank(dense([*best, loop], graph.arc_count)) > len(best):
             best.append(loop)
     plan = plan_for(topology, monitors=tuple(graph.names[m] for m in monitors))
     assert sorted(len(f.ports) for f in plan.flows if f.ports) == [len(loop) for loop in best]
@@ -152,7 +152,7 @@ def test_the_ilp_matches_brute_force(seed):
     topology = random_network(rng, 4, 2)
     links = tuple(replace(x, capacity_mbps=rng.choice([10, 20, 50])) for x in topology.links)
     topology, graph = replace(topology, links=links), topology.graph
-    cycles = dense(closed_walks(graph, 0, simple=True), graph.arcs)
+    cycles = dense(closed_walks(graph, 0, simple=True), graph.arc_count)
     capacity = np.repeat([link.capacity_mbps for link in links], 2)
     loads = np.array(list(itertools.product([0, 1], repeat=len(cycles)))) @ cycles
     covering = loads[((loads > 0) == cycles.any(axis=0)).all(axis=1)]

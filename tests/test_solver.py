@@ -42,7 +42,7 @@ def test_exactly_the_determined_round_trips_are_reported(seed):
     report = world.solver.solve(Samples(samples))
     matrix = flow_matrix(world.plan)[[flow.id not in absent for flow in loops]]
     for arc, link in enumerate(report.links):
-        both = np.isin(range(world.graph.arcs), [arc, arc ^ 1])
+        both = np.isin(range(world.graph.arc_count), [arc, arc ^ 1])
         if rank(np.vstack([matrix, both])) == rank(matrix):
             assert link.round_trip_ms == pytest.approx(world.delays[both].sum(), abs=1e-6)
             assert link.delay_ms >= 0
@@ -181,7 +181,9 @@ def test_the_solver_is_given_no_configured_delays():
 )
 def test_the_raw_swarm_has_the_authors_error(count, mean, worst):
     world = World("abilene-paper", algorithm="pfs", monitors=("s1", "s2", "s9", "s5", "s7")[:count])
-    matrix = incidence([f.arcs(world.graph) for f in world.plan.flows if f.ports], world.graph.arcs)
+    matrix = incidence(
+        [f.arcs(world.graph) for f in world.plan.flows if f.ports], world.graph.arc_count
+    )
     error = abs(swarm(matrix, matrix @ world.delays, SwarmOptions()) - world.delays)
     assert (error.mean(), error.max()) == pytest.approx((mean, worst), abs=0.02)
 

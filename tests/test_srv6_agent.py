@@ -10,7 +10,7 @@ import grpc
 import pytest
 
 from eldm.agents import agent_pb2, carriers, srv6, streamer
-from eldm.agents.echo import Stamp, Target
+from eldm.agents.echo import Moment, Target
 from eldm.agents.interface import Interface
 from eldm.agents.limits import Limits, Refusal
 from eldm.agents.manager import Manager
@@ -80,11 +80,11 @@ class Wire:
 
     def send(self, frame):
         self.waiting.append(travelled(frame, [(5000, 1000)] * 3, Wire.hops))
-        return Stamp(10**9, 0)
+        return Moment(10**9, 0)
 
     def replies(self, _most):
         while self.waiting:
-            yield self.waiting.popleft(), Stamp(10**9 + 2_000_000, 0)
+            yield self.waiting.popleft(), Moment(10**9 + 2_000_000, 0)
 
     def dropped(self):
         return 0
@@ -94,7 +94,7 @@ class Wire:
 def test_a_probe_that_took_another_path_is_neither_timed_nor_lost(monkeypatch, hops):
     monkeypatch.setattr(carriers, "FrameSocket", Wire)
     monkeypatch.setattr(Wire, "hops", hops)
-    stream, turns = streamer.Streamer(Wire(), streamer.Pace(10_000)), iter(range(8, -1, -1))
+    stream, turns = streamer.Streamer(Wire(), streamer.RateLimit(10_000)), iter(range(8, -1, -1))
     stream.set_schedule({1: streamer.Assignment(TARGET, 800, 1, 0)}, 5, 100)
     stream.run(lambda: next(turns))
     batch = stream.read(0)

@@ -42,7 +42,7 @@ def lab(switch, tmp_path_factory):
 def file(lab, tmp_path):
     (tmp_path / "network.yaml").write_text(to_yaml(lab.network))
     yield tmp_path / "network.yaml"
-    for arc in range(lab.topology.graph.arcs):
+    for arc in range(lab.topology.graph.arc_count):
         lab.impair(arc, 0, 0)
 
 
@@ -77,7 +77,7 @@ def test_emulate_gives_each_direction_and_its_files_solve_again(cli, switch, tmp
     assert result.returncode == 0, result.stderr
     links = json.loads(result.stdout)["links"]
     for link in links:
-        assert link["delay_ms"] == pytest.approx(link.pop("configured_ms"), abs=3), link
+        assert link["delay_ms"] == pytest.approx(link.pop("configured_ms"), abs=1), link
         assert 0 < link["switch_ms"] < 3
     assert (
         cli("solve", tmp_path / "plan.json", tmp_path / "samples.csv", "--json").json["links"]

@@ -119,7 +119,7 @@ def test_a_reader_that_lags_loses_the_oldest_and_an_overflow_is_no_loss(monkeypa
     monkeypatch.setattr(streamer, "read_interface", lambda _: sock.interface)
     sock, flushes = Echoing(), iter(range(12, -1, -1))
     sock.interface = type("Interface", (), {"name": "none"})
-    stream = streamer.Streamer(sock, streamer.Pace(10_000))
+    stream = streamer.Streamer(sock, streamer.RateLimit(10_000))
     stream.set_schedule({1: streamer.Assignment(streamer.Target("192.0.2.1", 0), 44, 1, 0)}, 0.1, 1)
 
     def still_wanted():

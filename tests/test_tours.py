@@ -64,11 +64,11 @@ def test_any_plan_keeps_its_limits_and_measures_what_it_says(seed):
     toured = {arc >> 1 for flow in plan.flows if flow.stamps for arc in flow.arcs(graph)}
     walks = [[2 * link, 2 * link + 1] for link in toured]
     walks += [flow.arcs(graph) for flow in plan.flows if not flow.stamps]
-    known = rank(dense(walks, graph.arcs))
+    known = rank(dense(walks, graph.arc_count))
     hidden = {
         x
-        for x in range(graph.arcs // 2)
-        if rank(dense([*walks, [2 * x, 2 * x + 1]], graph.arcs)) > known
+        for x in range(graph.arc_count // 2)
+        if rank(dense([*walks, [2 * x, 2 * x + 1]], graph.arc_count)) > known
     }
     missing = {x.link for x in plan.unidentified}
     assert hidden == missing or (hidden > missing and "targets" in limits)

@@ -125,7 +125,7 @@ class TestALinkWithRules:
         with monitoring(path) as monitor:
             net.set_wire("a-2", delay_ms=EXTRA_MS)
             monitor.settles(ab="congested")
-            assert "running monitor" in cli("relearn", path, "b", "a").out
+            assert "Within a second" in cli("relearn", path, "b", "a").out
             monitor.settles()
             assert monitor.link("ab")["round_trip_ms"] > EXTRA_MS
             others = (x for report in monitor.rounds()[-8:] for x in report["links"][2:])

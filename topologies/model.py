@@ -120,7 +120,7 @@ class Graph:
             self.leaving[tail].append(arc)
 
     @property
-    def arcs(self) -> int:
+    def arc_count(self) -> int:
         """How many arcs there are: twice the links."""
         return len(self.tail)
 

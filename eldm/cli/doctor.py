@@ -58,7 +58,7 @@ def _lab_findings() -> Iterator[Finding]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The findings say what the monitor would log."""
+    """The findings say what the service would log."""
     log.disabled = True
     try:
         yield

@@ -73,10 +73,8 @@ def _experiment(arguments: Namespace) -> tuple[Experiment, PlanOptions]:
     if topology.is_of_routers:
         refuse_p4_flags(arguments)
     options, traffic = plan_options(arguments, topology), _traffic(arguments, topology)
-    hosts, pipeline = (
-        switch_list(arguments.hosts, topology.graph, "--hosts"),
-        chosen_pipeline(arguments),
-    )
+    hosts = switch_list(arguments.hosts, topology.graph, "--hosts")
+    pipeline = chosen_pipeline(arguments)
     with progress("planning"):
         if arguments.gap_ms is None:
             plan, options = plan_for_one_machine(topology, options)

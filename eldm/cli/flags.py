@@ -48,7 +48,7 @@ def add_topology(parser: Parser) -> None:
     parser.add_argument(
         "topology",
         metavar="TOPOLOGY",
-        help="a CSV, GML, GraphML, JSON or YAML file, or a name from `eldm topologies`",
+        help="a CSV, GML, GraphML, DOT, JSON or YAML file, or a name from `eldm topologies`",
     )
 
 
@@ -158,7 +158,7 @@ def add_probing(parser: Parser, rounds: str, *, real: bool = True) -> None:
 
 
 def add_live(parser: Parser, serve: str | None) -> None:
-    """The outputs of a running monitor."""
+    """The outputs of a running service."""
     add = parser.add_argument_group("live monitoring").add_argument
     default = f" (default {serve})" if serve else ", and keep monitoring"
     add("--serve", metavar="HOST:PORT", default=serve, help=f"serve the page and metrics{default}")

@@ -31,7 +31,7 @@ def probing(arguments: Namespace) -> Probing:
 
 
 def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Settings:
-    """The monitor's settings, from the flags."""
+    """The service's settings, from the flags."""
     if arguments.jsonl == "-" and (arguments.json or getattr(arguments, "csv", False)):
         raise InputError("--jsonl - needs standard output to itself")
     return Settings(
@@ -51,7 +51,7 @@ def run_monitor(
     is_live, interrupted = for_people and sys.stdout.isatty(), False
     screen = _Screen(arguments)
     try:
-        # The monitor may have a question as it starts, so the screen comes after.
+        # The service may have a question as it starts, so the screen comes after.
         with loop.running(), live_screen() if is_live else nullcontext() as screen.draw:
             while arguments.rounds is None or board.totals["rounds"] < arguments.rounds:
                 loop.round(lambda: screen.show_changes(board))

@@ -78,5 +78,5 @@ def _setup(arguments: Namespace) -> Setup:
 def relearn(arguments: Namespace) -> None:
     """Forget one link's baseline."""
     done = relearning.relearn(state_path(arguments), arguments.source, arguments.target)
-    who = "The next monitor" if done else "Within a second, the running monitor"
+    who = "The next `eldm monitor`" if done else "Within a second, `eldm monitor`"
     print(f"{who} learns the baseline of {arguments.source}-{arguments.target} again.")

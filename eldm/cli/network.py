@@ -84,7 +84,7 @@ def _print_changes(differences: Differences, arguments: Namespace, *, dry_run: b
 
 
 def status(arguments: Namespace) -> None:
-    """Compare the switches with the plan. It only reads, so it works beside a running monitor."""
+    """Compare the switches with the plan. It only reads, so it works beside a running service."""
     network = _load(arguments)
     stored = None if arguments.plan else load_state(state_path(arguments)).plan
     plan = installing.given_plan(arguments.plan, network) if arguments.plan else stored

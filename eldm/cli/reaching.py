@@ -36,7 +36,7 @@ class Confirmation:
         return self._answer
 
     def stop_asking(self) -> None:
-        """A running monitor must not wait for an answer."""
+        """A running service must not wait for an answer."""
         self._answer = bool(self._answer)
 
 

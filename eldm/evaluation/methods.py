@@ -29,7 +29,7 @@ def _papers_delays(plan: Plan, samples: Samples, seed: int) -> Floats:
             least[flow] = min(times)
     access = {flow.source: rtt_ms for flow, rtt_ms in least.items() if not flow.ports}
     loops = [flow for flow in least if flow.ports]
-    matrix = incidence([flow.arcs(graph) for flow in loops], graph.arcs)
+    matrix = incidence([flow.arcs(graph) for flow in loops], graph.arc_count)
     rtt_ms = np.array([least[flow] - access.get(flow.source, 0) for flow in loops])
     delays_ms = swarm(matrix, rtt_ms, SwarmOptions(seed=seed))
     return np.where(matrix.sum(axis=0) > 0, delays_ms, np.nan)

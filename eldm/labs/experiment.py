@@ -1,4 +1,4 @@
-"""A lab from start to report, or from start to a running monitor."""
+"""A lab from start to report, or from start to a running service."""
 
 import logging
 import time
@@ -120,7 +120,7 @@ class ProgrammedLab:
         return max(DEFAULT_TIMEOUT_MS, 1.5 * slowest)
 
     def monitor(self, settings: Settings, board: Board) -> tuple[MonitorLoop, Callable[[], None]]:
-        """A monitor for the lab, and what to call after each of its rounds."""
+        """A service for the lab, and what to call after each of its rounds."""
         lab, controller = self._lab, self._controller
         delays_ms, waiting = lab.delays_ms(), list(self._experiment.traffic)
         epochs: dict[str, int] = {}
@@ -148,7 +148,7 @@ class ProgrammedLab:
 
 @contextmanager
 def programmed(lab: Lab, experiment: Experiment) -> Iterator[ProgrammedLab]:
-    """Install the plan, and hold the lab's state as a monitor would."""
+    """Install the plan, and hold the lab's state as a service would."""
     plan, began = experiment.plan, time.monotonic()
     with (
         nullcontext()

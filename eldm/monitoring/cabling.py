@@ -47,10 +47,8 @@ class Cabling:
         for known in earlier:
             heard = any(direction.expected for direction in known.directions)
             unlisted = known.listed and frozenset(known.link.ends) not in self._listed
-            if (unlisted and not heard) or not {
-                known.link.a,
-                known.link.b,
-            } <= self._switches.keys():
+            has_both_ends = known.link.a in self._switches and known.link.b in self._switches
+            if (unlisted and not heard) or not has_both_ends:
                 self._drop(known)
             known.listed = False
         for link in network.links:

@@ -100,7 +100,7 @@ def check_network(
     elif not problems(differences):
         yield good("plan", f"{counted(len(plan.flows), 'flow')}, all installed")
         if monitored:
-            yield advice("probes", "not tried, since a monitor is using the agents; see its report")
+            yield advice("probes", "not tried while `eldm monitor` runs; see its report")
         else:
             size = plan.probe_bytes if plan.steering == Steering.SRV6 else options.probe_bytes
             yield from _probes(replace(plan, probe_bytes=size), manager)

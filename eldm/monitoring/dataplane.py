@@ -1,4 +1,4 @@
-"""What the monitor needs of the network: from its switches, and from its agents."""
+"""What the service needs of the network: from its switches, and from its agents."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -15,10 +15,10 @@ from eldm.topologies.model import End, Hop
 
 @dataclass(frozen=True, kw_only=True)
 class SwitchState:
-    """One switch, as the monitor finds it now."""
+    """One switch, as the service finds it now."""
 
     connected: bool = True
-    """Whether the monitor talks to it at all. If not, it is taken to be ready."""
+    """Whether the service talks to it at all. If not, it is taken to be ready."""
     answers: bool = False
     ready: bool = False
     """It answers, and can carry probes."""

@@ -35,7 +35,7 @@ class _Host(_Member):
 
 
 @dataclass(frozen=True)
-class Observation:
+class Look:
     """What one look at the network found."""
 
     ready: Collection[str]
@@ -97,7 +97,7 @@ class Inventory:
             if agent in network.agents and host.monitor.switch in self._switches
         }
 
-    def update(self, seen: Observation, now: float) -> None:
+    def update(self, seen: Look, now: float) -> None:
         """Take in a look."""
         listened_s, self._now = min(now - self._now, _MOST_A_LOOK_S * seen.swept), now
         self._heard_by_hosts = seen.heard_by_hosts

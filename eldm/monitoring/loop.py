@@ -1,4 +1,4 @@
-"""The monitor: plan, install, probe, solve and publish, for as long as it runs."""
+"""The service's loop: plan, install, probe, solve and publish, for as long as it runs."""
 
 import gc
 import logging
@@ -14,8 +14,8 @@ from eldm.common.errors import EldmError, counted
 from eldm.inference.detector import Detector
 from eldm.inference.tuning import DEFAULT_THRESHOLD_MS
 from eldm.monitoring.dataplane import Agents, DataPlane
-from eldm.monitoring.duties import Duties, assign_duties
 from eldm.monitoring.inventory import Scope
+from eldm.monitoring.lineup import Lineup, line_up
 from eldm.monitoring.measuring import Measurer
 from eldm.monitoring.planning import plan_for
 from eldm.monitoring.probing import Probing
@@ -32,7 +32,7 @@ from eldm.topologies.model import Topology
 AUDIT_EVERY_S = 10.0
 
 _TICK_S = 0.025
-"""The agents send what they have this often."""
+"""Between looks at what has come in. It is less than the 40 ms between an agent's batches."""
 _CHORES_S, _SLOW_CHORES_S = 0.25, 1.0
 """Between looks at whether to replan, and between those at files and monitors."""
 _AUDITED_AT_ONCE = 4
@@ -93,7 +93,7 @@ class MonitorLoop:
         self._plan = state.plan
         self._planned_for: tuple[Scope, PlanOptions] | None = None
         self._replan_is_owed = False
-        self._duties: Duties | None = None
+        self._lineup: Lineup | None = None
         """None while there is no plan to measure with."""
         self._own_problems: dict[str, str] = {}
         self._next_audit = self._next_chores = self._next_slow_chores = -math.inf
@@ -202,7 +202,7 @@ class MonitorLoop:
             self._settled.set()
 
     def _is_judgement_due(self, now: float) -> bool:
-        if self._duties is None:
+        if self._lineup is None:
             return False
         detector = self._detector
         rested_at = self._next_urgent_judgement if detector.is_urgent else self._next_judgement
@@ -211,8 +211,8 @@ class MonitorLoop:
     def _is_over(self, seconds: float) -> bool:
         """The first round goes at the plan's own pace, and lasts until its probes are in."""
         probing, measurer = self._settings.probing, self._measurer
-        length_s = probing.probes * measurer.interval_s if self._duties else _SLOW_CHORES_S
-        if self._rounds or not self._duties:
+        length_s = probing.probes * measurer.interval_s if self._lineup else _SLOW_CHORES_S
+        if self._rounds or not self._lineup:
             return seconds >= max(length_s, probing.period_s if self._rounds else 0, _TICK_S)
         if measurer.has_had(probing.enough) or (measurer.problems and seconds >= length_s):
             return True
@@ -225,7 +225,7 @@ class MonitorLoop:
                 self._next_chores = -math.inf
         for name, total in self._plane.totals().items():
             self._board.totals[name] = total
-        measuring = self._duties.measuring if self._duties else ()
+        measuring = self._lineup.measuring if self._lineup else ()
         monitors = tuple(flow.path[0] for flow in measuring if not flow.ports)
         problems = (*result.problems, *self._own_problems.values())
         self._publisher.publish(replace(result, monitors=monitors, problems=problems))
@@ -273,9 +273,9 @@ class MonitorLoop:
         self._next_slow_chores = self._clock.monotonic() + _SLOW_CHORES_S
 
     def _assign(self) -> None:
-        plan = self._plan if self._duties else None
+        plan = self._plan if self._lineup else None
         options = self._settings.planning
-        self._measurer.assign(plan, self._duties or Duties(), options, hurry=not self._rounds)
+        self._measurer.assign(plan, self._lineup or Lineup(), options, hurry=not self._rounds)
 
     def _replan(self) -> bool:
         """Follow the inventory. True if the switches may have something new to take."""
@@ -306,12 +306,12 @@ class MonitorLoop:
         except EldmError as error:
             self._own_problems["plan"] = f"nothing is measured: {error}"
             if not (self._plan and scope.links_on_trial and scope.network.monitors):
-                self._duties = None
+                self._lineup = None
                 self._assign()
                 return False
             self._keep(self._plan)  # it goes on trying the links that failed
         assert self._plan
-        self._duties = assign_duties(self._plan, scope)
+        self._lineup = line_up(self._plan, scope)
         return True
 
     def _keep(self, plan: Plan) -> None:

@@ -1,4 +1,4 @@
-"""Feeds the detector from the agents, and turns its reports into what the monitor acts on."""
+"""Feeds the detector from the agents, and turns its reports into what the service acts on."""
 
 import math
 import time
@@ -15,7 +15,7 @@ from eldm.inference.report import LinkReport, Report, Status
 from eldm.inference.reserve import Demand, Pace
 from eldm.inference.tuning import LOW_PROBES
 from eldm.monitoring.dataplane import Agents, DataPlane
-from eldm.monitoring.duties import Duties, trial_crossings
+from eldm.monitoring.lineup import Lineup, trial_crossings
 from eldm.monitoring.links import Crossing, Probed
 from eldm.monitoring.probing import Probing, Roster, has_room_to_focus, least_gap_s
 from eldm.monitoring.publishing import Result
@@ -51,7 +51,7 @@ class Measurer:
         self._probing, self._totals, self._clock = probing, totals, clock
         self._roster = Roster()
         self._plan: Plan | None = None
-        self._duties = Duties()
+        self._lineup = Lineup()
         self._followed: object = None
         self._followed_at = math.inf
         self._ordered: Demand | None = None
@@ -68,15 +68,15 @@ class Measurer:
         self._verdicts: dict[Hop, tuple[Crossing, float]] = {}
 
     def assign(
-        self, plan: Plan | None, duties: Duties, options: PlanOptions, *, hurry: bool
+        self, plan: Plan | None, lineup: Lineup, options: PlanOptions, *, hurry: bool
     ) -> None:
-        """Probe those of the duties that are installed. In a `hurry`, disregard the period."""
+        """Probe those of the flows that are installed. In a `hurry`, disregard the period."""
         installed = set(self._plane.installed(plan)) if plan else set()
         measuring, trials, reserve = (
             tuple(filter(installed.__contains__, flows))
-            for flows in (duties.measuring, duties.trials, duties.reserve)
+            for flows in (lineup.measuring, lineup.trials, lineup.reserve)
         )
-        self._plan, self._duties = plan, Duties(measuring, trials, duties.failed_arcs, reserve)
+        self._plan, self._lineup = plan, Lineup(measuring, trials, lineup.failed_arcs, reserve)
         if plan is None:
             self._followed = None
             self._agents.follow(
@@ -88,11 +88,11 @@ class Measurer:
         self.interval_s = max(plan.interval_ms / 1000, unhurried_s, least_s)
         self._focuses = has_room_to_focus(plan, self.interval_s, options.max_share)
         graph, size = plan.topology.graph, plan.probe_bytes
-        wanted = graph.names, plan.topology.links, self._duties, size, self.interval_s
+        wanted = graph.names, plan.topology.links, self._lineup, size, self.interval_s
         if wanted == self._followed:
             return
         self._followed_at = self._clock.monotonic()
-        self._followed, self._hops = wanted, [graph.hop(arc) for arc in range(graph.arcs)]
+        self._followed, self._hops = wanted, [graph.hop(arc) for arc in range(graph.arc_count)]
         gap_s = max(least_gap_s(plan, options), self._agents.least_interval_s(measuring[:1]))
         pace = Pace(self.interval_s, gap_s, self._timeout_s)
         self._detector.follow(plan.topology, measuring, pace, self._clock.monotonic(), reserve)
@@ -102,13 +102,13 @@ class Measurer:
         """Tell the agents, if the detector wants other flows probed."""
         if self._plan and self._followed and self._detector.demand is not self._ordered:
             self._ordered = demand = self._detector.demand
-            rest = self._duties.trials, self._plan.probe_bytes, self._probing.timeout_ms
+            rest = self._lineup.trials, self._plan.probe_bytes, self._probing.timeout_ms
             self._agents.follow(self._roster.schedule(self._detector.flows.flows, demand, *rest))
 
     def start_afresh(self, baseline: tuple[QuietLoop, ...]) -> None:
         """Forget all delays, and probe nothing until the next `assign`."""
         self._detector.start_afresh(baseline)
-        self.assign(None, Duties(), PlanOptions(), hurry=False)
+        self.assign(None, Lineup(), PlanOptions(), hurry=False)
 
     def collect(self) -> None:
         """Take in what the agents have found, and send the spare probes where the doubt now is."""
@@ -151,13 +151,13 @@ class Measurer:
         self._steer()
 
         troubles = self._detector.access_troubles
-        notes = (*report.notes, *map(_figures, troubles), *_class_notes(plan, self._duties))
+        notes = (*report.notes, *map(_figures, troubles), *_class_notes(plan, self._lineup))
         result = Result(
             replace(report, notes=notes), problems=(*self.problems, *map(_problem, troubles))
         )
         now, recent_s = self._clock.monotonic(), self._recent_s()
         expires = self._heard_at + recent_s + _STALE_S
-        if now <= expires and self._taken >= LOW_PROBES * len(self._duties.measuring):
+        if now <= expires and self._taken >= LOW_PROBES * len(self._lineup.measuring):
             measured_at = time.time() - (now - self._heard_at)
             by_hop = dict(zip(self._hops, _explained(plan, report)))
             result = replace(
@@ -167,8 +167,8 @@ class Measurer:
         return replace(result, probed=Probed(crossings, now - recent_s, self._detoured(plan)))
 
     def _detoured(self, plan: Plan) -> frozenset[Hop]:
-        flows, graph = filter(self._roster.detours, self._duties.trials), plan.topology.graph
-        arcs = self._duties.failed_arcs.intersection(a for flow in flows for a in flow.arcs(graph))
+        flows, graph = filter(self._roster.detours, self._lineup.trials), plan.topology.graph
+        arcs = self._lineup.failed_arcs.intersection(a for flow in flows for a in flow.arcs(graph))
         return frozenset(map(graph.hop, arcs))
 
     def _recent_s(self) -> float:
@@ -199,7 +199,7 @@ class Measurer:
             for at in flows.calibrations.values()
         }
         found |= {
-            f.source: bool(self._roster.passes(f)) for f in self._duties.trials if not f.ports
+            f.source: bool(self._roster.passes(f)) for f in self._lineup.trials if not f.ports
         }
         return found if self._plan and self._followed_at < since else {}
 
@@ -223,7 +223,7 @@ class Measurer:
         return found | {hop: x for hop, (x, _) in self._verdicts.items() if found.get(hop) in vague}
 
     def _trials(self, plan: Plan, report: Report) -> dict[int, Crossing]:
-        trials, passes, graph = self._duties.trials, self._roster.passes, plan.topology.graph
+        trials, passes, graph = self._lineup.trials, self._roster.passes, plan.topology.graph
         if not trials:
             return {}
         # Silence says nothing of a link unless the way there works, from the monitor on.
@@ -238,7 +238,7 @@ class Measurer:
         stopped = [flow for flow in trials if passes(flow) is False and is_telling(flow)]
         small = [flow for flow in stopped if passes(flow, small=True)]
         passed = [flow for flow in trials if passes(flow)]
-        return trial_crossings(graph, self._duties.failed_arcs, passed, stopped, small)
+        return trial_crossings(graph, self._lineup.failed_arcs, passed, stopped, small)
 
 
 def _problem(trouble: AccessTrouble) -> str:
@@ -259,9 +259,9 @@ def _figures(trouble: AccessTrouble) -> str:
     return f"{start} {trouble.loss:.0%} of probes are lost{rate * (trouble.replies_a_second > 0)}"
 
 
-def _class_notes(plan: Plan, duties: Duties) -> list[str]:
+def _class_notes(plan: Plan, lineup: Lineup) -> list[str]:
     notes = class_caveats(plan.flows)
-    if duties.failed_arcs and any(flow.tos for flow in plan.flows):
+    if lineup.failed_arcs and any(flow.tos for flow in plan.flows):
         notes.append(
             "a link that rewrites the DSCP also stops these probes; --tos 0 rules that out"
         )

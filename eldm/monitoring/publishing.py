@@ -20,7 +20,7 @@ log = logging.getLogger("eldm")
 
 @dataclass(frozen=True)
 class Result:
-    """A judgement's outcome, and the problems that the monitor had with it."""
+    """A judgement's outcome, and the problems that the service had with it."""
 
     report: Report
     by_hop: Mapping[Hop, LinkReport] = field(default_factory=dict)
@@ -79,16 +79,16 @@ class Publisher:
             )
             snapshot = Snapshot(
                 report,
-                self.network.switches,
-                result.monitors,
-                {name: _role(state) for name, state in switches.items()},
-                {agent: agent not in agent_problems for agent in self.network.agents},
-                problems,
-                result.measured_at,
-                result.expires,
-                -math.inf if current else now + _WATCHER_LIFETIME_S,
-                {name: state.ready and not state.problem for name, state in switches.items()},
-                result.judged_at,
+                switches=self.network.switches,
+                monitors=result.monitors,
+                roles={name: _role(state) for name, state in switches.items()},
+                agents_up={agent: agent not in agent_problems for agent in self.network.agents},
+                problems=problems,
+                measured_at=result.measured_at,
+                expires=result.expires,
+                verdicts_expire=-math.inf if current else now + _WATCHER_LIFETIME_S,
+                programmed={name: s.ready and not s.problem for name, s in switches.items()},
+                judged_at=result.judged_at,
             )
             self._board.publish(snapshot)
 
@@ -100,7 +100,7 @@ def _role(state: SwitchState) -> Role:
 
 
 def _standing(switches: Mapping[str, SwitchState]) -> tuple[str, ...]:
-    """What the monitor cannot do where it is not in charge. That is no fault, so no problem."""
+    """What the service cannot do where it is not in charge. That is no fault, so no problem."""
     notes = []
     if names := [name for name, state in switches.items() if state.outranked]:
         notes.append(

@@ -1,4 +1,4 @@
-"""Forgetting the baseline: all of it, or one link's, whether or not a monitor is running."""
+"""Forgetting the baseline: all of it, or one link's, whether or not a service is running."""
 
 import json
 import logging
@@ -36,7 +36,7 @@ def without_baseline(state: State, link: Link) -> State:
 
 
 def relearn(path: Path, source: str, target: str) -> bool:
-    """Forget one link's baseline. False if that was left for the running monitor to do."""
+    """Forget one link's baseline. False if that was left for the running service to do."""
     if (plan := load_state(path).plan) is None:
         raise InputError(f"{path} holds no plan, so nothing has been learned; pass --state")
     link = plan.topology.links[plan.topology.graph.find_arc(source, target) >> 1]
@@ -47,7 +47,7 @@ def relearn(path: Path, source: str, target: str) -> bool:
         request = path.with_name(f"{path.name}{_REQUEST}{secrets.token_hex(4)}")
         write_atomically(request, json.dumps(native.link_fields(link)))
         with suppress(FileNotFoundError):
-            request.chmod(0o644)  # the monitor may run as another user
+            request.chmod(0o644)  # the service may run as another user
         return False
     return True
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from eldm.agents.manager import Manager
 from eldm.common.errors import counted, some
 from eldm.inference.report import Status
+from eldm.inference.wording import StampNote
 from eldm.monitoring.checkup import Finding, advice, fault, good
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.routers import RouterPlane
@@ -46,7 +47,7 @@ def check_routers(network: Topology, manager: Manager, options: PlanOptions) -> 
             label = graph.label(graph.arc_from[link.source, link.source_port])
             reasons.setdefault(link.note or "no flow measures them", []).append(label)
     yield from (advice("links", f"{some(names, 8)}: {why}") for why, names in reasons.items())
-    if unread := [note for note in seen.report.notes if "stamps" in note]:
+    if unread := [note for note in seen.report.notes if isinstance(note, StampNote)]:
         yield from (advice("stamps", note) for note in unread)
     elif measured:
         yield good("stamps", "they come back from every router that the tours cross")
@@ -85,7 +86,9 @@ def _agents(network: Topology, manager: Manager, options: PlanOptions) -> Iterat
 
 def _barred(network: Topology, manager: Manager) -> dict[str, int]:
     """By agent, an arc whose SID it may not probe. The outermost SIDs are the likeliest."""
-    arcs = sorted(range(network.graph.arcs), key=lambda x: ipaddress.IPv6Address(network.sids[x]))
+    arcs = sorted(
+        range(network.graph.arc_count), key=lambda x: ipaddress.IPv6Address(network.sids[x])
+    )
     answers = ((x, manager.describe(str(network.sids[x]))[0]) for x in (arcs[0], arcs[-1]))
     return {agent: arc for arc, found in answers for agent, own in found.items() if own.obstacle}
 

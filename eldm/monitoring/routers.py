@@ -63,10 +63,8 @@ class RouterPlane:
 
 def likely_causes(network: Topology, links: Sequence[LinkReport], probed: Probed) -> Iterator[str]:
     """What to check for each link that is down. A wrong setting looks just like a cut."""
-    graph, ends = (
-        network.graph,
-        ((x.source, x.source_port) for x in links if x.status == Status.DOWN),
-    )
+    graph = network.graph
+    ends = ((x.source, x.source_port) for x in links if x.status == Status.DOWN)
     down = sorted(graph.arc_from[end] for end in ends if end in graph.arc_from)
     if not down:
         return

@@ -1,4 +1,4 @@
-"""`eldm monitor`: what it is made of, and how it reads its files again."""
+"""The service that `eldm monitor` runs: what it is made of, and how it reads its files again."""
 
 import logging
 from collections.abc import Callable
@@ -45,10 +45,8 @@ class Service:
         network, settings = setup.network, setup.settings
         self._plane: P4RuntimePlane | RouterPlane
         if controller:
-            self._plane, state = (
-                P4RuntimePlane(network, controller),
-                recall(settings.state, controller),
-            )
+            self._plane = P4RuntimePlane(network, controller)
+            state = recall(settings.state, controller)
             for client in controller.clients.values():
                 client.seat.may_have_left_a_stream = after_a_crash
         else:

@@ -92,7 +92,7 @@ def save_state(state: State, path: Path) -> None:
 
 @contextmanager
 def exclusive(path: Path, *, create: bool = True) -> Iterator[None]:
-    """Keep a second monitor or installer off this state, and so off its network."""
+    """Keep a second service or installer off this state, and so off its network."""
     lock_path = path.with_name(f"{path.name}.lock")
     if not (create or lock_path.exists()):
         yield
@@ -113,7 +113,7 @@ def exclusive(path: Path, *, create: bool = True) -> Iterator[None]:
 
 @contextmanager
 def watched_exit(path: Path) -> Iterator[bool]:
-    """Inside `exclusive`: whether the last monitor on this state ended without warning."""
+    """Inside `exclusive`: whether the last service on this state ended without warning."""
     lock_path = path.with_name(f"{path.name}.lock")
     abrupt = bool(lock_path.stat().st_size)
     with suppress(OSError), lock_path.open("w") as lock:

@@ -11,7 +11,7 @@ from eldm.agents.agent_pb2 import Description
 from eldm.agents.manager import Descriptions
 from eldm.common.errors import some
 from eldm.monitoring.dataplane import Agents, DataPlane
-from eldm.monitoring.inventory import Inventory, Observation
+from eldm.monitoring.inventory import Inventory, Look
 from eldm.monitoring.links import FIRST_LOOK_S
 from eldm.monitoring.state import State
 from eldm.planner.tagging import attach_hosts
@@ -29,7 +29,7 @@ _Hosts = tuple[dict[str, Monitor], set[str], dict[str, str]]
 
 
 class Clock(Protocol):
-    """The part of `time` that the monitor uses."""
+    """The part of `time` that the service uses."""
 
     def monotonic(self) -> float: ...
 
@@ -123,7 +123,7 @@ class Watcher:
         hosts, heard, problems = self._found
         ready = {name for name, state in self._plane.switches().items() if state.ready}
         with self.inventory() as inventory:
-            seen = Observation(ready, self._listening, sightings, hosts, heard, swept, self._rested)
+            seen = Look(ready, self._listening, sightings, hosts, heard, swept, self._rested)
             inventory.update(seen, self._clock.monotonic())
             self.agent_problems = inventory.host_problems() | problems
 

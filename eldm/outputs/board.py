@@ -1,4 +1,4 @@
-"""The monitor's latest findings, which every live output reads."""
+"""The service's latest findings, which every live output reads."""
 
 import math
 import time
@@ -20,7 +20,7 @@ _HISTORY_FIELDS = ("round_trip_ms", "delay_ms", "excess_ms", "excess_p95_ms", "l
 
 
 class Role(str, Enum):
-    """The monitor's standing on one switch."""
+    """The service's standing on one switch."""
 
     PRIMARY = "primary"
     BACKUP = "backup"

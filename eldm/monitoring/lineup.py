@@ -10,7 +10,7 @@ from eldm.topologies.model import Graph
 
 
 @dataclass(frozen=True)
-class Duties:
+class Lineup:
     """A plan's flows, by what they are for now."""
 
     measuring: tuple[Flow, ...] = ()
@@ -20,7 +20,7 @@ class Duties:
     reserve: tuple[Flow, ...] = ()
 
 
-def assign_duties(plan: Plan, scope: Scope) -> Duties:
+def line_up(plan: Plan, scope: Scope) -> Lineup:
     """Flows that meet nothing on trial measure. A few of the others keep trying it."""
     graph = plan.topology.graph
     ends = {end for link in scope.links_on_trial for end in link.ends}
@@ -40,7 +40,7 @@ def assign_duties(plan: Plan, scope: Scope) -> Duties:
     trials = dict.fromkeys([*calibrations, *(flow for _, flow in best.values())])
     spare = {flow.id for flow in plan.reserve}
     reserve = tuple(flow for flow in measuring if flow.id in spare)
-    return Duties(tuple(f for f in measuring if f.id not in spare), tuple(trials), failed, reserve)
+    return Lineup(tuple(f for f in measuring if f.id not in spare), tuple(trials), failed, reserve)
 
 
 def trial_crossings(
