@@ -1,5 +1,6 @@
 PYTHON ?= python3
 TOPOLOGY ?= abilene
+JOBS ?= 5
 BIN := .venv/bin
 P4C := p4c-bm2-ss --p4v 16 --Werror --Wdisable=unused
 P4_PROGRAMS := p4src/eldm tests/p4/bridge tests/p4/stateful tests/p4/router
@@ -30,8 +31,9 @@ run: lab-tools
 demo: lab-tools
 	@$(LAB) $(BIN)/eldm emulate $(TOPOLOGY) --serve 127.0.0.1:9810 $(ARGS)
 
+# More jobs than cores, since a test of the lab mostly waits.
 test: test-tools lint
-	@$(LAB) $(BIN)/pytest $(ARGS)
+	@$(LAB) $(BIN)/pytest --numprocesses $(JOBS) --dist worksteal $(ARGS)
 
 # mypy does not follow setuptools' package-dir, so it checks a tree of links with the wheel's shape.
 lint: all

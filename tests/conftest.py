@@ -16,6 +16,8 @@ from eldm.emulation import machine
 from tests.helpers import unavailable
 
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of 1,000 processes compiles ELDM anew
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tests run side by side
 
 
 @dataclass

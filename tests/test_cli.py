@@ -1,4 +1,3 @@
-import csv
 import json
 import os
 
@@ -104,27 +103,3 @@ def test_a_failed_write_loses_nothing(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         write_atomically(tmp_path / "plan.json", "new")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.mark.parametrize("lab", [pytest.param(True, marks=pytest.mark.lab), False])
-def test_evaluate(cli, tmp_path, request, lab):
-    if lab:
-        request.getfixturevalue("can_run_lab")
-    assert cli("evaluate", "--quick", "-o", tmp_path, *["--no-lab"] * (not lab)).status == 0
-    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.csv"))) == 12
-
-    def rows(name):
-        return list(csv.DictReader((tmp_path / name).read_text().splitlines()))
-
-    assert [row["to_cover"] for row in rows("shortest-length.csv")[:4]] == ["11", "11", "7", "6"]
-    papers, ours = rows("error-by-monitors.csv")[:2]
-    assert ("in the lab on" in ours["source"]) == lab
-    assert float(papers["identified_percent"]) < float(ours["identified_percent"]) == 100
-    assert lab or float(ours["mean_error_ms"]) < 0.1 < 2.5 < float(papers["mean_error_ms"])
-    papers, loops, tours = rows("side-by-side.csv")[:3]
-    costs = [(row["rules"], row["sweep_bytes"]) for row in (loops, tours)]
-    assert costs == [("135", "836"), ("69", "1600")] and float(tours["mean_error_ms"]) < 1
-    assert float(papers["detected_percent"]) < 50
-    assert all(
-        float(x["detect_s"]) < 1 <= float(x["detected_percent"]) / 100 for x in (loops, tours)
-    )

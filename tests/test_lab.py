@@ -1,13 +1,14 @@
 """The real lab, end to end.
 
-Links are slow and limits wide, so that a busy machine cannot fail these. How small the error is,
-and how quick the lab, are for `make bench`.
+Limits are wide enough for a busy machine, and well below the links' delays. How small the error
+is, and how quick the lab, are for `make bench`.
 """
 
 import json
 import os
 import re
 import signal
+import statistics
 from pathlib import Path
 
 import pexpect
@@ -21,7 +22,7 @@ from tests.helpers import ELDM, background, eventually, run
 pytestmark = pytest.mark.lab
 
 DIAMOND = "from,to,delay_ms\ns1,s2,20\ns2,s4,30\ns1,s3,50\ns3,s4,70\n"
-TOLERANCE_MS = 9
+TOLERANCE_MS, MEAN_TOLERANCE_MS = 1.5, 0.5
 
 
 def test_a_project_of_p4utils_runs_on_its_own_ports(switch, tmp_path):
@@ -47,8 +48,8 @@ def emulate(*arguments):
 
 
 def assert_accurate(links):
-    for link in links:
-        assert link["delay_ms"] == pytest.approx(link["configured_ms"], abs=TOLERANCE_MS), link
+    errors_ms = [abs(link["delay_ms"] - link["configured_ms"]) for link in links]
+    assert max(errors_ms) < TOLERANCE_MS and statistics.mean(errors_ms) < MEAN_TOLERANCE_MS, links
 
 
 def test_abilene_from_one_monitor_and_again_from_its_files(cli, switch, tmp_path):

@@ -106,11 +106,15 @@ def test_the_wheel_runs_outside_the_checkout(can_run_lab, tmp_path):
         assert f"eldm/{needed}" in names
 
     # The new environment borrows our dependencies, but not the hook that finds the checkout.
-    run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
-    run([tmp_path / "env/bin/pip", "install", "--no-deps", wheel], check=True)
+    run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
+    pip = [sys.executable, "-m", "pip", "--python", tmp_path / "env/bin/python"]
+    run([*pip, "install", "--no-deps", wheel], check=True)
     (packages,) = tmp_path.glob("env/lib/*/site-packages")
     shim = "import _distutils_hack; _distutils_hack.add_shim()"
     (packages / "borrowed.pth").write_text(f"{site.getsitepackages()[0]}\n{shim}\n")
-    result = run([tmp_path / "env/bin/eldm", "emulate", "abilene", "--json"], cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
-    assert len(json.loads(result.stdout)["links"]) == 28
+    emulate = [tmp_path / "env/bin/eldm", "emulate", "ring-3", "--json"]
+    for kind in ((), ("--steering", "srv6"), ("--switch", "linux")):
+        result = run([*emulate, *kind], cwd=tmp_path)
+        assert result.returncode == 0, result.stderr
+        delays_ms = [link["delay_ms"] for link in json.loads(result.stdout)["links"]]
+        assert delays_ms == pytest.approx([1.1] * 6, abs=0.7)

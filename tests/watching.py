@@ -54,7 +54,7 @@ class Watched:
 def monitoring(path, *options, arcs=6, settled=True, **expected):
     log = path.with_name("rounds.jsonl")
     log.write_text("")
-    usual = ("--serve", "127.0.0.1:0", "--jsonl", log, "--period-s", 0.2)
+    usual = ("--serve", "127.0.0.1:0", "--jsonl", log, "--period-s", 0.2, "--probes", 8)
     with background(
         *ELDM, "monitor", path, *usual, "--threshold-ms", THRESHOLD_MS, *options
     ) as child:
