@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks.measuring import alone, peak_mib, timed, verdict
 from benchmarks.networks import planar_network, random_network
 from eldm import PlanOptions, Solver, Topology, load_topology, make_plan
+from eldm.agents.manager import DEFAULT_PROBES
 from eldm.emulation.simulation import Conditions, Simulator
 from eldm.inference.arrays import incidence
 from eldm.topologies.delays import configured_delays
@@ -35,7 +36,8 @@ def _plan(name: str, monitors: int, target_s: float | None) -> None:
     target = f" (target {target_s:g} s: {verdict(seconds <= target_s)})" if target_s else ""
     print(
         f"{name}, {monitors} monitors: rank {plan.summary.rank:,} of {plan.summary.ceiling:,} "
-        f"in {seconds:.3g} s{target}, {peak_mib():.0f} MiB",
+        f"in {seconds:.3g} s{target}, {peak_mib():.0f} MiB; "
+        f"a round of probes takes {DEFAULT_PROBES * plan.interval_ms / 1000:.3g} s",
         flush=True,
     )
 
@@ -52,7 +54,7 @@ def _solve(name: str, monitors: int, target_s: float) -> None:
     topology, options = _network(name, monitors)
     plan, graph = make_plan(topology, options), topology.graph
     simulator, solver = Simulator(plan, configured_delays(topology)[0]), Solver(plan)
-    congested = np.random.default_rng(0).choice(graph.arcs, 3, replace=False).tolist()
+    congested = np.random.default_rng(0).choice(graph.arc_count, 3, replace=False).tolist()
     baseline = simulator.round()
     samples = simulator.round(Conditions(extra_ms=dict.fromkeys(congested, 10)))
     first_s, _ = timed(lambda: solver.solve(samples, baseline))
@@ -66,11 +68,13 @@ def _solve(name: str, monitors: int, target_s: float) -> None:
     swarm = Solver(plan, method="pso")
     line += f"; PSO {timed(lambda: swarm.solve(samples))[0]:.2g} s"
     if len(plan.flows) <= _DENSE_UP_TO_FLOWS:
-        matrix = incidence([flow.arcs(graph) for flow in plan.flows], graph.arcs).toarray()
+        matrix = incidence([flow.arcs(graph) for flow in plan.flows], graph.arc_count).toarray()
         means = np.array([np.mean(samples.rtt_ms[flow.id]) for flow in plan.flows])
         line += f"; dense lstsq {timed(lambda: np.linalg.lstsq(matrix, means))[0]:.2g} s"
     else:
-        line += f"; a dense matrix would take {8 * len(plan.flows) * graph.arcs / 2**30:.0f} GiB"
+        line += (
+            f"; a dense matrix would take {8 * len(plan.flows) * graph.arc_count / 2**30:.0f} GiB"
+        )
     print(line, flush=True)
 
 

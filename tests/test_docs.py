@@ -27,27 +27,29 @@ def commands(page, language="sh"):
 @pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda page: page.name)
 def test_the_commands_run(can_run_lab, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with ExitStack() as running:
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    with ExitStack() as running, ExitStack() as service:
         for program, *arguments in commands(page):
+            service.close()  # it holds the state's lock
             if program == "make":
                 assert run(["make", "--dry-run", *arguments], cwd=ROOT).returncode == 0
             elif "--serve" in arguments or arguments[0] == "monitor":
-                child = running.enter_context(background(*ELDM, *arguments, "--serve", ":0"))
+                owner = service if arguments[0] == "monitor" else running
+                child = owner.enter_context(background(*ELDM, *arguments, "--serve", ":0"))
                 assert eventually(lambda child=child: child.get("healthz"))
             elif {"--keep", "--bare"} & set(arguments):
                 running.enter_context(background(*ELDM, *arguments)).wait_for("Ctrl-C ends it")
             else:
-                typed = "".join(blocks(page, "p4runtime-shell"))
-                # An injected fault may still be in the way of the ping that follows it.
-                result = eventually(
-                    lambda a=arguments, t=typed: succeeded(run([*ELDM, *a], input=t))
-                )
+                result = run([*ELDM, *arguments], input="".join(blocks(page, "p4runtime-shell")))
+                assert result.returncode == 0, result
                 assert "Traceback" not in result.stdout + result.stderr
 
 
-def succeeded(result):
-    assert result.returncode == 0, result
-    return result
+def test_the_worked_example_prints_what_is_shown(cli, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (block,) = blocks(ROOT / "docs/measuring.md", "console")
+    command, shown = block.split("\n", 1)
+    assert cli(*shlex.split(command)[2:]).out.startswith(shown.removesuffix("...\n"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
