@@ -129,6 +129,7 @@ def _report(kind: str) -> None:
     seconds = statistics.median(times)
     print(
         f"10,000 switches, {kind}: report {seconds:.2f} s (target 1 s: {verdict(seconds < 1)}), "
+        f"{max(times):.2f} at worst, "
         f"{peak_mib():.0f} MiB",
         flush=True,
     )

@@ -102,10 +102,11 @@ class Delivery(_ByArc):
     tied_with: Objects
 
 
-def decide(delays: Delays, delivery: Delivery) -> tuple[list[Status], Flags]:
-    """Each arc's status, and whether it is ambiguous. The gravest trouble that is shown wins.
+def decide(delays: Delays, delivery: Delivery) -> tuple[Objects, Flags]:
+    """Each arc's status, as its string, and whether it is ambiguous.
 
-    But a trouble that is certainly the arc's own outranks congestion that only may be.
+    The gravest trouble that is shown wins. But a trouble that is certainly the arc's own outranks
+    congestion that only may be.
     """
     sure_loss = delivery.lossy == Sign.YES
     troubles = (
@@ -121,4 +122,4 @@ def decide(delays: Delays, delivery: Delivery) -> tuple[list[Status], Flags]:
     signs = np.array([sign for _, sign in troubles])
     first = (signs >= Sign.TIED).argmax(axis=0)
     ambiguous = signs[first, np.arange(len(first))] == Sign.TIED
-    return [troubles[at][0] for at in first.tolist()], ambiguous
+    return np.array([status.value for status, _ in troubles], object)[first], ambiguous

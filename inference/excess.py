@@ -237,7 +237,8 @@ class _Comparison:
         """From a non-negative solution. It only picks loops, so it need not be exact."""
         half = self._size_ms / 2
         some = np.nan_to_num(self._now.skew - self._before.skew[: len(half)])
-        skew = self._now.system.splitter.least_skew(some, np.nan_to_num(half, nan=np.inf))
+        limit = np.nan_to_num(half, nan=np.inf)
+        skew = self._now.system.splitter.least_skew(some, limit, roughly=True)
         return self._weights(np.column_stack([half + skew, half - skew]).ravel())
 
     def _flows_through(self, arc: int) -> list[list[int]]:

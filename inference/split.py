@@ -5,6 +5,8 @@ a number p for each switch, added as p(v) - p(u) to each arc u->v, and up to any
 flows leave free. Choosing among those solutions is an assumption, not a measurement.
 """
 
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -15,6 +17,8 @@ from eldm.topologies.model import Graph
 _RIDGE = 1e-10
 """Just enough to let a singular matrix be factorised."""
 _MAX_ITERATIONS = 100
+_ROUGH_WORK, _FEWEST_ITERATIONS = 200_000, 10
+"""Links times iterations, where the answer only guides a search. This much takes under 0.1 s."""
 _PENALTY = 5.0
 """ADMM's step. Any converges, and this one within those iterations on lopsided networks."""
 
@@ -49,7 +53,7 @@ class Splitter:
         """The part of the skews that loops cannot see."""
         return np.asarray(self._moves @ self._factors.solve(self._moves_transposed @ skew))
 
-    def least_skew(self, skew: Floats, limit: Floats) -> Floats:
+    def least_skew(self, skew: Floats, limit: Floats, *, roughly: bool = False) -> Floats:
         """The smallest skews that fit as these do. |skew| <= limit keeps delays non-negative."""
         result = np.zeros(len(skew))
         if not len(self._links):
@@ -63,7 +67,8 @@ class Splitter:
         allowed = np.clip(fitting, -limit, limit)
         tolerance = 1e-7 + 1e-5 * np.abs(seen).max()
         change = np.abs(fitting - allowed).max()
-        for _ in range(_MAX_ITERATIONS):
+        affordable = max(_ROUGH_WORK // len(seen), _FEWEST_ITERATIONS) if roughly else math.inf
+        for _ in range(int(min(affordable, _MAX_ITERATIONS))):
             if change <= tolerance:
                 break
             fitting = seen + self._explained((allowed - debt) * _PENALTY / (1 + _PENALTY))

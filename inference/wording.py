@@ -1,7 +1,7 @@
 """From evidence to a report. Words come last, and nothing is decided here."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, make_dataclass
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from eldm.topologies.model import Graph, Topology
 
 _FIELDS = [field.name for field in fields(LinkReport)]
 _FIGURES = _FIELDS[_FIELDS.index("round_trip_ms") :]
+_Draft = make_dataclass("_Draft", _FIELDS)
 _REMARKS = {
     Remark.NO_BASELINE: "no baseline",
     Remark.IMPOSSIBLE: "its flows imply a negative delay, so one is wrong",
@@ -41,26 +42,43 @@ def link_reports(
     if switch_ms is not None:
         delays = less_switch_time(delays, switch_ms)
     statuses, ambiguous = decide(delays, delivery)
-    troubled = np.array([status not in (Status.OK, Status.UNIDENTIFIED) for status in statuses])
+    troubled = (statuses != Status.OK.value) & (statuses != Status.UNIDENTIFIED.value)
     unknown = np.isnan(delays.round_trip_ms)
-    by_name = vars(delays) | {
+    figures = vars(delays) | {
         "loss": np.where(unknown & ~troubled, np.nan, delivery.loss),
         "age_s": np.where(unknown, np.nan, np.nan if age_s is None else age_s),
         "switch_ms": np.where(unknown, np.nan, np.nan if switch_ms is None else switch_ms),
     }
-    figures = np.array([by_name[name] for name in _FIGURES])
-    rows = np.where(np.isnan(figures), None, figures).T.tolist()  # type: ignore[call-overload]
     notes: list[str | None] = [None] * graph.arc_count
     for arc in np.flatnonzero(troubled | (delays.remark != Remark.NONE)).tolist():
-        notes[arc] = _note(arc, statuses[arc], bool(ambiguous[arc]), delays, delivery)
-    names, tail, head, port = graph.names, graph.tail, graph.head, graph.port
-    reports = []
-    for arc, (status, tied, note, row) in enumerate(zip(statuses, ambiguous.tolist(), notes, rows)):
-        ends = names[tail[arc]], names[head[arc]], port[arc], port[arc ^ 1]
-        # A frozen dataclass sets its fields one call at a time, which takes three times as long.
-        reports.append(report := object.__new__(LinkReport))
-        vars(report).update(zip(_FIELDS, (*ends, status.value, tied, note, *row)))
-    return tuple(reports)
+        notes[arc] = _note(arc, Status(statuses[arc]), bool(ambiguous[arc]), delays, delivery)
+    return _from_columns(
+        source=[graph.names[switch] for switch in graph.tail],
+        target=[graph.names[switch] for switch in graph.head],
+        source_port=graph.port,
+        target_port=[graph.port[arc ^ 1] for arc in range(graph.arc_count)],
+        status=statuses.tolist(),
+        ambiguous=ambiguous.tolist(),
+        note=notes,
+        **{name: _known(figures[name]) for name in _FIGURES},
+    )
+
+
+def _known(values: Floats) -> list[float | None]:
+    known: list[float | None] = [None] * len(values)
+    if not (missing := np.isnan(values)).all():
+        known = values.tolist()
+        for at in np.flatnonzero(missing).tolist():
+            known[at] = None
+    return known
+
+
+def _from_columns(**columns: Sequence[object]) -> tuple[LinkReport, ...]:
+    """A frozen dataclass sets its fields one call at a time, which takes four times as long."""
+    reports = tuple(map(_Draft, *(columns[name] for name in _FIELDS)))
+    for report in reports:
+        report.__class__ = LinkReport
+    return reports
 
 
 def _note(arc: int, status: Status, tied: bool, delays: Delays, delivery: Delivery) -> str | None:

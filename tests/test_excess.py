@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from eldm import Samples
+from eldm.inference import split
 from tests.helpers import World, column, flagged, flow_matrix, network, random_network
 
 
@@ -152,3 +153,22 @@ def test_rounding_makes_nothing_certain():
     world = World("ring-3", monitors=("s1",))
     healthy = world.solver.solve(*samples).links[world.arc("s3", "s2")]
     assert healthy.status == "ok" or healthy.ambiguous
+
+
+def test_on_a_large_network_the_search_for_a_direction_is_cut_short(monkeypatch):
+    def counted(splitter, skew):
+        solves.append(1)
+        return solve(splitter, skew)
+
+    def search(work):
+        monkeypatch.setattr(split, "_ROUGH_WORK", work)
+        world.solver.solve(samples, quiet)  # so that the baseline's own split is done
+        solves.clear()
+        links = world.solver.solve(samples, quiet).links
+        return len(solves), [(link.status, link.ambiguous) for link in links]
+
+    world, solves, solve = World("germany50"), [], split.Splitter._explained
+    quiet, samples = world.round(), world.round(extra_ms=dict.fromkeys(range(0, 176, 5), 10))
+    monkeypatch.setattr(split.Splitter, "_explained", counted)
+    (whole, statuses), (rough, rough_statuses) = search(10**9), search(0)
+    assert rough < whole / 2 and rough_statuses == statuses

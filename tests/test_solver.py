@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from eldm import InputError, Samples, Solver, SwarmOptions, load_topology, solve
+from eldm import InputError, LinkReport, Samples, Solver, SwarmOptions, load_topology, solve
 from eldm.inference import flows
 from eldm.inference.arrays import incidence
 from eldm.inference.swarm import swarm
@@ -202,3 +202,11 @@ def test_the_swarms_report_is_as_honest():
     world = World("abilene-paper", algorithm="pfs")
     samples = world.round()
     assert flagged(solve(world.plan, samples, method="pso")) == flagged(world.solver.solve(samples))
+
+
+def test_a_reports_links_are_ordinary_frozen_ones():
+    world = World("ring-3")
+    link = world.solver.solve(world.round()).links[0]
+    assert type(link) is LinkReport and {link} == {LinkReport(**vars(link))}
+    with pytest.raises(AttributeError):
+        link.status = "down"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from eldm.inference.report import LinkReport
 from eldm.monitoring.cabling import Cabling
-from eldm.monitoring.link_reports import link_report, missing_lldp
+from eldm.monitoring.link_reports import link_reports, missing_lldp
 from eldm.monitoring.links import Crossing
 from eldm.monitoring.presence import HOLD_S, Presence
 from eldm.topologies.model import End, Hop, Link, Monitor, Topology
@@ -119,18 +119,18 @@ class Inventory:
 
         Among suspects, those whose LLDP is late take the blame.
         """
-        links = self._cabling.links()
-        suspected = (hop for hop, crossing in crossings.items() if crossing is Crossing.SUSPECT)
+        suspect, changed = Crossing.SUSPECT, False
+        suspected = (hop for hop, crossing in crossings.items() if crossing is suspect)
         suspects = [k for k in map(self._cabling.find, suspected) if k and not k.failed]
         late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
         cleared = {id(known) for known in suspects} - late if late else set()
-        usable = [known.presence.usable for known in links]
-        for known in links:
+        for known in self._cabling.links():
+            was_usable, is_cleared = known.presence.usable, id(known) in cleared
             for hop, direction in known.hops.items():
-                crossing = None if id(known) in cleared else crossings.get(hop)
-                direction.judge(crossing, since, self._now)
+                direction.judge(None if is_cleared else crossings.get(hop), since, self._now)
             known.presence.update(not known.failed, self._now)
-        return usable != [known.presence.usable for known in links]
+            changed |= known.presence.usable != was_usable
+        return changed
 
     def note_calibration(self, address: str, *, answered: bool) -> None:
         """A monitor that cannot even reach its own switch is put on trial."""
@@ -227,8 +227,4 @@ class Inventory:
     def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
         """A report on every known arc: the measured one, unless something has happened since."""
         switches = {name: switch.presence for name, switch in self._switches.items()}
-        return tuple(
-            link_report(known, hop, measured.get(hop), switches)
-            for known in self._cabling.links()
-            for hop in known.hops
-        )
+        return tuple(link_reports(self._cabling.links(), measured, switches))

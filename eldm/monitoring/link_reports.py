@@ -1,7 +1,7 @@
 """Words for what is known of links: each direction's report, and why LLDP is missing. No I/O."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from eldm.common.errors import some
@@ -14,14 +14,26 @@ from eldm.topologies.model import Hop
 _ABSENT = "is out of reach, or has no suitable program"
 
 
-def link_report(
+def link_reports(
+    links: Iterable[KnownLink], measured: Mapping[Hop, LinkReport], switches: Mapping[str, Presence]
+) -> Iterator[LinkReport]:
+    """A report on each direction. Most links just work, and a large network needs those quick."""
+    absent, down = {name for name, x in switches.items() if not x.usable}, Status.DOWN.value
+    for known in links:
+        works = known.works and not (absent and absent & {known.link.a, known.link.b})
+        for hop in known.hops:
+            report = measured.get(hop)
+            if works and report is not None and report.status != down:
+                yield report
+            else:
+                yield _in_doubt(known, hop, report, switches)
+
+
+def _in_doubt(
     known: KnownLink, hop: Hop, measured: LinkReport | None, switches: Mapping[str, Presence]
 ) -> LinkReport:
     """The measured report on a direction, unless something has happened since."""
     (source, source_port), (target, target_port) = hop
-    there = switches[source].usable and switches[target].usable
-    if measured and there and known.works and measured.status != Status.DOWN:
-        return measured  # the usual case, which a large network needs to be quick
     blank = LinkReport(source, target, source_port, target_port)
     for name in (source, target):
         if not (switch := switches[name]).usable:

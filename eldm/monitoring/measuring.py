@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -176,9 +176,8 @@ class Measurer:
         return max(_RECENT_S, _RECENT_INTERVALS * interval_s) + self._slowest_s + self._timeout_s
 
     def _newly_blamed(self, report: Report) -> list[int]:
-        arcs = [
-            arc for arc, x in enumerate(report.links) if x.status in (Status.DOWN, Status.LOSSY)
-        ]
+        losing = {Status.DOWN.value, Status.LOSSY.value}
+        arcs = [arc for arc, link in enumerate(report.links) if link.status in losing]
         blamed = {(self._hops[arc], report.links[arc].status): arc for arc in arcs}
         before, self._blamed = self._blamed, set(blamed)
         return [arc for key, arc in blamed.items() if key not in before]
@@ -207,8 +206,9 @@ class Measurer:
         now, arcs = self._clock.monotonic(), len(self._hops)
         carried = self._detector.flows.by_column @ (self._detector.last_answered() >= since)
         by_arc = dict.fromkeys(np.flatnonzero(carried[:arcs]).tolist(), Crossing.CARRIED)
+        down = Status.DOWN.value
         for arc, link in enumerate(report.links):
-            if link.status == Status.DOWN:
+            if link.status == down:
                 by_arc[arc] = Crossing.SUSPECT if link.ambiguous else Crossing.BLOCKED
                 self._verdicts[self._hops[arc]] = by_arc[arc], now
         by_arc |= self._trials(plan, report)
@@ -268,9 +268,11 @@ def _class_notes(plan: Plan, lineup: Lineup) -> list[str]:
     return notes
 
 
-def _explained(plan: Plan, report: Report) -> Iterator[LinkReport]:
+def _explained(plan: Plan, report: Report) -> list[LinkReport]:
     """With the planner's reason for each link that it had to leave out."""
     reasons = {missing.link: missing.reason for missing in plan.unidentified}
-    for arc, link in enumerate(report.links):
-        unexplained = arc >> 1 in reasons and not link.note and link.round_trip_ms is None
-        yield replace(link, note=reasons[arc >> 1]) if unexplained else link
+    links = list(report.links)
+    for arc in (2 * link + side for link in reasons for side in (0, 1)):
+        if arc < len(links) and not links[arc].note and links[arc].round_trip_ms is None:
+            links[arc] = replace(links[arc], note=reasons[arc >> 1])
+    return links

@@ -19,6 +19,8 @@ class Presence:
 
     def update(self, alive: bool, now: float) -> None:
         """Take in whether it works now."""
+        if alive and self.usable:
+            return
         if alive != self.alive:
             self.alive, self.changed_at = alive, now
             if self.usable:  # failing again while held out costs no plan, so it is no flap
