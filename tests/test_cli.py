@@ -103,3 +103,10 @@ def test_a_failed_write_loses_nothing(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         write_atomically(tmp_path / "plan.json", "new")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+1+1", "-1+1", "@SUM(1)"])
+def test_no_name_starts_a_formula_in_a_spreadsheet(cli, tmp_path, name):
+    (tmp_path / "net.csv").write_text(f"from,to\na,{name}\n")
+    rows = cli("simulate", tmp_path / "net.csv", "--csv").out.splitlines()
+    assert [row.split(",")[:2] for row in rows[1:]] == [["a", f"'{name}"], [f"'{name}", "a"]]

@@ -278,3 +278,11 @@ def test_at_100_switches_nothing_overlaps_and_a_dead_monitor_leaves_no_figures(b
         assert overlaps == 0 and len(texts(browser, "#map text")) > 90
     eventually(lambda: texts(browser, "#age") == ["The monitor does not answer"])
     assert set(texts(browser, "tbody td:nth-child(4)")) == {"\u2013"}
+
+
+def test_figures_go_on_ageing_between_judgements(site):
+    site.board.snapshot = replace(site.board.snapshot, judged_at=time.monotonic() - 1000)
+    links = json.loads(fetch(f"{site.url}api/v1/links"))["links"]
+    series = re.findall(r"^eldm_link_age_seconds\{.* (\S+)$", fetch(f"{site.url}metrics"), re.M)
+    ages_s = [*(link["age_s"] for link in links), *map(float, series)]
+    assert len(ages_s) == 16 and all(1000.1 <= age_s < 1100 for age_s in ages_s)
