@@ -2,7 +2,6 @@ import json
 import logging
 import os
 import shutil
-import signal
 import subprocess
 import tempfile
 from dataclasses import dataclass
@@ -56,13 +55,11 @@ def cli(capsys):
 
     def run(*arguments):
         capsys.readouterr()
-        before = signal.getsignal(signal.SIGTERM)
         try:
             status = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             status = stop.code
         finally:
-            signal.signal(signal.SIGTERM, before)
             logging.getLogger("eldm").handlers.clear()  # its stream is this test's
         return Outcome(status, *capsys.readouterr())
 

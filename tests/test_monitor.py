@@ -1,6 +1,8 @@
 """The commands for a real network, against a lab's bare switches and agents, and its faults."""
 
+import json
 import signal
+import sys
 from dataclasses import replace
 
 import pytest
@@ -9,7 +11,7 @@ from eldm import load_topology
 from eldm.emulation import machine
 from eldm.emulation.lab import start_lab
 from eldm.topologies.readers.native import to_yaml
-from tests import watching
+from tests import awkward, watching
 from tests.helpers import ELDM, background, eventually, plan_for, run
 from tests.watching import EXTRA_MS, THRESHOLD_MS
 
@@ -192,3 +194,11 @@ def test_rounds_give_one_line_each(cli, lab, addresses):
     lab.impair(0, loss=1)
     result = cli("monitor", addresses, "--rounds", 3, "--serve", ":0", "--jsonl", "-")
     assert len(result.out.splitlines()) == 3
+
+
+@pytest.mark.parametrize("moment", ["holding_a_lock", "where_errors_are_dropped", "in_a_long_wait"])
+def test_the_service_ends_in_good_order_whenever_it_is_told_to(addresses, moment):
+    command = [sys.executable, awkward.__file__, moment, "monitor", addresses, "--serve", ":0"]
+    ended = run([*command, "--probes", 4, "--json"])
+    assert ended.returncode == 0, ended.stderr
+    assert len(json.loads(ended.stdout)["links"]) == 12

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 from argparse import Namespace
 from contextlib import suppress
 
@@ -27,5 +28,6 @@ def agent(arguments: Namespace) -> None:
     where = listen if listen.startswith("unix:") else f"{listen.rpartition(':')[0]}:{port}"
     logging.getLogger("eldm").info("Listening on %s, to probe from %s", where, own.first_address)
     with suppress(KeyboardInterrupt):
-        server.wait_for_termination()
+        while True:  # gRPC's own wait takes a lock, which an interrupt could leave taken
+            time.sleep(1)
     server.stop(0).wait()

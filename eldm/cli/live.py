@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from eldm.cli.printing import log, print_report
+from eldm.cli.stopping import put_off
 from eldm.common.errors import EldmError, InputError
 from eldm.inference.report import Status
 from eldm.monitoring.loop import MonitorLoop, Settings
@@ -52,9 +53,13 @@ def run_monitor(
     screen = _Screen(arguments)
     try:
         # The service may have a question as it starts, so the screen comes after.
-        with loop.running(), live_screen() if is_live else nullcontext() as screen.draw:
+        with (
+            loop.running(),
+            live_screen() if is_live else nullcontext() as screen.draw,
+            put_off() as heed_interrupt,
+        ):
             while arguments.rounds is None or board.totals["rounds"] < arguments.rounds:
-                loop.round(lambda: screen.show_changes(board))
+                loop.round(lambda: screen.show_changes(board), heed_interrupt)
                 after_round()
                 screen.show(board)
     except KeyboardInterrupt:

@@ -2,16 +2,14 @@
 
 import logging
 import os
-import signal
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib import import_module
 
 from eldm.cli.parser import build_parser
+from eldm.cli.stopping import INTERRUPTED, interruptible
 from eldm.common.errors import EldmError, InputError
-
-_INTERRUPTED = 130
 
 
 class _ToStandardError(logging.Handler):
@@ -36,20 +34,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     # gRPC's core would log to standard error, beside our own account of each failure.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace", line_buffering=True)
 
     module, _, function = arguments.run.partition(":")
     try:
-        # Each command imports only what it needs, which keeps --help quick.
-        getattr(import_module(f"eldm.cli.{module}"), function)(arguments)
+        # In the shell, Ctrl-C ends only the statement that is running.
+        with nullcontext() if arguments.command == "shell" else interruptible():
+            # Each command imports only what it needs, which keeps --help quick.
+            getattr(import_module(f"eldm.cli.{module}"), function)(arguments)
     except EldmError as error:
         print(f"eldm: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("eldm: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

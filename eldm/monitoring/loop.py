@@ -169,9 +169,14 @@ class MonitorLoop:
         self._saved = None  # the file may be gone, or damaged
         self._unaudited, self._next_audit = (), -math.inf
 
-    def round(self, on_news: Callable[[], None] = lambda: None) -> None:
+    def round(
+        self,
+        on_news: Callable[[], None] = lambda: None,
+        on_tick: Callable[[], None] = lambda: None,
+    ) -> None:
         """Monitor for one round, calling `on_news` after each judgement within it.
 
+        `on_tick` is called between steps, with no lock held, so it may raise to end the round.
         Probing never pauses. A round only paces the history, the journal and `--rounds`.
         """
         self._chores()
@@ -180,6 +185,7 @@ class MonitorLoop:
             if self._crash:
                 raise self._crash
             self._clock.sleep(_TICK_S)
+            on_tick()
             self._measurer.collect()
             self._note_stir()
             if self._is_judgement_due(self._clock.monotonic()):
