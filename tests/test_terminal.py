@@ -81,7 +81,7 @@ def test_the_live_table_is_redrawn_in_place_below_the_log(can_run_lab, cli, netw
     try:
         eventually(lambda: "6 ok" in terminal.text() and "learning" not in terminal.text())
         assert cli("inject", *NAMES[:2], "--down").status == 0
-        eventually(lambda: "no probe crosses" in terminal.text().split("round trip")[0])
+        eventually(lambda: "no probe crosses" in terminal.text().split("assumed")[0])
         assert (
             eventually(lambda: "1 down" in (text := terminal.text()) and text).count("one way") == 1
         )
