@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks.measuring import alone, peak_mib, timed, verdict
 from benchmarks.networks import planar_network, random_network
+from benchmarks.streaming import KDL
 from eldm import PlanOptions, Solver, Topology, load_topology, make_plan
 from eldm.agents.manager import DEFAULT_PROBES
 from eldm.emulation.simulation import Conditions, Simulator
@@ -35,7 +36,8 @@ def _plan(name: str, monitors: int, target_s: float | None) -> None:
     seconds, plan = timed(lambda: make_plan(topology, options), 3)
     target = f" (target {target_s:g} s: {verdict(seconds <= target_s)})" if target_s else ""
     print(
-        f"{name}, {monitors} monitors: rank {plan.summary.rank:,} of {plan.summary.ceiling:,} "
+        f"{topology.name}, {monitors} monitors: "
+        f"rank {plan.summary.rank:,} of {plan.summary.ceiling:,} "
         f"in {seconds:.3g} s{target}, {peak_mib():.0f} MiB; "
         f"a round of probes takes {DEFAULT_PROBES * plan.interval_ms / 1000:.3g} s",
         flush=True,
@@ -44,6 +46,7 @@ def _plan(name: str, monitors: int, target_s: float | None) -> None:
 
 def planning() -> None:
     alone(_plan, "germany50", 5, 0.1)
+    alone(_plan, KDL, 1, None)
     for size in (100, 1000):
         alone(_plan, f"planar-{size}", 5, None)
     for kind in ("planar", "random"):
