@@ -131,7 +131,7 @@ def recovery(switch: str) -> None:
         print(f"{what}: {seconds:.1f} s (target 10 s: {verdict(seconds <= 10)})", flush=True)
         time.sleep(8)
 
-    with wired(switch) as net, tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, wired(switch) as net:
         site = _Site(net, Path(folder))
         report("first start", lambda: site.boot("192.0.2.10"))
         net.sh("ip link set noc nomaster")
