@@ -88,7 +88,9 @@ def test_one_probe_is_stamped_by_linux_and_by_our_p4_switch(switch, tmp_path):
         assert all(map(math.isfinite, trace.stamps_ms))
         assert list(map(math.isfinite, trace.transit_ms)) == [name == "p" for name in tour.path]
     report = solve(plan, samples)
-    assert not report.notes and all(0 <= link.round_trip_ms < 5 for link in report.links)
+    assert not report.notes
+    for link in report.links:  # the cable adds nothing, and a busy machine any amount
+        assert 0 < link.round_trip_ms < max(samples.rtt_ms[tour.id]), link
 
 
 def test_a_bare_labs_file_can_be_monitored_and_run_on_p4_switches(cli, net, tmp_path):

@@ -110,7 +110,7 @@ def test_a_bridges_direction_through_a_step_and_a_restart(lab, file):
         lab.step_clock("d", 0.3), lab.step_clock("c", -0.02)
         monitor.more_rounds(4)
         monitor.settles(dc="congested")
-        assert monitor.link("dc")["excess_ms"] == pytest.approx(EXTRA_MS, abs=10)
+        monitor.shows_excess("dc", EXTRA_MS, within_ms=10)
         lab.impair(lab.topology.graph.find_arc("d", "c"), 0)
         monitor.settles()
 

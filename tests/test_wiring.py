@@ -117,7 +117,7 @@ class TestALinkWithRules:
         with monitoring(path) as monitor:
             net.set_wire("a-2", delay_ms=1600)
             monitor.settles(ab="congested")
-            assert monitor.link("ab")["excess_ms"] == pytest.approx(1600, abs=20)
+            monitor.shows_excess("ab", 1600, within_ms=20)
         with monitoring(path, ab="congested") as restarted:
             assert not restarted.ever("down")
 

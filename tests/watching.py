@@ -3,6 +3,8 @@
 import json
 from contextlib import contextmanager
 
+import pytest
+
 from tests.helpers import ELDM, background, eventually
 
 EXTRA_MS, THRESHOLD_MS = 60, 20  # far above what a busy machine adds
@@ -42,6 +44,15 @@ class Watched:
             odd = {x["from"] + x["to"]: x["status"] for x in links if x["status"] != "ok"}
             assert odd == expected and len(links) == self._arcs
             return all(x["excess_high_ms"] is not None for x in links if x["status"] == "ok")
+
+        eventually(check)
+
+    def shows_excess(self, name, excess_ms, within_ms):
+        """Wait for it, since a stall of the machine is part of the mean for some seconds."""
+
+        def check():
+            assert self.link(name)["excess_ms"] == pytest.approx(excess_ms, abs=within_ms)
+            return True
 
         eventually(check)
 
