@@ -51,7 +51,8 @@ class Watched:
         """Wait for it, since a stall of the machine is part of the mean for some seconds."""
 
         def check():
-            assert self.link(name)["excess_ms"] == pytest.approx(excess_ms, abs=within_ms)
+            link = self.link(name)
+            assert link["excess_ms"] == pytest.approx(excess_ms, abs=within_ms), link
             return True
 
         eventually(check)
