@@ -33,7 +33,7 @@ demo: lab-tools
 
 # More jobs than cores, since a test of the lab mostly waits.
 test: test-tools lint
-	@$(LAB) $(BIN)/pytest --numprocesses $(JOBS) --dist worksteal $(ARGS)
+	@$(LAB) $(BIN)/pytest --numprocesses $(JOBS) --dist loadgroup $(ARGS)
 
 # mypy does not follow setuptools' package-dir, so it checks a tree of links with the wheel's shape.
 lint: all

@@ -19,6 +19,16 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of 1,000 processes co
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tests run side by side
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Labs go first, since they mostly wait, and tests that may share one go to one process."""
+    items.sort(key=lambda item: "can_run_lab" not in item.fixturenames)
+    for item in items:
+        if "switch" in item.fixturenames and hasattr(item, "callspec"):
+            group = f"{item.path.stem}-{item.callspec.params.get('switch')}"
+            item.add_marker(pytest.mark.xdist_group(group))
+
+
 @dataclass
 class Outcome:
     status: int
