@@ -63,7 +63,8 @@ def test_a_spinner_gives_way_to_a_question_and_leaves_nothing():
     script = (
         "import sys, time; from eldm.common.progress import ask, progress\n"
         "with progress('working'):\n"
-        "    time.sleep(4); print(ask('Go on?'), file=sys.stderr); time.sleep(3)\n"
+        "    time.sleep(4); answer = ask('Go on?'); time.sleep(3)\n"
+        "print(answer, file=sys.stderr)\n"
     )
     terminal = Terminal(sys.executable, "-c", script)
     eventually(lambda: "working (" in terminal.text())
