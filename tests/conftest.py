@@ -24,9 +24,20 @@ def pytest_collection_modifyitems(items):
     """Labs go first, since they mostly wait, and tests that may share one go to one process."""
     items.sort(key=lambda item: "can_run_lab" not in item.fixturenames)
     for item in items:
-        if "switch" in item.fixturenames and hasattr(item, "callspec"):
+        if item.get_closest_marker("hungry"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        elif "switch" in item.fixturenames and hasattr(item, "callspec"):
             group = f"{item.path.stem}-{item.callspec.params.get('switch')}"
             item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_runtest_setup(item):
+    """A hungry module has a process to itself, which takes the CPU time that the labs leave.
+
+    A lab probes for as long as it runs, so one that is kept waiting costs more.
+    """
+    if item.get_closest_marker("hungry") and "PYTEST_XDIST_WORKER" in os.environ:
+        os.nice(max(10 - os.nice(0), 0))
 
 
 @dataclass

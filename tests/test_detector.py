@@ -20,6 +20,8 @@ from eldm.inference.window import Window
 from tests.helpers import column, flagged, network, plan_for, random_network
 from tests.simulated import ABILENE, LEAF, TRUNK, ever, first, watching
 
+pytestmark = pytest.mark.hungry
+
 
 def test_quiet_links_are_measured_and_young():
     watch, timeline = watching(warm_s=1)

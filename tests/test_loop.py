@@ -15,6 +15,8 @@ from eldm.planner.rules import rules_for
 from tests.helpers import network, random_network
 from tests.make_believe import MakeBelieve
 
+pytestmark = pytest.mark.hungry
+
 
 @pytest.fixture
 def world(tmp_path):

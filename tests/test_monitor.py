@@ -184,10 +184,13 @@ def test_injected_bursts_are_seen_and_a_change_is_journalled_at_once(cli, lab, a
         try:
             eventually(lambda: "bc" in monitor.ever("congested"))
             assert "a queue of" in monitor.link("bc")["note"] and monitor.link("bc")["age_s"] < 60
-            assert len(monitor.rounds()) > monitor.metric("eldm_rounds_total")
         finally:
             cli("inject", "b", "c", "--clear")
         eventually(lambda: monitor.link("bc")["status"] == "ok")
+        # A change that falls on the end of a round shares its line, but three will not all do so.
+        cli("inject", "c", "d", "--delay-ms", EXTRA_MS)
+        eventually(lambda: "cd" in monitor.ever("congested"))
+        eventually(lambda: len(monitor.rounds()) > monitor.metric("eldm_rounds_total"))
 
 
 def test_rounds_give_one_line_each(cli, lab, addresses):

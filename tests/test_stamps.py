@@ -14,6 +14,8 @@ from eldm.inference.detector import Detector
 from eldm.topologies.delays import configured_delays
 from tests.helpers import column, flagged, network, plan_for
 
+pytestmark = pytest.mark.hungry
+
 LOLLIPOP = "a-b b-c c-a c-d d-e"
 """A triangle, and two bridges."""
 
