@@ -17,14 +17,16 @@ from tests.helpers import unavailable
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of 1,000 processes compiles ELDM anew
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tests run side by side
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("ELDM_KEEP_AWAKE", "0")  # the other tests do that
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Labs go first, since they mostly wait, and tests that may share one go to one process."""
+    """Labs go first, since they mostly wait, and tests that share a slow start share a process."""
     items.sort(key=lambda item: "can_run_lab" not in item.fixturenames)
     for item in items:
-        if item.get_closest_marker("hungry"):
+        if item.get_closest_marker("hungry") or {"browser", "imports"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
         elif "switch" in item.fixturenames and hasattr(item, "callspec"):
             group = f"{item.path.stem}-{item.callspec.params.get('switch')}"

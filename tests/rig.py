@@ -12,7 +12,6 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from eldm.common.packets import frame_socket
 from eldm.common.rpc import open_channel
 from eldm.controller.client import Client
 from eldm.emulation import machine
@@ -94,8 +93,8 @@ def start_rig(kind, *more_options, program=None, device_id=1, cpu_port=True):
         inside = [
             sys.executable,
             "-m",
-            "tests.rig",
-            json.dumps([*command, *map(str, more_options)]),
+            "tests.far_ends",
+            json.dumps([PORTS, [*command, *map(str, more_options)]]),
         ]
         environment = {**os.environ, "PATH": machine.search_path()}
         process = subprocess.Popen(
@@ -110,22 +109,3 @@ def start_rig(kind, *more_options, program=None, device_id=1, cpu_port=True):
             for sock in (ours, *sockets):
                 sock.close()
             process.wait()
-
-
-def _inside():
-    assert os.getpid() == 1
-    if (setting := Path("/proc/sys/net/ipv6/conf/default/disable_ipv6")).exists():
-        setting.write_text("1")
-    script = "link set lo up\n" + "".join(
-        f"link add port{p} type veth peer name far{p}\nlink set port{p} up\nlink set far{p} up\n"
-        for p in PORTS
-    )
-    subprocess.run(["ip", "-batch", "-"], input=script, text=True, check=True)
-    owner, sockets = socket.socket(fileno=0), [frame_socket(f"far{p}") for p in PORTS]
-    socket.send_fds(owner, [b"x"], [sock.fileno() for sock in sockets])
-    subprocess.Popen(json.loads(sys.argv[1]), stdin=subprocess.DEVNULL)
-    owner.recv(1)
-
-
-if __name__ == "__main__":
-    _inside()

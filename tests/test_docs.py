@@ -31,6 +31,8 @@ def test_the_commands_run(can_run_lab, page, tmp_path, monkeypatch):
     with ExitStack() as running, ExitStack() as service:
         for program, *arguments in commands(page):
             service.close()  # it holds the state's lock
+            if arguments[0] == "emulate":
+                running.close()
             if program == "make":
                 assert run(["make", "--dry-run", *arguments], cwd=ROOT).returncode == 0
             elif "--serve" in arguments or arguments[0] == "monitor":

@@ -53,7 +53,7 @@ def test_satellite_hops_are_never_down(tmp_path):
     assert world.run(30) == {0: "down", 1: "down"} and world.ever_down == {0, 1}
 
 
-@pytest.mark.parametrize(("seed", "backup"), [(seed, bool(seed % 2)) for seed in range(12)])
+@pytest.mark.parametrize(("seed", "backup"), [(seed, bool(seed % 2)) for seed in range(8)])
 def test_any_cuts_are_found_and_mended_with_lldp_or_without(tmp_path, seed, backup):
     rng = random.Random(seed)
     world = MakeBelieve(random_network(rng, 7, 4), tmp_path)

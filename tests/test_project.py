@@ -84,7 +84,8 @@ def test_the_public_api():
 
 
 @pytest.mark.lab
-def test_the_wheel_runs_outside_the_checkout(can_run_lab, tmp_path):
+def test_the_wheel_runs_outside_the_checkout(can_run_lab, tmp_path, monkeypatch):
+    monkeypatch.delenv("ELDM_KEEP_AWAKE", raising=False)
     litter = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__")
     shutil.copytree(ROOT, tmp_path / "source", ignore=litter)
     built = run(

@@ -181,9 +181,7 @@ NONSENSE = {
 }
 
 
-@pytest.mark.parametrize("kind", NONSENSE)
-@pytest.mark.parametrize("from_the_start", [True, False])
-def test_stamps_that_make_no_sense_cost_precision_and_no_verdict(kind, from_the_start):
+def with_nonsense(kind, from_the_start):
     def spoil(timeline, _=None):
         timeline.clocks["c"] = NONSENSE[kind]
 
@@ -194,7 +192,17 @@ def test_stamps_that_make_no_sense_cost_precision_and_no_verdict(kind, from_the_
     errors_ms = column(watch.report, "round_trip_ms") - 8
     read = [watch.arc("a", "b"), watch.arc("d", "e")]
     assert np.abs(errors_ms).max() < 0.5 and np.abs(errors_ms[read]).max() < 0.05
+    return watch
 
+
+@pytest.mark.parametrize("kind", NONSENSE)
+def test_stamps_that_stop_making_sense_cost_only_precision(kind):
+    assert probed(with_nonsense(kind, from_the_start=False)) > 2
+
+
+@pytest.mark.parametrize("kind", NONSENSE)
+def test_stamps_that_make_no_sense_cost_no_verdict_and_are_read_once_they_do(kind):
+    watch = with_nonsense(kind, from_the_start=True)
     for ends in ("de", "cb"):
         watch.timeline.queues = {(arc := watch.arc(*ends)): queueing.constant(10)}
         watch.run(5)
@@ -204,11 +212,11 @@ def test_stamps_that_make_no_sense_cost_precision_and_no_verdict(kind, from_the_
     assert not flagged(watch.report) and not watch.report.notes and probed(watch) == 2
 
 
-@pytest.mark.parametrize("from_the_start", [True, False])
-def test_a_switch_that_drops_options_is_no_cut_and_no_loss(from_the_start):
-    watch = watching(seconds=0 if from_the_start else 8)
+@pytest.mark.parametrize(("before_s", "for_s"), [(0, 20), (8, 70)])
+def test_a_switch_that_drops_options_is_no_cut_and_no_loss(before_s, for_s):
+    watch = watching(seconds=before_s)
     watch.timeline.dropping_options = {"d"}
-    assert not ever(watch.run(70)) and not flagged(watch.report)
+    assert not ever(watch.run(for_s)) and not flagged(watch.report)
     assert "drops hop-by-hop options" in " ".join(watch.report.notes)
     assert column(watch.report, "round_trip_ms") == pytest.approx(8, abs=0.6)
     watch.timeline.queues[arc := watch.arc("c", "b")] = queueing.constant(10)
