@@ -1,6 +1,5 @@
 """A network with no lab behind it, for the real monitoring loop, on a clock that only pretends."""
 
-import time
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -10,10 +9,14 @@ from eldm.emulation.timeline import Timeline
 from eldm.monitoring.dataplane import SwitchState
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.probing import Probing
+from eldm.monitoring.routers import RouterPlane
 from eldm.monitoring.state import load_state
 from eldm.outputs.board import Board
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.model import Monitor
+
+START_S = 1e8
+"""Far ahead of the machine's monotonic clock, so that no report looks stale."""
 
 
 class MakeBelieve:
@@ -21,8 +24,9 @@ class MakeBelieve:
 
     def __init__(self, topology, folder, monitors=("s1",)):
         topology = load_topology(topology) if isinstance(topology, str) else topology
+        prefix = "fd00::1:" if topology.is_of_routers else "10.0.0."
         hosts = [
-            Monitor(n, 1, f"10.0.0.{k}", f"02:00:00:00:00:{k:02x}") for k, n in enumerate(monitors)
+            Monitor(n, 1, f"{prefix}{k}", f"02:00:00:00:00:{k:02x}") for k, n in enumerate(monitors)
         ]
         self.network = replace(topology, monitors=tuple(hosts), agents=tuple(monitors))
         self.graph, self.arc = topology.graph, topology.graph.find_arc
@@ -30,7 +34,7 @@ class MakeBelieve:
         self.cut, self.no_lldp, self.mute_hosts, self.unreachable = set(), set(), set(), set()
         self.loss, self.absent_agents = {}, set()
         self.backup, self.obstacle, self.look_s = False, None, 0.5
-        self.state_file, self.now = folder / "state.json", time.monotonic() + 10**6
+        self.state_file, self.now = folder / "state.json", START_S
         self.plans, self.explorations, self.schedules = [], 0, []
         self.doubts, self.loop, self.spikes, self.frames = set(), None, 0, []
 
@@ -43,7 +47,8 @@ class MakeBelieve:
         )
         self.timeline = Timeline(self.graph, self.delays_ms, now=self.now)
         state, network = load_state(self.state_file), network or self.network
-        loop = MonitorLoop(network, self, self, self.board, settings, state, self)
+        plane = RouterPlane(network) if network.is_of_routers else self
+        loop = MonitorLoop(network, plane, self, self.board, settings, state, self)
         loop.start()
         self.loop, self.ever_down, self.ever_blamed = loop, set(), set()
         return self.run(seconds)
@@ -130,6 +135,8 @@ class MakeBelieve:
 
     def describe(self, destination=""):
         hosts = [m for m in self.network.monitors if m.switch not in self.absent_agents]
+        if self.network.is_of_routers:
+            return {m.switch: Description(ipv6_addresses=[m.address]) for m in hosts}, {}
         return {m.switch: Description(address=m.address, mac=m.mac) for m in hosts}, {}
 
     def least_interval_s(self, flows):
