@@ -4,10 +4,10 @@ import struct
 from collections.abc import Sequence
 
 from eldm.agents import agent_pb2
-from eldm.agents.echo import Target
+from eldm.agents.sender.encapsulation.echo import Target
 from eldm.common.traces import Trace
 from eldm.planner.model import Flow
-from eldm.planner.segments import Stamps
+from eldm.planner.steering.segments import Stamps
 
 
 def target_message(flow: Flow) -> agent_pb2.Target:

@@ -16,7 +16,7 @@ from benchmarks import (
     stamps,
     streaming,
 )
-from eldm.emulation import machine
+from eldm.emulation.lab import machine
 
 IN_PROCESS = {
     "startup": computing.startup,

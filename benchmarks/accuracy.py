@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.measuring import in_parallel
 from eldm import PlanOptions, Report, Solver, load_topology, make_plan
-from eldm.emulation.simulation import Conditions, Simulator
+from eldm.emulation.simulator.rounds import Conditions, Simulator
 from eldm.topologies.delays import configured_delays
 
 NETWORKS = {

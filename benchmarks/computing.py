@@ -9,8 +9,8 @@ from benchmarks.measuring import alone, peak_mib, timed, verdict
 from benchmarks.networks import planar_network, random_network
 from benchmarks.streaming import KDL
 from eldm import PlanOptions, Solver, Topology, load_topology, make_plan
-from eldm.agents.manager import DEFAULT_PROBES
-from eldm.emulation.simulation import Conditions, Simulator
+from eldm.agents.client.manager import DEFAULT_PROBES
+from eldm.emulation.simulator.rounds import Conditions, Simulator
 from eldm.inference.arrays import incidence
 from eldm.topologies.delays import configured_delays
 

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from benchmarks.measuring import verdict
 from benchmarks.reaction import abilene, monitor_on
-from tests.helpers import ELDM, run
-from tests.rival import Rival
-from tests.wired import Wired, wired
+from tests.support.competing_controller import Rival
+from tests.support.helpers import ELDM, run
+from tests.support.wired import Wired, wired
 
 _MINUTE_S = 60
 _GIVE_UP_S = 120
@@ -117,7 +117,7 @@ class _Site:
 
 _DELETE = """
 from eldm.topologies.model import Switch
-from tests.rival import Rival
+from tests.support.competing_controller import Rival
 with Rival(Switch("b", address="192.0.2.1:9560", device_id=2), 1 << 64) as rival:
     rival.delete(rival.probe_entries()[0])
 """

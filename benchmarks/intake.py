@@ -18,15 +18,15 @@ from benchmarks.measuring import alone, peak_mib, verdict
 from benchmarks.networks import planar_network, random_network
 from eldm import PlanOptions
 from eldm.agents.agent_pb2 import Description, Observations, Orders
-from eldm.agents.manager import Manager
-from eldm.agents.server import Agent, serve
-from eldm.emulation import queueing
+from eldm.agents.client.manager import Manager
+from eldm.agents.sender.server import Agent, serve
+from eldm.emulation.simulator import queueing
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
-from eldm.outputs.board import HISTORY_ROUNDS, Board
+from eldm.outputs.store import HISTORY_ROUNDS, Board
 from eldm.topologies.model import Monitor
-from tests.helpers import accepts, eventually
-from tests.make_believe import MakeBelieve
+from tests.support.fake_network import MakeBelieve
+from tests.support.helpers import accepts, eventually
 
 _MINUTES = 3
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from benchmarks.measuring import Steal, alone, peak_mib, timed, verdict
 from eldm import Plan, PlanOptions, load_topology, solve
-from eldm.agents.manager import Manager
+from eldm.agents.client.manager import Manager
+from eldm.controller.controller import Controller
 from eldm.controller.entries import plan_entries
-from eldm.controller.fleet import Controller
-from eldm.emulation.lab import Lab, fit_for_lab, start_lab
-from eldm.emulation.session import measure, plan_for_one_machine, program_lab
-from eldm.planner.selection import Route
-from eldm.planner.tagging import tag_routes
+from eldm.emulation.lab.launcher import Lab, fit_for_lab, start_lab
+from eldm.emulation.lab.session import measure, plan_for_one_machine, program_lab
+from eldm.planner.routes.selection import Route
+from eldm.planner.steering.tos import tag_routes
 
 
 @dataclass(frozen=True)

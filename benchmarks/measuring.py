@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from eldm.emulation.keepawake import cpu_ticks, steal_since
+from eldm.emulation.lab.keepawake import cpu_ticks, steal_since
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

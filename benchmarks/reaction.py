@@ -15,9 +15,9 @@ from dataclasses import dataclass
 
 from benchmarks.measuring import Steal, verdict
 from eldm import PlanOptions, Topology, load_topology
-from eldm.controller.fleet import Controller
-from eldm.emulation.lab import Lab, start_lab
-from eldm.emulation.session import plan_for_one_machine, program_lab
+from eldm.controller.controller import Controller
+from eldm.emulation.lab.launcher import Lab, start_lab
+from eldm.emulation.lab.session import plan_for_one_machine, program_lab
 
 _GIVE_UP_S = 60
 POLL_S = 0.025

@@ -15,10 +15,10 @@ from benchmarks import lab
 from benchmarks.measuring import verdict
 from benchmarks.reaction import POLL_S, delay, lab_of, monitor_on
 from eldm import load_topology
-from eldm.emulation.machine import LINUX
+from eldm.emulation.lab.machine import LINUX
 from eldm.topologies.routers import with_routers
-from tests.helpers import ELDM, background
-from tests.wired_routers import routers
+from tests.support.helpers import ELDM, background
+from tests.support.wired_routers import routers
 
 INTEROUTE = Path(__file__).with_name("interoute.csv")
 _GIVE_UP_S = 30

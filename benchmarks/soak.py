@@ -11,8 +11,8 @@ from pathlib import Path
 
 from benchmarks.measuring import Steal
 from benchmarks.reaction import Monitored, monitored
-from eldm.emulation.lab import Lab
-from tests.rival import Rival
+from eldm.emulation.lab.launcher import Lab
+from tests.support.competing_controller import Rival
 
 MONITORS = ("s1", "s9")
 SETTLE_S = 10

@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.accuracy import NETWORKS, column
 from benchmarks.measuring import in_parallel, verdict
 from eldm import PlanOptions, Report, load_topology, make_plan
-from eldm.emulation import queueing
-from eldm.emulation.timeline import Timeline, Watch
+from eldm.emulation.simulator import queueing
+from eldm.emulation.simulator.timeline import Timeline, Watch
 from eldm.topologies.delays import configured_delays
 
 KDL = str(Path(__file__).with_name("kdl.csv"))

@@ -13,8 +13,8 @@ from p4.v1 import p4runtime_pb2
 from eldm.common.errors import EldmError, counted
 from eldm.common.rpc import Connection, Tls, describe
 from eldm.controller.access import Access
+from eldm.controller.arbitration import Seat
 from eldm.controller.pipeline import Pipeline
-from eldm.controller.seat import Seat
 from eldm.controller.stream import SERVICE, set_election_id
 from eldm.topologies.model import Switch
 

@@ -9,9 +9,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from eldm.controller.fleet import Controller
+from eldm.controller.controller import Controller
 from eldm.controller.lldp import Beacon, Signer
-from eldm.controller.schema import PacketSchema, Unsuitable
+from eldm.controller.p4info import PacketSchema, Unsuitable
 from eldm.topologies.model import End, Hop, Topology
 
 DEFAULT_PORTS = 32

@@ -11,7 +11,7 @@ from eldm.common.errors import InputError
 from eldm.planner.model import MAX_HOPS, Plan
 from eldm.planner.options import Steering
 from eldm.planner.rules import Rule, SidRule, rules_for, sid_rules
-from eldm.planner.segments import sid
+from eldm.planner.steering.segments import sid
 
 Match = int | tuple[int, int]
 """An exact value, or a prefix and its length."""

@@ -29,11 +29,11 @@ __all__ = [
 
 if TYPE_CHECKING:
     from eldm.common.errors import EldmError, InputError
+    from eldm.inference.pso import SwarmOptions
     from eldm.inference.report import LinkReport, Report
-    from eldm.inference.samplefile import load_samples
-    from eldm.inference.samples import Samples
+    from eldm.inference.samples.model import Samples
+    from eldm.inference.samples.reader import load_samples
     from eldm.inference.solver import Solver, solve
-    from eldm.inference.swarm import SwarmOptions
     from eldm.planner.model import Plan
     from eldm.planner.options import PlanOptions
     from eldm.planner.planfile import load_plan, save_plan
@@ -45,10 +45,10 @@ else:
     _HOMES = {
         "common.errors": ("EldmError", "InputError"),
         "inference.report": ("LinkReport", "Report"),
-        "inference.samplefile": ("load_samples",),
-        "inference.samples": ("Samples",),
+        "inference.samples.reader": ("load_samples",),
+        "inference.samples.model": ("Samples",),
         "inference.solver": ("Solver", "solve"),
-        "inference.swarm": ("SwarmOptions",),
+        "inference.pso": ("SwarmOptions",),
         "planner.model": ("Plan",),
         "planner.options": ("PlanOptions",),
         "planner.planfile": ("load_plan", "save_plan"),

@@ -15,28 +15,28 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from eldm.common.traces import Trace
-from eldm.inference import wording
-from eldm.inference.access import AccessTrouble, AccessWatch
 from eldm.inference.arrays import Flags, Floats, Indices, row_maxima, row_of
-from eldm.inference.baseline import Baseline, QuietLoop, cycles_of
-from eldm.inference.changes import ending
-from eldm.inference.clocks import EMPTY_MS
-from eldm.inference.cycles import fit_with_cycles, lend_clocks, system_with
-from eldm.inference.drift import Drift
-from eldm.inference.evidence import Sign
-from eldm.inference.fit import Blur, Spans, fit_flows
-from eldm.inference.floors import Floors
-from eldm.inference.flows import FlowSet
-from eldm.inference.history import Observations
-from eldm.inference.holding import Shown
-from eldm.inference.judgement import Judge, Judgement, Measurement, late_from_ms
-from eldm.inference.locating import Cause
-from eldm.inference.outages import find_outage
+from eldm.inference.ioam.clocks import EMPTY_MS
+from eldm.inference.ioam.cycles import fit_with_cycles, lend_clocks, system_with
+from eldm.inference.ioam.directions import Sides
+from eldm.inference.linear.baseline import Baseline, QuietLoop, cycles_of
+from eldm.inference.linear.fit import Blur, Spans, fit_flows
+from eldm.inference.linear.flows import FlowSet
+from eldm.inference.linear.minimum_rtt import Floors
+from eldm.inference.localization.causes import Cause
+from eldm.inference.localization.common_mode import Drift
+from eldm.inference.online.access import AccessTrouble, AccessWatch
+from eldm.inference.online.change_tests import ending
+from eldm.inference.online.diagnostic import Demand, Pace
+from eldm.inference.online.history import Observations
+from eldm.inference.online.hysteresis import Shown
+from eldm.inference.online.outages import find_outage
+from eldm.inference.online.sources import Lane, Sources
+from eldm.inference.parameters import DEFAULT_THRESHOLD_MS, LIVE, LOW_PROBES, RECUR_S, STRAY_LOSS
 from eldm.inference.report import Report
-from eldm.inference.reserve import Demand, Pace
-from eldm.inference.sides import Sides
-from eldm.inference.sources import Lane, Sources
-from eldm.inference.tuning import DEFAULT_THRESHOLD_MS, LIVE, LOW_PROBES, RECUR_S, STRAY_LOSS
+from eldm.inference.verdict import wording
+from eldm.inference.verdict.evidence import Sign
+from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, late_from_ms
 from eldm.inference.window import Counts, Window
 from eldm.planner.model import Flow
 from eldm.topologies.model import Topology

@@ -8,21 +8,21 @@ import numpy as np
 
 from eldm.common.errors import InputError, counted, quoted
 from eldm.common.values import as_number
-from eldm.inference import wording
 from eldm.inference.arrays import Floats
-from eldm.inference.delivery import find_silence
-from eldm.inference.evidence import Sign
-from eldm.inference.fit import Blur, fit_flows
-from eldm.inference.floors import find_floors
-from eldm.inference.flows import FlowSet
-from eldm.inference.judgement import Judge, Judgement, Measurement, late_from_ms
-from eldm.inference.replay import Replay, replay
+from eldm.inference.ioam.delay_flows import Timed
+from eldm.inference.linear.fit import Blur, fit_flows
+from eldm.inference.linear.flows import FlowSet
+from eldm.inference.linear.minimum_rtt import find_floors
+from eldm.inference.localization.loss import find_silence
+from eldm.inference.parameters import DEFAULT_THRESHOLD_MS, LOSSY_FROM, OFFLINE
+from eldm.inference.pso import SwarmOptions
+from eldm.inference.pso import swarm as run_swarm
 from eldm.inference.report import Report
-from eldm.inference.samples import Samples
-from eldm.inference.swarm import SwarmOptions
-from eldm.inference.swarm import swarm as run_swarm
-from eldm.inference.timed import Timed
-from eldm.inference.tuning import DEFAULT_THRESHOLD_MS, LOSSY_FROM, OFFLINE
+from eldm.inference.samples.model import Samples
+from eldm.inference.verdict import wording
+from eldm.inference.verdict.evidence import Sign
+from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, late_from_ms
+from eldm.inference.verdict.replay import Replay, replay
 from eldm.inference.window import Counts, Window, window_of
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import Topology

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from eldm.common.errors import counted, some
 from eldm.p4src import HIGHEST_PORT, PROBE_TABLE_SIZE
-from eldm.planner.cycles import cycle_links
 from eldm.planner.model import MAX_HOPS, Flow, Plan, Summary, Unmeasured, probe_bits
 from eldm.planner.options import PlanOptions, Steering
-from eldm.planner.selection import Selection
+from eldm.planner.routes.cycles import cycle_links
+from eldm.planner.routes.selection import Selection
 from eldm.topologies.model import Topology
 
 ASSUMED_CAPACITY_MBPS = 1000.0

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from eldm.planner.options import DEFAULT_SIDS, SMALLEST_PROBE_BYTES, Steering
-from eldm.planner.segments import Stamps
+from eldm.planner.steering.segments import Stamps
 from eldm.topologies.model import End, Graph, Link, Monitor, Topology
 
 MAX_HOPS = 254

@@ -12,7 +12,7 @@ from eldm.common.values import (
     as_prefix,
     require_number_fields,
 )
-from eldm.planner.segments import LONGEST_PREFIX, MOST_SEGMENTS
+from eldm.planner.steering.segments import LONGEST_PREFIX, MOST_SEGMENTS
 
 ALGORITHMS = ("basis", "pfs", "ilp")
 STOPPING_RULES = ("rank", "all", "covered")

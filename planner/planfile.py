@@ -27,7 +27,7 @@ from eldm.planner.options import (
     Steering,
     as_sid_prefix,
 )
-from eldm.planner.segments import (
+from eldm.planner.steering.segments import (
     MOST_SEGMENTS,
     Stamps,
     host_address,

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from eldm.common.errors import InputError, counted, located, quoted, some
 from eldm.planner import explanation
-from eldm.planner.basis import select_basis
 from eldm.planner.model import MAX_HOPS, Plan
 from eldm.planner.options import PlanOptions, Steering
-from eldm.planner.pfs import select_pfs
-from eldm.planner.redundancy import add_spare_flows
-from eldm.planner.segments import Stamps
-from eldm.planner.selection import Route, Selection
-from eldm.planner.srv6 import plan_tours, reach
-from eldm.planner.tagging import attach_hosts, tag_routes
+from eldm.planner.routes.basis import select_basis
+from eldm.planner.routes.pfs import select_pfs
+from eldm.planner.routes.redundancy import add_spare_flows
+from eldm.planner.routes.selection import Route, Selection
+from eldm.planner.steering.segments import Stamps
+from eldm.planner.steering.srv6 import plan_tours, reach
+from eldm.planner.steering.tos import attach_hosts, tag_routes
 from eldm.topologies.model import Graph, Topology
 
 
@@ -71,7 +71,7 @@ def make_plan(
 
 def _select(selection: Selection, capacity_mbps: list[float], options: PlanOptions) -> float | None:
     if options.algorithm == "ilp":
-        from eldm.planner.ilp import select_ilp  # SciPy's optimisers are slow to import
+        from eldm.planner.routes.ilp import select_ilp  # SciPy's optimisers are slow to import
 
         return select_ilp(selection, capacity_mbps, options)
     if options.algorithm == "pfs":
@@ -106,7 +106,7 @@ def _choose_monitors(
         with located("--monitors"):
             return [graph.find(name) for name in dict.fromkeys(names)], options.max_length, []
 
-    from eldm.planner.placement import Placer  # as above
+    from eldm.planner.placement.placer import Placer  # as above
 
     with located("--candidates"):
         candidates = {graph.find(name) for name in options.candidates}

@@ -11,8 +11,8 @@ import pytest
 from eldm import load_topology
 from eldm.cli.main import main
 from eldm.common.errors import EldmError
-from eldm.emulation import machine
-from tests.helpers import unavailable
+from eldm.emulation.lab import machine
+from tests.support.helpers import unavailable
 
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of 1,000 processes compiles ELDM anew

@@ -8,17 +8,17 @@ import time
 import pytest
 
 from eldm.agents.agent_pb2 import Description
-from eldm.agents.echo import Moment, Target
-from eldm.agents.ledger import Ledger
-from eldm.agents.manager import Manager
-from eldm.agents.prober import Prober
-from eldm.agents.server import Agent, serve
-from eldm.agents.sockets import RateLimit
+from eldm.agents.client.manager import Manager
+from eldm.agents.sender.encapsulation.echo import Moment, Target
+from eldm.agents.sender.ledger import Ledger
+from eldm.agents.sender.prober import Prober
+from eldm.agents.sender.server import Agent, serve
+from eldm.agents.sender.sockets import RateLimit
 from eldm.common.rpc import Tls
-from eldm.emulation import machine
-from tests.helpers import ELDM, background, eventually, loopback_agent, loopback_flows, run
-from tests.relay import relays
-from tests.rig import icmp, internet_checksum, ipv4
+from eldm.emulation.lab import machine
+from tests.support.helpers import ELDM, background, eventually, loopback_agent, loopback_flows, run
+from tests.support.relay import relays
+from tests.support.rig import icmp, internet_checksum, ipv4
 
 A, B = Target("198.18.0.1", 4), Target("198.18.0.2", 8)
 MS = 1_000_000
@@ -93,7 +93,7 @@ def test_a_receive_error_fails_the_round_and_is_not_loss(monkeypatch):
 
     sent = []
     with Failing(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        monkeypatch.setattr("eldm.agents.sockets._open", lambda _: sock)
+        monkeypatch.setattr("eldm.agents.sender.sockets._open", lambda _: sock)
         with pytest.raises(OSError, match="no memory"):
             Prober(RateLimit(1000)).round(None, Ledger([A], 10), [A], 3, 1, 10, lambda: True)
 

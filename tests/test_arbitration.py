@@ -6,11 +6,11 @@ import pytest
 
 from eldm import EldmError
 from eldm.controller.access import MAX_ELECTION_ID, Access, Standing, choose_bid
+from eldm.controller.controller import Controller
 from eldm.controller.entries import Entry
-from eldm.controller.fleet import Controller
-from tests.helpers import eventually
-from tests.rival import Rival
-from tests.spec_server import spec_server
+from tests.support.competing_controller import Rival
+from tests.support.helpers import eventually
+from tests.support.spec_server import spec_server
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ import itertools
 
 import pytest
 
-from eldm.emulation import queueing
-from tests.helpers import flagged
-from tests.simulated import ABILENE, LEAF, TRUNK, ever, first, watching
+from eldm.emulation.simulator import queueing
+from tests.support.helpers import flagged
+from tests.support.simulated import ABILENE, LEAF, TRUNK, ever, first, watching
 
 MONITORS = ("s1", "s9")
 

@@ -11,16 +11,16 @@ from eldm import EldmError
 from eldm.common.rpc import Tls
 from eldm.controller import client as client_module
 from eldm.controller.client import Client, SwitchError
+from eldm.controller.controller import Controller
 from eldm.controller.entries import PROBES, Entry
-from eldm.controller.fleet import Controller
 from eldm.controller.lldp import Beacon, Signer
 from eldm.controller.loading import Loading
+from eldm.controller.p4info import TableSchema
 from eldm.controller.pipeline import load_pipeline
-from eldm.controller.schema import TableSchema
 from eldm.topologies.model import Switch
-from tests.helpers import ROOT, eventually
-from tests.rig import start_rig
-from tests.rival import Rival
+from tests.support.competing_controller import Rival
+from tests.support.helpers import ROOT, eventually
+from tests.support.rig import start_rig
 
 BRIDGE = load_pipeline(ROOT / "tests/p4/bridge.json")
 THEIRS = replace(PROBES, mark=b"someone else")

@@ -3,8 +3,8 @@ import random
 
 import pytest
 
-from eldm.inference.failures import explain_silence
-from tests.helpers import World, flagged, network
+from eldm.inference.localization.failures import explain_silence
+from tests.support.helpers import World, flagged, network
 
 
 def down(report):

@@ -8,17 +8,17 @@ import numpy as np
 import pytest
 
 from eldm import load_topology
-from eldm.emulation import queueing
-from eldm.inference.baseline import loops_document, read_loops
-from eldm.inference.evidence import Delays, Sign
-from eldm.inference.floors import find_floors
-from eldm.inference.flows import FlowSet
-from eldm.inference.history import History, Observations
-from eldm.inference.holding import Shown
-from eldm.inference.streams import Streams
+from eldm.emulation.simulator import queueing
+from eldm.inference.linear.baseline import loops_document, read_loops
+from eldm.inference.linear.flows import FlowSet
+from eldm.inference.linear.minimum_rtt import find_floors
+from eldm.inference.online.history import History, Observations
+from eldm.inference.online.hysteresis import Shown
+from eldm.inference.online.streams import Streams
+from eldm.inference.verdict.evidence import Delays, Sign
 from eldm.inference.window import Window
-from tests.helpers import column, flagged, network, plan_for, random_network
-from tests.simulated import ABILENE, LEAF, TRUNK, ever, first, watching
+from tests.support.helpers import column, flagged, network, plan_for, random_network
+from tests.support.simulated import ABILENE, LEAF, TRUNK, ever, first, watching
 
 pytestmark = pytest.mark.hungry
 
@@ -259,7 +259,7 @@ def test_no_loss_is_put_on_a_link_while_the_monitor_loses_much_by_itself():
 
 
 def test_an_access_link_that_has_changed_for_good_is_not_busy_for_ever(monkeypatch):
-    monkeypatch.setattr("eldm.inference.access._FOR_GOOD_S", 5)
+    monkeypatch.setattr("eldm.inference.online.access._FOR_GOOD_S", 5)
     watch, timeline = watching()
     timeline.queues["s1"] = queueing.constant(2)
     watch.run(3)

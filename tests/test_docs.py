@@ -9,7 +9,7 @@ import pytest
 
 from eldm import load_samples, load_topology
 from eldm.cli.parser import build_parser
-from tests.helpers import ELDM, ROOT, background, eventually, run
+from tests.support.helpers import ELDM, ROOT, background, eventually, run
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import linprog
 
 from eldm import Samples
-from eldm.inference import split
-from tests.helpers import World, column, flagged, flow_matrix, network, random_network
+from eldm.inference.linear import asymmetry
+from tests.support.helpers import World, column, flagged, flow_matrix, network, random_network
 
 
 @pytest.mark.parametrize(("name", "monitors"), [("abilene-paper", 1), ("sndlib/nobel-eu", 3)])
@@ -161,14 +161,14 @@ def test_on_a_large_network_the_search_for_a_direction_is_cut_short(monkeypatch)
         return solve(splitter, skew)
 
     def search(work):
-        monkeypatch.setattr(split, "_ROUGH_WORK", work)
+        monkeypatch.setattr(asymmetry, "_ROUGH_WORK", work)
         world.solver.solve(samples, quiet)  # so that the baseline's own split is done
         solves.clear()
         links = world.solver.solve(samples, quiet).links
         return len(solves), [(link.status, link.ambiguous) for link in links]
 
-    world, solves, solve = World("germany50"), [], split.Splitter._explained
+    world, solves, solve = World("germany50"), [], asymmetry.Splitter._explained
     quiet, samples = world.round(), world.round(extra_ms=dict.fromkeys(range(0, 176, 5), 10))
-    monkeypatch.setattr(split.Splitter, "_explained", counted)
+    monkeypatch.setattr(asymmetry.Splitter, "_explained", counted)
     (whole, statuses), (rough, rough_statuses) = search(10**9), search(0)
     assert rough < whole / 2 and rough_statuses == statuses

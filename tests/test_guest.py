@@ -10,12 +10,12 @@ import pytest
 
 from eldm.controller.client import Client
 from eldm.controller.pipeline import load_pipeline
-from tests.helpers import ELDM, ROOT, eventually, run
-from tests.relay import relays
-from tests.rig import ethernet, start_rig
-from tests.rival import Rival
-from tests.watching import monitoring
-from tests.wired import triangle
+from tests.support.competing_controller import Rival
+from tests.support.helpers import ELDM, ROOT, eventually, run
+from tests.support.relay import relays
+from tests.support.rig import ethernet, start_rig
+from tests.support.watching import monitoring
+from tests.support.wired import triangle
 
 pytestmark = pytest.mark.lab
 

@@ -3,12 +3,12 @@ from dataclasses import replace
 import pytest
 
 from eldm import load_topology
-from eldm.monitoring.cabling import FORGET_S
-from eldm.monitoring.inventory import Inventory, Look
-from eldm.monitoring.links import Crossing
-from eldm.monitoring.presence import HOLD_S
+from eldm.monitoring.liveness.cabling import FORGET_S
+from eldm.monitoring.liveness.dampening import HOLD_S
+from eldm.monitoring.liveness.inventory import Inventory, Look
+from eldm.monitoring.liveness.links import Crossing
 from eldm.topologies.model import Monitor
-from tests.helpers import network
+from tests.support.helpers import network
 
 NETWORK = replace(network("a-b b-c c-a"), agents=("agent",))
 HOPS = [hop for link in NETWORK.links for hop in (link.ends, link.ends[::-1])]

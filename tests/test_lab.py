@@ -14,10 +14,10 @@ from pathlib import Path
 import pexpect
 import pytest
 
-from eldm.emulation import machine
-from eldm.emulation.impairment import Impairment, netem_command
-from eldm.emulation.remote import find_lab, running_labs
-from tests.helpers import ELDM, background, eventually, run
+from eldm.emulation.lab import machine
+from eldm.emulation.lab.impairment import Impairment, netem_command
+from eldm.emulation.lab.remote import find_lab, running_labs
+from tests.support.helpers import ELDM, background, eventually, run
 
 pytestmark = pytest.mark.lab
 

@@ -8,12 +8,12 @@ from dataclasses import replace
 import networkx as nx
 import pytest
 
-from eldm.emulation import queueing
+from eldm.emulation.simulator import queueing
 from eldm.monitoring.relearning import relearn
 from eldm.monitoring.state import load_state
 from eldm.planner.rules import rules_for
-from tests.helpers import network, random_network
-from tests.make_believe import MakeBelieve
+from tests.support.fake_network import MakeBelieve
+from tests.support.helpers import network, random_network
 
 pytestmark = pytest.mark.hungry
 

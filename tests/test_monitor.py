@@ -8,12 +8,12 @@ from dataclasses import replace
 import pytest
 
 from eldm import load_topology
-from eldm.emulation import machine
-from eldm.emulation.lab import start_lab
+from eldm.emulation.lab import machine
+from eldm.emulation.lab.launcher import start_lab
 from eldm.topologies.readers.native import to_yaml
-from tests import awkward, watching
-from tests.helpers import ELDM, background, eventually, plan_for, run
-from tests.watching import EXTRA_MS, THRESHOLD_MS
+from tests.support import ill_timed_signal, watching
+from tests.support.helpers import ELDM, background, eventually, plan_for, run
+from tests.support.watching import EXTRA_MS, THRESHOLD_MS
 
 pytestmark = pytest.mark.lab
 
@@ -201,7 +201,15 @@ def test_rounds_give_one_line_each(cli, lab, addresses):
 
 @pytest.mark.parametrize("moment", ["holding_a_lock", "where_errors_are_dropped", "in_a_long_wait"])
 def test_the_service_ends_in_good_order_whenever_it_is_told_to(addresses, moment):
-    command = [sys.executable, awkward.__file__, moment, "monitor", addresses, "--serve", ":0"]
+    command = [
+        sys.executable,
+        ill_timed_signal.__file__,
+        moment,
+        "monitor",
+        addresses,
+        "--serve",
+        ":0",
+    ]
     ended = run([*command, "--probes", 4, "--json"])
     assert ended.returncode == 0, ended.stderr
     assert len(json.loads(ended.stdout)["links"]) == 12

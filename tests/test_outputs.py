@@ -18,10 +18,10 @@ from selenium.webdriver.common.by import By
 
 from eldm import EldmError, load_topology
 from eldm.cli.parser import build_parser
-from eldm.outputs.board import Board, Snapshot
+from eldm.outputs.store import Board, Snapshot
 from eldm.outputs.web import serving
 from eldm.topologies.named import from_pairs
-from tests.helpers import ROOT, World, background, eventually, fetch, run, unavailable
+from tests.support.helpers import ROOT, World, background, eventually, fetch, run, unavailable
 
 HOSTILE = '<img src=x onerror="document.title=\'hacked\'"> \\ "q" & {x}'
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from tests.helpers import eventually
-from tests.watching import monitoring
-from tests.wired import triangle
+from tests.support.helpers import eventually
+from tests.support.watching import monitoring
+from tests.support.wired import triangle
 
 pytestmark = pytest.mark.lab
 

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 from eldm import InputError, PlanOptions, load_plan, load_topology, make_plan, save_plan
-from eldm.controller.schema import CPU_PORT
+from eldm.controller.p4info import CPU_PORT
 from eldm.p4src import HIGHEST_PORT, PROBE_TABLE_SIZE
-from eldm.planner.basis import least_hops, select_basis
 from eldm.planner.model import probe_bits
 from eldm.planner.planfile import plan_document, read_plan
+from eldm.planner.routes.basis import least_hops, select_basis
+from eldm.planner.routes.selection import Selection
 from eldm.planner.rules import rules_for
-from eldm.planner.selection import Selection
-from tests.helpers import ROOT, dense, flow_matrix, network, plan_for, random_network, rank
+from tests.support.helpers import ROOT, dense, flow_matrix, network, plan_for, random_network, rank
 
 AUTHORS_MONITORS = ("s1", "s2", "s9", "s5", "s7")
 
@@ -368,7 +368,7 @@ def test_a_ring_names_the_length_that_it_needs():
 @pytest.mark.parametrize("exact_up_to", [0, 30_000])
 @pytest.mark.parametrize("seed", range(20))
 def test_the_length_that_a_refusal_names_is_the_least_that_works(seed, exact_up_to, monkeypatch):
-    monkeypatch.setattr("eldm.planner.placement.EXACT_UP_TO", exact_up_to)
+    monkeypatch.setattr("eldm.planner.placement.placer.EXACT_UP_TO", exact_up_to)
     rng = random.Random(seed)
     topology = random_network(rng, 25, rng.randint(3, 10))
     names = tuple(rng.sample(topology.graph.names, rng.choice([3, 12, 25])))

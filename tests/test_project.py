@@ -12,7 +12,7 @@ import networkx as nx
 import pytest
 
 import eldm
-from tests.helpers import ROOT, run
+from tests.support.helpers import ROOT, run
 
 LAYERS = (
     "common",

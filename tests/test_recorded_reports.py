@@ -15,11 +15,11 @@ from pathlib import Path
 import pytest
 
 from eldm import load_topology
-from eldm.emulation import queueing
-from eldm.emulation.oscillators import oscillators
+from eldm.emulation.simulator import queueing
+from eldm.emulation.simulator.oscillators import oscillators
 from eldm.topologies.routers import with_routers
-from tests.helpers import World
-from tests.make_believe import START_S, MakeBelieve
+from tests.support.fake_network import START_S, MakeBelieve
+from tests.support.helpers import World
 
 RECORDED = Path(__file__).parent / "recorded/reports.json.gz"
 METHODS = ("tos", "srv6", "routers")

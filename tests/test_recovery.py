@@ -6,11 +6,11 @@ import signal
 import pytest
 import yaml
 
-from tests.helpers import eventually
-from tests.relay import relays
-from tests.rival import Rival
-from tests.watching import monitoring
-from tests.wired import triangle
+from tests.support.competing_controller import Rival
+from tests.support.helpers import eventually
+from tests.support.relay import relays
+from tests.support.watching import monitoring
+from tests.support.wired import triangle
 
 pytestmark = pytest.mark.lab
 

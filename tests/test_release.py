@@ -10,13 +10,13 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from eldm.agents import agent_pb2
-from eldm.agents.manager import Manager
+from eldm.agents.client.manager import Manager
 from eldm.common.rpc import open_channel
-from eldm.emulation import queueing
+from eldm.emulation.simulator import queueing
 from eldm.monitoring.state import load_state, save_state
 from eldm.outputs.metrics import make_registry
-from tests.helpers import ROOT, loopback_agent, loopback_flows
-from tests.make_believe import MakeBelieve
+from tests.support.fake_network import MakeBelieve
+from tests.support.helpers import ROOT, loopback_agent, loopback_flows
 
 FOLDER = ROOT / "tests/format-1"
 

@@ -8,10 +8,10 @@ import pytest
 import yaml
 
 from eldm import InputError, load_plan, save_plan
-from eldm.monitoring.inventory import Inventory
+from eldm.monitoring.liveness.inventory import Inventory
 from eldm.topologies.readers.addresses import covering_prefixes, read_addresses
 from eldm.topologies.routers import with_routers, without_routers
-from tests.helpers import network, plan_for, random_network
+from tests.support.helpers import network, plan_for, random_network
 
 
 def document(**second):

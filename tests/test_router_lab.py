@@ -9,14 +9,14 @@ import sys
 import pytest
 
 from eldm import load_topology, solve
-from eldm.agents.manager import Manager
+from eldm.agents.client.manager import Manager
+from eldm.controller.controller import Controller
 from eldm.controller.entries import SIDS, Entry, mac_value
-from eldm.controller.fleet import Controller
-from eldm.emulation import machine
+from eldm.emulation.lab import machine
 from eldm.planner.options import DEFAULT_SIDS
-from eldm.planner.segments import sid
-from tests.helpers import ELDM, background, eventually, plan_for, run, unavailable
-from tests.wired_routers import can_stamp, routers
+from eldm.planner.steering.segments import sid
+from tests.support.helpers import ELDM, background, eventually, plan_for, run, unavailable
+from tests.support.wired_routers import can_stamp, routers
 
 pytestmark = [pytest.mark.lab, pytest.mark.usefixtures("can_run_lab")]
 

@@ -6,10 +6,10 @@ import pytest
 import yaml
 
 from eldm import load_topology
-from eldm.emulation import machine
-from tests import watching
-from tests.helpers import eventually, unavailable
-from tests.wired_routers import can_stamp, routers
+from eldm.emulation.lab import machine
+from tests.support import watching
+from tests.support.helpers import eventually, unavailable
+from tests.support.wired_routers import can_stamp, routers
 
 pytestmark = [pytest.mark.lab, pytest.mark.usefixtures("can_run_lab")]
 

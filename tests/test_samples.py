@@ -4,7 +4,7 @@ import io
 import pytest
 
 from eldm import load_samples, save_plan
-from tests.helpers import plan_for
+from tests.support.helpers import plan_for
 
 TRIANGLE = "from,to\na,b\nb,c\nc,a\n"
 

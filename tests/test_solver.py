@@ -5,10 +5,10 @@ import pytest
 from scipy.optimize import minimize
 
 from eldm import InputError, LinkReport, Samples, Solver, SwarmOptions, load_topology, solve
-from eldm.inference import flows
 from eldm.inference.arrays import incidence
-from eldm.inference.swarm import swarm
-from tests.helpers import World, column, flagged, flow_matrix, network, random_network, rank
+from eldm.inference.linear import flows
+from eldm.inference.pso import swarm
+from tests.support.helpers import World, column, flagged, flow_matrix, network, random_network, rank
 
 
 def random_world(seed, symmetric=True, **options):

@@ -9,15 +9,17 @@ from collections import deque
 import grpc
 import pytest
 
-from eldm.agents import agent_pb2, carriers, srv6, streamer
-from eldm.agents.echo import Moment, Target
-from eldm.agents.interface import Interface
-from eldm.agents.limits import Limits, Refusal
-from eldm.agents.manager import Manager
-from eldm.agents.schedule import Duty, Schedule
+from eldm.agents import agent_pb2
+from eldm.agents.client.manager import Manager
+from eldm.agents.client.schedule import Duty, Schedule
+from eldm.agents.sender import carriers, engine
+from eldm.agents.sender.encapsulation import srv6
+from eldm.agents.sender.encapsulation.echo import Moment, Target
+from eldm.agents.sender.interface import Interface
+from eldm.agents.sender.limits import Limits, Refusal
 from eldm.common.errors import EldmError
-from eldm.planner.segments import Stamps
-from tests.helpers import eventually, loopback_agent, network, plan_for
+from eldm.planner.steering.segments import Stamps
+from tests.support.helpers import eventually, loopback_agent, network, plan_for
 
 PLAN = plan_for(network("a-b"), steering="srv6", monitors=("a",))
 TOUR = PLAN.flows[1]
@@ -94,8 +96,8 @@ class Wire:
 def test_a_probe_that_took_another_path_is_neither_timed_nor_lost(monkeypatch, hops):
     monkeypatch.setattr(carriers, "FrameSocket", Wire)
     monkeypatch.setattr(Wire, "hops", hops)
-    stream, turns = streamer.Streamer(Wire(), streamer.RateLimit(10_000)), iter(range(8, -1, -1))
-    stream.set_schedule({1: streamer.Assignment(TARGET, 800, 1, 0)}, 5, 100)
+    stream, turns = engine.Streamer(Wire(), engine.RateLimit(10_000)), iter(range(8, -1, -1))
+    stream.set_schedule({1: engine.Assignment(TARGET, 800, 1, 0)}, 5, 100)
     stream.run(lambda: next(turns))
     batch = stream.read(0)
     if hops == 3:

@@ -9,17 +9,17 @@ from dataclasses import replace
 import pytest
 
 from eldm import load_topology
+from eldm.controller.controller import Controller
 from eldm.controller.entries import SIDS, plan_entries
-from eldm.controller.fleet import Controller
 from eldm.controller.loading import Loading
 from eldm.controller.pipeline import load_pipeline
-from eldm.emulation.clocks import command_prefix
-from eldm.emulation.lab import start_lab
+from eldm.emulation.lab.clocks import command_prefix
+from eldm.emulation.lab.launcher import start_lab
 from eldm.topologies.readers.native import to_yaml
-from tests import watching
-from tests.helpers import ELDM, ROOT, background, eventually, plan_for, run
-from tests.rival import Rival
-from tests.watching import EXTRA_MS
+from tests.support import watching
+from tests.support.competing_controller import Rival
+from tests.support.helpers import ELDM, ROOT, background, eventually, plan_for, run
+from tests.support.watching import EXTRA_MS
 
 pytestmark = pytest.mark.lab
 

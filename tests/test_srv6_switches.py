@@ -9,13 +9,13 @@ import time
 
 import pytest
 
-from eldm.agents import srv6
-from eldm.agents.echo import Target
+from eldm.agents.sender.encapsulation import srv6
+from eldm.agents.sender.encapsulation.echo import Target
 from eldm.controller.entries import SIDS, Entry
 from eldm.controller.pipeline import load_pipeline
-from eldm.planner.segments import Stamps, sid
-from tests.helpers import ROOT, run, unavailable
-from tests.rig import MONITOR_MAC, ethernet
+from eldm.planner.steering.segments import Stamps, sid
+from tests.support.helpers import ROOT, run, unavailable
+from tests.support.rig import MONITOR_MAC, ethernet
 from tests.test_switches import OURS, PEER_MAC, as_bmv2, client, rig, stub, update, write  # noqa: F401
 
 BLOCK, ROUTER = "5f00:e1d::/32", load_pipeline(ROOT / "tests/p4/router.json")

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from eldm import load_topology
-from eldm.emulation import queueing
-from eldm.emulation.oscillators import oscillators
-from eldm.emulation.timeline import Timeline, Watch
+from eldm.emulation.simulator import queueing
+from eldm.emulation.simulator.oscillators import oscillators
+from eldm.emulation.simulator.timeline import Timeline, Watch
 from eldm.inference.detector import Detector
 from eldm.topologies.delays import configured_delays
-from tests.helpers import column, flagged, network, plan_for
+from tests.support.helpers import column, flagged, network, plan_for
 
 pytestmark = pytest.mark.hungry
 

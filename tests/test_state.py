@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from eldm import InputError
-from eldm.emulation import machine
-from eldm.inference.baseline import QuietLoop, without_link
+from eldm.emulation.lab import machine
+from eldm.inference.linear.baseline import QuietLoop, without_link
 from eldm.monitoring.state import State, exclusive, load_state, save_state
 from eldm.outputs.journal import Journal
-from tests.helpers import dense, plan_for, random_network, rank, run
+from tests.support.helpers import dense, plan_for, random_network, rank, run
 
 
 @pytest.mark.parametrize("seed", range(25))

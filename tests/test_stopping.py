@@ -4,11 +4,12 @@ import sys
 
 import pytest
 
-from tests.helpers import run
+from tests.support.helpers import run
 
 PROGRAM = """
 import os, signal, sys, threading, time
-from eldm.cli import offline, stopping
+from eldm.cli.commands import offline
+from eldm.cli import stopping
 from eldm.cli.main import main
 
 def command(_arguments):

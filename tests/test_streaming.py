@@ -13,17 +13,18 @@ import grpc
 import numpy as np
 import pytest
 
-from eldm.agents import agent_pb2, streamer
-from eldm.agents.feeds import AgentClock
-from eldm.agents.interface import Interface
-from eldm.agents.limits import Limits, Refusal
-from eldm.agents.manager import Manager
-from eldm.agents.pending import Pending
-from eldm.agents.rota import Rota
-from eldm.agents.round_feed import RoundFeed
-from eldm.agents.schedule import Duty, News, Schedule
+from eldm.agents import agent_pb2
+from eldm.agents.client.legacy import RoundFeed
+from eldm.agents.client.manager import Manager
+from eldm.agents.client.schedule import Duty, News, Schedule
+from eldm.agents.client.streams import AgentClock
+from eldm.agents.sender import engine
+from eldm.agents.sender.in_flight import Pending
+from eldm.agents.sender.interface import Interface
+from eldm.agents.sender.limits import Limits, Refusal
+from eldm.agents.sender.scheduler import Rota
 from eldm.common.rpc import open_channel
-from tests.helpers import eventually, loopback_agent, loopback_flows
+from tests.support.helpers import eventually, loopback_agent, loopback_flows
 
 
 def turns(rota, count):
@@ -115,12 +116,12 @@ class Echoing:
 
 @pytest.mark.parametrize("overflowing", [False, True])
 def test_a_reader_that_lags_loses_the_oldest_and_an_overflow_is_no_loss(monkeypatch, overflowing):
-    monkeypatch.setattr(streamer, "MOST_UNREAD", 50)
-    monkeypatch.setattr(streamer, "read_interface", lambda _: sock.interface)
+    monkeypatch.setattr(engine, "MOST_UNREAD", 50)
+    monkeypatch.setattr(engine, "read_interface", lambda _: sock.interface)
     sock, flushes = Echoing(), iter(range(12, -1, -1))
     sock.interface = type("Interface", (), {"name": "none"})
-    stream = streamer.Streamer(sock, streamer.RateLimit(10_000))
-    stream.set_schedule({1: streamer.Assignment(streamer.Target("192.0.2.1", 0), 44, 1, 0)}, 0.1, 1)
+    stream = engine.Streamer(sock, engine.RateLimit(10_000))
+    stream.set_schedule({1: engine.Assignment(engine.Target("192.0.2.1", 0), 44, 1, 0)}, 0.1, 1)
 
     def still_wanted():
         sock.drops += overflowing

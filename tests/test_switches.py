@@ -17,11 +17,11 @@ from p4.v1 import p4runtime_pb2_grpc
 
 from eldm.controller.client import SwitchError, update_errors
 from eldm.controller.entries import PROBES, Entry, Table, address_value
+from eldm.controller.p4info import PacketSchema, TableSchema
 from eldm.controller.pipeline import load_pipeline
-from eldm.controller.schema import PacketSchema, TableSchema
-from eldm.emulation.routes import ROUTES
-from tests.helpers import ROOT
-from tests.rig import GATEWAY_MAC, MONITOR_MAC, ethernet, icmp, ipv4, start_rig
+from eldm.emulation.lab.routes import ROUTES
+from tests.support.helpers import ROOT
+from tests.support.rig import GATEWAY_MAC, MONITOR_MAC, ethernet, icmp, ipv4, start_rig
 
 RECORDED = ROOT / "tests/recorded/bmv2.json"
 OURS, BRIDGE = load_pipeline(), load_pipeline(ROOT / "tests/p4/bridge.json")

@@ -7,7 +7,7 @@ import pexpect
 import pyte
 import pytest
 
-from tests.helpers import ELDM, eventually, run
+from tests.support.helpers import ELDM, eventually, run
 
 NAMES = ("[bold]a[/]", ":smile:", "東京")
 CLEAN = ("env", "--default-signal=INT", "-uNO_COLOR", "-uCOLUMNS", "-uLINES", "TERM=xterm")

@@ -9,15 +9,24 @@ import numpy as np
 import pytest
 
 from eldm import InputError, PlanOptions, load_plan, load_samples, make_plan, save_plan, solve
-from eldm.agents import srv6
-from eldm.agents.echo import Target
+from eldm.agents.sender.encapsulation import srv6
+from eldm.agents.sender.encapsulation.echo import Target
 from eldm.controller.entries import plan_entries
-from eldm.emulation.simulation import Simulator
-from eldm.inference.samples import samples_csv
-from eldm.monitoring.inventory import Scope
+from eldm.emulation.simulator.rounds import Simulator
+from eldm.inference.samples.model import samples_csv
+from eldm.monitoring.liveness.inventory import Scope
 from eldm.monitoring.planning import plan_for as plan_for_scope
 from eldm.planner.planfile import plan_document, read_plan
-from tests.helpers import World, column, dense, flagged, network, plan_for, random_network, rank
+from tests.support.helpers import (
+    World,
+    column,
+    dense,
+    flagged,
+    network,
+    plan_for,
+    random_network,
+    rank,
+)
 
 LOLLIPOP = "a-b b-c c-a c-d d-e"
 

@@ -3,9 +3,9 @@
 import pytest
 
 from eldm import load_topology
-from tests.helpers import eventually
-from tests.watching import EXTRA_MS, monitoring
-from tests.wired import triangle, wired
+from tests.support.helpers import eventually
+from tests.support.watching import EXTRA_MS, monitoring
+from tests.support.wired import triangle, wired
 
 pytestmark = pytest.mark.lab
 

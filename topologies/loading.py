@@ -9,22 +9,22 @@ from typing import Any
 from eldm.common.documents import parse_json, parse_yaml
 from eldm.common.errors import InputError, located, suggestion
 from eldm.common.files import MIB, PathLike, Text, read_text
-from eldm.common.tables import unused_note
+from eldm.common.tabular.tables import unused_note
 from eldm.common.values import as_name
 from eldm.topologies.builder import check_size
 from eldm.topologies.model import Topology
 from eldm.topologies.named import known_names, named_topology
 from eldm.topologies.readers import foreign
-from eldm.topologies.readers.containerlab import read_containerlab
 from eldm.topologies.readers.dot import read_dot
 from eldm.topologies.readers.edgelist import read_edge_list
 from eldm.topologies.readers.gml import read_gml
 from eldm.topologies.readers.graphml import read_graphml
+from eldm.topologies.readers.labs.containerlab import read_containerlab
+from eldm.topologies.readers.labs.p4app import read_p4app
+from eldm.topologies.readers.labs.p4utils import read_generated, read_p4utils
+from eldm.topologies.readers.labs.tutorial import read_tutorial
 from eldm.topologies.readers.native import read_native
 from eldm.topologies.readers.nodelink import read_node_link
-from eldm.topologies.readers.p4app import read_p4app
-from eldm.topologies.readers.p4utils import read_generated, read_p4utils
-from eldm.topologies.readers.tutorial import read_tutorial
 
 MAX_BYTES = 32 * MIB
 

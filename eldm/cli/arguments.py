@@ -79,8 +79,8 @@ def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
 
 def make_solver(arguments: Namespace, network: "Plan | Topology") -> "Solver":
     """The solver that the flags ask for."""
+    from eldm.inference.pso import SwarmOptions
     from eldm.inference.solver import Solver
-    from eldm.inference.swarm import SwarmOptions
 
     settings: dict[str, Any] = {}
     if arguments.swarm:

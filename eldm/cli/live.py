@@ -12,9 +12,9 @@ from eldm.cli.stopping import put_off
 from eldm.common.errors import EldmError, InputError
 from eldm.inference.report import Status
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.probing import Probing
-from eldm.outputs.board import Board
+from eldm.monitoring.sessions import Probing
 from eldm.outputs.journal import Journal
+from eldm.outputs.store import Board
 from eldm.outputs.tables import Block
 from eldm.outputs.terminal import live_screen
 from eldm.outputs.text import report_blocks

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from eldm.cli.printing import log
 from eldm.common.files import make_folder, write_atomically
-from eldm.inference.samples import Samples, samples_csv
+from eldm.inference.samples.model import Samples, samples_csv
 from eldm.planner.model import Plan
 from eldm.planner.planfile import save_plan
 

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from eldm.common.files import write_atomically
-from eldm.common.spreadsheets import format_csv
+from eldm.common.tabular.spreadsheets import format_csv
 from eldm.evaluation.methods import METHODS, TOURS, Row
 
 _LABELS = {

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from eldm.agents.manager import DEFAULT_PROBES
-from eldm.emulation import queueing
-from eldm.emulation.simulation import Conditions, Simulator
-from eldm.emulation.timeline import Timeline, Watch
+from eldm.agents.client.manager import DEFAULT_PROBES
+from eldm.emulation.simulator import queueing
+from eldm.emulation.simulator.rounds import Conditions, Simulator
+from eldm.emulation.simulator.timeline import Timeline, Watch
 from eldm.evaluation.methods import Method, Row
 from eldm.inference.report import Status
 from eldm.planner.model import Plan

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eldm.agents.manager import Manager
+from eldm.agents.client.manager import Manager
 from eldm.common.errors import counted
+from eldm.controller.controller import Controller
 from eldm.controller.entries import TABLES, plan_entries
-from eldm.controller.fleet import Controller
-from eldm.emulation.lab import start_lab
-from eldm.emulation.session import measure, plan_for_one_machine, program_lab
-from eldm.emulation.simulation import Simulator
+from eldm.emulation.lab.launcher import start_lab
+from eldm.emulation.lab.session import measure, plan_for_one_machine, program_lab
+from eldm.emulation.simulator.rounds import Simulator
 from eldm.evaluation.detection import detection
 from eldm.evaluation.methods import METHODS, TOURS, Method, Row, plan_figures
 from eldm.planner.options import PlanOptions

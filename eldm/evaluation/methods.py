@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from eldm.inference.arrays import Floats, incidence
-from eldm.inference.samples import Samples
+from eldm.inference.pso import SwarmOptions, swarm
+from eldm.inference.samples.model import Samples
 from eldm.inference.solver import solve
-from eldm.inference.swarm import SwarmOptions, swarm
 from eldm.planner.model import Plan
 from eldm.planner.options import Steering
 

@@ -8,21 +8,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from eldm.agents.manager import DEFAULT_TIMEOUT_MS, Manager
+from eldm.agents.client.manager import DEFAULT_TIMEOUT_MS, Manager
 from eldm.common.errors import InputError, counted
 from eldm.common.files import write_atomically
 from eldm.common.progress import progress
+from eldm.controller.controller import Controller
 from eldm.controller.entries import TABLES
-from eldm.controller.fleet import Controller
 from eldm.controller.pipeline import Pipeline
-from eldm.emulation.lab import Lab, start_lab
-from eldm.emulation.session import measure, program_lab, restore_routes
-from eldm.inference.samples import Samples, pooled
+from eldm.emulation.lab.launcher import Lab, start_lab
+from eldm.emulation.lab.session import measure, program_lab, restore_routes
+from eldm.inference.samples.model import Samples, pooled
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.probing import Probing
 from eldm.monitoring.service import Service, Setup
+from eldm.monitoring.sessions import Probing
 from eldm.monitoring.state import State, exclusive, save_state
-from eldm.outputs.board import Board
+from eldm.outputs.store import Board
 from eldm.outputs.truth import add_truth
 from eldm.planner.model import Plan
 from eldm.topologies.delays import configured_delays

@@ -12,18 +12,18 @@ from pathlib import Path
 
 from eldm.common.errors import EldmError, counted
 from eldm.inference.detector import Detector
-from eldm.inference.tuning import DEFAULT_THRESHOLD_MS
-from eldm.monitoring.dataplane import Agents, DataPlane
-from eldm.monitoring.inventory import Scope
-from eldm.monitoring.lineup import Lineup, line_up
+from eldm.inference.parameters import DEFAULT_THRESHOLD_MS
+from eldm.monitoring.active_flows import Lineup, line_up
+from eldm.monitoring.backends.base import Agents, DataPlane
+from eldm.monitoring.liveness.inventory import Scope
 from eldm.monitoring.measuring import Measurer
 from eldm.monitoring.planning import plan_for
-from eldm.monitoring.probing import Probing
+from eldm.monitoring.poller import PERIOD_S, Clock, Watcher
 from eldm.monitoring.publishing import Publisher
 from eldm.monitoring.relearning import pending_requests, without_baseline
+from eldm.monitoring.sessions import Probing
 from eldm.monitoring.state import State, save_state
-from eldm.monitoring.watcher import PERIOD_S, Clock, Watcher
-from eldm.outputs.board import Board
+from eldm.outputs.store import Board
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions, Steering

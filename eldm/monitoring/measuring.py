@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from eldm.inference.access import AccessTrouble
-from eldm.inference.baseline import QuietLoop
 from eldm.inference.detector import Detector
+from eldm.inference.linear.baseline import QuietLoop
+from eldm.inference.online.access import AccessTrouble
+from eldm.inference.online.diagnostic import Demand, Pace
+from eldm.inference.parameters import LOW_PROBES
 from eldm.inference.report import LinkReport, Report, Status
-from eldm.inference.reserve import Demand, Pace
-from eldm.inference.tuning import LOW_PROBES
-from eldm.monitoring.dataplane import Agents, DataPlane
-from eldm.monitoring.lineup import Lineup, trial_crossings
-from eldm.monitoring.links import Crossing, Probed
-from eldm.monitoring.probing import Probing, Roster, has_room_to_focus, least_gap_s
+from eldm.monitoring.active_flows import Lineup, trial_crossings
+from eldm.monitoring.backends.base import Agents, DataPlane
+from eldm.monitoring.liveness.links import Crossing, Probed
+from eldm.monitoring.poller import Clock
 from eldm.monitoring.publishing import Result
-from eldm.monitoring.watcher import Clock
+from eldm.monitoring.sessions import Probing, Roster, has_room_to_focus, least_gap_s
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import PlanOptions, Steering

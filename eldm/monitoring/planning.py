@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from eldm.common.errors import EldmError, some
-from eldm.monitoring.inventory import Scope
+from eldm.monitoring.liveness.inventory import Scope
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.planning import make_plan
-from eldm.planner.srv6 import with_rules_counted
-from eldm.planner.trials import add_trials
+from eldm.planner.recovery import add_trials
+from eldm.planner.steering.srv6 import with_rules_counted
 
 
 def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:

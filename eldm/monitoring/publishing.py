@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 
 from eldm.common.errors import some
 from eldm.inference.report import LinkReport, Report
-from eldm.monitoring.dataplane import DataPlane, SwitchState
-from eldm.monitoring.links import Probed
-from eldm.monitoring.watcher import Clock, Watcher
-from eldm.outputs.board import Board, Role, Snapshot
+from eldm.monitoring.backends.base import DataPlane, SwitchState
+from eldm.monitoring.liveness.links import Probed
+from eldm.monitoring.poller import Clock, Watcher
+from eldm.outputs.store import Board, Role, Snapshot
 from eldm.topologies.model import Hop, Topology
 
 _WATCHER_LIFETIME_S = 5.0

@@ -11,7 +11,7 @@ from pathlib import Path
 from eldm.common.errors import EldmError, InputError, located
 from eldm.common.files import write_atomically
 from eldm.common.values import as_mapping
-from eldm.inference.baseline import without_link
+from eldm.inference.linear.baseline import without_link
 from eldm.monitoring.state import Busy, State, exclusive, load_state, save_state
 from eldm.planner.planfile import read_stored
 from eldm.topologies.model import Link

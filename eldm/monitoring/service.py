@@ -4,17 +4,17 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from eldm.agents.manager import Manager
+from eldm.agents.client.manager import Manager
 from eldm.common.errors import InputError
 from eldm.common.rpc import Tls
-from eldm.controller.fleet import Controller
+from eldm.controller.controller import Controller
 from eldm.controller.pipeline import Pipeline
-from eldm.monitoring.installing import recall, unlisted_links
+from eldm.monitoring.backends.p4runtime import P4RuntimePlane
+from eldm.monitoring.backends.routers import RouterPlane
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.p4runtime import P4RuntimePlane
-from eldm.monitoring.routers import RouterPlane
 from eldm.monitoring.state import State, load_state
-from eldm.outputs.board import Board
+from eldm.operations.installing import recall, unlisted_links
+from eldm.outputs.store import Board
 from eldm.topologies.model import Topology
 
 log = logging.getLogger("eldm")

@@ -13,7 +13,7 @@ from eldm.common.errors import EldmError, InputError, located, quoted
 from eldm.common.files import write_atomically
 from eldm.common.values import as_integer, as_list, as_mapping
 from eldm.controller.loading import Owner
-from eldm.inference.baseline import QuietLoop, loops_document, read_loops
+from eldm.inference.linear.baseline import QuietLoop, loops_document, read_loops
 from eldm.planner.model import Plan
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 from eldm.planner.planfile import plan_document, read_plan, read_stored

@@ -6,9 +6,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from eldm.agents.echo import EVENTS
+from eldm.agents.sender.encapsulation.echo import EVENTS
 from eldm.inference.report import LinkReport, Status
-from eldm.outputs.board import Board, Role
+from eldm.outputs.store import Board, Role
 
 _LINK_LABELS = ("from", "to", "port")
 _LINK_GAUGES = (

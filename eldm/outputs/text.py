@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from eldm.common.errors import counted, some
-from eldm.common.spreadsheets import format_csv
+from eldm.common.tabular.spreadsheets import format_csv
 from eldm.outputs.tables import Block, Table
 from eldm.planner.model import Plan
 from eldm.planner.options import Steering

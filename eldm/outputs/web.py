@@ -17,9 +17,9 @@ from prometheus_client.exposition import choose_encoder
 
 from eldm.common.errors import EldmError, InputError, quoted
 from eldm.common.rpc import is_local
-from eldm.outputs.board import Board
 from eldm.outputs.layout import positions
 from eldm.outputs.metrics import make_registry
+from eldm.outputs.store import Board
 
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 _PAGE = {

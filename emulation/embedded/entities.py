@@ -5,7 +5,7 @@ from typing import Any
 
 from p4.v1 import p4runtime_pb2
 
-from eldm.controller.schema import to_bytes, to_int
+from eldm.controller.p4info import to_bytes, to_int
 from eldm.emulation.embedded.compiler import Program
 from eldm.emulation.embedded.tables import Key, Row, Table
 

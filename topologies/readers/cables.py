@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from eldm.common.errors import InputError, quoted
-from eldm.common.units import RATE, TIME, Measure, unit_of
+from eldm.common.tabular.units import RATE, TIME, Measure, unit_of
 from eldm.common.values import as_name
 from eldm.topologies.readers.native import as_port
 from eldm.topologies.readers.vocabulary import MEASURES, Layout, Role

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from eldm.common.errors import InputError
-from eldm.common.units import RATE, TIME
+from eldm.common.tabular.units import RATE, TIME
 from eldm.topologies.model import Topology
 from eldm.topologies.readers.draft import Draft
 from eldm.topologies.readers.graphs import Edge, Node, add_graph

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from eldm.common.errors import InputError, counted, located, some
-from eldm.common.tables import unused_note
+from eldm.common.tabular.tables import unused_note
 from eldm.common.values import as_ipv4, as_mac
 from eldm.topologies.builder import UNASSIGNED, Builder
 from eldm.topologies.model import Link, Monitor, Switch, Topology

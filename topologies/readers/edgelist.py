@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from eldm.common.errors import InputError, located, quoted
-from eldm.common.tables import SPACES, Row, Table, find_table, split_lines
+from eldm.common.tabular.tables import SPACES, Row, Table, find_table, split_lines
 from eldm.common.values import as_name, required
 from eldm.topologies.builder import MAX_LINKS, MAX_SWITCHES, check_edges, check_size
 from eldm.topologies.model import Topology

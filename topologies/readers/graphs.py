@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from eldm.common.errors import InputError, located, quoted
-from eldm.common.units import squashed
+from eldm.common.tabular.units import squashed
 from eldm.common.values import as_integer, as_name, as_number, required
 from eldm.topologies.builder import check_edges
 from eldm.topologies.model import Switch

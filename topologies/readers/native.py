@@ -10,7 +10,7 @@ import yaml
 from eldm.common import values
 from eldm.common.documents import check_format
 from eldm.common.errors import located
-from eldm.common.units import TIME
+from eldm.common.tabular.units import TIME
 from eldm.common.values import as_list, as_mapping, as_name, required
 from eldm.p4src import HIGHEST_PORT
 from eldm.topologies.builder import UNASSIGNED, Builder, check_size

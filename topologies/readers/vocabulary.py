@@ -7,7 +7,7 @@ from enum import Enum
 from functools import lru_cache
 
 from eldm.common.errors import InputError, quoted
-from eldm.common.units import LENGTH, RATE, TIME, squashed
+from eldm.common.tabular.units import LENGTH, RATE, TIME, squashed
 
 
 class Role(Enum):

@@ -1,0 +1,252 @@
+"""Drives the agents: all of them at once, each with its own monitor's flows."""
+
+import math
+import time
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import grpc
+
+from eldm.agents import agent_pb2
+from eldm.agents.client.legacy import RoundFeed
+from eldm.agents.client.schedule import Duty, News, Schedule
+from eldm.agents.client.streams import Feed, StreamFeed
+from eldm.common.errors import EldmError
+from eldm.common.rpc import Connection, Tls, describe
+from eldm.inference.samples.model import Samples, traced
+from eldm.planner.model import Flow
+from eldm.planner.options import SMALLEST_PROBE_BYTES
+
+DEFAULT_PROBES = 20
+DEFAULT_TIMEOUT_MS = 1000.0
+
+_DESCRIBE_DEADLINE_S = 1.0
+_SPARE_S = 5.0
+"""An agent on a busy host falls behind, since it never bunches its probes to catch up."""
+_POLL_S = 0.02
+_MOST_THREADS = 1024
+"""Each agent's round needs one of its own. They are started only as they are needed."""
+
+Descriptions = Mapping[str, agent_pb2.Description]
+
+
+def addresses_of(agent: agent_pb2.Description) -> list[str]:
+    """Those that its probes can come from."""
+    return list(filter(None, (agent.address, *agent.ipv6_addresses)))
+
+
+@dataclass(frozen=True)
+class Round:
+    """A round's samples, what the agents set aside, and why any monitor has no samples."""
+
+    samples: Samples
+    events: Counter[str] = field(default_factory=Counter)
+    errors: tuple[str, ...] = ()
+
+
+class Manager:
+    """Finds each flow's agent by the source address that the agent gives as its own."""
+
+    def __init__(self, addresses: Sequence[str], tls: Tls | None = None) -> None:
+        self._connections: dict[str, Connection] = {}
+        self._tls = tls
+        self._pool = ThreadPoolExecutor(_MOST_THREADS)
+        self._described: dict[str, agent_pb2.Description] = {}
+        self._schedules: dict[str, Schedule] = {}
+        self._in_doubt: Collection[int] = ()
+        self._feeds: dict[str, Feed] = {}
+        self.relist(addresses, tls)
+
+    def __enter__(self) -> "Manager":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def relist(self, addresses: Sequence[str], tls: Tls | None) -> None:
+        """Use these agents from now on, keeping the connections that can be kept."""
+        old, kept = self._connections, self._connections if tls == self._tls else {}
+        self._tls = tls
+        self._connections = {a: kept.get(a) or Connection(a, tls) for a in addresses}
+        self._described = {a: d for a, d in self._described.items() if a in addresses}
+        for address, connection in old.items():
+            if self._connections.get(address) is not connection:
+                connection.close()
+
+    def close(self) -> None:
+        """Stop all probes, and disconnect."""
+        self.follow(Schedule())
+        self.relist((), None)
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _call(self, address: str, method: str, request: Any, timeout_s: float) -> Future[Any]:
+        path, call = f"/eldm.agent.v1.Agent/{method}", self._connections[address].call
+        # Never on the main thread: Ctrl-C inside gRPC can leave a channel that will not close.
+        return self._pool.submit(call, path, request.SerializeToString(), timeout_s)
+
+    def describe(self, destination: str = "") -> tuple[Descriptions, dict[str, str]]:
+        """The agents that answer, and the errors of those that do not, by gRPC address.
+
+        With a destination, each also says what would keep its probes from leaving for there.
+        """
+        request = agent_pb2.DescribeRequest(destination=destination)
+        calls = {
+            connection: self._call(address, "Describe", request, _DESCRIBE_DEADLINE_S)
+            for address, connection in self._connections.items()
+        }
+        descriptions, errors = {}, {}
+        for connection, call in calls.items():
+            code, address = grpc.StatusCode.OK, connection.address
+            try:
+                descriptions[address] = agent_pb2.Description.FromString(call.result())
+            except grpc.RpcError as error:
+                code, errors[address] = error.code(), describe(error, address)
+            connection.note(code)
+        # Those that answer go last, in case one has taken over the address of one that does not.
+        self._described = {a: d for a, d in self._described.items() if a in errors} | descriptions
+        return descriptions, errors
+
+    def least_interval_s(self, flows: Iterable[Flow]) -> float:
+        """The shortest time in which the agents' own limits let them probe each flow once."""
+        limited = (own for own in self._described.values() if own.max_rate)
+        rates = {address: own.max_rate for own in limited for address in addresses_of(own)}
+        counts = Counter(flow.source for flow in flows)
+        return max(
+            (n / rates[source] for source, n in counts.items() if source in rates), default=0
+        )
+
+    def follow(self, schedule: Schedule) -> None:
+        """Have the agents probe without pause, from now on."""
+        self._schedules = schedule.by_source()
+        self._tend_feeds()
+
+    def doubt(self, keys: Collection[int]) -> None:
+        """Give these duties the spare probes."""
+        self._in_doubt = keys
+        for source, feed in self._feeds.items():
+            feed.order(self._schedules[source], keys)
+
+    def news(self) -> News:
+        """What has come in since the last call."""
+        news = News(problems=self._tend_feeds())
+        for source, feed in self._feeds.items():
+            feed.empty_into(news, f"the agent at {self._schedules[source].switch}")
+        return news
+
+    def _tend_feeds(self) -> list[str]:
+        """Keep a feed from each monitor's present agent. Returns why any has none."""
+        feeds: dict[str, Feed] = {}
+        errors = []
+        for source, schedule in self._schedules.items():
+            try:
+                address, own = self._agent_for(source, schedule.switch, schedule.largest_bytes)
+                if schedule.carries_paths and not own.carries_paths:
+                    raise EldmError(f"the agent at {schedule.switch} is too old for SRv6")
+            except EldmError as error:
+                errors.append(str(error))
+                continue
+            connection, kind = self._connections[address], StreamFeed if own.watches else RoundFeed
+            feed = self._feeds.get(source)
+            if not (type(feed) is kind and feed and feed.connection is connection):
+                feed = kind(connection, schedule)
+            feed.order(schedule, self._in_doubt)
+            feeds[source] = feed
+        for feed in set(self._feeds.values()) - set(feeds.values()):
+            feed.close()
+        self._feeds = feeds
+        return errors
+
+    def _agent_for(
+        self, source: str, switch: str, size_bytes: int
+    ) -> tuple[str, agent_pb2.Description]:
+        found = [
+            (address, own)
+            for address, own in self._described.items()
+            if source in addresses_of(own)
+        ]
+        if not found:
+            raise EldmError(f"no agent answers for the monitor {source} at {switch}")
+        if size_bytes > SMALLEST_PROBE_BYTES and not found[-1][1].max_probe_bytes:
+            raise EldmError(f"the agent at {switch} is too old for --probe-bytes")
+        return found[-1]
+
+    def round(
+        self,
+        flows: Iterable[Flow],
+        interval_ms: float,
+        probes: int = DEFAULT_PROBES,
+        timeout_ms: float = DEFAULT_TIMEOUT_MS,
+        size_bytes: int = SMALLEST_PROBE_BYTES,
+    ) -> Round:
+        """Probe each flow `probes` times, once in every interval."""
+        by_source = defaultdict(list)
+        for flow in flows:
+            by_source[flow.source].append(flow)
+        if by_source.keys() - {x for own in self._described.values() for x in addresses_of(own)}:
+            self.describe()
+        if any(own[0].segments for own in by_source.values()):
+            duties = (Duty(flow, size_bytes) for own in by_source.values() for flow in own)
+            return self._watched_round(
+                Schedule(dict(enumerate(duties)), interval_ms / 1000, timeout_ms), probes
+            )
+
+        calls, errors = [], []
+        for source, own in by_source.items():
+            try:
+                address, description = self._agent_for(source, own[0].path[0], size_bytes)
+            except EldmError as error:
+                errors.append(str(error))
+                continue
+            request = agent_pb2.ProbeRequest(
+                targets=[agent_pb2.Target(destination=f.destination, tos=f.tos) for f in own],
+                count=probes,
+                gap_ms=interval_ms / len(own),
+                timeout_ms=timeout_ms,
+                size_bytes=size_bytes,
+            )
+            sending_s = probes * max(interval_ms / 1000, len(own) / description.max_rate)
+            deadline_s = 2 * sending_s + timeout_ms / 1000 + _SPARE_S
+            calls.append((address, own, self._call(address, "Probe", request, deadline_s)))
+
+        rtt_ms, events = {}, Counter[str]()
+        for address, own, call in calls:
+            try:
+                response = agent_pb2.ProbeResponse.FromString(call.result())
+            except grpc.RpcError as error:
+                errors.append(f"the agent at {own[0].path[0]}: {describe(error, address)}")
+                continue
+            events.update(dict(response.events))
+            for flow, times in zip(own, response.times):
+                rtt_ms[flow.id] = [None if math.isnan(time) else time for time in times.rtt_ms]
+        return Round(Samples(rtt_ms), events, tuple(errors))
+
+    def _watched_round(self, schedule: Schedule, probes: int) -> Round:
+        """Only the Watch call takes segments, so follow a stream until every flow has enough."""
+        flows = {key: duty.flow for key, duty in schedule.duties.items()}
+        interval_s = max(schedule.interval_s, self.least_interval_s(flows.values()))
+        waited_s = (schedule.timeout_ms or 0) / 1000 + _SPARE_S
+        deadline = time.monotonic() + 2 * probes * interval_s + waited_s
+        rtt_ms: dict[int, list[float]] = {key: [] for key in flows}
+        traces, events = defaultdict(list), Counter[str]()
+        errors: tuple[str, ...] = ()
+        self.follow(schedule)
+        try:
+            while short := [key for key, times in rtt_ms.items() if len(times) < probes]:
+                time.sleep(_POLL_S)
+                news = self.news()
+                events += news.events
+                for key, _, time_ms in news.fates:
+                    rtt_ms[key].append(time_ms)
+                for key, trace in news.traces:
+                    traces[key].append(trace)
+                if time.monotonic() > deadline:
+                    late = f"the agent at {flows[short[0]].path[0]} did not finish its round"
+                    errors = tuple(news.problems or [late])
+                    break
+        finally:
+            self.follow(Schedule())
+        by_id = {flows[key].id: times[:probes] for key, times in rtt_ms.items() if times}
+        return Round(traced(by_id, {flows[k].id: x for k, x in traces.items()}), events, errors)

@@ -1,0 +1,227 @@
+"""The agent's gRPC server."""
+
+import ipaddress
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from eldm.agents import agent_pb2
+from eldm.agents.messages import read_target, trace_message
+from eldm.agents.sender.encapsulation.echo import Target
+from eldm.agents.sender.engine import Assignment, Streamer
+from eldm.agents.sender.interface import Interface, missing_next_hop, read_interface
+from eldm.agents.sender.ledger import Ledger
+from eldm.agents.sender.limits import Limits, Prefix, Refusal, parse_address
+from eldm.agents.sender.lldp import Listener
+from eldm.agents.sender.prober import Prober
+from eldm.agents.sender.sockets import ProbeSocket, RateLimit
+from eldm.common.errors import EldmError, InputError
+from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
+from eldm.common.timestamps import keep_stamping
+
+MOST_WATCHERS = 4
+"""A service that lost power keeps its place for some seconds, and must not bar the next."""
+
+_HEARTBEAT_S = 0.25
+
+# A caller that loses power says no goodbye, and its round would keep the next caller out.
+_DROP_DEAD_CALLERS = (
+    ("grpc.keepalive_time_ms", 2000),
+    ("grpc.keepalive_timeout_ms", 4000),
+    ("grpc.http2.ping_timeout_ms", 4000),
+    ("grpc.http2.max_pings_without_data", 0),
+)
+
+
+class Agent:
+    """Probes from one interface, only to the allowed prefixes, and no faster than `max_rate`."""
+
+    def __init__(self, interface: str, allowed: Sequence[Prefix], max_rate: float) -> None:
+        self._name, self._limits, self._max_rate = interface, Limits(allowed), max_rate
+        at_start = read_interface(interface)
+        self.first_address = at_start.address or at_start.ipv6_addresses[0]
+        try:
+            self._listener = Listener(at_start)
+        except PermissionError:
+            raise EldmError(
+                "the agent needs CAP_NET_RAW to send probes; run it as root, or with "
+                "AmbientCapabilities=CAP_NET_RAW under systemd"
+            ) from None
+        self._stamping = keep_stamping()
+        self._rate_limit = RateLimit(max_rate)
+        self._prober, self._round = Prober(self._rate_limit), threading.Lock()
+        self._watchers = threading.Semaphore(MOST_WATCHERS)
+
+    @contextmanager
+    def _interface(self, context: Any) -> Iterator[Interface]:
+        """The interface as it is now. What goes wrong with it, or is refused, fails the call."""
+        try:
+            yield read_interface(self._name)
+        except Refusal as refusal:
+            context.abort(refusal.code, str(refusal))
+        except EldmError as error:
+            context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error))
+        except OSError as error:
+            reason = f"cannot use the interface {self._name}: {error.strerror}"
+            context.abort(grpc.StatusCode.FAILED_PRECONDITION, reason)
+
+    def describe(self, request: agent_pb2.DescribeRequest, context: Any) -> agent_pb2.Description:
+        """The Describe call."""
+        with self._interface(context) as interface:
+            obstacle = None
+            if request.destination:
+                address = parse_address(request.destination)
+                obstacle = self._limits.forbidden(address)
+                if not obstacle and isinstance(address, ipaddress.IPv4Address):
+                    obstacle = missing_next_hop(self._name, address)
+            return agent_pb2.Description(
+                address=interface.address,
+                mac=interface.mac,
+                max_rate=self._max_rate,
+                lldp_frames=self._listener.frames(interface),
+                max_probe_bytes=interface.mtu,
+                obstacle=obstacle,
+                watches=True,
+                carries_paths=True,
+                ipv6_addresses=interface.ipv6_addresses,
+            )
+
+    def probe(self, request: agent_pb2.ProbeRequest, context: Any) -> agent_pb2.ProbeResponse:
+        """The Probe call."""
+        with self._interface(context) as interface:
+            size = self._limits.check_round(request, interface)
+        targets = [Target(target.destination, target.tos) for target in request.targets]
+        ledger = Ledger(targets, request.timeout_ms, size)
+        # Rounds share a socket, so they take turns. A cancelled one ends soon.
+        if not self._round.acquire(timeout=1):
+            context.abort(
+                grpc.StatusCode.RESOURCE_EXHAUSTED, "the agent is busy with another round"
+            )
+        try:
+            with self._interface(context) as interface:
+                pace = request.count, request.gap_ms, request.timeout_ms
+                times = self._prober.round(interface, ledger, targets, *pace, context.is_active)
+                if read_interface(self._name) != interface:  # what was lost, was lost here
+                    raise EldmError(f"the interface {self._name} changed during the round")
+        finally:
+            self._round.release()
+        return agent_pb2.ProbeResponse(
+            times=[agent_pb2.Times(rtt_ms=rtt_ms) for rtt_ms in times],
+            events=ledger.events,
+            slowest_late_ms=ledger.slowest_late_ms,
+        )
+
+    def watch(
+        self, orders: Iterator[agent_pb2.Orders], context: Any
+    ) -> Iterator[agent_pb2.Observations]:
+        """The Watch call. It lasts until the caller cancels it."""
+        if not self._watchers.acquire(blocking=False):
+            reason = f"the agent already probes for {MOST_WATCHERS} callers"
+            context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, reason)
+        ended, pool = threading.Event(), ThreadPoolExecutor(2)
+        try:
+            with self._interface(context) as interface:
+                streamer = Streamer(ProbeSocket(interface), self._rate_limit)
+
+                def probe() -> None:
+                    with closing(streamer):
+                        streamer.run(lambda: context.is_active() and not ended.is_set())
+
+                work: list[Future[None]] = [pool.submit(probe)]
+                work.append(pool.submit(self._obey, orders, streamer, interface))
+                while context.is_active():
+                    batch = streamer.read(_HEARTBEAT_S)
+                    for done in filter(Future.done, work):
+                        done.result()
+                    keys, sent_s, rtt_ms = zip(*batch.fates) if batch.fates else ((), (), ())
+                    yield agent_pb2.Observations(
+                        key=keys,
+                        sent_s=sent_s,
+                        rtt_ms=rtt_ms,
+                        now_s=time.monotonic(),
+                        events=batch.events,
+                        send_error=batch.send_error,
+                        traces=[trace_message(*found) for found in batch.traces],
+                        detoured=batch.detoured,
+                    )
+        finally:
+            ended.set()
+            pool.shutdown(wait=False)
+            self._watchers.release()
+
+    def _obey(
+        self, orders: Iterator[agent_pb2.Orders], streamer: Streamer, interface: Interface
+    ) -> None:
+        with suppress(grpc.RpcError):  # the caller has gone
+            for order in orders:
+                if order.HasField("schedule"):
+                    schedule = order.schedule
+                    sizes = self._limits.check_schedule(schedule, interface)
+                    duties = {
+                        d.key: Assignment(
+                            read_target(d.target),
+                            size,
+                            d.every or 1,
+                            d.expected_ms,
+                        )
+                        for d, size in zip(schedule.duties, sizes)
+                    }
+                    streamer.set_schedule(duties, schedule.gap_ms, schedule.timeout_ms)
+                streamer.set_doubts(self._limits.check_doubts(order.in_doubt))
+
+
+def check_exposure(listen: str, tls: Tls | None, *, insecure: bool) -> None:
+    """Refuse to offer the agent to a network with no authentication, unless told to."""
+    if not (is_local(listen) or tls or insecure):
+        raise InputError(
+            f"anyone who can reach {listen} could make this host send probes; "
+            "pass --tls-ca, --tls-cert and --tls-key, or --insecure to allow that"
+        )
+
+
+def serve(agent: Agent, listen: str, tls: Tls | None = None) -> tuple[Any, int]:
+    """Start the server, and return it with its TCP port. A Unix socket is private to its owner."""
+    methods = {
+        name: grpc.unary_unary_rpc_method_handler(
+            call, request.FromString, lambda response: response.SerializeToString()
+        )
+        for name, call, request in (
+            ("Describe", agent.describe, agent_pb2.DescribeRequest),
+            ("Probe", agent.probe, agent_pb2.ProbeRequest),
+        )
+    }
+    methods["Watch"] = grpc.stream_stream_rpc_method_handler(
+        agent.watch, agent_pb2.Orders.FromString, agent_pb2.Observations.SerializeToString
+    )
+    handler = grpc.method_handlers_generic_handler("eldm.agent.v1.Agent", methods)
+    options = (*SERVER_OPTIONS, *_DROP_DEAD_CALLERS)
+    server = grpc.server(ThreadPoolExecutor(4 + MOST_WATCHERS), [handler], options=options)
+    if listen.startswith("unix:"):
+        _check_vacant(Path(listen.removeprefix("unix:")))
+    mask = os.umask(0o077)
+    try:
+        if tls:
+            port = server.add_secure_port(listen, tls.server_credentials())
+        else:
+            port = server.add_insecure_port(listen)
+    except RuntimeError:
+        raise EldmError(f"cannot listen on {listen}; is it mistyped, or in use?") from None
+    finally:
+        os.umask(mask)
+    server.start()
+    return server, port
+
+
+def _check_vacant(path: Path) -> None:
+    """gRPC would take the socket from a running agent without a word."""
+    with socket.socket(socket.AF_UNIX) as sock, suppress(OSError):
+        sock.connect(str(path))
+        raise EldmError(f"cannot listen on unix:{path}; it is in use")

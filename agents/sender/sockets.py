@@ -1,0 +1,162 @@
+"""The raw sockets that probes leave by, and the agent's limit on their rate."""
+
+import ctypes
+import select
+import socket
+import struct
+import threading
+import time
+from collections.abc import Iterator
+
+from eldm.agents.sender.encapsulation.echo import Moment, Target
+from eldm.agents.sender.interface import Interface
+from eldm.common.packets import ETHERTYPE_IPV6, MAX_FRAME_BYTES, frame_socket
+from eldm.common.timestamps import ANCILLARY_BYTES, request_stamps, stamp_ns
+
+_TTL = 255
+_SOL_RAW, _ICMP_FILTER = 255, 1
+_IP_MTU_DISCOVER, _NEVER_FRAGMENT = 10, 3
+_SO_MEMINFO, _MEMINFO = 55, struct.Struct("@9I")
+_ALL_BUT_ECHO_REPLIES = struct.pack("@I", 0xFFFFFFFE)
+_SO_ATTACH_FILTER = 26
+_LOAD_BYTE, _IF_EQUAL, _KEEP_BYTES = 0x30, 0x15, 0x06
+_WITH_EXTENSIONS = (
+    (_LOAD_BYTE, 0, 0, 14 + 6),  # IPv6's next header
+    (_IF_EQUAL, 1, 0, 0),  # hop-by-hop options
+    (_IF_EQUAL, 0, 1, 43),  # a routing header
+    (_KEEP_BYTES, 0, 0, MAX_FRAME_BYTES),
+    (_KEEP_BYTES, 0, 0, 0),
+)
+"""A socket filter, without which the host's own traffic would crowd the replies out."""
+_BUFFER_BYTES = 1 << 20
+READS_AT_ONCE = 64
+"""So that a flood of replies cannot keep probes from being sent."""
+READS_TO_EMPTY = _BUFFER_BYTES // 128
+"""More than the buffer holds, since the kernel charges each packet several hundred bytes."""
+
+
+class RateLimit:
+    """Keeps all of an agent's callers together within its rate."""
+
+    def __init__(self, max_rate: float) -> None:
+        self.least_gap_s = 1 / max_rate
+        self._free_at, self._lock = -self.least_gap_s, threading.Lock()
+
+    def wait_s(self) -> float:
+        """How long until a probe may leave. If this gives 0, the turn is taken."""
+        with self._lock:
+            if (wait_s := self._free_at - (now := time.monotonic())) > 0:
+                return wait_s
+            self._free_at = now + self.least_gap_s
+            return 0.0
+
+
+class RawSocket:
+    """It can send by this one interface only, and needs CAP_NET_RAW."""
+
+    def __init__(self, interface: Interface, sock: socket.socket) -> None:
+        self.interface, self._socket = interface, sock
+
+    def close(self) -> None:
+        """Close it."""
+        self._socket.close()
+
+    def wait(self, seconds: float) -> None:
+        """Until that time has passed, or a reply has come."""
+        if seconds > 0:
+            select.select([self._socket], [], [], seconds)
+
+    def replies(self, most: int) -> Iterator[tuple[bytes, Moment]]:
+        """The datagrams that are waiting, each with the kernel's stamp."""
+        for _ in range(most):
+            try:
+                datagram, ancillary, _, _ = self._socket.recvmsg(MAX_FRAME_BYTES, ANCILLARY_BYTES)
+            except BlockingIOError:
+                return
+            yield datagram, Moment(stamp_ns(ancillary), _clock_offset_ns())
+
+    def dropped(self) -> int:
+        """How many replies have found its buffer full, which is the last of the kernel's counts."""
+        counts = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+        return int(_MEMINFO.unpack(counts)[-1])
+
+
+class ProbeSocket(RawSocket):
+    """For echoes, which the host routes."""
+
+    def __init__(self, interface: Interface) -> None:
+        super().__init__(interface, _open(interface))
+
+    def send(self, message: bytes, target: Target) -> Moment:
+        """Send an ICMP message, and say when."""
+        address, send, offset_ns = (target.destination, 0), self._socket.sendto, _clock_offset_ns()
+        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
+        now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
+        send(message, address)
+        return Moment(now_ns, offset_ns)
+
+
+class FrameSocket(RawSocket):
+    """For probes that carry their path. On a P4 switch, the host needs no IPv6 for them."""
+
+    def __init__(self, interface: Interface) -> None:
+        super().__init__(interface, frame_socket(interface.name, ETHERTYPE_IPV6))
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+        request_stamps(self._socket)
+        code = b"".join(struct.pack("@HBBI", *step) for step in _WITH_EXTENSIONS)
+        buffer = ctypes.create_string_buffer(code)
+        program = struct.pack("@HP", len(_WITH_EXTENSIONS), ctypes.addressof(buffer))
+        self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+        self._routed: socket.socket | None = None
+
+    def close(self) -> None:
+        super().close()
+        if self._routed:
+            self._routed.close()
+
+    def send_routed(self, packet: bytes, via: bytes) -> Moment:
+        """Send an IPv6 packet to the next hop that the host has for `via`, and say when."""
+        if self._routed is None:
+            kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+            self._routed = socket.socket(socket.AF_INET6, kind, socket.IPPROTO_RAW)
+            name = self.interface.name.encode()
+            self._routed.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name)
+        address = socket.inet_ntop(socket.AF_INET6, via), 0
+        send, offset_ns = self._routed.sendto, _clock_offset_ns()
+        now_ns = time.time_ns()
+        send(packet, address)
+        return Moment(now_ns, offset_ns)
+
+    def send(self, frame: bytes) -> Moment:
+        """Send a frame, and say when."""
+        send, offset_ns = self._socket.send, _clock_offset_ns()
+        now_ns = time.time_ns()
+        send(frame)
+        return Moment(now_ns, offset_ns)
+
+
+def _open(interface: Interface) -> socket.socket:
+    sock = socket.socket(
+        socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.IPPROTO_ICMP
+    )
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.name.encode())
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
+        sock.setsockopt(_SOL_RAW, _ICMP_FILTER, _ALL_BUT_ECHO_REPLIES)
+        request_stamps(sock)
+        sock.bind((interface.address, 0))
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def _clock_offset_ns() -> int:
+    """The wall clock minus the monotonic one, read again if we were interrupted in between."""
+    for _ in range(5):
+        before, wall, after = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
+        if after - before < 20_000:
+            break
+    return wall - before

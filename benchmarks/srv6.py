@@ -1,0 +1,199 @@
+"""SRv6 tours beside ToS loops, on switches whose clocks drift 100 ppm apart."""
+
+import random
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+
+from benchmarks import queues
+from benchmarks.accuracy import NETWORKS
+from benchmarks.measuring import alone, in_parallel, timed, verdict
+from benchmarks.networks import planar_network, random_network
+from benchmarks.reaction import Monitored, cut, delay, lab_of, monitor_on
+from benchmarks.streaming import KDL, QUIET_HOURS, quiet_alarms
+from eldm import PlanOptions, Topology, load_topology, make_plan
+from eldm.emulation.lab.session import plan_for_one_machine
+from eldm.emulation.simulator import queueing
+from eldm.emulation.simulator.oscillators import oscillators
+from eldm.emulation.simulator.timeline import Timeline, Watch
+from eldm.topologies.delays import configured_delays
+from eldm.topologies.named import from_pairs
+from tests.support.competing_controller import Rival
+
+PPM = 100
+STEERINGS = ("srv6", "tos")
+HOLD_S, QUIET_S = 300, 600
+
+
+def _side_by_side(
+    topology: Topology, switch: str, monitors: tuple[str, ...]
+) -> Iterator[tuple[str, Monitored]]:
+    """One lab, under a monitor of each steering in turn."""
+    with lab_of(topology, switch, monitors, clock_ppm=PPM) as (lab, _):
+        for steering in STEERINGS:
+            options = PlanOptions(monitors=monitors, steering=steering)
+            with monitor_on(
+                lab, plan_for_one_machine(topology, options)[1].gap_ms, steering
+            ) as one:
+                yield steering, one
+
+
+def _say(steering: str, what: str, values: list[float], unit: str, target: float) -> None:
+    met = f" (target {target:g}: {verdict(max(values) <= target)})" * (steering == "srv6")
+    spread = f"median {statistics.median(values):.2f}, worst " * (len(values) > 1)
+    print(f"{steering}: {what}: {spread}{max(values):.2f} {unit}{met}", flush=True)
+
+
+def _errors(steering: str, running: Monitored) -> None:
+    """The median of ten looks, a second apart."""
+    looks = []
+    for _ in range(10):
+        time.sleep(1)
+        links = running.links()
+        delays_ms = np.array([links[arc]["delay_ms"] for arc in sorted(links)], float)
+        errors_ms = np.nan_to_num(np.abs(delays_ms - running.lab.delays_ms()), nan=np.inf)
+        looks.append((errors_ms.mean(), errors_ms.max()))
+    mean_ms, worst_ms = np.median(looks, axis=0)
+    _say(steering, f"{running.lab.topology.name}, mean error", [mean_ms], "ms", 0.12)
+    _say(steering, "worst error", [worst_ms], "ms", 0.2)
+
+
+@contextmanager
+def _beside_a_controller(running: Monitored) -> Iterator[list[Rival]]:
+    with ExitStack() as stack:
+        yield [stack.enter_context(Rival(switch)) for switch in running.lab.network.switches]
+
+
+def cuts(switch: str) -> None:
+    """Accuracy on Abilene, and then a cut of each link while another controller is primary."""
+    for steering, running in _side_by_side(load_topology("abilene-paper"), switch, ("s1",)):
+        _errors(steering, running)
+        rng, writes = random.Random(0), running.metric("eldm_table_writes_total")
+        with _beside_a_controller(running) as rivals:
+            down, again = zip(*(cut(running, 2 * link, rng) for link in range(14)))
+            deposed = sum(len(rival.heard) > 1 for rival in rivals)
+        _say(steering, "a cut is down", list(down), "s", 1)
+        _say(steering, "all others are measured again", list(again), "s", 2)
+        writes = running.metric("eldm_table_writes_total") - writes
+        print(f"{steering}: {writes:.0f} table writes, and the role borrowed on {deposed} switches")
+
+
+def fifty(switch: str) -> None:
+    """Accuracy on germany50, and +10 ms on twelve of its directions."""
+    for steering, running in _side_by_side(load_topology("germany50"), switch, ()):
+        _errors(steering, running)
+        rng = random.Random(0)
+        arcs = rng.sample(range(running.lab.topology.graph.arc_count), 12)
+        shown = [delay(running, arc, rng)[0] for arc in arcs]
+        _say(steering, "+10 ms shows on that direction alone", shown, "s", 1)
+
+
+def _looks(running: Monitored, seconds: float) -> list[dict[int, dict]]:
+    looks, until = [], time.monotonic() + seconds
+    while time.monotonic() < until:
+        looks.append(running.links())
+        time.sleep(0.2)
+    return looks
+
+
+def _flagged(looks: list[dict[int, dict]], *statuses: str) -> int:
+    return sum(any(x["status"] in statuses for x in look.values()) for look in looks)
+
+
+def bridge(switch: str) -> None:
+    """+5 ms on a bridge for five minutes. Loops can only say that it is on that link."""
+    topology = from_pairs("lollipop", (tuple(pair) for pair in ("ab", "bc", "ca", "cd", "de")))
+    arc = topology.graph.find_arc("d", "c")
+    for steering, running in _side_by_side(topology, switch, ("a",)):
+        running.lab.impair(arc, extra_ms=5)
+        shown_s = running.until(lambda troubled: troubled.get(arc) == "congested")
+        looks = _looks(running, HOLD_S if steering == "srv6" else 5)
+        running.lab.impair(arc, extra_ms=0)
+        running.until(lambda troubled: not troubled)
+        right = [
+            look[arc]["excess_ms"]
+            for look in looks
+            if [x for x in look if look[x]["status"] != "ok"] == [arc]
+            and not look[arc]["ambiguous"]
+        ]
+        _say(steering, "+5 ms on a bridge shows", [shown_s], "s", 1)
+        print(f"{steering}: on that direction alone in {len(right)} of {len(looks)} looks")
+        if right:
+            _say(steering, "its excess is off by", [abs(x - 5) for x in right], "ms", 0.5)
+
+
+def calm(switch: str) -> None:
+    """Ten quiet minutes on Abilene, and then a step of every clock, and some restarts."""
+    topology, rng = load_topology("abilene-paper"), random.Random(0)
+    for steering, running in _side_by_side(topology, switch, ("s1",)):
+        quiet = _looks(running, QUIET_S)
+        count = _flagged(quiet, "congested", "lossy", "down", "unidentified")
+        print(f"{steering}: {count} of {len(quiet)} quiet looks flag a link ({verdict(not count)})")
+        looks = []
+        for name in topology.graph.names:
+            running.lab.step_clock(name, rng.choice([-1, 1]) * 10 ** rng.uniform(-3, 0))
+            looks += _looks(running, 4)
+        for name in rng.sample(topology.graph.names, 4):
+            running.lab.restart("switch", name)
+            looks += _looks(running, 10)
+        count = _flagged(looks, "congested")
+        print(f"{steering}: {count} of {len(looks)} looks at steps and restarts show congestion")
+
+
+def traffic(switch: str) -> None:
+    """Bursts and TCP, as in `queues`."""
+    for steering in STEERINGS:
+        print(f"{steering}:")
+        queues.queues(switch, steering, PPM)
+
+
+def _watch(name: str, monitors: int, seed: int) -> tuple[Watch, random.Random]:
+    topology, rng = load_topology(name), random.Random(f"{name}{seed}")
+    graph = topology.graph
+    options = PlanOptions(monitors=tuple(rng.sample(graph.names, monitors)), steering="srv6")
+    timeline = Timeline(graph, configured_delays(topology)[0], rng.randrange(2**32))
+    timeline.spikes = 0.005
+    timeline.clocks = dict(zip(graph.names, oscillators(len(graph.names), PPM, 1, seed)))
+    watch = Watch(make_plan(topology, options), timeline)
+    watch.run(10)
+    return watch, rng
+
+
+def _on_kdl(seed: int) -> list[tuple[float, bool]]:
+    watch, rng = _watch(KDL, 0, seed)
+    found = []
+    for arc in rng.sample(range(len(watch.report.links)), 20):
+        watch.timeline.queues, start = {arc: queueing.constant(10)}, watch.timeline.now
+        while watch.report.links[arc].status != "congested" and watch.timeline.now < start + 60:
+            watch.tick()
+        alone_there = sum(link.status != "ok" for link in watch.report.links) == 1
+        found.append((watch.timeline.now - start, alone_there))
+        watch.timeline.queues = {}
+        watch.run(4 + rng.random())
+    return found
+
+
+def _quiet(name: str, monitors: int, seed: int) -> int:
+    return quiet_alarms(_watch(name, monitors, seed)[0])
+
+
+def _plan(kind: str) -> None:
+    topology = {"planar": planar_network, "random": random_network}[kind](10_000)
+    options = PlanOptions(monitors=tuple(topology.graph.names[::625]), steering="srv6")
+    seconds, plan = timed(lambda: make_plan(topology, options), 3)
+    _say("srv6", f"10,000 switches, {kind}, {len(plan.flows):,} flows", [seconds], "s", 10)
+
+
+def simulated() -> None:
+    """Kdl, six quiet hours with 1 ppm of wander, and planning."""
+    times, alone_there = zip(*(x for run in in_parallel(_on_kdl, [(0,), (1,)]) for x in run))
+    _say("srv6", f"+10 ms on Kdl ({sum(alone_there)} of 40 by direction)", list(times), "s", 2)
+    alarms = sum(in_parallel(_quiet, ((*network, 0) for network in NETWORKS.items())))
+    print(
+        f"srv6: {alarms} reports of {QUIET_HOURS} quiet hours flag a link ({verdict(not alarms)})"
+    )
+    for kind in ("planar", "random"):
+        alone(_plan, kind)

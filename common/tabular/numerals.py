@@ -1,0 +1,73 @@
+"""Decimal commas and thousands marks. What '1.500' means depends on the rest of its file."""
+
+import re
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+from eldm.common.errors import InputError, quoted
+from eldm.common.tabular.units import squashed
+
+_GROUP_MARKS = ".,'\u2019\u00a0\u2009\u202f"
+"""No plain space: '120 130' may be two numbers."""
+_NUMBER = re.compile(rf"([+-]?[\d{_GROUP_MARKS}]*\d)((?:[eE][+-]?\d+)?\D*)")
+_DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?![\d.,]|[eE][+\d-])")
+_GROUPED = re.compile(
+    rf"[+-]?[1-9]\d{{0,2}}([{_GROUP_MARKS}])\d{{3}}(?:\1\d{{3}})*(?:(?!\1)[.,]\d+)?"
+)
+_OTHER = {".": ",", ",": "."}
+_LONGEST = 100
+
+
+class Numerals:
+    """The numbers of one file. `cells` gives each with its heading, and is called only in doubt."""
+
+    def __init__(self, marks: str, cells: Callable[[], Iterable[tuple[str, str]]]) -> None:
+        """`marks` are the decimal marks that such a file may have, the usual one first."""
+        self._marks, self._cells = marks, cells
+
+    def plain(self, cell: str, heading: str) -> str:
+        """With a decimal point, no thousands marks, and any unit. Other text stays as it is."""
+        if doubt := _DOUBTFUL.match(cell):
+            if not self._is_decimal(doubt[0], doubt[1], heading):
+                large, small = cell.replace(doubt[1], ""), cell.replace(",", ".")
+                raise InputError(
+                    f"{heading} {quoted(cell)} could be {large} or {small}; "
+                    "write it with no thousands mark, or with other than three decimals"
+                )
+            return cell.replace(",", ".")
+        return cell if cell.replace(".", "", 1).isdigit() else _without_marks(cell)[0]
+
+    def _is_decimal(self, number: str, mark: str, heading: str) -> bool:
+        is_round = number.endswith("0")
+        if self._marks == mark and not is_round:
+            return True
+        shown, with_whole_numbers = self._evidence
+        if shown:
+            return shown == {mark}
+        # Whoever pads 2.5 to three decimals pads 2 as well.
+        if is_round and heading in with_whole_numbers:
+            return False
+        # Ping gives milliseconds to three decimals, with a point, wherever it is run.
+        return mark == self._marks[0] or (mark == "." and squashed(heading).endswith("ms"))
+
+    @cached_property
+    def _evidence(self) -> tuple[set[str], set[str]]:
+        """The decimal marks that are beyond doubt, and the columns that have whole numbers."""
+        marks, whole = set(), set()
+        for heading, cell in self._cells():
+            if cell.isdigit():
+                whole |= {heading} if cell != "0" else set()
+            elif not _DOUBTFUL.match(cell) and (mark := _without_marks(cell)[1]):
+                marks.add(mark)
+        return marks, whole
+
+
+def _without_marks(cell: str) -> tuple[str, str | None]:
+    """A number that can mean one thing only, and the decimal mark that it shows its file to use."""
+    if len(cell) > _LONGEST or not (number := _NUMBER.fullmatch(cell)):
+        return cell, None
+    digits, rest = number.groups()
+    if not _DOUBTFUL.fullmatch(digits) and (grouped := _GROUPED.fullmatch(digits)):
+        return digits.replace(grouped[1], "").replace(",", ".") + rest, _OTHER.get(grouped[1])
+    marks = [mark for mark in digits if mark in _OTHER]
+    return (digits.replace(",", ".") + rest, marks[0]) if len(marks) == 1 else (cell, None)

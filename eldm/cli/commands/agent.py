@@ -1,0 +1,33 @@
+"""`eldm agent`."""
+
+import logging
+import sys
+import time
+from argparse import Namespace
+from contextlib import suppress
+
+from eldm.cli.arguments import tls_files
+from eldm.common.errors import EldmError
+from eldm.common.values import as_ipv6_prefix, as_prefix
+
+
+def agent(arguments: Namespace) -> None:
+    """Serve until stopped."""
+    if sys.platform != "linux":
+        raise EldmError("the agent needs Linux, for its packet timestamps")
+    from eldm.agents.sender.server import Agent, check_exposure, serve
+
+    allowed = [
+        (as_ipv6_prefix if ":" in prefix else as_prefix)(prefix.strip(), "--allow")
+        for prefix in arguments.allow.split(",")
+    ]
+    tls, listen = tls_files(arguments), arguments.listen
+    check_exposure(listen, tls, insecure=arguments.insecure)
+    own = Agent(arguments.interface, allowed, arguments.max_rate)
+    server, port = serve(own, listen, tls)
+    where = listen if listen.startswith("unix:") else f"{listen.rpartition(':')[0]}:{port}"
+    logging.getLogger("eldm").info("Listening on %s, to probe from %s", where, own.first_address)
+    with suppress(KeyboardInterrupt):
+        while True:  # gRPC's own wait takes a lock, which an interrupt could leave taken
+            time.sleep(1)
+    server.stop(0).wait()

@@ -1,0 +1,104 @@
+"""`eldm doctor`."""
+
+import subprocess
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+
+from eldm.agents.client.manager import Manager
+from eldm.cli.arguments import tls_files
+from eldm.cli.connecting import one_class_options, open_controller, refuse_p4_flags, state_path
+from eldm.cli.printing import load_and_tell, log, print_json
+from eldm.common.errors import EldmError, some
+from eldm.common.progress import progress
+from eldm.emulation.lab import machine
+from eldm.monitoring.state import is_held
+from eldm.operations.checkup import Finding, check_network
+from eldm.operations.installing import recall
+from eldm.operations.router_checkup import check_routers
+from eldm.outputs.tables import Table
+from eldm.outputs.terminal import show
+
+_P4C_GUIDE = "https://github.com/p4lang/p4c#getting-started"
+_PRESENCE, _HEALTH = ("yes", "no", "MISSING"), ("ok", "note", "FIX")
+_TRY_NETEM = (
+    "from eldm.emulation.lab.impairment import has_netem; raise SystemExit(not has_netem())"
+)
+
+
+def _program(name: str, advice: str, *, required: bool = False) -> Finding:
+    path = machine.find(name)
+    return Finding(name, bool(path), required, path or advice)
+
+
+def _lab_findings() -> Iterator[Finding]:
+    try:
+        prefix = machine.isolation()
+    except EldmError as error:
+        yield Finding("namespaces", False, True, str(error))
+    else:
+        yield Finding("namespaces", True, True, "without root" if "--user" in prefix else "as root")
+        command = [
+            *prefix,
+            "env",
+            f"PATH={machine.search_path()}",
+            sys.executable,
+            "-c",
+            _TRY_NETEM,
+        ]
+        netem = subprocess.run(command, capture_output=True, check=False).returncode == 0
+        advice = "the lab uses its own delay line; `sudo modprobe sch_netem` may add it"
+        yield Finding("netem", netem, False, "the kernel delays the links" if netem else advice)
+    for name, package in machine.TOOLS.items():
+        yield _program(name, machine.install_hint([package]), required=True)
+    yield _program("iperf", f"for --traffic: {machine.install_hint(['iperf'])}")
+    yield _program(machine.BMV2, f"the lab uses the embedded switch; see {machine.BMV2_GUIDE}")
+    yield _program("p4c-bm2-ss", f"needed only to change the P4 program; see {_P4C_GUIDE}")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The findings say what the service would log."""
+    log.disabled = True
+    try:
+        yield
+    finally:
+        log.disabled = False
+
+
+def _network_findings(arguments: Namespace) -> list[Finding]:
+    network, path = load_and_tell(arguments.network), state_path(arguments)
+    options = one_class_options(arguments, network)
+    if network.is_of_routers:
+        refuse_p4_flags(arguments)
+        with (
+            Manager(network.agents, tls_files(arguments)) as manager,
+            progress("checking"),
+            _quiet(),
+        ):
+            return list(check_routers(network, manager, options))
+    with (
+        open_controller(arguments, network) as controller,
+        Manager(network.agents, tls_files(arguments)) as manager,
+        progress("checking"),
+    ):
+        state, held = recall(path, controller), is_held(path)
+        return list(check_network(network, controller, manager, state, options, monitored=held))
+
+
+def doctor(arguments: Namespace) -> None:
+    """List what the lab or a real network needs. Fails if that cannot work."""
+    findings = _network_findings(arguments) if arguments.network else list(_lab_findings())
+    if arguments.json:
+        print_json({"checks": [asdict(finding) for finding in findings]})
+    else:
+        heading, words = ("state", _HEALTH) if arguments.network else ("here", _PRESENCE)
+        rows = [(x.name, words[0 if x.present else 1 + x.required], x.detail) for x in findings]
+        headers = ("part", heading, "detail")
+        show(Table(headers, rows, headers))
+    if missing := list(dict.fromkeys(x.name for x in findings if x.required and not x.present)):
+        if arguments.network:
+            raise EldmError(f"there is something to fix at {some(missing, 8)}")
+        raise EldmError(f"the lab cannot run without {', '.join(missing)}")

@@ -1,0 +1,135 @@
+"""`eldm install`, `status` and `remove`."""
+
+from argparse import Namespace
+from typing import Any
+
+from eldm.agents.client.manager import Manager
+from eldm.cli.arguments import tls_files
+from eldm.cli.connecting import one_class_options, open_controller, state_path
+from eldm.cli.printing import load_and_tell, log, print_json
+from eldm.common.errors import InputError, counted
+from eldm.common.progress import progress
+from eldm.controller.controller import Differences, raise_problems
+from eldm.controller.entries import TABLES, describe_probe_entry, plan_entries
+from eldm.monitoring.state import load_state
+from eldm.operations import installing
+from eldm.outputs.tables import Table
+from eldm.outputs.terminal import show
+from eldm.topologies.model import Topology
+
+_STATES = ("correct", "missing", "wrong", "stale", "blocked")
+
+
+def _load(arguments: Namespace) -> Topology:
+    network = load_and_tell(arguments.network)
+    if network.is_of_routers:
+        raise InputError(
+            f"{arguments.network} is of routers, on which ELDM installs nothing; "
+            "use `eldm doctor` or `eldm monitor`"
+        )
+    return network
+
+
+def install(arguments: Namespace) -> None:
+    """Install a plan, writing only the difference."""
+    network, dry_run = _load(arguments), arguments.dry_run
+    options = one_class_options(arguments, network)
+    choice = installing.given_plan(arguments.plan, network) if arguments.plan else options
+    with (
+        open_controller(arguments, network) as controller,
+        Manager(network.agents, tls_files(arguments)) as manager,
+        progress("installing"),
+    ):
+        path = state_path(arguments)
+        differences = installing.install(
+            network, controller, manager, path, choice, dry_run=dry_run
+        )
+    _print_changes(differences, arguments, dry_run=dry_run)
+
+
+def remove(arguments: Namespace) -> None:
+    """Delete our entries from every switch that can be reached. The pipeline stays."""
+    with open_controller(arguments, _load(arguments)) as controller:
+        removed, failures = installing.remove(controller, state_path(arguments))
+    if arguments.json:
+        _print_changes(removed, arguments, dry_run=False)
+    elif removed or not failures:
+        entries = counted(sum(len(found.stale) for found in removed.values()), "rule")
+        print(f"Deleted {entries} from {counted(len(removed), 'switch')}.")
+    raise_problems(failures)
+
+
+def _print_changes(differences: Differences, arguments: Namespace, *, dry_run: bool) -> None:
+    changes = [
+        {"switch": name, "update": kind, "flow": entry.flow, "entry": describe_probe_entry(entry)}
+        for name, found in differences.items()
+        for kind, entries in (
+            ("insert", found.missing),
+            ("modify", found.wrong),
+            ("delete", found.stale),
+        )
+        for entry in entries
+    ]
+    pipelines = [name for name, found in differences.items() if found.needs_pipeline]
+    if arguments.json:
+        print_json({"dry_run": dry_run, "pipelines": pipelines, "updates": changes})
+        return
+    if dry_run and changes:
+        headers = list(changes[0])
+        show(Table(headers, [list(change.values()) for change in changes], headers), "")
+    loads = f"the pipeline to {counted(len(pipelines), 'switch')}, and " if pipelines else ""
+    kept = sum(len(found.correct) for found in differences.values())
+    verb = "Would write" if dry_run else "Wrote"
+    print(f"{verb} {loads}{counted(len(changes), 'update')}; {kept:,} already in place.")
+
+
+def status(arguments: Namespace) -> None:
+    """Compare the switches with the plan. It only reads, so it works beside a running service."""
+    network = _load(arguments)
+    stored = None if arguments.plan else load_state(state_path(arguments)).plan
+    plan = installing.given_plan(arguments.plan, network) if arguments.plan else stored
+    if plan is None:
+        log.info("note: no plan is stored in %s, so no entry is wanted", state_path(arguments))
+    wanted = plan_entries(plan) if plan else {}
+    with open_controller(arguments, network) as controller:
+        differences = controller.survey(
+            wanted, TABLES[plan.steering] if plan else None, counters=True
+        )
+
+    switches: list[dict[str, Any]] = []
+    for name, found in differences.items():
+        counts = {state: len(getattr(found, state)) for state in _STATES}
+        counts |= {"foreign": found.foreign, "packets": sum(e.packets or 0 for e in found.correct)}
+        switches.append(
+            {
+                "switch": name,
+                "wanted": len(wanted.get(name, ())),
+                **(counts if found.capacity else dict.fromkeys(counts)),
+                "problem": found.error or ("it has no pipeline" if found.needs_pipeline else None),
+            }
+        )
+    entries = [
+        {
+            "switch": name,
+            "flow": e.flow,
+            "state": state,
+            "packets": e.packets,
+            "entry": describe_probe_entry(e),
+        }
+        for name, found in differences.items()
+        for state in _STATES
+        for e in getattr(found, state)
+    ]
+    faults = (d.updates or d.blocked or d.error or d.needs_pipeline for d in differences.values())
+    in_order = plan is not None and not any(faults)
+    if arguments.json:
+        print_json({"in_order": in_order, "switches": switches, "entries": entries})
+    else:
+        for rows in filter(None, (entries if arguments.entries else None, switches)):
+            cells = [["-" if cell is None else cell for cell in row.values()] for row in rows]
+            text_columns = ("switch", "flow", "state", "entry", "problem")
+            show(Table(list(rows[0]), cells, text_columns), "")
+        if plan:
+            print(f"The switches {'match' if in_order else 'differ from'} the plan.")
+    if unread := {name: str(d.error) for name, d in differences.items() if not d.capacity}:
+        raise_problems(unread)

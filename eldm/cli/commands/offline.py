@@ -1,0 +1,84 @@
+"""`eldm topologies`, `plan` and `solve`."""
+
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+
+from eldm.cli.arguments import make_solver, plan_options
+from eldm.cli.printing import load_and_tell, print_json, print_report
+from eldm.common.documents import parse_json
+from eldm.common.errors import InputError, located, quoted, suggestion
+from eldm.common.files import read_text
+from eldm.common.progress import progress
+from eldm.outputs.tables import Table
+from eldm.outputs.terminal import show
+from eldm.outputs.text import plan_blocks
+from eldm.planner import planfile
+from eldm.planner.model import Plan
+from eldm.planner.planning import make_plan
+from eldm.topologies import named
+from eldm.topologies.loading import load_topology
+from eldm.topologies.model import Topology
+
+
+def topologies(arguments: Namespace) -> None:
+    """List the named networks."""
+    wanted, collection = (arguments.filter or "").lower(), named.collection()
+    names = [name for name in (*named.BUILT_IN, *collection) if wanted in name.lower()]
+    if not names:
+        raise InputError(f"no name holds {quoted(wanted)}{suggestion(wanted, named.known_names())}")
+    if arguments.json:
+        print_json({"topologies": names})
+    elif wanted:
+        print("\n".join(names))
+    else:
+        groups = Counter(name.partition("/")[0] for name in collection)
+        rows = list(named.BUILT_IN.items())
+        for group, count in groups.items():
+            rows.append((f"{group}/...", f"{count} from topohub: `eldm topologies {group}`"))
+        show(Table(("name", "network"), rows, ("name", "network")))
+
+
+def plan(arguments: Namespace) -> None:
+    """Plan, and print or save the plan."""
+    with progress("planning"):
+        topology = load_topology(arguments.topology)
+        previous = planfile.load_plan(arguments.previous) if arguments.previous else None
+        result = make_plan(topology, plan_options(arguments, topology), previous=previous)
+    if arguments.output:
+        if arguments.output.resolve() == Path(arguments.topology).resolve():
+            raise InputError(f"{arguments.output}: the plan would overwrite its own topology")
+        planfile.save_plan(result, arguments.output)
+    if arguments.json:
+        print_json(planfile.plan_document(result))
+    else:
+        show(*plan_blocks(result))
+
+
+def solve(arguments: Namespace) -> None:
+    """Solve a file of samples."""
+    from eldm.inference.samples.reader import load_samples
+
+    with progress("solving"):
+        network = _plan_or_topology(arguments.network)
+        samples = load_samples(arguments.samples, network)
+        baseline = load_samples(arguments.baseline, network) if arguments.baseline else None
+        report = make_solver(arguments, network).solve(samples, baseline)
+    print_report(report.to_dict(), arguments)
+
+
+def _plan_or_topology(source: str) -> Plan | Topology:
+    with located(source):
+        if Path(source).suffix.lower() == ".json" or _starts_like_json(Path(source)):
+            document = parse_json(read_text(source, planfile.MAX_BYTES).content)
+            if isinstance(document, dict) and "flows" in document:
+                return planfile.read_plan(document)
+    return load_and_tell(source)
+
+
+def _starts_like_json(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+    except OSError:
+        return False

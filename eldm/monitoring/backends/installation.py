@@ -1,0 +1,139 @@
+"""Keeps a plan's entries on the switches, and knows which flows can be trusted."""
+
+import logging
+import math
+import time
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
+
+from eldm.common.errors import counted
+from eldm.controller.controller import Controller, Differences, problems
+from eldm.controller.diff import Difference
+from eldm.controller.entries import Entry, flows_that_need, plan_entries
+from eldm.planner.model import Flow, Plan
+from eldm.planner.options import Steering
+
+_REPAIRS, _REPAIR_WINDOW_S = 3, 120.0
+"""At most so many repairs of one plan in that time, where each costs a controller its role."""
+_COURTESY_S = 2.0
+"""A controller that starts pushes its program, which erases our entries, and then its own rules."""
+
+log = logging.getLogger("eldm")
+
+
+class Installation:
+    """A flow is probed only when all its entries have been read back from the switches."""
+
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        self._wanted: dict[str, list[Entry]] | None = None
+        self._plan: Plan | None = None
+        self._confirmed: dict[str, set[Entry]] = {}
+        self._audited: dict[str, tuple[object, int]] = {}
+        self._repairs: dict[str, list[float]] = defaultdict(list)
+        self._shared_since: dict[str, float] = {}
+        self._withdrawn: set[str] = set()
+        self.problems: dict[str, str] = {}
+
+    def want(self, plan: Plan) -> None:
+        """Aim for this plan from the next audit on."""
+        wanted, before = plan_entries(plan), self._wanted
+        self._plan, self._wanted = plan, wanted
+        if plan.steering == Steering.TOS or wanted != before:
+            self._repairs.clear()
+
+    def is_current(self, name: str) -> bool:
+        """Whether nothing suggests that the switch has changed since its last audit."""
+        return self._audited.get(name) == self._version(name)
+
+    def _version(self, name: str) -> tuple[object, int]:
+        client = self._controller.clients.get(name)
+        return client, client.epoch if client else 0
+
+    def audit(self, switches: Collection[str]) -> set[str]:
+        """Put right these switches and any that may have changed.
+
+        Returns the flows that were not in place, or could not be seen to be.
+        """
+        controller, wanted = self._controller, self._wanted or {}
+        names = [n for n in controller.clients if n in switches or not self.is_current(n)]
+        versions = {name: self._version(name) for name in names}
+        connected = [name for name in names if not controller.clients[name].problem]
+        before = controller.survey(wanted, switches=connected)
+        if (wait_s := self._courtesy_s(before)) > 0:
+            time.sleep(wait_s)
+            before = controller.survey(wanted, switches=connected)
+        after = controller.load_pipelines(controller.check_loading(before, ask=True))
+        if self._wanted is not None:  # with no plan yet, leave any earlier one's entries alone
+            after = controller.apply(wanted, {n: self._permitted(n, d) for n, d in after.items()})
+            self._withdraw(after)
+
+        self._audited.update(versions)
+        others = {name: problem for name, problem in self.problems.items() if name not in names}
+        self.problems = others | problems(after)
+        for name, found in after.items():
+            if found.capacity:  # it was read
+                self._confirmed[name] = set(found.correct)
+        changed = [name for name, found in before.items() if found.updates > after[name].updates]
+        if changed:
+            updates = sum(before[name].updates - after[name].updates for name in changed)
+            log.info("wrote %s to %s", counted(updates, "update"), counted(len(changed), "switch"))
+
+        lacking = {}
+        for name in {*names, *switches}:
+            in_place = set(before[name].correct) if name in before else set()
+            lacking[name] = [entry for entry in wanted.get(name, ()) if entry not in in_place]
+        return flows_that_need(self._plan, lacking) if self._plan else set()
+
+    def _withdraw(self, found: Differences) -> None:
+        """Once on each switch, and again until it has worked: delete another steering's entries."""
+        clients = self._controller.clients
+        names = {
+            name
+            for name in found.keys() - self._withdrawn
+            if not (found[name].error or clients[name].seat.obstacle)
+        }
+        if names:
+            self._withdrawn |= names - self._controller.withdraw(names).keys()
+
+    def _courtesy_s(self, found: Differences) -> float:
+        """How long to hold a write back for a controller that has only just arrived."""
+        now, wait_s = time.monotonic(), 0.0
+        for name, difference in found.items():
+            if not self._controller.clients[name].seat.outranked or difference.needs_pipeline:
+                self._shared_since[name] = math.inf
+                continue
+            since = self._shared_since[name] = min(self._shared_since.get(name, -math.inf), now)
+            if difference.updates:
+                wait_s = max(wait_s, since + _COURTESY_S - now)
+        return wait_s
+
+    def _permitted(self, name: str, found: Difference) -> Difference:
+        """The difference, with an error if it must not be written now."""
+        seat, now = self._controller.clients[name].seat, time.monotonic()
+        if found.error or not found.updates:
+            return found
+        if obstacle := seat.obstacle:
+            return replace(found, error=f"it needs {counted(found.updates, 'update')}: {obstacle}")
+        if seat.outranked:
+            recent = [when for when in self._repairs[name] if now - when < _REPAIR_WINDOW_S]
+            if len(recent) > _REPAIRS:  # the first was the plan's installation
+                error = (
+                    "ELDM's entries do not stay as written, so it borrows the primary role less "
+                    "often; does its controller delete entries, or is a second ELDM running?"
+                )
+                return replace(found, error=error)
+            self._repairs[name] = [*recent, now]
+        return found
+
+    def installed(self, plan: Plan) -> list[Flow]:
+        """The plan's flows that are in place on every switch."""
+        if self._wanted is None:
+            return []
+        lacking = {
+            name: [entry for entry in entries if entry not in self._confirmed.get(name, ())]
+            for name, entries in self._wanted.items()
+        }
+        broken = flows_that_need(plan, lacking)
+        return [flow for flow in plan.all_flows if flow.id not in broken]

@@ -1,0 +1,108 @@
+"""The data plane of ordinary routers. There is nothing to install, and nobody to ask."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+from eldm.common.errors import some
+from eldm.inference.report import LinkReport, Status
+from eldm.monitoring.backends.base import SwitchState
+from eldm.monitoring.liveness.links import Crossing, Probed
+from eldm.planner.model import Flow, Plan
+from eldm.topologies.model import End, Hop, Topology
+
+_UNSEEN = SwitchState(answers=True, ready=True, connected=False)
+_SETTING = "net.ipv6.conf.{}.seg6_enabled"
+
+
+class RouterPlane:
+    """A `DataPlane`, which documents the methods. Only probes say what works."""
+
+    def __init__(self, network: Topology) -> None:
+        self.relist(network)
+
+    def relist(self, network: Topology) -> None:
+        """Take a new version of the network file."""
+        self._network, self._states = network, dict.fromkeys(network.graph.names, _UNSEEN)
+
+    def connect(self) -> None:
+        pass
+
+    def switches(self) -> Mapping[str, SwitchState]:
+        return self._states
+
+    def exploring(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def sweep(
+        self, *, all_ports: bool, overdue: Collection[Hop], spared: Collection[End]
+    ) -> Mapping[Hop, float]:
+        return {}
+
+    def attachment(self, frames: Iterable[bytes]) -> End | None:
+        return None
+
+    def want(self, plan: Plan) -> None:
+        pass
+
+    def audit(self, switches: Collection[str]) -> set[str]:
+        return set()
+
+    def installed(self, plan: Plan) -> list[Flow]:
+        return list(plan.all_flows)
+
+    def explain(self, links: Sequence[LinkReport], probed: Probed) -> list[str]:
+        return list(likely_causes(self._network, links, probed))
+
+    def owners(self) -> Mapping[str, str]:
+        return {}
+
+    def totals(self) -> Mapping[str, int]:
+        return {}
+
+
+def likely_causes(network: Topology, links: Sequence[LinkReport], probed: Probed) -> Iterator[str]:
+    """What to check for each link that is down. A wrong setting looks just like a cut."""
+    graph = network.graph
+    ends = ((x.source, x.source_port) for x in links if x.status == Status.DOWN)
+    down = sorted(graph.arc_from[end] for end in ends if end in graph.arc_from)
+    if not down:
+        return
+    working = {hop[1][0] for hop, x in probed.crossings.items() if x is Crossing.CARRIED}
+    working |= {link.source for link in links if link.round_trip_ms is not None}
+    silent: dict[int, list[int]] = defaultdict(list)
+    for arc in down:
+        if graph.hop(arc) in probed.detoured:
+            yield (
+                f"{graph.label(arc)}: probes for its SID, {network.sids[arc]}, come back by a "
+                f"detour. Either the link is down, or {graph.names[graph.tail[arc]]} routes that "
+                "address another way, or it is the wrong one"
+            )
+        elif probed.crossings.get(graph.hop(arc)) is Crossing.TOO_LARGE:
+            yield f"only small probes cross {graph.label(arc)}; pass its MTU as --mtu, or raise it"
+        else:
+            silent[arc >> 1].append(arc)
+
+    # One silent link says little of its router: the fault may as well be its own.
+    reached = {graph.index[name] for name in graph.index.keys() & {*working, *network.monitor_at}}
+    ends_of = ((network.links[link].a, network.links[link].b) for link in list(silent))
+    for name in dict.fromkeys(end for pair in ends_of for end in pair if end not in working):
+        router = graph.index[name]
+        tried = (x for x in graph.leaving[router] if reached & {router, graph.head[x]})
+        if len(own := [arc >> 1 for arc in tried]) > 1:
+            yield (
+                f"no probe passes {name}, on {some([graph.label(2 * x) for x in own], 8)}. If it "
+                f"is up, SRv6 is likely off there: set {_SETTING.format('all')} and "
+                "net.ipv6.conf.all.forwarding to 1, and the first for each interface too"
+                + ". Or else the monitor is at another router"
+                * (name in network.monitor_at)
+            )
+            silent = {link: arcs for link, arcs in silent.items() if link not in own}
+    for arcs in silent.values():
+        heads = [graph.names[graph.head[arc]] for arc in arcs]
+        sids = (f"{network.sids[arc]} for {graph.label(arc)}" for arc in arcs)
+        yield (
+            f"no probe crosses {graph.label(arcs[0])}. If the link is up, check that "
+            f"{_SETTING.format('*')} is 1 on {' and '.join(heads)}, and the SID: "
+            f"{', and '.join(sids)}"
+        )

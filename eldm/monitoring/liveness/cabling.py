@@ -1,0 +1,168 @@
+"""Which port leads where, as listed and as LLDP shows it. No I/O."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from eldm.common.errors import some
+from eldm.monitoring.liveness.dampening import HOLD_S
+from eldm.monitoring.liveness.links import KnownLink
+from eldm.topologies.model import End, Hop, Link, Topology
+
+FORGET_S = 86_400.0
+"""A link that the network file does not list is dropped after being down for this long."""
+
+_FRESH_S = 10.0
+"""The frames' time to live. An older one may be a replay."""
+_SHARED_FOR_S = 30.0
+"""A port stays marked as shared this long after the last sign, so that the warning is steady."""
+
+
+@dataclass
+class _Peer:
+    first_s: float
+    last_s: float
+
+
+class Cabling:
+    """A port has one link at most. Where cables and the file disagree, the cables win."""
+
+    def __init__(self, network: Topology, discovered: Iterable[Link], now: float) -> None:
+        self._at: dict[End, KnownLink] = {}
+        self._peers: dict[End, dict[End, _Peer]] = defaultdict(dict)
+        self._shared: dict[End, tuple[frozenset[End], float]] = {}
+        self._in_order: list[KnownLink] | None = None
+        self._listened_s = 0.0
+        self._listed: dict[frozenset[End], Link] = {}
+        for link in discovered:
+            self._put(KnownLink(link, False, now))
+        self.relist(network, now)
+
+    def relist(self, network: Topology, now: float) -> None:
+        """Take the links of a new version of the network file, and keep what is known of them."""
+        earlier = self.links()
+        before, self._listed = self._listed, {frozenset(link.ends): link for link in network.links}
+        self._switches = network.graph.index
+        self._in_order = None
+        for known in earlier:
+            heard = any(direction.expected for direction in known.directions)
+            unlisted = known.listed and frozenset(known.link.ends) not in self._listed
+            has_both_ends = known.link.a in self._switches and known.link.b in self._switches
+            if (unlisted and not heard) or not has_both_ends:
+                self._drop(known)
+            known.listed = False
+        for link in network.links:
+            listed = KnownLink(link, True, now)
+            if (old := self.find(link.ends)) is not None and old.has_sids_of(link):
+                by_hop = old.hops
+                listed.directions = by_hop[link.ends], by_hop[link.ends[::-1]]
+                listed.presence, listed.audible = old.presence, old.audible
+            elif not old and frozenset(link.ends) in before and self._at.keys() & set(link.ends):
+                continue  # it was found to be miscabled, and the file says nothing new
+            self._put(listed)
+
+    def find(self, hop: Hop) -> KnownLink | None:
+        """The link with these two ends."""
+        known = self._at.get(hop[0])
+        return known if known and self._at.get(hop[1]) is known else None
+
+    def links(self) -> list[KnownLink]:
+        """The listed links in the file's order, then the others in one that no restart changes."""
+        if self._in_order is None:
+            everyone = (known for end, known in self._at.items() if end == known.link.ends[0])
+            listed = (self.find(link.ends) for link in self._listed.values())
+            found = sorted((k for k in everyone if not k.listed), key=lambda known: known.link.ends)
+            self._in_order = [*filter(None, listed), *found]
+        return self._in_order
+
+    def update(
+        self,
+        sightings: Mapping[Hop, float],
+        listening: Collection[str],
+        rested: Collection[End],
+        listened_s: float,
+        now: float,
+    ) -> None:
+        """Take in one look."""
+        self._listened_s += listened_s
+        fresh = [
+            hop
+            for hop, sent_at in sightings.items()
+            if now - sent_at < _FRESH_S and all(name in self._switches for name, _ in hop)
+        ]
+        self._note_peers(fresh)
+        for known in self.links():
+            known.audible = known.link.a in listening and known.link.b in listening
+            known.advance(0 if known.link.ends[0] in rested else listened_s, now)
+        for hop in fresh:
+            self._sight(hop, listened_s, now)
+        for known in self.links():
+            known.presence.update(not known.failed, now)
+            on_a_hub = not self._shared.keys().isdisjoint(known.link.ends)
+            if not known.listed and (on_a_hub or now > known.alive_at + FORGET_S):
+                self._drop(known)
+
+    def _note_peers(self, hops: list[Hop]) -> None:
+        """A moved cable ends one peer and starts another. On a hub, two go on side by side."""
+        clock = self._listened_s
+        for a, b in hops:
+            for end, other in ((a, b), (b, a)):
+                self._peers[end].setdefault(other, _Peer(clock, clock)).last_s = clock
+        for end in {end for hop in hops for end in hop}:
+            peers = {e: p for e, p in self._peers[end].items() if clock - p.last_s < HOLD_S}
+            self._peers[end] = peers
+            newest = max(peer.first_s for peer in peers.values())
+            if len(together := [e for e, peer in peers.items() if peer.last_s >= newest]) > 1:
+                earlier = self._shared.get(end, (frozenset(), 0))[0]
+                self._shared[end] = earlier | {end, *together}, clock + _SHARED_FOR_S
+        self._shared = {end: mark for end, mark in self._shared.items() if mark[1] > clock}
+
+    def _sight(self, hop: Hop, age_s: float, now: float) -> None:
+        if (known := self.find(hop)) is None:
+            listed = self._listed.get(frozenset(hop))
+            if not listed and not self._shared.keys().isdisjoint(hop):
+                return
+            (a, a_port), (b, b_port) = sorted(hop)
+            known = KnownLink(listed or Link(a, b, a_port, b_port), bool(listed), now, audible=True)
+            for direction in known.directions:  # it is used once both have been heard
+                direction.expected, direction.condemned, direction.judged_at = True, True, now
+            self._put(known)
+        known.hops[hop].hear(age_s, now)
+
+    def _put(self, known: KnownLink) -> None:
+        self._in_order = None
+        for end in known.link.ends:
+            if end in self._at:
+                self._drop(self._at[end])
+        self._at.update(dict.fromkeys(known.link.ends, known))
+
+    def _drop(self, known: KnownLink) -> None:
+        self._in_order = None
+        for end in known.link.ends:
+            del self._at[end]
+
+    def problems(self) -> Iterator[str]:
+        """Where the cables are not as the file or the method needs them."""
+        for link in self._listed.values():
+            if self.find(link.ends) is None:
+                actual = (self._at[end].link.ends for end in link.ends if end in self._at)
+                cables = " and ".join(f"{_port(a)} to {_port(b)}" for a, b in actual)
+                yield (
+                    f"the file lists a link from {_port(link.ends[0])} to {_port(link.ends[1])}, "
+                    f"but LLDP shows {cables or 'other'} cabled; correct the file or the cables"
+                )
+        for ports in sorted({tuple(sorted(ports)) for ports, _ in self._shared.values()}):
+            yield (
+                f"{some([_port(end) for end in ports], 8)} share one segment, as through a hub; "
+                "only a link between two of them that the file lists is measured"
+            )
+        linked = {name for name, _ in self._at} | {name for name, _ in self._shared}
+        if alone := [name for name in self._switches if name not in linked]:
+            yield (
+                f"no link is listed or found at {some(alone, 8)}; check its cables, its `ports` "
+                "and its --cpu-port, or list its links"
+            )
+
+
+def _port(end: End) -> str:
+    return "{}:{}".format(*end)

@@ -1,0 +1,151 @@
+"""What the agents are to probe, how fast, and whose observations come back."""
+
+import itertools
+import math
+from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from eldm.agents.client.manager import DEFAULT_PROBES
+from eldm.agents.client.schedule import Duty, News, Schedule
+from eldm.common.traces import Trace
+from eldm.inference.online.diagnostic import Demand
+from eldm.inference.online.history import Observations
+from eldm.inference.parameters import LOW_PROBES, SILENT_RUNS
+from eldm.inference.report import LinkReport
+from eldm.planner.explanation import arc_capacities
+from eldm.planner.model import Flow, Plan, probe_bits
+from eldm.planner.options import SMALLEST_PROBE_BYTES, PlanOptions
+from eldm.topologies.model import End
+
+_TRIAL_EVERY_S = 0.2
+"""A trial then has its five probes in a second, and takes few from the flows that measure."""
+_MOST_SWEEPS_A_TRIAL = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Probing:
+    """How much to probe. A *round* is the time in which each flow is due `probes` probes."""
+
+    probes: int = DEFAULT_PROBES
+    timeout_ms: float | None = None
+    """None follows the round trips."""
+    period_s: float = 1.0
+    """The least that a round lasts."""
+
+    @property
+    def enough(self) -> int:
+        """The probes of a round, but never too few for a floor with one to spare."""
+        return max(self.probes, LOW_PROBES + 1)
+
+
+def has_room_to_focus(plan: Plan, interval_s: float, max_share: float | None) -> bool:
+    """Spare probes may all cross one link. So the thinnest must bear them within --max-share."""
+    bits_a_second = len(plan.flows) / interval_s * probe_bits(plan.probe_bytes)
+    return not max_share or bits_a_second <= max_share * 1e6 * min(arc_capacities(plan.topology))
+
+
+def least_gap_s(plan: Plan, options: PlanOptions) -> float:
+    """Between a monitor's probes, with the reserve's. All may cross the thinnest link."""
+    if not (options.max_share and plan.reserve):
+        return options.gap_ms / 1000
+    bits = len(plan.topology.monitors) * probe_bits(plan.probe_bytes)
+    allowed = options.max_share * 1e6 * min(arc_capacities(plan.topology))
+    return max(options.gap_ms / 1000, bits / allowed)
+
+
+class Roster:
+    """Gives each duty a key, and sorts the fates that come back by theirs."""
+
+    def __init__(self) -> None:
+        self._keys: dict[tuple[Flow, int], int] = {}
+        self._unused = itertools.count()
+        self._position: dict[int, int] = {}
+        self._key_of: dict[str, int] = {}
+        self._trials: dict[int, deque[bool]] = {}
+        self._since_detour: dict[int, int] = {}
+        """By a trial's key, the probes that it has had since then."""
+        self._round_trips_ms: dict[End, float] = {}
+        self._size_bytes = SMALLEST_PROBE_BYTES
+
+    def schedule(
+        self,
+        measuring: Sequence[Flow],
+        demand: Demand,
+        trials: Sequence[Flow],
+        size_bytes: int,
+        timeout_ms: float | None,
+    ) -> Schedule:
+        """Observations name the `measuring` flows by their position here."""
+        interval_s, awake = demand.interval_s, np.flatnonzero(demand.every).tolist()
+        turns = demand.every[awake].tolist()
+        measuring = [measuring[at] for at in awake]
+        every = min(max(round(_TRIAL_EVERY_S / interval_s), 1), _MOST_SWEEPS_A_TRIAL)
+        duties = [Duty(f, size_bytes, n, self._expected_ms(f)) for f, n in zip(measuring, turns)]
+        # Small probes beside the large ones tell an MTU that is too small from a cut.
+        for flow, size in itertools.product(trials, {size_bytes, SMALLEST_PROBE_BYTES}):
+            duties.append(Duty(flow, size, every, self._expected_ms(flow)))
+        names = [(duty.flow, duty.size_bytes) for duty in duties]
+        keys = [self._keys[x] if x in self._keys else next(self._unused) for x in names]
+        self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
+        self._position = dict(zip(keys, awake))
+        self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
+        self._trials = {
+            key: self._trials.get(key) or deque(maxlen=SILENT_RUNS[-1])
+            for key in keys[len(measuring) :]
+        }
+        self._since_detour = {k: n for k, n in self._since_detour.items() if k in self._trials}
+        return Schedule(dict(zip(keys, duties)), interval_s, timeout_ms)
+
+    def keys(self, flows: Iterable[Flow]) -> list[int]:
+        """Of flows that measure."""
+        return [self._key_of[flow.id] for flow in flows if flow.id in self._key_of]
+
+    def traces(self, found: News) -> list[tuple[int, Trace]]:
+        """Those of the flows that measure, by position."""
+        return [(self._position[key], x) for key, x in found.traces if key in self._position]
+
+    def sort(self, found: News, totals: Counter[str]) -> Observations:
+        """Keep the trials' fates, count all, and return those of the flows that measure."""
+        keys, sent_at, rtt_ms = zip(*found.fates) if found.fates else ((), (), ())
+        flow = np.array([self._position.get(key, -1) for key in keys], np.intp)
+        news = Observations(flow, np.array(sent_at, float), np.array(rtt_ms, float))
+        for at in np.flatnonzero(flow < 0).tolist():
+            if keys[at] in self._trials:
+                self._trials[keys[at]].append(not math.isnan(rtt_ms[at]))
+            if keys[at] in self._since_detour:
+                self._since_detour[keys[at]] += 1
+        self._since_detour |= dict.fromkeys(found.detoured & self._trials.keys(), 0)
+        totals["probes_sent"] += len(found.fates) - found.events["revised"]
+        totals["probes_lost"] += int(np.isnan(news.rtt_ms).sum())
+        return news.among(flow >= 0)
+
+    def passes(self, flow: Flow, *, small: bool = False) -> bool | None:
+        """Whether any of a trial's last few probes came back. None if it is too soon to say.
+
+        Once one has, the link may be just very lossy, and it takes a longer silence to fail it.
+        """
+        key = self._keys.get((flow, SMALLEST_PROBE_BYTES if small else self._size_bytes), -1)
+        fates = list(self._trials.get(key, ()))
+        if any(fates[-LOW_PROBES:]):
+            return True
+        return False if len(fates) >= LOW_PROBES and not any(fates) else None
+
+    def detours(self, flow: Flow) -> bool:
+        """Whether any of a trial's last few probes came back another way."""
+        key = self._keys.get((flow, self._size_bytes), -1)
+        return self._since_detour.get(key, LOW_PROBES) < LOW_PROBES
+
+    def note_links(self, links: Iterable[LinkReport]) -> None:
+        """Take in the links' round trips, from which a new flow's can be foreseen."""
+        for link in links:
+            if link.round_trip_ms is not None:
+                self._round_trips_ms[link.source, link.source_port] = link.round_trip_ms
+
+    def _expected_ms(self, flow: Flow) -> float:
+        total_ms = sum(
+            self._round_trips_ms.get(end, math.nan) for end in zip(flow.path, flow.ports)
+        )
+        return 0.0 if math.isnan(total_ms) else total_ms / 2

@@ -1,0 +1,169 @@
+"""The one-off changes to a real network: discovering it, installing a plan, and removing one."""
+
+import logging
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+
+from eldm.agents.client.manager import Manager
+from eldm.common.errors import InputError, quoted
+from eldm.controller.controller import Controller, Differences, problems, raise_problems
+from eldm.controller.entries import TABLES, plan_entries
+from eldm.controller.loading import Owner
+from eldm.monitoring.backends.p4runtime import P4RuntimePlane
+from eldm.monitoring.liveness.inventory import Scope
+from eldm.monitoring.planning import plan_for
+from eldm.monitoring.poller import Watcher
+from eldm.monitoring.state import State, exclusive, load_state, save_state
+from eldm.planner.explanation import class_caveats
+from eldm.planner.model import Plan
+from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.planfile import load_plan
+from eldm.topologies.model import Link, Topology
+
+log = logging.getLogger("eldm")
+
+
+def recall(path: Path, controller: Controller) -> State:
+    """Load the state, and tell the controller whose programs the switches have run."""
+    state = load_state(path)
+    controller.owners = {name: Owner(x) for name, x in state.owners.items()} | controller.owners
+    return state
+
+
+def unlisted_links(plan: Plan, network: Topology) -> tuple[Link, ...]:
+    """The plan's links on ports that the network file says nothing of."""
+    listed = network.graph.arc_from.keys()
+    return tuple(link for link in plan.topology.links if listed.isdisjoint(link.ends))
+
+
+def given_plan(path: Path, network: Topology) -> Plan:
+    """A saved plan, which must be for this network's switches."""
+    plan = load_plan(path)
+    for name in plan.topology.graph.names:
+        if name not in network.graph.index:
+            raise InputError(f"{path}: the network file has no switch {quoted(name)}")
+    return plan
+
+
+def discover(
+    network: Topology,
+    controller: Controller,
+    manager: Manager,
+    state: State,
+    *,
+    borrow: bool | None = True,
+) -> Topology:
+    """The network, completed with the links and monitors that LLDP finds."""
+    plane = P4RuntimePlane(network, controller, audits=False)
+    raise_problems(controller.connect())
+    found = controller.survey({})
+    raise_problems(problems(found))
+    raise_problems(problems(controller.check_loading(found, ask=True)))
+    raise_problems(problems(controller.load_pipelines(found)))
+    watcher = Watcher(network, plane, manager, state)
+    watcher.first_look(borrow=borrow)
+
+    if not network.agents:
+        log.warning("note: the file has no `agents`, so no monitor can be found")
+    for name, switch in plane.switches().items():
+        if switch.obstacle:
+            log.warning("switch %s: its links cannot be looked for: %s", name, switch.obstacle)
+    for agent, problem in watcher.agent_problems.items():
+        log.warning("agent %s: %s", agent, problem)
+    with watcher.inventory() as inventory:
+        for problem in inventory.cabling_problems(probed=False):
+            log.warning("%s", problem)
+        scope = inventory.scope()
+    for link in scope.links_on_trial:
+        log.warning("%s-%s is left out: it is not known to work both ways", link.a, link.b)
+    return scope.network
+
+
+def install(
+    network: Topology,
+    controller: Controller,
+    manager: Manager,
+    path: Path,
+    choice: Plan | PlanOptions,
+    *,
+    dry_run: bool,
+) -> Differences:
+    """Install a plan, or make one first. Returns what had to change.
+
+    The state is locked before it is read, and saved before any entry is written. So whatever
+    interrupts this, the next run knows the tags that may be on the switches.
+    """
+    with nullcontext() if dry_run else exclusive(path):
+        state, controller.table = recall(path, controller), TABLES[Steering(choice.steering)]
+
+        def find() -> Topology:
+            if dry_run:
+                raise InputError(
+                    "a dry run sends nothing, so the file must list the links, and the monitors' "
+                    "ports and addresses; `eldm discover -o FILE` writes such a file"
+                )
+            # The links of earlier runs stand in only where LLDP would cost a controller its role.
+            controller.connect()
+            outranked = any(client.seat.outranked for client in controller.clients.values())
+            known = state if outranked else replace(state, discovered=(), failed=())
+            return discover(network, controller, manager, known, borrow=None)
+
+        plan = choice if isinstance(choice, Plan) else _plan(network, choice, state.plan, find)
+        for caveat in class_caveats(plan.flows):
+            log.info("note: %s", caveat)
+        if dry_run:
+            found = controller.check_loading(controller.survey(plan_entries(plan)), ask=False)
+            raise_problems(problems(found))
+            return found
+
+        def save() -> None:
+            links = tuple(dict.fromkeys((*state.discovered, *unlisted_links(plan, network))))
+            planned = {frozenset(link.ends) for link in plan.topology.links}
+            failed = tuple(link for link in state.failed if frozenset(link.ends) not in planned)
+            owners = {name: owner.value for name, owner in controller.owners.items()}
+            save_state(
+                replace(state, plan=plan, discovered=links, failed=failed, owners=owners), path
+            )
+
+        found = controller.install(plan_entries(plan), first=save)
+        if any(difference.needs_pipeline for difference in found.values()):
+            save()
+        raise_problems(controller.withdraw(controller.clients))
+        return found
+
+
+def _plan(
+    network: Topology, options: PlanOptions, previous: Plan | None, find: Callable[[], Topology]
+) -> Plan:
+    located = network.monitors and all(m.address and m.port is not None for m in network.monitors)
+    if not (network.links and located):
+        network = find()
+    elif not all(monitor.mac for monitor in network.monitors):
+        if options.host_to_host:
+            raise InputError("--host-to-host needs each monitor's `mac` in the network file")
+        if options.steering == Steering.SRV6:
+            raise InputError("--steering srv6 needs each monitor's `mac` in the network file")
+    return plan_for(Scope(network), options, previous)
+
+
+def remove(controller: Controller, path: Path) -> tuple[Differences, dict[str, str]]:
+    """Delete our entries wherever that can be done. Returns what went, and why the rest did not."""
+    # With no lock file, no ELDM has ever run here, and the folder need not be writable.
+    with exclusive(path, create=False):
+        failures = controller.connect()
+        reached, holding = controller.clients.keys() - failures.keys(), Differences()
+        suitable: set[str] = set()
+        for table in TABLES.values():
+            before = controller.survey({}, table, reached)
+            suitable |= {name for name, found in before.items() if not found.unsuitable}
+            failures |= problems({n: found for n, found in before.items() if not found.unsuitable})
+            stale = {name: found for name, found in before.items() if found.stale}
+            failures |= problems(controller.apply({}, stale, table))
+            for name, found in stale.items():
+                earlier = holding[name].stale if name in holding else ()
+                holding[name] = replace(found, stale=(*earlier, *found.stale))
+        # A program needs only one of the two steerings.
+        failures |= problems(controller.survey({}, switches=reached - suitable))
+    return {name: found for name, found in holding.items() if name not in failures}, failures

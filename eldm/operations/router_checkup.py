@@ -1,0 +1,129 @@
+"""`eldm doctor` on routers. They cannot be asked, so it monitors them for some seconds."""
+
+import ipaddress
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from eldm.agents.client.manager import Manager
+from eldm.common.errors import counted, some
+from eldm.inference.report import Status
+from eldm.inference.verdict.wording import StampNote
+from eldm.monitoring.backends.routers import RouterPlane
+from eldm.monitoring.loop import MonitorLoop, Settings
+from eldm.monitoring.state import State
+from eldm.operations.checkup import Finding, advice, fault, good
+from eldm.outputs.store import Board, Snapshot
+from eldm.planner.model import Flow
+from eldm.planner.options import PlanOptions
+from eldm.topologies.model import Monitor, Topology
+from eldm.topologies.readers.addresses import covering_prefixes
+
+_LEAST_S = 3.0
+"""In which a router that does not stamp is found out."""
+_MOST_S = 15.0
+"""A probe over an unknown path is waited for 5 s, and one fault can hide another for as long."""
+
+
+def check_routers(network: Topology, manager: Manager, options: PlanOptions) -> Iterator[Finding]:
+    """The findings, from the agents outward."""
+    findings = list(_agents(network, manager, options))
+    yield from findings
+    if not all(finding.present for finding in findings):
+        yield advice("probes", "not tried, since not every agent is ready")
+        return
+    for monitor in network.monitors:
+        yield from _filter(network, monitor, manager)
+    seen = _watch(network, manager, options)
+    yield from (fault("probes", problem) for problem in seen.problems)
+    links, graph = seen.report.links, network.graph
+    measured = sum(link.round_trip_ms is not None for link in links) // 2
+    if measured:
+        yield good("links", f"probes cross {measured:,} of {counted(len(network.links), 'link')}")
+    reasons: dict[str, list[str]] = {}
+    for link in links:
+        if link.status == Status.UNIDENTIFIED:
+            label = graph.label(graph.arc_from[link.source, link.source_port])
+            reasons.setdefault(link.note or "no flow measures them", []).append(label)
+    yield from (advice("links", f"{some(names, 8)}: {why}") for why, names in reasons.items())
+    if unread := [note for note in seen.report.notes if isinstance(note, StampNote)]:
+        yield from (advice("stamps", note) for note in unread)
+    elif measured:
+        yield good("stamps", "they come back from every router that the tours cross")
+
+
+def _agents(network: Topology, manager: Manager, options: PlanOptions) -> Iterator[Finding]:
+    if not network.agents:
+        yield fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
+    descriptions, errors = manager.describe()
+    listed, allow = {x.address for x in network.monitors}, ",".join(covering_prefixes(network))
+    barred = _barred(network, manager)
+    for agent in network.agents:
+        name, own = f"agent {agent}", descriptions.get(agent)
+        if own is None:
+            yield fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
+        elif not own.ipv6_addresses:
+            yield fault(name, "its interface has no IPv6 address, or it is too old for routers")
+        elif not (shared := [x for x in own.ipv6_addresses if x in listed]):
+            yield fault(name, f"no monitor in the file has its address, {some(own.ipv6_addresses)}")
+        elif agent in barred:
+            sid, graph = network.sids[barred[agent]], network.graph
+            yield fault(
+                name,
+                f"it may not probe {sid}, the SID of {graph.label(barred[agent])}; correct that, "
+                f"or start it with --allow {allow}",
+            )
+        elif own.max_probe_bytes < options.mtu:
+            yield fault(name, f"its MTU is {own.max_probe_bytes}; pass that as --mtu")
+        else:
+            yield good(name, f"it probes from {shared[0]}")
+    served = {address for own in descriptions.values() for address in own.ipv6_addresses}
+    for monitor in network.monitors if not errors else ():
+        if monitor.address not in served:
+            yield fault(f"monitor {monitor.switch}", "none of the `agents` has its address")
+
+
+def _barred(network: Topology, manager: Manager) -> dict[str, int]:
+    """By agent, an arc whose SID it may not probe. The outermost SIDs are the likeliest."""
+    arcs = sorted(
+        range(network.graph.arc_count), key=lambda x: ipaddress.IPv6Address(network.sids[x])
+    )
+    answers = ((x, manager.describe(str(network.sids[x]))[0]) for x in (arcs[0], arcs[-1]))
+    return {agent: arc for arc, found in answers for agent, own in found.items() if own.obstacle}
+
+
+def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[Finding]:
+    """The filter drops a host's probe for the address that its router has on another link."""
+    name, graph = f"monitor {monitor.switch}", network.graph
+    pairs = (
+        [ipaddress.IPv6Address(network.sids[x]).packed for x in (arc ^ 1, arc)]
+        for arc in graph.leaving[graph.index[monitor.switch]]
+    )
+    # End.X SIDs are from each router's own prefix, and the one for the way in is not this one's.
+    if not (own := next((near for near, far in pairs if near[:8] == far[:8]), None)):
+        return
+    segments = own + ipaddress.IPv6Address(monitor.address).packed
+    flow = Flow("filter", (monitor.switch,), (), str(monitor.address), segments=segments, via=own)
+    # It meets one router fewer than it has segments, so the agent calls it a detour.
+    if manager.round([flow], interval_ms=50, probes=3, timeout_ms=500).events["detour"]:
+        yield advice(
+            name,
+            f"{monitor.switch} lacks the filter of the manual's routers.md, or is not its router. "
+            "The filter keeps outsiders out, and shows up mistakes in the file",
+        )
+
+
+def _watch(network: Topology, manager: Manager, options: PlanOptions) -> Snapshot:
+    board, began = Board(network.name), time.monotonic()
+    with tempfile.TemporaryDirectory() as folder:
+        settings = Settings(state=Path(folder, "state.json"), planning=options)
+        loop = MonitorLoop(network, RouterPlane(network), manager, board, settings, State())
+        with loop.running():
+            while (waited_s := time.monotonic() - began) < _MOST_S:
+                seen = board.current()
+                is_whole = all(link.round_trip_ms is not None for link in seen.report.links)
+                if waited_s >= _LEAST_S and is_whole and not seen.problems:
+                    break
+                loop.round()
+    return board.current()

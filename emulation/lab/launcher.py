@@ -1,0 +1,143 @@
+"""Starts a lab in namespaces of its own, and ends it."""
+
+import fcntl
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from eldm.common.errors import EldmError, InputError
+from eldm.common.files import write_atomically
+from eldm.controller.p4info import CPU_PORT
+from eldm.emulation.lab import machine
+from eldm.emulation.lab.clocks import find_library
+from eldm.emulation.lab.remote import Remote, labs_folder, running_labs
+from eldm.planner.model import Plan
+from eldm.planner.steering.tos import attach_hosts
+from eldm.topologies.model import Topology
+from eldm.topologies.readers import native
+from eldm.topologies.routers import with_routers, without_routers
+
+MAX_SWITCHES = 250
+_ROUTER_PORTS = 10**7
+"""A port is part of its interface's name, which has 15 characters."""
+
+
+class Lab(Remote):
+    """A lab of our own. `network` is what an operator would know of it: no delays."""
+
+    def __init__(self, folder: Path, network: Topology) -> None:
+        super().__init__(folder)
+        self.network = network
+        self.network_file = folder / "network.yaml"
+        write_atomically(self.network_file, native.to_yaml(network))
+
+
+def fit_for_lab(topology: Topology, switch: str) -> Topology:
+    """The network with that kind of switch. 'auto' keeps the kind that it has."""
+    if switch == "auto":
+        return topology
+    return with_routers(topology) if switch == machine.LINUX else without_routers(topology)
+
+
+@contextmanager
+def start_lab(
+    topology: Topology,
+    plan: Plan,
+    switch: str = "auto",
+    hosts: Sequence[str] = (),
+    clock_ppm: float = 0.0,
+) -> Iterator[Lab]:
+    """Run unprogrammed switches, an agent on each of the plan's monitors, and further hosts.
+
+    Routers run where the topology is of routers: see `fit_for_lab`.
+    """
+    graph, monitors = topology.graph, plan.topology.monitors
+    if len(graph.names) > MAX_SWITCHES:
+        raise InputError(
+            f"the lab runs up to {MAX_SWITCHES} switches, not {len(graph.names):,}; "
+            "`eldm simulate` takes larger networks"
+        )
+    for name in hosts:
+        graph.find(name)
+    names = list(dict.fromkeys([*plan.topology.monitor_at, *hosts]))
+    known = tuple({**topology.monitor_at, **plan.topology.monitor_at}.values())
+    everyone = attach_hosts(replace(topology, monitors=known), names)
+    highest = dict.fromkeys(graph.names, 0)
+    for name, port in (*graph.arc_from, *((host.switch, host.port or 0) for host in everyone)):
+        if not (0 < port < CPU_PORT or (topology.is_of_routers and port < _ROUTER_PORTS)):
+            raise InputError(f"{name} uses port {port}; the lab has ports 1 to {CPU_PORT - 1}")
+        highest[name] = max(highest[name], port)
+    switch = machine.check_machine(machine.LINUX if topology.is_of_routers else switch)
+    if clock_ppm and topology.is_of_routers:
+        raise InputError("--clock-ppm applies to P4 switches; routers share the kernel's clock")
+    if clock_ppm:
+        find_library()
+
+    with _own_folder() as folder:
+        switches = tuple(
+            replace(s, address=f"unix:{folder}/s{n}.sock", device_id=n, ports=highest[s.name])
+            for n, s in enumerate(topology.switches, 1)
+        )
+        switches = topology.switches if topology.is_of_routers else switches
+        agents = {m.switch: f"unix:{folder}/agent{n}.sock" for n, m in enumerate(monitors, 1)}
+        configured = replace(topology, switches=switches, monitors=everyone, agents=(), notes=())
+        specification = {
+            "network": native.to_document(configured),
+            "switch": switch,
+            "agents": agents,
+            "clock_ppm": clock_ppm,
+        }
+        (folder / "lab.json").write_text(json.dumps(specification))
+        network = replace(
+            configured.without_delays(), monitors=monitors, agents=(*agents.values(),)
+        )
+        with _supervisor(folder):
+            yield Lab(folder, network)
+
+
+@contextmanager
+def _own_folder() -> Iterator[Path]:
+    running_labs()  # clears away what any killed lab left
+    folder = Path(tempfile.mkdtemp(prefix="lab-", dir=labs_folder()))
+    try:
+        with (folder / "lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            (folder / "lock").rename(folder / "owner.lock")  # never seen unlocked
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _supervisor(folder: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+        log = stack.enter_context((folder / "lab.log").open("w+", errors="replace"))
+        # Leaving this context closes the pipe that keeps the lab alive, and waits for its end.
+        process = stack.enter_context(
+            subprocess.Popen(
+                [*machine.isolation(), sys.executable, "-m", "eldm.emulation.lab.supervisor"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                cwd=folder,
+                env={**os.environ, "PATH": machine.search_path()},
+                start_new_session=True,  # Ctrl-C is for the owner alone
+            )
+        )
+        assert process.stdin and process.stdout
+        stack.callback(process.wait)
+        stack.callback(process.stdin.close)
+        line = process.stdout.readline()
+        if line != "\n":
+            log.seek(0)
+            reason = line.strip() or " ".join(log.read().split())[-300:]
+            raise EldmError(f"the lab could not start: {reason}")
+        yield

@@ -1,0 +1,240 @@
+"""The Mininet network. This runs inside the lab's namespaces, and only there."""
+
+import math
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mininet.net import Mininet
+from mininet.node import Node, Switch
+
+from eldm.common.errors import EldmError
+from eldm.emulation.lab import routers
+from eldm.emulation.lab.bursts import BURST_MBPS, Bursts
+from eldm.emulation.lab.clocks import Clocks
+from eldm.emulation.lab.impairment import (
+    DelayLine,
+    Impairment,
+    has_netem,
+    netem_command,
+    rate_command,
+)
+from eldm.emulation.lab.priority import hurry_process
+from eldm.emulation.lab.switches import switch_command
+from eldm.topologies.delays import configured_delays
+from eldm.topologies.model import Monitor, Topology
+
+_GATEWAY, _GATEWAY_MAC = "169.254.0.1", "02:00:a9:fe:00:01"
+_OFFLOADS = ("rx", "off", "tx", "off", "sg", "off", "tso", "off", "gso", "off", "gro", "off")
+_IPV6_SETTINGS = Path("/proc/sys/net/ipv6/conf")
+_START_DEADLINE_S = 60
+_AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--max-rate", "10000")  # nothing can leave the lab
+
+
+class Network:
+    """Switches, links and hosts. The topology's monitors are all the hosts; some run agents."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        switch: str,
+        agents: dict[str, str],
+        folder: Path,
+        clock_ppm: float,
+    ) -> None:
+        self.clocks = Clocks(topology.graph.names, clock_ppm, folder) if clock_ppm else None
+        self._topology, self._kind, self._agents, self._folder = topology, switch, agents, folder
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._logs: dict[str, Path] = {}
+        self._bursts: dict[int, Bursts] = {}
+        self._line: DelayLine | None = None
+        rates = [link.capacity_mbps for link in topology.links for _ in range(2)]
+        delays_ms, _ = configured_delays(topology)
+        self._configured = [Impairment(d, 0, rate) for d, rate in zip(delays_ms, rates)]
+        self.impairments = list(self._configured)
+        self.uses_netem = has_netem()
+
+        _disable_ipv6(None)
+        Mininet.inited = True  # its init() would change this machine's sysctls
+        self._net = Mininet(switch=Switch, controller=None, build=False)
+        # Mininet builds shell commands from names, so it never gets the user's.
+        self.routers_stamp = topology.is_of_routers
+        add = self._add_router if topology.is_of_routers else self._net.addSwitch
+        self._switches = {name: add(f"s{n}") for n, name in enumerate(topology.graph.names, 1)}
+        self.hosts = {host.switch: self._add_host(host) for host in topology.monitors}
+        self._add_links()
+        for link in self._net.links:
+            for end in (link.intf1, link.intf2):  # or TCP and UDP leave with unfinished checksums
+                _run(end.node, "ethtool", "-K", end.name, *_OFFLOADS)
+        self._net.build()
+        for monitor in topology.monitors:
+            self._number_host(monitor)
+        if topology.is_of_routers:
+            self._number_routers()
+
+    def _add_router(self, name: str) -> Any:
+        router = self._net.addHost(name, ip=None)
+        _set_ipv6(router, routers.ROUTER_SETTINGS)
+        try:
+            if self.routers_stamp:
+                _run(router, *routers.STAMP_COMMAND)
+                _set_ipv6(router, routers.STAMP_SETTINGS)
+        except EldmError:
+            self.routers_stamp = False
+        return router
+
+    def _add_host(self, monitor: Monitor) -> Any:
+        switch = self._switches[monitor.switch]
+        host = self._net.addHost(f"h{switch.name[1:]}", ip=None, mac=monitor.mac)
+        if self._topology.is_of_routers:
+            _set_ipv6(host, routers.HOST_SETTINGS)
+        else:
+            _disable_ipv6(host)
+        self._net.addLink(host, switch, port2=monitor.port, addr2=_GATEWAY_MAC)
+        return host
+
+    def _number_host(self, monitor: Monitor) -> None:
+        """Nothing answers ARP, so all traffic goes to a made-up gateway, helpers' included."""
+        host = self.hosts[monitor.switch]
+        gateway = routers.GATEWAY if self._topology.is_of_routers else _GATEWAY
+        device = ("dev", host.defaultIntf().name)
+        _run(host, "ip", "address", "add", str(monitor.address), *device)
+        _run(host, "ip", "neighbour", "add", gateway, "lladdr", _GATEWAY_MAC, *device)
+        _run(host, "ip", "route", "add", "default", "via", gateway, *device, "onlink")
+
+    def _number_routers(self) -> None:
+        ports = {
+            (name, port): routers.Port(interface.name, interface.MAC())
+            for name, router in self._switches.items()
+            for port, interface in router.intfs.items()
+        }
+        for name, commands in routers.router_commands(self._topology, ports).items():
+            _run(self._switches[name], "ip", "-6", "-batch", "-", typed="\n".join(commands))
+
+    def _add_links(self) -> None:
+        if self.uses_netem:
+            for link in self._topology.links:
+                a, b = self._switches[link.a], self._switches[link.b]
+                self._net.addLink(a, b, port1=link.a_port, port2=link.b_port)
+            for arc, impairment in enumerate(self.impairments):
+                self._apply(arc, impairment)
+                if impairment.rate_mbps:
+                    _run(self._tail(arc), *rate_command(self._interface(arc), impairment.rate_mbps))
+            return
+        graph, wire = self._topology.graph, Node("wire", inNamespace=False)
+        for arc, tail in enumerate(graph.tail):
+            self._net.addLink(self._switches[graph.names[tail]], wire, graph.port[arc], arc)
+        self._line = DelayLine(
+            [wire.intfs[arc].name for arc in range(graph.arc_count)], self.impairments
+        )
+        threading.Thread(target=self._line.run, daemon=True).start()
+
+    def _tail(self, arc: int) -> Any:
+        graph = self._topology.graph
+        return self._switches[graph.names[graph.tail[arc]]]
+
+    def _interface(self, arc: int) -> str:
+        return str(self._tail(arc).intfs[self._topology.graph.port[arc]].name)
+
+    def _apply(self, arc: int, impairment: Impairment) -> None:
+        if self._line:
+            self._line.impairments[arc] = impairment
+        else:
+            _run(self._tail(arc), *netem_command(self._interface(arc), impairment))
+        self.impairments[arc] = impairment
+
+    def impair(self, arc: int, extra_ms: float | None, loss: float | None) -> None:
+        """Set an arc's added delay or its loss. None leaves that one as it is."""
+        impairment = self.impairments[arc]
+        if extra_ms is not None:
+            impairment = replace(impairment, delay_ms=self._configured[arc].delay_ms + extra_ms)
+        self._apply(arc, impairment if loss is None else replace(impairment, loss=loss))
+
+    def burst(self, arc: int, peak_ms: float) -> None:
+        """Fill an arc's queue to that depth every so often. 0 ends that."""
+        if running := self._bursts.pop(arc, None):
+            running.stop()
+        rate_mbps = self._configured[arc].rate_mbps
+        if peak_ms:
+            rate_mbps = min(rate_mbps or BURST_MBPS, BURST_MBPS)
+            self._bursts[arc] = Bursts(
+                self._tail(arc).pid, self._interface(arc), peak_ms, rate_mbps
+            )
+        if rate_mbps != self.impairments[arc].rate_mbps:
+            self._apply(arc, replace(self.impairments[arc], rate_mbps=rate_mbps))
+            if not self._line:
+                _run(self._tail(arc), *rate_command(self._interface(arc), rate_mbps or math.inf))
+
+    def start(self, switches: list[str], agents: list[str]) -> None:
+        """Start the switches and the agents at these switches, and wait until all listen."""
+        waiting, switches = {}, [] if self._topology.is_of_routers else switches
+        for name in switches:
+            node = self._switches[name]
+            switch = self._topology.switches[self._topology.graph.index[name]]
+            ports = {node.ports[i]: i.name for i in node.intfList() if i.name != "lo"}
+            address, scratch = str(switch.address), str(self._folder / node.name)
+            command = switch_command(self._kind, ports, switch.device_id, address, scratch)
+            prefix = self.clocks.prefix(name, self._kind) if self.clocks else []
+            self.spawn(f"switch {name}", node, [*prefix, *command])
+            waiting[f"switch {name}"] = address
+        for name in agents:
+            host = self.hosts[name]
+            command = [sys.executable, "-m", "eldm", "agent", "--listen", self._agents[name]]
+            command += ["--interface", host.defaultIntf().name, *_AGENT_LIMITS]
+            self.spawn(f"agent {name}", host, command)
+            waiting[f"agent {name}"] = self._agents[name]
+        deadline = time.monotonic() + _START_DEADLINE_S + len(waiting)
+        for label, address in waiting.items():
+            self._await(label, address.removeprefix("unix:"), deadline)
+        for name in switches:  # not sooner, since starting takes much of a core
+            hurry_process(self._processes[f"switch {name}"].pid)
+
+    def spawn(self, label: str, node: Any, command: list[str]) -> None:
+        """Run a command on a node, in place of any earlier one with this label."""
+        self.stop(label)
+        self._logs[label] = self._folder / f"{node.name}-{label.split()[0]}.log"
+        with self._logs[label].open("wb") as log:
+            self._processes[label] = node.popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+
+    def stop(self, label: str) -> None:
+        """Kill a process, as a crash would."""
+        if process := self._processes.get(label):
+            process.kill()
+            process.wait()
+
+    def _await(self, label: str, path: str, deadline: float) -> None:
+        while self._processes[label].poll() is None and time.monotonic() < deadline:
+            with socket.socket(socket.AF_UNIX) as trial:
+                if trial.connect_ex(path) == 0:
+                    return
+            time.sleep(0.02)
+        last_words = " ".join(self._logs[label].read_text(errors="replace").split())[-300:]
+        raise EldmError(f"the lab's {label} did not start; its log ends: {last_words or 'nothing'}")
+
+
+def _run(node: Any, *command: str, typed: str = "") -> None:
+    prefix = ["mnexec", "-a", str(node.pid)] if node and node.inNamespace else []
+    result = subprocess.run(
+        [*prefix, *command], input=typed, capture_output=True, text=True, check=False
+    )
+    if result.returncode:
+        raise EldmError(f"`{' '.join(command)}` failed in the lab: {result.stderr.strip()}")
+
+
+def _set_ipv6(node: Any, settings: Mapping[str, int]) -> None:
+    steps = (f"echo {value} > {_IPV6_SETTINGS / name}" for name, value in settings.items())
+    _run(node, "sh", "-c", " && ".join(steps))
+
+
+def _disable_ipv6(node: Any) -> None:
+    """For interfaces made from now on in this node's namespace, so that links stay quiet."""
+    if _IPV6_SETTINGS.exists():
+        _set_ipv6(node, {"default/disable_ipv6": 1})

@@ -1,0 +1,160 @@
+"""Finds the running labs, and talks to one from any terminal."""
+
+import fcntl
+import json
+import os
+import shutil
+import socket
+import stat
+import struct
+import tempfile
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from eldm.common.errors import EldmError, InputError, some
+from eldm.emulation.lab import machine
+from eldm.topologies.model import Topology
+from eldm.topologies.readers.native import read_native
+
+_DEADLINE_S = 90
+
+
+def labs_folder() -> Path:
+    """This user's private folder, in which each lab keeps its sockets."""
+    default = Path(tempfile.gettempdir()) / f"eldm-{os.geteuid()}"
+    folder = Path(os.environ.get("ELDM_LABS") or default).absolute()
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError as error:
+        raise EldmError(f"cannot make {folder}: {error.strerror}; set ELDM_LABS") from None
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.geteuid() or status.st_mode & 0o077:
+        raise EldmError(f"{folder} is not a private folder of yours; remove it, or set ELDM_LABS")
+    if len(os.fsencode(folder)) > 70:
+        raise EldmError(f"{folder} is too long a path for Unix sockets; set ELDM_LABS")
+    return folder
+
+
+def running_labs() -> list[Path]:
+    """The folders of the labs that are up. Removes those whose owner has gone."""
+    found = []
+    for lock in sorted(labs_folder().glob("lab-*/owner.lock")):
+        try:
+            with lock.open() as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            shutil.rmtree(lock.parent, ignore_errors=True)
+        except BlockingIOError:
+            found += [lock.parent] if (lock.parent / "control.sock").exists() else []
+        except FileNotFoundError:
+            continue
+    return found
+
+
+def find_lab(name: str | None = None) -> "Remote":
+    """The lab with that name, or the only one."""
+    labs = {folder.name: folder for folder in running_labs()}
+    if not labs:
+        raise EldmError("no lab of yours is running; start one with `eldm emulate abilene --keep`")
+    if name is None and len(labs) == 1:
+        return Remote(*labs.values())
+    if name not in labs:
+        raise InputError(f"choose a lab with --lab: {some(list(labs), 8)}")
+    return Remote(labs[name])
+
+
+class Remote:
+    """A running lab."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._supervisor_pid = 0
+
+    def _ask(self, command: str, **arguments: object) -> Any:
+        try:
+            with socket.socket(socket.AF_UNIX) as sock, sock.makefile("rw") as stream:
+                sock.settimeout(_DEADLINE_S)
+                sock.connect(str(self.folder / "control.sock"))
+                peer = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+                self._supervisor_pid = struct.unpack("@iII", peer)[0]
+                print(json.dumps({"command": command, "arguments": arguments}), file=stream)
+                stream.flush()
+                reply = json.loads(stream.readline())
+        except (OSError, ValueError):
+            raise EldmError(f"{self.folder.name} has stopped") from None
+        if "error" in reply:
+            raise EldmError(reply["error"])
+        return reply["result"]
+
+    @cached_property
+    def _description(self) -> dict[str, Any]:
+        return dict(self._ask("describe"))
+
+    @cached_property
+    def topology(self) -> Topology:
+        """The lab as configured, with its switches' addresses, and every host as a monitor."""
+        return read_native(self._description["network"], "lab")
+
+    @property
+    def switch(self) -> str:
+        """'bmv2', 'embedded' or 'linux'."""
+        return str(self._description["switch"])
+
+    @property
+    def impairment(self) -> str:
+        """'netem' or 'delay line'."""
+        return str(self._description["impairment"])
+
+    @property
+    def routers_stamp(self) -> bool:
+        """Whether it has routers that write their time into probes."""
+        return bool(self._description["routers_stamp"])
+
+    def delays_ms(self) -> list[float]:
+        """Each arc's delay, with what has been injected."""
+        return list(self._ask("delays"))
+
+    def impair(self, arc: int, extra_ms: float | None = None, loss: float | None = None) -> None:
+        """Set the delay added to an arc, or its loss. A loss of 1 cuts it."""
+        self._ask("impair", arc=arc, extra_ms=extra_ms, loss=loss)
+
+    def burst(self, arc: int, peak_ms: float) -> None:
+        """Fill an arc's queue to that depth every 100 to 300 ms. 0 ends that."""
+        self._ask("burst", arc=arc, peak_ms=peak_ms)
+
+    def step_clock(self, switch: str, seconds: float) -> None:
+        """Step a switch's clock, within the next two seconds."""
+        self._ask("step_clock", switch=switch, seconds=seconds)
+
+    def stop_traffic(self, source: str, target: str) -> None:
+        """End what `start_traffic` began."""
+        self._ask("stop", label=f"iperf {source} {target}")
+
+    def start_traffic(self, source: str, target: str, mbps: float | None) -> None:
+        """Run iperf between the hosts at two switches: UDP at that rate, or with none, TCP."""
+        self._ask("traffic", source=source, target=target, mbps=mbps)
+
+    def kill(self, kind: str, switch: str) -> None:
+        """Crash the 'switch' of that name, or the 'agent' at it."""
+        self._ask("stop", label=f"{kind} {switch}")
+
+    def restart(self, kind: str, switch: str) -> None:
+        """Start it afresh."""
+        switches, agents = ([switch], []) if kind == "switch" else ([], [switch])
+        self._ask("start", switches=switches, agents=agents)
+
+    def host_command(self, switch: str, command: Sequence[str]) -> list[str]:
+        """The command line that runs a command on the host at a switch."""
+        hosts = self._description["hosts"]
+        self.topology.graph.find(switch)
+        if switch not in hosts:
+            raise InputError(
+                f"{switch} has no host; there are hosts at {some(list(hosts), 8)}, "
+                "and `eldm emulate --hosts` adds more"
+            )
+        enter = [str(machine.find("nsenter")), "--target", str(self._supervisor_pid)]
+        if "--user" in machine.isolation():
+            enter += ["--user", "--preserve-credentials"]
+        enter += ["--mount", "--pid", "--net", f"--wd={Path.cwd()}"]
+        return [*enter, str(machine.find("mnexec")), "-a", str(hosts[switch]), *command]

@@ -1,0 +1,143 @@
+"""The first process in the lab's namespaces: builds the network, then takes commands.
+
+Its standard input is a pipe from the lab's owner. However the owner ends, the pipe closes, this
+process exits, and the kernel ends every other process and interface in the namespaces.
+"""
+
+import json
+import os
+import resource
+import shutil
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from eldm.common.errors import EldmError
+from eldm.emulation.lab import keepawake
+from eldm.emulation.lab.network import Network
+from eldm.topologies.readers.native import read_native
+
+_IPERF_SECONDS = 10**7
+_IPERF_BYTES = 1200
+_IPERF_PORT = 5001
+
+
+class _Commands:
+    """Each public method is a command. It takes and returns JSON data."""
+
+    def __init__(self, specification: dict[str, Any], folder: Path) -> None:
+        self._specification = specification
+        self._topology = topology = read_native(specification["network"], "lab")
+        agents = specification["agents"]
+        self._network = Network(
+            topology, specification["switch"], agents, folder, specification["clock_ppm"]
+        )
+        self._sinks: set[tuple[str, str]] = set()
+        self._network.start(topology.graph.names, list(agents))
+
+    def describe(self) -> dict[str, Any]:
+        network = self._network
+        return {
+            "network": self._specification["network"],
+            "switch": self._specification["switch"],
+            "impairment": "netem" if network.uses_netem else "delay line",
+            "routers_stamp": network.routers_stamp,
+            "hosts": {name: host.pid for name, host in network.hosts.items()},
+        }
+
+    def delays(self) -> list[float]:
+        return [impairment.delay_ms for impairment in self._network.impairments]
+
+    def impair(self, arc: int, extra_ms: float | None, loss: float | None) -> None:
+        self._network.impair(arc, extra_ms, loss)
+
+    def burst(self, arc: int, peak_ms: float) -> None:
+        self._network.burst(arc, peak_ms)
+
+    def step_clock(self, switch: str, seconds: float) -> None:
+        if self._network.clocks is None:
+            raise EldmError("the lab's switches share one clock; start it with --clock-ppm")
+        self._network.clocks.step(switch, seconds)
+
+    def start(self, switches: list[str], agents: list[str]) -> None:
+        self._network.start(switches, agents)
+
+    def stop(self, label: str) -> None:
+        self._network.stop(label)
+
+    def traffic(self, source: str, target: str, mbps: float | None) -> None:
+        network, address = self._network, str(self._topology.monitor_at[target].address)
+        kind, hosts = "udp" if mbps else "tcp", network.hosts
+        options = ["-u", "-b", str(round(mbps * 1e6)), "-l", str(_IPERF_BYTES)] if mbps else []
+        iperf, kind = (["iperf", "-V"], f"{kind}6") if ":" in address else (["iperf"], kind)
+        if (kind, target) not in self._sinks:
+            self._sinks.add((kind, target))
+            network.spawn(f"{kind}-sink {target}", hosts[target], [*iperf, "-s", *options[:1]])
+            _await_listener(kind, hosts[target].pid)
+        command = [*iperf, "-c", address, *options, "-t", str(_IPERF_SECONDS)]
+        network.spawn(f"iperf {source} {target}", hosts[source], command)
+
+
+def _await_listener(kind: str, pid: int) -> None:
+    """A TCP client that finds no server gives up."""
+    for _ in range(250):
+        if f":{_IPERF_PORT:04X} " in Path(f"/proc/{pid}/net/{kind}").read_text():
+            return
+        time.sleep(0.02)
+    raise EldmError("iperf's server did not start")
+
+
+def _exit_with_owner(folder: Path) -> None:
+    while os.read(0, 4096):
+        pass
+    with suppress(OSError):  # renamed first, or a switch that is starting could refill it
+        shutil.rmtree(folder.rename(folder.with_name(f"ended-{folder.name}")))
+    os._exit(0)
+
+
+def _answer(commands: _Commands, connection: socket.socket) -> None:
+    connection.settimeout(5)
+    with connection, connection.makefile("rw") as stream:
+        if line := stream.readline():
+            request = json.loads(line)
+            try:
+                reply = {"result": getattr(commands, request["command"])(**request["arguments"])}
+            except EldmError as error:
+                reply = {"error": str(error)}
+            stream.write(json.dumps(reply) + "\n")
+
+
+def main() -> None:
+    """Report on standard output once: an empty line when the lab is up, or else the reason."""
+    folder = Path.cwd()
+    if os.getpid() != 1:
+        raise SystemExit("this runs only inside the namespaces that `eldm emulate` makes")
+    threading.Thread(target=_exit_with_owner, args=(folder,), daemon=True).start()
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 16_384), most))
+    sys.setswitchinterval(0.0002)  # the delay line is a thread of this process
+    if keepawake.is_needed():
+        command = [sys.executable, "-m", keepawake.__name__]
+        subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+    try:
+        commands = _Commands(json.loads((folder / "lab.json").read_bytes()), folder)
+    except Exception as error:  # Mininet raises bare Exceptions
+        print(" ".join(str(error).split()) or repr(error), flush=True)
+        os._exit(1)
+
+    with socket.socket(socket.AF_UNIX) as server:
+        server.bind(str(folder / "control.sock"))
+        server.listen()
+        print(flush=True)
+        while True:
+            with suppress(OSError, ValueError):
+                _answer(commands, server.accept()[0])
+
+
+if __name__ == "__main__":
+    main()

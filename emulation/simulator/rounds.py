@@ -1,0 +1,122 @@
+"""A seeded model of a network, which gives whole rounds of samples. timeline.py gives streams."""
+
+import itertools
+import random
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from eldm.agents.client.schedule import Duty, Schedule
+from eldm.common.traces import Trace
+from eldm.emulation.simulator.oscillators import oscillators
+from eldm.emulation.simulator.queueing import Wait, bursty, constant, exponential
+from eldm.emulation.simulator.timeline import ACCESS_MS, SPIKE_MS, Timeline
+from eldm.inference.arrays import incidence
+from eldm.inference.samples.model import Samples, pooled, traced
+from eldm.inference.verdict.replay import needs_reserve
+from eldm.planner.model import Flow, Plan
+from eldm.planner.options import DEFAULT_GAP_MS, Steering
+
+_LEAST_MS = 0.001
+"""Noise never takes a time to 0, which in a file means a lost probe."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conditions:
+    """What probes meet. The mappings are by arc."""
+
+    noise_ms: float = 0.1
+    """The standard deviation of Gaussian noise on each probe. Under SRv6, the mean of a wait."""
+    spikes: float = 0.0
+    """The share of probes that come back 50 ms late."""
+    extra_ms: Mapping[int, float] = field(default_factory=dict)
+    """A standing queue."""
+    queue_ms: Mapping[int, float] = field(default_factory=dict)
+    """The mean of an exponential wait, drawn for each probe."""
+    burst_ms: Mapping[int, float] = field(default_factory=dict)
+    """The depth to which bursts fill a queue, five times a second."""
+    loss: Mapping[int, float] = field(default_factory=dict)
+
+
+class Simulator:
+    """Draws rounds of samples for a plan."""
+
+    def __init__(
+        self, plan: Plan, delays_ms: list[float], seed: int = 0, clock_ppm: float = 0
+    ) -> None:
+        graph = plan.topology.graph
+        self._ids = [flow.id for flow in plan.flows]
+        self._plan, self._timeline = plan, Timeline(graph, delays_ms, seed)
+        clocks = oscillators(len(graph.names), clock_ppm, 0, seed)
+        self._keys = itertools.count()
+        self._timeline.clocks = dict(zip(graph.names, clocks))
+        self._matrix = incidence([flow.arcs(graph) for flow in plan.flows], graph.arc_count).tocsc()
+        hosts = np.array([1 if flow.turn is None else 2 for flow in plan.flows])
+        self._quiet_ms = self._matrix @ np.array(delays_ms) + ACCESS_MS * hosts
+        self._interval_s = plan.interval_ms / 1000
+        self._rng = np.random.default_rng(seed)
+
+    def round(self, conditions: Conditions | None = None, probes: int = 20) -> Samples:
+        """One round, with that many probes a flow."""
+        conditions, rng = conditions or Conditions(), self._rng
+        if self._plan.steering == Steering.SRV6:
+            return self._toured_round(conditions, probes)
+        shape = (len(self._ids), probes)
+        rtt_ms = self._quiet_ms[:, None] + rng.normal(0, conditions.noise_ms, shape)
+        rtt_ms += SPIKE_MS * (rng.random(shape) < conditions.spikes)
+        for arc in sorted({*conditions.extra_ms, *conditions.queue_ms, *conditions.loss}):
+            flows = self._matrix.indices[slice(*self._matrix.indptr[arc : arc + 2])]
+            crossing = (len(flows), probes)
+            wait_ms = rng.exponential(conditions.queue_ms.get(arc, 0), crossing)
+            wait_ms[rng.random(crossing) < conditions.loss.get(arc, 0)] = np.nan
+            rtt_ms[flows] += conditions.extra_ms.get(arc, 0) + wait_ms
+        for arc, peak_ms in sorted(conditions.burst_ms.items()):
+            flows = np.sort(self._matrix.indices[slice(*self._matrix.indptr[arc : arc + 2])])
+            wait = bursty(peak_ms, random.Random(int(rng.integers(2**32))))
+            sent_at = (np.arange(probes)[:, None] + flows / len(self._ids)) * self._interval_s
+            rtt_ms[flows] += np.reshape(
+                [wait(now) for now in sent_at.ravel().tolist()], sent_at.shape
+            ).T
+        rows = np.maximum(rtt_ms, _LEAST_MS).tolist()
+        for flow, probe in np.argwhere(np.isnan(rtt_ms)).tolist():
+            rows[flow][probe] = None
+        return Samples(dict(zip(self._ids, rows)))
+
+    def _toured_round(self, conditions: Conditions, probes: int) -> Samples:
+        """Stamps have times, so these rounds come from a timeline."""
+        plan, timeline = self._plan, self._timeline
+        waits: dict[int | str, list[Wait]] = defaultdict(list)
+        for arc, extra_ms in conditions.extra_ms.items():
+            waits[arc].append(constant(extra_ms))
+        for arc, mean_ms in conditions.queue_ms.items():
+            waits[arc] += [exponential(mean_ms, timeline.rng)] if mean_ms else []
+        for arc, peak_ms in conditions.burst_ms.items():
+            waits[arc].append(bursty(peak_ms, timeline.rng))
+        timeline.queues = {arc: _together(own) for arc, own in waits.items()}
+        timeline.loss = {arc: conditions.loss[arc] for arc in conditions.loss}
+        timeline.noise_ms, timeline.spikes = conditions.noise_ms, conditions.spikes
+        samples = self._probe(plan.flows, self._interval_s, probes)
+        if not needs_reserve(plan, samples):
+            return samples
+        interval_s = max(self._interval_s, DEFAULT_GAP_MS / 1000 * len(plan.reserve))
+        return pooled([samples, self._probe(plan.reserve, interval_s, probes)])
+
+    def _probe(self, flows: Sequence[Flow], interval_s: float, probes: int) -> Samples:
+        timeline, by_key = self._timeline, {next(self._keys): flow for flow in flows}
+        timeline.follow(Schedule({key: Duty(flow) for key, flow in by_key.items()}, interval_s))
+        rtt_ms: dict[str, list[float]] = {flow.id: [] for flow in flows}
+        traces: dict[str, list[Trace]] = defaultdict(list)
+        while any(len(times) < probes for times in rtt_ms.values()):
+            timeline.advance(timeline.now + interval_s)
+            news = timeline.news()
+            for key, _, time_ms in news.fates:
+                rtt_ms[by_key[key].id].append(time_ms)
+            for key, trace in news.traces:
+                traces[by_key[key].id].append(trace)
+        return traced({flow: times[:probes] for flow, times in rtt_ms.items()}, traces)
+
+
+def _together(waits: Sequence[Wait]) -> Wait:
+    return lambda now: sum(wait(now) for wait in waits)

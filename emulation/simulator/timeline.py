@@ -1,0 +1,238 @@
+"""A seeded network with time in it, probed by the agents' own rota and timeouts. No packets."""
+
+import heapq
+import itertools
+import math
+import random
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from eldm.agents.client.schedule import Duty, News, Schedule
+from eldm.agents.sender.in_flight import Pending
+from eldm.agents.sender.scheduler import Rota
+from eldm.common.traces import WRAP_MS, Trace
+from eldm.emulation.simulator.queueing import Wait
+from eldm.inference.detector import Detector
+from eldm.inference.online.diagnostic import Demand, Pace
+from eldm.inference.online.history import Observations
+from eldm.inference.report import Report
+from eldm.planner.model import Flow, Plan
+from eldm.planner.options import DEFAULT_GAP_MS
+from eldm.planner.steering.segments import Stamps
+from eldm.topologies.model import Graph
+
+TICK_S = 0.05
+ACCESS_MS = 0.5
+SPIKE_MS = 50.0
+
+
+@dataclass
+class _Host:
+    rota: Rota[int]
+    due: float
+    pending: Pending[bool] = field(default_factory=Pending)
+
+
+class Timeline:
+    """Plays the agents and the wires. Change the faults at any time.
+
+    They are keyed by arc, or by the name of a monitor's switch for its access link.
+    """
+
+    def __init__(
+        self, graph: Graph, delays_ms: Sequence[float], seed: int = 0, now: float = 0
+    ) -> None:
+        self.delays_ms, self.now, self.rng = list(delays_ms), now, random.Random(seed)
+        self.noise_ms = 0.1
+        """The mean of an exponential wait that every probe has."""
+        self.spikes = 0.0
+        """The share of probes that come back 50 ms late."""
+        self.queues: dict[int | str, Wait] = {}
+        self.loss: dict[int | str, float] = {}
+        self.clocks: dict[str, Callable[[float], float]] = {}
+        """By switch, what its clock shows at a time, or NaN if it does not stamp."""
+        self.dropping_options: set[str] = set()
+        """The switches that drop whatever has hop-by-hop options, as tours do."""
+        self.switch_ms = 0.0
+        """The least that a probe spends in each switch."""
+        self._graph = graph
+        self._tours: dict[int, Flow] = {}
+        self._on_tour: dict[int, tuple[int, float, list[tuple[float, float]]]] = {}
+        self._traces: list[tuple[int, Trace]] = []
+        self._hosts: dict[str, _Host] = {}
+        self._paths: dict[int, tuple[str, list[int]]] = {}
+        self._replies: list[tuple[float, int, float, Pending[bool]]] = []
+        self._numbers = itertools.count()
+
+    def follow(self, schedule: Schedule) -> None:
+        """Probe these flows from now on."""
+        parts = schedule.by_source()
+        self._hosts = {
+            source: self._hosts.get(source) or _Host(Rota(self.rng), self.now) for source in parts
+        }
+        self._paths = {
+            k: (d.flow.path[0], d.flow.arcs(self._graph)) for k, d in schedule.duties.items()
+        }
+        self._tours = {key: d.flow for key, d in schedule.duties.items() if d.flow.stamps}
+        for source, own in parts.items():
+            host = self._hosts[source]
+            host.rota.set_targets(
+                [(key, duty.every) for key, duty in own.duties.items()], own.gap_s
+            )
+            host.pending.fixed_timeout_ms = own.timeout_ms or 0
+            host.pending.follow({key: duty.expected_ms for key, duty in own.duties.items()})
+
+    def doubt(self, keys: Collection[int]) -> None:
+        """Give these the spare probes."""
+        for host in self._hosts.values():
+            host.rota.set_doubts(keys)
+
+    def advance(self, until: float) -> None:
+        """Let time pass."""
+        for host in self._hosts.values():
+            while host.due <= until and (key := host.rota.next(host.due)) is not None:
+                number = next(self._numbers)
+                host.pending.sent(number, key, host.due, True)
+                if key in self._tours:
+                    rtt_ms = self._tour_ms(number, key, host.due)
+                else:
+                    rtt_ms = self._round_trip_ms(key, host.due)
+                if not math.isnan(rtt_ms):
+                    heapq.heappush(
+                        self._replies, (host.due + rtt_ms / 1000, number, rtt_ms, host.pending)
+                    )
+                host.due += host.rota.pause_s()
+        while self._replies and self._replies[0][0] <= until:
+            at, number, rtt_ms, pending = heapq.heappop(self._replies)
+            if pending.awaited(number):
+                pending.answered(number, rtt_ms, at)
+            if number in self._on_tour:
+                self._stamp(*self._on_tour.pop(number), rtt_ms)
+        self.now = until
+
+    def news(self) -> News:
+        """The fates that have become known since the last call."""
+        news, self._traces = News(traces=self._traces), []
+        for host in self._hosts.values():
+            news.fates += host.pending.settle(self.now)
+            if host.pending.events:
+                news.events += host.pending.events
+                host.pending.events.clear()
+        return news
+
+    def _round_trip_ms(self, key: int, sent_at: float) -> float:
+        (switch, arcs), rng = self._paths[key], self.rng
+        rtt_ms = ACCESS_MS + self.noise_ms * rng.expovariate(1) + self.switch_ms * (len(arcs) + 1)
+        if self.queues or self.loss:
+            places: list[int | str] = [switch, *arcs]
+            for place in places:
+                if place in self.loss and rng.random() < self.loss[place]:
+                    return math.nan
+                if place in self.queues:
+                    rtt_ms += self.queues[place](sent_at + rtt_ms / 1000)
+                rtt_ms += 0 if isinstance(place, str) else self.delays_ms[place]
+        else:
+            rtt_ms += sum(map(self.delays_ms.__getitem__, arcs))
+        return rtt_ms + SPIKE_MS * (rng.random() < self.spikes)
+
+    def _tour_ms(self, number: int, key: int, sent_at: float) -> float:
+        """Every link's round trip has the noise that a loop's has, and a spike falls on one hop."""
+        (switch, arcs), rng = self._paths[key], self.rng
+        if switch in self.loss and rng.random() < self.loss[switch]:
+            return math.nan
+        if not self.dropping_options.isdisjoint(self._tours[key].path):
+            return math.nan
+        spiked = rng.randrange(len(arcs) + 1) if rng.random() < self.spikes else -1
+        time_ms = ACCESS_MS / 2 + (self.queues[switch](sent_at) if switch in self.queues else 0)
+        visits = []
+        for visit, arc in enumerate([*arcs, -1]):
+            transit_ms = self.switch_ms + self.noise_ms / 2 * rng.expovariate(1)
+            transit_ms += SPIKE_MS * (visit == spiked)
+            if arc in self.loss and rng.random() < self.loss[arc]:
+                return math.nan
+            if arc in self.queues:
+                transit_ms += self.queues[arc](sent_at + time_ms / 1000)
+            visits.append((sent_at + time_ms / 1000, transit_ms))
+            time_ms += transit_ms + (self.delays_ms[arc] if arc >= 0 else ACCESS_MS / 2)
+        self._on_tour[number] = key, sent_at, visits
+        return time_ms
+
+    def _stamp(
+        self, key: int, sent_at: float, visits: list[tuple[float, float]], rtt_ms: float
+    ) -> None:
+        if (tour := self._tours.get(key)) is None:
+            return
+        shown = (self.clocks.get(name, float)(at) for name, (at, _) in zip(tour.path, visits))
+        stamps_ms = [round(1000 * (clock - sent_at), 3) % WRAP_MS for clock in shown]
+        transit_ms = [spent_ms + 0 * stamp for (_, spent_ms), stamp in zip(visits, stamps_ms)]
+        wanted = transit_ms if tour.stamps == Stamps.TIME_AND_TRANSIT else []
+        self._traces.append((key, Trace(sent_at, rtt_ms, stamps_ms, wanted)))
+
+
+class Watch:
+    """The real detector, watching a plan on a timeline."""
+
+    def __init__(self, plan: Plan, timeline: Timeline, detector: Detector | None = None) -> None:
+        self.timeline, self.detector = timeline, detector or Detector()
+        self._keys: dict[object, int] = {}
+        self._ordered: Demand | None = None
+        self.report = Report(plan.topology.name, "robust", True, ())
+        self.follow(plan)
+        self.report = self.detector.judge(timeline.now)
+
+    def follow(self, plan: Plan) -> None:
+        """Move to another plan."""
+        pace = Pace(plan.interval_ms / 1000, DEFAULT_GAP_MS / 1000)
+        self.detector.follow(plan.topology, plan.flows, pace, self.timeline.now, plan.reserve)
+        self._flows = plan.all_flows
+        keys = [self._keys.setdefault(flow, len(self._keys)) for flow in self._flows]
+        self._position = np.full(len(self._keys), -1)
+        self._position[keys] = [self.detector.flows.position[flow.id] for flow in self._flows]
+        self._order()
+
+    def _order(self) -> None:
+        if (demand := self.detector.demand) is not self._ordered:
+            self._ordered, every = demand, demand.every.tolist()
+            turns = ((self._keys[f], f, every[self._position[self._keys[f]]]) for f in self._flows)
+            duties = {
+                key: Duty(f, every=n, expected_ms=self._expected_ms(f)) for key, f, n in turns if n
+            }
+            self.timeline.follow(Schedule(duties, demand.interval_s))
+
+    def _expected_ms(self, flow: Flow) -> float:
+        """From the report, as a service foresees the round trip of a loop that it wakes."""
+        graph, links = self.detector.flows.graph, self.report.links if flow.segments else ()
+        known = (
+            [links[arc].round_trip_ms for arc in flow.arcs(graph)]
+            if len(links) == graph.arc_count
+            else [None]
+        )
+        return 0.0 if None in known else sum(filter(None, known)) / 2
+
+    def tick(self) -> bool:
+        """Go on by a moment. True if there is a new report."""
+        timeline, detector = self.timeline, self.detector
+        timeline.advance(timeline.now + TICK_S)
+        news = timeline.news()
+        if news.fates or news.traces:
+            keys, sent_at, rtt_ms = np.reshape(news.fates, (-1, 3)).T
+            found = Observations(self._position[keys.astype(np.intp)], sent_at, rtt_ms)
+            traces = [(int(self._position[key]), trace) for key, trace in news.traces]
+            detector.take(
+                found.among(found.flow >= 0), timeline.now, [x for x in traces if x[0] >= 0]
+            )
+        if due := detector.is_due(timeline.now):
+            self.report = detector.judge(timeline.now)
+        self._order()
+        timeline.doubt([self._keys[flow] for flow in detector.in_doubt()])
+        return due
+
+    def run(self, seconds: float) -> list[tuple[float, Report]]:
+        """The reports of that much time, each with the seconds since its start."""
+        start, reports = self.timeline.now, []
+        while self.timeline.now < start + seconds - 1e-9:
+            if self.tick():
+                reports.append((self.timeline.now - start, self.report))
+        return reports

@@ -1,0 +1,80 @@
+"""Cycles of stamped links. Round a cycle the clocks cancel, and what is left is its delay.
+
+That is all that loops could tell, so it gives the same one-way split and the same baseline. And it
+lends a congested link the clocks of the quiet way round.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from eldm.inference.arrays import Floats
+from eldm.inference.ioam.links import StampedLinks
+from eldm.inference.ioam.traces import wrapped
+from eldm.inference.linear.excess import LoopFinder
+from eldm.inference.linear.fit import Fit, Spans
+from eldm.inference.linear.system import System
+
+
+def system_with(system: System, cycles: Iterable[list[int]]) -> System:
+    """The system's independent walks, and after them the cycles."""
+    walks = [system.walks[at] for at in system.independent.tolist()]
+    return System(system.graph, [*walks, *cycles])
+
+
+def fit_with_cycles(
+    fit: Fit, whole: System, stamped: StampedLinks, steady: Collection[int], now: float
+) -> Fit:
+    """A fit of `system_with`. A cycle has a value only if all of its links are steady."""
+    count, (round_trips_ms, variances) = len(fit.rtt_ms), fit.round_trips
+    cycles = [whole.walks[at] for at in whole.independent[count:].tolist()]
+    values, spreads = np.full(len(cycles), np.nan), np.zeros(len(cycles))
+    for at, arcs in enumerate(cycles):
+        if all(arc >> 1 in steady for arc in arcs):
+            links, (skew_ms, _, variance) = [arc >> 1 for arc in arcs], _along(stamped, arcs, now)
+            values[at] = round_trips_ms[links].sum() / 2 + wrapped(skew_ms)
+            spreads[at] = variances[links].sum() / 4 + variance
+    own = fit.covariance if fit.covariance.ndim == 1 else np.diag(fit.covariance)
+    always = np.full(len(cycles), np.inf)
+    spans = fit.spans and Spans(
+        np.append(fit.spans.since, -always), np.append(fit.spans.until, always)
+    )
+    return Fit(
+        whole, np.append(fit.rtt_ms, values), np.append(own, spreads), fit.has_errors, (), spans
+    )
+
+
+def lend_clocks(
+    stamped: StampedLinks,
+    links: Iterable[int],
+    steady: Collection[int],
+    before: Fit,
+    finder: LoopFinder,
+    now: float,
+) -> None:
+    """Set each of these links' clock line from a cycle of steady links, where there is one."""
+    quiet_ms: Floats = before.round_trips[0]
+    weights = [
+        1.0 if arc >> 1 in steady else math.inf for arc in range(before.system.graph.arc_count)
+    ]
+    for link in links:
+        if (loop := finder.through(2 * link, weights)) is None:
+            continue
+        loop_ms, loop_variance, _ = before.walk(loop)
+        skew_ms = loop_ms - quiet_ms[[arc >> 1 for arc in loop]].sum() / 2
+        others_ms, drift, variance = _along(stamped, loop[1:], now)
+        if not math.isnan(skew_ms):
+            clock = stamped.links[link].clock
+            clock.set(now, wrapped(skew_ms - others_ms), -drift, variance + loop_variance)
+
+
+def _along(stamped: StampedLinks, arcs: Sequence[int], now: float) -> tuple[float, float, float]:
+    """The sums of these arcs' leads, of their drifts, and of the leads' variances."""
+    lead_ms = drift = variance = 0.0
+    for arc in arcs:
+        clock, sign = stamped.links[arc >> 1].clock, -1 if arc & 1 else 1
+        lead_ms += sign * clock.lead_ms(now)
+        drift += sign * clock.drift
+        variance += clock.variance(now)
+    return lead_ms, drift, variance

@@ -1,0 +1,198 @@
+"""A baseline learned from the probes themselves.
+
+It is a set of loops with their quiet delays, so it outlives any one plan: a new flow over known
+links is a combination of the old loops. It falls when a link becomes faster and never rises, so
+congestion stays reported however long it lasts.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from eldm.common.errors import InputError
+from eldm.common.values import as_integer, as_list, as_mapping, as_number, required
+from eldm.inference.arrays import Floats, incidence
+from eldm.inference.linear.excess import LoopFinder, find_excess
+from eldm.inference.linear.fit import Fit, fit_flows
+from eldm.inference.linear.system import System
+from eldm.inference.parameters import SIGMAS
+from eldm.topologies.model import Graph, Hop, Link, Switch, Topology, reverse
+
+_SHARPER = 10
+"""A variance this many times smaller than another is a better measurement, and not just luck."""
+
+
+@dataclass(frozen=True)
+class QuietLoop:
+    """A loop, by the ports at both ends of each hop, and its delay when quiet."""
+
+    hops: tuple[Hop, ...]
+    rtt_ms: float
+    variance: float
+
+
+class Baseline:
+    """Learns the quiet delays of one plan's loops, starting from those already known."""
+
+    def __init__(
+        self,
+        topology: Topology,
+        loops: list[list[int]],
+        threshold_ms: float,
+        known: tuple[QuietLoop, ...] = (),
+    ) -> None:
+        self._topology, self._loops, self._threshold_ms = topology, loops, threshold_ms
+        self._matrix = incidence(loops, topology.graph.arc_count + len(topology.switches))
+        self.known = known
+        self.fit: Fit | None = None
+        """None until something is known."""
+        self._quiet_ms, self._variance = np.full((2, len(loops)), np.nan)
+        self._adopt(known)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every loop of the plan has a baseline."""
+        return not np.isnan(self._quiet_ms).any()
+
+    def observe(self, now: Fit) -> None:
+        """Take in floors that have held for a while. Learn if they are new, lower or sharper."""
+        rtt_ms, variance = now.walks(self._matrix)
+        # Noise below a quarter of the threshold decides nothing, so it is neither better nor worse.
+        harmless = (self._threshold_ms / 4 / SIGMAS) ** 2
+        rtt_ms[variance > _SHARPER * np.maximum(self._variance, harmless)] = np.nan
+        news = np.isnan(self._quiet_ms) | (
+            self._variance > _SHARPER * np.maximum(variance, harmless)
+        )
+        news |= rtt_ms < self._quiet_ms - self._threshold_ms - SIGMAS * np.sqrt(variance)
+        if (news & ~np.isnan(rtt_ms)).any() or self._has_faster_link(now):
+            self._learn(rtt_ms, variance)
+
+    def _has_faster_link(self, now: Fit) -> bool:
+        values, variance = now.round_trips
+        margin = np.maximum(SIGMAS * np.sqrt(variance), self._threshold_ms / 4)
+        return bool(self.fit and (values < self.fit.round_trips[0][: len(values)] - margin).any())
+
+    def _learn(self, rtt_ms: Floats, variance: Floats) -> None:
+        """A loop's quiet delay is its present one, less the excess that is known to be on it."""
+        graph = self._topology.graph
+        steady = np.flatnonzero(~np.isnan(rtt_ms))
+        if not len(steady):
+            return
+        quiet_ms = rtt_ms
+        if self.fit:
+            system = System(graph, [self._loops[at] for at in steady])
+            now = fit_flows(system, rtt_ms[steady], variance[steady])
+            found = find_excess(now, self.fit, LoopFinder(graph), self._threshold_ms)
+            excess, arcs = found.middle_ms, self._matrix[:, : graph.arc_count]
+            one_way = abs(arcs[:, ::2] - arcs[:, 1::2])
+            if (one_way @ found.undecided[::2])[steady].any():
+                return  # a guess at the direction must not become the baseline
+            quiet_ms = rtt_ms - arcs @ np.nan_to_num(excess)
+            unsure = (arcs @ np.isnan(excess) > 0) & ~np.isnan(self._quiet_ms)
+            quiet_ms[unsure] = np.minimum(quiet_ms, self._quiet_ms)[unsure]
+        hops = _hops(self._topology.links)
+        fresh = (
+            QuietLoop(
+                tuple(hops[arc] for arc in self._loops[at]),
+                float(quiet_ms[at]),
+                float(variance[at]),
+            )
+            for at in steady
+        )
+        self._adopt((*fresh, *self.known))
+
+    def _adopt(self, loops: tuple[QuietLoop, ...]) -> None:
+        """Keep the loops that earlier ones do not determine."""
+        if not loops:
+            return
+        system = _system(self._topology, loops)
+        self.known = tuple(loops[at] for at in system.independent)
+        rtt_ms, variance = np.array([(loop.rtt_ms, loop.variance) for loop in self.known]).T
+        self.fit = Fit(system, rtt_ms, variance)
+        self._quiet_ms, variance = self.fit.walks(incidence(self._loops, system.size))
+        self._variance = variance + 0 * self._quiet_ms
+
+
+def _system(topology: Topology, loops: tuple[QuietLoop, ...]) -> System:
+    """Over the topology's links, and after them any others that the loops cross."""
+    present = set(_hops(topology.links))
+    gone = {min(hop, hop[::-1]) for loop in loops for hop in loop.hops if hop not in present}
+    links = (*topology.links, *(Link(a, b, p, q) for (a, p), (b, q) in sorted(gone)))
+    names = [*topology.graph.names, *(name for hop in sorted(gone) for name, _ in hop)]
+    graph = replace(topology, switches=tuple(map(Switch, dict.fromkeys(names))), links=links).graph
+    arc_of = {hop: arc for arc, hop in enumerate(_hops(links))}
+    return System(graph, [[arc_of[hop] for hop in loop.hops] for loop in loops])
+
+
+def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ...]:
+    """All that the loops say of the other links, and nothing of this one.
+
+    Dropping the loops that cross it would not do: they may be the only ones on the links beyond.
+    So those links get loops of their own, worked out from the old ones.
+    """
+    clear = tuple(loop for loop in loops if not {link, link[::-1]} & set(loop.hops))
+    if len(clear) == len(loops):
+        return loops
+    system = _system(Topology("", (), ()), loops)
+    rtt_ms, variance = np.array([(loop.rtt_ms, loop.variance) for loop in loops]).T
+    fit = Fit(system, rtt_ms[system.independent], variance[system.independent])
+
+    graph = system.graph
+    hops = [graph.hop(arc) for arc in range(graph.arc_count)]
+    kept = [at for at, hop in enumerate(hops[::2]) if hop not in (link, link[::-1])]
+    walks = [*([2 * at, 2 * at + 1] for at in kept), *cycles_of(graph, kept)]
+    values, variances = fit.walks(incidence(walks, system.size))
+    derived = (
+        QuietLoop(tuple(hops[arc] for arc in walk), float(value), float(spread))
+        for walk, value, spread in zip(walks, values, variances)
+        if not np.isnan(value)
+    )
+    return (*clear, *derived)
+
+
+def cycles_of(graph: Graph, links: Sequence[int]) -> Iterator[list[int]]:
+    """One for each of these links that is off a tree. With round trips, they span all loops."""
+    chosen = tuple(Link(a, b, p, q) for (a, p), (b, q) in (graph.hop(2 * link) for link in links))
+    part = Topology("", tuple(map(Switch, graph.names)), chosen).graph
+    forest = part.search(switches[0] for switches in part.components)
+    tree = {arc >> 1 for arc in forest.inbound.values()}
+    for arc in range(0, part.arc_count, 2):
+        if arc >> 1 not in tree:
+            to_tail, to_head = forest.down(part.tail[arc]), forest.down(part.head[arc])
+            shared = sum(a == b for a, b in zip(to_tail, to_head))
+            cycle = [*to_tail[shared:], arc, *reverse(to_head[shared:])]
+            yield [2 * links[step >> 1] + (step & 1) for step in cycle]
+
+
+def _hops(links: tuple[Link, ...]) -> list[Hop]:
+    return [hop for link in links for hop in (link.ends, link.ends[::-1])]
+
+
+def loops_document(loops: tuple[QuietLoop, ...]) -> list[dict[str, Any]]:
+    """Quiet loops as JSON data. Each step is a switch, its port out, and the next one's port in."""
+    return [
+        {
+            "steps": [[switch, port, far_port] for (switch, port), (_, far_port) in loop.hops],
+            "rtt_ms": loop.rtt_ms,
+            "variance": loop.variance,
+        }
+        for loop in loops
+    ]
+
+
+def read_loops(document: object) -> tuple[QuietLoop, ...]:
+    """Quiet loops from JSON data."""
+    loops = []
+    for entry in as_list(document, "the baseline"):
+        steps = as_list(required(as_mapping(entry, "a loop"), "steps"), "'steps'")
+        if len(steps) < 2 or any(len(as_list(step, "a step")) != 3 for step in steps):
+            raise InputError("a loop needs two or more steps, each a switch and two ports")
+        hops = tuple(
+            ((str(a[0]), as_integer(a[1], "a port")), (str(b[0]), as_integer(a[2], "a port")))
+            for a, b in zip(steps, [*steps[1:], steps[0]])
+        )
+        rtt_ms = as_number(required(entry, "rtt_ms"), "'rtt_ms'", -np.inf)
+        loops.append(QuietLoop(hops, rtt_ms, as_number(required(entry, "variance"), "'variance'")))
+    return tuple(loops)

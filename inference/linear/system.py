@@ -1,0 +1,90 @@
+"""The linear system of a set of flows, factorised once.
+
+Its unknowns are the arcs' delays, and after them one access delay for each switch's monitor.
+Elimination writes each unknown as a combination of the independent flows plus *free* unknowns
+that no flow fixes. A closed walk is measured exactly when the free parts cancel along it.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from eldm.inference.arrays import Flags, Sparse, incidence
+from eldm.inference.linear.asymmetry import Splitter
+from eldm.planner.span import Span, Vector, crossings
+from eldm.topologies.model import Graph
+
+
+class System:
+    """`walks` are closed, and list the unknowns that each flow adds up."""
+
+    def __init__(self, graph: Graph, walks: Sequence[Sequence[int]]) -> None:
+        self.graph, self.walks = graph, walks
+        self.size = size = graph.arc_count + len(graph.names)
+        self.matrix = incidence(walks, size)
+        starts = (graph.tail[walk[0]] for walk in walks if walk[0] < graph.arc_count)
+        self._span = span = Span(graph.search(dict.fromkeys(starts)).inbound.values())
+
+        independent: list[int] = []
+        combinations: dict[int, Vector] = {}
+        for position, walk in enumerate(walks):
+            row = span.reduce(crossings(walk))
+            if max(row, default=-1) >= 0:
+                label = ~len(independent)
+                span.add({**row, label: -1.0})
+                independent.append(position)
+                row = {label: 1.0}
+            combinations[position] = row
+        self.independent = np.array(independent, np.intp)
+        self.combinations = _labels(combinations, len(walks), span.rank)
+        """Every flow in terms of the independent ones."""
+
+        self.solution = _labels(span.solved, size, span.rank)
+        """One solution: every unknown in terms of the independent flows."""
+        free = {column: {column: 1.0} for column in range(size) if column not in span.solved}
+        self._freedom = _matrix({**span.solved, **free}, (size, size), labels=False)
+        links = incidence([(arc, arc + 1) for arc in range(0, graph.arc_count, 2)], size)
+        self.round_trips, self.identified = self.express(links)
+
+    def express(self, walks: Sparse) -> tuple[Sparse, Flags]:
+        """Closed walks in terms of the independent flows, and which of them are measured."""
+        return walks @ self.solution, abs(walks @ self._freedom).sum(axis=1) < 1e-7
+
+    def express_one(self, arcs: Sequence[int]) -> Vector | None:
+        """The same for a single walk; None if it is not measured."""
+        row = self._span.reduce(crossings(arcs))
+        if max(row, default=-1) >= 0:
+            return None
+        return {~label: weight for label, weight in row.items()}
+
+    @cached_property
+    def by_arc(self) -> Sparse:
+        """Row i lists the flows that use unknown i."""
+        return self.matrix.T.tocsr()
+
+    @cached_property
+    def splitter(self) -> Splitter:
+        """Shares round trips between their two directions."""
+        crossed = np.diff(self.by_arc.indptr)[: self.graph.arc_count] > 0
+        return Splitter(
+            self.graph, crossed[::2] & crossed[1::2], self._freedom[: self.graph.arc_count]
+        )
+
+
+def _labels(rows: Mapping[int, Vector], height: int, width: int) -> Sparse:
+    return _matrix(rows, (height, width), labels=True)
+
+
+def _matrix(rows: Mapping[int, Vector], shape: tuple[int, int], *, labels: bool) -> Sparse:
+    """The label part or the free part of some rows."""
+    entries = [
+        (row, ~column if labels else column, weight)
+        for row, vector in rows.items()
+        for column, weight in vector.items()
+        if (column < 0) == labels
+    ]
+    table = np.array(entries).reshape(-1, 3)
+    positions = (table[:, 0].astype(np.intp), table[:, 1].astype(np.intp))
+    return sparse.csr_array((table[:, 2], positions), shape=shape)

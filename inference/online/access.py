@@ -1,0 +1,82 @@
+"""Trouble between a monitor and its own switch, which every one of its flows meets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eldm.inference.arrays import Flags
+from eldm.inference.linear.flows import FlowSet
+from eldm.inference.localization.causes import Located
+from eldm.inference.parameters import LOSSY_FROM, LOW_PROBES
+from eldm.inference.window import Window
+
+_OFTEN = 0.1
+"""Ten times the share of strays. Past this, one flow's losses cannot be set against another's."""
+_FOR_GOOD_S = 600.0
+"""No queue stays full without a break for this long. The host or its cable has changed."""
+
+
+@dataclass(frozen=True)
+class AccessTrouble:
+    """What a monitor's calibration flow shows. Figures that are in order are 0."""
+
+    switch: str
+    wait_ms: float = 0.0
+    loss: float = 0.0
+    replies_a_second: float = 0.0
+    """Over all of the monitor's flows, where the loss is heavy."""
+
+
+class AccessWatch:
+    """Remembers the least that each access link has taken."""
+
+    def __init__(self, threshold_ms: float) -> None:
+        self._threshold_ms = threshold_ms
+        self._least: dict[str, tuple[float, float]] = {}
+        """By switch: that time in ms, and when it was last seen."""
+        self._heavy: dict[int, AccessTrouble] = {}
+
+    def unreliable(self, flows: FlowSet, losses: Window, now: float, recent_s: float) -> Flags:
+        """The flows of monitors that now lose so much by themselves that no link can be blamed.
+
+        A host that limits ICMP may drop more of a flow that is probed faster, for one.
+        """
+        assert losses.sent_at is not None
+        self._heavy, lost = {}, np.isnan(losses.rtt_ms)
+        if not lost.any():
+            return np.zeros(len(flows), bool)
+        recent = losses.sent_at >= now - recent_s
+        sent, missing = losses.total(recent), losses.total(recent & lost)
+        chosen = np.zeros(flows.matrix.shape[1])
+        for column, flow in flows.calibrations.items():
+            if missing[flow] >= max(_OFTEN * sent[flow], LOW_PROBES):
+                chosen[column] = 1
+                replies = float((flows.by_column[[column]] @ (sent - missing))[0]) / recent_s
+                share = float(missing[flow] / sent[flow])
+                self._heavy[column] = AccessTrouble(flows.flows[flow].path[0], 0, share, replies)
+        return np.asarray(flows.matrix @ chosen > 0)
+
+    def troubles(
+        self, flows: FlowSet, delays: Window, loss: Located, now: float
+    ) -> list[AccessTrouble]:
+        """Call it after `unreliable`."""
+        found = list(self._heavy.values())
+        losing = {c.columns[0]: c.share for c in loss.causes if c.proven and len(c.columns) == 1}
+        for column, flow in flows.calibrations.items():
+            switch = flows.flows[flow].path[0]
+            if losing.get(column, 0) >= LOSSY_FROM and column not in self._heavy:
+                found.append(AccessTrouble(switch, loss=losing[column]))
+            rtt_ms = delays.rtt_ms[slice(*np.searchsorted(delays.flow, [flow, flow + 1]))]
+            if len(rtt_ms := rtt_ms[~np.isnan(rtt_ms)]):
+                least_ms, seen_at = self._least.get(switch, (np.inf, now))
+                if now - seen_at > _FOR_GOOD_S:
+                    least_ms = np.inf
+                if (lowest_ms := float(rtt_ms.min())) < least_ms + self._threshold_ms / 2:
+                    least_ms = min(least_ms, lowest_ms)
+                    self._least[switch] = least_ms, now
+                wait_ms = rtt_ms - least_ms
+                late = int((wait_ms > self._threshold_ms).sum())
+                often = late >= max(_OFTEN * len(rtt_ms), 2 * LOW_PROBES)
+                if often and wait_ms.mean() >= self._threshold_ms:
+                    found.append(AccessTrouble(switch, wait_ms=float(wait_ms.mean())))
+        return found

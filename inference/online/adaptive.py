@@ -1,0 +1,151 @@
+"""Which flows should get the spare probes."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain, islice
+
+import numpy as np
+
+from eldm.inference.arrays import Flags, Indices, Sparse, row_of
+from eldm.inference.linear.excess import Excess
+from eldm.inference.linear.flows import FlowSet
+from eldm.inference.linear.system import System
+from eldm.inference.localization.causes import Cause
+from eldm.inference.online.hysteresis import Shown
+from eldm.inference.online.streams import Streams
+from eldm.inference.parameters import LIVE
+from eldm.inference.verdict.evidence import Sign
+
+MOST_IN_DOUBT = 12
+"""For each monitor. At 200 spare probes a second, each then has its five in a third of a second."""
+_MOST_CONTROLS = 6
+"""With one monitor, a link's round trip is made of four flows at most."""
+_MOST_RIVALS = 3
+"""A suspect, and the link before it and after it. More would thin out their probes."""
+
+
+class Doubts:
+    """A flow is probed beside its *controls*: those with which it measures its link."""
+
+    def __init__(self, flows: FlowSet, rows: Indices) -> None:
+        """`rows` are the flows whose round trips can measure links."""
+        self._flows, self._rows = flows, rows
+        self._open: list[int] = []
+        self.are_open = False
+        """Whether a change of delay has been seen, and is not yet placed."""
+        self._suspected: list[int] = []
+        self._watched: list[int] = []
+        """A flow over each known cause, so that its size and its end are soon known."""
+        self._losing: Flags = np.zeros(len(flows), bool)
+        self._expected: Flags = np.zeros(len(flows), bool)
+        """The flows that lose probes for a proven cause, and those that cross any cause at all."""
+
+    @cached_property
+    def _system(self) -> System:
+        return self._flows.system(self._rows)
+
+    @cached_property
+    def _independent(self) -> Indices:
+        return self._rows[self._system.independent]
+
+    @property
+    def _most(self) -> int:
+        return MOST_IN_DOUBT * max(len(self._flows.calibrations), 1)
+
+    def note_floors(self, excess: Excess | None, shown: Shown, moved: Flags) -> None:
+        """Take in the floors that a judgement left open. Links that have `moved` seem slower."""
+        independent, most = self._independent, self._most
+        alarmed = shown.delays.congested >= Sign.TIED
+        waiting = shown.held[::2] & (moved | alarmed[::2] | alarmed[1::2]) & self._system.identified
+        awaited = islice(excess.awaited.values(), most) if excess else ()
+        groups = [
+            *(independent[x].tolist() for x in awaited),
+            *map(self._of_link, np.flatnonzero(waiting)[:most]),
+        ]
+        self._open = list(chain(*groups))
+        self.are_open = bool(groups)
+
+    def note_causes(self, queues: Sequence[Cause], losses: Sequence[Cause]) -> None:
+        """After that, the causes of late and of lost probes."""
+        flows, most = self._flows, self._most
+        lossy = np.zeros(flows.matrix.shape[1])
+        lossy[[cause.columns[0] for cause in losses if cause.proven]] = 1
+        self._losing = flows.matrix @ lossy > 0
+
+        causes = sorted((*queues, *losses), key=lambda cause: -cause.evidence)
+        self._suspected, self._watched = [], []
+        self._expected = np.zeros(len(flows), bool)
+        for cause in causes[:most]:
+            crossing = [row_of(flows.by_column, column) for column in cause.columns]
+            self._expected[crossing[0]] = True
+            if cause.proven and cause.inseparable:
+                self._watched.append(int(crossing[0][0]))
+                continue
+            # A rival is told from the suspect by a flow that crosses just one of the two. One that
+            # is on many flows is ruled out unaided.
+            apart = (np.setxor1d(crossing[0], own) for own in sorted(crossing[1:], key=len))
+            telling = [int(own[0]) for own in (crossing[0], *apart) if len(own)]
+            telling += (
+                self._of_link(self._link_of[telling[0]]) if telling[0] in self._link_of else ()
+            )
+            self._suspected += [*dict.fromkeys(telling)][:_MOST_RIVALS]
+            self._suspected += [] if cause in queues else self._calibration(telling[0])
+            self.are_open |= cause in queues and cause.evidence >= LIVE.to_single_out
+
+    @property
+    def has_suspects(self) -> bool:
+        """Whether some cause is neither proven nor ruled out."""
+        return bool(self._suspected)
+
+    def is_outage_likely(self, streams: Streams) -> bool:
+        """Whether a flow has gone silent, and no known loss accounts for that."""
+        return bool((streams.silent & ~self._losing).any())
+
+    def flows(self, streams: Streams) -> list[int]:
+        """The most urgent first. Among equals that is the shortest, which is nearest the cause."""
+        lost = streams.history.last_sent > streams.history.last_answered
+        news = ~self._expected | (lost & (streams.odd_run > 2))
+        wishes = chain(
+            self._open,
+            self._with_controls(np.flatnonzero(news & (streams.odd_run > 1)), lost),
+            self._suspected,
+            self._watched,
+            self._with_controls(np.flatnonzero(news & (streams.odd_lately > 1)), lost),
+            np.flatnonzero(news & (streams.odd_lately > 0)).tolist(),
+        )
+        return self.within_budget(wishes)
+
+    def within_budget(self, wishes: Iterable[int]) -> list[int]:
+        """The first few of each monitor. A stamped link has no monitor of its own."""
+        chosen: dict[int, None] = {}
+        taken: Counter[str] = Counter()
+        for flow in islice(wishes, 20 * self._most):
+            source = self._flows.flows[flow].source
+            if flow not in chosen and taken[source] < (MOST_IN_DOUBT if source else self._most):
+                chosen[flow] = None
+                taken[source] += 1
+        return list(chosen)
+
+    def _of_link(self, link: int) -> list[int]:
+        flows = self._independent[row_of(self._system.round_trips, link)]
+        return list(np.sort(flows)[::-1][:_MOST_CONTROLS].tolist())
+
+    @cached_property
+    def _link_of(self) -> dict[int, int]:
+        """For each flow, an identified link that it adds to. Other flows are taken off."""
+        entries: Sparse = self._system.round_trips.tocoo()
+        adds = (entries.data > 0) & self._system.identified[entries.row]
+        flows = self._independent[entries.col[adds]]
+        return dict(zip(flows.tolist(), entries.row[adds].tolist()))
+
+    def _with_controls(self, flows: Indices, lost: Flags) -> Iterator[int]:
+        for flow in map(int, flows):
+            yield flow
+            yield from self._of_link(self._link_of[flow]) if flow in self._link_of else ()
+            yield from self._calibration(flow) if lost[flow] else ()
+
+    def _calibration(self, flow: int) -> list[int]:
+        """If a host drops more of a flow that is probed faster, this shows it."""
+        own = self._flows.calibrations.get(self._flows.walks[flow][-1])
+        return [] if own is None else [own]

@@ -1,0 +1,102 @@
+"""What the columns of a file of samples may be called, and the words for a lost probe."""
+
+import re
+
+from eldm.common.errors import InputError, quoted
+from eldm.common.tabular.units import TIME, squashed
+from eldm.inference.samples.model import TRACE_COLUMNS
+
+_FAILED = (
+    *("lost", "loss", "drop", "dropped", "timeout", "timedout", "requesttimedout", "noreply"),
+    *("noresponse", "noanswer", "unreachable", "fail", "failed", "failure", "error", "missing"),
+)
+LOST = frozenset((*_FAILED, "", "x", "nan", "na", "null", "none", "nil", "inf"))
+"""Squashed, so that '-', '*' and '?' are the empty word, and '#N/A' is na."""
+
+_ANSWERED = ("ok", "success", "reply", "replied", "received", "answered")
+_YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
+_IN_WORDS = ("status", "state", "result", "outcome", "error")
+_YES_IS_LOST = dict.fromkeys(_ANSWERED, False) | dict.fromkeys(
+    ("lost", "islost", "loss", "dropped", "timedout"), True
+)
+"""Columns of yes and no."""
+COUNTERS = re.compile(
+    r".*(seq|ttl|bytes|size|count|index|stamp|sent|received|lost|id|number|hops).*"
+    r"|n|round|probe|run|time|timeout|tos|loss|success|ok"
+)
+"""Headings of columns that hold whole numbers."""
+_NAMES = {"flow": "flow", "flowid": "flow", "path": "path", "unit": "unit", "units": "unit"}
+_NAMES |= {"rttunit": "unit", "rttunits": "unit"}
+_TIME_WORDS = ("rtt", "roundtriptime", "roundtrip", "latency", "ping", "time")
+"""Where a file has several, the first is read."""
+_TIME = re.compile(rf"({'|'.join(_TIME_WORDS)})\d*(\D*)\d*")
+_COPY_NUMBER = re.compile(r"[\W_]*\d+$")
+
+
+def _time_column(heading: str) -> tuple[int, float | None] | None:
+    """The rank of its word, and its unit's factor: for rtt_ms, 'RTT 2 (us)' or pandas' rtt_ms.1."""
+    if not (match := _TIME.fullmatch(squashed(heading))):
+        return None
+    factor = TIME.factor_in(_COPY_NUMBER.sub("", heading[:100]), match[2])
+    if match[1] == "time" and (factor is None or factor > 1):  # likelier when it was sent
+        return None
+    return (_TIME_WORDS.index(match[1]), factor) if factor or not match[2] else None
+
+
+def is_known(heading: str) -> bool:
+    """Whether this names a flow, a path, a time or its unit."""
+    return squashed(heading) in _NAMES or _time_column(heading) is not None
+
+
+def says_lost(heading: str, cell: str) -> bool | None:
+    """What a cell of a status column says of its probe. None if that is not clear."""
+    word, flag = squashed(cell), _YES_IS_LOST.get(squashed(heading))
+    if flag is not None and cell.lower() in (*_YES, *_NO):
+        return (cell.lower() in _YES) == flag
+    if word in _FAILED or word.endswith(("timeout", "timedout", "unreachable")):
+        return True
+    return False if word in (*_ANSWERED, "", "none") else None
+
+
+def is_header(cells: list[str]) -> bool:
+    """Whether these name a flow or a path, and a time."""
+    named = {_NAMES.get(squashed(cell)) for cell in cells}
+    return not named.isdisjoint(("flow", "path")) and any(map(_time_column, cells))
+
+
+class Columns:
+    """Where a table has what."""
+
+    def __init__(self, header: list[str], *, has_plan: bool, stamps: bool) -> None:
+        names = _NAMES | {squashed(name): name for name in TRACE_COLUMNS if stamps}
+        self.at: dict[str, int] = {}
+        for at, heading in enumerate(header):
+            if (name := names.get(squashed(heading))) and self.at.setdefault(name, at) != at:
+                raise InputError(f"two columns give '{name}'")
+        if not has_plan and "path" in self.at:
+            self.at.pop("flow", None)
+
+        found = {at: x for at, heading in enumerate(header) if (x := _time_column(heading))}
+        best = min((factor is None, rank) for rank, factor in found.values())
+        alike = {
+            at: factor for at, (rank, factor) in found.items() if (factor is None, rank) == best
+        }
+        # rtt_ms beside rtt_us is one probe twice, and rtt_ms_95 beside it is a percentile.
+        self.times = {
+            at: factor
+            for at, factor in alike.items()
+            if factor == alike[min(alike)]
+            and all(int(x) <= len(alike) for x in re.findall(r"\d{1,9}", header[at]))
+        }
+        """Each column of times, with the factor of its unit if it names one."""
+        if not self.times:
+            raise InputError(f"{quoted(header[min(alike)])} seems to be no probe's own time")
+        words = [squashed(heading) for heading in header]
+        # Beside several times or a number sent, `lost` is a count.
+        has_flags = len(self.times) == 1 and {"sent", "count"}.isdisjoint(words)
+        self.statuses = [
+            at
+            for at, word in enumerate(words)
+            if word in _IN_WORDS or (has_flags and word in _YES_IS_LOST)
+        ]
+        self.used = {*self.at.values(), *self.times, *self.statuses}

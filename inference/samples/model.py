@@ -1,0 +1,74 @@
+"""Samples: the round-trip times of probes, and the CSV in which they are saved."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from eldm.common.tabular.spreadsheets import format_csv
+from eldm.common.traces import Trace
+from eldm.planner.model import Flow
+
+TRACE_COLUMNS = ("sent_s", "stamps_ms", "transit_ms")
+NO_STAMP = "none"
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Each flow's round-trip times by id, with None for a lost probe.
+
+    `paths` defines the ids that are not a plan's: loops measured by other means. `traces` has the
+    stamps that tours brought back. `notes` say what reading their file assumed or left aside.
+    """
+
+    rtt_ms: Mapping[str, Sequence[float | None]]
+    paths: tuple[Flow, ...] = ()
+    traces: Mapping[str, Sequence[Trace]] = field(default_factory=dict)
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+
+def traced(rtt_ms: Mapping[str, Sequence[float]], traces: Mapping[str, Sequence[Trace]]) -> Samples:
+    """Samples from times that are NaN for a lost probe, with the traces of just those probes."""
+    times = {flow: [None if math.isnan(x) else x for x in own] for flow, own in rtt_ms.items()}
+    paired = {flow: _paired(times[flow], traces[flow]) for flow in times if flow in traces}
+    return Samples(times, (), {flow: [x for _, x in own if x] for flow, own in paired.items()})
+
+
+def _paired(
+    times: Sequence[float | None], traces: Sequence[Trace]
+) -> Iterator[tuple[float | None, Trace | None]]:
+    by_time: dict[float | None, deque[Trace]] = defaultdict(deque)
+    for trace in traces:
+        by_time[trace.rtt_ms].append(trace)
+    for time in times:
+        yield time, by_time[time].popleft() if by_time.get(time) else None
+
+
+def pooled(rounds: Sequence[Samples]) -> Samples:
+    """Several rounds of one plan as one."""
+    rtt_ms: dict[str, list[float | None]] = defaultdict(list)
+    traces: dict[str, list[Trace]] = defaultdict(list)
+    for samples in rounds:
+        for flow, own in samples.traces.items():
+            traces[flow] += own
+        for flow, times in samples.rtt_ms.items():
+            rtt_ms[flow] += times
+    return Samples(dict(rtt_ms), (), dict(traces))
+
+
+def samples_csv(samples: Samples) -> str:
+    """A plan's samples as `load_samples` reads them, at full precision."""
+    rows = (
+        (flow, "lost" if rtt_ms is None else rtt_ms, *(_cells(trace) if samples.traces else ()))
+        for flow, times in samples.rtt_ms.items()
+        for rtt_ms, trace in _paired(times, samples.traces.get(flow, ()))
+    )
+    return format_csv(("flow", "rtt_ms", *(TRACE_COLUMNS if samples.traces else ())), rows)
+
+
+def _cells(trace: Trace | None) -> tuple[object, ...]:
+    if trace is None:
+        return ("",) * len(TRACE_COLUMNS)
+    lists = (trace.stamps_ms, trace.transit_ms)
+    words = ([NO_STAMP if math.isnan(x) else repr(x) for x in values] for values in lists)
+    return trace.sent_at, *map(" ".join, words)

@@ -1,0 +1,84 @@
+"""Which flow a row of samples belongs to, from its `flow` and its `path`."""
+
+from itertools import pairwise
+
+from eldm.common.errors import InputError, quoted
+from eldm.common.tabular.units import squashed
+from eldm.common.values import as_name
+from eldm.planner.model import Flow, Plan
+from eldm.topologies.model import Graph, Topology
+
+
+class FlowNames:
+    """Resolves rows to flows. `paths` are the loops that no plan has."""
+
+    def __init__(self, network: Plan | Topology) -> None:
+        self._planned = {x.id: x for x in network.all_flows} if isinstance(network, Plan) else None
+        self._graph = (network.topology if isinstance(network, Plan) else network).graph
+        self._known: dict[tuple[str, str], str] = {}
+        self.paths: dict[str, Flow] = {}
+
+    def flow_of(self, flow: str, path: str) -> str:
+        """The id for a row's two cells, of which either may be empty."""
+        if (flow, path) not in self._known:
+            self._known[flow, path] = self._resolve(flow, path)
+        return self._known[flow, path]
+
+    def _resolve(self, flow: str, path: str) -> str:
+        if flow and self._planned is not None:
+            planned = self._planned.get(flow) or self._planned.get(as_name(flow, "flow").lower())
+            if planned is None:
+                raise InputError(f"the plan has no flow {quoted(flow)}")
+            if path and not self._agrees(path, planned):
+                raise InputError(
+                    f"its path is {quoted(path)}, and the plan's {planned.id} goes "
+                    f"{quoted('>'.join(planned.path))}; were these samples taken with another plan?"
+                )
+            return planned.id
+        if path:
+            loop = _loop(path, self._graph)
+            return self.paths.setdefault(loop.id, loop).id
+        if flow:
+            raise InputError("flow ids mean nothing without their plan; pass it, not the topology")
+        raise InputError("the row names neither a flow nor a path")
+
+    def _agrees(self, path: str, planned: Flow) -> bool:
+        """Beside its flow, a path may leave out ports, and have anything between its names."""
+        try:
+            stops = [self._graph.split_port(stop) for stop in _stops(path, self._graph)]
+        except InputError:
+            return squashed(path) == squashed("".join(planned.path))
+        ports = (port in (None, own) for (_, port), own in zip(stops, planned.ports))
+        return tuple(name for name, _ in stops) == planned.path and all(ports)
+
+
+def _stops(text: str, graph: Graph) -> list[str]:
+    stops: list[str] = []
+    pending = ""
+    for piece in text.split(">"):  # a name may itself hold '>'
+        pending += piece
+        name = as_name(pending, "a switch in the path") if pending.strip() else ""
+        if graph.split_port(name)[0] not in graph.index:
+            name = name.removesuffix("-").strip()  # as in s1 -> s2
+        if graph.split_port(name)[0] in graph.index:
+            stops.append(name)
+            pending = ""
+        elif len(pending) > 400:
+            break
+        else:
+            pending += ">"
+    if pending:
+        graph.find(pending.partition(">")[0].strip())
+    return stops
+
+
+def _loop(text: str, graph: Graph) -> Flow:
+    """'s1>s2>s1' as a flow. 's1:3>s2' leaves s1 by port 3."""
+    stops = _stops(text, graph)
+    arcs = [graph.find_arc(source, target) for source, target in pairwise(stops)]
+    path = tuple(graph.split_port(stop)[0] for stop in stops)
+    if path[0] != path[-1]:
+        raise InputError(f"the path {quoted(text)} is not a loop: it must end where it starts")
+    hops = "".join(graph.label(arc).removesuffix(name) for arc, name in zip(arcs, path[1:]))
+    ports = tuple(graph.port[arc] for arc in arcs)
+    return Flow(f"({hops}{path[0]})", path, ports)

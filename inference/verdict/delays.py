@@ -1,0 +1,179 @@
+"""Puts floors and queues together into each arc's delay, and its sign of congestion."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from eldm.inference.arrays import Flags, Floats, Indices, row_maxima
+from eldm.inference.linear.excess import Excess
+from eldm.inference.linear.fit import CONTRADICTION_MS, Fit
+from eldm.inference.linear.flows import FlowSet
+from eldm.inference.linear.minimum_rtt import Floors
+from eldm.inference.localization.loss import sign_of
+from eldm.inference.localization.queues import PROBES_FOR_P95, Queue, Queues
+from eldm.inference.parameters import SIGMAS
+from eldm.inference.verdict.evidence import Delays, Remark, Sign
+
+_WITHIN_THE_INTERVAL = 2 / SIGMAS
+"""The part of a margin that a 95% interval covers."""
+
+
+class DelayBuilder:
+    """Starts from the floors. Add the baseline if there is one, then the queues, then finish."""
+
+    def __init__(
+        self, flows: FlowSet, floors: Floors, live: Indices, fit: Fit, threshold_ms: float
+    ) -> None:
+        self._flows, self._floors, self._fit, self._threshold_ms = flows, floors, fit, threshold_ms
+        self._independent = live[fit.system.independent]
+        self._found = found = Delays.blank(flows.graph.arc_count)
+        values, variance = fit.round_trips
+        self._impossible = values < -(SIGMAS * np.sqrt(variance) + CONTRADICTION_MS)
+        self._round_trip_ms = values.copy()
+        self._quiet_skew_ms, self._change_ms = np.full((2, len(values)), np.nan)
+        self._standing_ms, self._own_wait_ms = np.zeros((2, flows.graph.arc_count))
+        self._compared = np.zeros(len(values), bool)
+        found.stderr_ms[:] = np.repeat(np.sqrt(variance), 2) if fit.has_errors else np.nan
+        found.jitter_ms[:] = np.repeat(self._jitter_ms(), 2)
+
+    def _jitter_ms(self) -> Floats:
+        """Variances add along a path as delays do. NaN unless a link's stands out (an F test)."""
+        variance = self._floors.noise_variance[self._independent]
+        freedom = np.maximum(self._floors.answered[self._independent] - 1, 1)
+        combinations = self._fit.system.round_trips
+        own, both = combinations @ variance, abs(combinations) @ variance
+        needed = np.exp(np.minimum(SIGMAS * np.sqrt(abs(combinations) @ (2 / freedom)), 50))
+        clear = (own > 1e-12) & (both + own > (both - own) * needed)
+        return np.sqrt(np.where(clear, own, np.nan))
+
+    def add_baseline(self, excess: Excess, before: Fit) -> None:
+        """Standing queues: floors that are above the baseline."""
+        found, change_ms = self._found, excess.change_ms
+        self._change_ms, self._compared = change_ms, ~np.isnan(change_ms) & ~excess.faster
+        self._quiet_skew_ms = before.least_skew[: len(change_ms)]
+        self._standing_ms = np.where(excess.congested, excess.middle_ms, 0)
+        found.excess_ms[:] = np.where(excess.undecided, np.nan, excess.middle_ms)
+        found.excess_low_ms[:], found.excess_high_ms[:] = excess.low_ms, excess.high_ms
+        found.link_excess_ms[:] = np.repeat(change_ms, 2)
+        found.remark[np.repeat(np.isnan(change_ms), 2)] = Remark.NO_BASELINE
+
+        doubtful = np.where(excess.undecided, np.inf, excess.middle_ms) >= self._threshold_ms / 2
+        found.congested[doubtful] = Sign.UNSURE
+        found.remark[excess.undecided & ~excess.congested] = Remark.TOO_NOISY
+        found.congested[excess.congested] = Sign.YES
+        shared = excess.congested & excess.undecided
+        found.remark[shared] = Remark.SHARE_UNKNOWN
+        tied = shared & ~(excess.low_ms > 0)
+        found.congested[tied], found.remark[tied] = Sign.TIED, Remark.NO_DIRECTION
+
+        # The baseline stands where a queue elsewhere leaves the floors too vague to dispute it.
+        queued = self._floors.queued[self._independent].astype(float)
+        vague = (row_maxima(self._fit.system.round_trips, queued) > 0) & self._compared
+        vague &= excess.margin_ms > self._threshold_ms
+        agreed = vague & (np.abs(change_ms) <= _WITHIN_THE_INTERVAL * excess.margin_ms)
+        self._round_trip_ms[agreed] -= change_ms[agreed]
+        arcs = np.repeat(agreed, 2)
+        found.excess_ms[arcs], found.congested[arcs] = 0, Sign.UNSURE
+        found.remark[arcs] = Remark.BEHIND_A_QUEUE
+
+    def add_queues(self, queues: Queues) -> None:
+        """Queues that come and go."""
+        found, arcs = self._found, self._flows.graph.arc_count
+        # Where a flow is seldom late, the slow twentieth of its probes are at the floor too.
+        calm = (queues.late_share < 0.05) & (self._floors.answered >= PROBES_FOR_P95)
+        steady = (self._flows.by_column @ calm > 0)[:arcs]
+        found.excess_p95_ms[:] = np.where(steady, found.excess_ms, np.nan)
+        standing = found.congested == Sign.YES
+        for queue in queues.found:
+            columns = list(queue.cause.columns)
+            # It must wait by itself, or the drift of a long flow's links would be put on one.
+            known = max(columns) < arcs and standing[columns[0]]
+            if known and queue.wait_ms < self._threshold_ms:
+                continue  # the floor says it better
+            size_ms = queue.mean_ms if known else min(queue.mean_ms, 2 * queue.wait_ms)
+            sign = sign_of(queue.cause, size_ms, self._threshold_ms, arcs)
+            if sign == Sign.NO or (len(columns) > 1 and standing[columns].any()):
+                continue
+            found.congested[columns] = np.maximum(found.congested[columns], sign)
+            if queue.cause.proven:
+                found.late_share[columns] = queue.cause.share
+                found.queue_ms[columns] = queue.mean_ms
+                (self._place if len(columns) == 1 else self._spread)(queue, columns)
+
+    def _place(self, queue: Queue, arcs: Sequence[int]) -> None:
+        (arc,) = arcs
+        found, link, back = self._found, arc >> 1, arc ^ 1
+        self._own_wait_ms[arc] = queue.wait_ms
+        margin_ms = SIGMAS * queue.stderr_ms
+        if found.congested[back] < Sign.TIED:  # so whatever the floor has risen by is this arc's
+            found.excess_ms[back] = 0 * found.excess_high_ms[back]
+            found.congested[back], found.remark[back] = Sign.NO, Remark.NONE
+        elif np.isnan(found.excess_ms[back]):  # the floor's share is still not known
+            found.excess_high_ms[arc] += queue.wait_ms + margin_ms
+            self._add_to_round_trip(link, queue.wait_ms, queue)
+            return
+        total_ms = queue.mean_ms + found.excess_ms[back]
+        if self._compared[link]:
+            self._round_trip_ms[link] = self._fit.round_trips[0][link] - self._change_ms[link]
+            self._add_to_round_trip(link, total_ms, queue)
+            found.link_excess_ms[[arc, back]] = total_ms
+            found.remark[arc] = Remark.NONE
+        else:
+            self._add_to_round_trip(link, queue.wait_ms, queue)
+        if not np.isnan(found.excess_high_ms[arc]):
+            found.excess_ms[arc], found.excess_p95_ms[arc] = queue.mean_ms, queue.p95_ms
+            found.excess_low_ms[arc] = max(queue.mean_ms - margin_ms, 0)
+            found.excess_high_ms[arc] = queue.mean_ms + margin_ms
+
+    def _spread(self, queue: Queue, arcs: Sequence[int]) -> None:
+        found, chosen = self._found, list(arcs)
+        found.excess_ms[chosen] = found.excess_p95_ms[chosen] = np.nan
+        found.excess_high_ms[chosen] += queue.wait_ms + SIGMAS * queue.stderr_ms
+        if {arc >> 1 for arc in arcs} == {arcs[0] >> 1}:
+            self._add_to_round_trip(arcs[0] >> 1, queue.wait_ms, queue)
+            found.link_excess_ms[chosen], found.remark[chosen] = queue.mean_ms, Remark.NO_DIRECTION
+            return
+        for arc in arcs:
+            found.tied_with[arc] = tuple(self._flows.name(column) for column in sorted(arcs))
+
+    def _add_to_round_trip(self, link: int, added_ms: float, queue: Queue) -> None:
+        both = [2 * link, 2 * link + 1]
+        self._round_trip_ms[link] += added_ms
+        self._found.stderr_ms[both] = np.hypot(self._found.stderr_ms[both], queue.stderr_ms)
+        self._found.jitter_ms[both] = queue.deviation_ms
+
+    def finish(self, whole: Fit) -> Delays:
+        """One-way delays are the quiet split, or else that of `whole`, plus each one's excess."""
+        found = self._found
+        found.round_trip_ms[:] = np.repeat(np.maximum(self._round_trip_ms, 0), 2)
+        impossible = np.repeat(self._impossible, 2)
+        found.round_trip_ms[impossible] = np.nan
+
+        own_ms = np.where(np.repeat(self._compared, 2), found.excess_ms, self._own_wait_ms)
+        own_ms[found.remark == Remark.TOO_NOISY] = 0
+        own_ms[found.remark == Remark.NO_DIRECTION] = np.nan
+        skew = self._quiet_skew_ms
+        if (~self._compared & ~np.isnan(self._round_trip_ms)).any():
+            present = whole.least_skew_without(self._standing_ms)
+            skew = np.where(self._compared | np.isnan(present), skew, present)
+        half = found.round_trip_ms[::2] / 2
+        skew = np.clip(skew + (own_ms[::2] - own_ms[1::2]) / 2, -half, half)
+        found.delay_ms[:] = np.column_stack([half + skew, half - skew]).ravel()
+
+        # A queue can be placed on an arc whose round trip is not identified.
+        unknown: Flags = np.isnan(found.round_trip_ms)
+        blank = Delays.blank(len(unknown))
+        for name in ("congested", "queue_ms", "late_share", "tied_with"):
+            getattr(blank, name)[:] = getattr(found, name)
+        blank.remark[impossible] = Remark.IMPOSSIBLE
+        return found.where(unknown, blank)
+
+
+def less_switch_time(delays: Delays, switch_ms: Floats) -> Delays:
+    """The wire's part alone, on the links whose switches say what their own is."""
+    own_ms = np.nan_to_num(switch_ms)
+    both_ms = np.repeat(own_ms[::2] + own_ms[1::2], 2)
+    round_trip_ms = np.maximum(delays.round_trip_ms - both_ms, 0)
+    delay_ms = np.clip(delays.delay_ms - own_ms, 0, round_trip_ms)
+    return replace(delays, round_trip_ms=round_trip_ms, delay_ms=delay_ms)

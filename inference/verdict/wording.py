@@ -1,0 +1,150 @@
+"""From evidence to a report. Words come last, and nothing is decided here."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, make_dataclass
+
+import numpy as np
+
+from eldm.common.errors import counted, some
+from eldm.inference.arrays import Floats
+from eldm.inference.linear.flows import FlowSet
+from eldm.inference.report import LinkReport, Status
+from eldm.inference.verdict.delays import less_switch_time
+from eldm.inference.verdict.evidence import Delays, Delivery, Remark, decide
+from eldm.inference.verdict.judgement import Judgement, Measurement
+from eldm.topologies.model import Graph, Topology
+
+_FIELDS = [field.name for field in fields(LinkReport)]
+_FIGURES = _FIELDS[_FIELDS.index("round_trip_ms") :]
+_Draft = make_dataclass("_Draft", _FIELDS)
+_REMARKS = {
+    Remark.NO_BASELINE: "no baseline",
+    Remark.IMPOSSIBLE: "its flows imply a negative delay, so one is wrong",
+    Remark.TOO_NOISY: "too noisy to compare with the baseline",
+    Remark.BEHIND_A_QUEUE: "its flows cross a queue, so these are the baseline's figures",
+    Remark.NO_DIRECTION: "direction unknown: the link's round trip is up {:.1f} ms",
+    Remark.SHARE_UNKNOWN: "its share of the link's +{:.1f} ms is unknown",
+}
+
+
+class StampNote(str):
+    """A note on stamps that do not come back, which `eldm doctor` lists apart."""
+
+
+def link_reports(
+    graph: Graph,
+    delays: Delays,
+    delivery: Delivery,
+    age_s: Floats | None = None,
+    switch_ms: Floats | None = None,
+) -> tuple[LinkReport, ...]:
+    """Every arc's report."""
+    if switch_ms is not None:
+        delays = less_switch_time(delays, switch_ms)
+    statuses, ambiguous = decide(delays, delivery)
+    troubled = (statuses != Status.OK.value) & (statuses != Status.UNIDENTIFIED.value)
+    unknown = np.isnan(delays.round_trip_ms)
+    figures = vars(delays) | {
+        "loss": np.where(unknown & ~troubled, np.nan, delivery.loss),
+        "age_s": np.where(unknown, np.nan, np.nan if age_s is None else age_s),
+        "switch_ms": np.where(unknown, np.nan, np.nan if switch_ms is None else switch_ms),
+    }
+    notes: list[str | None] = [None] * graph.arc_count
+    for arc in np.flatnonzero(troubled | (delays.remark != Remark.NONE)).tolist():
+        notes[arc] = _note(arc, Status(statuses[arc]), bool(ambiguous[arc]), delays, delivery)
+    return _from_columns(
+        source=[graph.names[switch] for switch in graph.tail],
+        target=[graph.names[switch] for switch in graph.head],
+        source_port=graph.port,
+        target_port=[graph.port[arc ^ 1] for arc in range(graph.arc_count)],
+        status=statuses.tolist(),
+        ambiguous=ambiguous.tolist(),
+        note=notes,
+        **{name: _known(figures[name]) for name in _FIGURES},
+    )
+
+
+def _known(values: Floats) -> list[float | None]:
+    known: list[float | None] = [None] * len(values)
+    if not (missing := np.isnan(values)).all():
+        known = values.tolist()
+        for at in np.flatnonzero(missing).tolist():
+            known[at] = None
+    return known
+
+
+def _from_columns(**columns: Sequence[object]) -> tuple[LinkReport, ...]:
+    """A frozen dataclass sets its fields one call at a time, which takes four times as long."""
+    reports = tuple(map(_Draft, *(columns[name] for name in _FIELDS)))
+    for report in reports:
+        report.__class__ = LinkReport
+    return reports
+
+
+def _note(arc: int, status: Status, tied: bool, delays: Delays, delivery: Delivery) -> str | None:
+    if status is Status.DOWN:
+        return f"not all need be down, of {some(delivery.tied_with[arc])}" if tied else None
+    if status is Status.LOSSY:
+        where = f"on one or more of {some(delivery.tied_with[arc] or ())}"
+        return f"{delivery.blamed_loss[arc]:.1%} loss, {where}" if tied else None
+    remark = Remark(delays.remark[arc])
+    if status is Status.CONGESTED and not np.isnan(delays.queue_ms[arc]):
+        queue = f"a queue of {delays.queue_ms[arc]:.1f} ms on average"
+        if tied and delays.tied_with[arc]:
+            return f"{queue}, on one or more of {some(delays.tied_with[arc])}"
+        if not tied and remark is not Remark.SHARE_UNKNOWN:
+            return f"{queue}; {delays.late_share[arc]:.0%} of probes wait above its floor"
+    return _REMARKS[remark].format(delays.link_excess_ms[arc]) if remark else None
+
+
+def contradictions(flows: FlowSet, now: Measurement) -> tuple[tuple[str, ...], ...]:
+    """The groups of flows that contradict the rest, by id."""
+    return tuple(
+        tuple(flows.flows[now.live[flow]].id for flow in group) for group in now.fit.contradictions
+    )
+
+
+def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]]) -> Iterator[str]:
+    """What belongs to no one arc."""
+    if judgement.excess and judgement.excess.faster.any():
+        faster = [flows.name(2 * link) for link in np.flatnonzero(judgement.excess.faster).tolist()]
+        yield f"{counted(len(faster), 'link')} faster than the baseline ({some(faster)})"
+    if len(slow := judgement.unplaced_ms):
+        yield (
+            f"{counted(len(slow), 'flow')} slower than the baseline, by up to "
+            f"{slow.max():.1f} ms that no identified link accounts for"
+        )
+    for group in groups:
+        yield (
+            f"flow {group[0]} contradicts the rest, and was set aside"
+            if len(group) == 1
+            else f"one of the flows {some(group, 8)} is wrong; the error bars allow for any of them"
+        )
+    unexplained = [flows.flows[flow] for flow in judgement.silence.unexplained]
+    if silent := [flow.id for flow in unexplained if not flow.stamps]:
+        yield f"silent, though other flows cross all their links: {some(silent)}"
+    if tours := [flow.id for flow in unexplained if flow.stamps]:
+        yield StampNote(
+            f"probes that ask for stamps ({some(tours)}) are lost where plain ones pass, so "
+            "something on their way drops hop-by-hop options"
+        )
+
+
+def stamp_notes(network: Topology, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
+    """For the links that tours cross, and cannot read."""
+    if links:
+        graph, hint = network.graph, ""
+        if network.is_of_routers and switches:
+            hint = (
+                ". Linux stamps with ioam6_enabled, after `ip ioam namespace add 0`; if that is "
+                "set, a swapped `sid` and `reverse_sid` may be skipping a router"
+            )
+        whose = (
+            f"those of {some(switches)} are missing or make no sense"
+            if switches
+            else "too few come back whole"
+        )
+        yield StampNote(
+            f"{some([graph.label(2 * link) for link in links])} cannot be read from stamps, since "
+            f"{whose}; loops stand in, where there are any{hint}"
+        )

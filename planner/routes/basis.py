@@ -1,0 +1,156 @@
+"""The optimal basis: the fewest and shortest loops that tell all that loops can tell.
+
+For a monitor m and an arc u->v, the *tree loop* runs m..u, u->v, v..m along m's breadth-first tree.
+The tree loops of length L or less span every loop through m of that length. Independent sets of
+loops form a matroid, so taking tree loops shortest first, from all monitors, minimises the count,
+the total length and the maximum length at once.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from eldm.planner.routes.selection import Route, Selection, check_hops
+from eldm.planner.span import Span, Vector
+from eldm.topologies.model import Forest, Graph, reverse
+
+
+class _Tree(Forest):
+    """One monitor's tree, with each path in it kept reduced, so that a test takes O(1) steps."""
+
+    def __init__(self, graph: Graph, monitor: int, span: Span) -> None:
+        super().__init__(graph, [monitor])
+        self.monitor = monitor
+        self._span = span
+        self._down: dict[int, Vector] = {monitor: {}}
+        self._up: dict[int, Vector] = {monitor: {}}
+
+    def arcs_within_frontier(self) -> list[int]:
+        """The arcs whose loops have the next odd length."""
+        graph, depth = self._graph, self.depth
+        return [
+            arc
+            for switch in self.frontier
+            for arc in graph.leaving[switch]
+            if depth.get(graph.head[arc]) == depth[switch]
+        ]
+
+    def arcs_to_next_level(self) -> list[int]:
+        """Grow by a level; the arcs whose loops have the next even length, tree arcs first."""
+        self.grow()
+        graph, depth, others = self._graph, self.depth, []
+        for switch in self.frontier:
+            inbound = self.inbound[switch]
+            parent = graph.tail[inbound]
+            self._down[switch] = self._span.reduce(self._down[parent], {inbound: 1.0})
+            self._up[switch] = self._span.reduce(self._up[parent], {inbound ^ 1: 1.0})
+            for arc in graph.leaving[switch]:
+                if arc != inbound ^ 1 and depth.get(graph.head[arc]) == depth[parent]:
+                    others += [arc ^ 1, arc]
+        return [self.inbound[switch] for switch in self.frontier] + others
+
+    def residue(self, arc: int) -> Vector:
+        """What is left of the arc's loop outside the span."""
+        graph = self._graph
+        return self._span.reduce(self._down[graph.tail[arc]], {arc: 1.0}, self._up[graph.head[arc]])
+
+
+def tree_loop(graph: Graph, tree: Forest, arc: int) -> Route:
+    """Down a single monitor's tree, across the arc, and back up."""
+    tail, head = graph.tail[arc], graph.head[arc]
+    return Route(tree.root[tail], (*tree.down(tail), arc, *tree.up(head)))
+
+
+def new_loops(
+    graph: Graph, monitors: Sequence[int], span: Span, max_length: float
+) -> Iterator[tuple[Route, Vector]]:
+    """The tree loops outside a span that may grow meanwhile, shortest first, with residues."""
+    trees = [_Tree(graph, monitor, span) for monitor in monitors]
+    for length in itertools.count(1):
+        trees = [tree for tree in trees if tree.frontier]
+        if length > max_length or not trees:
+            return
+        for tree in trees:
+            for arc in tree.arcs_within_frontier() if length % 2 else tree.arcs_to_next_level():
+                if residue := tree.residue(arc):
+                    yield tree_loop(graph, tree, arc), residue
+
+
+def select_basis(selection: Selection, *, host_to_host: bool = False) -> None:
+    """Measure every link, or only the targets."""
+    if host_to_host:
+        _add_host_to_host(selection)
+    if selection.targets:
+        _add_targets(selection)
+        return
+    if selection.table_size is None:
+        check_hops(least_hops(selection))
+    span = selection.span
+    for route, _ in new_loops(selection.graph, selection.monitors, span, selection.max_length):
+        selection.add(route)
+        if span.rank == selection.ceiling:
+            return
+
+
+def least_hops(selection: Selection) -> int:
+    """A lower bound on the basis's total length, which with one monitor is that length.
+
+    Each arc outside the forest takes a loop of its own, and none is shorter than its tree loop.
+    """
+    graph, forest = selection.graph, selection.forest
+    lengths = (
+        forest.depth[tail] + 1 + forest.depth[head]
+        for arc, (tail, head) in enumerate(zip(graph.tail, graph.head))
+        if forest.root.get(tail, -1) == forest.root.get(head) and forest.inbound.get(head) != arc
+    )
+    return sum(length for length in lengths if length <= selection.max_length)
+
+
+def _add_host_to_host(selection: Selection) -> None:
+    """One flow over each link whose two ends are nearest to different monitors."""
+    graph, forest = selection.graph, selection.forest
+    for arc in range(0, graph.arc_count, 2):
+        tail, head = graph.tail[arc], graph.head[arc]
+        if forest.root.get(tail) != forest.root.get(head) and selection.wanted(arc):
+            out = [*forest.down(tail), arc, *forest.up(head)]
+            selection.add(Route(forest.root[tail], (*out, *reverse(out)), len(out)))
+
+
+def _add_targets(selection: Selection) -> None:
+    """Two flows a link at most: out and back to its near end, and the same with the link added."""
+    graph, forest = selection.graph, selection.forest
+    nearer = [
+        min(2 * link, 2 * link + 1, key=lambda arc: forest.depth[graph.tail[arc]])
+        for link in sorted(selection.targets)
+        if graph.tail[2 * link] in forest.depth
+    ]
+    for arc in sorted(nearer, key=lambda arc: forest.depth[graph.tail[arc]]):
+        if selection.span.holds((arc, arc ^ 1)):
+            continue
+        monitor, down = forest.root[graph.tail[arc]], forest.down(graph.tail[arc])
+        routes = [_out_and_back(monitor, down), _out_and_back(monitor, [*down, arc])]
+        if 2 * len(down) + 1 == selection.max_length:
+            routes = _around(selection, arc)
+        routes = [route for route in routes if selection.raises_rank(route)]
+        if selection.fits(*routes):
+            for route in routes:
+                if selection.raises_rank(route):
+                    selection.add(route)
+
+
+def _out_and_back(monitor: int, arcs: list[int]) -> Route:
+    return Route(monitor, (*arcs, *reverse(arcs)))
+
+
+def _around(selection: Selection, arc: int) -> list[Route]:
+    """Where both ends are equally far from a monitor, four flows can do it in one hop less."""
+    graph = selection.graph
+    ends = (graph.tail[arc], graph.head[arc])
+    for monitor in selection.monitors:
+        tree = graph.search([monitor])
+        if all(tree.depth.get(end) == selection.forest.depth[ends[0]] for end in ends):
+            return [
+                *(_out_and_back(monitor, tree.down(end)) for end in ends),
+                tree_loop(graph, tree, arc),
+                tree_loop(graph, tree, arc ^ 1),
+            ]
+    return []

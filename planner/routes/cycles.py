@@ -1,0 +1,97 @@
+"""The paper's routes: simple cycles through a monitor, and simple paths between two."""
+
+from collections.abc import Iterator
+
+import networkx as nx
+
+from eldm.common.errors import InputError
+from eldm.planner.routes.selection import Route, Selection
+from eldm.topologies.model import reverse
+
+MAX_STEPS = 5_000_000
+MAX_ROUTES = 100_000
+
+
+def cycle_links(selection: Selection) -> dict[int, set[int]]:
+    """The links that each monitor's simple cycles can reach: its biconnected components."""
+    graph = selection.graph
+    reach: dict[int, set[int]] = {monitor: set() for monitor in selection.monitors}
+    for block in nx.biconnected_components(nx.Graph(zip(graph.tail, graph.head))):
+        if monitors := block.intersection(reach):
+            links = {a >> 1 for at in block for a in graph.leaving[at] if graph.head[a] in block}
+            for monitor in monitors:
+                reach[monitor] |= links
+    return reach
+
+
+class RouteSearch:
+    """Every such route that crosses a wanted link, shortest first (Algorithms 1 and 2)."""
+
+    def __init__(self, selection: Selection, *, host_to_host: bool) -> None:
+        self._selection = selection
+        self._graph = selection.graph
+        self._host_to_host = host_to_host and len(selection.monitors) > 1
+        self._distance = {m: self._graph.search([m]).depth for m in selection.monitors}
+        self._reach = cycle_links(selection)
+        self._steps = self._routes = self._length = 0
+        self._longer_exist = False
+
+    def __iter__(self) -> Iterator[Route]:
+        while self._length < self._selection.max_length:
+            self._length += 1
+            self._longer_exist = False
+            for route in self._of_this_length():
+                if any(map(self._selection.wanted, route.arcs)):
+                    self._routes += 1
+                    yield route
+            if not self._longer_exist:
+                return
+
+    def _of_this_length(self) -> Iterator[Route]:
+        monitors = self._selection.monitors
+        if self._host_to_host and self._length % 2:
+            self._longer_exist = True
+        elif self._host_to_host:  # the reply retraces the request's path
+            for position, source in enumerate(monitors):
+                for target in monitors[position + 1 :]:
+                    for out in self._find(source, target, self._length // 2):
+                        yield Route(source, (*out, *reverse(out)), len(out))
+        for monitor in monitors:
+            for arcs in self._find(monitor, monitor, self._length):
+                yield Route(monitor, tuple(arcs))
+
+    def _find(self, source: int, target: int, length: int) -> Iterator[list[int]]:
+        """Find_Routes, with a stack for its recursion, and no branch that cannot get back."""
+        graph, distance = self._graph, self._distance[target]
+        if source not in distance:
+            return
+        allowed = self._reach[source] if source == target else None
+        path: list[int] = []
+        visited = {source}
+        branches = [iter(graph.leaving[source])]
+        while branches:
+            for arc in branches[-1]:
+                self._steps += 1
+                head, remaining = graph.head[arc], length - len(path) - 1
+                if head == target:
+                    if remaining == 0:
+                        yield [*path, arc]
+                elif head in visited or (allowed is not None and arc >> 1 not in allowed):
+                    continue
+                elif distance[head] > remaining:
+                    self._longer_exist = True
+                else:
+                    path.append(arc)
+                    visited.add(head)
+                    branches.append(iter(graph.leaving[head]))
+                    break
+            else:
+                branches.pop()
+                if path:
+                    visited.remove(graph.head[path.pop()])
+            if self._steps > MAX_STEPS or self._routes > MAX_ROUTES:
+                raise InputError(
+                    f"the search for simple cycles explodes at length {self._length} (the limits "
+                    f"are {MAX_STEPS:,} steps and {MAX_ROUTES:,} routes); "
+                    f"pass --max-length {self._length - 1}, or use --algorithm basis"
+                )

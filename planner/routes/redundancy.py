@@ -1,0 +1,49 @@
+"""Spare flows, so that each link is crossed by at least x of them (the paper's x)."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from eldm.planner.routes.basis import tree_loop
+from eldm.planner.routes.selection import Route, Selection
+from eldm.topologies.model import Graph
+
+
+def add_spare_flows(selection: Selection) -> None:
+    """Top up each arc with distinct loops, farthest arcs first, since those help nearer ones."""
+    graph, depth = selection.graph, selection.forest.depth
+    trees = [graph.search([monitor]) for monitor in selection.monitors]
+    seen = {frozenset(route.arcs) for route in selection.routes}
+    crossing = defaultdict(list)
+
+    def remember(route: Route) -> None:
+        for arc in route.arcs:
+            if selection.wanted(arc):
+                crossing[arc].append(route)
+
+    for route in selection.routes:
+        remember(route)
+    reachable = [arc for arc in range(graph.arc_count) if graph.tail[arc] in depth]
+    for arc in sorted(reachable, key=lambda arc: -depth[graph.tail[arc]]):
+        while selection.short(arc):
+            options = [tree_loop(graph, t, arc) for t in trees if graph.tail[arc] in t.depth]
+            options += [longer for route in crossing[arc] for longer in _detours(graph, route)]
+            options.sort(key=lambda r: (len(r.arcs), -sum(map(selection.short, r.arcs))))
+            for route in options:
+                arcs = frozenset(route.arcs)
+                if len(arcs) == len(route.arcs) and arcs not in seen and selection.add(route):
+                    seen.add(arcs)
+                    remember(route)
+                    break
+            else:
+                break
+
+
+def _detours(graph: Graph, route: Route) -> Iterator[Route]:
+    """The route as a loop, with one more link crossed out and back on the way."""
+    used = {arc >> 1 for arc in route.arcs}
+    for position, switch in enumerate(route.switches(graph)):
+        for arc in graph.leaving[switch]:
+            if arc >> 1 not in used:
+                used.add(arc >> 1)
+                arcs = (*route.arcs[:position], arc, arc ^ 1, *route.arcs[position:])
+                yield Route(route.monitor, arcs)

@@ -1,0 +1,198 @@
+"""A plan for probes that carry their path: tours, and the basis in reserve."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from eldm.common.errors import counted, some
+from eldm.planner import explanation
+from eldm.planner.model import Flow, Plan
+from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.routes.selection import Route, Selection
+from eldm.planner.routes.tours import Tour, select_tours
+from eldm.planner.rules import sid_rules
+from eldm.planner.span import Span, crossings
+from eldm.planner.steering.segments import (
+    MOST_SEGMENTS,
+    Stamps,
+    host_address,
+    most_hops,
+    packet_bytes,
+    segment_list,
+    way_out,
+)
+from eldm.planner.steering.tos import highest_number
+from eldm.topologies.model import Topology, reverse
+
+LEAST_INTERVAL_MS = 50.0
+"""A sweep may be just two probes. At 20 a second, a link is watched as closely as by ToS loops."""
+
+
+def reach(options: PlanOptions, network: Topology) -> dict[Stamps, int]:
+    """The most hops of a probe, by its kind of stamps. Routers need one segment fewer."""
+    segments = min(options.max_segments + network.is_of_routers, MOST_SEGMENTS)
+    return {kind: most_hops(kind, options.mtu, segments) for kind in Stamps}
+
+
+def plan_tours(
+    network: Topology, basis: Selection, options: PlanOptions, previous: Plan | None
+) -> Plan:
+    """`network` has the monitors. Loops of the basis are probed only where no tour reaches."""
+    most = reach(options, network)
+    graph, tours = network.graph, select_tours(basis, most)
+    toured = {arc >> 1 for tour in tours for arc in tour.route.arcs}
+    loops, beyond = _loops_beyond(basis, toured)
+    in_use = set(loops)
+    spare = [route for route in basis.routes if route not in in_use]
+    namer = FlowNamer(network, options, previous)
+    calibrations = namer.flows(Route(monitor, ()) for monitor in basis.monitors)
+    flows = (*calibrations, *namer.tours(tours), *namer.flows(loops))
+
+    every = [*tours, *(Tour(route, Stamps.NONE) for route in basis.routes + loops)]
+    size = _probe_bytes(every, most, options, previous.probe_bytes if previous else 0)
+    swept = Selection(graph, basis.monitors)
+    swept.routes = [*(tour.route for tour in tours), *loops]
+    load = Counter(arc for route in swept.routes for arc in route.arcs)
+    swept.load, swept.span = [load[arc] for arc in range(graph.arc_count)], basis.span
+    capacity_mbps = explanation.arc_capacities(network)
+    interval_ms = explanation.probing_interval_ms(
+        swept, capacity_mbps, replace(options, probe_bytes=size)
+    )
+    interval_ms = max(interval_ms, LEAST_INTERVAL_MS)
+
+    missing = tuple(
+        unmeasured
+        for unmeasured in explanation.unmeasured_links(basis, options)
+        if unmeasured.link not in toured
+    )
+    summary = explanation.summarise(network, swept, size, interval_ms, len(missing), None)
+    notes = explanation.caveats(network, swept, summary, options)
+    if beyond:
+        notes.append(
+            f"no tour reaches {counted(beyond, 'link')}, so loops measure those by their round "
+            "trips; add monitors"
+        )
+    if network.is_of_routers and (twins := _parallel(network)):
+        notes.append(
+            f"a detour over a parallel link ({some(twins)}) takes no more hops, so only the "
+            "filter in the manual's routers.md can rule it out"
+        )
+    plan = Plan(
+        network,
+        options.algorithm,
+        flows,
+        interval_ms,
+        summary,
+        missing,
+        tuple(notes),
+        size,
+        Steering.SRV6,
+        options.sids,
+        namer.flows(spare),
+    )
+    return with_rules_counted(plan)
+
+
+def _parallel(network: Topology) -> list[str]:
+    pairs = Counter("-".join(sorted((link.a, link.b))) for link in network.links)
+    return [pair for pair, links in pairs.items() if links > 1]
+
+
+def with_rules_counted(plan: Plan) -> Plan:
+    """Its summary counts the entries of its cables and monitors."""
+    rules = Counter(rule.switch for rule in sid_rules(plan))
+    by_switch = {name: rules[name] for name in plan.topology.graph.names}
+    summary = replace(plan.summary, rules=rules.total(), rules_per_switch=by_switch)
+    return replace(plan, summary=summary)
+
+
+def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]:
+    """The loops that measure the wanted links which no tour crosses, and how many links that is."""
+    graph, forest = basis.graph, basis.forest
+    links = {
+        link
+        for link in range(graph.arc_count // 2)
+        if link not in toured and basis.wanted(2 * link) and basis.span.holds(_both_ways(link))
+    }
+    if not links:
+        return [], 0
+    loops = [route for route in basis.routes if any(arc >> 1 in links for arc in route.arcs)]
+    span = Span(forest.inbound.values())
+    for walk in (*map(_both_ways, toured), *(route.arcs for route in loops)):
+        span.add(crossings(walk))
+    # With several monitors, the basis may measure a link by way of loops that do not cross it.
+    for link in sorted(links):
+        if not span.holds(_both_ways(link)):
+            arc = min(_both_ways(link), key=lambda arc: forest.depth[graph.tail[arc]])
+            way = [*forest.down(graph.tail[arc]), arc]
+            if basis.fits(route := Route(forest.root[graph.tail[arc]], (*way, *reverse(way)))):
+                loops.append(route)
+                span.add(crossings(route.arcs))
+    if not all(span.holds(_both_ways(link)) for link in links):
+        loops = list(basis.routes)
+    return loops, len(links)
+
+
+def _both_ways(link: int) -> tuple[int, int]:
+    return 2 * link, 2 * link + 1
+
+
+def _probe_bytes(
+    tours: Sequence[Tour], most: dict[Stamps, int], options: PlanOptions, before: int
+) -> int:
+    """One size for all, so that their times compare, and one that a replan seldom has to change.
+
+    It is that of the longest tour with transit delays, or once a flow was larger, of the largest.
+    """
+    largest = {kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()}
+    needed = max((packet_bytes(len(tour.route.arcs), tour.stamps) for tour in tours), default=0)
+    usual, large = largest[Stamps.TIME_AND_TRANSIT], max(largest.values())
+    return max(large if needed > usual or before == large else usual, options.probe_bytes)
+
+
+class FlowNamer:
+    """Turns routes into flows. One that an earlier plan had keeps its id, and so its history."""
+
+    def __init__(
+        self,
+        network: Topology,
+        options: PlanOptions,
+        previous: Plan | None,
+        taken: Sequence[Flow] = (),
+    ) -> None:
+        self._network, self._prefix = network, options.sids
+        self._tos = options.tos[0] if len(options.tos) == 1 else 0
+        earlier, in_use = previous.all_flows if previous else (), {flow.id for flow in taken}
+        self._ids = {(f.path, f.ports, f.stamps): f.id for f in earlier if f.id not in in_use}
+        self._numbers = itertools.count(highest_number((*earlier, *taken)) + 1)
+        self._addresses = {
+            monitor.switch: str(host_address(options.sids, str(monitor.address)))
+            for monitor in network.monitors
+        }
+
+    def flows(self, routes: Iterable[Route]) -> tuple[Flow, ...]:
+        """Flows that no switch stamps."""
+        return self.tours(Tour(route, Stamps.NONE) for route in routes)
+
+    def tours(self, tours: Iterable[Tour]) -> tuple[Flow, ...]:
+        """Flows with their segments."""
+        return tuple(self._flow(tour.route, tour.stamps) for tour in tours)
+
+    def _flow(self, route: Route, stamps: Stamps) -> Flow:
+        graph = self._network.graph
+        path = tuple(graph.names[switch] for switch in route.switches(graph))
+        ports = tuple(graph.port[arc] for arc in route.arcs)
+        monitor = self._network.monitor_at[path[0]]
+        segments = segment_list(self._prefix, self._network, path, ports)
+        return Flow(
+            self._ids.pop((path, ports, stamps), "") or f"f{next(self._numbers)}",
+            path,
+            ports,
+            str(monitor.address),
+            self._addresses[path[0]],
+            self._tos,
+            stamps=stamps,
+            segments=segments,
+            via=way_out(self._network, path[0], segments),
+        )

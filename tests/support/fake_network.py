@@ -1,0 +1,160 @@
+"""A network with no lab behind it, for the real monitoring loop, on a clock that only pretends."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+from eldm import PlanOptions, load_topology
+from eldm.agents.agent_pb2 import Description
+from eldm.emulation.simulator.timeline import Timeline
+from eldm.monitoring.backends.base import SwitchState
+from eldm.monitoring.backends.routers import RouterPlane
+from eldm.monitoring.loop import MonitorLoop, Settings
+from eldm.monitoring.sessions import Probing
+from eldm.monitoring.state import load_state
+from eldm.outputs.store import Board
+from eldm.topologies.delays import configured_delays
+from eldm.topologies.model import Monitor
+
+START_S = 1e8
+"""Far ahead of the machine's monotonic clock, so that no report looks stale."""
+
+
+class MakeBelieve:
+    """Plays the data plane, the agents and the clock. Faults are sets and dicts by arc."""
+
+    def __init__(self, topology, folder, monitors=("s1",)):
+        topology = load_topology(topology) if isinstance(topology, str) else topology
+        prefix = "fd00::1:" if topology.is_of_routers else "10.0.0."
+        hosts = [
+            Monitor(n, 1, f"{prefix}{k}", f"02:00:00:00:00:{k:02x}") for k, n in enumerate(monitors)
+        ]
+        self.network = replace(topology, monitors=tuple(hosts), agents=tuple(monitors))
+        self.graph, self.arc = topology.graph, topology.graph.find_arc
+        self.delays_ms, self.queues = configured_delays(topology)[0], {}
+        self.cut, self.no_lldp, self.mute_hosts, self.unreachable = set(), set(), set(), set()
+        self.loss, self.absent_agents = {}, set()
+        self.backup, self.obstacle, self.look_s = False, None, 0.5
+        self.state_file, self.now = folder / "state.json", START_S
+        self.plans, self.explorations, self.schedules = [], 0, []
+        self.doubts, self.loop, self.spikes, self.frames = set(), None, 0, []
+
+    def start(self, network=None, timeout_ms=None, period_s=1.0, seconds=8, **options):
+        self.loop, self.board, self._next_look = None, Board("test"), 0
+        settings = Settings(
+            state=self.state_file,
+            planning=PlanOptions(tos=(0,), **options),
+            probing=Probing(timeout_ms=timeout_ms, period_s=period_s),
+        )
+        self.timeline = Timeline(self.graph, self.delays_ms, now=self.now)
+        state, network = load_state(self.state_file), network or self.network
+        plane = RouterPlane(network) if network.is_of_routers else self
+        loop = MonitorLoop(network, plane, self, self.board, settings, state, self)
+        loop.start()
+        self.loop, self.ever_down, self.ever_blamed = loop, set(), set()
+        return self.run(seconds)
+
+    def run(self, seconds):
+        """The arcs that are not ok after that long."""
+        until = self.now + seconds
+        while self.now < until:
+            self.loop.round(self._note)
+        return self.troubled()
+
+    def link(self, arc):
+        return self.board.snapshot.report.links[arc]
+
+    def troubled(self):
+        links = self.board.snapshot.report.links
+        return {
+            arc: x.status + "?" * x.ambiguous for arc, x in enumerate(links) if x.status != "ok"
+        }
+
+    def monotonic(self):
+        return self.now
+
+    def sleep(self, seconds):
+        until = self.now + seconds
+        while self.loop and self._next_look <= until:
+            self.now = max(self.now, self._next_look)
+            self._next_look = self.now + self.look_s
+            self.loop.look()
+            self._note()
+        self.now = until
+
+    def _note(self):
+        troubled = self.troubled().items()
+        self.ever_down |= {arc for arc, status in troubled if "down" in status}
+        self.ever_blamed |= {arc for arc, status in troubled if status != "unidentified"}
+
+    def connect(self):
+        pass
+
+    def switches(self):
+        lead = not self.backup
+        state = SwitchState(
+            answers=True, ready=True, primary=lead, listening=lead, obstacle=self.obstacle
+        )
+        return {n: SwitchState() if n in self.unreachable else state for n in self.graph.names}
+
+    def exploring(self):
+        self.explorations += 1
+        return nullcontext()
+
+    def sweep(self, *, all_ports, overdue, spared):
+        arcs = set() if self.backup else set(range(self.graph.arc_count)) - self.cut - self.no_lldp
+        sent, self.frames = (
+            self.frames,
+            [x for x in map(self.graph.hop, arcs) if x[0] not in spared],
+        )
+        return dict.fromkeys(sent, self.now - self.look_s) | dict.fromkeys(
+            self.frames * all_ports, self.now
+        )
+
+    def attachment(self, frames):
+        return None
+
+    def want(self, plan):
+        if not self.plans or self.plans[-1].flows != plan.flows:
+            self.plans.append(plan)
+
+    def audit(self, switches):
+        lost = self.unreachable & set(switches)
+        return {f.id for plan in self.plans[-1:] for f in plan.flows if lost & set(f.path)}
+
+    def installed(self, plan):
+        return list(plan.all_flows)
+
+    def explain(self, links, probed):
+        return []
+
+    def owners(self):
+        return {}
+
+    def totals(self):
+        return {}
+
+    def describe(self, destination=""):
+        hosts = [m for m in self.network.monitors if m.switch not in self.absent_agents]
+        if self.network.is_of_routers:
+            return {m.switch: Description(ipv6_addresses=[m.address]) for m in hosts}, {}
+        return {m.switch: Description(address=m.address, mac=m.mac) for m in hosts}, {}
+
+    def least_interval_s(self, flows):
+        return 0
+
+    def follow(self, schedule):
+        self.timeline.advance(self.now)
+        self.schedules.append(schedule)
+        self.timeline.follow(schedule)
+
+    def doubt(self, keys):
+        self.doubts.update(keys)
+        self.timeline.doubt(keys)
+
+    def news(self):
+        timeline = self.timeline
+        timeline.delays_ms, timeline.queues = self.delays_ms, self.queues
+        timeline.loss = self.loss | dict.fromkeys([*self.cut, *self.mute_hosts], 1)
+        timeline.spikes = self.spikes
+        timeline.advance(self.now)
+        return timeline.news()
