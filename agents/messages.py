@@ -7,7 +7,7 @@ from eldm.agents import agent_pb2
 from eldm.agents.sender.encapsulation.echo import Target
 from eldm.common.traces import Trace
 from eldm.planner.model import Flow
-from eldm.planner.steering.segments import Stamps
+from eldm.planner.steering.segments import IoamFields
 
 
 def target_message(flow: Flow) -> agent_pb2.Target:
@@ -22,7 +22,7 @@ def target_message(flow: Flow) -> agent_pb2.Target:
 def read_target(message: agent_pb2.Target) -> Target:
     """One that has been checked."""
     return Target(
-        message.destination, message.tos, message.segments, Stamps(message.stamps), message.via
+        message.destination, message.tos, message.segments, IoamFields(message.stamps), message.via
     )
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.measuring import verdict
 from benchmarks.reaction import abilene, monitor_on
-from tests.support.competing_controller import Rival
+from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ELDM, run
 from tests.support.wired import Wired, wired
 
@@ -26,31 +26,33 @@ def sharing(switch: str) -> None:
             run([*ELDM, "install", lab.network_file, "--gap-ms", gap_ms], check=True)
             if first == "monitor":
                 running = stack.enter_context(monitor_on(lab, gap_ms))
-            rivals = [stack.enter_context(Rival(each)) for each in lab.network.switches]
+            rivals = [
+                stack.enter_context(CompetingController(each)) for each in lab.network.switches
+            ]
             with ExitStack() as writing:
-                for rival in rivals:
-                    writing.enter_context(rival.writing())
+                for competitor in rivals:
+                    writing.enter_context(competitor.writing())
                 if first == "controller":
                     running = stack.enter_context(monitor_on(lab, gap_ms))
-                looks, end = [], time.monotonic() + _MINUTE_S
+                polls, end = [], time.monotonic() + _MINUTE_S
                 while time.monotonic() < end:
                     links = running.links(time.time() - 3)
-                    looks.append(sum(x["round_trip_ms"] is not None for x in links.values()) == 28)
+                    polls.append(sum(x["round_trip_ms"] is not None for x in links.values()) == 28)
                     time.sleep(0.25)
-            denied = sum(rival.denied for rival in rivals)
+            denied = sum(competitor.denied for competitor in rivals)
             print(
                 f"{first} first: {denied} of {denied + sum(r.written for r in rivals):,} writes "
-                f"denied; every link measured in {sum(looks)} of {len(looks)} looks "
-                f"({verdict(not denied and all(looks))})",
+                f"denied; every link measured in {sum(polls)} of {len(polls)} looks "
+                f"({verdict(not denied and all(polls))})",
                 flush=True,
             )
             if first == "monitor":
                 _time_borrowing(running, rivals)
 
 
-def _time_borrowing(running, rivals: list[Rival]) -> None:
-    for rival in rivals:
-        rival.delete(rival.probe_entries()[0])
+def _time_borrowing(running, rivals: list[CompetingController]) -> None:
+    for competitor in rivals:
+        competitor.delete(competitor.probe_entries()[0])
         time.sleep(4)
     log = (running.lab.folder / "monitor.log").read_text()
     held_ms = [float(ms) for ms in re.findall(r"role for (\d+) ms", log)]

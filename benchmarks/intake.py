@@ -23,9 +23,9 @@ from eldm.agents.sender.server import Agent, serve
 from eldm.emulation.simulator import queueing
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
-from eldm.outputs.store import HISTORY_ROUNDS, Board
+from eldm.outputs.store import HISTORY_ROUNDS, SnapshotStore
 from eldm.topologies.model import Monitor
-from tests.support.fake_network import MakeBelieve
+from tests.support.fake_network import FakeNetwork
 from tests.support.helpers import accepts, eventually
 
 _MINUTES = 3
@@ -46,7 +46,7 @@ class _Talker(Agent):
 
     def watch(self, orders: Iterator[Orders], context: Any) -> Iterator[Observations]:
         schedule, rng, sent_s = next(orders).schedule, random.Random(0), time.monotonic()
-        keys = itertools.cycle([duty.key for duty in schedule.duties])
+        keys = itertools.cycle([session.key for session in schedule.sessions])
         while context.is_active():
             time.sleep(0.04)
             times = np.arange(sent_s, time.monotonic(), schedule.gap_ms / 1000)
@@ -67,8 +67,8 @@ def _rate() -> None:
     """The flows of 1,000 switches, over gRPC from another process."""
     with tempfile.TemporaryDirectory() as name:
         folder, address = Path(name), f"unix:{name}/agent.sock"
-        plane = MakeBelieve(planar_network(1000), folder)
-        plane.backup = True
+        backend = FakeNetwork(planar_network(1000), folder)
+        backend.backup = True
         talker = multiprocessing.get_context("spawn").Process(
             target=_talk, args=(address,), daemon=True
         )
@@ -76,28 +76,31 @@ def _rate() -> None:
         eventually(lambda: accepts(address))
         with Manager([address]) as manager:
             monitors = (Monitor("s1", 1, "127.0.0.1"),)
-            network, board = replace(plane.network, monitors=monitors, agents=(address,)), Board("")
+            network, store = (
+                replace(backend.network, monitors=monitors, agents=(address,)),
+                SnapshotStore(""),
+            )
             settings = Settings(state=folder / "state.json", planning=PlanOptions(gap_ms=0.049))
-            loop = MonitorLoop(network, plane, manager, board, settings, State())
+            loop = MonitorLoop(network, backend, manager, store, settings, State())
             with loop.running():
                 loop.round()
                 for _ in range(HISTORY_ROUNDS):  # as after a quarter of an hour
-                    board.record()
+                    store.record()
                 for minute in range(1, _MINUTES + 1):
                     start, cpu, taken = (
                         time.monotonic(),
                         time.process_time(),
-                        board.totals["probes_sent"],
+                        store.totals["probes_sent"],
                     )
                     while time.monotonic() - start < 60:
                         loop.round()
                     seconds = time.monotonic() - start
-                    rate = (board.totals["probes_sent"] - taken) / seconds
+                    rate = (store.totals["probes_sent"] - taken) / seconds
                     share = (time.process_time() - cpu) / seconds
                     print(
                         f"minute {minute}: {rate:,.0f} a second on {share:.0%} of a core "
                         f"(target 20,000: {verdict(rate >= 20_000 and share < 1)}), "
-                        f"{board.totals['unread']} dropped, {_resident_mib():.0f} MiB",
+                        f"{store.totals['unread']} dropped, {_resident_mib():.0f} MiB",
                         flush=True,
                     )
 
@@ -106,8 +109,8 @@ def _report(kind: str) -> None:
     """From the observations to the published report, with three links congested."""
     topology = {"planar": planar_network, "random": random_network}[kind](10_000)
     with tempfile.TemporaryDirectory() as name:
-        world = MakeBelieve(topology, Path(name), topology.graph.names[::625])
-        world.look_s, world.backup, world.spikes = 3600, True, 0.005
+        world = FakeNetwork(topology, Path(name), topology.graph.names[::625])
+        world.poll_s, world.backup, world.spikes = 3600, True, 0.005
         world.start(seconds=0)
         judge = world.loop._judge
         world.loop._chores()

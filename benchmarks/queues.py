@@ -68,31 +68,31 @@ def queues(switch: str, steering: str = "tos", clock_ppm: float = 0) -> None:
                 _mean_ms(_ping(running, source, target, 2)),
             )
             for name, traffic, wanted in (("bursts", _bursts, 0.9), ("TCP", _tcp, 0.95)):
-                steal, looks = Steal(), []
+                steal, polls = Steal(), []
                 with traffic(running, source, target):
                     ping = _ping(running, source, target, WATCH_S)
                     while ping.poll() is None:
-                        looks.append(running.links())
+                        polls.append(running.links())
                         time.sleep(0.1)
                     pinged_ms = _mean_ms(ping) - quiet_ms
                 cleared_s = running.until(lambda troubled: not troubled)
                 shown = [
                     x[arc]
-                    for x in looks
+                    for x in polls
                     if x[arc]["status"] == "congested" and not x[arc]["ambiguous"]
                 ]
-                before = [x[arc] for x in looks].index(shown[0]) if shown else len(looks)
+                before = [x[arc] for x in polls].index(shown[0]) if shown else len(polls)
                 others = sum(
-                    any(x["status"] != "ok" for n, x in look.items() if n != arc) for look in looks
+                    any(x["status"] != "ok" for n, x in poll.items() if n != arc) for poll in polls
                 )
-                share, other_share = len(shown) / len(looks), others / len(looks)
+                share, other_share = len(shown) / len(polls), others / len(polls)
                 excess_ms = statistics.median([x["excess_ms"] or 0 for x in shown] or [0])
                 p95_ms = statistics.median(
                     [x["excess_p95_ms"] for x in shown if x["excess_p95_ms"]] or [0]
                 )
                 print(
                     f"{name} on {source}>{target}: shown {share:.1%} of {WATCH_S} s, "
-                    f"first after {before / len(looks) * WATCH_S:.1f} s "
+                    f"first after {before / len(polls) * WATCH_S:.1f} s "
                     f"(target {wanted:.0%}: {verdict(share >= wanted)}); "
                     f"excess {excess_ms:.1f} ms, ping {pinged_ms:.1f} ms "
                     f"(target 30%: {verdict(abs(excess_ms - pinged_ms) <= 0.3 * pinged_ms)}), "

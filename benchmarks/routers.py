@@ -84,12 +84,12 @@ def interoute() -> None:
         lab_of(topology, LINUX, (), steering="srv6") as (started, gap_ms),
         monitor_on(started, gap_ms, "srv6") as running,
     ):
-        looks = []
+        polls = []
         for _ in range(10):
             time.sleep(1)
             links = running.links()
-            looks.append([links[arc]["delay_ms"] for arc in sorted(links)])
-        errors_ms = np.abs(np.array(looks, float) - started.delays_ms()).mean(axis=0)
+            polls.append([links[arc]["delay_ms"] for arc in sorted(links)])
+        errors_ms = np.abs(np.array(polls, float) - started.delays_ms()).mean(axis=0)
         print(
             f"{len(topology.switches)} routers, {len(errors_ms)} directions, each over ten looks: "
             f"mean error {errors_ms.mean():.3f} ms, worst {errors_ms.max():.3f} ms "

@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.measuring import Steal
 from benchmarks.reaction import Monitored, monitored
 from eldm.emulation.lab.launcher import Lab
-from tests.support.competing_controller import Rival
+from tests.support.competing_controller import CompetingController
 
 MONITORS = ("s1", "s9")
 SETTLE_S = 10
@@ -28,8 +28,8 @@ class Fault:
 
 
 def _delete_an_entry(lab: Lab, rng: random.Random) -> None:
-    with Rival(rng.choice(lab.network.switches)) as rival:
-        rival.delete(rng.choice(rival.probe_entries()))
+    with CompetingController(rng.choice(lab.network.switches)) as competitor:
+        competitor.delete(rng.choice(competitor.probe_entries()))
 
 
 def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
@@ -58,7 +58,7 @@ def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
         lab.kill("agent", name := rng.choice(MONITORS))
         return Fault({}, lambda: lab.restart("agent", name))
     if kind == "another controller":
-        return Fault({}, Rival(switch).close)
+        return Fault({}, CompetingController(switch).close)
     if kind == "restarted switch":
         lab.restart("switch", switch.name)
     else:
@@ -66,7 +66,7 @@ def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
     return Fault({})
 
 
-class _Watch:
+class _DetectorRun:
     """Looks for wrong blame from a fault's first moment until all is well again."""
 
     def __init__(self, running: Monitored, fault: Fault) -> None:
@@ -110,7 +110,7 @@ def main() -> None:
         while time.monotonic() < end:
             kind = rng.choice(kinds)
             fault = inject(kind, running.lab, rng)
-            steal, watch = Steal(), _Watch(running, fault)
+            steal, watch = Steal(), _DetectorRun(running, fault)
             watch.during(SETTLE_S)
             missed = not all(
                 fault.expected.items() <= seen.items() for seen in watch.during(WATCH_S)

@@ -18,10 +18,10 @@ from eldm import PlanOptions, Topology, load_topology, make_plan
 from eldm.emulation.lab.session import plan_for_one_machine
 from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.oscillators import oscillators
-from eldm.emulation.simulator.timeline import Timeline, Watch
+from eldm.emulation.simulator.timeline import DetectorRun, Timeline
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.named import from_pairs
-from tests.support.competing_controller import Rival
+from tests.support.competing_controller import CompetingController
 
 PPM = 100
 STEERINGS = ("srv6", "tos")
@@ -49,22 +49,25 @@ def _say(steering: str, what: str, values: list[float], unit: str, target: float
 
 def _errors(steering: str, running: Monitored) -> None:
     """The median of ten looks, a second apart."""
-    looks = []
+    polls = []
     for _ in range(10):
         time.sleep(1)
         links = running.links()
         delays_ms = np.array([links[arc]["delay_ms"] for arc in sorted(links)], float)
         errors_ms = np.nan_to_num(np.abs(delays_ms - running.lab.delays_ms()), nan=np.inf)
-        looks.append((errors_ms.mean(), errors_ms.max()))
-    mean_ms, worst_ms = np.median(looks, axis=0)
+        polls.append((errors_ms.mean(), errors_ms.max()))
+    mean_ms, worst_ms = np.median(polls, axis=0)
     _say(steering, f"{running.lab.topology.name}, mean error", [mean_ms], "ms", 0.12)
     _say(steering, "worst error", [worst_ms], "ms", 0.2)
 
 
 @contextmanager
-def _beside_a_controller(running: Monitored) -> Iterator[list[Rival]]:
+def _beside_a_controller(running: Monitored) -> Iterator[list[CompetingController]]:
     with ExitStack() as stack:
-        yield [stack.enter_context(Rival(switch)) for switch in running.lab.network.switches]
+        yield [
+            stack.enter_context(CompetingController(switch))
+            for switch in running.lab.network.switches
+        ]
 
 
 def cuts(switch: str) -> None:
@@ -74,7 +77,7 @@ def cuts(switch: str) -> None:
         rng, writes = random.Random(0), running.metric("eldm_table_writes_total")
         with _beside_a_controller(running) as rivals:
             down, again = zip(*(cut(running, 2 * link, rng) for link in range(14)))
-            deposed = sum(len(rival.heard) > 1 for rival in rivals)
+            deposed = sum(len(competitor.heard) > 1 for competitor in rivals)
         _say(steering, "a cut is down", list(down), "s", 1)
         _say(steering, "all others are measured again", list(again), "s", 2)
         writes = running.metric("eldm_table_writes_total") - writes
@@ -91,16 +94,16 @@ def fifty(switch: str) -> None:
         _say(steering, "+10 ms shows on that direction alone", shown, "s", 1)
 
 
-def _looks(running: Monitored, seconds: float) -> list[dict[int, dict]]:
-    looks, until = [], time.monotonic() + seconds
+def _polls(running: Monitored, seconds: float) -> list[dict[int, dict]]:
+    polls, until = [], time.monotonic() + seconds
     while time.monotonic() < until:
-        looks.append(running.links())
+        polls.append(running.links())
         time.sleep(0.2)
-    return looks
+    return polls
 
 
-def _flagged(looks: list[dict[int, dict]], *statuses: str) -> int:
-    return sum(any(x["status"] in statuses for x in look.values()) for look in looks)
+def _flagged(polls: list[dict[int, dict]], *statuses: str) -> int:
+    return sum(any(x["status"] in statuses for x in poll.values()) for poll in polls)
 
 
 def bridge(switch: str) -> None:
@@ -110,17 +113,17 @@ def bridge(switch: str) -> None:
     for steering, running in _side_by_side(topology, switch, ("a",)):
         running.lab.impair(arc, extra_ms=5)
         shown_s = running.until(lambda troubled: troubled.get(arc) == "congested")
-        looks = _looks(running, HOLD_S if steering == "srv6" else 5)
+        polls = _polls(running, HOLD_S if steering == "srv6" else 5)
         running.lab.impair(arc, extra_ms=0)
         running.until(lambda troubled: not troubled)
         right = [
-            look[arc]["excess_ms"]
-            for look in looks
-            if [x for x in look if look[x]["status"] != "ok"] == [arc]
-            and not look[arc]["ambiguous"]
+            poll[arc]["excess_ms"]
+            for poll in polls
+            if [x for x in poll if poll[x]["status"] != "ok"] == [arc]
+            and not poll[arc]["ambiguous"]
         ]
         _say(steering, "+5 ms on a bridge shows", [shown_s], "s", 1)
-        print(f"{steering}: on that direction alone in {len(right)} of {len(looks)} looks")
+        print(f"{steering}: on that direction alone in {len(right)} of {len(polls)} looks")
         if right:
             _say(steering, "its excess is off by", [abs(x - 5) for x in right], "ms", 0.5)
 
@@ -129,18 +132,18 @@ def calm(switch: str) -> None:
     """Ten quiet minutes on Abilene, and then a step of every clock, and some restarts."""
     topology, rng = load_topology("abilene-paper"), random.Random(0)
     for steering, running in _side_by_side(topology, switch, ("s1",)):
-        quiet = _looks(running, QUIET_S)
+        quiet = _polls(running, QUIET_S)
         count = _flagged(quiet, "congested", "lossy", "down", "unidentified")
         print(f"{steering}: {count} of {len(quiet)} quiet looks flag a link ({verdict(not count)})")
-        looks = []
+        polls = []
         for name in topology.graph.names:
             running.lab.step_clock(name, rng.choice([-1, 1]) * 10 ** rng.uniform(-3, 0))
-            looks += _looks(running, 4)
+            polls += _polls(running, 4)
         for name in rng.sample(topology.graph.names, 4):
             running.lab.restart("switch", name)
-            looks += _looks(running, 10)
-        count = _flagged(looks, "congested")
-        print(f"{steering}: {count} of {len(looks)} looks at steps and restarts show congestion")
+            polls += _polls(running, 10)
+        count = _flagged(polls, "congested")
+        print(f"{steering}: {count} of {len(polls)} looks at steps and restarts show congestion")
 
 
 def traffic(switch: str) -> None:
@@ -150,14 +153,14 @@ def traffic(switch: str) -> None:
         queues.queues(switch, steering, PPM)
 
 
-def _watch(name: str, monitors: int, seed: int) -> tuple[Watch, random.Random]:
+def _watch(name: str, monitors: int, seed: int) -> tuple[DetectorRun, random.Random]:
     topology, rng = load_topology(name), random.Random(f"{name}{seed}")
     graph = topology.graph
     options = PlanOptions(monitors=tuple(rng.sample(graph.names, monitors)), steering="srv6")
     timeline = Timeline(graph, configured_delays(topology)[0], rng.randrange(2**32))
     timeline.spikes = 0.005
     timeline.clocks = dict(zip(graph.names, oscillators(len(graph.names), PPM, 1, seed)))
-    watch = Watch(make_plan(topology, options), timeline)
+    watch = DetectorRun(make_plan(topology, options), timeline)
     watch.run(10)
     return watch, rng
 

@@ -12,7 +12,7 @@ from benchmarks.accuracy import NETWORKS, column
 from benchmarks.measuring import in_parallel, verdict
 from eldm import PlanOptions, Report, load_topology, make_plan
 from eldm.emulation.simulator import queueing
-from eldm.emulation.simulator.timeline import Timeline, Watch
+from eldm.emulation.simulator.timeline import DetectorRun, Timeline
 from eldm.topologies.delays import configured_delays
 
 KDL = str(Path(__file__).with_name("kdl.csv"))
@@ -20,14 +20,14 @@ QUIET_HOURS = 6
 _ALARMS = ("congested", "lossy", "down")
 
 
-def _watch(name: str, monitors: int, seed: int) -> tuple[Watch, random.Random]:
+def _watch(name: str, monitors: int, seed: int) -> tuple[DetectorRun, random.Random]:
     """A network whose baseline has been learned."""
     topology, rng = load_topology(name), random.Random(f"{name}{seed}")
     chosen = tuple(rng.sample(topology.graph.names, monitors))
     plan = make_plan(topology, PlanOptions(monitors=chosen))
     timeline = Timeline(topology.graph, configured_delays(topology)[0], rng.randrange(2**32))
     timeline.spikes = 0.005
-    watch = Watch(plan, timeline)
+    watch = DetectorRun(plan, timeline)
     watch.run(6)
     while any(link.excess_high_ms is None for link in watch.report.links):
         watch.run(1)
@@ -39,7 +39,7 @@ def _alarms(report: Report) -> dict[int, bool]:
     return {arc: x.ambiguous for arc, x in enumerate(report.links) if x.status in _ALARMS}
 
 
-def _until_located(watch: Watch, arc: int, most_s: float) -> float:
+def _until_located(watch: DetectorRun, arc: int, most_s: float) -> float:
     """On a bridge, both directions together are as near as loops can come."""
     start = watch.timeline.now
     while _alarms(watch.report) not in ({arc: False}, {arc: True, arc ^ 1: True}):
@@ -96,7 +96,7 @@ def _quiet(name: str, monitors: int, seed: int) -> int:
     return quiet_alarms(_watch(name, monitors, seed)[0])
 
 
-def quiet_alarms(watch: Watch) -> int:
+def quiet_alarms(watch: DetectorRun) -> int:
     """The reports with a link that is not ok, in one network's share of the quiet hours."""
     until, alarms = watch.timeline.now + 3600 * QUIET_HOURS / len(NETWORKS), 0
     while watch.timeline.now < until:

@@ -13,32 +13,32 @@ _TIMESPEC = struct.Struct("@ll")
 ANCILLARY_BYTES = 256
 
 
-def request_stamps(sock: socket.socket) -> None:
+def request_timestamps(sock: socket.socket) -> None:
     """Have the kernel stamp what a socket receives."""
     sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPING, _SOFTWARE | _ON_RECEIVE)
 
 
-def keep_stamping() -> socket.socket:
+def keep_timestamping() -> socket.socket:
     """A socket that keeps the kernel stamping for as long as it is open.
 
     Linux starts a little after the first socket asks, and stops when the last one closes. So this
     waits, for a second at most, until a datagram to itself over loopback comes back stamped.
     """
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    request_stamps(sock)
+    request_timestamps(sock)
     with suppress(OSError):  # with loopback down, there is no way to check
         sock.settimeout(0.1)
         sock.bind(("127.0.0.1", 0))
         sock.connect(sock.getsockname())
         for _ in range(100):
             sock.send(b"")
-            if stamp_ns(sock.recvmsg(1, ANCILLARY_BYTES)[1]):
+            if timestamp_ns(sock.recvmsg(1, ANCILLARY_BYTES)[1]):
                 break
             time.sleep(0.01)
     return sock
 
 
-def stamp_ns(ancillary: Iterable[tuple[int, int, bytes]]) -> int | None:
+def timestamp_ns(ancillary: Iterable[tuple[int, int, bytes]]) -> int | None:
     """The wall-clock stamp among recvmsg's ancillary data."""
     for level, kind, data in ancillary:
         if level == socket.SOL_SOCKET and kind == _SO_TIMESTAMPING:

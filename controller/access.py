@@ -26,10 +26,10 @@ class Access:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Standing:
+class ArbitrationState:
     """What a switch last said about its primary."""
 
-    taken: bool
+    has_primary: bool
     """Whether it has one."""
     highest_id: int
     hands_back: bool = False
@@ -38,27 +38,27 @@ class Standing:
     """Whether it arbitrates the role that we named apart from the default one."""
 
 
-def choose_bid(standing: Standing, access: Access) -> int:
+def choose_election_id(state: ArbitrationState, access: Access) -> int:
     """The election id that makes us primary. Fails if there is none that we may use."""
     if access.read_only:
         raise EldmError("--read-only forbids writing to it")
-    least = standing.highest_id + standing.taken
+    least = state.highest_id + state.has_primary
     if access.election_id is not None:
         if access.election_id < least:
             raise EldmError(
-                f"another controller has the higher election id {id_text(standing.highest_id)}; "
+                f"another controller has the higher election id {id_text(state.highest_id)}; "
                 "raise --election-id, or leave it out"
             )
         return access.election_id
     if least > MAX_ELECTION_ID:
         raise EldmError("another controller has the highest election id that there is")
     # In a role of our own, a primary with one of our ids is a stream that an ELDM left behind.
-    ours = standing.own_role and (not standing.taken or standing.highest_id in OUR_IDS)
-    if standing.hands_back or ours:
+    ours = state.own_role and (not state.has_primary or state.highest_id in OUR_IDS)
+    if state.hands_back or ours:
         return max(least, OUR_IDS.start)
-    if not standing.taken:
+    if not state.has_primary:
         return max(least, 1)  # no higher than before, so that its last controller can return
-    advice = "choose another --role" if standing.own_role else "give ELDM a --role of its own"
+    advice = "choose another --role" if state.own_role else "give ELDM a --role of its own"
     raise EldmError(
         "another controller is primary, and this switch would not give the role back to it "
         f"if ELDM borrowed it; {advice}"

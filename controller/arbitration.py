@@ -16,12 +16,12 @@ from typing import Any
 
 from eldm.common.errors import EldmError
 from eldm.common.rpc import Connection
-from eldm.controller.access import Access, Standing, choose_bid
+from eldm.controller.access import Access, ArbitrationState, choose_election_id
 from eldm.controller.stream import Stream
 from eldm.topologies.model import Switch
 
 _ANSWER_S = 5.0
-_GOODBYE_S = 1.0
+_CLOSE_S = 1.0
 _CLEANUP_S = 0.05
 """For BMv2 to notice that a client has only just gone."""
 _BIDS = 3
@@ -30,160 +30,162 @@ _BIDS = 3
 log = logging.getLogger("eldm")
 
 
-class Seat:
-    """One thread calls `tend`, again and again. Any thread may use the rest."""
+class Arbitrator:
+    """One thread calls `maintain`, again and again. Any thread may use the rest."""
 
     def __init__(self, switch: Switch, connection: Connection, access: Access) -> None:
         self._switch, self._connection, self._access = switch, connection, access
-        self._resting: Stream | None = None
-        self._raised: Stream | None = None
+        self._idle_stream: Stream | None = None
+        self._write_stream: Stream | None = None
         self._hands_back: bool | None = None
         self._lock = threading.Lock()
         self.on_packet: Callable[[Any], None] = lambda _packet: None
-        self.on_news: Callable[[], None] = lambda: None
+        self.on_update: Callable[[], None] = lambda: None
         self.may_have_left_a_stream = False
         """Whether this or an earlier ELDM lost its connection without a goodbye."""
         self.borrows = 0
         """How often the role has been taken from another controller."""
 
     @property
-    def speaker(self) -> Stream | None:
+    def primary_stream(self) -> Stream | None:
         """The stream on which we are primary, if there is one."""
-        return next((s for s in (self._raised, self._resting) if s and s.primary), None)
+        return next((s for s in (self._write_stream, self._idle_stream) if s and s.primary), None)
 
     @property
-    def standing(self) -> Standing | None:
+    def state(self) -> ArbitrationState | None:
         """What is known of the switch's primary."""
-        if self._shut_out:  # someone has id 0, so there is a primary
-            return Standing(taken=True, highest_id=0, hands_back=True)
-        if (resting := self._resting) and (standing := resting.standing):
-            return replace(standing, hands_back=resting.primary or bool(self._hands_back))
+        if self._id_zero_taken:  # someone has id 0, so there is a primary
+            return ArbitrationState(has_primary=True, highest_id=0, hands_back=True)
+        if (idle_stream := self._idle_stream) and (state := idle_stream.state):
+            return replace(state, hands_back=idle_stream.primary or bool(self._hands_back))
         return None
 
     @property
-    def outranked(self) -> bool:
+    def is_backup(self) -> bool:
         """Whether another controller is primary."""
-        standing = self.standing
-        return bool(standing and standing.taken and not self.speaker)
+        state = self.state
+        return bool(state and state.has_primary and not self.primary_stream)
 
-    def has_company(self) -> bool:
+    def has_other_controller(self) -> bool:
         """Whether another controller runs the switch. From a role of our own, that takes a look."""
-        if not ((standing := self.standing) and standing.own_role):
-            return self.outranked
+        if not ((state := self.state) and state.own_role):
+            return self.is_backup
         visit = Stream(self._connection, self._switch.device_id, "", None)
         visit.wait(_ANSWER_S)
-        standing = visit.standing
-        visit.leave(_GOODBYE_S)
-        return standing is None or standing.taken
+        state = visit.state
+        visit.leave(_CLOSE_S)
+        return state is None or state.has_primary
 
     @property
     def obstacle(self) -> str | None:
         """Why we could not write, as things stand."""
         try:
-            if not self.speaker:
-                self._bid(self.standing)
+            if not self.primary_stream:
+                self._bid(self.state)
         except EldmError as error:
             return str(error)
         return None
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Take our place, unless we have it or are in the middle of a write."""
         if not self._lock.acquire(blocking=False):
             return
         try:
-            was_shut_out = self._shut_out
-            self._sit_down()
-            if self._shut_out and not was_shut_out:
+            was_taken = self._id_zero_taken
+            self._open_idle_stream()
+            if self._id_zero_taken and not was_taken:
                 if self.may_have_left_a_stream:
-                    self._knock()
+                    self._flush_stale_stream()
                 time.sleep(_CLEANUP_S)
-                self._sit_down()
-            if (standing := self.standing) and standing.own_role and not standing.taken:
+                self._open_idle_stream()
+            if (state := self.state) and state.own_role and not state.has_primary:
                 with suppress(EldmError):
-                    self._raise()
+                    self._become_primary()
         finally:
             self._lock.release()
 
     @property
-    def _shut_out(self) -> bool:
-        return bool(self._resting and self._resting.refused_by_bmv2)
+    def _id_zero_taken(self) -> bool:
+        return bool(self._idle_stream and self._idle_stream.refused_by_bmv2)
 
-    def _sit_down(self) -> None:
+    def _open_idle_stream(self) -> None:
         if self._access.read_only:  # even a stream with no id would keep out a client with id 0
             return
-        if self._resting is None or self._resting.ended:
-            self.may_have_left_a_stream |= bool(self._resting and not self._resting.refused)
-            self._resting, self._hands_back = self._open(None), None
-        standing = self.standing
-        if standing and standing.taken and self._hands_back is None:
-            self._hands_back = standing.hands_back or self._refuses_a_twin()
+        if self._idle_stream is None or self._idle_stream.ended:
+            self.may_have_left_a_stream |= bool(self._idle_stream and not self._idle_stream.refused)
+            self._idle_stream, self._hands_back = self._open(None), None
+        state = self.state
+        if state and state.has_primary and self._hands_back is None:
+            self._hands_back = state.hands_back or self._refuses_second_stream()
 
-    def _knock(self) -> None:
+    def _flush_stale_stream(self) -> None:
         """Id 0 is taken, most likely by a stream that an ELDM left behind as it lost power.
 
         BMv2 keeps such a stream until it has something to send on it. So give it a change of
         primary to announce, with an id that outranks nothing but 0.
         """
-        self._open(1).leave(_GOODBYE_S)
+        self._open(1).leave(_CLOSE_S)
 
-    def _refuses_a_twin(self) -> bool | None:
+    def _refuses_second_stream(self) -> bool | None:
         """The specification allows any number of streams with no id, and BMv2 only one."""
-        twin = Stream(self._connection, self._switch.device_id, self._access.role, None)
-        twin.wait(_ANSWER_S)
-        answered = twin.standing or twin.refused
-        twin.leave(_GOODBYE_S)
-        return twin.refused_by_bmv2 if answered else None
+        second = Stream(self._connection, self._switch.device_id, self._access.role, None)
+        second.wait(_ANSWER_S)
+        answered = second.state or second.refused
+        second.leave(_CLOSE_S)
+        return second.refused_by_bmv2 if answered else None
 
     @contextmanager
     def primary(self, purpose: str) -> Iterator[int | None]:
         """Be primary, and give the election id to write with. The purpose is for the log."""
         with self._lock:
-            self._sit_down()
-            if speaker := self.speaker:
-                yield speaker.election_id
+            self._open_idle_stream()
+            if primary_stream := self.primary_stream:
+                yield primary_stream.election_id
                 return
-            outranked, started = self.outranked, time.monotonic()
-            stream, standing = self._raise()
+            is_backup, started = self.is_backup, time.monotonic()
+            stream, state = self._become_primary()
             try:
                 yield stream.election_id
             finally:
-                if not standing.own_role:  # that one is ours to keep, and brings us LLDP
-                    stream.leave(_GOODBYE_S)
-                    if outranked:
-                        self._tell(purpose, time.monotonic() - started, standing)
+                if not state.own_role:  # that one is ours to keep, and brings us LLDP
+                    stream.leave(_CLOSE_S)
+                    if is_backup:
+                        self._log_borrow(purpose, time.monotonic() - started, state)
 
-    def _tell(self, purpose: str, seconds: float, standing: Standing) -> None:
+    def _log_borrow(self, purpose: str, seconds: float, state: ArbitrationState) -> None:
         self.borrows += 1
-        ending = "handed it back" if standing.hands_back else "its controller must now bid again"
+        ending = "handed it back" if state.hands_back else "its controller must now bid again"
         log.warning(
             "switch %s: borrowed the primary role for %.0f ms %s, and %s",
             *(self._switch.name, 1000 * seconds, purpose, ending),
         )
 
-    def _raise(self) -> tuple[Stream, Standing]:
-        standing = self.standing
+    def _become_primary(self) -> tuple[Stream, ArbitrationState]:
+        state = self.state
         for _ in range(_BIDS):
-            bid = self._bid(standing)
-            assert standing
+            bid = self._bid(state)
+            assert state
             stream = self._open(bid)
             if stream.primary:
-                self._raised = stream
-                return stream, standing
-            answer, error = stream.standing, stream.error
-            stream.leave(_GOODBYE_S)
+                self._write_stream = stream
+                return stream, state
+            answer, error = stream.state, stream.error
+            stream.leave(_CLOSE_S)
             if stream.refused:
-                answer = replace(standing, taken=True, highest_id=bid)
+                answer = replace(state, has_primary=True, highest_id=bid)
             elif answer is None:
                 raise EldmError(error or f"{self._connection.address} did not answer in time")
-            standing = replace(answer, hands_back=standing.hands_back)
-        self._bid(standing)
+            state = replace(answer, hands_back=state.hands_back)
+        self._bid(state)
         raise EldmError("another controller keeps outbidding ELDM")
 
-    def _bid(self, standing: Standing | None) -> int:
-        if standing is None and not self._access.read_only:
-            cause = self._resting and self._resting.error
+    def _bid(self, state: ArbitrationState | None) -> int:
+        if state is None and not self._access.read_only:
+            cause = self._idle_stream and self._idle_stream.error
             raise EldmError(cause or f"{self._connection.address} has not answered")
-        return choose_bid(standing or Standing(taken=False, highest_id=0), self._access)
+        return choose_election_id(
+            state or ArbitrationState(has_primary=False, highest_id=0), self._access
+        )
 
     def _open(self, election_id: int | None) -> Stream:
         stream = Stream(
@@ -192,7 +194,7 @@ class Seat:
             self._access.role,
             election_id,
             lambda packet: self.on_packet(packet),
-            lambda: self.on_news() if election_id is None else None,
+            lambda: self.on_update() if election_id is None else None,
         )
         stream.wait(_ANSWER_S)
         return stream

@@ -13,7 +13,7 @@ from p4.v1 import p4runtime_pb2
 from eldm.common.errors import EldmError, counted
 from eldm.common.rpc import Connection, Tls, describe
 from eldm.controller.access import Access
-from eldm.controller.arbitration import Seat
+from eldm.controller.arbitration import Arbitrator
 from eldm.controller.pipeline import Pipeline
 from eldm.controller.stream import SERVICE, set_election_id
 from eldm.topologies.model import Switch
@@ -23,8 +23,8 @@ BATCH_SIZE = 200
 
 _BULK = 6
 """How many deadlines a pipeline, a batch or a whole table may take."""
-_PULSE_EVERY_S, _RETRY_EVERY_S = 2.0, 0.25
-_PULSE_DEADLINE_S = 1.2
+_KEEPALIVE_EVERY_S, _RETRY_EVERY_S = 2.0, 0.25
+_KEEPALIVE_DEADLINE_S = 1.2
 """A frozen switch must be noticed before the silence of its LLDP passes for failed links."""
 NO_ANSWER = ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED")
 _BMV2_WRONG_DEVICE = "Error when trying to assign device"
@@ -47,8 +47,8 @@ class Client:
         assert switch.address is not None
         self.switch, self._access = switch, access or Access()
         self._connection = Connection(switch.address, tls)
-        self.seat = Seat(switch, self._connection, self._access)
-        self.seat.on_news = self._on_news
+        self.arbitrator = Arbitrator(switch, self._connection, self._access)
+        self.arbitrator.on_update = self._on_update
         self.problem: str | None = f"{switch.address} has not answered"
         """Why the switch is out of reach, if it is."""
         self.epoch = 0
@@ -61,7 +61,7 @@ class Client:
     def open(self) -> None:
         """Start to keep in touch, unless that is under way. Does not wait."""
         if self._thread is None:
-            self._thread = threading.Thread(target=self._keep_in_touch, daemon=True)
+            self._thread = threading.Thread(target=self._keep_alive, daemon=True)
             self._thread.start()
 
     def wait(self, timeout_s: float = DEADLINE_S) -> None:
@@ -78,21 +78,21 @@ class Client:
         self._wake.set()
         self._connection.close()
 
-    def _on_news(self) -> None:
-        if self.seat.standing is None:  # the stream has ended
+    def _on_update(self) -> None:
+        if self.arbitrator.state is None:  # the stream has ended
             self._wake.set()
         self.epoch += 1
 
-    def _keep_in_touch(self) -> None:
+    def _keep_alive(self) -> None:
         while not self._closed:
             self._wake.clear()
             code = "OK"
             try:
-                config = self._get_pipeline("COOKIE_ONLY", _PULSE_DEADLINE_S)
+                config = self._get_pipeline("COOKIE_ONLY", _KEEPALIVE_DEADLINE_S)
             except SwitchError as error:
                 code, self.problem = error.code, str(error)
             else:
-                self.seat.tend()
+                self.arbitrator.maintain()
                 cookie = config and config.cookie.cookie
                 self.epoch += self.problem is not None or cookie != self._cookie
                 self._cookie, self.problem = cookie, None
@@ -105,7 +105,7 @@ class Client:
         """Never less than a moment, however often we are woken."""
         time.sleep(_RETRY_EVERY_S)
         if not self.problem:
-            self._wake.wait(_PULSE_EVERY_S - _RETRY_EVERY_S)
+            self._wake.wait(_KEEPALIVE_EVERY_S - _RETRY_EVERY_S)
 
     @contextmanager
     def _calling(self) -> Iterator[None]:
@@ -124,8 +124,8 @@ class Client:
 
     def send(self, request: Any) -> None:
         """Queue a stream message, which is lost unless we are primary."""
-        if speaker := self.seat.speaker:
-            speaker.send(request)
+        if primary_stream := self.arbitrator.primary_stream:
+            primary_stream.send(request)
 
     def get_pipeline(self, *, with_p4info: bool) -> Any | None:
         """The ForwardingPipelineConfig, without its device config. None if none was pushed."""
@@ -138,9 +138,9 @@ class Client:
 
     def programmed_as(self) -> int | None:
         """The other usual device id, if BMv2 has a program under it. It answers to any id."""
-        standing, other = self.seat.standing, int(self.switch.device_id == 0)
+        state, other = self.arbitrator.state, int(self.switch.device_id == 0)
         with suppress(SwitchError):
-            if standing and standing.hands_back:
+            if state and state.hands_back:
                 config = self._get_pipeline("P4INFO_AND_COOKIE", DEADLINE_S, other)
                 return other if config is not None and config.HasField("p4info") else None
         return None
@@ -169,7 +169,7 @@ class Client:
         request.config.p4_device_config = pipeline.config
         request.config.cookie.cookie = pipeline.cookie
         body = request.SerializeToString()
-        with self.seat.primary("to load a program") as election_id, self._calling():
+        with self.arbitrator.primary("to load a program") as election_id, self._calling():
             if still_wanted():
                 sender = self._sender(type(request), election_id)
                 self._call("SetForwardingPipelineConfig", sender + body, _BULK * DEADLINE_S)
@@ -216,7 +216,7 @@ class Client:
         return errors
 
     def _write(self, batches: dict[int, bytes], errors: dict[int, str], purpose: str) -> None:
-        with self.seat.primary(purpose) as election_id, self._calling():
+        with self.arbitrator.primary(purpose) as election_id, self._calling():
             sender = self._sender(p4runtime_pb2.WriteRequest, election_id)
             for start, batch in list(batches.items()):
                 try:

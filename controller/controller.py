@@ -78,7 +78,7 @@ class Controller:
         self._refused.clear()
         for name, client in old.items():
             if clients.get(name) is not client:
-                self._past_borrows += client.seat.borrows
+                self._past_borrows += client.arbitrator.borrows
                 client.close()
 
     def close(self) -> None:
@@ -90,7 +90,9 @@ class Controller:
     @property
     def borrows(self) -> int:
         """How often the primary role has been taken from another controller."""
-        return self._past_borrows + sum(client.seat.borrows for client in self.clients.values())
+        return self._past_borrows + sum(
+            client.arbitrator.borrows for client in self.clients.values()
+        )
 
     def connect(self, timeout_s: float = DEADLINE_S) -> dict[str, str]:
         """Get in touch with every switch. Returns the reasons where that has failed so far."""
@@ -101,7 +103,7 @@ class Controller:
             client.wait(max(0, deadline - time.monotonic()))
         return {name: problem for name, c in self.clients.items() if (problem := c.problem)}
 
-    def survey(
+    def read_diff(
         self,
         wanted: Wanted,
         table: Table | None = None,
@@ -183,7 +185,7 @@ class Controller:
         state |= self._each_writing(changing, add, state)
         added = [name for name in changing if not state[name].error]
         state |= self._each_writing(added, remove, state)
-        for name, found in self.survey(wanted, table, changing).items():
+        for name, found in self.read_diff(wanted, table, changing).items():
             unmoved = "it accepted the writes, but reads back otherwise" if found.updates else None
             state[name] = replace(found, error=state[name].error or found.error or unmoved)
         return state
@@ -193,10 +195,10 @@ class Controller:
     ) -> Differences:
         """Connect, survey, call `first`, and apply, unless any switch cannot take its entries."""
         raise_problems(self.connect())
-        before = self.survey(wanted, table)
+        before = self.read_diff(wanted, table)
         raise_problems(problems(before))
         changing = (name for name, found in before.items() if found.updates or found.needs_pipeline)
-        raise_problems({n: why for n in changing if (why := self.clients[n].seat.obstacle)})
+        raise_problems({n: why for n in changing if (why := self.clients[n].arbitrator.obstacle)})
         raise_problems(problems(self.check_loading(before, ask=True)))
         first()
         raise_problems(problems(self.apply(wanted, self.load_pipelines(before), table)))
@@ -206,7 +208,7 @@ class Controller:
         """Delete the entries of the other steering, where there is its table. Returns failures."""
         (table,) = (other for other in TABLES.values() if other != self.table)
         names = [n for n in switches if n in self.p4info and _has(self.p4info[n], table)]
-        before = self.survey({}, table, names)
+        before = self.read_diff({}, table, names)
         return problems(self.apply({}, before, table))
 
     def _installed(self, name: str, schema: TableSchema, counters: bool) -> list[Entry]:
@@ -300,7 +302,7 @@ class Controller:
 
         Side by side, the steps wait for each other, and hold each role ten times as long.
         """
-        borrowing = dict.fromkeys(name for name in names if self.clients[name].seat.outranked)
+        borrowing = dict.fromkeys(name for name in names if self.clients[name].arbitrator.is_backup)
         done = self._each((name for name in names if name not in borrowing), step, fallback)
         for name in borrowing:
             done |= self._each([name], step, fallback)

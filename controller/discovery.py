@@ -19,9 +19,9 @@ DEFAULT_PORTS = 32
 
 _BURST = 6
 """Enough that a lossy link is not taken for a dead one."""
-_SWEEPS_A_TURN = 60
+_SWEEPS_PER_CYCLE = 60
 """Ports with no known cable take turns. Each has one in 30 s, which is LLDP's usual interval."""
-_FEWEST_UNUSED, _MOST_UNUSED = 10, 60
+_MIN_UNUSED, _MAX_UNUSED = 10, 60
 """A sweep's frames out of such ports. Each costs the service and its switch a millisecond."""
 
 
@@ -38,7 +38,7 @@ class Discovery:
         self._names: list[str] = []
         """Frames name a switch by its place here, so this only grows."""
         self._turns: deque[End] = deque()
-        self._turns_a_sweep = _FEWEST_UNUSED
+        self._turns_per_sweep = _MIN_UNUSED
         self.relist(network)
 
     def relist(self, network: Topology) -> None:
@@ -49,7 +49,7 @@ class Discovery:
         hosts = [(monitor.switch, monitor.port) for monitor in network.monitors]
         self.expect([*network.graph.arc_from, *((s, p) for s, p in hosts if p is not None)])
         for name, client in self._controller.clients.items():
-            client.seat.on_packet = partial(self._on_packet, name)
+            client.arbitrator.on_packet = partial(self._on_packet, name)
 
     def expect(self, ends: Iterable[End]) -> None:
         """Send out of these ports in every sweep."""
@@ -86,14 +86,14 @@ class Discovery:
             ends = {(name, port) for name, ports in self._ports_in_use.items() for port in ports}
         if all_ports or not self._turns:
             self._turns = deque(end for end in self._every_port() if end not in ends)
-            needed = math.ceil(len(self._turns) / _SWEEPS_A_TURN)
-            self._turns_a_sweep = min(max(needed, _FEWEST_UNUSED), _MOST_UNUSED)
-        turns = len(self._turns) if all_ports else min(len(self._turns), self._turns_a_sweep)
+            needed = math.ceil(len(self._turns) / _SWEEPS_PER_CYCLE)
+            self._turns_per_sweep = min(max(needed, _MIN_UNUSED), _MAX_UNUSED)
+        turns = len(self._turns) if all_ports else min(len(self._turns), self._turns_per_sweep)
         ends.update(self._turns.popleft() for _ in range(turns))
         positions = {name: position for position, name in enumerate(self._names)}
         for name, port in sorted(ends.difference(spared)):
             client, schema = self._controller.clients.get(name), self._schema(name)
-            if client and schema and client.seat.speaker:
+            if client and schema and client.arbitrator.primary_stream:
                 frame = self._signer.frame(Beacon(positions[name], port, time.monotonic()), name)
                 for _ in range(_BURST if (name, port) in overdue else 1):
                     client.send(schema.packet_out(port, frame))

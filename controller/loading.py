@@ -66,10 +66,10 @@ def refusals(
             "program on its command line, that would be lost; --no-load forbids loading.",
             *(some(unseen), "is about to" if ask else "would"),
         )
-        strangers = [name for name in unseen if name not in owners]
-        if ask and strangers and not loading.confirm():
+        unknown = [name for name in unseen if name not in owners]
+        if ask and unknown and not loading.confirm():
             reason = "it has no P4 program that ELDM can see, and loading one was not confirmed"
-            refused |= dict.fromkeys(strangers, f"{reason}; pass --yes if it is empty")
+            refused |= dict.fromkeys(unknown, f"{reason}; pass --yes if it is empty")
     return refused
 
 
@@ -91,9 +91,9 @@ def _refusal(
             "it has lost the P4 program that it ran, which was not ELDM's; load that again, "
             "name it with --pipeline, or pass --replace-pipeline for ELDM's"
         )
-    if owner is None and client.seat.has_company():
+    if owner is None and client.arbitrator.has_other_controller():
         return (
             "it has no P4 program yet, and another controller is primary there; let that load "
             "one, or pass --replace-pipeline for ELDM's"
         )
-    return client.seat.obstacle
+    return client.arbitrator.obstacle

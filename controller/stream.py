@@ -10,7 +10,7 @@ from google.rpc import code_pb2
 from p4.v1 import p4runtime_pb2
 
 from eldm.common.rpc import Connection, describe
-from eldm.controller.access import Standing
+from eldm.controller.access import ArbitrationState
 
 SERVICE = "/p4.v1.P4Runtime"
 
@@ -25,7 +25,7 @@ def set_election_id(message: Any, election_id: int | None) -> None:
 
 
 class Stream:
-    """Starts at once. `on_news` follows each arbitration update, and the end of a seated one."""
+    """Starts at once. `on_update` follows each arbitration update, and the end of a seated one."""
 
     def __init__(
         self,
@@ -34,11 +34,11 @@ class Stream:
         role: str,
         election_id: int | None,
         on_packet: Callable[[Any], None] = lambda _packet: None,
-        on_news: Callable[[], None] = lambda: None,
+        on_update: Callable[[], None] = lambda: None,
     ) -> None:
         self.election_id = election_id
         self.primary = False
-        self.standing: Standing | None = None
+        self.state: ArbitrationState | None = None
         """The latest arbitration update, while the stream lasts."""
         self.error: str | None = None
         self.refused = False
@@ -54,7 +54,7 @@ class Stream:
             hello.arbitration.role.name = role
         set_election_id(hello.arbitration, election_id)
         self._requests.put(hello.SerializeToString())
-        arguments = (connection, role, on_packet, on_news)
+        arguments = (connection, role, on_packet, on_update)
         threading.Thread(target=self._listen, args=arguments, daemon=True).start()
 
     @property
@@ -83,7 +83,7 @@ class Stream:
         connection: Connection,
         role: str,
         on_packet: Callable[[Any], None],
-        on_news: Callable[[], None],
+        on_update: Callable[[], None],
     ) -> None:
         error = f"{connection.address} closed the stream"
         try:
@@ -92,7 +92,7 @@ class Stream:
             for response in map(p4runtime_pb2.StreamMessageResponse.FromString, self._call):
                 if response.HasField("arbitration"):
                     self._take(response.arbitration, role)
-                    on_news()
+                    on_update()
                     self._settled.set()
                 elif response.HasField("packet"):
                     on_packet(response.packet)
@@ -101,20 +101,20 @@ class Stream:
             self.refused = failure.code() == grpc.StatusCode.INVALID_ARGUMENT
             self.refused_by_bmv2 = self.refused and _BMV2_DUPLICATE in failure.details()
         finally:
-            was_seated = self.standing is not None
-            self.primary, self.standing, self.error = False, None, error
+            had_state = self.state is not None
+            self.primary, self.state, self.error = False, None, error
             self._requests.put(None)
             if self._call:
                 self._call.cancel()
             self._ended.set()
-            if was_seated:
-                on_news()
+            if had_state:
+                on_update()
             self._settled.set()
 
     def _take(self, update: Any, role: str) -> None:
         self.primary = update.status.code == code_pb2.OK
-        self.standing = Standing(
-            taken=update.status.code != code_pb2.NOT_FOUND,
+        self.state = ArbitrationState(
+            has_primary=update.status.code != code_pb2.NOT_FOUND,
             highest_id=update.election_id.high << 64 | update.election_id.low,
             own_role=bool(role) and update.role.name == role,  # BMv2 ignores it, and echoes none
         )

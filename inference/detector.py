@@ -15,27 +15,26 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from eldm.common.traces import Trace
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, row_maxima, row_of
-from eldm.inference.ioam.clocks import EMPTY_MS
-from eldm.inference.ioam.cycles import fit_with_cycles, lend_clocks, system_with
-from eldm.inference.ioam.directions import Sides
-from eldm.inference.linear.baseline import Baseline, QuietLoop, cycles_of
-from eldm.inference.linear.fit import Blur, Spans, fit_flows
+from eldm.inference.ioam.cycles import fit_with_cycles, infer_offsets, system_with
+from eldm.inference.ioam.directions import QueueDirections
+from eldm.inference.linear.baseline import Baseline, QuietLoop, fundamental_cycles
+from eldm.inference.linear.fit import QueueVariance, ValidityIntervals, fit_flows
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.linear.minimum_rtt import Floors
+from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.localization.causes import Cause
-from eldm.inference.localization.common_mode import Drift
-from eldm.inference.online.access import AccessTrouble, AccessWatch
+from eldm.inference.localization.common_mode import CommonModeDelay
+from eldm.inference.online.access import AccessLinks, AccessTrouble
 from eldm.inference.online.change_tests import ending
 from eldm.inference.online.diagnostic import Demand, Pace
 from eldm.inference.online.history import Observations
-from eldm.inference.online.hysteresis import Shown
+from eldm.inference.online.hysteresis import AlarmState
 from eldm.inference.online.outages import find_outage
-from eldm.inference.online.sources import Lane, Sources
-from eldm.inference.parameters import DEFAULT_THRESHOLD_MS, LIVE, LOW_PROBES, RECUR_S, STRAY_LOSS
+from eldm.inference.online.sources import FlowGroup, Sources
 from eldm.inference.report import Report
 from eldm.inference.verdict import wording
-from eldm.inference.verdict.evidence import Sign
+from eldm.inference.verdict.evidence import Verdict
 from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, late_from_ms
 from eldm.inference.window import Counts, Window
 from eldm.planner.model import Flow
@@ -47,11 +46,7 @@ _WAITING_S = 0.1
 """Between judgements while probes that would settle something are on their way."""
 _REPLAN_S = 3.0
 """A link that no flow measures keeps its figures this long, in which a new plan can take over."""
-_ACCESS_S = 3.0
-"""A monitor's own loss is taken over this long, or over 20 probes."""
-_BASELINE_S = 3.0
-"""A floor that has held for this long, or for a round, may become the baseline."""
-_LEND_EVERY_S, _MOST_LENT = 1.0, 32
+_INFER_EVERY_S, _MAX_INFERRED = 1.0, 32
 """Each congested link's clocks are checked against a cycle this often. Each is a search."""
 
 
@@ -60,24 +55,24 @@ class Detector:
 
     def __init__(
         self,
-        threshold_ms: float = DEFAULT_THRESHOLD_MS,
+        threshold_ms: float = params.DEFAULT_THRESHOLD_MS,
         probes: int = 20,
         known: tuple[QuietLoop, ...] = (),
     ) -> None:
         """A figure rests on about `probes` probes a flow, or more. `known` is a stored baseline."""
         self._threshold_ms, self._probes = threshold_ms, probes
-        self._late_ms, self._access = late_from_ms(threshold_ms), AccessWatch(threshold_ms)
+        self._late_ms, self._access = late_from_ms(threshold_ms), AccessLinks(threshold_ms)
         self._topology = Topology("", (), ())
-        self._sources, self._shown = Sources(probes, self._late_ms), Shown(0)
+        self._sources, self._alarms = Sources(probes, self._late_ms), AlarmState(0)
         self._baseline = Baseline(self._topology, [], threshold_ms, known)
-        self._judged_at = self._learned_at = self._lent_at = -math.inf
+        self._judged_at = self._learned_at = self._inferred_at = -math.inf
         self.access_troubles: list[AccessTrouble] = []
         self._prepare()
 
     @property
     def flows(self) -> FlowSet:
         """An observation names its flow by its position here."""
-        return self._sources.counted.flows
+        return self._sources.for_loss.flows
 
     @property
     def demand(self) -> Demand:
@@ -99,8 +94,8 @@ class Detector:
         self._share_baseline()
 
     def _share_baseline(self) -> None:
-        fit, stamped = self._baseline.fit, self._sources.stamped
-        stamped.set_baseline(fit.round_trips[0] if fit and stamped.links else None)
+        fit, ioam = self._baseline.fit, self._sources.ioam
+        ioam.set_baseline(fit.round_trips[0] if fit and ioam.links else None)
 
     def follow(
         self,
@@ -115,20 +110,20 @@ class Detector:
         self._sources.follow(graph, flows, reserve, pace, now)
         self._prepare()
         arc_of = {old_graph.hop(arc): arc for arc in range(old_graph.arc_count)}
-        self._shown.move(
+        self._alarms.move(
             np.array([arc_of.get(graph.hop(a), -1) for a in range(graph.arc_count)], np.intp)
         )
         self._judged_at = -math.inf
 
     def _prepare(self) -> None:
         """Whenever other flows are timed."""
-        sources, timed = self._sources, self._sources.timed.flows
-        self._all = np.arange(len(timed))
-        self._system, self._with_cycles = timed.system(self._all), None
+        sources, for_delay = self._sources, self._sources.for_delay.flows
+        self._all = np.arange(len(for_delay))
+        self._system, self._with_cycles = for_delay.system(self._all), None
         if sources.rows:
-            cycles = cycles_of(timed.graph, list(sources.rows))
+            cycles = fundamental_cycles(for_delay.graph, list(sources.rows))
             self._with_cycles = system_with(self._system, cycles)
-        self._judge = Judge(timed, self.flows, self._threshold_ms, LIVE)
+        self._judge = Judge(for_delay, self.flows, self._threshold_ms, params.LIVE)
         self.baseline = self.baseline
 
     def start_afresh(self, known: tuple[QuietLoop, ...]) -> None:
@@ -138,10 +133,10 @@ class Detector:
         self.baseline = known
 
     def take(
-        self, news: Observations, now: float, traces: Sequence[tuple[int, Trace]] = ()
+        self, observations: Observations, now: float, traces: Sequence[tuple[int, Trace]] = ()
     ) -> None:
         """Take in observations, and the stamps of tours."""
-        self._sources.take(news, traces, now)
+        self._sources.take(observations, traces, now)
 
     def forget(self, flow_ids: Collection[str], now: float) -> None:
         """Disregard what these flows have found so far, as when their entries were missing."""
@@ -149,146 +144,174 @@ class Detector:
 
     def is_due(self, now: float) -> bool:
         """Whether a judgement now might say something new."""
-        counted, timed, waited_s = self._sources.counted, self._sources.timed, now - self._judged_at
-        if timed.streams.changed or counted.streams.changed or waited_s >= _ROUTINE_S:
+        for_loss, for_delay, waited_s = (
+            self._sources.for_loss,
+            self._sources.for_delay,
+            now - self._judged_at,
+        )
+        if for_delay.streams.changed or for_loss.streams.changed or waited_s >= _ROUTINE_S:
             return True
         return waited_s >= _WAITING_S and (
-            timed.doubts.are_open or counted.doubts.is_outage_likely(counted.streams)
+            for_delay.priorities.are_open or for_loss.priorities.is_outage_likely(for_loss.streams)
         )
 
     @property
     def is_urgent(self) -> bool:
         """Whether a change of delay has been seen, and is not yet in a report."""
-        timed = self._sources.timed
-        return timed.streams.changed or timed.doubts.are_open
+        for_delay = self._sources.for_delay
+        return for_delay.streams.changed or for_delay.priorities.are_open
 
     @property
-    def is_stirring(self) -> bool:
+    def is_changing(self) -> bool:
         """Whether that is so, or some flow's latest probes suggest that it soon will be."""
-        streams = self._sources.timed.streams
-        return self.is_urgent or bool(((streams.odd_run > 1) & ~streams.silent).any())
+        streams = self._sources.for_delay.streams
+        return self.is_urgent or bool(((streams.anomaly_run > 1) & ~streams.silent).any())
 
-    def in_doubt(self) -> list[Flow]:
+    def priority(self) -> list[Flow]:
         """The flows that should get the spare probes."""
-        return [self.flows.flows[at] for at in self._sources.in_doubt()]
+        return [self.flows.flows[at] for at in self._sources.priority()]
 
     def last_answered(self) -> Floats:
         """For each flow, when its latest answered probe was sent."""
-        return self._sources.counted.streams.history.last_answered
+        return self._sources.for_loss.streams.history.last_answered
 
     def fewest_probes(self) -> float:
         """Of any flow that is always probed, since it has been followed."""
-        counts = self._sources.counted.streams.history.count[self._sources.regular]
+        counts = self._sources.for_loss.streams.history.count[self._sources.regular]
         return float(counts.min()) if len(counts) else math.inf
 
     def judge(self, now: float) -> Report:
         """The state of every direction."""
         if self._sources.adjust(now):
             self._prepare()
-        sources, counted, timed = self._sources, self._sources.counted, self._sources.timed
-        window, floors, spans = timed.streams.delays(now)
-        blur = Blur(floors.blur, (floors.blur > 0) | (timed.streams.odd_lately > 1))
-        fit = fit_flows(self._system, floors.rtt_ms, floors.variance, spans, blur)
-        queued = np.flatnonzero(self._shown.delays.congested >= Sign.TIED).tolist()
-        drift = Drift(
-            self._system, timed.flows.visits, window, floors, spans, queued, self._threshold_ms
+        sources, for_loss, for_delay = (
+            self._sources,
+            self._sources.for_loss,
+            self._sources.for_delay,
         )
-        sides = self._sides(window, floors, now)
-        measurement = Measurement(window, floors, self._all, fit, sides, drift=drift)
+        window, minima, validity = for_delay.streams.delays(now)
+        queue_variance = QueueVariance(
+            minima.queue_variance,
+            (minima.queue_variance > 0) | (for_delay.streams.recent_anomalies > 1),
+        )
+        fit = fit_flows(self._system, minima.rtt_ms, minima.variance, validity, queue_variance)
+        queued = np.flatnonzero(self._alarms.delays.congested >= Verdict.TIED).tolist()
+        common_mode = CommonModeDelay(
+            self._system,
+            for_delay.flows.visits,
+            window,
+            minima,
+            validity,
+            queued,
+            self._threshold_ms,
+        )
+        directions = self._directions(window, minima, now)
+        measurement = Measurement(
+            window, minima, self._all, fit, directions, common_mode=common_mode
+        )
 
-        streams, losses = counted.streams, counted.streams.losses(now)
-        recent_s = max(_ACCESS_S, 4 * LOW_PROBES * streams.interval_s)
-        trusted = ~self._access.unreliable(self.flows, losses, now, recent_s) & sources.awake
+        streams, losses = for_loss.streams, for_loss.streams.losses(now)
+        recent_s = max(params.ACCESS_LOSS_S, 4 * params.MIN_PROBES * streams.interval_s)
+        trusted = ~self._access.unreliable(self.flows, losses, now, recent_s) & sources.active
         # Nor must such losses be put on a link later, once the monitor has recovered.
         streams.discard_losses(np.flatnonzero(~trusted & (self.flows.visits > 1)), now)
         lost = np.isnan(losses.rtt_ms)
-        views = [losses.counts([lost], view * trusted[losses.flow])[0] for view in losses.views]
+        subwindows = [
+            losses.counts([lost], subwindow * trusted[losses.flow])[0]
+            for subwindow in losses.subwindows
+        ]
         judgement = self._judge.judge(
             measurement,
             self._baseline.fit,
-            views,
-            find_outage(self.flows, streams, trusted, sources.awaits_witnesses),
-            *self._shown.singled_out(),
+            subwindows,
+            find_outage(self.flows, streams, trusted, sources.awaits_diagnostics),
+            *self._alarms.isolated(),
         )
-        self.access_troubles = self._access.troubles(timed.flows, window, judgement.loss, now)
+        self.access_troubles = self._access.troubles(for_delay.flows, window, judgement.loss, now)
 
-        streams.changed, timed.streams.changed, self._judged_at = False, False, now
-        self._show(judgement, measurement, views, now)
-        timed.streams.stretches.noise = judgement.queues.noise
-        wait_ms = window.rtt_ms - floors.rtt_ms[window.flow]
+        streams.changed, for_delay.streams.changed, self._judged_at = False, False, now
+        self._show(judgement, measurement, subwindows, now)
+        for_delay.streams.change_points.noise = judgement.queues.noise
+        wait_ms = window.rtt_ms - minima.rtt_ms[window.flow]
         queues = [q for q in judgement.queues.found if q.wait_ms >= self._late_ms]
-        marks = [(q.cause, wait_ms > q.line_ms, q.chance) for q in queues]
-        _close(marks, timed, window, timed.streams.stretches.discard)
-        marks = [(cause, lost, STRAY_LOSS) for cause in judgement.loss.causes]
-        _close(marks, counted, losses, streams.discard_losses)
-        self._learn(measurement, spans, now)
+        symptoms = [(q.cause, wait_ms > q.cutoff_ms, q.chance) for q in queues]
+        _close(symptoms, for_delay, window, for_delay.streams.change_points.discard)
+        symptoms = [(cause, lost, params.BACKGROUND_LOSS) for cause in judgement.loss.causes]
+        _close(symptoms, for_loss, losses, streams.discard_losses)
+        self._learn(measurement, validity, now)
         return self._report(judgement, measurement, now)
 
-    def _sides(self, window: Window, floors: Floors, now: float) -> Sides | None:
-        stamped, rows = self._sources.stamped, self._sources.rows
+    def _directions(self, window: Window, minima: Minima, now: float) -> QueueDirections | None:
+        ioam, rows = self._sources.ioam, self._sources.rows
         if not rows:
             return None
-        if now - self._lent_at >= _LEND_EVERY_S and (before := self._baseline.fit):
-            self._lent_at, floors_ms = now, floors.rtt_ms.tolist()
+        if now - self._inferred_at >= _INFER_EVERY_S and (before := self._baseline.fit):
+            self._inferred_at, minima_ms = now, minima.rtt_ms.tolist()
             slow = [
-                x for x, at in rows.items() if floors_ms[at] > stamped.links[x].quiet_ms + EMPTY_MS
+                x
+                for x, at in rows.items()
+                if minima_ms[at] > ioam.links[x].quiet_ms + params.EMPTY_QUEUE_MS
             ]
             if slow:
-                slow.sort(key=lambda link: -stamped.links[link].clock.doubt_ms(now))
-                steady, finder = self._steady(floors, now), self._sources.timed.flows.finder
-                lend_clocks(stamped, slow[:_MOST_LENT], steady, before, finder, now)
-        return Sides(rows, lambda link: stamped.links[link].clock.doubt_ms(now), window, floors)
+                slow.sort(key=lambda link: -ioam.links[link].clock.uncertainty_ms(now))
+                steady, finder = self._steady(minima, now), self._sources.for_delay.flows.finder
+                infer_offsets(ioam, slow[:_MAX_INFERRED], steady, before, finder, now)
+        return QueueDirections(
+            rows, lambda link: ioam.links[link].clock.uncertainty_ms(now), window, minima
+        )
 
-    def _steady(self, floors: Floors, now: float) -> set[int]:
-        sources, streams = self._sources, self._sources.timed.streams
-        floors_ms = dict(zip(sources.rows, floors.rtt_ms[list(sources.rows.values())].tolist()))
-        fresh_s = 3 * LOW_PROBES * streams.interval_s + streams.lag_s
-        return sources.stamped.steady(floors_ms, now, fresh_s)
+    def _steady(self, minima: Minima, now: float) -> set[int]:
+        sources, streams = self._sources, self._sources.for_delay.streams
+        minima_ms = dict(zip(sources.rows, minima.rtt_ms[list(sources.rows.values())].tolist()))
+        fresh_s = 3 * params.MIN_PROBES * streams.interval_s + streams.lag_s
+        return sources.ioam.steady(minima_ms, now, fresh_s)
 
     def _show(
-        self, judgement: Judgement, now_is: Measurement, lost: Sequence[Counts], now: float
+        self, judgement: Judgement, measurement: Measurement, lost: Sequence[Counts], now: float
     ) -> None:
-        counted, timed = self._sources.counted, self._sources.timed
-        streams, shown, system = timed.streams, self._shown, self._system
+        for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
+        streams, alarms, system = for_delay.streams, self._alarms, self._system
         arcs, excess = self.flows.graph.arc_count, judgement.excess
 
-        def crossing(lane: Lane, probes: Floats) -> Floats:
-            return np.asarray(lane.flows.by_column @ probes)[:arcs]
+        def crossing(group: FlowGroup, probes: Floats) -> Floats:
+            return np.asarray(group.flows.by_column @ probes)[:arcs]
 
-        watched = crossing(counted, np.max([counts.sent for counts in lost], axis=0))
-        window_s = counted.streams.loss_window_s
+        watched = crossing(for_loss, np.max([counts.sent for counts in lost], axis=0))
+        window_s = for_loss.streams.loss_window_s
         wait_s = window_s * self._open_ties(judgement.loss.causes)
-        shown.show_delivery(judgement.delivery, wait_s, watched, now, window_s)
+        alarms.show_delivery(judgement.delivery, wait_s, watched, now, window_s)
 
         open_ties = self._open_ties([queue.cause for queue in judgement.queues.found])
         if excess:
             open_ties[[2 * link + side for link in excess.awaited for side in (0, 1)]] = True
         wait_s = streams.delay_window_s * open_ties
         if excess:  # noise may be all that hides a direction, if there is a loop to give it
-            sure = shown.delays.congested == Sign.YES
+            sure = alarms.delays.congested == Verdict.YES
             # And where one was known, a moment's noise does not put the other under suspicion.
-            hidden_s = np.where(sure[::2] | sure[1::2], streams.delay_window_s, RECUR_S)
+            hidden_s = np.where(sure[::2] | sure[1::2], streams.delay_window_s, params.RECUR_S)
             wait_s = np.maximum(wait_s, excess.congested * np.repeat(hidden_s * ~excess.alone, 2))
         latest = streams.history.last_answered[system.independent]
         measured_at = np.repeat(-row_maxima(system.round_trips, -latest), 2)
-        patience_s = (
+        max_age_s = (
             np.where(system.identified, streams.delay_window_s, 0) + _REPLAN_S + streams.lag_s
         )
-        watched = crossing(timed, judgement.queues.watched)
-        shown.show_delays(
-            judgement.delays, wait_s, watched, measured_at, now, np.repeat(patience_s, 2)
+        watched = crossing(for_delay, judgement.queues.watched)
+        alarms.show_delays(
+            judgement.delays, wait_s, watched, measured_at, now, np.repeat(max_age_s, 2)
         )
 
         # Floors of different times prove nothing, but they do show where to look.
-        unchecked_ms = system.round_trips @ now_is.fit.rtt_ms - shown.delays.round_trip_ms[::2]
-        timed.doubts.note_floors(excess, shown, unchecked_ms > self._threshold_ms)
+        unchecked_ms = (
+            system.round_trips @ measurement.fit.rtt_ms - alarms.delays.round_trip_ms[::2]
+        )
+        for_delay.priorities.note_minima(excess, alarms, unchecked_ms > self._threshold_ms)
         # A suspicion is worth probes while it might come to an alarm.
         queues = [q.cause for q in judgement.queues.found if q.wait_ms >= self._threshold_ms / 2]
-        if timed is counted:
-            timed.doubts.note_causes(queues, judgement.loss.causes)
+        if for_delay is for_loss:
+            for_delay.priorities.note_causes(queues, judgement.loss.causes)
         else:
-            timed.doubts.note_causes(queues, ())
-            counted.doubts.note_causes((), judgement.loss.causes)
+            for_delay.priorities.note_causes(queues, ())
+            for_loss.priorities.note_causes((), judgement.loss.causes)
 
     def _open_ties(self, causes: Sequence[Cause]) -> Flags:
         tied = np.zeros(self.flows.matrix.shape[1], bool)
@@ -296,31 +319,36 @@ class Detector:
             tied[list(cause.columns)] |= not cause.inseparable
         return tied[: self.flows.graph.arc_count]
 
-    def _learn(self, now_is: Measurement, spans: Spans, now: float) -> None:
-        streams, floors = self._sources.timed.streams, now_is.floors
-        ripe_s = min(max(_BASELINE_S, self._probes * streams.interval_s), streams.delay_window_s)
-        ripe = streams.stretches.since(now) <= now - ripe_s
-        if now - self._learned_at >= ripe_s and ripe.any():
+    def _learn(self, measurement: Measurement, validity: ValidityIntervals, now: float) -> None:
+        streams, minima = self._sources.for_delay.streams, measurement.minima
+        stable_s = min(
+            max(params.BASELINE_S, self._probes * streams.interval_s), streams.delay_window_s
+        )
+        stable = streams.change_points.since(now) <= now - stable_s
+        if now - self._learned_at >= stable_s and stable.any():
             self._learned_at = now
             # Under a queue, the true floor may be as far below the least probe as most are above.
-            doubt_ms = np.where(floors.queued, floors.median_ms - floors.rtt_ms, 0)
-            rtt_ms, variance = np.where(ripe, floors.rtt_ms, np.nan), floors.variance + doubt_ms**2
-            fit = fit_flows(self._system, rtt_ms, variance, spans)
+            uncertainty_ms = np.where(minima.queued, minima.median_ms - minima.rtt_ms, 0)
+            rtt_ms, variance = (
+                np.where(stable, minima.rtt_ms, np.nan),
+                minima.variance + uncertainty_ms**2,
+            )
+            fit = fit_flows(self._system, rtt_ms, variance, validity)
             if self._with_cycles:
-                stamped, steady = self._sources.stamped, self._steady(floors, now)
-                fit = fit_with_cycles(fit, self._with_cycles, stamped, steady, now)
+                ioam, steady = self._sources.ioam, self._steady(minima, now)
+                fit = fit_with_cycles(fit, self._with_cycles, ioam, steady, now)
             self._baseline.observe(fit)
             self._share_baseline()
 
-    def _report(self, judgement: Judgement, now_is: Measurement, now: float) -> Report:
-        shown, graph, stamped = self._shown, self.flows.graph, self._sources.stamped
-        groups = wording.contradictions(self._sources.timed.flows, now_is)
-        age_s = np.round(np.maximum(now - shown.measured_at, 0), 3)
-        switch_ms = stamped.switch_ms(graph.arc_count) if stamped.links else None
-        links = wording.link_reports(graph, shown.delays, shown.delivery, age_s, switch_ms)
+    def _report(self, judgement: Judgement, measurement: Measurement, now: float) -> Report:
+        alarms, graph, ioam = self._alarms, self.flows.graph, self._sources.ioam
+        groups = wording.contradictions(self._sources.for_delay.flows, measurement)
+        age_s = np.round(np.maximum(now - alarms.measured_at, 0), 3)
+        switch_ms = ioam.switch_ms(graph.arc_count) if ioam.links else None
+        links = wording.link_reports(graph, alarms.delays, alarms.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, groups))
-        if unread := [link for link in stamped.links if link not in self._sources.rows]:
-            notes += wording.stamp_notes(self._topology, unread, stamped.doubted())
+        if unread := [link for link in ioam.links if link not in self._sources.rows]:
+            notes += wording.ioam_notes(self._topology, unread, ioam.untrusted())
         if not self._baseline.complete:
             what = "some links" if self._baseline.fit else "every link"
             notes.append(f"learning the baseline of {what}, which takes a few steady seconds")
@@ -329,7 +357,7 @@ class Detector:
 
 def _close(
     troubles: Sequence[tuple[Cause, Flags, float]],
-    lane: Lane,
+    group: FlowGroup,
     window: Window,
     discard: Callable[[Indices, float], None],
 ) -> None:
@@ -339,10 +367,10 @@ def _close(
     """
     assert window.sent_at is not None
     troubles = [trouble for trouble in troubles if trouble[0].proven]
-    crossing = [row_of(lane.flows.by_column, cause.columns[0]) for cause, _, _ in troubles]
-    met = np.bincount(np.concatenate([np.zeros(0, np.intp), *crossing]), minlength=len(lane.flows))
-    for (cause, marked, chance), flows in zip(troubles, crossing):
+    crossing = [row_of(group.flows.by_column, cause.columns[0]) for cause, _, _ in troubles]
+    met = np.bincount(np.concatenate([np.zeros(0, np.intp), *crossing]), minlength=len(group.flows))
+    for (cause, affected, chance), flows in zip(troubles, crossing):
         own = window.of(flows[met[flows] == 1])
-        if (end := ending(window.sent_at[own], marked[own], cause.share, chance)) is not None:
+        if (end := ending(window.sent_at[own], affected[own], cause.share, chance)) is not None:
             discard(flows, end)
-            lane.streams.changed = True
+            group.streams.changed = True

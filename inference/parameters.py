@@ -10,6 +10,8 @@ beside the code that they limit.
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 # What counts as a fault
 
 DEFAULT_THRESHOLD_MS = 1.0
@@ -122,7 +124,7 @@ INTERVAL_SHARE = 2 / SIGMAS
 
 # Background delay variation (localization/noise.py, localization/common_mode.py)
 
-NOISE_LEVELS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+NOISE_LEVELS = 2.0 ** np.arange(6)
 """The delays at which outliers are counted, as multiples of the least delay that is late."""
 QUIET_FLOW_SHARE = 2 / 3
 """Noise is estimated from this share of flows, the quietest. The others may cross a queue."""

@@ -8,19 +8,19 @@ import numpy as np
 
 from eldm.common.errors import InputError, counted, quoted
 from eldm.common.values import as_number
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats
-from eldm.inference.ioam.delay_flows import Timed
-from eldm.inference.linear.fit import Blur, fit_flows
+from eldm.inference.ioam.delay_flows import DelayFlows
+from eldm.inference.linear.fit import QueueVariance, fit_flows
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.linear.minimum_rtt import find_floors
-from eldm.inference.localization.loss import find_silence
-from eldm.inference.parameters import DEFAULT_THRESHOLD_MS, LOSSY_FROM, OFFLINE
+from eldm.inference.linear.minimum_rtt import estimate_minima
+from eldm.inference.localization.loss import locate_outage
 from eldm.inference.pso import SwarmOptions
 from eldm.inference.pso import swarm as run_swarm
 from eldm.inference.report import Report
 from eldm.inference.samples.model import Samples
 from eldm.inference.verdict import wording
-from eldm.inference.verdict.evidence import Sign
+from eldm.inference.verdict.evidence import Verdict
 from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, late_from_ms
 from eldm.inference.verdict.replay import Replay, replay
 from eldm.inference.window import Counts, Window, window_of
@@ -35,10 +35,10 @@ class _Round:
     """One file's samples, ready to be judged."""
 
     judge: Judge
-    timed: FlowSet
+    delay_flows: FlowSet
     measurement: Measurement
     lost: Counts
-    stamps: Replay | None = None
+    replayed: Replay | None = None
 
 
 class Solver:
@@ -52,7 +52,7 @@ class Solver:
         network: Plan | Topology,
         *,
         method: str = "robust",
-        threshold_ms: float = DEFAULT_THRESHOLD_MS,
+        threshold_ms: float = params.DEFAULT_THRESHOLD_MS,
         swarm: SwarmOptions | None = None,
     ) -> None:
         if method not in METHODS:
@@ -66,7 +66,7 @@ class Solver:
         @lru_cache(maxsize=2)
         def prepare(paths: tuple[Flow, ...]) -> tuple[FlowSet, Judge]:
             flows = FlowSet(topology.graph, planned, paths)
-            return flows, Judge(flows, flows, threshold_ms, OFFLINE)
+            return flows, Judge(flows, flows, threshold_ms, params.OFFLINE)
 
         self._prepare = prepare
         self._tours = [flow for flow in planned if flow.stamps]
@@ -84,23 +84,25 @@ class Solver:
         found = self._round(
             samples, (baseline, before.round_trips[0]) if baseline and before else None
         )
-        now, lost, stamps = found.measurement, found.lost, found.stamps
-        judgement = found.judge.judge(now, before, [lost], find_silence(flows, lost, OFFLINE))
+        now, lost, replayed = found.measurement, found.lost, found.replayed
+        judgement = found.judge.judge(
+            now, before, [lost], locate_outage(flows, lost, params.OFFLINE)
+        )
 
-        switch_ms, stamp_notes = None, list[str]()
-        if stamps:
-            switch_ms = stamps.switch_ms(flows.graph.arc_count, quiet.stamps if quiet else None)
-            stamp_notes += wording.stamp_notes(
-                self._topology, stamps.unread(), stamps.stamped.doubted()
+        switch_ms, ioam_notes = None, list[str]()
+        if replayed:
+            switch_ms = replayed.switch_ms(flows.graph.arc_count, quiet.replayed if quiet else None)
+            ioam_notes += wording.ioam_notes(
+                self._topology, replayed.unread(), replayed.ioam.untrusted()
             )
         delays, delivery = judgement.delays, judgement.delivery
         links = wording.link_reports(flows.graph, delays, delivery, None, switch_ms)
-        groups = wording.contradictions(found.timed, now)
+        groups = wording.contradictions(found.delay_flows, now)
         notes = (
             *dict.fromkeys((*samples.notes, *(baseline.notes if baseline else ()))),
             *self._access_notes(flows, judgement),
             *wording.notes(flows, judgement, groups),
-            *stamp_notes,
+            *ioam_notes,
             *_sample_notes(now, lost, judgement),
         )
         return Report(self._topology.name, self._method, before is not None, links, groups, notes)
@@ -118,38 +120,43 @@ class Solver:
 
         # The baseline's clocks give directions, even on bridges. Cycles need no earlier clock.
         alone = replay(flows.graph, self._tours, samples)
-        stamps = replay(flows.graph, self._tours, samples, baseline) if baseline else alone
-        answered = (flow for flow, n in zip(flows.flows, lost.sent - lost.marked) if n)
-        timed = Timed(flows.graph, list(stamps.readings), (f for f in answered if not f.stamps))
-        now = self._measure(timed.flows, stamps.window(timed, samples))
+        replayed = replay(flows.graph, self._tours, samples, baseline) if baseline else alone
+        answered = (flow for flow, n in zip(flows.flows, lost.sent - lost.affected) if n)
+        delay_flows = DelayFlows(
+            flows.graph, list(replayed.readings), (f for f in answered if not f.stamps)
+        )
+        now = self._measure(delay_flows.flows, replayed.window(delay_flows, samples))
         now = replace(
             now,
-            sides=stamps.sides(timed, now.window, now.floors),
-            with_cycles=alone.with_cycles(timed, now.fit, now.floors),
+            directions=replayed.directions(delay_flows, now.window, now.minima),
+            with_cycles=alone.with_cycles(delay_flows, now.fit, now.minima),
         )
-        judge = Judge(timed.flows, flows, self._threshold_ms, OFFLINE)
-        return _Round(judge, timed.flows, now, lost, alone)
+        judge = Judge(delay_flows.flows, flows, self._threshold_ms, params.OFFLINE)
+        return _Round(judge, delay_flows.flows, now, lost, alone)
 
     def _measure(self, flows: FlowSet, window: Window) -> Measurement:
         late_ms = late_from_ms(self._threshold_ms)
-        floors = find_floors(window, flows.visits, late_ms, noise_only_adds=bool(self._tours))
-        live = np.flatnonzero(floors.answered)
-        system, rtt_ms = flows.system(live), floors.rtt_ms[live]
+        minima = estimate_minima(window, flows.visits, late_ms, noise_only_adds=bool(self._tours))
+        live = np.flatnonzero(minima.answered)
+        system, rtt_ms = flows.system(live), minima.rtt_ms[live]
         fit = fit_flows(
-            system, rtt_ms, floors.variance[live], blur=Blur(floors.blur, floors.blur > 0).of(live)
+            system,
+            rtt_ms,
+            minima.variance[live],
+            queue_variance=QueueVariance(minima.queue_variance, minima.queue_variance > 0).of(live),
         )
         if self._method == "pso":
             delays = run_swarm(system.matrix, rtt_ms, self._swarm)
             fit = fit.moved_to((system.matrix @ delays)[system.independent])
-        return Measurement(window, floors, live, fit)
+        return Measurement(window, minima, live, fit)
 
     def _access_notes(self, flows: FlowSet, judgement: Judgement) -> Iterator[str]:
-        arcs, failures = flows.graph.arc_count, judgement.silence.failures
+        arcs, failures = flows.graph.arc_count, judgement.outage.failures
         for column in sorted(c for c in failures.certain | failures.possible if c >= arcs):
             yield f"{flows.name(column)} {'is' if column in failures.certain else 'may be'} down"
         for cause in judgement.loss.causes:
             column = max(cause.columns)
-            if column >= arcs and cause.proven and cause.share >= LOSSY_FROM:
+            if column >= arcs and cause.proven and cause.share >= params.LOSSY_FROM:
                 verb = "loses" if len(cause.columns) == 1 else "may be what loses"
                 yield f"{flows.name(column)} {verb} {cause.share:.1%} of probes"
         for queue in judgement.queues.found:
@@ -161,9 +168,9 @@ class Solver:
 def _sample_notes(now: Measurement, lost: Counts, judgement: Judgement) -> Iterator[str]:
     if not now.fit.has_errors and len(now.live):
         yield "one sample a flow says nothing of noise: no figure or status allows for any"
-    if count := int(lost.marked.sum()):
-        silent = (lost.sent > 0) & (lost.marked == lost.sent)
-        lossy = judgement.delivery.lossy >= Sign.TIED
+    if count := int(lost.affected.sum()):
+        silent = (lost.sent > 0) & (lost.affected == lost.sent)
+        lossy = judgement.delivery.lossy >= Verdict.TIED
         blamed = silent.any() or lossy.any() or any(x.proven for x in judgement.loss.causes)
         hint = "" if blamed else ", too few to blame a link; 5% loss takes about 200 probes a flow"
         yield f"lost {count:,} of {counted(int(lost.sent.sum()), 'probe')}{hint}"
@@ -191,7 +198,7 @@ def solve(
     baseline: Samples | None = None,
     *,
     method: str = "robust",
-    threshold_ms: float = DEFAULT_THRESHOLD_MS,
+    threshold_ms: float = params.DEFAULT_THRESHOLD_MS,
     swarm: SwarmOptions | None = None,
 ) -> Report:
     """Solve one round. For many rounds of one plan, keep a `Solver`."""

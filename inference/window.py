@@ -15,7 +15,7 @@ class Counts:
     """For each flow, its probes and how many of them were *marked*: late, say, or lost."""
 
     sent: Floats
-    marked: Floats
+    affected: Floats
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,10 @@ class Window:
     """NaN if it was lost."""
     weight: Floats
     """The time that it stands for. Extra probes at a bad moment must not make it longer."""
-    views: tuple[Floats, ...]
+    subwindows: tuple[Floats, ...]
     """Each spans one time in every flow that it uses, and says how much of each probe is in it."""
     sent_at: Floats | None = None
-    tilt_ms: Floats | None = None
+    asymmetry_ms: Floats | None = None
     """As in `Observations`."""
 
     def of(self, flows: Indices) -> Flags:
@@ -49,7 +49,7 @@ class Window:
         weight = self.weight * among
         return ratio(self.total(np.where(among, values, 0) * weight), self.total(weight))
 
-    def counts(self, marks: Sequence[Flags], among: Flags | Floats) -> list[Counts]:
+    def counts(self, symptoms: Sequence[Flags], among: Flags | Floats) -> list[Counts]:
         """For each way of marking, the marked ones among these probes.
 
         Uneven probes count as the fewer even ones that would tell as much (Kish's formula).
@@ -60,7 +60,7 @@ class Window:
         time, squares = self.total(weight), self.total(weight * weight)
         each = np.minimum((time / np.where(squares > 0, squares, 1))[self.flow] * weight, 1)
         sent = self.total(each)
-        return [Counts(sent, sums(self.flow[x], each[x], self.flows)) for x in marks]
+        return [Counts(sent, sums(self.flow[x], each[x], self.flows)) for x in symptoms]
 
 
 def window_of(flows: Sequence[Sequence[float | None]]) -> Window:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from eldm.planner.options import DEFAULT_SIDS, SMALLEST_PROBE_BYTES, Steering
-from eldm.planner.steering.segments import Stamps
+from eldm.planner.steering.segments import IoamFields
 from eldm.topologies.model import End, Graph, Link, Monitor, Topology
 
 MAX_HOPS = 254
@@ -27,7 +27,7 @@ class Flow:
     destination: str = ""
     tos: int = 0
     turn: int | None = None
-    stamps: Stamps = Stamps.NONE
+    stamps: IoamFields = IoamFields.NONE
     segments: bytes = field(default=b"", repr=False)
     """The addresses that it visits, first to last, if it carries its path."""
     via: bytes = field(default=b"", repr=False, compare=False)

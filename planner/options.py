@@ -12,7 +12,7 @@ from eldm.common.values import (
     as_prefix,
     require_number_fields,
 )
-from eldm.planner.steering.segments import LONGEST_PREFIX, MOST_SEGMENTS
+from eldm.planner.steering.segments import LONGEST_PREFIX, MAX_SEGMENTS
 
 ALGORITHMS = ("basis", "pfs", "ilp")
 STOPPING_RULES = ("rank", "all", "covered")
@@ -28,7 +28,7 @@ SMALLEST_PROBE_BYTES = 20 + 8 + 16
 """IPv4, ICMP, and the payload by which the agent knows a reply."""
 LARGEST_PROBE_BYTES = 9216
 """The usual limit of jumbo frames."""
-_LEAST_MTU, _FEWEST_SEGMENTS = 256, 4
+_MIN_MTU, _MIN_SEGMENTS = 256, 4
 """Enough for a tour of one link: two hops, the monitor's port, and the monitor."""
 
 
@@ -72,7 +72,7 @@ class PlanOptions:
     helpers: str = DEFAULT_HELPERS
     probe_bytes: int = SMALLEST_PROBE_BYTES
     steering: str = Steering.TOS.value
-    max_segments: int = MOST_SEGMENTS
+    max_segments: int = MAX_SEGMENTS
     mtu: int = DEFAULT_MTU
     sids: str = DEFAULT_SIDS
 
@@ -105,8 +105,8 @@ class PlanOptions:
         self._check_steering()
 
     def _check_steering(self) -> None:
-        as_integer(self.max_segments, "--max-segments", _FEWEST_SEGMENTS, MOST_SEGMENTS)
-        as_integer(self.mtu, "--mtu", _LEAST_MTU, LARGEST_PROBE_BYTES)
+        as_integer(self.max_segments, "--max-segments", _MIN_SEGMENTS, MAX_SEGMENTS)
+        as_integer(self.mtu, "--mtu", _MIN_MTU, LARGEST_PROBE_BYTES)
         as_sid_prefix(self.sids, "--sids")
         own = {
             Steering.TOS: ("algorithm", "host_to_host", "min_flows", "table_size", "helpers"),

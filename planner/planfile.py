@@ -28,8 +28,8 @@ from eldm.planner.options import (
     as_sid_prefix,
 )
 from eldm.planner.steering.segments import (
-    MOST_SEGMENTS,
-    Stamps,
+    MAX_SEGMENTS,
+    IoamFields,
     host_address,
     most_hops,
     segment_list,
@@ -169,12 +169,12 @@ def _idle_monitor(entry: dict[str, Any]) -> Monitor:
 
 
 def _with_segments(flow: Flow, stamps: object, topology: Topology, sids: str, size: int) -> Flow:
-    kinds = {kind.name.lower(): kind for kind in Stamps}
+    kinds = {kind.name.lower(): kind for kind in IoamFields}
     if not isinstance(stamps, str) or stamps not in kinds:
         raise InputError(f"'stamps' is one of {', '.join(kinds)}, not {quoted(stamps)}")
     if flow.turn is not None or flow.destination != str(host_address(sids, flow.source)):
         raise InputError(f"it must end at its own monitor, {host_address(sids, flow.source)}")
-    if len(flow.ports) > (most := most_hops(kinds[stamps], size, MOST_SEGMENTS)):
+    if len(flow.ports) > (most := most_hops(kinds[stamps], size, MAX_SEGMENTS)):
         raise InputError(f"such a probe of {size:,} bytes has room for only {most} hops")
     way_back: list[int] = []
     for arc in flow.arcs(topology.graph) if kinds[stamps] else ():

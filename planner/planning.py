@@ -10,7 +10,7 @@ from eldm.planner.routes.basis import select_basis
 from eldm.planner.routes.pfs import select_pfs
 from eldm.planner.routes.redundancy import add_spare_flows
 from eldm.planner.routes.selection import Route, Selection
-from eldm.planner.steering.segments import Stamps
+from eldm.planner.steering.segments import IoamFields
 from eldm.planner.steering.srv6 import plan_tours, reach
 from eldm.planner.steering.tos import attach_hosts, tag_routes
 from eldm.topologies.model import Graph, Topology
@@ -29,7 +29,7 @@ def make_plan(
     targets = _target_links(graph, options)
     monitors, max_length, notes = _choose_monitors(topology, targets, options, previous)
     if options.steering == Steering.SRV6:
-        max_length = min(reach(options, topology)[Stamps.NONE], max_length or MAX_HOPS)
+        max_length = min(reach(options, topology)[IoamFields.NONE], max_length or MAX_HOPS)
     selection = Selection(
         graph,
         monitors,

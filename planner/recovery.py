@@ -8,7 +8,7 @@ from dataclasses import replace
 from eldm.planner.model import MAX_HOPS, Plan, Unmeasured
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.routes.selection import Route
-from eldm.planner.steering.segments import Stamps, packet_bytes
+from eldm.planner.steering.segments import IoamFields, packet_bytes
 from eldm.planner.steering.srv6 import FlowNamer, reach, with_rules_counted
 from eldm.planner.steering.tos import attach_hosts, tag_routes
 from eldm.topologies.model import Forest, Graph, Link, Monitor
@@ -17,7 +17,7 @@ _REASON = "it had failed when this plan was made"
 _BEHIND = "it lies behind a link that has failed"
 
 
-def add_trials(
+def add_recovery_flows(
     plan: Plan,
     links: Sequence[Link],
     monitors: Sequence[Monitor],
@@ -38,14 +38,14 @@ def add_trials(
     for arc in range(working.graph.arc_count, graph.arc_count, 2):
         wanted += _across(graph, arc, forests)
 
-    on_trial = (Unmeasured(n, _REASON) for n in range(len(working.links), len(whole.links)))
+    suspended = (Unmeasured(n, _REASON) for n in range(len(working.links), len(whole.links)))
     connected = graph.search(graph.index[name] for name in working.monitor_at).depth.keys()
     cut_off = connected - {switch for forest in forests for switch in forest.depth}
     missing = (
         replace(x, reason=_BEHIND) if graph.tail[2 * x.link] in cut_off else x
         for x in plan.unidentified
     )
-    plan = replace(plan, topology=whole, unidentified=(*missing, *on_trial))
+    plan = replace(plan, topology=whole, unidentified=(*missing, *suspended))
     add = _add_with_segments if plan.steering == Steering.SRV6 else _add_with_rules
     plan = add(plan, wanted, options, previous)
     return replace(
@@ -56,31 +56,31 @@ def add_trials(
 def _add_with_segments(
     plan: Plan, wanted: Sequence[Route], options: PlanOptions, previous: Plan | None
 ) -> Plan:
-    most = reach(options, plan.topology)[Stamps.NONE]
+    most = reach(options, plan.topology)[IoamFields.NONE]
     fitting = (
         route
         for route in wanted
         if len(route.arcs) <= most
-        and packet_bytes(len(route.arcs), Stamps.NONE) <= plan.probe_bytes
+        and packet_bytes(len(route.arcs), IoamFields.NONE) <= plan.probe_bytes
     )
-    trials = FlowNamer(plan.topology, options, previous, plan.all_flows).flows(fitting)
-    return with_rules_counted(replace(plan, flows=(*plan.flows, *trials)))
+    recovery = FlowNamer(plan.topology, options, previous, plan.all_flows).flows(fitting)
+    return with_rules_counted(replace(plan, flows=(*plan.flows, *recovery)))
 
 
 def _add_with_rules(
     plan: Plan, wanted: Sequence[Route], options: PlanOptions, previous: Plan | None
 ) -> Plan:
     graph = plan.topology.graph
-    trials, rules = [], Counter(plan.summary.rules_per_switch)
+    recovery, rules = [], Counter(plan.summary.rules_per_switch)
     for route in wanted:
         more = Counter(graph.names[switch] for switch in route.switches(graph))
         if all(rules[name] + n <= (options.table_size or math.inf) for name, n in more.items()):
-            trials.append(route)
+            recovery.append(route)
             rules.update(more)
     routes = [Route(graph.index[f.path[0]], tuple(f.arcs(graph)), f.turn) for f in plan.flows]
     return replace(
         plan,
-        flows=tag_routes(plan.topology, [*routes, *trials], options, previous),
+        flows=tag_routes(plan.topology, [*routes, *recovery], options, previous),
         summary=replace(plan.summary, rules=rules.total(), rules_per_switch=dict(rules)),
     )
 

@@ -9,7 +9,7 @@ import pytest
 
 from eldm.agents.agent_pb2 import Description
 from eldm.agents.client.manager import Manager
-from eldm.agents.sender.encapsulation.echo import Moment, Target
+from eldm.agents.sender.encapsulation.echo import Target, Timestamp
 from eldm.agents.sender.ledger import Ledger
 from eldm.agents.sender.prober import Prober
 from eldm.agents.sender.server import Agent, serve
@@ -31,7 +31,7 @@ def reply(ledger, number, source=A.destination, kind=0):
 def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
     ledger = Ledger([A], timeout_ms=100)
     for number in range(4):
-        ledger.sent(number, Moment(1000 * MS, 0))
+        ledger.sent(number, Timestamp(1000 * MS, 0))
     assert internet_checksum(ledger.request(0)) == 0
     for datagram in (
         reply(Ledger([A], 100), 1),  # another round's, or another process's
@@ -41,9 +41,9 @@ def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
         reply(ledger, 1)[:30],
         reply(ledger, 99),
     ):
-        ledger.received(datagram, Moment(1001 * MS, 0))
+        ledger.received(datagram, Timestamp(1001 * MS, 0))
     for number, arrival_ms in ((3, 1007), (0, 1005), (0, 1009), (2, 1500)):
-        ledger.received(reply(ledger, number), Moment(arrival_ms * MS, 0))
+        ledger.received(reply(ledger, number), Timestamp(arrival_ms * MS, 0))
     assert ledger.close() == [pytest.approx([5, math.nan, math.nan, 7], nan_ok=True)]
     assert ledger.events == {"foreign": 6, "duplicate": 1, "late": 1}
 
@@ -51,34 +51,34 @@ def test_lost_late_duplicate_and_foreign_replies_distort_nothing():
 def test_sequence_numbers_may_wrap():
     ledger = Ledger([A], timeout_ms=100)
     assert ledger.request(1)[6:8] == ledger.request(65_537)[6:8]
-    ledger.sent(1, Moment(10 * MS, 0))
-    ledger.sent(65_537, Moment(20 * MS, 0))
-    ledger.received(reply(ledger, 65_537), Moment(23 * MS, 0))
-    ledger.received(reply(ledger, 1), Moment(25 * MS, 0))
+    ledger.sent(1, Timestamp(10 * MS, 0))
+    ledger.sent(65_537, Timestamp(20 * MS, 0))
+    ledger.received(reply(ledger, 65_537), Timestamp(23 * MS, 0))
+    ledger.received(reply(ledger, 1), Timestamp(25 * MS, 0))
     assert ledger.close() == [[15, 3]]
 
 
 @pytest.mark.parametrize("step_ms", [-3_600_000, -1, 1, 3_600_000])
 def test_a_clock_step_drops_the_sample_and_is_no_loss(step_ms):
     ledger = Ledger([A], timeout_ms=100)
-    ledger.sent(0, Moment(10**7 * MS, 0))
-    ledger.received(reply(ledger, 0), Moment((10**7 + 5 + step_ms) * MS, step_ms * MS))
+    ledger.sent(0, Timestamp(10**7 * MS, 0))
+    ledger.received(reply(ledger, 0), Timestamp((10**7 + 5 + step_ms) * MS, step_ms * MS))
     assert ledger.close() == [[]] and ledger.events == {"clock_step": 1}
 
 
 def test_an_unstamped_reply_is_no_clock_step():
     ledger = Ledger([A], timeout_ms=100)
-    ledger.sent(0, Moment(10 * MS, 0))
-    ledger.received(reply(ledger, 0), Moment(None, 0))
+    ledger.sent(0, Timestamp(10 * MS, 0))
+    ledger.received(reply(ledger, 0), Timestamp(None, 0))
     assert ledger.close() == [[]] and ledger.events == {"unstamped": 1}
 
 
 def test_a_reply_to_an_earlier_round_is_late_and_no_sample():
     earlier, later = Ledger([A], timeout_ms=100), Ledger([A], timeout_ms=100)
-    earlier.sent(0, Moment(10 * MS, 0))
+    earlier.sent(0, Timestamp(10 * MS, 0))
     earlier.close()
     for _ in range(2):
-        later.received_for(earlier, reply(earlier, 0), Moment(1510 * MS, 0))
+        later.received_for(earlier, reply(earlier, 0), Timestamp(1510 * MS, 0))
     assert later.close() == [[]] and later.slowest_late_ms == 1500
     assert later.events == {"late": 1, "duplicate": 1}
 

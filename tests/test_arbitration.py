@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from eldm import EldmError
-from eldm.controller.access import MAX_ELECTION_ID, Access, Standing, choose_bid
+from eldm.controller.access import MAX_ELECTION_ID, Access, ArbitrationState, choose_election_id
 from eldm.controller.controller import Controller
 from eldm.controller.entries import Entry
-from tests.support.competing_controller import Rival
+from tests.support.competing_controller import CompetingController
 from tests.support.helpers import eventually
 from tests.support.spec_server import spec_server
 
@@ -27,47 +27,47 @@ def install(switch, count, **access):
 
 def test_alone_it_writes_and_leaves_the_tutorials_id_able_to_follow(server):
     install(server.switch, 2)
-    with Rival(server.switch) as rival:
-        rival.write_a_route()
-        assert (rival.heard, rival.denied, len(rival.probe_entries())) == ([0], 0, 2)
+    with CompetingController(server.switch) as competitor:
+        competitor.write_a_route()
+        assert (competitor.heard, competitor.denied, len(competitor.probe_entries())) == ([0], 0, 2)
 
 
 def test_a_resting_monitor_keeps_nobody_out(server):
     with Controller([server.switch]) as controller:
         controller.install({})
-        with Rival(server.switch) as rival:
-            eventually(lambda: controller.clients["s"].seat.outranked)
+        with CompetingController(server.switch) as competitor:
+            eventually(lambda: controller.clients["s"].arbitrator.is_backup)
             controller.install({})
-            assert rival.heard == [0]
+            assert competitor.heard == [0]
 
 
 def test_a_controller_that_is_away_can_return(server):
-    with Rival(server.switch, 7) as rival:
-        rival.load()
+    with CompetingController(server.switch, 7) as competitor:
+        competitor.load()
     install(server.switch, 2)
-    with Rival(server.switch, 7) as rival:
-        assert (rival.heard, len(rival.probe_entries())) == ([0], 2)
+    with CompetingController(server.switch, 7) as competitor:
+        assert (competitor.heard, len(competitor.probe_entries())) == ([0], 2)
 
 
 def test_a_live_controller_is_not_outbid_and_a_role_avoids_the_need(server):
-    with Rival(server.switch) as rival:
+    with CompetingController(server.switch) as competitor:
         with pytest.raises(EldmError, match="no P4 program yet, and another controller"):
             install(server.switch, 2, role="eldm")
-        rival.load()
+        competitor.load()
         with pytest.raises(EldmError, match=r"would not give the role back.*--role"):
             install(server.switch, 2)
-        assert not rival.probe_entries()
+        assert not competitor.probe_entries()
         install(server.switch, 2, role="eldm")
         install(server.switch, 2)  # with nothing to write, that is no obstacle
-        rival.write_a_route()
-        assert (rival.heard, rival.denied, len(rival.probe_entries())) == ([0], 0, 2)
+        competitor.write_a_route()
+        assert (competitor.heard, competitor.denied, len(competitor.probe_entries())) == ([0], 0, 2)
 
 
 def test_an_explicit_id_may_outbid_and_says_what_follows(server, monkeypatch):
     said = []
     monkeypatch.setattr("logging.Logger.warning", lambda _, *parts: said.append(parts))
-    with Rival(server.switch) as rival:
-        rival.load()
+    with CompetingController(server.switch) as competitor:
+        competitor.load()
         install(server.switch, 1, election_id=5)
     assert server.highest[""] == (0, 5) and "its controller must now bid again" in said[-1]
 
@@ -75,7 +75,7 @@ def test_an_explicit_id_may_outbid_and_says_what_follows(server, monkeypatch):
 def test_its_own_role_is_kept_and_taken_over_from_a_dead_eldm(server):
     with Controller([server.switch], access=Access(role="eldm")) as dead:
         dead.connect()
-        assert dead.clients["s"].seat.speaker
+        assert dead.clients["s"].arbitrator.primary_stream
         install(server.switch, 1, role="eldm")
     assert (server.highest["eldm"], server.highest[""]) == ((0, (1 << 32) + 1), None)
 
@@ -84,7 +84,7 @@ def test_read_only_opens_no_stream(server):
     install(server.switch, 1)
     eventually(lambda: not server.peers)
     with Controller([server.switch], access=Access(read_only=True)) as controller:
-        assert controller.connect() == {} and len(controller.survey({})["s"].stale) == 1
+        assert controller.connect() == {} and len(controller.read_diff({})["s"].stale) == 1
         with pytest.raises(EldmError, match="--read-only"):
             controller.install({})
         assert not server.peers
@@ -96,8 +96,8 @@ def test_a_wrong_device_id_is_named(server):
 
 
 def test_a_program_without_a_p4info_is_not_taken_for_an_empty_switch(server):
-    with Rival(server.switch) as rival:
-        rival.load()
+    with CompetingController(server.switch) as competitor:
+        competitor.load()
     server.hides_p4info = True
     with pytest.raises(EldmError, match="--replace-pipeline"):
         install(server.switch, 1)
@@ -106,21 +106,25 @@ def test_a_program_without_a_p4info_is_not_taken_for_an_empty_switch(server):
 @pytest.mark.parametrize(
     ("standing", "access", "bid"),
     [
-        (Standing(taken=True, highest_id=1, hands_back=True), Access(), 1 << 32),
-        (Standing(taken=True, highest_id=1 << 64, hands_back=True), Access(), (1 << 64) + 1),
-        (Standing(taken=True, highest_id=4, hands_back=True), Access(election_id=5), 5),
-        (Standing(taken=True, highest_id=5, hands_back=True), Access(election_id=5), None),
-        (Standing(taken=True, highest_id=MAX_ELECTION_ID, hands_back=True), Access(), None),
-        (Standing(taken=True, highest_id=9, own_role=True), Access(role="theirs"), None),
-        (Standing(taken=False, highest_id=9), Access(election_id=9), 9),
+        (ArbitrationState(taken=True, highest_id=1, hands_back=True), Access(), 1 << 32),
+        (
+            ArbitrationState(taken=True, highest_id=1 << 64, hands_back=True),
+            Access(),
+            (1 << 64) + 1,
+        ),
+        (ArbitrationState(taken=True, highest_id=4, hands_back=True), Access(election_id=5), 5),
+        (ArbitrationState(taken=True, highest_id=5, hands_back=True), Access(election_id=5), None),
+        (ArbitrationState(taken=True, highest_id=MAX_ELECTION_ID, hands_back=True), Access(), None),
+        (ArbitrationState(taken=True, highest_id=9, own_role=True), Access(role="theirs"), None),
+        (ArbitrationState(taken=False, highest_id=9), Access(election_id=9), 9),
     ],
 )
-def test_bids(standing, access, bid):
+def test_bids(state, access, bid):
     if bid:
-        assert choose_bid(standing, access) == bid
+        assert choose_election_id(state, access) == bid
     else:
         with pytest.raises(EldmError):
-            choose_bid(standing, access)
+            choose_election_id(state, access)
 
 
 @pytest.mark.parametrize("text", ["0", "0,0", "-1", "1,2,3", "x", f"0,{1 << 64}", str(1 << 128)])

@@ -18,7 +18,7 @@ from eldm.controller.loading import Loading
 from eldm.controller.p4info import TableSchema
 from eldm.controller.pipeline import load_pipeline
 from eldm.topologies.model import Switch
-from tests.support.competing_controller import Rival
+from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ROOT, eventually
 from tests.support.rig import start_rig
 
@@ -43,7 +43,7 @@ def controller(rig):
 
 
 def installed(controller):
-    found = controller.survey({})["s"]
+    found = controller.read_diff({})["s"]
     return sorted(entry.key[2] for entry in found.stale), found.foreign
 
 
@@ -109,8 +109,10 @@ def test_a_second_client_with_no_id_is_shut_out_and_can_still_write(rig, control
     controller.install(entries([1]))
     with Controller([rig.switch]) as second:
         second.install(entries([2]))
-        assert second.clients["s"].seat.outranked and second.borrows == 2  # to add, and to delete
-    eventually(lambda: controller.clients["s"].seat.speaker)
+        assert (
+            second.clients["s"].arbitrator.is_backup and second.borrows == 2
+        )  # to add, and to delete
+    eventually(lambda: controller.clients["s"].arbitrator.primary_stream)
     assert installed(controller) == ([2], 0)
 
 
@@ -121,20 +123,22 @@ def test_a_controller_that_arrives_during_a_write_does_not_fail_it(rig, controll
 
     def interrupted(method, *rest):
         if method == "Write" and not rivals:
-            rivals.append(Rival(rig.switch))
-            eventually(lambda: client.seat.outranked)
+            rivals.append(CompetingController(rig.switch))
+            eventually(lambda: client.arbitrator.is_backup)
         return call(method, *rest)
 
     monkeypatch.setattr(client, "_call", interrupted)
     controller.install(entries(range(300)))
-    with rivals[0] as rival:
-        assert len(rival.probe_entries()) == 300 and eventually(lambda: rival.heard == [0, 6, 0])
+    with rivals[0] as competitor:
+        assert len(competitor.probe_entries()) == 300 and eventually(
+            lambda: competitor.heard == [0, 6, 0]
+        )
 
 
 def test_a_program_that_comes_while_we_hesitate_is_not_overwritten(rig):
     def meanwhile():
-        with Rival(rig.switch) as rival:
-            rival.load(BRIDGE)
+        with CompetingController(rig.switch) as competitor:
+            competitor.load(BRIDGE)
 
     with Controller([rig.switch]) as slow, pytest.raises(EldmError, match="has just loaded"):
         slow.install(entries([1]), first=meanwhile)

@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from eldm.inference.localization.failures import explain_silence
+from eldm.inference.localization.failures import smallest_failure_sets
 from tests.support.helpers import World, flagged, network
 
 
@@ -76,7 +76,7 @@ def test_smallest_explanations_match_brute_force(seed):
         sets = [set(s) for s in itertools.combinations(range(0, 16, 2), size)]
         if sets := [chosen for chosen in sets if all(chosen & need for need in needs)]:
             break
-    failures = explain_silence(needs, 16)
+    failures = smallest_failure_sets(needs, 16)
     assert failures.certain == set.intersection(*sets)
     assert failures.certain | failures.possible == set.union(*sets)
 

@@ -11,11 +11,11 @@ from eldm import load_topology
 from eldm.emulation.simulator import queueing
 from eldm.inference.linear.baseline import loops_document, read_loops
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.linear.minimum_rtt import find_floors
+from eldm.inference.linear.minimum_rtt import estimate_minima
 from eldm.inference.online.history import History, Observations
-from eldm.inference.online.hysteresis import Shown
+from eldm.inference.online.hysteresis import AlarmState
 from eldm.inference.online.streams import Streams
-from eldm.inference.verdict.evidence import Delays, Sign
+from eldm.inference.verdict.evidence import Delays, Verdict
 from eldm.inference.window import Window
 from tests.support.helpers import column, flagged, network, plan_for, random_network
 from tests.support.simulated import ABILENE, LEAF, TRUNK, ever, first, watching
@@ -364,13 +364,13 @@ def test_a_floor_still_holds_while_probes_are_within_the_noise_and_the_threshold
     assert (spans.until[0] >= sent_at[-3]) == seen
 
 
-@pytest.mark.parametrize(("peak", "sign"), [(0.22, Sign.NO), (0.03, Sign.YES)])
+@pytest.mark.parametrize(("peak", "sign"), [(0.22, Verdict.NO), (0.03, Verdict.YES)])
 def test_a_queue_that_has_left_the_window_clears_and_a_faint_one_needs_more_probes(peak, sign):
-    shown = Shown(2)
+    shown = AlarmState(2)
     for now, share in enumerate([*np.linspace(peak, 0.03, 5), np.nan, np.nan]):
         found = Delays.blank(2)
         found.round_trip_ms[:], found.late_share[0] = 10, share
-        found.congested[0] = Sign.NO if np.isnan(share) else Sign.YES
+        found.congested[0] = Verdict.NO if np.isnan(share) else Verdict.YES
         no_wait, probes, patience_s = np.zeros(2), np.full(2, 100), np.full(2, 8)
         shown.show_delays(found, no_wait, probes, np.full(2, now), now, patience_s)
     assert shown.delays.congested[0] == sign
@@ -381,6 +381,6 @@ def test_one_early_sample_among_symmetric_noise_is_no_sign_of_a_queue():
     rtt_ms[0, 0] = np.median(rtt_ms[0]) - 0.53
     rtt_ms[1, 1:] += 2
     window = Window(30, np.repeat(np.arange(30), 20), rtt_ms.ravel(), np.ones(600), ())
-    floors = find_floors(window, np.full(30, 4.0), 0.5)
+    floors = estimate_minima(window, np.full(30, 4.0), 0.5)
     assert np.flatnonzero(floors.queued).tolist() == [1]
     assert floors.rtt_ms[0] == pytest.approx(30, abs=0.06)

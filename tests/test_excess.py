@@ -156,9 +156,9 @@ def test_rounding_makes_nothing_certain():
 
 
 def test_on_a_large_network_the_search_for_a_direction_is_cut_short(monkeypatch):
-    def counted(splitter, skew):
+    def counted(asymmetry_solver, skew):
         solves.append(1)
-        return solve(splitter, skew)
+        return solve(asymmetry_solver, skew)
 
     def search(work):
         monkeypatch.setattr(asymmetry, "_ROUGH_WORK", work)
@@ -167,8 +167,8 @@ def test_on_a_large_network_the_search_for_a_direction_is_cut_short(monkeypatch)
         links = world.solver.solve(samples, quiet).links
         return len(solves), [(link.status, link.ambiguous) for link in links]
 
-    world, solves, solve = World("germany50"), [], asymmetry.Splitter._explained
+    world, solves, solve = World("germany50"), [], asymmetry.AsymmetrySolver._explained
     quiet, samples = world.round(), world.round(extra_ms=dict.fromkeys(range(0, 176, 5), 10))
-    monkeypatch.setattr(asymmetry.Splitter, "_explained", counted)
+    monkeypatch.setattr(asymmetry.AsymmetrySolver, "_explained", counted)
     (whole, statuses), (rough, rough_statuses) = search(10**9), search(0)
     assert rough < whole / 2 and rough_statuses == statuses

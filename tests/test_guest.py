@@ -10,7 +10,7 @@ import pytest
 
 from eldm.controller.client import Client
 from eldm.controller.pipeline import load_pipeline
-from tests.support.competing_controller import Rival
+from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ELDM, ROOT, eventually, run
 from tests.support.relay import relays
 from tests.support.rig import ethernet, start_rig
@@ -50,15 +50,17 @@ def test_with_nothing_to_write_the_other_controller_notices_nothing(net, path, f
     with ExitStack() as stack:
         if first == "monitor":
             monitor = stack.enter_context(monitoring(path))
-        rivals = [stack.enter_context(Rival(switch)) for switch in net.switches.values()]
-        for rival in rivals:
-            stack.enter_context(rival.writing(every_s=0.02))
+        rivals = [
+            stack.enter_context(CompetingController(switch)) for switch in net.switches.values()
+        ]
+        for competitor in rivals:
+            stack.enter_context(competitor.writing(every_s=0.02))
         if first == "controller":
             monitor = stack.enter_context(monitoring(path))
         start = len(monitor.rounds())
         monitor.more_rounds(10)
         assert [(r.heard, r.denied) for r in rivals] == [([0], 0)] * 3
-        assert all(rival.written > 10 for rival in rivals)
+        assert all(competitor.written > 10 for competitor in rivals)
         for report in monitor.rounds()[start:]:
             assert [link["status"] for link in report["links"]] == ["ok"] * 6
         assert not monitor.report()["problems"]
@@ -69,13 +71,16 @@ def test_with_nothing_to_write_the_other_controller_notices_nothing(net, path, f
 
 @pytest.mark.parametrize("election_id", [1, 1 << 64])
 def test_a_repair_borrows_the_role_says_so_and_hands_it_back(net, path, election_id):
-    with monitoring(path) as monitor, Rival(net.switches["b"], election_id) as rival:
-        entries = rival.probe_entries()
-        rival.delete(entries[0])
+    with (
+        monitoring(path) as monitor,
+        CompetingController(net.switches["b"], election_id) as competitor,
+    ):
+        entries = competitor.probe_entries()
+        competitor.delete(entries[0])
         monitor.child.wait_for(r"switch b: borrowed the primary role .* to write 1 update")
-        eventually(lambda: rival.heard == [0, 6, 0])
-        rival.write_a_route()
-        assert len(rival.probe_entries()) == len(entries) and not rival.denied
+        eventually(lambda: competitor.heard == [0, 6, 0])
+        competitor.write_a_route()
+        assert len(competitor.probe_entries()) == len(entries) and not competitor.denied
         monitor.more_rounds()
         monitor.settles()
         assert monitor.metric("eldm_role_borrows_total") == 1 and not monitor.ever("down")
@@ -89,33 +94,36 @@ def test_a_repair_borrows_the_role_says_so_and_hands_it_back(net, path, election
     ],
 )
 def test_where_it_may_not_borrow_it_measures_the_rest_and_says_why(net, path, options, words):
-    with Rival(net.switches["b"], 9) as rival, monitoring(path, *options) as monitor:
-        around = next(e for e in rival.probe_entries() if e.match[0].exact.value == b"\3")
-        rival.delete(around)
+    with (
+        CompetingController(net.switches["b"], 9) as competitor,
+        monitoring(path, *options) as monitor,
+    ):
+        around = next(e for e in competitor.probe_entries() if e.match[0].exact.value == b"\3")
+        competitor.delete(around)
         assert "switch b: it needs 1 update" in monitor.problem(words)
         monitor.more_rounds()
         monitor.settles(bc="unidentified", cb="unidentified")
-        assert rival.heard == [0] and not monitor.ever("down")
+        assert competitor.heard == [0] and not monitor.ever("down")
         assert monitor.metric('eldm_switch_programmed{switch="b"}') == 0
 
 
 def test_a_controller_that_starts_by_pushing_its_program_is_left_to_finish(net, path):
-    with monitoring(path) as monitor, Rival(net.switches["b"]) as rival:
+    with monitoring(path) as monitor, CompetingController(net.switches["b"]) as competitor:
         arrived = time.monotonic()
-        rival.load()
-        eventually(lambda: len(rival.heard) > 1)
+        competitor.load()
+        eventually(lambda: len(competitor.heard) > 1)
         assert time.monotonic() - arrived > 1.5
         monitor.more_rounds()
         monitor.settles()
-        assert rival.probe_entries() and not monitor.ever("down")
+        assert competitor.probe_entries() and not monitor.ever("down")
 
 
 def test_a_controller_that_keeps_deleting_is_not_fought(net, path):
-    with monitoring(path) as monitor, Rival(net.switches["b"]) as rival:
+    with monitoring(path) as monitor, CompetingController(net.switches["b"]) as competitor:
 
         def sweep_away():
-            for entry in rival.probe_entries():
-                rival.delete(entry)
+            for entry in competitor.probe_entries():
+                competitor.delete(entry)
             return any("do not stay as written" in x for x in monitor.report()["problems"])
 
         eventually(sweep_away)
@@ -124,27 +132,27 @@ def test_a_controller_that_keeps_deleting_is_not_fought(net, path):
 
 
 def test_the_one_off_commands_work_beside_a_controller(cli, net, tmp_path, path):
-    with Rival(net.switches["a"]) as rival:
+    with CompetingController(net.switches["a"]) as competitor:
         assert cli("status", path, "--json").json["in_order"]
         assert cli("install", path, "--json").json["updates"] == []
         assert cli("doctor", path).status == 0
         shell = run([*ELDM, "shell", "a", "--network", path], input="tables\n")
         assert "steering.probes" in shell.stdout and "Traceback" not in shell.stderr
-        assert rival.heard == [0]
+        assert competitor.heard == [0]
 
         found = cli("discover", path, "--json", "--role", "eldm")
         assert len(found.json["links"]) == 3 and "switch a: borrowed" in found.err
-        assert cli("remove", path, "--json").json["updates"] and not rival.probe_entries()
+        assert cli("remove", path, "--json").json["updates"] and not competitor.probe_entries()
         assert cli("install", path, "--election-id", 2, "--json").json["updates"]
-        rival.write_a_route()
-        assert rival.heard == [0, 6, 0, 6, 0, 6, 0] and not rival.denied
+        competitor.write_a_route()
+        assert competitor.heard == [0, 6, 0, 6, 0, 6, 0] and not competitor.denied
 
 
 def test_a_switch_that_ran_the_users_program_does_not_get_ours(cli, net, tmp_path, path):
     b, theirs = net.switches["b"], load_pipeline(BRIDGE)
     net.network_file(tmp_path)
-    with Rival(b) as rival:
-        rival.load(theirs)
+    with CompetingController(b) as competitor:
+        competitor.load(theirs)
     with monitoring(path) as monitor:
         net.start("b")
         monitor.problem("which was not ELDM's")
@@ -157,26 +165,28 @@ def test_a_switch_that_ran_the_users_program_does_not_get_ours(cli, net, tmp_pat
 
 def test_an_empty_switch_is_left_to_the_controller_that_is_there(cli, net, tmp_path):
     net.start("c")
-    with Rival(net.switches["c"]) as rival:
+    with CompetingController(net.switches["c"]) as competitor:
         cli("install", net.network_file(tmp_path)).refused("switch c", "is primary", status=1)
-        assert rival.heard == [0] and not pushed(net.switches["c"])
+        assert competitor.heard == [0] and not pushed(net.switches["c"])
 
 
 def test_switches_that_their_controller_programs_later_are_discovered_then(net, tmp_path):
     net.start("a", "b", "c")
     with ExitStack() as stack:
-        rivals = [stack.enter_context(Rival(switch)) for switch in net.switches.values()]
+        rivals = [
+            stack.enter_context(CompetingController(switch)) for switch in net.switches.values()
+        ]
         path = net.network_file(tmp_path, listed=False)
         monitor = stack.enter_context(monitoring(path, settled=False))
         monitor.problem("let that load one")
-        for rival in rivals:
-            rival.load()
+        for competitor in rivals:
+            competitor.load()
         monitor.settles()
 
 
 def test_a_controller_with_id_0_that_came_first_is_not_disturbed(net, path):
-    with Rival(net.switches["b"], 0) as rival, monitoring(path):
-        assert rival.heard == [0]
+    with CompetingController(net.switches["b"], 0) as competitor, monitoring(path):
+        assert competitor.heard == [0]
 
 
 def one_switch(folder, address, device_id=1):
@@ -222,8 +232,8 @@ def test_a_wrong_device_id_is_named(cli, switch, tmp_path):
         cli("discover", local).refused("is not device 1", "`device_id` in the file to 0", status=1)
         path = one_switch(tmp_path, remote.address)
         cli("discover", path).refused("is not device 1", "BMv2's is 0", status=1)
-        with Rival(replace(rig.switch, device_id=0)) as rival:
-            rival.load()
+        with CompetingController(replace(rig.switch, device_id=0)) as competitor:
+            competitor.load()
         assert "`device_id` in the file to 0" in cli("doctor", path).out
 
 

@@ -5,8 +5,8 @@ import pytest
 from eldm import load_topology
 from eldm.monitoring.liveness.cabling import FORGET_S
 from eldm.monitoring.liveness.dampening import HOLD_S
-from eldm.monitoring.liveness.inventory import Inventory, Look
-from eldm.monitoring.liveness.links import Crossing
+from eldm.monitoring.liveness.inventory import Inventory, Poll
+from eldm.monitoring.liveness.links import Reachability
 from eldm.topologies.model import Monitor
 from tests.support.helpers import network
 
@@ -30,7 +30,7 @@ class Clock:
             self.now += step_s
             before, hosts = self.inventory.scope(), {"agent": Monitor("a", 1)}
             self.inventory.update(
-                Look(EVERY, listening, dict.fromkeys(hops, self.now), hosts), self.now
+                Poll(EVERY, listening, dict.fromkeys(hops, self.now), hosts), self.now
             )
             self.changes += self.inventory.scope() != before
         return [link.status for link in self.inventory.complete({})]
@@ -140,7 +140,7 @@ def test_a_replayed_frame_keeps_nothing_alive():
     clock.run(20)
     for _ in range(8):
         clock.now += 0.5
-        seen = Look(EVERY, EVERY, dict.fromkeys(HOPS, 1.0), {})
+        seen = Poll(EVERY, EVERY, dict.fromkeys(HOPS, 1.0), {})
         clock.inventory.update(seen, clock.now)
     assert not clock.usable.links
 
@@ -164,7 +164,7 @@ def test_lldp_skips_only_links_that_probes_cross():
     ring = replace(load_topology("ring-40"), agents=("agent",))
     hops, clock = [ring.graph.hop(arc) for arc in range(80)], Clock(ring)
     clock.run(2, hops, set(ring.graph.names))
-    assert not clock.inventory.resting(0)
-    clock.inventory.note_probes(dict.fromkeys(hops[1:], Crossing.CARRIED), clock.now)
-    first, second = clock.inventory.resting(0), clock.inventory.resting(1)
+    assert not clock.inventory.skippable(0)
+    clock.inventory.note_probes(dict.fromkeys(hops[1:], Reachability.CARRIED), clock.now)
+    first, second = clock.inventory.skippable(0), clock.inventory.skippable(1)
     assert not first & second and first | second == {near for near, _ in hops[2:]}

@@ -12,7 +12,7 @@ from eldm.emulation.simulator import queueing
 from eldm.monitoring.relearning import relearn
 from eldm.monitoring.state import load_state
 from eldm.planner.rules import rules_for
-from tests.support.fake_network import MakeBelieve
+from tests.support.fake_network import FakeNetwork
 from tests.support.helpers import network, random_network
 
 pytestmark = pytest.mark.hungry
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.hungry
 
 @pytest.fixture
 def world(tmp_path):
-    return MakeBelieve("abilene-paper", tmp_path)
+    return FakeNetwork("abilene-paper", tmp_path)
 
 
 def test_a_link_that_passes_only_lldp_is_planned_around_and_kept_on_trial(world):
@@ -45,7 +45,7 @@ def test_with_no_timeout_given_that_link_is_measured(world):
 
 
 def test_satellite_hops_are_never_down(tmp_path):
-    world = MakeBelieve(network("s1-b b-c c-d d-e e-f f-s1"), tmp_path)
+    world = FakeNetwork(network("s1-b b-c c-d d-e e-f f-s1"), tmp_path)
     world.delays_ms = [280.0] * 12
     world.start()
     assert world.run(30) == {} and not world.ever_down
@@ -56,7 +56,7 @@ def test_satellite_hops_are_never_down(tmp_path):
 @pytest.mark.parametrize(("seed", "backup"), [(seed, bool(seed % 2)) for seed in range(8)])
 def test_any_cuts_are_found_and_mended_with_lldp_or_without(tmp_path, seed, backup):
     rng = random.Random(seed)
-    world = MakeBelieve(random_network(rng, 7, 4), tmp_path)
+    world = FakeNetwork(random_network(rng, 7, 4), tmp_path)
     world.backup = backup
     assert world.start() == {}
     world.cut = set(rng.sample(range(world.graph.arc_count), rng.randint(1, 3)))
@@ -81,7 +81,7 @@ def test_any_cuts_are_found_and_mended_with_lldp_or_without(tmp_path, seed, back
 
 
 def test_the_only_link_comes_back(tmp_path):
-    world = MakeBelieve(network("s1-b"), tmp_path)
+    world = FakeNetwork(network("s1-b"), tmp_path)
     world.backup = True
     world.start()
     world.cut = {0}
@@ -94,9 +94,9 @@ def test_lldp_that_stops_on_a_link_with_probes_is_no_failure(world):
     world.start()
     world.no_lldp = {4, 5}
     assert world.run(20) == {} and not world.ever_down and len(world.plans) == 1
-    assert "a bridge" in world.board.snapshot.problems[0]
+    assert "a bridge" in world.store.snapshot.problems[0]
     world.no_lldp = set()
-    assert world.run(2) == {} and not world.board.snapshot.problems
+    assert world.run(2) == {} and not world.store.snapshot.problems
 
 
 def test_a_restart_as_a_backup_changes_no_flow_even_with_a_link_down(world):
@@ -148,13 +148,13 @@ def test_switches_that_go_and_come_together_cause_no_plan_in_between(world):
 
 
 def test_a_silent_monitor_is_covered_for_and_taken_back(tmp_path):
-    world = MakeBelieve("abilene-paper", tmp_path, monitors=("s1", "s9"))
+    world = FakeNetwork("abilene-paper", tmp_path, monitors=("s1", "s9"))
     world.start()
     world.mute_hosts = {"s9"}
-    assert world.run(40) == {} and world.board.snapshot.monitors == ("s1",)
+    assert world.run(40) == {} and world.store.snapshot.monitors == ("s1",)
     assert len(world.plans) == 2 and not world.ever_down
     world.mute_hosts = set()
-    assert world.run(5) == {} and world.board.snapshot.monitors == ("s1", "s9")
+    assert world.run(5) == {} and world.store.snapshot.monitors == ("s1", "s9")
 
 
 def test_one_baseline_is_relearned_and_other_congestion_stays(world):
@@ -190,7 +190,7 @@ def test_a_very_lossy_link_condemns_no_other(world, loss):
 
 
 def test_the_one_chosen_monitor_is_never_set_aside(tmp_path):
-    world = MakeBelieve("abilene-paper", tmp_path, monitors=("s1", "s9"))
+    world = FakeNetwork("abilene-paper", tmp_path, monitors=("s1", "s9"))
     world.start(monitors=("s1",))
     world.mute_hosts = {"s1"}
     world.run(10)
@@ -199,7 +199,7 @@ def test_the_one_chosen_monitor_is_never_set_aside(tmp_path):
 
 
 def test_an_agent_that_is_a_moment_late_at_a_restart_changes_no_flow(tmp_path, monkeypatch):
-    world = MakeBelieve("abilene-paper", tmp_path, monitors=("s1", "s9"))
+    world = FakeNetwork("abilene-paper", tmp_path, monitors=("s1", "s9"))
     world.start()
     describe, back_at = world.describe, world.now + 3
 
@@ -212,7 +212,7 @@ def test_an_agent_that_is_a_moment_late_at_a_restart_changes_no_flow(tmp_path, m
 
 
 def test_the_only_link_is_still_tried_after_a_restart(tmp_path):
-    world = MakeBelieve(network("s1-b"), tmp_path)
+    world = FakeNetwork(network("s1-b"), tmp_path)
     world.start()
     world.cut, world.backup = {0, 1}, True
     world.run(10)
@@ -235,7 +235,7 @@ def test_a_cut_is_planned_around_in_seconds_and_other_alarms_stay(world):
     world.cut, cut_at, seen = cut, world.now, []
 
     def note():
-        age_s = max(x.age_s or 0 for x in world.board.snapshot.report.links)
+        age_s = max(x.age_s or 0 for x in world.store.snapshot.report.links)
         seen.append((world.now - cut_at, age_s, world.troubled()))
 
     for _ in range(5):
@@ -250,11 +250,11 @@ def test_a_cut_is_planned_around_in_seconds_and_other_alarms_stay(world):
 def test_the_period_sets_the_pace_and_doubt_adds_no_probe(world, period_s, a_second):
     world.start(period_s=period_s)
     world.queues[0] = queueing.exponential(10, random.Random(0))
-    sent, rounds, start = world.board.totals["probes_sent"], world.board.totals["rounds"], world.now
+    sent, rounds, start = world.store.totals["probes_sent"], world.store.totals["rounds"], world.now
     world.run(20)
     seconds = world.now - start
-    assert (world.board.totals["probes_sent"] - sent) / seconds == pytest.approx(a_second, rel=0.05)
-    assert seconds / (world.board.totals["rounds"] - rounds) == pytest.approx(
+    assert (world.store.totals["probes_sent"] - sent) / seconds == pytest.approx(a_second, rel=0.05)
+    assert seconds / (world.store.totals["rounds"] - rounds) == pytest.approx(
         max(period_s, 0.95), abs=0.06
     )
     assert world.doubts
@@ -274,7 +274,7 @@ def test_a_link_that_comes_back_slow_never_shows_its_old_figures(world):
         world.loop.round(lambda: seen.append(world.link(slow).status))
     assert "ok" not in seen[seen.index("down") :] and seen[-1] == "congested"
     assert type(world.link(slow).status) is str
-    totals = world.board.totals
+    totals = world.store.totals
     assert totals["late"] > 20 and totals["probes_sent"] < 21 * 385
 
 
@@ -283,24 +283,24 @@ def test_a_long_fixed_timeout_makes_no_fault_of_the_monitors(world):
     world.loss = {"s1": 0.01, world.arc("s3", "s11"): 0.05}
     for _ in range(30):
         world.loop.round()
-        assert not any("do not come back" in x for x in world.board.snapshot.problems)
+        assert not any("do not come back" in x for x in world.store.snapshot.problems)
     assert world.troubled() == {world.arc("s3", "s11"): "lossy"}
 
 
 def test_with_nothing_to_measure_rounds_do_not_race(world):
     world.absent_agents = {"s1"}
     world.start(period_s=0)
-    assert world.board.totals["rounds"] <= 9
+    assert world.store.totals["rounds"] <= 9
 
 
 def test_lldp_takes_turns_on_links_that_carry_probes_and_still_finds_a_cut(tmp_path):
-    world = MakeBelieve("germany50", tmp_path, monitors=("Kassel",))
+    world = FakeNetwork("germany50", tmp_path, monitors=("Kassel",))
     assert world.start() == {}
     asked = []
     for _ in range(12):
         assert world.run(0.5) == {}
         asked.append(len(world.frames))
-    assert min(asked) > 0 and max(asked) <= 40 and not world.board.snapshot.problems
+    assert min(asked) > 0 and max(asked) <= 40 and not world.store.snapshot.problems
 
     world.mute_hosts, world.cut = {"Kassel"}, {10, 11}  # so only LLDP can tell
     world.run(12)
@@ -309,19 +309,19 @@ def test_lldp_takes_turns_on_links_that_carry_probes_and_still_finds_a_cut(tmp_p
 
 @pytest.mark.parametrize("link", [0, 6, 13])
 def test_with_tours_a_cut_is_planned_around_though_no_switch_can_be_written_to(tmp_path, link):
-    world = MakeBelieve("abilene-paper", tmp_path)
+    world = FakeNetwork("abilene-paper", tmp_path)
     world.backup, world.obstacle = True, "another controller is primary"
     assert world.start(steering="srv6", seconds=5) == {}
     world.queues[7], world.cut = queueing.constant(10), {2 * link, 2 * link + 1}
     assert world.run(3) == {7: "congested", **dict.fromkeys(world.cut, "down")}
     assert world.ever_blamed == {7, *world.cut} and len(world.plans) == 2
-    assert max(x.age_s or 0 for x in world.board.snapshot.report.links) < 0.5
+    assert max(x.age_s or 0 for x in world.store.snapshot.report.links) < 0.5
     world.cut = set()
     assert world.run(6) == {7: "congested"}
 
 
 def test_with_tours_a_larger_probe_gets_a_baseline_of_its_own(tmp_path):
-    world = MakeBelieve("ring-20", tmp_path)
+    world = FakeNetwork("ring-20", tmp_path)
     world.start(steering="srv6", seconds=5)
     world.cut = {0, 1}  # which puts the far end 19 links away
     world.run(8)

@@ -18,7 +18,7 @@ from selenium.webdriver.common.by import By
 
 from eldm import EldmError, load_topology
 from eldm.cli.parser import build_parser
-from eldm.outputs.store import Board, Snapshot
+from eldm.outputs.store import Snapshot, SnapshotStore
 from eldm.outputs.web import serving
 from eldm.topologies.named import from_pairs
 from tests.support.helpers import ROOT, World, background, eventually, fetch, run, unavailable
@@ -28,7 +28,7 @@ HOSTILE = '<img src=x onerror="document.title=\'hacked\'"> \\ "q" & {x}'
 
 class Site:
     def __init__(self, topology):
-        self.world, self.board = World(topology), Board("test")
+        self.world, self.store = World(topology), SnapshotStore("test")
         self._baseline = self.world.round()
 
     def show(self, **conditions):
@@ -40,11 +40,11 @@ class Site:
         roles = {switch.name: "primary" for switch in switches}
         links = tuple(replace(link, age_s=0.1, switch_ms=0.1) for link in report.links)
         shown = replace(report, links=links), switches, monitors, roles, {"a": True}
-        self.board.publish(Snapshot(*shown, (), time.time(), math.inf))
-        self.board.record()
+        self.store.publish(Snapshot(*shown, (), time.time(), math.inf))
+        self.store.record()
 
     def expire(self):
-        self.board.snapshot = replace(self.board.snapshot, expires=0)
+        self.store.snapshot = replace(self.store.snapshot, expires=0)
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def site():
     made = Site(from_pairs("test", [("a", "b"), ("b", HOSTILE), (HOSTILE, "a"), ("a", "b")]))
     made.show()
     made.show(extra_ms={2: 10})
-    with serving(made.board, "127.0.0.1:0") as made.url:
+    with serving(made.store, "127.0.0.1:0") as made.url:
         yield made
 
 
@@ -72,7 +72,7 @@ def test_http_is_read_only_and_private(site):
     assert status_of(f"{site.url}../pyproject.toml") == 404
     assert status_of(f"{site.url}api/v1/history?from=a&port=x") == 400
     assert status_of(site.url, headers={"Host": "rebound.example"}) == 403
-    with pytest.raises(EldmError, match="cannot listen"), serving(site.board, site.url[7:-1]):
+    with pytest.raises(EldmError, match="cannot listen"), serving(site.store, site.url[7:-1]):
         pass
 
 
@@ -195,8 +195,8 @@ def test_bursts_show_as_a_band_and_loss_as_bars(browser):
     small = Site("abilene")
     for conditions in ({}, {"burst_ms": {0: 43}}, {"burst_ms": {0: 43}}, {"loss": {0: 0.2}}):
         small.show(probes=400, **conditions)
-    points = small.board.history(small.world.topology.graph.hop(0)[0])
-    with serving(small.board, "127.0.0.1:0") as url:
+    points = small.store.history(small.world.topology.graph.hop(0)[0])
+    with serving(small.store, "127.0.0.1:0") as url:
         browser.get(url)
         eventually(lambda: texts(browser, "tbody tr.lossy"))
         browser.find_element(By.CSS_SELECTOR, "tbody tr.lossy").click()
@@ -216,7 +216,7 @@ def test_bursts_show_as_a_band_and_loss_as_bars(browser):
 def test_no_column_is_clipped_on_a_laptop(browser, network):
     shown = Site(load_topology(network))
     shown.show(extra_ms=dict.fromkeys(range(0, 8, 2), 250), loss={9: 1})
-    with serving(shown.board, "127.0.0.1:0") as url:
+    with serving(shown.store, "127.0.0.1:0") as url:
         browser.get(url)
         eventually(lambda: texts(browser, "tbody tr.congested"))
         assert not browser.execute_script("""
@@ -242,7 +242,7 @@ http {{
 @pytest.mark.parametrize("path_passed_on", ["", "/"], ids=["prefix kept", "prefix removed"])
 def test_the_page_behind_nginx_at_a_sub_path(site, browser, tmp_path, path_passed_on):
     nginx = unpacked_tool("nginx")
-    with serving(site.board, "127.0.0.1:0", "https://noc.example/tools/eldm/") as url:
+    with serving(site.store, "127.0.0.1:0", "https://noc.example/tools/eldm/") as url:
         address, upstream = free_address(), url[:-1] + path_passed_on
         text = NGINX.format(folder=tmp_path, address=address, upstream=upstream)
         text = text.replace("/eldm {", f"/eldm{path_passed_on} {{")
@@ -268,7 +268,7 @@ def test_the_units_need_nothing_newer_than_systemd_249():
 def test_at_100_switches_nothing_overlaps_and_a_dead_monitor_leaves_no_figures(browser):
     large = Site("gabriel/100/0")
     large.show()
-    with serving(large.board, "127.0.0.1:0") as url:
+    with serving(large.store, "127.0.0.1:0") as url:
         browser.get(url)
         eventually(lambda: len(texts(browser, "#map circle")) == 100)
         overlaps = browser.execute_script("""
@@ -281,7 +281,7 @@ def test_at_100_switches_nothing_overlaps_and_a_dead_monitor_leaves_no_figures(b
 
 
 def test_figures_go_on_ageing_between_judgements(site):
-    site.board.snapshot = replace(site.board.snapshot, judged_at=time.monotonic() - 1000)
+    site.store.snapshot = replace(site.store.snapshot, judged_at=time.monotonic() - 1000)
     links = json.loads(fetch(f"{site.url}api/v1/links"))["links"]
     series = re.findall(r"^eldm_link_age_seconds\{.* (\S+)$", fetch(f"{site.url}metrics"), re.M)
     ages_s = [*(link["age_s"] for link in links), *map(float, series)]

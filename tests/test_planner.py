@@ -267,8 +267,8 @@ def test_the_share_of_capacity_sets_the_rate():
     topology = load_topology("ring-4")
     topology = replace(topology, links=tuple(replace(x, capacity_mbps=2) for x in topology.links))
     plan = plan_for(topology, max_share=0.001)
-    bits_a_second = flow_matrix(plan).sum(axis=0).max() * probe_bits(44) * 1000 / plan.interval_ms
-    assert bits_a_second == pytest.approx(2000)
+    bits_per_s = flow_matrix(plan).sum(axis=0).max() * probe_bits(44) * 1000 / plan.interval_ms
+    assert bits_per_s == pytest.approx(2000)
     assert plan.summary.worst_share == pytest.approx(0.001)
 
 

@@ -18,7 +18,7 @@ from eldm import load_topology
 from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.oscillators import oscillators
 from eldm.topologies.routers import with_routers
-from tests.support.fake_network import START_S, MakeBelieve
+from tests.support.fake_network import START_S, FakeNetwork
 from tests.support.helpers import World
 
 RECORDED = Path(__file__).parent / "recorded/reports.json.gz"
@@ -48,7 +48,7 @@ def reports_from_files(method, _folder):
 def reports_of_the_service(method, folder):
     """Each report of the monitoring service, as faults come and go."""
     topology, options = network_and_options(method, "abilene-paper")
-    world, reports = MakeBelieve(topology, folder), []
+    world, reports = FakeNetwork(topology, folder), []
     trunk, leaf, other = world.arc("s3", "s11"), world.arc("s9", "s8"), world.arc("s4", "s5")
     world.spikes = 0.005
     world.start(seconds=0, **options)
@@ -57,7 +57,7 @@ def reports_of_the_service(method, folder):
         clocks |= zip(world.graph.names, oscillators(len(world.graph.names), 100, 1, seed=2))
 
     def note():
-        report = world.board.snapshot.report.to_dict()
+        report = world.store.snapshot.report.to_dict()
         reports.append({"time_s": round(world.now - START_S, 3), **report})
 
     def run(seconds, queues=(), loss=(), cut=()):

@@ -6,7 +6,7 @@ import signal
 import pytest
 import yaml
 
-from tests.support.competing_controller import Rival
+from tests.support.competing_controller import CompetingController
 from tests.support.helpers import eventually
 from tests.support.relay import relays
 from tests.support.watching import monitoring
@@ -41,9 +41,9 @@ def test_the_streams_of_a_monitor_that_lost_power_lock_nobody_out(net, managemen
         first.child.process.kill()
     for relay in made:
         relay.mend()
-    with Rival(net.switches["b"]) as rival:
-        rival.delete(rival.probe_entries()[0])
-        assert not rival.denied
+    with CompetingController(net.switches["b"]) as competitor:
+        competitor.delete(competitor.probe_entries()[0])
+        assert not competitor.denied
     with monitoring(path) as second:
         assert second.metric("eldm_table_writes_total") == 1
         assert not second.report()["problems"]

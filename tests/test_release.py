@@ -15,7 +15,7 @@ from eldm.common.rpc import open_channel
 from eldm.emulation.simulator import queueing
 from eldm.monitoring.state import load_state, save_state
 from eldm.outputs.metrics import make_registry
-from tests.support.fake_network import MakeBelieve
+from tests.support.fake_network import FakeNetwork
 from tests.support.helpers import ROOT, loopback_agent, loopback_flows
 
 FOLDER = ROOT / "tests/format-1"
@@ -54,14 +54,14 @@ def test_its_live_fields_and_metrics_are_still_served(tmp_path):
         labels = {(x.name, frozenset(x.labels)) for family in families for x in family.samples}
         return labels | {(family.name, family.type) for family in families}
 
-    world = MakeBelieve("ring-3", tmp_path)
+    world = FakeNetwork("ring-3", tmp_path)
     world.start()
     world.queues[0] = queueing.exponential(10, random.Random(0))  # so that there is jitter
     assert world.run(5) == {0: "congested"}
-    report, old = world.board.document(), kept("live-report.json")
+    report, old = world.store.document(), kept("live-report.json")
     assert old.keys() - report.keys() == {"switch"}  # the lab adds these two
     assert old["links"][0].keys() - report["links"][0].keys() == {"configured_ms"}
-    metrics = generate_latest(make_registry(world.board)).decode()
+    metrics = generate_latest(make_registry(world.store)).decode()
     assert series((FOLDER / "metrics.txt").read_text()) <= series(metrics)
 
 

@@ -11,14 +11,14 @@ import pytest
 
 from eldm.agents import agent_pb2
 from eldm.agents.client.manager import Manager
-from eldm.agents.client.schedule import Duty, Schedule
+from eldm.agents.client.schedule import ProbeSession, Schedule
 from eldm.agents.sender import carriers, engine
 from eldm.agents.sender.encapsulation import srv6
-from eldm.agents.sender.encapsulation.echo import Moment, Target
+from eldm.agents.sender.encapsulation.echo import Target, Timestamp
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.limits import Limits, Refusal
 from eldm.common.errors import EldmError
-from eldm.planner.steering.segments import Stamps
+from eldm.planner.steering.segments import IoamFields
 from tests.support.helpers import eventually, loopback_agent, network, plan_for
 
 PLAN = plan_for(network("a-b"), steering="srv6", monitors=("a",))
@@ -46,7 +46,7 @@ def through(reader, records):
 
 
 def test_records_are_read_against_the_agents_clock_and_never_guessed_at():
-    reader = srv6.StampReader(TARGET)
+    reader = srv6.TraceDecoder(TARGET)
     records = [(251_000, 40_000), (100_000, 0xFFFFFFFF), (1_000_000, 0x80000000)]
     assert through(reader, records) == [[1, 850, None], [0.04, None, None]]
 
@@ -69,7 +69,7 @@ def test_a_damaged_frame_is_no_probe_and_no_crash():
         damaged[at] ^= 1 << rng.randrange(8)
         if probe := srv6.parse(bytes(damaged)):
             assert (probe.nonce, probe.number) == (good.nonce, good.number) and at < 170
-            srv6.StampReader(TARGET).read(probe, 0)
+            srv6.TraceDecoder(TARGET).read(probe, 0)
 
 
 class Wire:
@@ -82,11 +82,11 @@ class Wire:
 
     def send(self, frame):
         self.waiting.append(travelled(frame, [(5000, 1000)] * 3, Wire.hops))
-        return Moment(10**9, 0)
+        return Timestamp(10**9, 0)
 
     def replies(self, _most):
         while self.waiting:
-            yield self.waiting.popleft(), Moment(10**9 + 2_000_000, 0)
+            yield self.waiting.popleft(), Timestamp(10**9 + 2_000_000, 0)
 
     def dropped(self):
         return 0
@@ -96,15 +96,17 @@ class Wire:
 def test_a_probe_that_took_another_path_is_neither_timed_nor_lost(monkeypatch, hops):
     monkeypatch.setattr(carriers, "FrameSocket", Wire)
     monkeypatch.setattr(Wire, "hops", hops)
-    stream, turns = engine.Streamer(Wire(), engine.RateLimit(10_000)), iter(range(8, -1, -1))
+    stream, turns = engine.ProbeEngine(Wire(), engine.RateLimit(10_000)), iter(range(8, -1, -1))
     stream.set_schedule({1: engine.Assignment(TARGET, 800, 1, 0)}, 5, 100)
     stream.run(lambda: next(turns))
     batch = stream.read(0)
     if hops == 3:
-        assert {fate[2] for fate in batch.fates} == {2} and len(batch.traces) == len(batch.fates)
+        assert {result[2] for result in batch.results} == {2} and len(batch.traces) == len(
+            batch.results
+        )
         assert batch.traces[0][1].stamps_ms == [5] * 3 and not +batch.events
     else:
-        assert batch.events["detour"] and not batch.fates and not batch.traces
+        assert batch.events["detour"] and not batch.results and not batch.traces
 
 
 @pytest.mark.parametrize(
@@ -126,7 +128,7 @@ def test_every_segment_must_be_allowed_and_fit(segments, stamps, words):
     def check(**target):
         return limits.check_schedule(agent_pb2.Schedule(duties=[{"target": target}]), INTERFACE)
 
-    assert check(segments=TOUR.segments, stamps=Stamps.TIME) == [168]
+    assert check(segments=TOUR.segments, stamps=IoamFields.TIME) == [168]
     with pytest.raises(Refusal, match=words) as refused:
         check(segments=segments, stamps=stamps, destination="10.0.0.2")
     assert (refused.value.code == grpc.StatusCode.PERMISSION_DENIED) == ("may not" in words)
@@ -161,7 +163,7 @@ def test_a_real_agent_refuses_sids_that_it_was_not_given(can_run_lab, tmp_path):
         own = manager.describe("5f00:e1d::")[0][address]
         assert own.carries_paths and "--allow" in own.obstacle
         own.address = tour.source
-        manager.follow(Schedule({1: Duty(tour, 800)}, 0.05))
-        assert "may not probe 5f00:e1d::" in eventually(lambda: manager.news().problems)[0]
+        manager.follow(Schedule({1: ProbeSession(tour, 800)}, 0.05))
+        assert "may not probe 5f00:e1d::" in eventually(lambda: manager.take_results().problems)[0]
         own.carries_paths = False
-        assert manager.news().problems == ["the agent at a is too old for SRv6"]
+        assert manager.take_results().problems == ["the agent at a is too old for SRv6"]

@@ -17,7 +17,7 @@ from eldm.emulation.lab.clocks import command_prefix
 from eldm.emulation.lab.launcher import start_lab
 from eldm.topologies.readers.native import to_yaml
 from tests.support import watching
-from tests.support.competing_controller import Rival
+from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ELDM, ROOT, background, eventually, plan_for, run
 from tests.support.watching import EXTRA_MS
 
@@ -124,7 +124,9 @@ def test_a_bridges_direction_through_a_step_and_a_restart(lab, file):
 
 def test_a_cut_is_planned_around_with_no_write_beside_another_controller(cli, lab, file):
     with monitoring(file) as monitor, ExitStack() as stack:
-        rivals = [stack.enter_context(Rival(switch)) for switch in lab.network.switches]
+        rivals = [
+            stack.enter_context(CompetingController(switch)) for switch in lab.network.switches
+        ]
         writes = monitor.metric("eldm_table_writes_total")
         cli("inject", "a", "c", "--down", "--both")
         monitor.settles(ac="down", ca="down")

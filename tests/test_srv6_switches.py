@@ -13,7 +13,7 @@ from eldm.agents.sender.encapsulation import srv6
 from eldm.agents.sender.encapsulation.echo import Target
 from eldm.controller.entries import SIDS, Entry
 from eldm.controller.pipeline import load_pipeline
-from eldm.planner.steering.segments import Stamps, sid
+from eldm.planner.steering.segments import IoamFields, sid
 from tests.support.helpers import ROOT, run, unavailable
 from tests.support.rig import MONITOR_MAC, ethernet
 from tests.test_switches import OURS, PEER_MAC, as_bmv2, client, rig, stub, update, write  # noqa: F401
@@ -149,7 +149,7 @@ def test_another_program_includes_it_and_keeps_its_own_ipv6(rig, client, write, 
     as_bmv2(seen)
 
 
-@pytest.mark.parametrize("stamps", [Stamps.TIME, Stamps.TIME_AND_TRANSIT])
+@pytest.mark.parametrize("stamps", [IoamFields.TIME, IoamFields.TIME_AND_TRANSIT])
 def test_tshark_reads_the_agents_probe_as_we_do(programmed, tmp_path, stamps):
     if not shutil.which("tshark"):
         unavailable("tshark is not installed")
@@ -174,7 +174,7 @@ def test_tshark_reads_the_agents_probe_as_we_do(programmed, tmp_path, stamps):
 
     probe = srv6.parse(frames[-1])
     assert (probe.nonce, probe.number, probe.hop_limit) == (b"twelve bytes", 7, 252)
-    stamps_ms, transit_ms = srv6.StampReader(target).read(probe, 0)
+    stamps_ms, transit_ms = srv6.TraceDecoder(target).read(probe, 0)
     fractions, transits = ([int(x, 0) for x in cell.split(",") if x][::-1] for cell in rows[-1][4:])
     assert stamps_ms == [x / 1000 for x in fractions] and len(fractions) == 3
     assert transit_ms == [x / 1e6 for x in transits] and len(transits) == 3 * (stamps - 1)

@@ -9,7 +9,7 @@ import pytest
 from eldm import load_topology
 from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.oscillators import oscillators
-from eldm.emulation.simulator.timeline import Timeline, Watch
+from eldm.emulation.simulator.timeline import DetectorRun, Timeline
 from eldm.inference.detector import Detector
 from eldm.topologies.delays import configured_delays
 from tests.support.helpers import column, flagged, network, plan_for
@@ -32,7 +32,9 @@ def watching(
     if prepare:
         prepare(timeline, graph.find_arc)
     options.setdefault("monitors", (graph.names[0],))
-    watch = Watch(plan_for(topology, steering="srv6", **options), timeline, Detector(known=known))
+    watch = DetectorRun(
+        plan_for(topology, steering="srv6", **options), timeline, Detector(known=known)
+    )
     watch.arc, watch.topology = graph.find_arc, topology
     watch.run(seconds)
     return watch

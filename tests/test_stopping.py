@@ -19,7 +19,7 @@ def command(_arguments):
     finally:
         {ending}
 
-stopping._MOST_ENDING_S = 1
+stopping._MAX_ENDING_S = 1
 offline.plan = command
 signal.signal(signal.SIGINT, signal.{ctrl_c})
 status = main(["plan", "abilene"])

@@ -14,89 +14,89 @@ import numpy as np
 import pytest
 
 from eldm.agents import agent_pb2
-from eldm.agents.client.legacy import RoundFeed
+from eldm.agents.client.legacy import LegacyStream
 from eldm.agents.client.manager import Manager
-from eldm.agents.client.schedule import Duty, News, Schedule
+from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.agents.client.streams import AgentClock
 from eldm.agents.sender import engine
-from eldm.agents.sender.in_flight import Pending
+from eldm.agents.sender.in_flight import InFlightProbes
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.limits import Limits, Refusal
-from eldm.agents.sender.scheduler import Rota
+from eldm.agents.sender.scheduler import ProbeScheduler
 from eldm.common.rpc import open_channel
 from tests.support.helpers import eventually, loopback_agent, loopback_flows
 
 
-def turns(rota, count):
+def turns(scheduler, count):
     now, sent = 0.0, []
     for _ in range(count):
-        sent.append((now, rota.next(now)))
-        now += rota.pause_s()
+        sent.append((now, scheduler.next(now)))
+        now += scheduler.pause_s()
     return sent
 
 
 def test_the_rota_keeps_its_rate_and_favours_what_is_in_doubt():
-    rota = Rota(random.Random(0))
-    rota.set_targets([*((key, 1) for key in range(100)), ("trial", 4)], 0.0025)
-    quiet = turns(rota, 4010)
+    scheduler = ProbeScheduler(random.Random(0))
+    scheduler.set_targets([*((key, 1) for key in range(100)), ("trial", 4)], 0.0025)
+    quiet = turns(scheduler, 4010)
     assert Counter(key for _, key in quiet) == {**dict.fromkeys(range(100), 40), "trial": 10}
     gaps = np.diff([now for now, _ in quiet])
     assert gaps.mean() == pytest.approx(0.0025, rel=0.02) and gaps.std() > 0.0004
 
     for doubted, each in ((range(10), 220), (range(1), 730)):
-        rota = Rota(random.Random(0))
-        rota.set_targets([(key, 1) for key in range(100)], 0.0025)
-        rota.set_doubts([*doubted, "unknown"])
-        counts = Counter(key for _, key in turns(rota, 4000))
+        scheduler = ProbeScheduler(random.Random(0))
+        scheduler.set_targets([(key, 1) for key in range(100)], 0.0025)
+        scheduler.prioritize([*doubted, "unknown"])
+        counts = Counter(key for _, key in turns(scheduler, 4000))
         assert [counts[key] for key in doubted] == pytest.approx([each] * len(doubted), rel=0.1)
         assert min(counts[key] for key in range(100)) >= 20
 
 
 def test_timeouts_follow_each_flow_and_fates_keep_their_order():
-    pending = Pending()
-    pending.follow({1: 10, 2: 1000, 3: 0})
+    in_flight = InFlightProbes()
+    in_flight.follow({1: 10, 2: 1000, 3: 0})
     for number, key in enumerate((1, 2, 3, 1)):
-        pending.sent(number, key, number / 100, True)
-    pending.answered(3, 10, 0.04)
-    assert pending.settle(0.2) == []  # it waits behind the flow's first
-    assert pending.settle(0.22) == [(1, 0, pytest.approx(math.nan, nan_ok=True)), (1, 0.03, 10)]
-    assert [[key for key, _, _ in pending.settle(t)] for t in (2, 2.1, 5, 5.1)] == [
+        in_flight.sent(number, key, number / 100, True)
+    in_flight.answered(3, 10, 0.04)
+    assert in_flight.settle(0.2) == []  # it waits behind the flow's first
+    assert in_flight.settle(0.22) == [(1, 0, pytest.approx(math.nan, nan_ok=True)), (1, 0.03, 10)]
+    assert [[key for key, _, _ in in_flight.settle(t)] for t in (2, 2.1, 5, 5.1)] == [
         [],
         [2],
         [],
         [3],
     ]
 
-    pending.answered(0, 6000, 6)
-    assert pending.settle(6) == [(1, 0, 6000)] and not pending.awaited(0)
-    pending.sent(9, 1, 6, True)
-    assert not pending.settle(17.9) and pending.settle(18.1)
+    in_flight.answered(0, 6000, 6)
+    assert in_flight.settle(6) == [(1, 0, 6000)] and not in_flight.awaited(0)
+    in_flight.sent(9, 1, 6, True)
+    assert not in_flight.settle(17.9) and in_flight.settle(18.1)
     for number, now in ((10, 40), (11, 80), (12, 81)):
-        pending.sent(number, 1, now, True)
-        pending.answered(number, 10, now)
-    pending.sent(13, 1, 82, True)
-    assert len(pending.settle(82.25)) == 4  # the slow reply has been forgotten
+        in_flight.sent(number, 1, now, True)
+        in_flight.answered(number, 10, now)
+    in_flight.sent(13, 1, 82, True)
+    assert len(in_flight.settle(82.25)) == 4  # the slow reply has been forgotten
 
 
 def test_a_fixed_timeout_takes_no_late_reply_and_an_excused_probe_is_no_loss():
-    pending = Pending()
-    pending.fixed_timeout_ms = 50
-    pending.follow({1: 0})
-    pending.sent(0, 1, 0, True)
-    assert len(pending.settle(0.06)) == 1
-    pending.answered(0, 70, 0.07)
-    pending.sent(1, 1, 0.1, True)
-    pending.excuse()
-    assert pending.settle(9) == [] and pending.events == {"late": 1}
+    in_flight = InFlightProbes()
+    in_flight.fixed_timeout_ms = 50
+    in_flight.follow({1: 0})
+    in_flight.sent(0, 1, 0, True)
+    assert len(in_flight.settle(0.06)) == 1
+    in_flight.answered(0, 70, 0.07)
+    in_flight.sent(1, 1, 0.1, True)
+    in_flight.discard_all()
+    assert in_flight.settle(9) == [] and in_flight.events == {"late": 1}
 
 
 def test_probes_that_are_never_answered_take_bounded_memory():
-    pending = Pending()
-    pending.follow({1: 1})
+    in_flight = InFlightProbes()
+    in_flight.follow({1: 1})
     for number in range(40_000):
-        pending.sent(number, 1, number / 400, True)
-        pending.settle(number / 400)
-    assert 8000 < sum(bool(pending.awaited(number)) for number in range(40_000)) < 17_000
+        in_flight.sent(number, 1, number / 400, True)
+        in_flight.settle(number / 400)
+    assert 8000 < sum(bool(in_flight.awaited(number)) for number in range(40_000)) < 17_000
 
 
 class Echoing:
@@ -116,11 +116,11 @@ class Echoing:
 
 @pytest.mark.parametrize("overflowing", [False, True])
 def test_a_reader_that_lags_loses_the_oldest_and_an_overflow_is_no_loss(monkeypatch, overflowing):
-    monkeypatch.setattr(engine, "MOST_UNREAD", 50)
+    monkeypatch.setattr(engine, "MAX_UNREAD", 50)
     monkeypatch.setattr(engine, "read_interface", lambda _: sock.interface)
     sock, flushes = Echoing(), iter(range(12, -1, -1))
     sock.interface = type("Interface", (), {"name": "none"})
-    stream = engine.Streamer(sock, engine.RateLimit(10_000))
+    stream = engine.ProbeEngine(sock, engine.RateLimit(10_000))
     stream.set_schedule({1: engine.Assignment(engine.Target("192.0.2.1", 0), 44, 1, 0)}, 0.1, 1)
 
     def still_wanted():
@@ -130,9 +130,9 @@ def test_a_reader_that_lags_loses_the_oldest_and_an_overflow_is_no_loss(monkeypa
     stream.run(still_wanted)
     batch = stream.read(0)
     if overflowing:
-        assert not batch.fates and batch.events["overflow"] == 12
+        assert not batch.results and batch.events["overflow"] == 12
     else:
-        assert len(batch.fates) == 50 and batch.events["unread"] > 0
+        assert len(batch.results) == 50 and batch.events["unread"] > 0
 
 
 @pytest.mark.parametrize(
@@ -147,9 +147,9 @@ def test_a_reader_that_lags_loses_the_oldest_and_an_overflow_is_no_loss(monkeypa
         ({"target": {"destination": "x"}}, {}, "not an IPv4"),
     ],
 )
-def test_a_bad_schedule_is_refused(duty, schedule, words):
+def test_a_bad_schedule_is_refused(session, schedule, words):
     good = {"key": 1, "target": {"destination": "127.0.0.2"}}
-    message = agent_pb2.Schedule(duties=[good, good | {"key": 2} | duty], **schedule)
+    message = agent_pb2.Schedule(duties=[good, good | {"key": 2} | session], **schedule)
     with pytest.raises(Refusal, match=words):
         interface = Interface("lo", 1, "127.0.0.1", "", 1500)
         Limits([ipaddress.IPv4Network("127.0.0.0/8")]).check_schedule(message, interface)
@@ -157,18 +157,18 @@ def test_a_bad_schedule_is_refused(duty, schedule, words):
 
 def schedule_of(keys, interval_s=0.02):
     flows = loopback_flows(*(f"127.0.0.{key}" for key in keys))
-    return Schedule(dict(zip(keys, map(Duty, flows))), interval_s)
+    return Schedule(dict(zip(keys, map(ProbeSession, flows))), interval_s)
 
 
 def gather(manager, enough):
     """All the news, until there is enough of it."""
-    whole = News()
+    whole = ResultBatch()
 
     def more():
-        news = manager.news()
-        whole.fates += news.fates
-        whole.events += news.events
-        whole.problems = news.problems
+        batch = manager.take_results()
+        whole.results += batch.results
+        whole.events += batch.events
+        whole.problems = batch.problems
         return enough(whole)
 
     eventually(more)
@@ -187,16 +187,16 @@ def test_flows_change_under_a_running_stream(agent, old):
         started = time.monotonic()
         manager.describe()[0][agent].watches = not old
         manager.follow(schedule_of([2, 3], 0.008))
-        before = gather(manager, lambda news: len(news.fates) > 40)
+        before = gather(manager, lambda batch: len(batch.results) > 40)
         manager.follow(schedule_of([2, 4], 0.008))
-        manager.doubt([4])
-        after = gather(manager, lambda news: sum(key == 4 for key, _, _ in news.fates) > 40)
-        fates = before.fates + after.fates
-        assert len(fates) <= 200 * (time.monotonic() - started) + 1
+        manager.prioritize([4])
+        after = gather(manager, lambda batch: sum(key == 4 for key, _, _ in batch.results) > 40)
+        results = before.results + after.results
+        assert len(results) <= 200 * (time.monotonic() - started) + 1
         assert all(
-            0 < rtt_ms < 1000 and started - 0.1 < at < time.monotonic() for _, at, rtt_ms in fates
+            0 < rtt_ms < 1000 and started - 0.1 < at < time.monotonic() for _, at, rtt_ms in results
         )
-        assert {key for key, _, _ in after.fates[-20:]} == {2, 4}
+        assert {key for key, _, _ in after.results[-20:]} == {2, 4}
         assert not (before.events + after.events) and not after.problems
 
         # A round still works beside it, and neither takes the other's replies for foreign ones.
@@ -204,19 +204,19 @@ def test_flows_change_under_a_running_stream(agent, old):
             lambda: (r := manager.round(loopback_flows("127.0.0.9"), 1, 5)).samples.rtt_ms and r
         )
         assert None not in result.samples.rtt_ms["f0"] and not result.events
-        assert not gather(manager, lambda news: len(news.fates) > 40).events
+        assert not gather(manager, lambda batch: len(batch.results) > 40).events
 
 
 def test_a_refusal_is_named_and_nothing_is_sent(agent):
     with Manager([agent]) as manager:
         manager.describe()
         manager.follow(
-            Schedule(dict(enumerate(map(Duty, loopback_flows("127.0.0.2", "127.0.1.1")))))
+            Schedule(dict(enumerate(map(ProbeSession, loopback_flows("127.0.0.2", "127.0.1.1")))))
         )
-        news = gather(manager, lambda news: news.problems)
-        assert "may not probe 127.0.1.1" in news.problems[0] and not news.fates
+        batch = gather(manager, lambda batch: batch.problems)
+        assert "may not probe 127.0.1.1" in batch.problems[0] and not batch.results
         manager.follow(schedule_of([2]))
-        assert not gather(manager, lambda news: news.fates).problems
+        assert not gather(manager, lambda batch: batch.results).problems
 
 
 def test_callers_that_never_read_are_limited_and_their_places_come_free(agent):
@@ -258,17 +258,17 @@ def test_a_stalled_agent_is_named_and_loses_nothing(agent):
     with Manager([agent]) as manager:
         manager.describe()
         manager.follow(schedule_of([2, 3]))
-        gather(manager, lambda news: news.fates)
+        gather(manager, lambda batch: batch.results)
         os.kill(pid := agent_pid(agent), signal.SIGSTOP)
         try:
-            assert "sends nothing" in gather(manager, lambda news: news.problems).problems[0]
+            assert "sends nothing" in gather(manager, lambda batch: batch.problems).problems[0]
         finally:
             os.kill(pid, signal.SIGCONT)
-        news = gather(manager, lambda news: news.events["stall"] and len(news.fates) > 20)
-        assert news.problems == [
+        batch = gather(manager, lambda batch: batch.events["stall"] and len(batch.results) > 20)
+        assert batch.problems == [
             "the agent at s has stalled; its host is short of CPU, or was paused"
         ]
-        assert not any(math.isnan(rtt_ms) for _, _, rtt_ms in news.fates)
+        assert not any(math.isnan(rtt_ms) for _, _, rtt_ms in batch.results)
 
 
 def test_an_agents_clock_is_followed_through_delays_and_a_suspension():
@@ -292,7 +292,7 @@ def test_with_an_old_agent_a_dead_flow_holds_up_no_round():
             return agent_pb2.ProbeResponse(times=times).SerializeToString()
 
     timeouts_ms = []
-    feed = RoundFeed(Old(), schedule_of([2, 3]))
+    stream = LegacyStream(Old(), schedule_of([2, 3]))
     eventually(lambda: len(timeouts_ms) >= 3)
-    feed.close()
+    stream.close()
     assert timeouts_ms[:3] == [5000, 210, 210]

@@ -25,7 +25,7 @@ class Terminal:
         """The screen, once all that has been written so far is on it."""
         try:
             while True:
-                self._stream.feed(self.child.read_nonblocking(1 << 16, 0.1))
+                self._stream.stream(self.child.read_nonblocking(1 << 16, 0.1))
         except (pexpect.TIMEOUT, pexpect.EOF):
             return "\n".join(line.rstrip() for line in self.screen.display)
 

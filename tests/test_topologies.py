@@ -115,8 +115,8 @@ def test_gml_as_the_zoo_writes_it(load):
     assert topology.graph.names == ["A & B", "None#1", "None#2", "Island"]
     assert [link.capacity_mbps for link in topology.links] == [622, None, None]
     notes = " ".join(topology.notes)
-    for news in ("share a label", "1 self-loop", "1 parallel link", "2 components"):
-        assert news in notes
+    for batch in ("share a label", "1 self-loop", "1 parallel link", "2 components"):
+        assert batch in notes
     delays, origins = configured_delays(topology)
     assert delays[::2] == pytest.approx([1.72, 1.72, 1.0], abs=0.01)  # Paris to London is 344 km
     assert (

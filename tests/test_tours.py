@@ -103,9 +103,9 @@ def test_what_is_installed_does_not_depend_on_the_flows():
     options = PlanOptions(steering="srv6")
     rest = replace(whole.topology, links=links[1:])
     for scope in (
-        Scope(rest, links_on_trial=links[:1]),
+        Scope(rest, suspended_links=links[:1]),
         Scope(rest, idle_links=links[:1]),
-        Scope(replace(whole.topology, monitors=(first,)), monitors_on_trial=(second,)),
+        Scope(replace(whole.topology, monitors=(first,)), suspended_monitors=(second,)),
         Scope(replace(whole.topology, monitors=(first,)), idle_monitors=(second,)),
     ):
         plan = plan_for_scope(scope, options, whole)

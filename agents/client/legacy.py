@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from eldm.agents import agent_pb2
 from eldm.agents.client.schedule import Schedule
-from eldm.agents.client.streams import Feed
-from eldm.agents.sender.in_flight import MOST_MS, SLACK_MS, Fate, Patience
-from eldm.agents.sender.scheduler import Rota
+from eldm.agents.client.streams import AgentStream
+from eldm.agents.sender.in_flight import MAX_MS, SLACK_MS, AdaptiveTimeout, ProbeResult
+from eldm.agents.sender.scheduler import ProbeScheduler
 
 _ROUND_S = 0.4
 """The agent pauses after each round until its last reply is in, or overdue. This is twice that."""
@@ -17,52 +17,56 @@ _PATIENT_EVERY_S, _PATIENT_MS = 30.0, 2000.0
 """The first agents say nothing of a reply that comes after its round. So some wait longer."""
 
 
-class RoundFeed(Feed):
+class LegacyStream(AgentStream):
     """A round does not say when each probe was sent, so that is worked out from the pace."""
 
     def _drive(self) -> None:
-        rota: Rota[int] = Rota()
-        patience: dict[int, Patience] = {}
-        self._mute: set[int] = set()
+        scheduler: ProbeScheduler[int] = ProbeScheduler()
+        timeouts: dict[int, AdaptiveTimeout] = {}
+        self._silent: set[int] = set()
         """Duties whose last probe was lost. Waiting for them would hold up all the others."""
         schedule, patient_at = None, time.monotonic()
         while not self._closed:
             if schedule is not self._schedule:
                 schedule = self._schedule
-                duties = schedule.duties.items()
-                rota.set_targets([(key, duty.every) for key, duty in duties], schedule.gap_s)
-                patience = {key: patience.get(key) or Patience(d.expected_ms) for key, d in duties}
-            rota.set_doubts(self._in_doubt)
-            start, count = time.monotonic(), math.ceil(_ROUND_S / rota.gap_s)
-            turns = (rota.next(start + n * rota.gap_s) for n in range(count))
+                sessions = schedule.sessions.items()
+                scheduler.set_targets(
+                    [(key, session.every) for key, session in sessions], schedule.gap_s
+                )
+                timeouts = {
+                    key: timeouts.get(key) or AdaptiveTimeout(d.expected_ms) for key, d in sessions
+                }
+            scheduler.prioritize(self._priority)
+            start, count = time.monotonic(), math.ceil(_ROUND_S / scheduler.gap_s)
+            turns = (scheduler.next(start + n * scheduler.gap_s) for n in range(count))
             keys = [key for key in turns if key is not None]
 
             least_ms = 0.0
             if start - patient_at > _PATIENT_EVERY_S:
                 patient_at, least_ms = start, _PATIENT_MS
-            for size in {schedule.duties[key].size_bytes for key in keys}:  # a round has one size
-                own = [key for key in keys if schedule.duties[key].size_bytes == size]
-                self._round(schedule, own, patience, least_ms)
-            time.sleep(max(start + count * rota.gap_s - time.monotonic(), 0))
+            for size in {schedule.sessions[key].size_bytes for key in keys}:  # a round has one size
+                own = [key for key in keys if schedule.sessions[key].size_bytes == size]
+                self._round(schedule, own, timeouts, least_ms)
+            time.sleep(max(start + count * scheduler.gap_s - time.monotonic(), 0))
 
     def _round(
         self,
         schedule: Schedule,
         keys: Sequence[int],
-        patience: dict[int, Patience],
+        timeouts: dict[int, AdaptiveTimeout],
         least_ms: float,
     ) -> None:
-        duties, gap_s = [schedule.duties[key] for key in keys], schedule.gap_s
-        awaited = [patience[key].timeout_ms for key in keys if key not in self._mute]
+        sessions, gap_s = [schedule.sessions[key] for key in keys], schedule.gap_s
+        awaited = [timeouts[key].timeout_ms for key in keys if key not in self._silent]
         timeout_ms = schedule.timeout_ms or max([least_ms, SLACK_MS, *awaited])
         request = agent_pb2.ProbeRequest(
             targets=[
-                agent_pb2.Target(destination=d.flow.destination, tos=d.flow.tos) for d in duties
+                agent_pb2.Target(destination=d.flow.destination, tos=d.flow.tos) for d in sessions
             ],
             count=1,
             gap_ms=1000 * gap_s,
             timeout_ms=timeout_ms,
-            size_bytes=duties[0].size_bytes,
+            size_bytes=sessions[0].size_bytes,
         )
         start, deadline_s = time.monotonic(), 2 * len(keys) * gap_s + timeout_ms / 1000 + _SPARE_S
         reply = self.connection.call(
@@ -70,16 +74,16 @@ class RoundFeed(Feed):
         )
         response = agent_pb2.ProbeResponse.FromString(reply)
 
-        fates: list[Fate] = [
+        results: list[ProbeResult] = [
             (key, start + turn * gap_s, rtt_ms)
             for turn, (key, times) in enumerate(zip(keys, response.times))
             for rtt_ms in times.rtt_ms
         ]
         # It does not say whose reply was late, so it may have been that of any lost probe.
         was_late = response.events.get("late") and not schedule.timeout_ms
-        late_ms = min(max(response.slowest_late_ms, timeout_ms), MOST_MS)
-        for key, _, rtt_ms in fates:
-            (self._mute.add if math.isnan(rtt_ms) and not was_late else self._mute.discard)(key)
+        late_ms = min(max(response.slowest_late_ms, timeout_ms), MAX_MS)
+        for key, _, rtt_ms in results:
+            (self._silent.add if math.isnan(rtt_ms) and not was_late else self._silent.discard)(key)
             if was_late or not math.isnan(rtt_ms):
-                patience[key].note(late_ms if math.isnan(rtt_ms) else rtt_ms, start)
-        self._deliver([f for f in fates if not (was_late and math.isnan(f[2]))], response.events)
+                timeouts[key].note(late_ms if math.isnan(rtt_ms) else rtt_ms, start)
+        self._deliver([f for f in results if not (was_late and math.isnan(f[2]))], response.events)

@@ -11,9 +11,9 @@ from typing import Any
 import grpc
 
 from eldm.agents import agent_pb2
-from eldm.agents.client.legacy import RoundFeed
-from eldm.agents.client.schedule import Duty, News, Schedule
-from eldm.agents.client.streams import Feed, StreamFeed
+from eldm.agents.client.legacy import LegacyStream
+from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
+from eldm.agents.client.streams import AgentStream, WatchStream
 from eldm.common.errors import EldmError
 from eldm.common.rpc import Connection, Tls, describe
 from eldm.inference.samples.model import Samples, traced
@@ -27,7 +27,7 @@ _DESCRIBE_DEADLINE_S = 1.0
 _SPARE_S = 5.0
 """An agent on a busy host falls behind, since it never bunches its probes to catch up."""
 _POLL_S = 0.02
-_MOST_THREADS = 1024
+_MAX_THREADS = 1024
 """Each agent's round needs one of its own. They are started only as they are needed."""
 
 Descriptions = Mapping[str, agent_pb2.Description]
@@ -53,11 +53,11 @@ class Manager:
     def __init__(self, addresses: Sequence[str], tls: Tls | None = None) -> None:
         self._connections: dict[str, Connection] = {}
         self._tls = tls
-        self._pool = ThreadPoolExecutor(_MOST_THREADS)
+        self._pool = ThreadPoolExecutor(_MAX_THREADS)
         self._described: dict[str, agent_pb2.Description] = {}
         self._schedules: dict[str, Schedule] = {}
-        self._in_doubt: Collection[int] = ()
-        self._feeds: dict[str, Feed] = {}
+        self._priority: Collection[int] = ()
+        self._streams: dict[str, AgentStream] = {}
         self.relist(addresses, tls)
 
     def __enter__(self) -> "Manager":
@@ -121,24 +121,24 @@ class Manager:
     def follow(self, schedule: Schedule) -> None:
         """Have the agents probe without pause, from now on."""
         self._schedules = schedule.by_source()
-        self._tend_feeds()
+        self._update_streams()
 
-    def doubt(self, keys: Collection[int]) -> None:
+    def prioritize(self, keys: Collection[int]) -> None:
         """Give these duties the spare probes."""
-        self._in_doubt = keys
-        for source, feed in self._feeds.items():
-            feed.order(self._schedules[source], keys)
+        self._priority = keys
+        for source, stream in self._streams.items():
+            stream.request(self._schedules[source], keys)
 
-    def news(self) -> News:
+    def take_results(self) -> ResultBatch:
         """What has come in since the last call."""
-        news = News(problems=self._tend_feeds())
-        for source, feed in self._feeds.items():
-            feed.empty_into(news, f"the agent at {self._schedules[source].switch}")
-        return news
+        batch = ResultBatch(problems=self._update_streams())
+        for source, stream in self._streams.items():
+            stream.empty_into(batch, f"the agent at {self._schedules[source].switch}")
+        return batch
 
-    def _tend_feeds(self) -> list[str]:
+    def _update_streams(self) -> list[str]:
         """Keep a feed from each monitor's present agent. Returns why any has none."""
-        feeds: dict[str, Feed] = {}
+        streams: dict[str, AgentStream] = {}
         errors = []
         for source, schedule in self._schedules.items():
             try:
@@ -148,15 +148,18 @@ class Manager:
             except EldmError as error:
                 errors.append(str(error))
                 continue
-            connection, kind = self._connections[address], StreamFeed if own.watches else RoundFeed
-            feed = self._feeds.get(source)
-            if not (type(feed) is kind and feed and feed.connection is connection):
-                feed = kind(connection, schedule)
-            feed.order(schedule, self._in_doubt)
-            feeds[source] = feed
-        for feed in set(self._feeds.values()) - set(feeds.values()):
-            feed.close()
-        self._feeds = feeds
+            connection, kind = (
+                self._connections[address],
+                WatchStream if own.watches else LegacyStream,
+            )
+            stream = self._streams.get(source)
+            if not (type(stream) is kind and stream and stream.connection is connection):
+                stream = kind(connection, schedule)
+            stream.request(schedule, self._priority)
+            streams[source] = stream
+        for stream in set(self._streams.values()) - set(streams.values()):
+            stream.close()
+        self._streams = streams
         return errors
 
     def _agent_for(
@@ -188,9 +191,11 @@ class Manager:
         if by_source.keys() - {x for own in self._described.values() for x in addresses_of(own)}:
             self.describe()
         if any(own[0].segments for own in by_source.values()):
-            duties = (Duty(flow, size_bytes) for own in by_source.values() for flow in own)
+            sessions = (
+                ProbeSession(flow, size_bytes) for own in by_source.values() for flow in own
+            )
             return self._watched_round(
-                Schedule(dict(enumerate(duties)), interval_ms / 1000, timeout_ms), probes
+                Schedule(dict(enumerate(sessions)), interval_ms / 1000, timeout_ms), probes
             )
 
         calls, errors = [], []
@@ -225,7 +230,7 @@ class Manager:
 
     def _watched_round(self, schedule: Schedule, probes: int) -> Round:
         """Only the Watch call takes segments, so follow a stream until every flow has enough."""
-        flows = {key: duty.flow for key, duty in schedule.duties.items()}
+        flows = {key: session.flow for key, session in schedule.sessions.items()}
         interval_s = max(schedule.interval_s, self.least_interval_s(flows.values()))
         waited_s = (schedule.timeout_ms or 0) / 1000 + _SPARE_S
         deadline = time.monotonic() + 2 * probes * interval_s + waited_s
@@ -236,15 +241,15 @@ class Manager:
         try:
             while short := [key for key, times in rtt_ms.items() if len(times) < probes]:
                 time.sleep(_POLL_S)
-                news = self.news()
-                events += news.events
-                for key, _, time_ms in news.fates:
+                batch = self.take_results()
+                events += batch.events
+                for key, _, time_ms in batch.results:
                     rtt_ms[key].append(time_ms)
-                for key, trace in news.traces:
+                for key, trace in batch.traces:
                     traces[key].append(trace)
                 if time.monotonic() > deadline:
                     late = f"the agent at {flows[short[0]].path[0]} did not finish its round"
-                    errors = tuple(news.problems or [late])
+                    errors = tuple(batch.problems or [late])
                     break
         finally:
             self.follow(Schedule())

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from eldm.agents.sender.in_flight import Fate
+from eldm.agents.sender.in_flight import ProbeResult
 from eldm.common.traces import Trace
 from eldm.planner.model import Flow
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 
 
 @dataclass(frozen=True)
-class Duty:
+class ProbeSession:
     """One flow to keep probing."""
 
     flow: Flow
@@ -27,16 +27,16 @@ class Duty:
 class Schedule:
     """Duties by key. A key never changes its meaning, so observations can name it."""
 
-    duties: Mapping[int, Duty] = field(default_factory=dict)
+    sessions: Mapping[int, ProbeSession] = field(default_factory=dict)
     interval_s: float = 1.0
     timeout_ms: float | None = None
     """None follows each flow's round trip."""
 
     def by_source(self) -> dict[str, "Schedule"]:
         """Each monitor's part, by its address."""
-        parts: dict[str, dict[int, Duty]] = {}
-        for key, duty in self.duties.items():
-            parts.setdefault(duty.flow.source, {})[key] = duty
+        parts: dict[str, dict[int, ProbeSession]] = {}
+        for key, session in self.sessions.items():
+            parts.setdefault(session.flow.source, {})[key] = session
         return {
             source: Schedule(own, self.interval_s, self.timeout_ms) for source, own in parts.items()
         }
@@ -44,29 +44,29 @@ class Schedule:
     @cached_property
     def switch(self) -> str:
         """Where its first monitor is."""
-        return next(iter(self.duties.values())).flow.path[0]
+        return next(iter(self.sessions.values())).flow.path[0]
 
     @cached_property
     def largest_bytes(self) -> int:
         """Of any probe."""
-        return max(duty.size_bytes for duty in self.duties.values())
+        return max(session.size_bytes for session in self.sessions.values())
 
     @cached_property
     def carries_paths(self) -> bool:
         """Whether any probe has segments."""
-        return any(duty.flow.segments for duty in self.duties.values())
+        return any(session.flow.segments for session in self.sessions.values())
 
     @cached_property
     def gap_s(self) -> float:
         """Between any two probes, if one agent sends them all."""
-        return self.interval_s / sum(1 / duty.every for duty in self.duties.values())
+        return self.interval_s / sum(1 / session.every for session in self.sessions.values())
 
 
 @dataclass
-class News:
+class ResultBatch:
     """What has come in. Times are on the service's monotonic clock."""
 
-    fates: list[Fate] = field(default_factory=list)
+    results: list[ProbeResult] = field(default_factory=list)
     events: Counter[str] = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
     """What is wrong with the agents now."""

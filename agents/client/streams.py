@@ -10,15 +10,15 @@ from typing import Any
 import grpc
 
 from eldm.agents import agent_pb2
-from eldm.agents.client.schedule import News, Schedule
+from eldm.agents.client.schedule import ResultBatch, Schedule
 from eldm.agents.messages import read_trace, target_message
-from eldm.agents.sender.in_flight import Fate
+from eldm.agents.sender.in_flight import ProbeResult
 from eldm.common.rpc import Connection, describe
 from eldm.common.traces import Trace
 
-_MOST_UNREAD = 262_144
+_MAX_UNREAD = 262_144
 """Fates kept while the service is busy: 13 s of them at 20,000 a second."""
-_MOST_UNREAD_TRACES = 16_384
+_MAX_UNREAD_TRACES = 16_384
 """And traces, of up to 4 kB each: as long, at the most that an agent sends by default."""
 _RETRY_S = 0.25
 _SILENT_S = 1.5
@@ -33,17 +33,17 @@ _TROUBLES = {
 }
 
 
-class Feed:
+class AgentStream:
     """Subclasses say how the agent is driven."""
 
     def __init__(self, connection: Connection, schedule: Schedule) -> None:
         self.connection = connection
         self._changed = threading.Condition()
         self._schedule = schedule
-        self._in_doubt: list[int] = []
+        self._priority: list[int] = []
         self._closed = False
-        self._fates: deque[Fate] = deque(maxlen=_MOST_UNREAD)
-        self._traces: deque[tuple[int, Trace]] = deque(maxlen=_MOST_UNREAD_TRACES)
+        self._results: deque[ProbeResult] = deque(maxlen=_MAX_UNREAD)
+        self._traces: deque[tuple[int, Trace]] = deque(maxlen=_MAX_UNREAD_TRACES)
         self._detoured: set[int] = set()
         self._events: Counter[str] = Counter()
         self._failure: str | None = None
@@ -52,12 +52,12 @@ class Feed:
         self._call: Any = None
         threading.Thread(target=self._run, daemon=True).start()
 
-    def order(self, schedule: Schedule, in_doubt: Iterable[int]) -> None:
+    def request(self, schedule: Schedule, priority: Iterable[int]) -> None:
         """What to probe from now on."""
-        keys = sorted(key for key in in_doubt if key in schedule.duties)
+        keys = sorted(key for key in priority if key in schedule.sessions)
         with self._changed:
-            if schedule is not self._schedule or keys != self._in_doubt:
-                self._schedule, self._in_doubt = schedule, keys
+            if schedule is not self._schedule or keys != self._priority:
+                self._schedule, self._priority = schedule, keys
                 self._changed.notify_all()
 
     def close(self) -> None:
@@ -66,28 +66,28 @@ class Feed:
             self._closed = True
             self._changed.notify_all()
 
-    def empty_into(self, news: News, name: str) -> None:
+    def empty_into(self, batch: ResultBatch, name: str) -> None:
         """Add what has come in since the last call. `name` is how to speak of the agent."""
         now = time.monotonic()
         with self._changed:
-            news.fates += self._fates
-            news.events += self._events
-            news.traces += self._traces
-            news.detoured |= self._detoured
+            batch.results += self._results
+            batch.events += self._events
+            batch.traces += self._traces
+            batch.detoured |= self._detoured
             self._detoured.clear()
-            self._fates.clear()
+            self._results.clear()
             self._traces.clear()
             self._events.clear()
             if self._failure:
-                news.problems.append(f"{name}: {self._failure}")
+                batch.problems.append(f"{name}: {self._failure}")
             elif now > self._expected_by:
-                news.problems.append(f"{name} has stalled, or is out of reach: it sends nothing")
+                batch.problems.append(f"{name} has stalled, or is out of reach: it sends nothing")
             recent = (text for text, at in self._troubles.items() if now - at < _NAMED_FOR_S)
-            news.problems += [f"{name} {text}" for text in recent]
+            batch.problems += [f"{name} {text}" for text in recent]
 
     def _deliver(
         self,
-        fates: Sequence[Fate],
+        results: Sequence[ProbeResult],
         events: Mapping[str, int],
         send_error: str = "",
         traces: Sequence[tuple[int, Trace]] = (),
@@ -95,8 +95,8 @@ class Feed:
     ) -> None:
         with self._changed:
             happened = Counter(events)
-            happened["unread"] += max(len(self._fates) + len(fates) - _MOST_UNREAD, 0)
-            self._fates.extend(fates)
+            happened["unread"] += max(len(self._results) + len(results) - _MAX_UNREAD, 0)
+            self._results.extend(results)
             self._traces.extend(traces)
             self._detoured.update(detoured)
             self._events += happened
@@ -140,7 +140,7 @@ class AgentClock:
         return self._least[0][1]
 
 
-class StreamFeed(Feed):
+class WatchStream(AgentStream):
     """By the Watch call."""
 
     def close(self) -> None:
@@ -152,48 +152,48 @@ class StreamFeed(Feed):
         ended, clock = threading.Event(), AgentClock()
         self._expected_by = time.monotonic() + 2 * _SILENT_S
         try:
-            self._call = self.connection.stream("/eldm.agent.v1.Agent/Watch", self._orders(ended))
+            self._call = self.connection.stream("/eldm.agent.v1.Agent/Watch", self._requests(ended))
             for message in self._call:
                 if self._closed:
                     self._call.cancel()
                 batch, now = agent_pb2.Observations.FromString(message), time.monotonic()
                 offset_s, self._expected_by = clock.offset_s(batch.now_s, now), now + _SILENT_S
                 sent_at = [sent_s + offset_s for sent_s in batch.sent_s]
-                fates = list(zip(batch.key, sent_at, batch.rtt_ms))
+                results = list(zip(batch.key, sent_at, batch.rtt_ms))
                 traces = [read_trace(trace, offset_s) for trace in batch.traces]
-                self._deliver(fates, batch.events, batch.send_error, traces, batch.detoured)
+                self._deliver(results, batch.events, batch.send_error, traces, batch.detoured)
         finally:
             with self._changed:
                 ended.set()
                 self._changed.notify_all()
 
-    def _orders(self, ended: threading.Event) -> Iterator[bytes]:
-        schedule, in_doubt = None, None
+    def _requests(self, ended: threading.Event) -> Iterator[bytes]:
+        schedule, priority = None, None
         while True:
             with self._changed:
                 while (
-                    schedule is self._schedule and in_doubt == self._in_doubt and not ended.is_set()
+                    schedule is self._schedule and priority == self._priority and not ended.is_set()
                 ):
                     self._changed.wait()
                 is_new = schedule is not self._schedule
-                schedule, in_doubt = self._schedule, self._in_doubt
+                schedule, priority = self._schedule, self._priority
             if ended.is_set():
                 return
             message = _schedule_message(schedule) if is_new else None
-            yield agent_pb2.Orders(schedule=message, in_doubt=in_doubt).SerializeToString()
+            yield agent_pb2.Orders(schedule=message, in_doubt=priority).SerializeToString()
 
 
 def _schedule_message(schedule: Schedule) -> agent_pb2.Schedule:
-    duties = [
+    sessions = [
         agent_pb2.Duty(
             key=key,
-            target=target_message(duty.flow),
-            size_bytes=duty.size_bytes,
-            every=duty.every,
-            expected_ms=duty.expected_ms,
+            target=target_message(session.flow),
+            size_bytes=session.size_bytes,
+            every=session.every,
+            expected_ms=session.expected_ms,
         )
-        for key, duty in schedule.duties.items()
+        for key, session in schedule.sessions.items()
     ]
     return agent_pb2.Schedule(
-        duties=duties, gap_ms=1000 * schedule.gap_s, timeout_ms=schedule.timeout_ms
+        duties=sessions, gap_ms=1000 * schedule.gap_s, timeout_ms=schedule.timeout_ms
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from eldm.agents.sender.encapsulation import echo, srv6
-from eldm.agents.sender.encapsulation.echo import Moment, Target
+from eldm.agents.sender.encapsulation.echo import Target, Timestamp
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.sockets import READS_TO_EMPTY, FrameSocket, ProbeSocket, RawSocket
 
@@ -15,10 +15,10 @@ class Sent(NamedTuple):
 
     key: int
     at: float
-    stamp: Moment
+    stamp: Timestamp
     proof: object
     """A reply must show this, or it came some other way."""
-    reader: srv6.StampReader | None = None
+    reader: srv6.TraceDecoder | None = None
     is_routed: bool = False
     """Routers go round a link that has failed, so there a detour counts as a loss."""
 
@@ -27,7 +27,7 @@ class Reply(NamedTuple):
     """What has come in. It has no number if it seems to be somebody else's."""
 
     number: int | None
-    stamp: Moment
+    stamp: Timestamp
     proof: object = None
     returned: srv6.Returned | None = None
 
@@ -76,12 +76,12 @@ class SegmentRouted:
     def __init__(self, interface: Interface) -> None:
         self.socket, self._nonce = FrameSocket(interface), echo.new_nonce()
         self._mac = bytes.fromhex(interface.mac.replace(":", ""))
-        self._readers: dict[int, srv6.StampReader] = {}
+        self._readers: dict[int, srv6.TraceDecoder] = {}
 
     def keep(self, targets: dict[int, Target]) -> None:
         """Remember which switches stamp, for these keys alone."""
         stamped = ((key, target) for key, target in targets.items() if target.stamps)
-        self._readers = {key: self._readers.get(key) or srv6.StampReader(x) for key, x in stamped}
+        self._readers = {key: self._readers.get(key) or srv6.TraceDecoder(x) for key, x in stamped}
 
     def send(self, number: int, key: int, target: Target, size_bytes: int, now: float) -> Sent:
         reader, payload = self._readers.get(key), self._nonce + number.to_bytes(4, "big")

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from eldm.agents.sender.carriers import Carrier, Echoes, Reply, SegmentRouted, Sent
 from eldm.agents.sender.encapsulation import echo
 from eldm.agents.sender.encapsulation.echo import Target
-from eldm.agents.sender.in_flight import Fate, Pending
+from eldm.agents.sender.in_flight import InFlightProbes, ProbeResult
 from eldm.agents.sender.interface import read_interface
-from eldm.agents.sender.scheduler import Rota
+from eldm.agents.sender.scheduler import ProbeScheduler
 from eldm.agents.sender.sockets import ProbeSocket, RateLimit
 from eldm.common.errors import EldmError
 from eldm.common.traces import Trace
 
-MOST_UNREAD = 65_536
+MAX_UNREAD = 65_536
 """Fates kept for a reader that lags: 7 MB, or a minute at 1,000 a second. The oldest go first."""
-MOST_UNREAD_TRACES = 4096
+MAX_UNREAD_TRACES = 4096
 """The same for traces, which take up to 4 kB each."""
 
 _FETCH_BYTES, _OVERHEAD_BYTES = 32_768, 1024
@@ -44,14 +44,14 @@ class Assignment:
 class Batch:
     """What has happened since the last."""
 
-    fates: list[Fate]
+    results: list[ProbeResult]
     events: Counter[str]
     send_error: str
     traces: list[tuple[int, Trace]]
     detoured: set[int]
 
 
-class Streamer:
+class ProbeEngine:
     """One thread calls `run`. Others may give orders, and `read`."""
 
     def __init__(self, sock: ProbeSocket, rate_limit: RateLimit) -> None:
@@ -59,18 +59,18 @@ class Streamer:
         self._echoes = Echoes(sock)
         self._segment_routed: SegmentRouted | None = None
         """Opened when first needed."""
-        self._rota: Rota[int] = Rota()
-        self._pending: Pending[Sent] = Pending()
-        self._duties: Mapping[int, Assignment] = {}
+        self._scheduler: ProbeScheduler[int] = ProbeScheduler()
+        self._in_flight: InFlightProbes[Sent] = InFlightProbes()
+        self._sessions: Mapping[int, Assignment] = {}
         self._number = self._dropped = self._unfetched_bytes = 0
         self._due = math.inf
-        self._news = threading.Condition()
+        self._batch = threading.Condition()
         self._schedule: tuple[Mapping[int, Assignment], float, float] | None = None
-        self._in_doubt: Sequence[int] | None = None
-        self._unread: deque[Fate] = deque(maxlen=MOST_UNREAD)
+        self._priority: Sequence[int] | None = None
+        self._unread: deque[ProbeResult] = deque(maxlen=MAX_UNREAD)
         self._events: Counter[str] = Counter()
         self._send_error = ""
-        self._traces: deque[tuple[int, Trace]] = deque(maxlen=MOST_UNREAD_TRACES)
+        self._traces: deque[tuple[int, Trace]] = deque(maxlen=MAX_UNREAD_TRACES)
         self._detoured: set[int] = set()
 
     @property
@@ -83,21 +83,21 @@ class Streamer:
             carrier.socket.close()
 
     def set_schedule(
-        self, duties: Mapping[int, Assignment], gap_ms: float, timeout_ms: float
+        self, sessions: Mapping[int, Assignment], gap_ms: float, timeout_ms: float
     ) -> None:
         """Probe these from now on. Those that stay notice nothing."""
-        with self._news:
-            self._schedule = duties, gap_ms, timeout_ms
+        with self._batch:
+            self._schedule = sessions, gap_ms, timeout_ms
 
-    def set_doubts(self, keys: Sequence[int]) -> None:
+    def prioritize(self, keys: Sequence[int]) -> None:
         """Give these the spare probes."""
-        with self._news:
-            self._in_doubt = keys
+        with self._batch:
+            self._priority = keys
 
     def read(self, timeout_s: float) -> Batch:
         """Wait for fates, for that long at most."""
-        with self._news:
-            self._news.wait_for(lambda: self._unread, timeout_s)
+        with self._batch:
+            self._batch.wait_for(lambda: self._unread, timeout_s)
             batch = Batch(
                 list(self._unread),
                 self._events,
@@ -118,7 +118,7 @@ class Streamer:
             if now >= flush_at:
                 if not still_wanted():
                     return
-                self._pending.events["stall"] += now - flush_at > _STALL_S
+                self._in_flight.events["stall"] += now - flush_at > _STALL_S
                 self._flush(now)
                 flush_at = now + _FLUSH_S
             wait_s = self._due - now
@@ -130,90 +130,98 @@ class Streamer:
             time.sleep(max(min(wait_s or self._due - time.monotonic(), flush_at - now), 0))
 
     def _send(self) -> None:
-        now, pause_s = time.monotonic(), self._rota.pause_s()
+        now, pause_s = time.monotonic(), self._scheduler.pause_s()
         # Waking late is made up for, but never so that probes bunch up and delay each other.
         self._due = max(self._due + pause_s, now + pause_s / 2)
-        if (key := self._rota.next(now)) is None:
+        if (key := self._scheduler.next(now)) is None:
             return
-        duty, self._number = self._duties[key], (self._number + 1) % echo.NUMBERS
-        self._unfetched_bytes += duty.size_bytes + _OVERHEAD_BYTES
+        session, self._number = self._sessions[key], (self._number + 1) % echo.NUMBERS
+        self._unfetched_bytes += session.size_bytes + _OVERHEAD_BYTES
         carrier: Carrier = (
-            self._segment_routed if self._segment_routed and duty.target.segments else self._echoes
+            self._segment_routed
+            if self._segment_routed and session.target.segments
+            else self._echoes
         )
         try:
-            sent = carrier.send(self._number, key, duty.target, duty.size_bytes, now)
+            sent = carrier.send(self._number, key, session.target, session.size_bytes, now)
         except OSError as error:  # it never met the network, so it is not a loss
-            self._pending.events["send_error"] += 1
+            self._in_flight.events["send_error"] += 1
             self._send_error = error.strerror or str(error)
         else:
-            self._pending.sent(self._number, key, now, sent)
+            self._in_flight.sent(self._number, key, now, sent)
 
     def _receive(self) -> None:
         self._unfetched_bytes = 0
         for carrier in self._carriers:
             for reply in carrier.replies():
                 if event := self._match(reply, carrier):
-                    self._pending.events[event] += 1
+                    self._in_flight.events[event] += 1
 
     def _match(self, reply: Reply, carrier: Carrier) -> str | None:
         """Settle the probe that it answers. Returns the event that spoils it, if any."""
         if reply.number is None:
             return "foreign"
-        if (sent := self._pending.awaited(reply.number)) is None:
+        if (sent := self._in_flight.awaited(reply.number)) is None:
             return "duplicate"
         outcome = echo.round_trip_ms(sent.stamp, reply.stamp)
         if reply.proof != sent.proof:
             outcome = carrier.wrong_way
             if sent.is_routed:
-                self._pending.give_up(reply.number)
-                with self._news:
+                self._in_flight.give_up(reply.number)
+                with self._batch:
                     self._detoured.add(sent.key)
                 return outcome
         if isinstance(outcome, str):
             if outcome != "foreign":  # the true reply may still come
-                self._pending.answered(reply.number, math.nan, time.monotonic())
+                self._in_flight.answered(reply.number, math.nan, time.monotonic())
             return outcome
-        self._pending.answered(reply.number, outcome, time.monotonic())
+        self._in_flight.answered(reply.number, outcome, time.monotonic())
         if sent.reader and reply.returned and sent.stamp.wall_ns:
             lists = sent.reader.read(reply.returned, sent.stamp.wall_ns - sent.stamp.offset_ns)
-            with self._news:
+            with self._batch:
                 self._traces.append((sent.key, Trace(sent.at, outcome, *lists)))
         return None
 
     def _flush(self, now: float) -> None:
         """No probe counts as lost until we know that it was not lost on this host."""
-        pending, interface = self._pending, self._interface
+        in_flight, interface = self._in_flight, self._interface
         self._receive()
         dropped = sum(carrier.socket.dropped() for carrier in self._carriers)
         if dropped != self._dropped:
-            pending.events["overflow"] += (dropped - self._dropped) % echo.NUMBERS
-            pending.excuse()
+            in_flight.events["overflow"] += (dropped - self._dropped) % echo.NUMBERS
+            in_flight.discard_all()
             self._dropped = dropped
-        fates = pending.settle(now)
-        troubled = pending.events["send_error"] or any(math.isnan(fate[2]) for fate in fates)
+        results = in_flight.settle(now)
+        troubled = in_flight.events["send_error"] or any(
+            math.isnan(result[2]) for result in results
+        )
         if troubled and read_interface(interface.name) != interface:
             raise EldmError(f"the interface {interface.name} has changed")
 
-        with self._news:
-            pending.events["unread"] += max(len(self._unread) + len(fates) - MOST_UNREAD, 0)
-            self._unread.extend(fates)
-            self._events += pending.events
-            self._news.notify()
+        with self._batch:
+            in_flight.events["unread"] += max(len(self._unread) + len(results) - MAX_UNREAD, 0)
+            self._unread.extend(results)
+            self._events += in_flight.events
+            self._batch.notify()
             schedule, self._schedule = self._schedule, None
-            in_doubt, self._in_doubt = self._in_doubt, None
-        pending.events.clear()
+            priority, self._priority = self._priority, None
+        in_flight.events.clear()
         if schedule:
             self._adopt(*schedule)
-        if in_doubt is not None:
-            self._rota.set_doubts(in_doubt)
+        if priority is not None:
+            self._scheduler.prioritize(priority)
 
-    def _adopt(self, duties: Mapping[int, Assignment], gap_ms: float, timeout_ms: float) -> None:
-        self._duties, self._pending.fixed_timeout_ms = duties, timeout_ms
-        if self._segment_routed is None and any(duty.target.segments for duty in duties.values()):
+    def _adopt(self, sessions: Mapping[int, Assignment], gap_ms: float, timeout_ms: float) -> None:
+        self._sessions, self._in_flight.fixed_timeout_ms = sessions, timeout_ms
+        if self._segment_routed is None and any(
+            session.target.segments for session in sessions.values()
+        ):
             self._segment_routed = SegmentRouted(self._interface)
         if self._segment_routed:
-            self._segment_routed.keep({key: duty.target for key, duty in duties.items()})
-        self._pending.follow({key: duty.expected_ms for key, duty in duties.items()})
+            self._segment_routed.keep({key: session.target for key, session in sessions.items()})
+        self._in_flight.follow({key: session.expected_ms for key, session in sessions.items()})
         gap_s = max(gap_ms / 1000, self._rate_limit.least_gap_s)
-        self._rota.set_targets([(key, duty.every) for key, duty in duties.items()], gap_s)
+        self._scheduler.set_targets(
+            [(key, session.every) for key, session in sessions.items()], gap_s
+        )
         self._due = min(self._due, time.monotonic() + (gap_s if self._number else 0))

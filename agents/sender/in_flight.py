@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 UNKNOWN_PATH_MS = 5000.0
 """For a flow whose round trip nobody can foresee: 16 hops by geostationary satellite."""
-MOST_MS = 30_000.0
+MAX_MS = 30_000.0
 
 SLACK_MS = 200.0
 """As TCP's least timeout on Linux, and for the same reason: a queue can fill at any moment."""
@@ -19,11 +19,11 @@ _OVERDUE_KEPT = 16_384
 """Lost probes whose replies are still recognised: 20 to 40 s of them, at 400 a second."""
 
 Note = TypeVar("Note")
-Fate = tuple[int, float, float]
+ProbeResult = tuple[int, float, float]
 """A flow's key, when its probe was sent, and the round trip in ms, which is NaN if it was lost."""
 
 
-class Patience:
+class AdaptiveTimeout:
     """One flow's timeout: twice its slowest recent round trip, and 200 ms more at least."""
 
     def __init__(self, expected_ms: float = 0.0) -> None:
@@ -46,12 +46,12 @@ class Patience:
 
 
 def _timeout_ms(rtt_ms: float) -> float:
-    return min(rtt_ms + max(rtt_ms, SLACK_MS), MOST_MS)
+    return min(rtt_ms + max(rtt_ms, SLACK_MS), MAX_MS)
 
 
 @dataclass
 class _Flow:
-    patience: Patience
+    timeout: AdaptiveTimeout
     waiting: deque["_Probe"] = field(default_factory=deque)
     alarm: float = math.inf
 
@@ -67,7 +67,7 @@ class _Probe:
     is_lost: bool = False
 
 
-class Pending(Generic[Note]):
+class InFlightProbes(Generic[Note]):
     """Each flow's fates come out in the order of sending. Times are in seconds."""
 
     def __init__(self) -> None:
@@ -78,7 +78,7 @@ class Pending(Generic[Note]):
         self._out: dict[int, _Probe] = {}
         self._overdue: dict[int, _Probe] = {}
         self._alarms: list[tuple[float, int]] = []
-        self._fates: list[Fate] = []
+        self._results: list[ProbeResult] = []
 
     def follow(self, expected_ms: Mapping[int, float]) -> None:
         """The flows from now on, each with its likely round trip, or 0. Others are forgotten."""
@@ -86,7 +86,7 @@ class Pending(Generic[Note]):
             for probe in self._flows.pop(key).waiting:
                 self._overdue[probe.number] = self._out.pop(probe.number, probe)
         for key in expected_ms.keys() - self._flows.keys():
-            self._flows[key] = _Flow(Patience(expected_ms[key]))
+            self._flows[key] = _Flow(AdaptiveTimeout(expected_ms[key]))
         self._trim()
 
     def sent(self, number: int, key: int, now: float, note: Note) -> None:
@@ -109,11 +109,11 @@ class Pending(Generic[Note]):
         if (flow := self._flows.get(probe.key)) is None:
             return
         if rtt_ms >= 0:
-            flow.patience.note(rtt_ms, now)
+            flow.timeout.note(rtt_ms, now)
         if overdue:
             self.events["late"] += 1
             if rtt_ms >= 0 and not self.fixed_timeout_ms:
-                self._fates.append((probe.key, probe.sent_at, rtt_ms))
+                self._results.append((probe.key, probe.sent_at, rtt_ms))
                 self.events["revised"] += 1
             return
         probe.rtt_ms = rtt_ms
@@ -125,12 +125,12 @@ class Pending(Generic[Note]):
             probe.is_lost = True
         self.answered(number, math.nan, 0)
 
-    def excuse(self) -> None:
+    def discard_all(self) -> None:
         """Drop the probes that are out, because their replies may have been lost on this host."""
         for number in list(self._out):
             self.answered(number, math.nan, 0)
 
-    def settle(self, now: float) -> list[Fate]:
+    def settle(self, now: float) -> list[ProbeResult]:
         """The fates since the last call. Take in every reply that has arrived first."""
         while self._alarms and self._alarms[0][0] <= now:
             when, key = heapq.heappop(self._alarms)
@@ -138,24 +138,24 @@ class Pending(Generic[Note]):
                 flow.alarm = math.inf
                 self._release(key, flow, now)
         self._trim()
-        fates, self._fates = self._fates, []
-        return fates
+        results, self._results = self._results, []
+        return results
 
     def _release(self, key: int, flow: _Flow, now: float) -> None:
         """Give out the flow's oldest probes as far as they are settled, and set its alarm."""
         while flow.waiting:
             probe = flow.waiting[0]
             if probe.rtt_ms is None:
-                due = probe.sent_at + (self.fixed_timeout_ms or flow.patience.timeout_ms) / 1000
+                due = probe.sent_at + (self.fixed_timeout_ms or flow.timeout.timeout_ms) / 1000
                 if due > now:
                     if due < flow.alarm:
                         flow.alarm = due
                         heapq.heappush(self._alarms, (due, key))
                     return
-                self._fates.append((key, probe.sent_at, math.nan))
+                self._results.append((key, probe.sent_at, math.nan))
                 self._overdue[probe.number] = self._out.pop(probe.number)
             elif probe.rtt_ms >= 0 or probe.is_lost:
-                self._fates.append((key, probe.sent_at, probe.rtt_ms))
+                self._results.append((key, probe.sent_at, probe.rtt_ms))
             flow.waiting.popleft()
 
     def _trim(self) -> None:

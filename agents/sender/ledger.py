@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from eldm.agents.sender.encapsulation import echo
-from eldm.agents.sender.encapsulation.echo import Moment, Target
+from eldm.agents.sender.encapsulation.echo import Target, Timestamp
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 
 _UNANSWERED_KEPT = 1000
@@ -16,7 +16,7 @@ _UNANSWERED_KEPT = 1000
 
 @dataclass
 class _Probe:
-    sent: Moment
+    sent: Timestamp
     outcome: float | str | None = None
     """Its round trip, or the event that left it without one. None until it is answered."""
 
@@ -39,12 +39,12 @@ class Ledger:
         """The ICMP message of a probe."""
         return echo.request(self.nonce, number, self._size_bytes)
 
-    def sent(self, number: int, when: Moment) -> None:
+    def sent(self, number: int, when: Timestamp) -> None:
         """Record a probe."""
         self._probes[number] = _Probe(when)
         self.outstanding += 1
 
-    def received(self, datagram: bytes, when: Moment) -> None:
+    def received(self, datagram: bytes, when: Timestamp) -> None:
         """Take in an IPv4 datagram that carries ICMP."""
         if (probe := self._answered(datagram)) is None:
             self.events["foreign"] += 1
@@ -54,7 +54,7 @@ class Ledger:
             probe.outcome = echo.round_trip_ms(probe.sent, when)
             self.outstanding -= 1
 
-    def received_for(self, earlier: "Ledger", datagram: bytes, when: Moment) -> None:
+    def received_for(self, earlier: "Ledger", datagram: bytes, when: Timestamp) -> None:
         """Take in a reply to a round that has closed. It is no sample, but shows a slow path."""
         probe = earlier._answered(datagram)
         if probe is None or probe.outcome is not None:

@@ -12,19 +12,19 @@ from eldm.agents.sender.interface import Interface
 from eldm.common.errors import EldmError
 from eldm.planner.options import LARGEST_PROBE_BYTES, SMALLEST_PROBE_BYTES
 from eldm.planner.steering.segments import (
-    MOST_SEGMENTS,
+    MAX_SEGMENTS,
     SEGMENT_BYTES,
     TRACE_WORDS,
-    Stamps,
+    IoamFields,
     packet_bytes,
 )
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 
-MAX_PROBES_A_ROUND = 2_000_000
-MAX_DUTIES = 200_000
-MAX_IN_DOUBT = 256
+MAX_PROBES_PER_ROUND = 2_000_000
+MAX_SESSIONS = 200_000
+MAX_PRIORITY = 256
 MAX_EVERY = 1000
 MAX_WAIT_MS = 3_600_000
 
@@ -51,8 +51,8 @@ class Limits:
 
     def check_round(self, request: agent_pb2.ProbeRequest, interface: Interface) -> int:
         """Returns the probes' size."""
-        if not 0 < request.count * len(request.targets) <= MAX_PROBES_A_ROUND:
-            raise Refusal(f"a round has 1 to {MAX_PROBES_A_ROUND:,} probes")
+        if not 0 < request.count * len(request.targets) <= MAX_PROBES_PER_ROUND:
+            raise Refusal(f"a round has 1 to {MAX_PROBES_PER_ROUND:,} probes")
         _check_times(request.gap_ms, request.timeout_ms or -1)
         if any(target.segments for target in request.targets):
             raise Refusal("only the Watch call takes segments")
@@ -61,21 +61,23 @@ class Limits:
 
     def check_schedule(self, schedule: agent_pb2.Schedule, interface: Interface) -> list[int]:
         """Returns each duty's size."""
-        duties = schedule.duties
-        if len(duties) > MAX_DUTIES or any(duty.every > MAX_EVERY for duty in duties):
+        sessions = schedule.duties
+        if len(sessions) > MAX_SESSIONS or any(session.every > MAX_EVERY for session in sessions):
             raise Refusal(
-                f"a schedule has up to {MAX_DUTIES:,} duties, and {MAX_EVERY:,} sweeps a probe"
+                f"a schedule has up to {MAX_SESSIONS:,} duties, and {MAX_EVERY:,} sweeps a probe"
             )
-        if len({duty.key for duty in duties}) < len(duties):
+        if len({session.key for session in sessions}) < len(sessions):
             raise Refusal("two duties have the same key")
-        _check_times(schedule.gap_ms, schedule.timeout_ms, *(duty.expected_ms for duty in duties))
-        self._check_targets([duty.target for duty in duties], interface)
-        return [_size(max(d.size_bytes, _least_bytes(d.target)), interface) for d in duties]
+        _check_times(
+            schedule.gap_ms, schedule.timeout_ms, *(session.expected_ms for session in sessions)
+        )
+        self._check_targets([session.target for session in sessions], interface)
+        return [_size(max(d.size_bytes, _least_bytes(d.target)), interface) for d in sessions]
 
-    def check_doubts(self, keys: Sequence[int]) -> list[int]:
+    def check_priority(self, keys: Sequence[int]) -> list[int]:
         """Returns the keys."""
-        if len(keys) > MAX_IN_DOUBT:
-            raise Refusal(f"up to {MAX_IN_DOUBT} duties can be in doubt")
+        if len(keys) > MAX_PRIORITY:
+            raise Refusal(f"up to {MAX_PRIORITY} duties can be in doubt")
         return list(keys)
 
     def _check_targets(self, targets: Sequence[agent_pb2.Target], interface: Interface) -> None:
@@ -98,10 +100,10 @@ class Limits:
 def _visited(target: agent_pb2.Target, own: set[bytes]) -> list[bytes]:
     """The IPv6 addresses that must be allowed."""
     count, odd_bytes = divmod(len(data := target.segments), SEGMENT_BYTES)
-    if odd_bytes or (count == 1 and not target.via) or count > MOST_SEGMENTS:
-        raise Refusal(f"a target has 2 to {MOST_SEGMENTS} segments, of {SEGMENT_BYTES} bytes each")
+    if odd_bytes or (count == 1 and not target.via) or count > MAX_SEGMENTS:
+        raise Refusal(f"a target has 2 to {MAX_SEGMENTS} segments, of {SEGMENT_BYTES} bytes each")
     visits = count - (not target.via)
-    if target.stamps > max(Stamps) * bool(count) or target.stamps * visits > TRACE_WORDS:
+    if target.stamps > max(IoamFields) * bool(count) or target.stamps * visits > TRACE_WORDS:
         raise Refusal(f"stamps are 1 or 2 words a segment, and {TRACE_WORDS} in all")
     segments = [data[at : at + SEGMENT_BYTES] for at in range(0, len(data), SEGMENT_BYTES)]
     if not target.via:
@@ -113,7 +115,7 @@ def _visited(target: agent_pb2.Target, own: set[bytes]) -> list[bytes]:
 
 def _least_bytes(target: agent_pb2.Target) -> int:
     visits = len(target.segments) // SEGMENT_BYTES - (not target.via)
-    return packet_bytes(visits - 1, Stamps(target.stamps)) if target.segments else 0
+    return packet_bytes(visits - 1, IoamFields(target.stamps)) if target.segments else 0
 
 
 def _check_times(*times_ms: float) -> None:

@@ -13,7 +13,7 @@ _LLDP_GROUP = bytes.fromhex("0180c200000e")
 _READS_AT_ONCE = 1000
 
 
-class Listener:
+class LldpListener:
     """Keeps the latest few frames. Any thread may ask."""
 
     def __init__(self, interface: Interface) -> None:

@@ -7,19 +7,19 @@ from typing import Generic, TypeVar
 
 Key = TypeVar("Key", bound=Hashable)
 
-LEAST_SPARE_GAP_S = 0.0125
+MIN_SPARE_GAP_S = 0.0125
 """No flow gets spare probes more often than this: closer ones would meet the same queue."""
 _JITTER = 0.4
 """Each pause is off by up to this share, so that probes cannot lock onto periodic traffic."""
 
 
-class Rota(Generic[Key]):
+class ProbeScheduler(Generic[Key]):
     """Sweeps over all the targets. While some are in doubt, they get up to every other probe."""
 
     def __init__(self, rng: random.Random | None = None) -> None:
         self._rng = rng or random.Random()
         self._targets: list[tuple[Key, int]] = []
-        self._in_doubt: list[Key] = []
+        self._priority: list[Key] = []
         self._last_sent: dict[Key, float] = {}
         self._position = self._sweeps = 0
         self._spare_turn = False
@@ -29,11 +29,11 @@ class Rota(Generic[Key]):
         """Each target comes with the number of sweeps from one of its probes to the next."""
         self._targets, self.gap_s = list(targets), gap_s
         self._last_sent = {key: self._last_sent.get(key, -math.inf) for key, _ in targets}
-        self.set_doubts(self._in_doubt)
+        self.prioritize(self._priority)
 
-    def set_doubts(self, keys: Iterable[Key]) -> None:
+    def prioritize(self, keys: Iterable[Key]) -> None:
         """The targets that get the spare probes from now on."""
-        self._in_doubt = [key for key in keys if key in self._last_sent]
+        self._priority = [key for key in keys if key in self._last_sent]
 
     def pause_s(self) -> float:
         """From one probe to the next."""
@@ -44,9 +44,9 @@ class Rota(Generic[Key]):
         if not self._targets:
             return None
         key = None
-        if self._in_doubt and self._spare_turn:
-            key = min(self._in_doubt, key=self._last_sent.__getitem__)
-            key = key if now - self._last_sent[key] >= LEAST_SPARE_GAP_S else None
+        if self._priority and self._spare_turn:
+            key = min(self._priority, key=self._last_sent.__getitem__)
+            key = key if now - self._last_sent[key] >= MIN_SPARE_GAP_S else None
         self._spare_turn = key is None
         while key is None:
             if self._position >= len(self._targets):

@@ -16,18 +16,18 @@ import grpc
 from eldm.agents import agent_pb2
 from eldm.agents.messages import read_target, trace_message
 from eldm.agents.sender.encapsulation.echo import Target
-from eldm.agents.sender.engine import Assignment, Streamer
+from eldm.agents.sender.engine import Assignment, ProbeEngine
 from eldm.agents.sender.interface import Interface, missing_next_hop, read_interface
 from eldm.agents.sender.ledger import Ledger
 from eldm.agents.sender.limits import Limits, Prefix, Refusal, parse_address
-from eldm.agents.sender.lldp import Listener
+from eldm.agents.sender.lldp import LldpListener
 from eldm.agents.sender.prober import Prober
 from eldm.agents.sender.sockets import ProbeSocket, RateLimit
 from eldm.common.errors import EldmError, InputError
 from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
-from eldm.common.timestamps import keep_stamping
+from eldm.common.timestamps import keep_timestamping
 
-MOST_WATCHERS = 4
+MAX_WATCHERS = 4
 """A service that lost power keeps its place for some seconds, and must not bar the next."""
 
 _HEARTBEAT_S = 0.25
@@ -49,16 +49,16 @@ class Agent:
         at_start = read_interface(interface)
         self.first_address = at_start.address or at_start.ipv6_addresses[0]
         try:
-            self._listener = Listener(at_start)
+            self._listener = LldpListener(at_start)
         except PermissionError:
             raise EldmError(
                 "the agent needs CAP_NET_RAW to send probes; run it as root, or with "
                 "AmbientCapabilities=CAP_NET_RAW under systemd"
             ) from None
-        self._stamping = keep_stamping()
+        self._stamping = keep_timestamping()
         self._rate_limit = RateLimit(max_rate)
         self._prober, self._round = Prober(self._rate_limit), threading.Lock()
-        self._watchers = threading.Semaphore(MOST_WATCHERS)
+        self._watchers = threading.Semaphore(MAX_WATCHERS)
 
     @contextmanager
     def _interface(self, context: Any) -> Iterator[Interface]:
@@ -124,12 +124,12 @@ class Agent:
     ) -> Iterator[agent_pb2.Observations]:
         """The Watch call. It lasts until the caller cancels it."""
         if not self._watchers.acquire(blocking=False):
-            reason = f"the agent already probes for {MOST_WATCHERS} callers"
+            reason = f"the agent already probes for {MAX_WATCHERS} callers"
             context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, reason)
         ended, pool = threading.Event(), ThreadPoolExecutor(2)
         try:
             with self._interface(context) as interface:
-                streamer = Streamer(ProbeSocket(interface), self._rate_limit)
+                streamer = ProbeEngine(ProbeSocket(interface), self._rate_limit)
 
                 def probe() -> None:
                     with closing(streamer):
@@ -141,7 +141,7 @@ class Agent:
                     batch = streamer.read(_HEARTBEAT_S)
                     for done in filter(Future.done, work):
                         done.result()
-                    keys, sent_s, rtt_ms = zip(*batch.fates) if batch.fates else ((), (), ())
+                    keys, sent_s, rtt_ms = zip(*batch.results) if batch.results else ((), (), ())
                     yield agent_pb2.Observations(
                         key=keys,
                         sent_s=sent_s,
@@ -158,14 +158,14 @@ class Agent:
             self._watchers.release()
 
     def _obey(
-        self, orders: Iterator[agent_pb2.Orders], streamer: Streamer, interface: Interface
+        self, orders: Iterator[agent_pb2.Orders], streamer: ProbeEngine, interface: Interface
     ) -> None:
         with suppress(grpc.RpcError):  # the caller has gone
             for order in orders:
                 if order.HasField("schedule"):
                     schedule = order.schedule
                     sizes = self._limits.check_schedule(schedule, interface)
-                    duties = {
+                    sessions = {
                         d.key: Assignment(
                             read_target(d.target),
                             size,
@@ -174,8 +174,8 @@ class Agent:
                         )
                         for d, size in zip(schedule.duties, sizes)
                     }
-                    streamer.set_schedule(duties, schedule.gap_ms, schedule.timeout_ms)
-                streamer.set_doubts(self._limits.check_doubts(order.in_doubt))
+                    streamer.set_schedule(sessions, schedule.gap_ms, schedule.timeout_ms)
+                streamer.prioritize(self._limits.check_priority(order.in_doubt))
 
 
 def check_exposure(listen: str, tls: Tls | None, *, insecure: bool) -> None:
@@ -203,7 +203,7 @@ def serve(agent: Agent, listen: str, tls: Tls | None = None) -> tuple[Any, int]:
     )
     handler = grpc.method_handlers_generic_handler("eldm.agent.v1.Agent", methods)
     options = (*SERVER_OPTIONS, *_DROP_DEAD_CALLERS)
-    server = grpc.server(ThreadPoolExecutor(4 + MOST_WATCHERS), [handler], options=options)
+    server = grpc.server(ThreadPoolExecutor(4 + MAX_WATCHERS), [handler], options=options)
     if listen.startswith("unix:"):
         _check_vacant(Path(listen.removeprefix("unix:")))
     mask = os.umask(0o077)

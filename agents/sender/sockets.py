@@ -8,10 +8,10 @@ import threading
 import time
 from collections.abc import Iterator
 
-from eldm.agents.sender.encapsulation.echo import Moment, Target
+from eldm.agents.sender.encapsulation.echo import Target, Timestamp
 from eldm.agents.sender.interface import Interface
 from eldm.common.packets import ETHERTYPE_IPV6, MAX_FRAME_BYTES, frame_socket
-from eldm.common.timestamps import ANCILLARY_BYTES, request_stamps, stamp_ns
+from eldm.common.timestamps import ANCILLARY_BYTES, request_timestamps, timestamp_ns
 
 _TTL = 255
 _SOL_RAW, _ICMP_FILTER = 255, 1
@@ -66,14 +66,14 @@ class RawSocket:
         if seconds > 0:
             select.select([self._socket], [], [], seconds)
 
-    def replies(self, most: int) -> Iterator[tuple[bytes, Moment]]:
+    def replies(self, most: int) -> Iterator[tuple[bytes, Timestamp]]:
         """The datagrams that are waiting, each with the kernel's stamp."""
         for _ in range(most):
             try:
                 datagram, ancillary, _, _ = self._socket.recvmsg(MAX_FRAME_BYTES, ANCILLARY_BYTES)
             except BlockingIOError:
                 return
-            yield datagram, Moment(stamp_ns(ancillary), _clock_offset_ns())
+            yield datagram, Timestamp(timestamp_ns(ancillary), _clock_offset_ns())
 
     def dropped(self) -> int:
         """How many replies have found its buffer full, which is the last of the kernel's counts."""
@@ -87,13 +87,13 @@ class ProbeSocket(RawSocket):
     def __init__(self, interface: Interface) -> None:
         super().__init__(interface, _open(interface))
 
-    def send(self, message: bytes, target: Target) -> Moment:
+    def send(self, message: bytes, target: Target) -> Timestamp:
         """Send an ICMP message, and say when."""
         address, send, offset_ns = (target.destination, 0), self._socket.sendto, _clock_offset_ns()
         self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
         now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
         send(message, address)
-        return Moment(now_ns, offset_ns)
+        return Timestamp(now_ns, offset_ns)
 
 
 class FrameSocket(RawSocket):
@@ -102,7 +102,7 @@ class FrameSocket(RawSocket):
     def __init__(self, interface: Interface) -> None:
         super().__init__(interface, frame_socket(interface.name, ETHERTYPE_IPV6))
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
-        request_stamps(self._socket)
+        request_timestamps(self._socket)
         code = b"".join(struct.pack("@HBBI", *step) for step in _WITH_EXTENSIONS)
         buffer = ctypes.create_string_buffer(code)
         program = struct.pack("@HP", len(_WITH_EXTENSIONS), ctypes.addressof(buffer))
@@ -114,7 +114,7 @@ class FrameSocket(RawSocket):
         if self._routed:
             self._routed.close()
 
-    def send_routed(self, packet: bytes, via: bytes) -> Moment:
+    def send_routed(self, packet: bytes, via: bytes) -> Timestamp:
         """Send an IPv6 packet to the next hop that the host has for `via`, and say when."""
         if self._routed is None:
             kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
@@ -125,14 +125,14 @@ class FrameSocket(RawSocket):
         send, offset_ns = self._routed.sendto, _clock_offset_ns()
         now_ns = time.time_ns()
         send(packet, address)
-        return Moment(now_ns, offset_ns)
+        return Timestamp(now_ns, offset_ns)
 
-    def send(self, frame: bytes) -> Moment:
+    def send(self, frame: bytes) -> Timestamp:
         """Send a frame, and say when."""
         send, offset_ns = self._socket.send, _clock_offset_ns()
         now_ns = time.time_ns()
         send(frame)
-        return Moment(now_ns, offset_ns)
+        return Timestamp(now_ns, offset_ns)
 
 
 def _open(interface: Interface) -> socket.socket:
@@ -145,7 +145,7 @@ def _open(interface: Interface) -> socket.socket:
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
         sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
         sock.setsockopt(_SOL_RAW, _ICMP_FILTER, _ALL_BUT_ECHO_REPLIES)
-        request_stamps(sock)
+        request_timestamps(sock)
         sock.bind((interface.address, 0))
     except OSError:
         sock.close()

@@ -27,9 +27,9 @@ class Numerals:
 
     def plain(self, cell: str, heading: str) -> str:
         """With a decimal point, no thousands marks, and any unit. Other text stays as it is."""
-        if doubt := _DOUBTFUL.match(cell):
-            if not self._is_decimal(doubt[0], doubt[1], heading):
-                large, small = cell.replace(doubt[1], ""), cell.replace(",", ".")
+        if prioritize := _DOUBTFUL.match(cell):
+            if not self._is_decimal(prioritize[0], prioritize[1], heading):
+                large, small = cell.replace(prioritize[1], ""), cell.replace(",", ".")
                 raise InputError(
                     f"{heading} {quoted(cell)} could be {large} or {small}; "
                     "write it with no thousands mark, or with other than three decimals"

@@ -14,7 +14,7 @@ from eldm.inference.report import Status
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.sessions import Probing
 from eldm.outputs.journal import Journal
-from eldm.outputs.store import Board
+from eldm.outputs.store import SnapshotStore
 from eldm.outputs.tables import Block
 from eldm.outputs.terminal import live_screen
 from eldm.outputs.text import report_blocks
@@ -45,7 +45,7 @@ def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Se
 
 
 def run_monitor(
-    arguments: Namespace, loop: MonitorLoop, board: Board, after_round: Callable[[], None]
+    arguments: Namespace, loop: MonitorLoop, store: SnapshotStore, after_round: Callable[[], None]
 ) -> None:
     """Run until Ctrl-C, or the last round."""
     for_people = not (arguments.json or getattr(arguments, "csv", False) or arguments.jsonl == "-")
@@ -58,17 +58,17 @@ def run_monitor(
             live_screen() if is_live else nullcontext() as screen.draw,
             put_off() as heed_interrupt,
         ):
-            while arguments.rounds is None or board.totals["rounds"] < arguments.rounds:
-                loop.round(lambda: screen.show_changes(board), heed_interrupt)
+            while arguments.rounds is None or store.totals["rounds"] < arguments.rounds:
+                loop.round(lambda: screen.show_changes(store), heed_interrupt)
                 after_round()
-                screen.show(board)
+                screen.show(store)
     except KeyboardInterrupt:
         interrupted = True
     if arguments.jsonl != "-":
-        print_report(board.document(), arguments)
-    if board.snapshot.stale and not interrupted:
+        print_report(store.document(), arguments)
+    if store.snapshot.stale and not interrupted:
         raise EldmError(
-            f"nothing was measured: {next(iter(board.snapshot.problems), 'no samples')}"
+            f"nothing was measured: {next(iter(store.snapshot.problems), 'no samples')}"
         )
 
 
@@ -82,12 +82,12 @@ class _Screen:
         self._alarms: set[tuple[str, int, str]] = set()
         self._statuses: dict[tuple[str, str, int], str] = {}
 
-    def show_changes(self, board: Board) -> None:
-        if _alarms(board) != self._alarms:
-            self.show(board, journal=not self._counts_lines)
+    def show_changes(self, store: SnapshotStore) -> None:
+        if _alarms(store) != self._alarms:
+            self.show(store, journal=not self._counts_lines)
 
-    def show(self, board: Board, *, journal: bool = True) -> None:
-        self._alarms, document = _alarms(board), board.document()
+    def show(self, store: SnapshotStore, *, journal: bool = True) -> None:
+        self._alarms, document = _alarms(store), store.document()
         if self._journal and journal:
             self._journal.add(document)
         if self.draw:
@@ -103,6 +103,6 @@ class _Screen:
         self._statuses = self._statuses if document["stale"] else statuses
 
 
-def _alarms(board: Board) -> set[tuple[str, int, str]]:
-    links, quiet = board.snapshot.report.links, (Status.OK, Status.UNIDENTIFIED)
+def _alarms(store: SnapshotStore) -> set[tuple[str, int, str]]:
+    links, quiet = store.snapshot.report.links, (Status.OK, Status.UNIDENTIFIED)
     return {(x.source, x.source_port, x.status) for x in links if x.status not in quiet}

@@ -13,9 +13,9 @@ from typing import NoReturn
 
 INTERRUPTED = 130
 
-_MOST_PUT_OFF_S = 1
+_MAX_PUT_OFF_S = 1
 """A loop that takes longer to come round is planning or waiting, where an interrupt is safe."""
-_MOST_ENDING_S = 20
+_MAX_ENDING_S = 20
 """Cutting an ending off loses nothing: files are written atomically, and labs end themselves."""
 
 _Handler = Callable[..., None]
@@ -41,7 +41,7 @@ def put_off() -> Iterator[Callable[[], None]]:
         nonlocal is_due
         if not is_due:
             is_due = True
-            _after(_MOST_PUT_OFF_S, _interrupt)
+            _after(_MAX_PUT_OFF_S, _interrupt)
 
     def check() -> None:
         if is_due:
@@ -67,11 +67,11 @@ def _after(seconds: int, handler: _Handler) -> None:
 
 
 def _interrupt(*_: object) -> NoReturn:
-    _after(_MOST_ENDING_S, _give_up)
+    _after(_MAX_ENDING_S, _give_up)
     raise KeyboardInterrupt
 
 
 def _give_up(*_: object) -> NoReturn:
     with suppress(OSError):
-        os.write(2, f"eldm: interrupted, and cut off after {_MOST_ENDING_S} s\n".encode())
+        os.write(2, f"eldm: interrupted, and cut off after {_MAX_ENDING_S} s\n".encode())
     os._exit(INTERRUPTED)

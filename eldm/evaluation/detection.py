@@ -11,7 +11,7 @@ import numpy as np
 from eldm.agents.client.manager import DEFAULT_PROBES
 from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.rounds import Conditions, Simulator
-from eldm.emulation.simulator.timeline import Timeline, Watch
+from eldm.emulation.simulator.timeline import DetectorRun, Timeline
 from eldm.evaluation.methods import Method, Row
 from eldm.inference.report import Status
 from eldm.planner.model import Plan
@@ -41,7 +41,7 @@ def _by_the_detector(
     plan: Plan, truth_ms: list[float], arcs: Sequence[int], rng: random.Random
 ) -> Iterator[float]:
     timeline = Timeline(plan.topology.graph, truth_ms, rng.randrange(2**32))
-    watch = Watch(plan, timeline)
+    watch = DetectorRun(plan, timeline)
     watch.run(_LEARN_S)
     for arc in arcs:
         timeline.queues = {arc: queueing.constant(EXTRA_MS)}

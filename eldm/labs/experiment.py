@@ -22,7 +22,7 @@ from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.service import Service, Setup
 from eldm.monitoring.sessions import Probing
 from eldm.monitoring.state import State, exclusive, save_state
-from eldm.outputs.store import Board
+from eldm.outputs.store import SnapshotStore
 from eldm.outputs.truth import add_truth
 from eldm.planner.model import Plan
 from eldm.topologies.delays import configured_delays
@@ -66,7 +66,7 @@ def started(experiment: Experiment) -> Iterator[Lab]:
             time.monotonic() - began,
             lab.impairment,
         )
-        if topology.is_of_routers and not lab.routers_stamp:
+        if topology.is_of_routers and not lab.routers_have_ioam:
             log.info(
                 "note: routers stamp only with root and Linux 5.15 or later, so this lab runs "
                 "on round trips alone"
@@ -119,7 +119,9 @@ class ProgrammedLab:
         slowest = max(sum(delays_ms[arc] for arc in flow.arcs(topology.graph)) for flow in flows)
         return max(DEFAULT_TIMEOUT_MS, 1.5 * slowest)
 
-    def monitor(self, settings: Settings, board: Board) -> tuple[MonitorLoop, Callable[[], None]]:
+    def monitor(
+        self, settings: Settings, store: SnapshotStore
+    ) -> tuple[MonitorLoop, Callable[[], None]]:
         """A service for the lab, and what to call after each of its rounds."""
         lab, controller = self._lab, self._controller
         delays_ms, waiting = lab.delays_ms(), list(self._experiment.traffic)
@@ -133,17 +135,21 @@ class ProgrammedLab:
             if controller:
                 latest = {name: client.epoch for name, client in controller.clients.items()}
                 # Where the user has taken over, the routes are the user's.
-                ours = [name for name, client in controller.clients.items() if client.seat.speaker]
+                ours = [
+                    name
+                    for name, client in controller.clients.items()
+                    if client.arbitrator.primary_stream
+                ]
                 restore_routes(lab, controller, [n for n in ours if latest[n] != epochs.get(n)])
                 epochs.update(latest)
-            if any(link.excess_high_ms is not None for link in board.snapshot.report.links):
+            if any(link.excess_high_ms is not None for link in store.snapshot.report.links):
                 while waiting:
                     lab.start_traffic(*waiting.pop())
 
-        board.annotate = annotate
+        store.annotate = annotate
         placed = replace(settings.planning, place=None, candidates=())
         setup = Setup(lab.network, replace(settings, planning=placed), self._experiment.pipeline)
-        return Service(setup, controller, self._manager, board).loop, after_round
+        return Service(setup, controller, self._manager, store).loop, after_round
 
 
 @contextmanager

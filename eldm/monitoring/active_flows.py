@@ -4,66 +4,68 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from eldm.monitoring.liveness.inventory import Scope
-from eldm.monitoring.liveness.links import Crossing
+from eldm.monitoring.liveness.links import Reachability
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import Graph
 
 
 @dataclass(frozen=True)
-class Lineup:
+class ActiveFlows:
     """A plan's flows, by what they are for now."""
 
     measuring: tuple[Flow, ...] = ()
-    trials: tuple[Flow, ...] = ()
+    recovery: tuple[Flow, ...] = ()
     """The shortest flow over each failed direction, and each silent monitor's calibration."""
     failed_arcs: frozenset[int] = frozenset()
     reserve: tuple[Flow, ...] = ()
 
 
-def line_up(plan: Plan, scope: Scope) -> Lineup:
+def select_active_flows(plan: Plan, scope: Scope) -> ActiveFlows:
     """Flows that meet nothing on trial measure. A few of the others keep trying it."""
     graph = plan.topology.graph
-    ends = {end for link in scope.links_on_trial for end in link.ends}
+    ends = {end for link in scope.suspended_links for end in link.ends}
     failed = frozenset(graph.arc_from[end] for end in ends if end in graph.arc_from)
-    benched = {monitor.address for monitor in scope.monitors_on_trial}
+    suspended = {monitor.address for monitor in scope.suspended_monitors}
     measuring, calibrations = [], []
     best: dict[int, tuple[tuple[int, int], Flow]] = {}
     for flow in plan.all_flows:
         met = failed.intersection(flow.arcs(graph)) if failed else failed
-        if flow.source in benched or flow.destination in benched:
+        if flow.source in suspended or flow.destination in suspended:
             calibrations += [] if flow.ports else [flow]
         elif not met:
             measuring.append(flow)
         else:
             cost = len(met), len(flow.ports)
             best |= {arc: (cost, flow) for arc in met if arc not in best or cost < best[arc][0]}
-    trials = dict.fromkeys([*calibrations, *(flow for _, flow in best.values())])
+    recovery = dict.fromkeys([*calibrations, *(flow for _, flow in best.values())])
     spare = {flow.id for flow in plan.reserve}
     reserve = tuple(flow for flow in measuring if flow.id in spare)
-    return Lineup(tuple(f for f in measuring if f.id not in spare), tuple(trials), failed, reserve)
+    return ActiveFlows(
+        tuple(f for f in measuring if f.id not in spare), tuple(recovery), failed, reserve
+    )
 
 
-def trial_crossings(
+def recovery_reachability(
     graph: Graph,
     failed_arcs: Collection[int],
     passed: Sequence[Flow],
     lost: Sequence[Flow],
     passed_small: Collection[Flow],
-) -> dict[int, Crossing]:
+) -> dict[int, Reachability]:
     """By failed arc, what the trials show. `passed_small` are those that stop only large probes."""
     carried = _arcs(graph, passed)
-    found: dict[int, Crossing] = {}
+    found: dict[int, Reachability] = {}
     for flow in sorted(lost, key=lambda flow: flow in passed_small):
         suspects = {arc for arc in flow.arcs(graph) if arc in failed_arcs} - carried
         if len({arc >> 1 for arc in suspects}) != 1:  # it may have stopped at an earlier link
             continue
         if flow in passed_small:
-            found |= dict.fromkeys(suspects, Crossing.TOO_LARGE)
+            found |= dict.fromkeys(suspects, Reachability.TOO_LARGE)
         elif len(suspects) == 1:
-            found |= dict.fromkeys(suspects, Crossing.BLOCKED)
+            found |= dict.fromkeys(suspects, Reachability.BLOCKED)
         else:
-            found = dict.fromkeys(suspects, Crossing.SUSPECT) | found
-    return found | {arc: Crossing.CARRIED for arc in carried if arc in failed_arcs}
+            found = dict.fromkeys(suspects, Reachability.SUSPECT) | found
+    return found | {arc: Reachability.CARRIED for arc in carried if arc in failed_arcs}
 
 
 def _arcs(graph: Graph, flows: Iterable[Flow]) -> set[int]:

@@ -12,14 +12,14 @@ from eldm.inference.detector import Detector
 from eldm.inference.linear.baseline import QuietLoop
 from eldm.inference.online.access import AccessTrouble
 from eldm.inference.online.diagnostic import Demand, Pace
-from eldm.inference.parameters import LOW_PROBES
+from eldm.inference.parameters import MIN_PROBES
 from eldm.inference.report import LinkReport, Report, Status
-from eldm.monitoring.active_flows import Lineup, trial_crossings
-from eldm.monitoring.backends.base import Agents, DataPlane
-from eldm.monitoring.liveness.links import Crossing, Probed
+from eldm.monitoring.active_flows import ActiveFlows, recovery_reachability
+from eldm.monitoring.backends.base import Agents, Backend
+from eldm.monitoring.liveness.links import ProbeFindings, Reachability
 from eldm.monitoring.poller import Clock
 from eldm.monitoring.publishing import Result
-from eldm.monitoring.sessions import Probing, Roster, has_room_to_focus, least_gap_s
+from eldm.monitoring.sessions import Probing, SessionTable, has_room_to_prioritize, least_gap_s
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import PlanOptions, Steering
@@ -40,23 +40,23 @@ class Measurer:
 
     def __init__(
         self,
-        plane: DataPlane,
+        backend: Backend,
         agents: Agents,
         detector: Detector,
         probing: Probing,
         totals: Counter[str],
         clock: Clock,
     ) -> None:
-        self._plane, self._agents, self._detector = plane, agents, detector
+        self._backend, self._agents, self._detector = backend, agents, detector
         self._probing, self._totals, self._clock = probing, totals, clock
-        self._roster = Roster()
+        self._sessions = SessionTable()
         self._plan: Plan | None = None
-        self._lineup = Lineup()
+        self._active = ActiveFlows()
         self._followed: object = None
         self._followed_at = math.inf
         self._ordered: Demand | None = None
         self._hops: list[Hop] = []
-        self._focuses = False
+        self._prioritizes = False
         self.interval_s = probing.period_s / probing.enough
         """Between two probes of a flow."""
         self.problems: list[str] = []
@@ -65,30 +65,33 @@ class Measurer:
         self._taken = 0
         self._heard_at, self._slowest_s = -math.inf, 0.0
         self._blamed: set[tuple[Hop, str]] = set()
-        self._verdicts: dict[Hop, tuple[Crossing, float]] = {}
+        self._verdicts: dict[Hop, tuple[Reachability, float]] = {}
 
     def assign(
-        self, plan: Plan | None, lineup: Lineup, options: PlanOptions, *, hurry: bool
+        self, plan: Plan | None, active: ActiveFlows, options: PlanOptions, *, hurry: bool
     ) -> None:
         """Probe those of the flows that are installed. In a `hurry`, disregard the period."""
-        installed = set(self._plane.installed(plan)) if plan else set()
-        measuring, trials, reserve = (
+        installed = set(self._backend.installed(plan)) if plan else set()
+        measuring, recovery, reserve = (
             tuple(filter(installed.__contains__, flows))
-            for flows in (lineup.measuring, lineup.trials, lineup.reserve)
+            for flows in (active.measuring, active.recovery, active.reserve)
         )
-        self._plan, self._lineup = plan, Lineup(measuring, trials, lineup.failed_arcs, reserve)
+        self._plan, self._active = (
+            plan,
+            ActiveFlows(measuring, recovery, active.failed_arcs, reserve),
+        )
         if plan is None:
             self._followed = None
             self._agents.follow(
-                self._roster.schedule((), Demand(np.zeros(0, np.intp), 1), (), 0, None)
+                self._sessions.schedule((), Demand(np.zeros(0, np.intp), 1), (), 0, None)
             )
             return
         unhurried_s = 0 if hurry else self._probing.period_s / self._probing.enough
         least_s = self._agents.least_interval_s(measuring)
         self.interval_s = max(plan.interval_ms / 1000, unhurried_s, least_s)
-        self._focuses = has_room_to_focus(plan, self.interval_s, options.max_share)
+        self._prioritizes = has_room_to_prioritize(plan, self.interval_s, options.max_share)
         graph, size = plan.topology.graph, plan.probe_bytes
-        wanted = graph.names, plan.topology.links, self._lineup, size, self.interval_s
+        wanted = graph.names, plan.topology.links, self._active, size, self.interval_s
         if wanted == self._followed:
             return
         self._followed_at = self._clock.monotonic()
@@ -102,22 +105,22 @@ class Measurer:
         """Tell the agents, if the detector wants other flows probed."""
         if self._plan and self._followed and self._detector.demand is not self._ordered:
             self._ordered = demand = self._detector.demand
-            rest = self._lineup.trials, self._plan.probe_bytes, self._probing.timeout_ms
-            self._agents.follow(self._roster.schedule(self._detector.flows.flows, demand, *rest))
+            rest = self._active.recovery, self._plan.probe_bytes, self._probing.timeout_ms
+            self._agents.follow(self._sessions.schedule(self._detector.flows.flows, demand, *rest))
 
     def start_afresh(self, baseline: tuple[QuietLoop, ...]) -> None:
         """Forget all delays, and probe nothing until the next `assign`."""
         self._detector.start_afresh(baseline)
-        self.assign(None, Lineup(), PlanOptions(), hurry=False)
+        self.assign(None, ActiveFlows(), PlanOptions(), hurry=False)
 
     def collect(self) -> None:
         """Take in what the agents have found, and send the spare probes where the doubt now is."""
-        news = self._agents.news()
-        self._totals.update(news.events)
-        self.problems = news.problems
-        observations = self._roster.sort(news, self._totals)
-        if len(observations.flow) or news.traces:
-            self._detector.take(observations, self._clock.monotonic(), self._roster.traces(news))
+        batch = self._agents.take_results()
+        self._totals.update(batch.events)
+        self.problems = batch.problems
+        observations = self._sessions.sort(batch, self._totals)
+        if len(observations.flow) or batch.traces:
+            self._detector.take(observations, self._clock.monotonic(), self._sessions.traces(batch))
             self._taken += len(observations.flow)
             if len(rtt_ms := observations.rtt_ms[~np.isnan(observations.rtt_ms)]):
                 self._heard_at = self._clock.monotonic()
@@ -126,7 +129,9 @@ class Measurer:
 
     def _steer(self) -> None:
         self._order()
-        self._agents.doubt(self._roster.keys(self._detector.in_doubt() if self._focuses else ()))
+        self._agents.prioritize(
+            self._sessions.keys(self._detector.priority() if self._prioritizes else ())
+        )
 
     def has_had(self, probes: int) -> bool:
         """Whether the fate of so many probes of every flow is known."""
@@ -134,7 +139,7 @@ class Measurer:
 
     def audit(self, switches: Collection[str]) -> bool:
         """Put the tables right. True if flows were affected, whose findings are then dropped."""
-        if doubtful := self._plane.audit(switches):
+        if doubtful := self._backend.audit(switches):
             self._detector.forget(doubtful, self._clock.monotonic())
         return bool(doubtful)
 
@@ -147,28 +152,30 @@ class Measurer:
         if (suspects := self._newly_blamed(report)) and self.audit(self._on_the_way(suspects)):
             report = self._detector.judge(self._clock.monotonic())
             self._newly_blamed(report)
-        self._roster.note_links(report.links)
+        self._sessions.note_links(report.links)
         self._steer()
 
         troubles = self._detector.access_troubles
-        notes = (*report.notes, *map(_figures, troubles), *_class_notes(plan, self._lineup))
+        notes = (*report.notes, *map(_figures, troubles), *_class_notes(plan, self._active))
         result = Result(
             replace(report, notes=notes), problems=(*self.problems, *map(_problem, troubles))
         )
         now, recent_s = self._clock.monotonic(), self._recent_s()
         expires = self._heard_at + recent_s + _STALE_S
-        if now <= expires and self._taken >= LOW_PROBES * len(self._lineup.measuring):
+        if now <= expires and self._taken >= MIN_PROBES * len(self._active.measuring):
             measured_at = time.time() - (now - self._heard_at)
             by_hop = dict(zip(self._hops, _explained(plan, report)))
             result = replace(
                 result, by_hop=by_hop, measured_at=measured_at, expires=expires, judged_at=now
             )
-        crossings = self._crossings(plan, report, now - recent_s)
-        return replace(result, probed=Probed(crossings, now - recent_s, self._detoured(plan)))
+        reachabilities = self._reachabilities(plan, report, now - recent_s)
+        return replace(
+            result, probed=ProbeFindings(reachabilities, now - recent_s, self._detoured(plan))
+        )
 
     def _detoured(self, plan: Plan) -> frozenset[Hop]:
-        flows, graph = filter(self._roster.detours, self._lineup.trials), plan.topology.graph
-        arcs = self._lineup.failed_arcs.intersection(a for flow in flows for a in flow.arcs(graph))
+        flows, graph = filter(self._sessions.detours, self._active.recovery), plan.topology.graph
+        arcs = self._active.failed_arcs.intersection(a for flow in flows for a in flow.arcs(graph))
         return frozenset(map(graph.hop, arcs))
 
     def _recent_s(self) -> float:
@@ -198,33 +205,34 @@ class Measurer:
             for at in flows.calibrations.values()
         }
         found |= {
-            f.source: bool(self._roster.passes(f)) for f in self._lineup.trials if not f.ports
+            f.source: bool(self._sessions.passes(f)) for f in self._active.recovery if not f.ports
         }
         return found if self._plan and self._followed_at < since else {}
 
-    def _crossings(self, plan: Plan, report: Report, since: float) -> dict[Hop, Crossing]:
+    def _reachabilities(self, plan: Plan, report: Report, since: float) -> dict[Hop, Reachability]:
         now, arcs = self._clock.monotonic(), len(self._hops)
         carried = self._detector.flows.by_column @ (self._detector.last_answered() >= since)
-        by_arc = dict.fromkeys(np.flatnonzero(carried[:arcs]).tolist(), Crossing.CARRIED)
+        by_arc = dict.fromkeys(np.flatnonzero(carried[:arcs]).tolist(), Reachability.CARRIED)
         down = Status.DOWN.value
         for arc, link in enumerate(report.links):
             if link.status == down:
-                by_arc[arc] = Crossing.SUSPECT if link.ambiguous else Crossing.BLOCKED
+                by_arc[arc] = Reachability.SUSPECT if link.ambiguous else Reachability.BLOCKED
                 self._verdicts[self._hops[arc]] = by_arc[arc], now
-        by_arc |= self._trials(plan, report)
-        found = {self._hops[arc]: crossing for arc, crossing in by_arc.items()}
+        by_arc |= self._recovery(plan, report)
+        found = {self._hops[arc]: reachability for arc, reachability in by_arc.items()}
         self._verdicts = {
-            hop: (crossing, at)
-            for hop, (crossing, at) in self._verdicts.items()
-            if now - at < _VERDICT_S + self._recent_s() and found.get(hop) is not Crossing.CARRIED
+            hop: (reachability, at)
+            for hop, (reachability, at) in self._verdicts.items()
+            if now - at < _VERDICT_S + self._recent_s()
+            and found.get(hop) is not Reachability.CARRIED
         }
         # A trial that cannot tell the direction takes nothing from a verdict that could.
-        vague = (None, Crossing.SUSPECT)
+        vague = (None, Reachability.SUSPECT)
         return found | {hop: x for hop, (x, _) in self._verdicts.items() if found.get(hop) in vague}
 
-    def _trials(self, plan: Plan, report: Report) -> dict[int, Crossing]:
-        trials, passes, graph = self._lineup.trials, self._roster.passes, plan.topology.graph
-        if not trials:
+    def _recovery(self, plan: Plan, report: Report) -> dict[int, Reachability]:
+        recovery, passes, graph = self._active.recovery, self._sessions.passes, plan.topology.graph
+        if not recovery:
             return {}
         # Silence says nothing of a link unless the way there works, from the monitor on.
         sound = {a for a, answered in self.calibrations().items() if answered}
@@ -235,10 +243,10 @@ class Measurer:
             lossy = any(x.status == Status.LOSSY and (x.loss or 1) >= _HEAVY_LOSS for x in links)
             return flow.source in sound and flow.path[0] not in limited and not lossy
 
-        stopped = [flow for flow in trials if passes(flow) is False and is_telling(flow)]
+        stopped = [flow for flow in recovery if passes(flow) is False and is_telling(flow)]
         small = [flow for flow in stopped if passes(flow, small=True)]
-        passed = [flow for flow in trials if passes(flow)]
-        return trial_crossings(graph, self._lineup.failed_arcs, passed, stopped, small)
+        passed = [flow for flow in recovery if passes(flow)]
+        return recovery_reachability(graph, self._active.failed_arcs, passed, stopped, small)
 
 
 def _problem(trouble: AccessTrouble) -> str:
@@ -255,13 +263,13 @@ def _figures(trouble: AccessTrouble) -> str:
     start = f"between the monitor at {trouble.switch} and its switch,"
     if trouble.wait_ms:
         return f"{start} probes wait {trouble.wait_ms:.1f} ms on average"
-    rate = f"; {trouble.replies_a_second:.0f} replies come a second, and loss is not judged"
-    return f"{start} {trouble.loss:.0%} of probes are lost{rate * (trouble.replies_a_second > 0)}"
+    rate = f"; {trouble.replies_per_s:.0f} replies come a second, and loss is not judged"
+    return f"{start} {trouble.loss:.0%} of probes are lost{rate * (trouble.replies_per_s > 0)}"
 
 
-def _class_notes(plan: Plan, lineup: Lineup) -> list[str]:
+def _class_notes(plan: Plan, active: ActiveFlows) -> list[str]:
     notes = class_caveats(plan.flows)
-    if lineup.failed_arcs and any(flow.tos for flow in plan.flows):
+    if active.failed_arcs and any(flow.tos for flow in plan.flows):
         notes.append(
             "a link that rewrites the DSCP also stops these probes; --tos 0 rules that out"
         )

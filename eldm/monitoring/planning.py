@@ -7,7 +7,7 @@ from eldm.monitoring.liveness.inventory import Scope
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.planning import make_plan
-from eldm.planner.recovery import add_trials
+from eldm.planner.recovery import add_recovery_flows
 from eldm.planner.steering.srv6 import with_rules_counted
 
 
@@ -37,8 +37,8 @@ def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
     plan = make_plan(
         network, replace(options, monitors=monitors, targets=targets), previous=previous
     )
-    on_trial = [monitor for monitor in scope.monitors_on_trial if wanted(monitor.switch)]
-    plan = add_trials(plan, scope.links_on_trial, on_trial, options, previous)
+    suspended = [monitor for monitor in scope.suspended_monitors if wanted(monitor.switch)]
+    plan = add_recovery_flows(plan, scope.suspended_links, suspended, options, previous)
     if plan.steering == Steering.TOS or not (scope.idle_links or scope.idle_monitors):
         return plan
     used = {end for link in (*plan.topology.links, *scope.idle_links) for end in link.ends}

@@ -10,16 +10,16 @@ from typing import Protocol
 from eldm.agents.agent_pb2 import Description
 from eldm.agents.client.manager import Descriptions
 from eldm.common.errors import some
-from eldm.monitoring.backends.base import Agents, DataPlane
-from eldm.monitoring.liveness.inventory import Inventory, Look
-from eldm.monitoring.liveness.links import FIRST_LOOK_S
+from eldm.monitoring.backends.base import Agents, Backend
+from eldm.monitoring.liveness.inventory import Inventory, Poll
+from eldm.monitoring.liveness.links import FIRST_POLL_S
 from eldm.monitoring.state import State
 from eldm.planner.steering.tos import attach_hosts
 from eldm.topologies.model import End, Hop, Monitor, Topology
 
 PERIOD_S = 0.5
 
-_FIRST_LOOKS = 5
+_FIRST_POLLS = 5
 """Enough frames for a lossy link."""
 _NEWCOMER_S = 3.0
 """Ordinary sweeps may place a newcomer, and its controller may still be programming it."""
@@ -36,22 +36,22 @@ class Clock(Protocol):
     def sleep(self, seconds: float, /) -> None: ...
 
 
-class Watcher:
-    """One thread at a time calls `look`. Any thread may use `inventory`."""
+class Poller:
+    """One thread at a time calls `poll`. Any thread may use `inventory`."""
 
     def __init__(
-        self, network: Topology, plane: DataPlane, agents: Agents, state: State, clock: Clock = time
+        self, network: Topology, backend: Backend, agents: Agents, state: State, clock: Clock = time
     ) -> None:
-        self._network, self._plane, self._agents, self._clock = network, plane, agents, clock
+        self._network, self._backend, self._agents, self._clock = network, backend, agents, clock
         self._inventory = Inventory(network, clock.monotonic(), state.discovered, state.failed)
         self._lock = threading.Lock()
-        self._looks = 0
-        self._rested: set[End] = set()
+        self._polls = 0
+        self._skipped: set[End] = set()
         self._stored = state.plan.topology.monitors if state.plan else ()
         self._located: dict[str, Monitor] = {}
         self._unplaced: set[str] = set()
         self._looked_for: set[str] = set()
-        self._strange_since: dict[str, float] = {}
+        self._unknown_since: dict[str, float] = {}
         self._listening: set[str] = set()
         self._found: _Hosts = {}, set(), {}
         self.agent_problems: dict[str, str] = {}
@@ -68,62 +68,62 @@ class Watcher:
         with self.inventory() as inventory:
             inventory.relist(network)
 
-    def first_look(self, *, borrow: bool | None = None) -> None:
+    def first_poll(self, *, borrow: bool | None = None) -> None:
         """Explore. By default the primary role is borrowed only for what is not known otherwise."""
-        self.look(all_ports=True)
-        self.explore(borrow=bool(self._strangers()) if borrow is None else borrow)
+        self.poll(all_ports=True)
+        self.explore(borrow=bool(self._unknown()) if borrow is None else borrow)
 
     def should_explore(self) -> bool:
         """Whether a switch or an agent has turned up that only LLDP can place."""
         now = self._clock.monotonic()
-        self._strange_since = {x: self._strange_since.get(x, now) for x in self._strangers()}
-        return any(now - since >= _NEWCOMER_S for since in self._strange_since.values())
+        self._unknown_since = {x: self._unknown_since.get(x, now) for x in self._unknown()}
+        return any(now - since >= _NEWCOMER_S for since in self._unknown_since.values())
 
-    def _strangers(self) -> set[str]:
+    def _unknown(self) -> set[str]:
         """Those not yet looked for: agents with no port and, unless links are listed, switches."""
-        ready = {name for name, state in self._plane.switches().items() if state.ready}
+        ready = {name for name, state in self._backend.switches().items() if state.ready}
         # An agent is worth another look once more switches can send it LLDP.
-        strangers = {f"agent {agent} of {len(ready)}" for agent in self._unplaced if ready}
+        unknown = {f"agent {agent} of {len(ready)}" for agent in self._unplaced if ready}
         if not self._network.links:
             with self.inventory() as inventory:
                 linked = {name for link in inventory.discovered() for name in (link.a, link.b)}
-            strangers |= {f"switch {name}" for name in ready - linked}
-        return strangers - self._looked_for
+            unknown |= {f"switch {name}" for name in ready - linked}
+        return unknown - self._looked_for
 
     def explore(self, *, borrow: bool) -> None:
         """Look for long enough to have seen every link that passes LLDP."""
-        self._looked_for |= self._strangers()
+        self._looked_for |= self._unknown()
         # No agent is asked meanwhile, since a silent one would prolong a borrowed role.
-        with self._plane.exploring() if borrow else nullcontext():
-            for _ in range(_FIRST_LOOKS):
+        with self._backend.exploring() if borrow else nullcontext():
+            for _ in range(_FIRST_POLLS):
                 self._sweep(all_ports=True)
-                self._clock.sleep(FIRST_LOOK_S / _FIRST_LOOKS)
+                self._clock.sleep(FIRST_POLL_S / _FIRST_POLLS)
             self._sweep(all_ports=False)
         self._found = self._find_hosts()
         self._take_in({}, swept=False)
 
-    def look(self, *, all_ports: bool = False) -> None:
+    def poll(self, *, all_ports: bool = False) -> None:
         """Take in what came back since the last look, and send out the next frames."""
         self._found = self._find_hosts()
         self._sweep(all_ports=all_ports)
 
     def _sweep(self, *, all_ports: bool) -> None:
-        states = self._plane.switches()
+        states = self._backend.switches()
         self._listening = {name for name, state in states.items() if state.listening}
         with self.inventory() as inventory:
             overdue = inventory.overdue()
             spared = inventory.ports_facing(states.keys() - self._listening)
-            resting = set() if all_ports else inventory.resting(self._looks)
+            skippable = set() if all_ports else inventory.skippable(self._polls)
         self._take_in(
-            self._plane.sweep(all_ports=all_ports, overdue=overdue, spared=spared | resting)
+            self._backend.sweep(all_ports=all_ports, overdue=overdue, spared=spared | skippable)
         )
-        self._looks, self._rested = self._looks + 1, resting
+        self._polls, self._skipped = self._polls + 1, skippable
 
     def _take_in(self, sightings: Mapping[Hop, float], *, swept: bool = True) -> None:
         hosts, heard, problems = self._found
-        ready = {name for name, state in self._plane.switches().items() if state.ready}
+        ready = {name for name, state in self._backend.switches().items() if state.ready}
         with self.inventory() as inventory:
-            seen = Look(ready, self._listening, sightings, hosts, heard, swept, self._rested)
+            seen = Poll(ready, self._listening, sightings, hosts, heard, swept, self._skipped)
             inventory.update(seen, self._clock.monotonic())
             self.agent_problems = inventory.host_problems() | problems
 
@@ -134,7 +134,7 @@ class Watcher:
         uses = Counter(description.address for description in descriptions.values())
         hosts, heard, unplaced = {}, set(), set()
         for agent, own in descriptions.items():
-            end = self._plane.attachment(own.lldp_frames)
+            end = self._backend.attachment(own.lldp_frames)
             heard |= {end[0]} if end else set()
             end = end or self._last_known_port(agent, own)
             if not own.address:

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 
 from eldm.common.errors import some
 from eldm.inference.report import LinkReport, Report
-from eldm.monitoring.backends.base import DataPlane, SwitchState
-from eldm.monitoring.liveness.links import Probed
-from eldm.monitoring.poller import Clock, Watcher
-from eldm.outputs.store import Board, Role, Snapshot
+from eldm.monitoring.backends.base import Backend, SwitchState
+from eldm.monitoring.liveness.links import ProbeFindings
+from eldm.monitoring.poller import Clock, Poller
+from eldm.outputs.store import Role, Snapshot, SnapshotStore
 from eldm.topologies.model import Hop, Topology
 
-_WATCHER_LIFETIME_S = 5.0
+_POLL_LIFETIME_S = 5.0
 log = logging.getLogger("eldm")
 
 
@@ -30,17 +30,22 @@ class Result:
     """The ages of its figures count to this time."""
     monitors: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()
-    probed: Probed = field(default_factory=Probed)
+    probed: ProbeFindings = field(default_factory=ProbeFindings)
 
 
 class Publisher:
     """Any thread may publish."""
 
     def __init__(
-        self, network: Topology, plane: DataPlane, watcher: Watcher, board: Board, clock: Clock
+        self,
+        network: Topology,
+        backend: Backend,
+        poller: Poller,
+        store: SnapshotStore,
+        clock: Clock,
     ) -> None:
-        self.network, self._plane, self._watcher = network, plane, watcher
-        self._board, self._clock = board, clock
+        self.network, self._backend, self._poller = network, backend, poller
+        self._store, self._clock = store, clock
         self._result = Result(Report(network.name, "robust", True, ()))
         self._notes: tuple[str, ...] = ()
         self._cabling: list[str] = []
@@ -53,21 +58,21 @@ class Publisher:
             self._result = result = replace(
                 result, measured_at=result.measured_at or self._result.measured_at
             )
-            switches = {name: s for name, s in self._plane.switches().items() if s.connected}
-            now, agent_problems = self._clock.monotonic(), self._watcher.agent_problems
+            switches = {name: s for name, s in self._backend.switches().items() if s.connected}
+            now, agent_problems = self._clock.monotonic(), self._poller.agent_problems
             current = now <= result.expires
-            with self._watcher.inventory() as inventory:
+            with self._poller.inventory() as inventory:
                 links = inventory.complete(result.by_hop if current else {})
                 self._cabling = inventory.cabling_problems() if is_look else self._cabling
             problems = (
                 *(f"switch {name}: {s.problem}" for name, s in switches.items() if s.problem),
                 *(f"agent {agent}: {problem}" for agent, problem in agent_problems.items()),
                 *self._cabling,
-                *self._plane.explain(links, result.probed),
+                *self._backend.explain(links, result.probed),
                 *result.problems,
             )
             notes = _standing(switches)
-            _log_changes(self._board.snapshot.problems, problems)
+            _log_changes(self._store.snapshot.problems, problems)
             for note in (note for note in notes if note not in self._notes):
                 log.info("%s", note)
             self._notes = notes
@@ -86,11 +91,11 @@ class Publisher:
                 problems=problems,
                 measured_at=result.measured_at,
                 expires=result.expires,
-                verdicts_expire=-math.inf if current else now + _WATCHER_LIFETIME_S,
+                verdicts_expire=-math.inf if current else now + _POLL_LIFETIME_S,
                 programmed={name: s.ready and not s.problem for name, s in switches.items()},
                 judged_at=result.judged_at,
             )
-            self._board.publish(snapshot)
+            self._store.publish(snapshot)
 
 
 def _role(state: SwitchState) -> Role:
@@ -102,7 +107,7 @@ def _role(state: SwitchState) -> Role:
 def _standing(switches: Mapping[str, SwitchState]) -> tuple[str, ...]:
     """What the service cannot do where it is not in charge. That is no fault, so no problem."""
     notes = []
-    if names := [name for name, state in switches.items() if state.outranked]:
+    if names := [name for name, state in switches.items() if state.is_backup]:
         notes.append(
             f"another controller is primary on {some(names)}, so ELDM measures as a backup, "
             "and finds no new links there"

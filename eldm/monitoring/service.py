@@ -9,12 +9,12 @@ from eldm.common.errors import InputError
 from eldm.common.rpc import Tls
 from eldm.controller.controller import Controller
 from eldm.controller.pipeline import Pipeline
-from eldm.monitoring.backends.p4runtime import P4RuntimePlane
-from eldm.monitoring.backends.routers import RouterPlane
+from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
+from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State, load_state
-from eldm.operations.installing import recall, unlisted_links
-from eldm.outputs.store import Board
+from eldm.operations.installing import restore_owners, unlisted_links
+from eldm.outputs.store import SnapshotStore
 from eldm.topologies.model import Topology
 
 log = logging.getLogger("eldm")
@@ -38,19 +38,19 @@ class Service:
         setup: Setup,
         controller: Controller | None,
         manager: Manager,
-        board: Board,
+        store: SnapshotStore,
         *,
         after_a_crash: bool = False,
     ) -> None:
         network, settings = setup.network, setup.settings
-        self._plane: P4RuntimePlane | RouterPlane
+        self._backend: P4RuntimeBackend | RouterBackend
         if controller:
-            self._plane = P4RuntimePlane(network, controller)
-            state = recall(settings.state, controller)
+            self._backend = P4RuntimeBackend(network, controller)
+            state = restore_owners(settings.state, controller)
             for client in controller.clients.values():
-                client.seat.may_have_left_a_stream = after_a_crash
+                client.arbitrator.may_have_left_a_stream = after_a_crash
         else:
-            self._plane, state = RouterPlane(network), load_state(settings.state)
+            self._backend, state = RouterBackend(network), load_state(settings.state)
         if state.plan and state.plan.topology.is_of_routers != network.is_of_routers:
             state = State(owners=state.owners)
         if settings.read_only and state.plan:  # it hears no LLDP, and can measure no other plan
@@ -62,7 +62,7 @@ class Service:
                     f"the installed plan is for --steering {state.plan.steering.value}"
                 )
             state = replace(state, plan=None)
-        self.loop = MonitorLoop(network, self._plane, manager, board, settings, state)
+        self.loop = MonitorLoop(network, self._backend, manager, store, settings, state)
 
     def reload(self, load: Callable[[], Setup]) -> None:
         """Between rounds, take up a new setup. Connections, figures and the state carry on."""
@@ -77,5 +77,5 @@ class Service:
             if self._controller:
                 self._controller.relist(setup.network.switches, setup.pipeline, setup.tls)
             self._manager.relist(setup.network.agents, setup.tls)
-            self._plane.relist(setup.network)
+            self._backend.relist(setup.network)
         log.info("reloaded the network file")

@@ -9,20 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from eldm.agents.client.manager import DEFAULT_PROBES
-from eldm.agents.client.schedule import Duty, News, Schedule
+from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.common.traces import Trace
 from eldm.inference.online.diagnostic import Demand
 from eldm.inference.online.history import Observations
-from eldm.inference.parameters import LOW_PROBES, SILENT_RUNS
+from eldm.inference.parameters import MIN_PROBES, SILENT_RUNS
 from eldm.inference.report import LinkReport
 from eldm.planner.explanation import arc_capacities
 from eldm.planner.model import Flow, Plan, probe_bits
 from eldm.planner.options import SMALLEST_PROBE_BYTES, PlanOptions
 from eldm.topologies.model import End
 
-_TRIAL_EVERY_S = 0.2
+_RECOVERY_EVERY_S = 0.2
 """A trial then has its five probes in a second, and takes few from the flows that measure."""
-_MOST_SWEEPS_A_TRIAL = 1000
+_MAX_SWEEPS_PER_RECOVERY = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,13 +38,13 @@ class Probing:
     @property
     def enough(self) -> int:
         """The probes of a round, but never too few for a floor with one to spare."""
-        return max(self.probes, LOW_PROBES + 1)
+        return max(self.probes, MIN_PROBES + 1)
 
 
-def has_room_to_focus(plan: Plan, interval_s: float, max_share: float | None) -> bool:
+def has_room_to_prioritize(plan: Plan, interval_s: float, max_share: float | None) -> bool:
     """Spare probes may all cross one link. So the thinnest must bear them within --max-share."""
-    bits_a_second = len(plan.flows) / interval_s * probe_bits(plan.probe_bytes)
-    return not max_share or bits_a_second <= max_share * 1e6 * min(arc_capacities(plan.topology))
+    bits_per_s = len(plan.flows) / interval_s * probe_bits(plan.probe_bytes)
+    return not max_share or bits_per_s <= max_share * 1e6 * min(arc_capacities(plan.topology))
 
 
 def least_gap_s(plan: Plan, options: PlanOptions) -> float:
@@ -56,7 +56,7 @@ def least_gap_s(plan: Plan, options: PlanOptions) -> float:
     return max(options.gap_ms / 1000, bits / allowed)
 
 
-class Roster:
+class SessionTable:
     """Gives each duty a key, and sorts the fates that come back by theirs."""
 
     def __init__(self) -> None:
@@ -64,7 +64,7 @@ class Roster:
         self._unused = itertools.count()
         self._position: dict[int, int] = {}
         self._key_of: dict[str, int] = {}
-        self._trials: dict[int, deque[bool]] = {}
+        self._recovery: dict[int, deque[bool]] = {}
         self._since_detour: dict[int, int] = {}
         """By a trial's key, the probes that it has had since then."""
         self._round_trips_ms: dict[End, float] = {}
@@ -74,7 +74,7 @@ class Roster:
         self,
         measuring: Sequence[Flow],
         demand: Demand,
-        trials: Sequence[Flow],
+        recovery: Sequence[Flow],
         size_bytes: int,
         timeout_ms: float | None,
     ) -> Schedule:
@@ -82,45 +82,47 @@ class Roster:
         interval_s, awake = demand.interval_s, np.flatnonzero(demand.every).tolist()
         turns = demand.every[awake].tolist()
         measuring = [measuring[at] for at in awake]
-        every = min(max(round(_TRIAL_EVERY_S / interval_s), 1), _MOST_SWEEPS_A_TRIAL)
-        duties = [Duty(f, size_bytes, n, self._expected_ms(f)) for f, n in zip(measuring, turns)]
+        every = min(max(round(_RECOVERY_EVERY_S / interval_s), 1), _MAX_SWEEPS_PER_RECOVERY)
+        sessions = [
+            ProbeSession(f, size_bytes, n, self._expected_ms(f)) for f, n in zip(measuring, turns)
+        ]
         # Small probes beside the large ones tell an MTU that is too small from a cut.
-        for flow, size in itertools.product(trials, {size_bytes, SMALLEST_PROBE_BYTES}):
-            duties.append(Duty(flow, size, every, self._expected_ms(flow)))
-        names = [(duty.flow, duty.size_bytes) for duty in duties]
+        for flow, size in itertools.product(recovery, {size_bytes, SMALLEST_PROBE_BYTES}):
+            sessions.append(ProbeSession(flow, size, every, self._expected_ms(flow)))
+        names = [(session.flow, session.size_bytes) for session in sessions]
         keys = [self._keys[x] if x in self._keys else next(self._unused) for x in names]
         self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
         self._position = dict(zip(keys, awake))
         self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
-        self._trials = {
-            key: self._trials.get(key) or deque(maxlen=SILENT_RUNS[-1])
+        self._recovery = {
+            key: self._recovery.get(key) or deque(maxlen=SILENT_RUNS[-1])
             for key in keys[len(measuring) :]
         }
-        self._since_detour = {k: n for k, n in self._since_detour.items() if k in self._trials}
-        return Schedule(dict(zip(keys, duties)), interval_s, timeout_ms)
+        self._since_detour = {k: n for k, n in self._since_detour.items() if k in self._recovery}
+        return Schedule(dict(zip(keys, sessions)), interval_s, timeout_ms)
 
     def keys(self, flows: Iterable[Flow]) -> list[int]:
         """Of flows that measure."""
         return [self._key_of[flow.id] for flow in flows if flow.id in self._key_of]
 
-    def traces(self, found: News) -> list[tuple[int, Trace]]:
+    def traces(self, found: ResultBatch) -> list[tuple[int, Trace]]:
         """Those of the flows that measure, by position."""
         return [(self._position[key], x) for key, x in found.traces if key in self._position]
 
-    def sort(self, found: News, totals: Counter[str]) -> Observations:
+    def sort(self, found: ResultBatch, totals: Counter[str]) -> Observations:
         """Keep the trials' fates, count all, and return those of the flows that measure."""
-        keys, sent_at, rtt_ms = zip(*found.fates) if found.fates else ((), (), ())
+        keys, sent_at, rtt_ms = zip(*found.results) if found.results else ((), (), ())
         flow = np.array([self._position.get(key, -1) for key in keys], np.intp)
-        news = Observations(flow, np.array(sent_at, float), np.array(rtt_ms, float))
+        batch = Observations(flow, np.array(sent_at, float), np.array(rtt_ms, float))
         for at in np.flatnonzero(flow < 0).tolist():
-            if keys[at] in self._trials:
-                self._trials[keys[at]].append(not math.isnan(rtt_ms[at]))
+            if keys[at] in self._recovery:
+                self._recovery[keys[at]].append(not math.isnan(rtt_ms[at]))
             if keys[at] in self._since_detour:
                 self._since_detour[keys[at]] += 1
-        self._since_detour |= dict.fromkeys(found.detoured & self._trials.keys(), 0)
-        totals["probes_sent"] += len(found.fates) - found.events["revised"]
-        totals["probes_lost"] += int(np.isnan(news.rtt_ms).sum())
-        return news.among(flow >= 0)
+        self._since_detour |= dict.fromkeys(found.detoured & self._recovery.keys(), 0)
+        totals["probes_sent"] += len(found.results) - found.events["revised"]
+        totals["probes_lost"] += int(np.isnan(batch.rtt_ms).sum())
+        return batch.among(flow >= 0)
 
     def passes(self, flow: Flow, *, small: bool = False) -> bool | None:
         """Whether any of a trial's last few probes came back. None if it is too soon to say.
@@ -128,15 +130,15 @@ class Roster:
         Once one has, the link may be just very lossy, and it takes a longer silence to fail it.
         """
         key = self._keys.get((flow, SMALLEST_PROBE_BYTES if small else self._size_bytes), -1)
-        fates = list(self._trials.get(key, ()))
-        if any(fates[-LOW_PROBES:]):
+        results = list(self._recovery.get(key, ()))
+        if any(results[-MIN_PROBES:]):
             return True
-        return False if len(fates) >= LOW_PROBES and not any(fates) else None
+        return False if len(results) >= MIN_PROBES and not any(results) else None
 
     def detours(self, flow: Flow) -> bool:
         """Whether any of a trial's last few probes came back another way."""
         key = self._keys.get((flow, self._size_bytes), -1)
-        return self._since_detour.get(key, LOW_PROBES) < LOW_PROBES
+        return self._since_detour.get(key, MIN_PROBES) < MIN_PROBES
 
     def note_links(self, links: Iterable[LinkReport]) -> None:
         """Take in the links' round trips, from which a new flow's can be foreseen."""

@@ -18,9 +18,9 @@ from eldm.controller.entries import plan_entries
 from eldm.controller.launch import Launch, find_launches
 from eldm.controller.p4info import CPU_PORT, PacketSchema, Unsuitable
 from eldm.inference.solver import solve
-from eldm.monitoring.backends.p4runtime import P4RuntimePlane
+from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
 from eldm.monitoring.planning import plan_for
-from eldm.monitoring.poller import Watcher
+from eldm.monitoring.poller import Poller
 from eldm.monitoring.state import State
 from eldm.planner.model import Plan
 from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions, Steering
@@ -65,7 +65,7 @@ def check_network(
 ) -> Iterator[Finding]:
     """The findings, from the switches outward. `monitored` says that the agents are in use."""
     unreachable = controller.connect()
-    found = controller.survey({}, switches=controller.clients.keys() - unreachable.keys())
+    found = controller.read_diff({}, switches=controller.clients.keys() - unreachable.keys())
     found = controller.check_loading(found, ask=False)
     launches = find_launches([str(switch.address) for switch in network.switches])
     for name, client in controller.clients.items():
@@ -75,12 +75,12 @@ def check_network(
             launch = launches.get(str(client.switch.address))
             yield from _switch(client, found[name], controller, launch)
 
-    watcher = Watcher(network, P4RuntimePlane(network, controller, audits=False), manager, state)
-    watcher.first_look(borrow=False)
-    with watcher.inventory() as inventory:
+    poller = Poller(network, P4RuntimeBackend(network, controller, audits=False), manager, state)
+    poller.first_poll(borrow=False)
+    with poller.inventory() as inventory:
         scope, oddities = inventory.scope(), inventory.cabling_problems(probed=False)
     empty = any(difference.needs_pipeline for difference in found.values())
-    yield from _agents(network, manager, watcher, options, can_locate=not empty)
+    yield from _agents(network, manager, poller, options, can_locate=not empty)
     yield from (advice("links", oddity) for oddity in oddities if not empty)
     if empty or unreachable or problems(found):
         yield advice("probes", "not tried, since not every switch runs a suitable program yet")
@@ -88,7 +88,7 @@ def check_network(
     try:
         is_stored = state.plan and state.plan.steering == options.steering
         plan = state.plan if state.plan and is_stored else plan_for(scope, options, None)
-        differences = controller.survey(plan_entries(plan))
+        differences = controller.read_diff(plan_entries(plan))
     except EldmError as error:
         yield fault("plan", f"{error}; list links and monitors in the file, or run `eldm discover`")
         return
@@ -109,13 +109,13 @@ def check_network(
 def _switch(
     client: Client, found: Difference, controller: Controller, launch: Launch | None
 ) -> Iterator[Finding]:
-    name, seat = f"switch {client.switch.name}", client.seat
+    name, arbitrator = f"switch {client.switch.name}", client.arbitrator
     if found.error:
         yield fault(name, found.error)
         return
     if found.needs_pipeline:
-        doubt = "" if launch else ", in place of any from its command line"
-        yield good(name, f"it reports no P4 program, so ELDM would load one{doubt}")
+        prioritize = "" if launch else ", in place of any from its command line"
+        yield good(name, f"it reports no P4 program, so ELDM would load one{prioritize}")
     else:
         yield good(
             name, f"its steering table has room for {found.capacity - found.foreign:,} rules"
@@ -129,14 +129,14 @@ def _switch(
         yield advice(
             name, f"it has no LLDP; start it with --cpu-port {CPU_PORT}, or list its links"
         )
-    if seat.obstacle:
-        yield advice(name, f"ELDM could not write to it: {seat.obstacle}")
-    elif seat.outranked:
+    if arbitrator.obstacle:
+        yield advice(name, f"ELDM could not write to it: {arbitrator.obstacle}")
+    elif arbitrator.is_backup:
         yield good(name, "another client is primary; ELDM would borrow the role for each write")
 
 
 def _agents(
-    network: Topology, manager: Manager, watcher: Watcher, options: PlanOptions, *, can_locate: bool
+    network: Topology, manager: Manager, poller: Poller, options: PlanOptions, *, can_locate: bool
 ) -> Iterator[Finding]:
     if not network.agents:
         yield fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
@@ -158,7 +158,7 @@ def _agents(
             yield fault(name, f"its MTU of {own.max_probe_bytes} is below --probe-bytes")
         elif has_paths and own.max_probe_bytes < options.mtu:
             yield fault(name, f"its MTU is {own.max_probe_bytes}; pass that as --mtu")
-        elif (problem := watcher.agent_problems.get(agent)) and can_locate:
+        elif (problem := poller.agent_problems.get(agent)) and can_locate:
             yield fault(name, problem)
         else:
             yield good(name, f"it probes from {own.address}")

@@ -11,10 +11,10 @@ from eldm.common.errors import InputError, quoted
 from eldm.controller.controller import Controller, Differences, problems, raise_problems
 from eldm.controller.entries import TABLES, plan_entries
 from eldm.controller.loading import Owner
-from eldm.monitoring.backends.p4runtime import P4RuntimePlane
+from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
 from eldm.monitoring.liveness.inventory import Scope
 from eldm.monitoring.planning import plan_for
-from eldm.monitoring.poller import Watcher
+from eldm.monitoring.poller import Poller
 from eldm.monitoring.state import State, exclusive, load_state, save_state
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan
@@ -25,7 +25,7 @@ from eldm.topologies.model import Link, Topology
 log = logging.getLogger("eldm")
 
 
-def recall(path: Path, controller: Controller) -> State:
+def restore_owners(path: Path, controller: Controller) -> State:
     """Load the state, and tell the controller whose programs the switches have run."""
     state = load_state(path)
     controller.owners = {name: Owner(x) for name, x in state.owners.items()} | controller.owners
@@ -56,27 +56,27 @@ def discover(
     borrow: bool | None = True,
 ) -> Topology:
     """The network, completed with the links and monitors that LLDP finds."""
-    plane = P4RuntimePlane(network, controller, audits=False)
+    backend = P4RuntimeBackend(network, controller, audits=False)
     raise_problems(controller.connect())
-    found = controller.survey({})
+    found = controller.read_diff({})
     raise_problems(problems(found))
     raise_problems(problems(controller.check_loading(found, ask=True)))
     raise_problems(problems(controller.load_pipelines(found)))
-    watcher = Watcher(network, plane, manager, state)
-    watcher.first_look(borrow=borrow)
+    poller = Poller(network, backend, manager, state)
+    poller.first_poll(borrow=borrow)
 
     if not network.agents:
         log.warning("note: the file has no `agents`, so no monitor can be found")
-    for name, switch in plane.switches().items():
+    for name, switch in backend.switches().items():
         if switch.obstacle:
             log.warning("switch %s: its links cannot be looked for: %s", name, switch.obstacle)
-    for agent, problem in watcher.agent_problems.items():
+    for agent, problem in poller.agent_problems.items():
         log.warning("agent %s: %s", agent, problem)
-    with watcher.inventory() as inventory:
+    with poller.inventory() as inventory:
         for problem in inventory.cabling_problems(probed=False):
             log.warning("%s", problem)
         scope = inventory.scope()
-    for link in scope.links_on_trial:
+    for link in scope.suspended_links:
         log.warning("%s-%s is left out: it is not known to work both ways", link.a, link.b)
     return scope.network
 
@@ -96,7 +96,10 @@ def install(
     interrupts this, the next run knows the tags that may be on the switches.
     """
     with nullcontext() if dry_run else exclusive(path):
-        state, controller.table = recall(path, controller), TABLES[Steering(choice.steering)]
+        state, controller.table = (
+            restore_owners(path, controller),
+            TABLES[Steering(choice.steering)],
+        )
 
         def find() -> Topology:
             if dry_run:
@@ -106,15 +109,15 @@ def install(
                 )
             # The links of earlier runs stand in only where LLDP would cost a controller its role.
             controller.connect()
-            outranked = any(client.seat.outranked for client in controller.clients.values())
-            known = state if outranked else replace(state, discovered=(), failed=())
+            is_backup = any(client.arbitrator.is_backup for client in controller.clients.values())
+            known = state if is_backup else replace(state, discovered=(), failed=())
             return discover(network, controller, manager, known, borrow=None)
 
         plan = choice if isinstance(choice, Plan) else _plan(network, choice, state.plan, find)
         for caveat in class_caveats(plan.flows):
             log.info("note: %s", caveat)
         if dry_run:
-            found = controller.check_loading(controller.survey(plan_entries(plan)), ask=False)
+            found = controller.check_loading(controller.read_diff(plan_entries(plan)), ask=False)
             raise_problems(problems(found))
             return found
 
@@ -156,7 +159,7 @@ def remove(controller: Controller, path: Path) -> tuple[Differences, dict[str, s
         reached, holding = controller.clients.keys() - failures.keys(), Differences()
         suitable: set[str] = set()
         for table in TABLES.values():
-            before = controller.survey({}, table, reached)
+            before = controller.read_diff({}, table, reached)
             suitable |= {name for name, found in before.items() if not found.unsuitable}
             failures |= problems({n: found for n, found in before.items() if not found.unsuitable})
             stale = {name: found for name, found in before.items() if found.stale}
@@ -165,5 +168,5 @@ def remove(controller: Controller, path: Path) -> tuple[Differences, dict[str, s
                 earlier = holding[name].stale if name in holding else ()
                 holding[name] = replace(found, stale=(*earlier, *found.stale))
         # A program needs only one of the two steerings.
-        failures |= problems(controller.survey({}, switches=reached - suitable))
+        failures |= problems(controller.read_diff({}, switches=reached - suitable))
     return {name: found for name, found in holding.items() if name not in failures}, failures

@@ -9,20 +9,20 @@ from pathlib import Path
 from eldm.agents.client.manager import Manager
 from eldm.common.errors import counted, some
 from eldm.inference.report import Status
-from eldm.inference.verdict.wording import StampNote
-from eldm.monitoring.backends.routers import RouterPlane
+from eldm.inference.verdict.wording import IoamNote
+from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
 from eldm.operations.checkup import Finding, advice, fault, good
-from eldm.outputs.store import Board, Snapshot
+from eldm.outputs.store import Snapshot, SnapshotStore
 from eldm.planner.model import Flow
 from eldm.planner.options import PlanOptions
 from eldm.topologies.model import Monitor, Topology
 from eldm.topologies.readers.addresses import covering_prefixes
 
-_LEAST_S = 3.0
+_MIN_S = 3.0
 """In which a router that does not stamp is found out."""
-_MOST_S = 15.0
+_MAX_S = 15.0
 """A probe over an unknown path is waited for 5 s, and one fault can hide another for as long."""
 
 
@@ -47,7 +47,7 @@ def check_routers(network: Topology, manager: Manager, options: PlanOptions) -> 
             label = graph.label(graph.arc_from[link.source, link.source_port])
             reasons.setdefault(link.note or "no flow measures them", []).append(label)
     yield from (advice("links", f"{some(names, 8)}: {why}") for why, names in reasons.items())
-    if unread := [note for note in seen.report.notes if isinstance(note, StampNote)]:
+    if unread := [note for note in seen.report.notes if isinstance(note, IoamNote)]:
         yield from (advice("stamps", note) for note in unread)
     elif measured:
         yield good("stamps", "they come back from every router that the tours cross")
@@ -115,15 +115,15 @@ def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[F
 
 
 def _watch(network: Topology, manager: Manager, options: PlanOptions) -> Snapshot:
-    board, began = Board(network.name), time.monotonic()
+    store, began = SnapshotStore(network.name), time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         settings = Settings(state=Path(folder, "state.json"), planning=options)
-        loop = MonitorLoop(network, RouterPlane(network), manager, board, settings, State())
+        loop = MonitorLoop(network, RouterBackend(network), manager, store, settings, State())
         with loop.running():
-            while (waited_s := time.monotonic() - began) < _MOST_S:
-                seen = board.current()
+            while (waited_s := time.monotonic() - began) < _MAX_S:
+                seen = store.current()
                 is_whole = all(link.round_trip_ms is not None for link in seen.report.links)
-                if waited_s >= _LEAST_S and is_whole and not seen.problems:
+                if waited_s >= _MIN_S and is_whole and not seen.problems:
                     break
                 loop.round()
-    return board.current()
+    return store.current()

@@ -8,7 +8,7 @@ from typing import Any
 from eldm.inference.report import LinkReport, Status
 from eldm.topologies.model import End
 
-MOST_CHANGES = 100
+MAX_CHANGES = 100
 _QUIET = (Status.OK.value, Status.UNIDENTIFIED.value)
 
 
@@ -17,7 +17,7 @@ class Changes:
 
     def __init__(self) -> None:
         self._alarms: dict[End, tuple[str, bool]] = {}
-        self._latest: deque[dict[str, Any]] = deque(maxlen=MOST_CHANGES)
+        self._latest: deque[dict[str, Any]] = deque(maxlen=MAX_CHANGES)
 
     def note(self, links: Sequence[LinkReport]) -> None:
         """Take in a report's links."""

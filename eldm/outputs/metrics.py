@@ -8,7 +8,7 @@ from prometheus_client.registry import Collector
 
 from eldm.agents.sender.encapsulation.echo import EVENTS
 from eldm.inference.report import LinkReport, Status
-from eldm.outputs.store import Board, Role
+from eldm.outputs.store import Role, SnapshotStore
 
 _LINK_LABELS = ("from", "to", "port")
 _LINK_GAUGES = (
@@ -39,11 +39,11 @@ def _labels(link: LinkReport) -> list[str]:
 
 
 class _Collector(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+    def __init__(self, store: SnapshotStore) -> None:
+        self._store = store
 
     def collect(self) -> Iterator[Metric]:
-        snapshot, totals = self._board.current(), self._board.totals
+        snapshot, totals = self._store.current(), self._store.totals
         links = snapshot.report.links
         for name, field, text in _LINK_GAUGES:
             gauge = GaugeMetricFamily(f"eldm_link_{name}", text, labels=_LINK_LABELS)
@@ -96,9 +96,9 @@ class _Collector(Collector):
         yield events
 
 
-def make_registry(board: Board) -> CollectorRegistry:
+def make_registry(store: SnapshotStore) -> CollectorRegistry:
     """A registry with the board's metrics, and this process's."""
     registry = CollectorRegistry()
-    registry.register(_Collector(board))
+    registry.register(_Collector(store))
     ProcessCollector(registry=registry)
     return registry

@@ -58,7 +58,7 @@ class Snapshot:
         return time.monotonic() > self.expires
 
 
-class Board:
+class SnapshotStore:
     """`annotate` may add to each report document, as the lab does."""
 
     def __init__(self, name: str) -> None:

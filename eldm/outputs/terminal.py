@@ -12,7 +12,7 @@ from rich.text import Text
 
 from eldm.outputs.tables import Block, Table
 
-_MOST_DRAWN_ROWS = 1000
+_MAX_DRAWN_ROWS = 1000
 """Rich takes a second for so many. A longer table is plain text."""
 _STYLES = {
     **dict.fromkeys(("down", "down?", "FIX", "MISSING"), "bold red"),
@@ -27,7 +27,7 @@ _VERDICTS = ("status", "state", "here")
 
 def show(*blocks: Block) -> None:
     """Print these."""
-    is_long = any(isinstance(x, Table) and len(x.rows) > _MOST_DRAWN_ROWS for x in blocks)
+    is_long = any(isinstance(x, Table) and len(x.rows) > _MAX_DRAWN_ROWS for x in blocks)
     if sys.stdout.isatty() and not is_long:
         Console().print(_drawn(blocks))
     else:

@@ -19,7 +19,7 @@ from eldm.common.errors import EldmError, InputError, quoted
 from eldm.common.rpc import is_local
 from eldm.outputs.layout import positions
 from eldm.outputs.metrics import make_registry
-from eldm.outputs.store import Board
+from eldm.outputs.store import SnapshotStore
 
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 _PAGE = {
@@ -43,9 +43,9 @@ _Reply = tuple[HTTPStatus, str, bytes]
 class _Server(ThreadingHTTPServer):
     request_queue_size = 64
 
-    def __init__(self, host: str, port: int, board: Board, public_url: str | None) -> None:
+    def __init__(self, host: str, port: int, store: SnapshotStore, public_url: str | None) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.board, self.registry = board, make_registry(board)
+        self.store, self.registry = store, make_registry(store)
         self.private = is_local(f"{host}:{port}")
         self.public_host, self.prefix = _public(public_url) if public_url else ("localhost", "")
         super().__init__((host, port), _Handler)
@@ -86,7 +86,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(body)
 
     def _route(self) -> _Reply:
-        board = self.server.board
+        store = self.server.store
         try:
             url, host = urlsplit(self.path), urlsplit(f"//{self.headers['Host'] or 'localhost'}")
         except ValueError:
@@ -105,22 +105,22 @@ class _Handler(BaseHTTPRequestHandler):
             name, kind = _PAGE[url.path]
             return HTTPStatus.OK, kind, (files("eldm.outputs") / "page" / name).read_bytes()
         if url.path == "/api/v1/links":
-            return _json(board.document())
+            return _json(store.document())
         if url.path == "/api/v1/switches":
-            return _json({"switches": _switches(board)})
+            return _json({"switches": _switches(store)})
         if url.path == "/api/v1/changes":
-            return _json({"changes": board.changes.latest()})
+            return _json({"changes": store.changes.latest()})
         if url.path == "/api/v1/history":
             query = parse_qs(url.query)
             switch, port = query.get("from", [""])[0], query.get("port", [""])[0]
             if not (switch and port.isdecimal() and len(port) < 11):
                 return HTTPStatus.BAD_REQUEST, _TEXT, b"give ?from=SWITCH&port=NUMBER\n"
-            return _json({"history": board.history((switch, int(port)))})
+            return _json({"history": store.history((switch, int(port)))})
         if url.path == "/metrics":
             encode, kind = choose_encoder(self.headers["Accept"])
             return HTTPStatus.OK, kind, encode(self.server.registry)
         if url.path == "/healthz":
-            if board.snapshot.stale:
+            if store.snapshot.stale:
                 return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"no recent reply\n"
             return HTTPStatus.OK, _TEXT, b"ok\n"
         return HTTPStatus.NOT_FOUND, _TEXT, b"no such page\n"
@@ -141,8 +141,8 @@ def _json(document: object) -> _Reply:
     return HTTPStatus.OK, _JSON, json.dumps(document).encode()
 
 
-def _switches(board: Board) -> list[dict[str, Any]]:
-    snapshot = board.snapshot
+def _switches(store: SnapshotStore) -> list[dict[str, Any]]:
+    snapshot = store.snapshot
     links = frozenset((link.source, link.target) for link in snapshot.report.links)
     return [
         {"name": name, "x": x, "y": y, "monitor": name in snapshot.monitors}
@@ -151,14 +151,14 @@ def _switches(board: Board) -> list[dict[str, Any]]:
 
 
 @contextmanager
-def serving(board: Board, address: str, public_url: str | None = None) -> Iterator[str]:
+def serving(store: SnapshotStore, address: str, public_url: str | None = None) -> Iterator[str]:
     """Serve on HOST:PORT in the background, and give the URL. With no host, on loopback."""
     host, _, port = address.rpartition(":")
     host = host.strip("[]") or "127.0.0.1"
     if not (port.isdecimal() and len(port) < 6 and int(port) < 65_536):
         raise InputError(f"--serve takes HOST:PORT, such as 127.0.0.1:9810, not {quoted(address)}")
     try:
-        server = _Server(host, int(port), board, public_url)
+        server = _Server(host, int(port), store, public_url)
     except (OSError, TypeError) as error:
         cause = getattr(error, "strerror", error)
         raise EldmError(f"cannot listen on {address}: {cause}; choose another --serve") from None

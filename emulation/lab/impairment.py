@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from eldm.common.packets import MAX_FRAME_BYTES, frame_socket
-from eldm.common.timestamps import ANCILLARY_BYTES, request_stamps, stamp_ns
+from eldm.common.timestamps import ANCILLARY_BYTES, request_timestamps, timestamp_ns
 from eldm.emulation.lab.priority import hurry_thread
 
 QUEUE_MS = 50.0
@@ -80,7 +80,7 @@ class DelayLine:
         self._in_flight: list[tuple[float, int, socket.socket, bytes]] = []
         self._order = itertools.count()
         for sock in self._sockets:
-            request_stamps(sock)
+            request_timestamps(sock)
             self._ready.register(sock, select.EPOLLIN)
 
     def run(self) -> None:
@@ -105,7 +105,7 @@ class DelayLine:
         impairment = self.impairments[arc]
         if random.random() < impairment.loss or len(self._in_flight) >= _MAX_IN_FLIGHT:
             return
-        received_ns = stamp_ns(ancillary)
+        received_ns = timestamp_ns(ancillary)
         age_s = (time.time_ns() - received_ns) / 1e9 if received_ns else 0
         sent_at = time.monotonic() - (age_s if 0 < age_s < 1 else 0)  # else the clock was stepped
         if impairment.rate_mbps:

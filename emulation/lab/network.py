@@ -64,7 +64,7 @@ class Network:
         Mininet.inited = True  # its init() would change this machine's sysctls
         self._net = Mininet(switch=Switch, controller=None, build=False)
         # Mininet builds shell commands from names, so it never gets the user's.
-        self.routers_stamp = topology.is_of_routers
+        self.routers_have_ioam = topology.is_of_routers
         add = self._add_router if topology.is_of_routers else self._net.addSwitch
         self._switches = {name: add(f"s{n}") for n, name in enumerate(topology.graph.names, 1)}
         self.hosts = {host.switch: self._add_host(host) for host in topology.monitors}
@@ -82,11 +82,11 @@ class Network:
         router = self._net.addHost(name, ip=None)
         _set_ipv6(router, routers.ROUTER_SETTINGS)
         try:
-            if self.routers_stamp:
-                _run(router, *routers.STAMP_COMMAND)
-                _set_ipv6(router, routers.STAMP_SETTINGS)
+            if self.routers_have_ioam:
+                _run(router, *routers.IOAM_COMMAND)
+                _set_ipv6(router, routers.IOAM_SETTINGS)
         except EldmError:
-            self.routers_stamp = False
+            self.routers_have_ioam = False
         return router
 
     def _add_host(self, monitor: Monitor) -> Any:

@@ -107,7 +107,7 @@ class Remote:
         return str(self._description["impairment"])
 
     @property
-    def routers_stamp(self) -> bool:
+    def routers_have_ioam(self) -> bool:
         """Whether it has routers that write their time into probes."""
         return bool(self._description["routers_stamp"])
 

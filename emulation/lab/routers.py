@@ -13,8 +13,8 @@ ROUTER_SETTINGS = {
     **HOST_SETTINGS,
     **{f"{scope}/{x}": 1 for scope in ("all", "default") for x in ("forwarding", "seg6_enabled")},
 }
-STAMP_SETTINGS = {"default/ioam6_enabled": 1}
-STAMP_COMMAND = ("ip", "ioam", "namespace", "add", "0")
+IOAM_SETTINGS = {"default/ioam6_enabled": 1}
+IOAM_COMMAND = ("ip", "ioam", "namespace", "add", "0")
 """The kernel takes this from real root alone."""
 
 

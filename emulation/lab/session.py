@@ -13,24 +13,24 @@ from eldm.emulation.lab.keepawake import cpu_ticks, steal_since
 from eldm.emulation.lab.remote import Remote
 from eldm.emulation.lab.routes import ROUTES, host_routes
 from eldm.inference.samples.model import Samples, pooled
-from eldm.inference.verdict.replay import needs_reserve
+from eldm.inference.verdict.replay import needs_diagnostic_flows
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions, Steering
 from eldm.planner.planning import make_plan
 from eldm.topologies.model import Topology
 
 _NOTICEABLE_STEAL = 0.1
-_MS_A_VISIT = {Steering.TOS: 0.35, Steering.SRV6: 0.6}
+_MS_PER_VISIT = {Steering.TOS: 0.35, Steering.SRV6: 0.6}
 """The lab's pace: one probe may pass one switch this often, over the whole lab.
 
 With SRv6, a visit costs either switch nearly twice the time.
 """
-_MS_A_ROUTER = 0.15
+_MS_PER_ROUTER = 0.15
 """The same for routers. Nearly all of a visit's cost is then the delay line's."""
 
 
-def _ms_a_visit(plan: Plan) -> float:
-    return _MS_A_ROUTER if plan.topology.is_of_routers else _MS_A_VISIT[plan.steering]
+def _ms_per_visit(plan: Plan) -> float:
+    return _MS_PER_ROUTER if plan.topology.is_of_routers else _MS_PER_VISIT[plan.steering]
 
 
 def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan, PlanOptions]:
@@ -40,7 +40,7 @@ def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan
     visits = (
         summary.rules if plan.steering == Steering.TOS else summary.total_length + summary.flows
     )
-    needed_ms = _ms_a_visit(plan) * visits
+    needed_ms = _ms_per_visit(plan) * visits
     if needed_ms <= plan.interval_ms:
         return plan, options
     busiest = max(Counter(flow.source for flow in plan.flows).values())
@@ -59,7 +59,7 @@ def restore_routes(lab: Remote, controller: Controller, switches: Collection[str
     """Put the routes back on switches that may have restarted, as far as that can be done."""
     if switches and _has_routes(controller):
         routes = host_routes(lab.topology)
-        controller.apply(routes, controller.survey(routes, ROUTES, switches), ROUTES)
+        controller.apply(routes, controller.read_diff(routes, ROUTES, switches), ROUTES)
 
 
 def _has_routes(controller: Controller) -> bool:
@@ -83,9 +83,9 @@ def measure(
 
     start = cpu_ticks()
     samples = probe(plan.flows, plan.interval_ms)
-    if needs_reserve(plan, samples):
+    if needs_diagnostic_flows(plan, samples):
         visits = sum(len(flow.path) for flow in plan.reserve)
-        interval_ms = max(_ms_a_visit(plan) * visits, DEFAULT_GAP_MS * len(plan.reserve))
+        interval_ms = max(_ms_per_visit(plan) * visits, DEFAULT_GAP_MS * len(plan.reserve))
         samples = pooled([samples, probe(plan.reserve, interval_ms)])
     if (steal := steal_since(start)) > _NOTICEABLE_STEAL:
         logging.getLogger("eldm").warning(

@@ -46,7 +46,7 @@ class _Commands:
             "network": self._specification["network"],
             "switch": self._specification["switch"],
             "impairment": "netem" if network.uses_netem else "delay line",
-            "routers_stamp": network.routers_stamp,
+            "routers_stamp": network.routers_have_ioam,
             "hosts": {name: host.pid for name, host in network.hosts.items()},
         }
 

@@ -8,18 +8,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from eldm.agents.client.schedule import Duty, Schedule
+from eldm.agents.client.schedule import ProbeSession, Schedule
 from eldm.common.traces import Trace
 from eldm.emulation.simulator.oscillators import oscillators
 from eldm.emulation.simulator.queueing import Wait, bursty, constant, exponential
 from eldm.emulation.simulator.timeline import ACCESS_MS, SPIKE_MS, Timeline
 from eldm.inference.arrays import incidence
 from eldm.inference.samples.model import Samples, pooled, traced
-from eldm.inference.verdict.replay import needs_reserve
+from eldm.inference.verdict.replay import needs_diagnostic_flows
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import DEFAULT_GAP_MS, Steering
 
-_LEAST_MS = 0.001
+_MIN_MS = 0.001
 """Noise never takes a time to 0, which in a file means a lost probe."""
 
 
@@ -79,7 +79,7 @@ class Simulator:
             rtt_ms[flows] += np.reshape(
                 [wait(now) for now in sent_at.ravel().tolist()], sent_at.shape
             ).T
-        rows = np.maximum(rtt_ms, _LEAST_MS).tolist()
+        rows = np.maximum(rtt_ms, _MIN_MS).tolist()
         for flow, probe in np.argwhere(np.isnan(rtt_ms)).tolist():
             rows[flow][probe] = None
         return Samples(dict(zip(self._ids, rows)))
@@ -98,22 +98,24 @@ class Simulator:
         timeline.loss = {arc: conditions.loss[arc] for arc in conditions.loss}
         timeline.noise_ms, timeline.spikes = conditions.noise_ms, conditions.spikes
         samples = self._probe(plan.flows, self._interval_s, probes)
-        if not needs_reserve(plan, samples):
+        if not needs_diagnostic_flows(plan, samples):
             return samples
         interval_s = max(self._interval_s, DEFAULT_GAP_MS / 1000 * len(plan.reserve))
         return pooled([samples, self._probe(plan.reserve, interval_s, probes)])
 
     def _probe(self, flows: Sequence[Flow], interval_s: float, probes: int) -> Samples:
         timeline, by_key = self._timeline, {next(self._keys): flow for flow in flows}
-        timeline.follow(Schedule({key: Duty(flow) for key, flow in by_key.items()}, interval_s))
+        timeline.follow(
+            Schedule({key: ProbeSession(flow) for key, flow in by_key.items()}, interval_s)
+        )
         rtt_ms: dict[str, list[float]] = {flow.id: [] for flow in flows}
         traces: dict[str, list[Trace]] = defaultdict(list)
         while any(len(times) < probes for times in rtt_ms.values()):
             timeline.advance(timeline.now + interval_s)
-            news = timeline.news()
-            for key, _, time_ms in news.fates:
+            batch = timeline.take_results()
+            for key, _, time_ms in batch.results:
                 rtt_ms[by_key[key].id].append(time_ms)
-            for key, trace in news.traces:
+            for key, trace in batch.traces:
                 traces[by_key[key].id].append(trace)
         return traced({flow: times[:probes] for flow, times in rtt_ms.items()}, traces)
 

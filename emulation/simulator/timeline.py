@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from eldm.agents.client.schedule import Duty, News, Schedule
-from eldm.agents.sender.in_flight import Pending
-from eldm.agents.sender.scheduler import Rota
+from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
+from eldm.agents.sender.in_flight import InFlightProbes
+from eldm.agents.sender.scheduler import ProbeScheduler
 from eldm.common.traces import WRAP_MS, Trace
 from eldm.emulation.simulator.queueing import Wait
 from eldm.inference.detector import Detector
@@ -20,7 +20,7 @@ from eldm.inference.online.history import Observations
 from eldm.inference.report import Report
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import DEFAULT_GAP_MS
-from eldm.planner.steering.segments import Stamps
+from eldm.planner.steering.segments import IoamFields
 from eldm.topologies.model import Graph
 
 TICK_S = 0.05
@@ -30,9 +30,9 @@ SPIKE_MS = 50.0
 
 @dataclass
 class _Host:
-    rota: Rota[int]
+    scheduler: ProbeScheduler[int]
     due: float
-    pending: Pending[bool] = field(default_factory=Pending)
+    in_flight: InFlightProbes[bool] = field(default_factory=InFlightProbes)
 
 
 class Timeline:
@@ -63,64 +63,67 @@ class Timeline:
         self._traces: list[tuple[int, Trace]] = []
         self._hosts: dict[str, _Host] = {}
         self._paths: dict[int, tuple[str, list[int]]] = {}
-        self._replies: list[tuple[float, int, float, Pending[bool]]] = []
+        self._replies: list[tuple[float, int, float, InFlightProbes[bool]]] = []
         self._numbers = itertools.count()
 
     def follow(self, schedule: Schedule) -> None:
         """Probe these flows from now on."""
         parts = schedule.by_source()
         self._hosts = {
-            source: self._hosts.get(source) or _Host(Rota(self.rng), self.now) for source in parts
+            source: self._hosts.get(source) or _Host(ProbeScheduler(self.rng), self.now)
+            for source in parts
         }
         self._paths = {
-            k: (d.flow.path[0], d.flow.arcs(self._graph)) for k, d in schedule.duties.items()
+            k: (d.flow.path[0], d.flow.arcs(self._graph)) for k, d in schedule.sessions.items()
         }
-        self._tours = {key: d.flow for key, d in schedule.duties.items() if d.flow.stamps}
+        self._tours = {key: d.flow for key, d in schedule.sessions.items() if d.flow.stamps}
         for source, own in parts.items():
             host = self._hosts[source]
-            host.rota.set_targets(
-                [(key, duty.every) for key, duty in own.duties.items()], own.gap_s
+            host.scheduler.set_targets(
+                [(key, session.every) for key, session in own.sessions.items()], own.gap_s
             )
-            host.pending.fixed_timeout_ms = own.timeout_ms or 0
-            host.pending.follow({key: duty.expected_ms for key, duty in own.duties.items()})
+            host.in_flight.fixed_timeout_ms = own.timeout_ms or 0
+            host.in_flight.follow(
+                {key: session.expected_ms for key, session in own.sessions.items()}
+            )
 
-    def doubt(self, keys: Collection[int]) -> None:
+    def prioritize(self, keys: Collection[int]) -> None:
         """Give these the spare probes."""
         for host in self._hosts.values():
-            host.rota.set_doubts(keys)
+            host.scheduler.prioritize(keys)
 
     def advance(self, until: float) -> None:
         """Let time pass."""
         for host in self._hosts.values():
-            while host.due <= until and (key := host.rota.next(host.due)) is not None:
+            while host.due <= until and (key := host.scheduler.next(host.due)) is not None:
                 number = next(self._numbers)
-                host.pending.sent(number, key, host.due, True)
+                host.in_flight.sent(number, key, host.due, True)
                 if key in self._tours:
                     rtt_ms = self._tour_ms(number, key, host.due)
                 else:
                     rtt_ms = self._round_trip_ms(key, host.due)
                 if not math.isnan(rtt_ms):
                     heapq.heappush(
-                        self._replies, (host.due + rtt_ms / 1000, number, rtt_ms, host.pending)
+                        self._replies, (host.due + rtt_ms / 1000, number, rtt_ms, host.in_flight)
                     )
-                host.due += host.rota.pause_s()
+                host.due += host.scheduler.pause_s()
         while self._replies and self._replies[0][0] <= until:
-            at, number, rtt_ms, pending = heapq.heappop(self._replies)
-            if pending.awaited(number):
-                pending.answered(number, rtt_ms, at)
+            at, number, rtt_ms, in_flight = heapq.heappop(self._replies)
+            if in_flight.awaited(number):
+                in_flight.answered(number, rtt_ms, at)
             if number in self._on_tour:
                 self._stamp(*self._on_tour.pop(number), rtt_ms)
         self.now = until
 
-    def news(self) -> News:
+    def take_results(self) -> ResultBatch:
         """The fates that have become known since the last call."""
-        news, self._traces = News(traces=self._traces), []
+        batch, self._traces = ResultBatch(traces=self._traces), []
         for host in self._hosts.values():
-            news.fates += host.pending.settle(self.now)
-            if host.pending.events:
-                news.events += host.pending.events
-                host.pending.events.clear()
-        return news
+            batch.results += host.in_flight.settle(self.now)
+            if host.in_flight.events:
+                batch.events += host.in_flight.events
+                host.in_flight.events.clear()
+        return batch
 
     def _round_trip_ms(self, key: int, sent_at: float) -> float:
         (switch, arcs), rng = self._paths[key], self.rng
@@ -167,11 +170,11 @@ class Timeline:
         shown = (self.clocks.get(name, float)(at) for name, (at, _) in zip(tour.path, visits))
         stamps_ms = [round(1000 * (clock - sent_at), 3) % WRAP_MS for clock in shown]
         transit_ms = [spent_ms + 0 * stamp for (_, spent_ms), stamp in zip(visits, stamps_ms)]
-        wanted = transit_ms if tour.stamps == Stamps.TIME_AND_TRANSIT else []
+        wanted = transit_ms if tour.stamps == IoamFields.TIME_AND_TRANSIT else []
         self._traces.append((key, Trace(sent_at, rtt_ms, stamps_ms, wanted)))
 
 
-class Watch:
+class DetectorRun:
     """The real detector, watching a plan on a timeline."""
 
     def __init__(self, plan: Plan, timeline: Timeline, detector: Detector | None = None) -> None:
@@ -196,10 +199,12 @@ class Watch:
         if (demand := self.detector.demand) is not self._ordered:
             self._ordered, every = demand, demand.every.tolist()
             turns = ((self._keys[f], f, every[self._position[self._keys[f]]]) for f in self._flows)
-            duties = {
-                key: Duty(f, every=n, expected_ms=self._expected_ms(f)) for key, f, n in turns if n
+            sessions = {
+                key: ProbeSession(f, every=n, expected_ms=self._expected_ms(f))
+                for key, f, n in turns
+                if n
             }
-            self.timeline.follow(Schedule(duties, demand.interval_s))
+            self.timeline.follow(Schedule(sessions, demand.interval_s))
 
     def _expected_ms(self, flow: Flow) -> float:
         """From the report, as a service foresees the round trip of a loop that it wakes."""
@@ -215,18 +220,18 @@ class Watch:
         """Go on by a moment. True if there is a new report."""
         timeline, detector = self.timeline, self.detector
         timeline.advance(timeline.now + TICK_S)
-        news = timeline.news()
-        if news.fates or news.traces:
-            keys, sent_at, rtt_ms = np.reshape(news.fates, (-1, 3)).T
+        batch = timeline.take_results()
+        if batch.results or batch.traces:
+            keys, sent_at, rtt_ms = np.reshape(batch.results, (-1, 3)).T
             found = Observations(self._position[keys.astype(np.intp)], sent_at, rtt_ms)
-            traces = [(int(self._position[key]), trace) for key, trace in news.traces]
+            traces = [(int(self._position[key]), trace) for key, trace in batch.traces]
             detector.take(
                 found.among(found.flow >= 0), timeline.now, [x for x in traces if x[0] >= 0]
             )
         if due := detector.is_due(timeline.now):
             self.report = detector.judge(timeline.now)
         self._order()
-        timeline.doubt([self._keys[flow] for flow in detector.in_doubt()])
+        timeline.prioritize([self._keys[flow] for flow in detector.priority()])
         return due
 
     def run(self, seconds: float) -> list[tuple[float, Report]]:

@@ -10,10 +10,10 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from eldm.inference.arrays import Floats
-from eldm.inference.ioam.links import StampedLinks
+from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.ioam.traces import wrapped
 from eldm.inference.linear.excess import LoopFinder
-from eldm.inference.linear.fit import Fit, Spans
+from eldm.inference.linear.fit import Fit, ValidityIntervals
 from eldm.inference.linear.system import System
 
 
@@ -24,7 +24,7 @@ def system_with(system: System, cycles: Iterable[list[int]]) -> System:
 
 
 def fit_with_cycles(
-    fit: Fit, whole: System, stamped: StampedLinks, steady: Collection[int], now: float
+    fit: Fit, whole: System, ioam: IoamLinks, steady: Collection[int], now: float
 ) -> Fit:
     """A fit of `system_with`. A cycle has a value only if all of its links are steady."""
     count, (round_trips_ms, variances) = len(fit.rtt_ms), fit.round_trips
@@ -32,21 +32,21 @@ def fit_with_cycles(
     values, spreads = np.full(len(cycles), np.nan), np.zeros(len(cycles))
     for at, arcs in enumerate(cycles):
         if all(arc >> 1 in steady for arc in arcs):
-            links, (skew_ms, _, variance) = [arc >> 1 for arc in arcs], _along(stamped, arcs, now)
-            values[at] = round_trips_ms[links].sum() / 2 + wrapped(skew_ms)
+            links, (asymmetry_ms, _, variance) = [arc >> 1 for arc in arcs], _along(ioam, arcs, now)
+            values[at] = round_trips_ms[links].sum() / 2 + wrapped(asymmetry_ms)
             spreads[at] = variances[links].sum() / 4 + variance
     own = fit.covariance if fit.covariance.ndim == 1 else np.diag(fit.covariance)
     always = np.full(len(cycles), np.inf)
-    spans = fit.spans and Spans(
-        np.append(fit.spans.since, -always), np.append(fit.spans.until, always)
+    validity = fit.validity and ValidityIntervals(
+        np.append(fit.validity.since, -always), np.append(fit.validity.until, always)
     )
     return Fit(
-        whole, np.append(fit.rtt_ms, values), np.append(own, spreads), fit.has_errors, (), spans
+        whole, np.append(fit.rtt_ms, values), np.append(own, spreads), fit.has_errors, (), validity
     )
 
 
-def lend_clocks(
-    stamped: StampedLinks,
+def infer_offsets(
+    ioam: IoamLinks,
     links: Iterable[int],
     steady: Collection[int],
     before: Fit,
@@ -62,19 +62,19 @@ def lend_clocks(
         if (loop := finder.through(2 * link, weights)) is None:
             continue
         loop_ms, loop_variance, _ = before.walk(loop)
-        skew_ms = loop_ms - quiet_ms[[arc >> 1 for arc in loop]].sum() / 2
-        others_ms, drift, variance = _along(stamped, loop[1:], now)
-        if not math.isnan(skew_ms):
-            clock = stamped.links[link].clock
-            clock.set(now, wrapped(skew_ms - others_ms), -drift, variance + loop_variance)
+        asymmetry_ms = loop_ms - quiet_ms[[arc >> 1 for arc in loop]].sum() / 2
+        others_ms, skew, variance = _along(ioam, loop[1:], now)
+        if not math.isnan(asymmetry_ms):
+            clock = ioam.links[link].clock
+            clock.set(now, wrapped(asymmetry_ms - others_ms), -skew, variance + loop_variance)
 
 
-def _along(stamped: StampedLinks, arcs: Sequence[int], now: float) -> tuple[float, float, float]:
+def _along(ioam: IoamLinks, arcs: Sequence[int], now: float) -> tuple[float, float, float]:
     """The sums of these arcs' leads, of their drifts, and of the leads' variances."""
-    lead_ms = drift = variance = 0.0
+    offset_ms = skew = variance = 0.0
     for arc in arcs:
-        clock, sign = stamped.links[arc >> 1].clock, -1 if arc & 1 else 1
-        lead_ms += sign * clock.lead_ms(now)
-        drift += sign * clock.drift
+        clock, verdict = ioam.links[arc >> 1].clock, -1 if arc & 1 else 1
+        offset_ms += verdict * clock.offset_ms(now)
+        skew += verdict * clock.skew
         variance += clock.variance(now)
-    return lead_ms, drift, variance
+    return offset_ms, skew, variance

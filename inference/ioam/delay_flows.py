@@ -12,7 +12,7 @@ from eldm.planner.span import Span, crossings
 from eldm.topologies.model import Graph
 
 
-class Timed:
+class DelayFlows:
     """These stamped links, and the loops that tell more than they do."""
 
     def __init__(self, graph: Graph, links: Sequence[int], loops: Iterable[Flow]) -> None:

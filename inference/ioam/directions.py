@@ -7,57 +7,68 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import rel_entr
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats
-from eldm.inference.linear.minimum_rtt import Floors
+from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.localization.queues import Queue, shape_of
-from eldm.inference.parameters import LOW_PROBES, Caution
 from eldm.inference.window import Window
 
-_SURE_ENOUGH = 4
-"""A queue is given a side if it is this many times what the clocks could put on the wrong one."""
 
-
-class Sides:
-    """`rows` has each link's place in the window, and `doubt_ms` its clock's doubt."""
+class QueueDirections:
+    """`rows` has each link's place in the window, and `uncertainty_ms` its clock's doubt."""
 
     def __init__(
         self,
         rows: Mapping[int, int],
-        doubt_ms: Callable[[int], float],
+        uncertainty_ms: Callable[[int], float],
         window: Window,
-        floors: Floors,
+        minima: Minima,
     ) -> None:
-        self._rows, self._doubt_ms, self._window, self._floors = rows, doubt_ms, window, floors
+        self._rows, self._uncertainty_ms, self._window, self._minima = (
+            rows,
+            uncertainty_ms,
+            window,
+            minima,
+        )
 
     def _readings(self, link: int) -> tuple[Floats, Floats, Floats]:
         """Those with a tilt, oldest first: the wait above the floor, the tilt, and the weight."""
         window, row = self._window, self._rows.get(link)
-        if row is None or window.tilt_ms is None:
+        if row is None or window.asymmetry_ms is None:
             return np.zeros(0), np.zeros(0), np.zeros(0)
         own = np.arange(*np.searchsorted(window.flow, [row, row + 1]))
-        own = own[~np.isnan(window.tilt_ms[own])]
+        own = own[~np.isnan(window.asymmetry_ms[own])]
         own = own if window.sent_at is None else own[np.argsort(window.sent_at[own])]
-        wait_ms = window.rtt_ms[own] - self._floors.rtt_ms[row]
-        return wait_ms, window.tilt_ms[own].astype(float), window.weight[own]
+        wait_ms = window.rtt_ms[own] - self._minima.rtt_ms[row]
+        return wait_ms, window.asymmetry_ms[own].astype(float), window.weight[own]
 
     def bounds(self, link: int, change_ms: float) -> Floats | None:
         """The most of a raised floor that each direction can have, if the stamps say."""
-        wait_ms, tilt_ms, _ = self._readings(link)
-        if len(wait_ms) <= LOW_PROBES // 2 or math.isinf(doubt_ms := self._doubt_ms(link)):
+        wait_ms, asymmetry_ms, _ = self._readings(link)
+        if len(wait_ms) <= params.MIN_PROBES // 2 or math.isinf(
+            uncertainty_ms := self._uncertainty_ms(link)
+        ):
             return None
         # The latest at the floor, since a queue may have changed sides.
-        low = np.flatnonzero(wait_ms <= max(np.sort(wait_ms)[:LOW_PROBES][-1], change_ms / 20))
-        wait_ms, tilt_ms = wait_ms[low[-LOW_PROBES:]], tilt_ms[low[-LOW_PROBES:]]
+        low = np.flatnonzero(
+            wait_ms <= max(np.sort(wait_ms)[: params.MIN_PROBES][-1], change_ms / 20)
+        )
+        wait_ms, asymmetry_ms = (
+            wait_ms[low[-params.MIN_PROBES :]],
+            asymmetry_ms[low[-params.MIN_PROBES :]],
+        )
         total_ms = change_ms + wait_ms
         least_ms = np.array(
-            [np.sort(total_ms + side * tilt_ms)[len(tilt_ms) // 2] for side in (1, -1)]
+            [np.sort(total_ms + side * asymmetry_ms)[len(asymmetry_ms) // 2] for side in (1, -1)]
         )
         # Each side's own wait bounds its floor. What they have above the link's is on the larger.
         small_ms = np.clip(least_ms.min() / 2, 0, change_ms / 2)
         share_ms = np.where(np.arange(2) == least_ms.argmin(), small_ms, change_ms - small_ms)
-        return np.asarray(np.minimum(share_ms + doubt_ms, change_ms))
+        return np.asarray(np.minimum(share_ms + uncertainty_ms, change_ms))
 
-    def split(self, queues: Sequence[Queue], lift_ms: Floats, caution: Caution) -> Iterator[Queue]:
+    def split(
+        self, queues: Sequence[Queue], shift_ms: Floats, thresholds: params.DecisionThresholds
+    ) -> Iterator[Queue]:
         """The same queues, but with those of a stamped link by direction."""
         done: set[int] = set()
         for queue in queues:
@@ -65,27 +76,27 @@ class Sides:
             if others or link not in self._rows:
                 yield queue
             elif link not in done:
-                lift = float(np.nan_to_num(lift_ms[self._rows[link]]))
-                found = self._by_direction(link, queue, lift, caution)
+                shift = float(np.nan_to_num(shift_ms[self._rows[link]]))
+                found = self._by_direction(link, queue, shift, thresholds)
                 done |= {link} if found else set()
                 yield from found or [queue]
 
     def _by_direction(
-        self, link: int, queue: Queue, lift_ms: float, caution: Caution
+        self, link: int, queue: Queue, shift_ms: float, thresholds: params.DecisionThresholds
     ) -> list[Queue]:
-        wait_ms, tilt_ms, weight = self._readings(link)
-        if len(wait_ms) < max(self._floors.answered[self._rows[link]] / 2, LOW_PROBES):
+        wait_ms, asymmetry_ms, weight = self._readings(link)
+        if len(wait_ms) < max(self._minima.answered[self._rows[link]] / 2, params.MIN_PROBES):
             return []
-        total_ms = wait_ms + lift_ms
-        if _SURE_ENOUGH * self._doubt_ms(link) > max(
-            float(np.percentile(total_ms, 95)), queue.line_ms
+        total_ms = wait_ms + shift_ms
+        if params.CLEAR_FACTOR * self._uncertainty_ms(link) > max(
+            float(np.percentile(total_ms, 95)), queue.cutoff_ms
         ):
             return []
         found = []
-        there_ms = np.clip((total_ms + tilt_ms) / 2, 0, np.maximum(total_ms, 0))
+        there_ms = np.clip((total_ms + asymmetry_ms) / 2, 0, np.maximum(total_ms, 0))
         for side, own_ms in enumerate((there_ms, total_ms - there_ms)):
             mean_ms, above_ms = float(np.average(own_ms, weights=weight)), own_ms - own_ms.min()
-            share = float(np.average(above_ms > queue.line_ms, weights=weight))
+            share = float(np.average(above_ms > queue.cutoff_ms, weights=weight))
             p95_ms, deviation_ms = shape_of(own_ms, weight)
             found.append(
                 replace(
@@ -104,4 +115,4 @@ class Sides:
         minor, major = sorted(found, key=lambda queue: (queue.cause.share, queue.wait_ms))
         share, chance = max(minor.cause.share, queue.chance), queue.chance
         evidence = len(weight) * (rel_entr(share, chance) + rel_entr(1 - share, 1 - chance))
-        return [major, minor] if evidence >= caution.to_blame else [major]
+        return [major, minor] if evidence >= thresholds.detection else [major]

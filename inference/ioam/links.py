@@ -7,27 +7,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eldm.common.traces import Trace
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats
-from eldm.inference.ioam.clocks import EMPTY_MS, ClockLine
-from eldm.inference.ioam.traces import SLACK_MS, Reading, TourReader
+from eldm.inference.ioam.clocks import ClockFilter
+from eldm.inference.ioam.traces import Reading, TraceReader
 from eldm.planner.model import Flow
 from eldm.topologies.model import Graph, Hop
 
-_MISSES_TO_GIVE_UP = 12
-"""Net of good readings. A step spoils a round trip's probes, which count as half of this."""
-_READINGS_TO_RETURN = 200
-"""Net of misses: ten seconds, so that stamps which come and go do not keep changing the flows."""
-_A_LOST_PROBE = 0.25
-"""Of a miss. So a cut is found and planned around before its tour is given up."""
-_SAME_LOW_S = 10.0
-"""Two steps of a clock do not hide in noise within so short a time."""
-
 
 @dataclass
-class StampedLink:
+class IoamLink:
     """Its times are in ms."""
 
-    clock: ClockLine = field(default_factory=ClockLine)
+    clock: ClockFilter = field(default_factory=ClockFilter)
     quiet_ms: float = math.inf
     """Its baseline, or the least that it has taken if that is less."""
     baseline_ms: float = math.nan
@@ -46,9 +38,9 @@ class StampedLink:
 
     def miss(self, weight: float) -> None:
         """A probe gave no reading."""
-        self.misses = min(self.misses + weight, _READINGS_TO_RETURN)
-        if self.is_readable and self.misses >= _MISSES_TO_GIVE_UP:
-            self.is_readable, self.misses = False, _READINGS_TO_RETURN
+        self.misses = min(self.misses + weight, params.READINGS_TO_RETURN)
+        if self.is_readable and self.misses >= params.MISSES_TO_GIVE_UP:
+            self.is_readable, self.misses = False, params.READINGS_TO_RETURN
 
     def take(self, reading: Reading, trace: Trace) -> float | None:
         """Returns the reading's tilt, or None if it is set aside."""
@@ -57,26 +49,26 @@ class StampedLink:
         at, time_ms = trace.sent_at, reading.round_trip_ms
         # A small step can hide in a noisy probe, and one false low would become the baseline.
         # So a new low counts once it has outlasted every probe that one step could spoil.
-        if time_ms < self.quiet_ms - SLACK_MS < math.inf:
-            self._low_at = self._low_at if at - self._low_at < _SAME_LOW_S else at
+        if time_ms < self.quiet_ms - params.TIMESTAMP_ERROR_MS < math.inf:
+            self._low_at = self._low_at if at - self._low_at < params.SAME_MINIMUM_S else at
             if at - self._low_at <= trace.rtt_ms / 1000:
                 return None
-        if math.isnan(self.baseline_ms) or time_ms < self.quiet_ms - SLACK_MS:
+        if math.isnan(self.baseline_ms) or time_ms < self.quiet_ms - params.TIMESTAMP_ERROR_MS:
             self.quiet_ms = min(self.quiet_ms, time_ms)
         wire_ms = time_ms - sum(reading.transit_ms)
-        if wire_ms >= 0 and time_ms <= self.quiet_ms + EMPTY_MS:
+        if wire_ms >= 0 and time_ms <= self.quiet_ms + params.EMPTY_QUEUE_MS:
             self.least = tuple(map(min, (*reading.transit_ms, time_ms, wire_ms), self.least))
-        return self.clock.take(at, time_ms - self.quiet_ms, reading.lead_ms)
+        return self.clock.take(at, time_ms - self.quiet_ms, reading.offset_ms)
 
 
-class StampedLinks:
+class IoamLinks:
     """Each link is read from one of the tours that cross it."""
 
     def __init__(self) -> None:
-        self.links: dict[int, StampedLink] = {}
+        self.links: dict[int, IoamLink] = {}
         self.tour_of: dict[int, Flow] = {}
-        self._by_hop: dict[Hop, StampedLink] = {}
-        self._readers: dict[str, TourReader] = {}
+        self._by_hop: dict[Hop, IoamLink] = {}
+        self._readers: dict[str, TraceReader] = {}
         self._read_for: object = None
 
     def follow(self, graph: Graph, flows: Sequence[Flow]) -> None:
@@ -89,22 +81,22 @@ class StampedLinks:
         for tour in tours:
             own = {arc >> 1 for arc in tour.arcs(graph) if arc >> 1 not in self.tour_of}
             self.tour_of |= dict.fromkeys(own, tour)
-            self._readers[tour.id] = TourReader(tour, graph, own)
+            self._readers[tour.id] = TraceReader(tour, graph, own)
         hops = {link: graph.hop(2 * link) for link in sorted(self.tour_of)}
-        self.links = {link: self._by_hop.get(hop) or StampedLink() for link, hop in hops.items()}
+        self.links = {link: self._by_hop.get(hop) or IoamLink() for link, hop in hops.items()}
         self._by_hop = {hops[link]: known for link, known in self.links.items()}
         # It may have been the old tour that failed, at a cut elsewhere.
         for link, known in self.links.items():
             if before.get(hops[link]) != self.tour_of[link]:
-                known.misses = min(known.misses, _MISSES_TO_GIVE_UP - 1)
+                known.misses = min(known.misses, params.MISSES_TO_GIVE_UP - 1)
 
     def readable(self) -> list[int]:
         """The links whose stamps are of use."""
         return [link for link, known in self.links.items() if known.is_readable]
 
-    def doubted(self) -> list[str]:
+    def untrusted(self) -> list[str]:
         """The switches whose recent stamps were of no use."""
-        return sorted({name for reader in self._readers.values() for name in reader.doubted()})
+        return sorted({name for reader in self._readers.values() for name in reader.untrusted()})
 
     def read(self, flow: Flow, trace: Trace) -> Iterator[tuple[int, float, float]]:
         """Each link that a probe gives a reading of, with its round trip and its tilt."""
@@ -112,29 +104,29 @@ class StampedLinks:
             return
         readings = reader.read(trace)
         in_flight = trace.rtt_ms / 1000 / reader.gap_s
-        weight = 1 / max(in_flight / (_MISSES_TO_GIVE_UP / 2), 1)
+        weight = 1 / max(in_flight / (params.MISSES_TO_GIVE_UP / 2), 1)
         for link in reader.links:
             if (reading := readings.get(link)) is None:
                 self.links[link].miss(weight)
-            elif (tilt_ms := self.links[link].take(reading, trace)) is not None:
-                yield link, reading.round_trip_ms, tilt_ms
+            elif (asymmetry_ms := self.links[link].take(reading, trace)) is not None:
+                yield link, reading.round_trip_ms, asymmetry_ms
 
     def note_loss(self, flow: Flow) -> None:
         """A tour that never returns, as past a switch that drops its options, measures nothing."""
         for link in self._readers[flow.id].links if flow.id in self._readers else ():
-            self.links[link].miss(_A_LOST_PROBE)
+            self.links[link].miss(params.LOST_PROBE_WEIGHT)
 
     def set_baseline(self, round_trips_ms: Floats | None) -> None:
         """Take in each link's quiet round trip, where that has changed."""
         for link, known in self.links.items():
             quiet_ms = math.nan if round_trips_ms is None else float(round_trips_ms[link])
             if math.isnan(quiet_ms) and not math.isnan(known.baseline_ms):
-                known.quiet_ms, known.least = math.inf, StampedLink.least
+                known.quiet_ms, known.least = math.inf, IoamLink.least
             elif not math.isnan(quiet_ms) and quiet_ms != known.baseline_ms:
                 known.quiet_ms = quiet_ms
             known.baseline_ms = quiet_ms
 
-    def steady(self, floors_ms: Mapping[int, float], now: float, fresh_s: float) -> set[int]:
+    def steady(self, minima_ms: Mapping[int, float], now: float, fresh_s: float) -> set[int]:
         """The links at their quiet floor whose clock lines can be added up.
 
         When a clock steps, its links notice one by one. So each must have been measured of late,
@@ -142,11 +134,11 @@ class StampedLinks:
         """
         return {
             link
-            for link, floor_ms in floors_ms.items()
-            if abs(floor_ms - (known := self.links[link]).quiet_ms) <= EMPTY_MS
+            for link, min_rtt_ms in minima_ms.items()
+            if abs(min_rtt_ms - (known := self.links[link]).quiet_ms) <= params.EMPTY_QUEUE_MS
             and known.clock.stepped_at < now - 2 * fresh_s
-            and known.clock.pinned_at > now - fresh_s
-            and known.clock.doubt_ms(now) < math.inf
+            and known.clock.measured_at > now - fresh_s
+            and known.clock.uncertainty_ms(now) < math.inf
         }
 
     def switch_ms(self, arcs: int) -> Floats:

@@ -17,13 +17,13 @@ from eldm.topologies.model import Graph
 _RIDGE = 1e-10
 """Just enough to let a singular matrix be factorised."""
 _MAX_ITERATIONS = 100
-_ROUGH_WORK, _FEWEST_ITERATIONS = 200_000, 10
+_ROUGH_WORK, _MIN_ITERATIONS = 200_000, 10
 """Links times iterations, where the answer only guides a search. This much takes under 0.1 s."""
 _PENALTY = 5.0
 """ADMM's step. Any converges, and this one within those iterations on lopsided networks."""
 
 
-class Splitter:
+class AsymmetrySolver:
     """Holds the factorised graph Laplacian that every split of one system needs."""
 
     def __init__(self, graph: Graph, crossed: Flags, freedom: Sparse) -> None:
@@ -49,16 +49,16 @@ class Splitter:
                 options={"SymmetricMode": True},
             )
 
-    def _explained(self, skew: Floats) -> Floats:
+    def _explained(self, asymmetry: Floats) -> Floats:
         """The part of the skews that loops cannot see."""
-        return np.asarray(self._moves @ self._factors.solve(self._moves_transposed @ skew))
+        return np.asarray(self._moves @ self._factors.solve(self._moves_transposed @ asymmetry))
 
-    def least_skew(self, skew: Floats, limit: Floats, *, roughly: bool = False) -> Floats:
+    def least_asymmetry(self, asymmetry: Floats, limit: Floats, *, roughly: bool = False) -> Floats:
         """The smallest skews that fit as these do. |skew| <= limit keeps delays non-negative."""
-        result = np.zeros(len(skew))
+        result = np.zeros(len(asymmetry))
         if not len(self._links):
             return result
-        seen, limit = skew[self._links], limit[self._links]
+        seen, limit = asymmetry[self._links], limit[self._links]
         for _ in range(3):  # each pass removes what the ridge left over
             seen = seen - self._explained(seen)
 
@@ -67,7 +67,7 @@ class Splitter:
         allowed = np.clip(fitting, -limit, limit)
         tolerance = 1e-7 + 1e-5 * np.abs(seen).max()
         change = np.abs(fitting - allowed).max()
-        affordable = max(_ROUGH_WORK // len(seen), _FEWEST_ITERATIONS) if roughly else math.inf
+        affordable = max(_ROUGH_WORK // len(seen), _MIN_ITERATIONS) if roughly else math.inf
         for _ in range(int(min(affordable, _MAX_ITERATIONS))):
             if change <= tolerance:
                 break

@@ -13,15 +13,12 @@ import numpy as np
 
 from eldm.common.errors import InputError
 from eldm.common.values import as_integer, as_list, as_mapping, as_number, required
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, incidence
 from eldm.inference.linear.excess import LoopFinder, find_excess
 from eldm.inference.linear.fit import Fit, fit_flows
 from eldm.inference.linear.system import System
-from eldm.inference.parameters import SIGMAS
 from eldm.topologies.model import Graph, Hop, Link, Switch, Topology, reverse
-
-_SHARPER = 10
-"""A variance this many times smaller than another is a better measurement, and not just luck."""
 
 
 @dataclass(frozen=True)
@@ -60,18 +57,20 @@ class Baseline:
         """Take in floors that have held for a while. Learn if they are new, lower or sharper."""
         rtt_ms, variance = now.walks(self._matrix)
         # Noise below a quarter of the threshold decides nothing, so it is neither better nor worse.
-        harmless = (self._threshold_ms / 4 / SIGMAS) ** 2
-        rtt_ms[variance > _SHARPER * np.maximum(self._variance, harmless)] = np.nan
-        news = np.isnan(self._quiet_ms) | (
-            self._variance > _SHARPER * np.maximum(variance, harmless)
+        harmless = (self._threshold_ms / 4 / params.SIGMAS) ** 2
+        rtt_ms[variance > params.SHARPER_FACTOR * np.maximum(self._variance, harmless)] = np.nan
+        is_better = np.isnan(self._quiet_ms) | (
+            self._variance > params.SHARPER_FACTOR * np.maximum(variance, harmless)
         )
-        news |= rtt_ms < self._quiet_ms - self._threshold_ms - SIGMAS * np.sqrt(variance)
-        if (news & ~np.isnan(rtt_ms)).any() or self._has_faster_link(now):
+        is_better |= rtt_ms < self._quiet_ms - self._threshold_ms - params.SIGMAS * np.sqrt(
+            variance
+        )
+        if (is_better & ~np.isnan(rtt_ms)).any() or self._has_faster_link(now):
             self._learn(rtt_ms, variance)
 
     def _has_faster_link(self, now: Fit) -> bool:
         values, variance = now.round_trips
-        margin = np.maximum(SIGMAS * np.sqrt(variance), self._threshold_ms / 4)
+        margin = np.maximum(params.SIGMAS * np.sqrt(variance), self._threshold_ms / 4)
         return bool(self.fit and (values < self.fit.round_trips[0][: len(values)] - margin).any())
 
     def _learn(self, rtt_ms: Floats, variance: Floats) -> None:
@@ -142,7 +141,7 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
     graph = system.graph
     hops = [graph.hop(arc) for arc in range(graph.arc_count)]
     kept = [at for at, hop in enumerate(hops[::2]) if hop not in (link, link[::-1])]
-    walks = [*([2 * at, 2 * at + 1] for at in kept), *cycles_of(graph, kept)]
+    walks = [*([2 * at, 2 * at + 1] for at in kept), *fundamental_cycles(graph, kept)]
     values, variances = fit.walks(incidence(walks, system.size))
     derived = (
         QuietLoop(tuple(hops[arc] for arc in walk), float(value), float(spread))
@@ -152,7 +151,7 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
     return (*clear, *derived)
 
 
-def cycles_of(graph: Graph, links: Sequence[int]) -> Iterator[list[int]]:
+def fundamental_cycles(graph: Graph, links: Sequence[int]) -> Iterator[list[int]]:
     """One for each of these links that is off a tree. With round trips, they span all loops."""
     chosen = tuple(Link(a, b, p, q) for (a, p), (b, q) in (graph.hop(2 * link) for link in links))
     part = Topology("", tuple(map(Switch, graph.names)), chosen).graph

@@ -15,10 +15,10 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, row_of
 from eldm.inference.linear.fit import Fit
-from eldm.inference.localization.common_mode import Drift
-from eldm.inference.parameters import SIGMAS
+from eldm.inference.localization.common_mode import CommonModeDelay
 from eldm.topologies.model import Graph, reverse
 
 _HOP_COST_MS = 0.01
@@ -89,7 +89,7 @@ class LoopFinder:
         return [arc, *(min(parallel, key=weight) for parallel in hops)]
 
 
-StampBounds = Callable[[int, float], Floats | None]
+IoamBounds = Callable[[int, float], Floats | None]
 """From a link and its change, the most of that which each direction can have, if stamps say."""
 
 
@@ -98,11 +98,11 @@ def find_excess(
     before: Fit,
     finder: LoopFinder,
     threshold_ms: float,
-    stamps: StampBounds | None = None,
-    drift: Drift | None = None,
+    ioam_bounds: IoamBounds | None = None,
+    common_mode: CommonModeDelay | None = None,
 ) -> Excess:
     """Compare a fit with a baseline's, whose graph may have further links after the shared ones."""
-    return _Comparison(now, before, finder, threshold_ms, stamps, drift).excess()
+    return _Comparison(now, before, finder, threshold_ms, ioam_bounds, common_mode).excess()
 
 
 class _Comparison:
@@ -112,23 +112,23 @@ class _Comparison:
         before: Fit,
         finder: LoopFinder,
         threshold_ms: float,
-        stamps: StampBounds | None,
-        drift: Drift | None,
+        ioam_bounds: IoamBounds | None,
+        common_mode: CommonModeDelay | None,
     ) -> None:
-        self._now, self._before, self._finder, self._stamps = now, before, finder, stamps
+        self._now, self._before, self._finder, self._ioam_bounds = now, before, finder, ioam_bounds
         self._threshold_ms = threshold_ms
         (values, variance), (old_values, old_variance) = now.round_trips, before.round_trips
         old_values, old_variance = old_values[: len(values)], old_variance[: len(values)]
         self._change = values - old_values
         self._comparable = now.system.identified & ~np.isnan(old_values)
-        self._margin = SIGMAS * np.sqrt(variance + old_variance) + _ROUNDING_MS
-        sure_variance = np.maximum(variance - now.harmless_blur(now.system.round_trips), 0)
-        self._rise_margin = SIGMAS * np.sqrt(sure_variance + old_variance) + _ROUNDING_MS
-        self._drift = np.zeros(len(values))
-        if drift:
+        self._margin = params.SIGMAS * np.sqrt(variance + old_variance) + _ROUNDING_MS
+        sure_variance = np.maximum(variance - now.one_sided_variance(now.system.round_trips), 0)
+        self._rise_margin = params.SIGMAS * np.sqrt(sure_variance + old_variance) + _ROUNDING_MS
+        self._common_mode = np.zeros(len(values))
+        if common_mode:
             risen = np.flatnonzero(self._change >= threshold_ms)
-            self._drift[risen] = [drift.of(link) for link in risen.tolist()]
-            self._rise_margin += self._drift
+            self._common_mode[risen] = [common_mode.of(link) for link in risen.tolist()]
+            self._rise_margin += self._common_mode
         margin = np.where(self._change > 0, self._rise_margin, self._margin)
         # Well below the threshold, a change is not worth the search for its direction.
         self._changed = np.abs(self._change) > np.maximum(margin, threshold_ms / 4)
@@ -151,7 +151,7 @@ class _Comparison:
             high[arcs] = np.maximum(bound + margin, middle[arcs])
             certain = (least > self._rise_margin[link]) & (middle[arcs] >= self._threshold_ms / 2)
             decided = self._decided(link, bound, margin)
-            if total[link] - self._drift[link] >= self._threshold_ms:
+            if total[link] - self._common_mode[link] >= self._threshold_ms:
                 undecided[arcs] = not (decided and certain.any())
                 congested[arcs] = certain | undecided[arcs]
         awaited = {link: flows for link, flows in self._awaited.items() if undecided[2 * link]}
@@ -175,8 +175,8 @@ class _Comparison:
     def _bounds(self, link: int) -> tuple[Floats, Floats]:
         """The least upper bounds found on the link's two arcs, and their margins for noise."""
         bound, margin = np.full(2, self._change[link]), np.full(2, self._rise_margin[link])
-        if self._stamps and (stamped := self._stamps(link, self._change[link])) is not None:
-            bound = stamped
+        if self._ioam_bounds and (ioam := self._ioam_bounds(link, self._change[link])) is not None:
+            bound = ioam
             if self._decided(link, bound, margin):
                 return bound, margin
 
@@ -188,7 +188,7 @@ class _Comparison:
                     return
                 # A link that has become faster hides that much of the excess.
                 hidden = -sum(self._change[arc >> 1] for arc in loop if self._faster[arc >> 1])
-                noise = SIGMAS * math.sqrt(variance + old_variance)
+                noise = params.SIGMAS * math.sqrt(variance + old_variance)
                 if value - old + hidden + noise < bound[side] + margin[side]:
                     bound[side], margin[side] = value - old + hidden, noise
 
@@ -210,10 +210,10 @@ class _Comparison:
 
     def _is_awaited(self, link: int, flows: Indices) -> bool:
         """Whether these flows have yet to be seen since the link changed."""
-        spans = self._now.spans
+        validity = self._now.validity
         if (
-            not spans
-            or spans.of(np.append(flows, row_of(self._now.system.round_trips, link))).overlap()
+            not validity
+            or validity.of(np.append(flows, row_of(self._now.system.round_trips, link))).overlap()
         ):
             return False
         self._awaited.setdefault(link, flows)
@@ -236,10 +236,10 @@ class _Comparison:
     def _one_way_weights(self) -> list[float]:
         """From a non-negative solution. It only picks loops, so it need not be exact."""
         half = self._size_ms / 2
-        some = np.nan_to_num(self._now.skew - self._before.skew[: len(half)])
+        some = np.nan_to_num(self._now.asymmetry - self._before.asymmetry[: len(half)])
         limit = np.nan_to_num(half, nan=np.inf)
-        skew = self._now.system.splitter.least_skew(some, limit, roughly=True)
-        return self._weights(np.column_stack([half + skew, half - skew]).ravel())
+        asymmetry = self._now.system.asymmetry_solver.least_asymmetry(some, limit, roughly=True)
+        return self._weights(np.column_stack([half + asymmetry, half - asymmetry]).ravel())
 
     def _flows_through(self, arc: int) -> list[list[int]]:
         """Flows are loops too, with less noise than a sum of them. These cross the link one way."""

@@ -8,25 +8,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, Sparse, row_maxima
-from eldm.inference.linear.minimum_rtt import MAD_TO_SIGMA
 from eldm.inference.linear.system import System
-from eldm.inference.parameters import SIGMAS
 
-CONTRADICTION_MS = 0.5
-"""Flows that agree to within this never contradict each other."""
 _DENSE_UP_TO = 800
 """Inverting a larger matrix takes longer than all the rest."""
 _MAX_CONTRADICTIONS = 40
 """Each costs a fit, and with more than this, the flows' model is wrong and not single flows."""
-_LEAST_VARIANCE = 1e-6
-"""A microsecond, squared. Exact samples would have infinite weight."""
-_SPARE_FLOWS_TO_GAUGE_NOISE = 5
-"""The median of fewer misclosures can be out by a factor of three."""
 
 
 @dataclass(frozen=True)
-class Spans:
+class ValidityIntervals:
     """From when until when each flow was seen at its floor.
 
     Floors may be added and subtracted only if they held at one time. Else a link that changed
@@ -36,9 +29,9 @@ class Spans:
     since: Floats
     until: Floats
 
-    def of(self, flows: Indices) -> "Spans":
+    def of(self, flows: Indices) -> "ValidityIntervals":
         """Those of some flows."""
-        return Spans(self.since[flows], self.until[flows])
+        return ValidityIntervals(self.since[flows], self.until[flows])
 
     def overlap(self) -> bool:
         """Whether there is a moment that all share."""
@@ -46,16 +39,16 @@ class Spans:
 
 
 @dataclass(frozen=True)
-class Blur:
+class QueueVariance:
     """Of each flow's variance, the part by which its floor can only be too high."""
 
     variance: Floats
     waiting: Flags
     """The flows that are blurred, or whose latest probes are late."""
 
-    def of(self, flows: Indices) -> "Blur":
+    def of(self, flows: Indices) -> "QueueVariance":
         """That of some flows."""
-        return Blur(self.variance[flows], self.waiting[flows])
+        return QueueVariance(self.variance[flows], self.waiting[flows])
 
 
 @dataclass(frozen=True)
@@ -73,9 +66,9 @@ class Fit:
     """False if the samples say nothing about their noise. The covariance is then zero."""
     contradictions: tuple[tuple[int, ...], ...] = ()
     """Groups of flows. The data cannot tell which member of a group is wrong."""
-    spans: Spans | None = None
+    validity: ValidityIntervals | None = None
     """Of the independent flows. None if all are from one time."""
-    blur: Blur | None = None
+    queue_variance: QueueVariance | None = None
 
     def evaluate(self, combinations: Sparse) -> tuple[Floats, Floats]:
         """The values of combinations of the independent flows, and their variances."""
@@ -84,21 +77,21 @@ class Fit:
         else:
             variance = combinations.multiply(combinations @ self.covariance).sum(axis=1)
         values = combinations @ self.rtt_ms
-        if self.spans:
-            since, until = self.spans.since, self.spans.until
+        if self.validity:
+            since, until = self.validity.since, self.validity.until
             values[row_maxima(combinations, since) > -row_maxima(combinations, -until)] = np.nan
         return values, np.maximum(variance, 0)
 
-    def harmless_blur(self, combinations: Sparse) -> Floats:
+    def one_sided_variance(self, combinations: Sparse) -> Floats:
         """The part of the combinations' variances that casts no doubt on a rise.
 
         A blurred floor may be too high, but it is a delay that its flow really has. That is the
         combination's own, provided that none of the flows which are taken off waits too.
         """
-        if self.blur is None or not self.blur.variance.any():
+        if self.queue_variance is None or not self.queue_variance.variance.any():
             return np.zeros(combinations.shape[0])
-        shared = combinations.minimum(0) @ self.blur.waiting < 0
-        return np.where(shared, 0, combinations.maximum(0).power(2) @ self.blur.variance)
+        shared = combinations.minimum(0) @ self.queue_variance.waiting < 0
+        return np.where(shared, 0, combinations.maximum(0).power(2) @ self.queue_variance.variance)
 
     def walks(self, walks: Sparse) -> tuple[Floats, Floats]:
         """The delays of closed walks, NaN where not measured, and their variances."""
@@ -125,25 +118,27 @@ class Fit:
         return np.where(self.system.identified, values, np.nan), variance
 
     @cached_property
-    def skew(self) -> Floats:
+    def asymmetry(self) -> Floats:
         """Each link's skew in some solution."""
         delays = (self.system.solution @ self.rtt_ms)[: self.system.graph.arc_count]
         return np.asarray((delays[::2] - delays[1::2]) / 2)
 
     @cached_property
-    def least_skew(self) -> Floats:
+    def least_asymmetry(self) -> Floats:
         """Each link's skew in the least asymmetric solution with no negative delay."""
-        return self.least_skew_without(np.zeros(self.system.graph.arc_count))
+        return self.least_asymmetry_without(np.zeros(self.system.graph.arc_count))
 
-    def least_skew_without(self, excess_ms: Floats) -> Floats:
+    def least_asymmetry_without(self, excess_ms: Floats) -> Floats:
         """The same, with known queues taken off the arcs. Or they would be spread over others."""
         values, variance = self.round_trips
         values = values - excess_ms[::2] - excess_ms[1::2]
-        skew = self.skew - (excess_ms[::2] - excess_ms[1::2]) / 2
+        asymmetry = self.asymmetry - (excess_ms[::2] - excess_ms[1::2]) / 2
         if np.isnan(self.rtt_ms).any():  # every flow has a say in every link's split
             return values * np.nan
-        limit = np.maximum(values, 0) / 2 + SIGMAS * np.sqrt(variance)
-        return self.system.splitter.least_skew(skew, np.where(np.isnan(limit), np.inf, limit))
+        limit = np.maximum(values, 0) / 2 + params.SIGMAS * np.sqrt(variance)
+        return self.system.asymmetry_solver.least_asymmetry(
+            asymmetry, np.where(np.isnan(limit), np.inf, limit)
+        )
 
     def moved_to(self, rtt_ms: Floats) -> "Fit":
         """Another solver's answer, whose error bars also take in its distance from this one."""
@@ -156,27 +151,27 @@ def fit_flows(
     system: System,
     rtt_ms: Floats,
     variance: Floats,
-    spans: Spans | None = None,
-    blur: Blur | None = None,
+    validity: ValidityIntervals | None = None,
+    queue_variance: QueueVariance | None = None,
 ) -> Fit:
     """Fit one value for each of the system's flows. Variances are all NaN if unknown."""
     own, known = rtt_ms[system.independent], ~np.isnan(rtt_ms)
     spare = len(rtt_ms) - len(own)
     has_errors = not np.isnan(variance[known]).any()
     # Spare flows check the others, but only against what held at the same time.
-    if not spare or not known.all() or (spans and not spans.overlap()):
+    if not spare or not known.all() or (validity and not validity.overlap()):
         own_variance = np.nan_to_num(variance[system.independent])
-        own_blur = blur and blur.of(system.independent)
-        own_spans = spans and spans.of(system.independent)
-        return Fit(system, own, own_variance, has_errors, (), own_spans, own_blur)
+        own_queued = queue_variance and queue_variance.of(system.independent)
+        own_validity = validity and validity.of(system.independent)
+        return Fit(system, own, own_variance, has_errors, (), own_validity, own_queued)
 
     misclosure = rtt_ms - system.combinations @ own
     if not has_errors:
-        has_errors = spare >= _SPARE_FLOWS_TO_GAUGE_NOISE
+        has_errors = spare >= params.MIN_SPARE_FLOWS
         terms = 1 + system.combinations.power(2).sum(axis=1)
         scaled = np.delete(np.abs(misclosure) / np.sqrt(terms), system.independent)
-        variance = np.full(len(rtt_ms), (MAD_TO_SIGMA * np.median(scaled)) ** 2 * has_errors)
-    variance = np.maximum(variance, _LEAST_VARIANCE)
+        variance = np.full(len(rtt_ms), (params.MAD_TO_SIGMA * np.median(scaled)) ** 2 * has_errors)
+    variance = np.maximum(variance, params.MIN_VARIANCE)
 
     # Baarda's data snooping: widen the worst flow's error bar to cover its error, and fit again.
     groups: list[tuple[int, ...]] = []
@@ -185,9 +180,9 @@ def fit_flows(
         residual = misclosure - system.combinations @ correction
         error = residual / np.maximum(redundancy, 1e-9)
         score = np.abs(error) * np.sqrt(np.maximum(redundancy, 0) / variance)
-        score[(np.abs(error) < CONTRADICTION_MS) | (redundancy < 1e-6)] = 0
+        score[(np.abs(error) < params.CONTRADICTION_MS) | (redundancy < 1e-6)] = 0
         worst = int(score.argmax())
-        if score[worst] < SIGMAS or len(groups) == _MAX_CONTRADICTIONS:
+        if score[worst] < params.SIGMAS or len(groups) == _MAX_CONTRADICTIONS:
             break
         groups.append(_inseparable(system, worst))
         variance[list(groups[-1])] += (2 * error[worst]) ** 2

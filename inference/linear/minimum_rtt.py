@@ -9,34 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, ratio, sums
-from eldm.inference.parameters import LOW_PROBES, SIGMAS
 from eldm.inference.window import Window
-
-MAD_TO_SIGMA = 1.4826
-"""For normal noise, the standard deviation over the median distance from the median."""
-
-_USUAL_SIGMAS = 5.0
-"""Normal noise goes beyond this once in two million samples."""
-_ALWAYS_USUAL_MS = 0.15
-"""Samples rounded to 0.1 ms, as ping prints them, can have a median distance of 0."""
-_POOLED_WEIGHT = 4
-"""A few samples can look quiet by luck, so the typical flow's noise counts as this many more."""
-_SAMPLES_TO_JUDGE_SKEW = 6
-_SKEW_SIGMAS = 3.5
-"""Taking the minimum of symmetric noise by mistake doubles the error. This does so 1 in 4,000."""
-_UNLIKE = 4.0
-"""Noise that all flows share differs by less than this between two flows of one length."""
 
 
 @dataclass(frozen=True)
-class Floors:
+class Minima:
     """One entry a flow. What the samples do not give is NaN."""
 
     rtt_ms: Floats
     variance: Floats
     """Of `rtt_ms`."""
-    blur: Floats
+    queue_variance: Floats
     """The part of that which is for a queue, and so can only mean that the floor is lower."""
     answered: Floats
     noise_variance: Floats
@@ -44,69 +29,71 @@ class Floors:
     low_ms: Floats
     """The highest of the few lowest samples, on which the floor rests."""
     median_ms: Floats
-    bulk_ms: float
+    median_pdv_ms: float
     """How far noise alone puts the longest flow's median above its floor."""
     queued: Flags
     """Most of its probes wait, so it seldom shows its floor."""
 
 
-def find_floors(
+def estimate_minima(
     window: Window, visits: Floats, late_ms: float, *, noise_only_adds: bool = False
-) -> Floors:
+) -> Minima:
     """`visits` counts the switches on each flow. A wait of less than `late_ms` is never a queue."""
     arrived = ~np.isnan(window.rtt_ms)
     flow, rtt_ms = window.flow[arrived], window.rtt_ms[arrived]
     ranked = _Ranked(flow, rtt_ms, window.flows)
-    lowest, low, median = ranked.at(0), ranked.at(LOW_PROBES - 1), ranked.median()
-    noise_ms = _usual_bulk_ms(median - lowest, visits, ranked.count > 2)
+    lowest, low, median = ranked.at(0), ranked.at(params.MIN_PROBES - 1), ranked.median()
+    noise_ms = _background_pdv_ms(median - lowest, visits, ranked.count > 2)
     early_ms = 0 if noise_only_adds else noise_ms  # other noise can put the lowest below the floor
-    queued = median - lowest - early_ms > np.maximum(late_ms, _UNLIKE * noise_ms)
+    queued = median - lowest - early_ms > np.maximum(late_ms, params.NOISE_SPREAD * noise_ms)
 
-    usual = _Usual(flow, rtt_ms, median, ranked.count)
-    noise_variance = np.where(queued, np.nan, usual.variance)
+    inliers = _Inliers(flow, rtt_ms, median, ranked.count)
+    noise_variance = np.where(queued, np.nan, inliers.variance)
     if noise_only_adds:
         # The least of n moves toward the floor as 1/n if the noise is a single wait, and as
         # 1/sqrt(n) if it is the sum of two. A path has more, and the slower holds for those too.
-        floor, stderr = lowest, ratio(noise_ms, np.sqrt(ranked.count))
+        minimum, stderr = lowest, ratio(noise_ms, np.sqrt(ranked.count))
     else:
-        judged = ~queued & (usual.count >= _SAMPLES_TO_JUDGE_SKEW) & (usual.variance > 1e-18)
-        sigma = np.sqrt(_steadied(noise_variance, usual.count - 1))
-        floor, stderr = usual.mean, ratio(sigma, np.sqrt(usual.count))
-        if usual.is_skewed(judged):
+        judged = (
+            ~queued & (inliers.count >= params.SAMPLES_FOR_SKEWNESS) & (inliers.variance > 1e-18)
+        )
+        sigma = np.sqrt(_shrunk(noise_variance, inliers.count - 1))
+        minimum, stderr = inliers.mean, ratio(sigma, np.sqrt(inliers.count))
+        if inliers.is_skewed(judged):
             # A minimum scatters by a little more than its distance from the next lowest sample.
-            spacing = (ranked.at(1) - lowest)[judged] / sigma[judged] * usual.count[judged]
-            floor, stderr = lowest, 1.1 * spacing.mean() * ratio(sigma, usual.count)
+            spacing = (ranked.at(1) - lowest)[judged] / sigma[judged] * inliers.count[judged]
+            minimum, stderr = lowest, 1.1 * spacing.mean() * ratio(sigma, inliers.count)
 
     # Under a queue the minimum may still have waited. For exponential waits it exceeds 4.5 times
     # its distance from the fifth lowest in 6 cases of 100,000, however many samples there are.
-    blurred = queued | (noise_only_adds & (low - lowest > late_ms))
+    may_be_high = queued | (noise_only_adds & (low - lowest > late_ms))
     # And a full queue may empty for instants that one flow catches and another does not. So the
     # margin must also reach to the median, which is where that other flow's floor would be.
-    missable = np.where(queued, (median - lowest) / (SIGMAS - 1), 0)
-    blur = np.where(blurred, np.maximum(low - lowest, missable) ** 2, 0)
-    return Floors(
-        rtt_ms=np.where(queued, lowest, floor),
-        variance=np.where(blurred, np.nan_to_num(stderr), stderr) ** 2 + blur,
-        blur=blur,
+    missable = np.where(queued, (median - lowest) / (params.SIGMAS - 1), 0)
+    queue_variance = np.where(may_be_high, np.maximum(low - lowest, missable) ** 2, 0)
+    return Minima(
+        rtt_ms=np.where(queued, lowest, minimum),
+        variance=np.where(may_be_high, np.nan_to_num(stderr), stderr) ** 2 + queue_variance,
+        queue_variance=queue_variance,
         answered=ranked.count,
         noise_variance=noise_variance,
         low_ms=low,
         median_ms=median,
-        bulk_ms=float(noise_ms.max(initial=0)),
+        median_pdv_ms=float(noise_ms.max(initial=0)),
         queued=queued,
     )
 
 
-def _usual_bulk_ms(bulk_ms: Floats, visits: Floats, known: Flags) -> Floats:
+def _background_pdv_ms(median_pdv_ms: Floats, visits: Floats, known: Flags) -> Floats:
     """How far noise alone puts each flow's median above its minimum.
 
     That grows with the flow's length. Most flows may cross one queue, so the calmest have the say.
     """
     if not known.any():
         return 0 * visits
-    each = np.sort((bulk_ms / visits)[known])
-    a_visit_ms = float(min(each[len(each) // 4], _UNLIKE * each[0]))
-    return np.asarray(np.maximum(bulk_ms[known].min(), visits * a_visit_ms))
+    each = np.sort((median_pdv_ms / visits)[known])
+    per_visit_ms = float(min(each[len(each) // 4], params.NOISE_SPREAD * each[0]))
+    return np.asarray(np.maximum(median_pdv_ms[known].min(), visits * per_visit_ms))
 
 
 class _Ranked:
@@ -130,14 +117,16 @@ class _Ranked:
         return self.at(self._last // 2)
 
 
-class _Usual:
+class _Inliers:
     """The samples near each flow's median, and their moments."""
 
     def __init__(self, flow: Indices, rtt_ms: Floats, median: Floats, answered: Floats) -> None:
         flows, distance = len(median), np.abs(rtt_ms - median[flow])
         typical = _Ranked(flow, distance, flows).at((answered // 2).astype(np.intp))
         few = 1 + 30 / np.maximum(answered, 1) ** 2  # a few samples can lie close together by luck
-        reach = np.maximum(_USUAL_SIGMAS * MAD_TO_SIGMA * few * typical, _ALWAYS_USUAL_MS)
+        reach = np.maximum(
+            params.INLIER_SIGMAS * params.MAD_TO_SIGMA * few * typical, params.ALWAYS_INLIER_MS
+        )
         inside = distance <= reach[flow]
         flow, rtt_ms = flow[inside], rtt_ms[inside]
         self.count = np.bincount(flow, minlength=flows).astype(float)
@@ -154,11 +143,10 @@ class _Usual:
         n = self.count[among]
         skewness = self._cubes[among] / n / (self._squares[among] / n) ** 1.5
         by_chance = np.sqrt(np.sum(6 * (n - 2) / ((n + 1) * (n + 3)))) / len(n)
-        slight = 0.15  # an exponential has 2; below this, the mean is as good
-        return bool(skewness.mean() > max(_SKEW_SIGMAS * by_chance, slight))
+        return bool(skewness.mean() > max(params.SKEWNESS_SIGMAS * by_chance, params.MIN_SKEWNESS))
 
 
-def _steadied(variance: Floats, freedom: Floats) -> Floats:
+def _shrunk(variance: Floats, freedom: Floats) -> Floats:
     """Small variances, lifted toward the typical one."""
     known = ~np.isnan(variance)
     if not known.any():
@@ -166,5 +154,5 @@ def _steadied(variance: Floats, freedom: Floats) -> Floats:
     median_of_chi_square = (1 - 2 / (9 * freedom[known])) ** 3  # Wilson and Hilferty
     typical = np.median(variance[known] / median_of_chi_square)
     own, weight = np.nan_to_num(variance), np.maximum(freedom, 0) * known
-    blend = (weight * own + _POOLED_WEIGHT * typical) / (weight + _POOLED_WEIGHT)
+    blend = (weight * own + params.POOLED_WEIGHT * typical) / (weight + params.POOLED_WEIGHT)
     return np.asarray(np.maximum(own, blend))

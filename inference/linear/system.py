@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from eldm.inference.arrays import Flags, Sparse, incidence
-from eldm.inference.linear.asymmetry import Splitter
+from eldm.inference.linear.asymmetry import AsymmetrySolver
 from eldm.planner.span import Span, Vector, crossings
 from eldm.topologies.model import Graph
 
@@ -65,16 +65,16 @@ class System:
         return self.matrix.T.tocsr()
 
     @cached_property
-    def splitter(self) -> Splitter:
+    def asymmetry_solver(self) -> AsymmetrySolver:
         """Shares round trips between their two directions."""
         crossed = np.diff(self.by_arc.indptr)[: self.graph.arc_count] > 0
-        return Splitter(
+        return AsymmetrySolver(
             self.graph, crossed[::2] & crossed[1::2], self._freedom[: self.graph.arc_count]
         )
 
 
-def _labels(rows: Mapping[int, Vector], height: int, width: int) -> Sparse:
-    return _matrix(rows, (height, width), labels=True)
+def _labels(rows: Mapping[int, Vector], level: int, width: int) -> Sparse:
+    return _matrix(rows, (level, width), labels=True)
 
 
 def _matrix(rows: Mapping[int, Vector], shape: tuple[int, int], *, labels: bool) -> Sparse:

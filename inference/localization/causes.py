@@ -14,9 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import rel_entr
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Sparse
-from eldm.inference.localization.likelihood import Search
-from eldm.inference.parameters import STRAY_LOSS, STRAY_SHARE, USUAL_COLUMNS, Caution
+from eldm.inference.localization.likelihood import LikelihoodSearch
 from eldm.inference.window import Counts
 
 
@@ -33,7 +33,7 @@ class Cause:
     """If not, it is only a suspicion."""
     inseparable: bool
     """Whether the same flows cross all of the columns, so that no more probes would help."""
-    view: int = 0
+    subwindow: int = 0
     """The counts in which it is clearest."""
 
 
@@ -42,11 +42,11 @@ class Located:
     """The causes, strongest first, and what each hop marks with no cause of its own."""
 
     causes: tuple[Cause, ...] = ()
-    share_a_hop: float = 0.0
+    share_per_hop: float = 0.0
 
 
 @dataclass(frozen=True)
-class Marking:
+class Symptom:
     """What sets late probes and lost ones apart."""
 
     chance: float
@@ -55,62 +55,80 @@ class Marking:
     """Whether hosts often mark all flows alike. If so, ruling that out is as hard as blaming."""
 
 
-LATE = Marking(STRAY_SHARE, is_common=True)
-LOST = Marking(STRAY_LOSS, is_common=False)
+LATE = Symptom(params.OUTLIER_SHARE, is_common=True)
+LOST = Symptom(params.BACKGROUND_LOSS, is_common=False)
 
 
 def locate(
-    matrix: Sparse, views: Sequence[Counts], marking: Marking, caution: Caution, known: Set[int]
+    matrix: Sparse,
+    subwindows: Sequence[Counts],
+    symptom: Symptom,
+    thresholds: params.DecisionThresholds,
+    known: Set[int],
 ) -> Located:
     """Search each view, and keep the clearest account of each column.
 
     The `known` columns were singled out a moment ago, and a suspicion shows that they still are.
     """
-    found = [_locate(matrix, counts, marking, caution, known) for counts in views]
+    found = [_locate(matrix, counts, symptom, thresholds, known) for counts in subwindows]
     causes: list[Cause] = []
     taken: set[int] = set()
-    every = (replace(c, view=view) for view, located in enumerate(found) for c in located.causes)
+    every = (
+        replace(c, subwindow=subwindow)
+        for subwindow, located in enumerate(found)
+        for c in located.causes
+    )
     for cause in sorted(every, key=lambda c: (not c.proven, len(c.columns), -c.evidence)):
         if len(still := known & set(cause.columns)) == 1:
             cause = replace(cause, columns=tuple(still), proven=True, inseparable=True)
         if taken.isdisjoint(cause.columns):
             causes.append(cause)
             taken.update(cause.columns)
-    return Located(tuple(causes), found[0].share_a_hop if found else 0.0)
+    return Located(tuple(causes), found[0].share_per_hop if found else 0.0)
 
 
 def _locate(
-    matrix: Sparse, counts: Counts, marking: Marking, caution: Caution, known: Set[int]
+    matrix: Sparse,
+    counts: Counts,
+    symptom: Symptom,
+    thresholds: params.DecisionThresholds,
+    known: Set[int],
 ) -> Located:
-    columns, lead = matrix.shape[1], caution.to_single_out
-    if _most_gain(counts, marking.chance) < math.log(columns + 2):
+    columns, margin = matrix.shape[1], thresholds.isolation
+    if _most_gain(counts, symptom.chance) < math.log(columns + 2):
         return Located()
-    search = Search(matrix, counts, marking.chance)
+    search = LikelihoodSearch(matrix, counts, symptom.chance)
     search.grow()
-    bar = caution.to_blame + max(math.log(columns / USUAL_COLUMNS), 0)
-    others = search.reconsider(bar, lead, known)
+    threshold = thresholds.detection + max(math.log(columns / params.TYPICAL_COLUMNS), 0)
+    others = search.reconsider(threshold, margin, known)
     causes = []
-    for best in np.flatnonzero(search.strength[:columns]).tolist():
+    for best in np.flatnonzero(search.hazard[:columns]).tolist():
         gains = search.gains_in_place_of(best)
-        close = np.flatnonzero(gains >= max(gains[best] - lead, search.cost)).tolist()
+        close = np.flatnonzero(gains >= max(gains[best] - margin, search.penalty)).tolist()
         rivals = {*close, *others.get(best, ())} - {best}
         ahead = gains[best] - gains[search.everywhere]
-        uniform = gains[search.everywhere] >= search.cost and not search.is_on_every_flow(best)
-        uniform = uniform and ahead < (caution.to_blame if marking.is_common else lead)
+        uniform = gains[search.everywhere] >= search.penalty and not search.is_on_every_flow(best)
+        uniform = uniform and ahead < (thresholds.detection if symptom.is_common else margin)
         tied = (best, *sorted(rival for rival in rivals if rival < columns))
-        share, worth = -math.expm1(-search.strength[best]), search.worth(best)
+        share, gain_of = -math.expm1(-search.hazard[best]), search.gain_of(best)
         causes.append(
-            Cause(tied, share, worth, worth >= bar and not uniform, _same_flows(matrix, tied))
+            Cause(
+                tied,
+                share,
+                gain_of,
+                gain_of >= threshold and not uniform,
+                _same_flows(matrix, tied),
+            )
         )
-    return Located(tuple(causes), -math.expm1(-search.strength[search.each_hop]))
+    return Located(tuple(causes), -math.expm1(-search.hazard[search.each_hop]))
 
 
 def _most_gain(counts: Counts, chance: float) -> float:
     """No cause can add more to the log-likelihood than if each flow had one of its own."""
-    sent, marked = counts.sent, counts.marked
-    unmarked = np.maximum(sent - marked, 0)
-    gains = rel_entr(marked, sent * chance) + rel_entr(unmarked, sent * (1 - chance))
-    return float(gains[marked > sent * chance].sum())
+    sent, affected = counts.sent, counts.affected
+    unaffected = np.maximum(sent - affected, 0)
+    gains = rel_entr(affected, sent * chance) + rel_entr(unaffected, sent * (1 - chance))
+    return float(gains[affected > sent * chance].sum())
 
 
 def _same_flows(matrix: Sparse, columns: Sequence[int]) -> bool:

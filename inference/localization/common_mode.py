@@ -14,27 +14,24 @@ from functools import cached_property
 
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, row_of
-from eldm.inference.linear.fit import Spans
-from eldm.inference.linear.minimum_rtt import Floors
+from eldm.inference.linear.fit import ValidityIntervals
+from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.linear.system import System
 from eldm.inference.localization.noise import noise_by_length
-from eldm.inference.parameters import LIVE, SIGMAS, STEP_S
 from eldm.inference.window import Window
-
-_LATELY_S = 2 * STEP_S
-"""A new floor rests on about this much time. Noise over a whole window would be diluted."""
 
 
 @dataclass(frozen=True)
-class Drift:
+class CommonModeDelay:
     """The visits, the window, the floors and the spans are of all the system's flows."""
 
     system: System
     visits: Floats
     window: Window
-    floors: Floors
-    spans: Spans
+    minima: Minima
+    validity: ValidityIntervals
     congested: Sequence[int]
     """The arcs with an alarm, whose flows say nothing of the rest."""
     most_ms: float
@@ -46,7 +43,7 @@ class Drift:
         entries = slice(*combinations.indptr[link : link + 2])
         flows: Indices = self.system.independent[combinations.indices[entries]]
         weights = combinations.data[entries]
-        shared = self.spans.since[flows].max(), self.spans.until[flows].min()
+        shared = self.validity.since[flows].max(), self.validity.until[flows].min()
         above_ms = [self._above_ms(flow, *shared) for flow in flows.tolist()]
         return float(np.where(weights < 0, above_ms, self._waited_ms(link, flows)) @ abs(weights))
 
@@ -55,7 +52,7 @@ class Drift:
         assert window.sent_at is not None
         own = slice(*np.searchsorted(window.flow, [flow, flow + 1]))
         during = (window.sent_at[own] >= since) & (window.sent_at[own] <= until)
-        above_ms = window.rtt_ms[own][during] - self.floors.rtt_ms[flow]
+        above_ms = window.rtt_ms[own][during] - self.minima.rtt_ms[flow]
         return float(np.fmin.reduce(above_ms, initial=self.most_ms))
 
     def _waited_ms(self, link: int, flows: Indices) -> Floats:
@@ -67,17 +64,19 @@ class Drift:
         elsewhere = ~np.isnan(wait_ms) & ~self._crossing([2 * link, 2 * link + 1])
         noise_ms = noise_by_length(wait_ms, self.visits, elsewhere)[flows]
         chance = np.minimum(noise_by_length(late_share, self.visits, elsewhere)[flows], 1)
-        probes = self.floors.answered[flows]
-        all_waited = chance**probes > np.exp(-LIVE.to_blame)
-        return np.where(all_waited, SIGMAS * noise_ms / np.sqrt(probes), 0)
+        probes = self.minima.answered[flows]
+        all_waited = chance**probes > np.exp(-params.LIVE.detection)
+        return np.where(all_waited, params.SIGMAS * noise_ms / np.sqrt(probes), 0)
 
     @cached_property
     def _lately(self) -> tuple[Floats, Floats]:
         """Each flow's mean wait and late share. The wait is NaN if it meets a known queue."""
         window = self.window
         assert window.sent_at is not None
-        wait_ms = window.rtt_ms - self.floors.rtt_ms[window.flow]
-        latest = (window.sent_at >= window.sent_at.max() - _LATELY_S) & ~np.isnan(wait_ms)
+        wait_ms = window.rtt_ms - self.minima.rtt_ms[window.flow]
+        latest = (window.sent_at >= window.sent_at.max() - params.COMMON_MODE_S) & ~np.isnan(
+            wait_ms
+        )
         mean_ms = np.where(self._crossing(self.congested), np.nan, window.mean(wait_ms, latest))
         return mean_ms, window.mean(wait_ms > self.most_ms / 2, latest)
 

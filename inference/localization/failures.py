@@ -24,7 +24,7 @@ class Failures:
     """In some, and tied with others."""
 
 
-def explain_silence(suspects: Sequence[set[int]], arcs: int) -> Failures:
+def smallest_failure_sets(suspects: Sequence[set[int]], arcs: int) -> Failures:
     """`suspects` has, for each silent flow, its columns that no answered probe crossed."""
 
     def link_of(column: int) -> int:

@@ -9,22 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Sparse, ratio, row_of
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.linear.minimum_rtt import Floors
+from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.localization.causes import LATE, Cause, locate
 from eldm.inference.localization.noise import Noise, find_noise, noise_by_length
-from eldm.inference.parameters import LOW_PROBES, RECUR_S, Caution
 from eldm.inference.window import Counts, Window
-
-PROBES_FOR_P95 = 20
-"""With fewer, the 95th percentile lies beyond the slowest probe."""
-_MOSTLY = 1 / 3
-"""A standing queue with this share of late probes is also moving. Strays are far fewer."""
-_LEAST_PART = 0.2
-"""A flow's mean of 20 probes under bursts is below this part of the truth once in 20."""
-_DEEP = 0.25
-"""Of a queue's median wait. Five in six of the probes that it holds up wait longer than this."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +23,7 @@ class Queue:
     """A cause of late probes. Its figures are above the baseline, or without one, the floor."""
 
     cause: Cause
-    line_ms: float
+    cutoff_ms: float
     chance: float
     """It takes probes this far above their floor, which chance does to this share of them."""
     mean_ms: float
@@ -62,60 +53,68 @@ class Queues:
 def find_queues(
     flows: FlowSet,
     window: Window,
-    floors: Floors,
-    lift_ms: Floats,
+    minima: Minima,
+    shift_ms: Floats,
     standing: Sequence[tuple[int, ...]],
     late_ms: float,
-    caution: Caution,
+    thresholds: params.DecisionThresholds,
     known: Set[int],
 ) -> Queues:
-    """`lift_ms` is each flow's floor less its baseline, and `standing` the lifted places."""
-    waits = _Waits(flows, window, floors, lift_ms, late_ms)
-    lines_ms, answered = waits.noise.lines_ms, waits.answered
-    marks = [waits.by_probe_ms > line_ms for line_ms in lines_ms]
-    (late,) = window.counts(marks[:1], answered)
-    witnesses = _witnesses(floors, lift_ms, late_ms)[window.flow] & answered
-    views = [counts for view in window.views for counts in window.counts(marks, view * witnesses)]
+    """`shift_ms` is each flow's floor less its baseline, and `standing` the lifted places."""
+    waits = _Waits(flows, window, minima, shift_ms, late_ms)
+    cutoffs_ms, answered = waits.noise.cutoffs_ms, waits.answered
+    symptoms = [waits.by_probe_ms > cutoff_ms for cutoff_ms in cutoffs_ms]
+    (late,) = window.counts(symptoms[:1], answered)
+    comparable = _comparable(minima, shift_ms, late_ms)[window.flow] & answered
+    subwindows = [
+        counts
+        for subwindow in window.subwindows
+        for counts in window.counts(symptoms, subwindow * comparable)
+    ]
 
     causes: list[Cause] = []
     if (waits.above_noise_ms(late.sent > 0) >= late_ms).any():  # or no queue could matter
-        causes += locate(flows.matrix, views, LATE, caution, known).causes
-        if (deep_ms := waits.deep_line_ms(causes)) > lines_ms[-1]:
+        causes += locate(flows.matrix, subwindows, LATE, thresholds, known).causes
+        if (deep_ms := waits.deep_cutoff_ms(causes)) > cutoffs_ms[-1]:
             deep = [waits.by_probe_ms > deep_ms]
-            deeper = [window.counts(deep, view * witnesses)[0] for view in window.views]
-            others = locate(flows.matrix, deeper, LATE, caution, known).causes
+            deeper = [
+                window.counts(deep, subwindow * comparable)[0] for subwindow in window.subwindows
+            ]
+            others = locate(flows.matrix, deeper, LATE, thresholds, known).causes
             causes = [_narrowed(cause, others) for cause in causes]
         located = {column for cause in causes for column in cause.columns}
-        causes += _moving(flows, late, [arcs for arcs in standing if arcs[0] not in located])
-    lifted = [arcs[0] for arcs in standing]
-    queues = tuple(waits.sized(causes, lifted, late.sent, known)) if causes else ()
-    telling = waits.mean_ms < 2 * late_ms
+        causes += _varying(flows, late, [arcs for arcs in standing if arcs[0] not in located])
+    shifted = [arcs[0] for arcs in standing]
+    queues = tuple(waits.sized(causes, shifted, late.sent, known)) if causes else ()
+    informative = waits.mean_ms < 2 * late_ms
     for queue in queues:
         if queue.cause.proven and queue.wait_ms >= 2 * late_ms:
-            telling[row_of(flows.by_column, queue.cause.columns[0])] = True
-    watched = np.max([counts.sent for counts in views], axis=0) * telling
-    return Queues(queues, waits.noise, ratio(late.marked, late.sent), watched)
+            informative[row_of(flows.by_column, queue.cause.columns[0])] = True
+    watched = np.max([counts.sent for counts in subwindows], axis=0) * informative
+    return Queues(queues, waits.noise, ratio(late.affected, late.sent), watched)
 
 
 class _Waits:
     """How long probes and flows wait above their floors."""
 
     def __init__(
-        self, flows: FlowSet, window: Window, floors: Floors, lift_ms: Floats, late_ms: float
+        self, flows: FlowSet, window: Window, minima: Minima, shift_ms: Floats, late_ms: float
     ) -> None:
         self._flows, self._window = flows, window
-        self.by_probe_ms = window.rtt_ms - floors.rtt_ms[window.flow]
+        self.by_probe_ms = window.rtt_ms - minima.rtt_ms[window.flow]
         self.answered = ~np.isnan(self.by_probe_ms)
-        self.noise = find_noise(window, self.by_probe_ms, flows.visits, floors.bulk_ms, late_ms)
+        self.noise = find_noise(
+            window, self.by_probe_ms, flows.visits, minima.median_pdv_ms, late_ms
+        )
         self.mean_ms = np.nan_to_num(window.mean(self.by_probe_ms, self.answered))
         # A small lift is the drift of many links together, and belongs to no queue.
-        self._lift_ms = np.where(floors.queued | (lift_ms > late_ms), np.nan_to_num(lift_ms), 0)
+        self._shift_ms = np.where(minima.queued | (shift_ms > late_ms), np.nan_to_num(shift_ms), 0)
 
     def above_noise_ms(self, quiet: Flags) -> Floats:
         """Each flow's mean wait, less what its length alone accounts for among the quiet ones."""
         return self.mean_ms - noise_by_length(self.mean_ms, self._flows.visits, quiet)
 
-    def deep_line_ms(self, causes: Sequence[Cause]) -> float:
+    def deep_cutoff_ms(self, causes: Sequence[Cause]) -> float:
         """A height that suits the strongest cause whose rivals could be ruled out. 0 if none.
 
         A flow that is often a little late cannot clear a link at the usual line, though it never
@@ -124,19 +123,19 @@ class _Waits:
         if not (tied := [cause for cause in causes if not cause.inseparable]):
             return 0
         crossing = row_of(self._flows.by_column, max(tied, key=lambda x: x.evidence).columns[0])
-        late = self._window.of(crossing) & (self.by_probe_ms > self.noise.lines_ms[0])
-        return _DEEP * float(np.median(self.by_probe_ms[late]))
+        late = self._window.of(crossing) & (self.by_probe_ms > self.noise.cutoffs_ms[0])
+        return params.DEEP_CUTOFF_SHARE * float(np.median(self.by_probe_ms[late]))
 
     def sized(
         self, causes: Sequence[Cause], standing: Sequence[int], probes: Floats, known: Set[int]
     ) -> Iterator[Queue]:
         """Share the flows' mean waits among the causes, by least squares."""
-        flows, window, lines_ms = self._flows, self._window, self.noise.lines_ms
+        flows, window, cutoffs_ms = self._flows, self._window, self.noise.cutoffs_ms
         places = dict.fromkeys([*(c.columns[0] for c in causes), *standing, *flows.calibrations])
         design = flows.by_column[list(places)]
         met = (np.array(list(places)) < flows.graph.arc_count) @ design
         wait_ms = self.above_noise_ms((met == 0) & (probes > 0))
-        excess_ms = wait_ms + self._lift_ms
+        excess_ms = wait_ms + self._shift_ms
         solve = np.linalg.pinv(_normal(design, probes), hermitian=True)
         means, waits = (
             np.maximum(solve @ (design @ (probes * y)), 0) for y in (excess_ms, wait_ms)
@@ -149,19 +148,19 @@ class _Waits:
         met_ms = of_arcs @ design
 
         for at, cause in enumerate(causes):
-            crossing, line_ms = row_of(design, at), lines_ms[cause.view % len(lines_ms)]
+            crossing, cutoff_ms = row_of(design, at), cutoffs_ms[cause.subwindow % len(cutoffs_ms)]
             proven = cause.proven and _is_shared(excess_ms[crossing], probes[crossing], means[at])
             if proven and np.isfinite(cause.evidence) and cause.columns[0] not in known:
-                late = window.of(crossing) & (self.by_probe_ms > line_ms)
+                late = window.of(crossing) & (self.by_probe_ms > cutoff_ms)
                 proven = _recurs(window, late, self.by_probe_ms)
-            only_this = crossing[met_ms[crossing] <= (1 + _LEAST_PART) * means[at]]
+            only_this = crossing[met_ms[crossing] <= (1 + params.MIN_SHARE_OF_MEAN) * means[at]]
             own = window.of(only_this) & self.answered
-            own_ms = self.by_probe_ms[own] + self._lift_ms[window.flow[own]]
-            chance = self.noise.stray_share(np.array([line_ms]), flows.visits[crossing]).mean()
+            own_ms = self.by_probe_ms[own] + self._shift_ms[window.flow[own]]
+            chance = self.noise.outlier_share(np.array([cutoff_ms]), flows.visits[crossing]).mean()
             p95_ms, deviation_ms = shape_of(own_ms, window.weight[own])
             yield Queue(
                 replace(cause, proven=proven),
-                line_ms=line_ms,
+                cutoff_ms=cutoff_ms,
                 chance=float(chance),
                 mean_ms=float(means[at]),
                 stderr_ms=float(np.sqrt(abs(spread[at, at]))),
@@ -181,18 +180,20 @@ def _narrowed(cause: Cause, others: Sequence[Cause]) -> Cause:
 
 def _is_shared(flow_ms: Floats, probes: Floats, mean_ms: float) -> bool:
     """All flows that cross a queue wait in it. Counts alone could be one flow's, and some noise."""
-    telling = np.sort(flow_ms[probes >= 2 * LOW_PROBES])
-    return not len(telling) or bool(telling[(len(telling) - 1) // 2] >= _LEAST_PART * mean_ms)
+    informative = np.sort(flow_ms[probes >= 2 * params.MIN_PROBES])
+    return not len(informative) or bool(
+        informative[(len(informative) - 1) // 2] >= params.MIN_SHARE_OF_MEAN * mean_ms
+    )
 
 
-def _moving(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) -> list[Cause]:
+def _varying(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) -> list[Cause]:
     """The standing queues above whose floor many probes wait. Their place is known already."""
     causes = []
     for arcs in standing:
         crossing = row_of(flows.by_column, arcs[0])
-        marked, sent = late.marked[crossing].sum(), late.sent[crossing].sum()
-        if marked >= max(_MOSTLY * sent, LOW_PROBES):
-            causes.append(Cause(arcs, float(marked / sent), np.inf, True, True))
+        affected, sent = late.affected[crossing].sum(), late.sent[crossing].sum()
+        if affected >= max(params.VARYING_SHARE * sent, params.MIN_PROBES):
+            causes.append(Cause(arcs, float(affected / sent), np.inf, True, True))
     return causes
 
 
@@ -203,22 +204,22 @@ def _recurs(window: Window, own: Flags, wait_ms: Floats) -> bool:
     order = np.argsort(window.sent_at[own])
     times = window.sent_at[own][order]
     total = np.cumsum([0, *(wait_ms * window.weight)[own][order]])
-    within = total[np.searchsorted(times, times + RECUR_S / 2)] - total[:-1]
-    return bool(within.max(initial=0) < (1 - _MOSTLY) * total[-1])
+    within = total[np.searchsorted(times, times + params.RECUR_S / 2)] - total[:-1]
+    return bool(within.max(initial=0) < (1 - params.VARYING_SHARE) * total[-1])
 
 
-def _witnesses(floors: Floors, lift_ms: Floats, late_ms: float) -> Flags:
+def _comparable(minima: Minima, shift_ms: Floats, late_ms: float) -> Flags:
     """The flows whose late probes can be compared.
 
     A full queue may empty for an instant. A flow that sees that has a low floor, and nearly all
     its probes are late. One that misses it has a high floor, and none. So the second must not
     clear the link, and without a baseline to tell which flows those are, the first must not count.
     """
-    if not floors.queued.any():
-        return np.ones(len(lift_ms), bool)
-    dipped = floors.queued & (floors.median_ms - floors.low_ms < late_ms)
-    held_up = ~floors.queued & (lift_ms > 2 * late_ms)
-    return ~held_up & ~(dipped & ~(lift_ms > -2 * late_ms))
+    if not minima.queued.any():
+        return np.ones(len(shift_ms), bool)
+    dipped = minima.queued & (minima.median_ms - minima.low_ms < late_ms)
+    held_up = ~minima.queued & (shift_ms > 2 * late_ms)
+    return ~held_up & ~(dipped & ~(shift_ms > -2 * late_ms))
 
 
 def _normal(design: Sparse, weight: Floats) -> Floats:
@@ -227,7 +228,7 @@ def _normal(design: Sparse, weight: Floats) -> Floats:
 
 def shape_of(excess_ms: Floats, weight: Floats) -> tuple[float, float]:
     """The 95th percentile and the standard deviation."""
-    if len(excess_ms) < PROBES_FOR_P95:
+    if len(excess_ms) < params.PROBES_FOR_P95:
         return np.nan, np.nan
     order = np.argsort(excess_ms)
     reached = np.cumsum(weight[order]) >= (0.95 - 1e-9) * weight.sum()

@@ -4,16 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.causes import Located
-from eldm.inference.parameters import LOSSY_FROM, LOW_PROBES
 from eldm.inference.window import Window
-
-_OFTEN = 0.1
-"""Ten times the share of strays. Past this, one flow's losses cannot be set against another's."""
-_FOR_GOOD_S = 600.0
-"""No queue stays full without a break for this long. The host or its cable has changed."""
 
 
 @dataclass(frozen=True)
@@ -23,11 +18,11 @@ class AccessTrouble:
     switch: str
     wait_ms: float = 0.0
     loss: float = 0.0
-    replies_a_second: float = 0.0
+    replies_per_s: float = 0.0
     """Over all of the monitor's flows, where the loss is heavy."""
 
 
-class AccessWatch:
+class AccessLinks:
     """Remembers the least that each access link has taken."""
 
     def __init__(self, threshold_ms: float) -> None:
@@ -49,7 +44,7 @@ class AccessWatch:
         sent, missing = losses.total(recent), losses.total(recent & lost)
         chosen = np.zeros(flows.matrix.shape[1])
         for column, flow in flows.calibrations.items():
-            if missing[flow] >= max(_OFTEN * sent[flow], LOW_PROBES):
+            if missing[flow] >= max(params.ACCESS_TROUBLE_SHARE * sent[flow], params.MIN_PROBES):
                 chosen[column] = 1
                 replies = float((flows.by_column[[column]] @ (sent - missing))[0]) / recent_s
                 share = float(missing[flow] / sent[flow])
@@ -64,19 +59,21 @@ class AccessWatch:
         losing = {c.columns[0]: c.share for c in loss.causes if c.proven and len(c.columns) == 1}
         for column, flow in flows.calibrations.items():
             switch = flows.flows[flow].path[0]
-            if losing.get(column, 0) >= LOSSY_FROM and column not in self._heavy:
+            if losing.get(column, 0) >= params.LOSSY_FROM and column not in self._heavy:
                 found.append(AccessTrouble(switch, loss=losing[column]))
             rtt_ms = delays.rtt_ms[slice(*np.searchsorted(delays.flow, [flow, flow + 1]))]
             if len(rtt_ms := rtt_ms[~np.isnan(rtt_ms)]):
                 least_ms, seen_at = self._least.get(switch, (np.inf, now))
-                if now - seen_at > _FOR_GOOD_S:
+                if now - seen_at > params.ACCESS_RELEARN_S:
                     least_ms = np.inf
                 if (lowest_ms := float(rtt_ms.min())) < least_ms + self._threshold_ms / 2:
                     least_ms = min(least_ms, lowest_ms)
                     self._least[switch] = least_ms, now
                 wait_ms = rtt_ms - least_ms
                 late = int((wait_ms > self._threshold_ms).sum())
-                often = late >= max(_OFTEN * len(rtt_ms), 2 * LOW_PROBES)
+                often = late >= max(
+                    params.ACCESS_TROUBLE_SHARE * len(rtt_ms), 2 * params.MIN_PROBES
+                )
                 if often and wait_ms.mean() >= self._threshold_ms:
                     found.append(AccessTrouble(switch, wait_ms=float(wait_ms.mean())))
         return found

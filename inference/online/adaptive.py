@@ -7,25 +7,25 @@ from itertools import chain, islice
 
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Indices, Sparse, row_of
 from eldm.inference.linear.excess import Excess
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.system import System
 from eldm.inference.localization.causes import Cause
-from eldm.inference.online.hysteresis import Shown
+from eldm.inference.online.hysteresis import AlarmState
 from eldm.inference.online.streams import Streams
-from eldm.inference.parameters import LIVE
-from eldm.inference.verdict.evidence import Sign
+from eldm.inference.verdict.evidence import Verdict
 
-MOST_IN_DOUBT = 12
+MAX_PRIORITY_FLOWS = 12
 """For each monitor. At 200 spare probes a second, each then has its five in a third of a second."""
-_MOST_CONTROLS = 6
+_MAX_CONTROLS = 6
 """With one monitor, a link's round trip is made of four flows at most."""
-_MOST_RIVALS = 3
+_MAX_RIVALS = 3
 """A suspect, and the link before it and after it. More would thin out their probes."""
 
 
-class Doubts:
+class ProbePriorities:
     """A flow is probed beside its *controls*: those with which it measures its link."""
 
     def __init__(self, flows: FlowSet, rows: Indices) -> None:
@@ -51,13 +51,15 @@ class Doubts:
 
     @property
     def _most(self) -> int:
-        return MOST_IN_DOUBT * max(len(self._flows.calibrations), 1)
+        return MAX_PRIORITY_FLOWS * max(len(self._flows.calibrations), 1)
 
-    def note_floors(self, excess: Excess | None, shown: Shown, moved: Flags) -> None:
+    def note_minima(self, excess: Excess | None, alarms: AlarmState, moved: Flags) -> None:
         """Take in the floors that a judgement left open. Links that have `moved` seem slower."""
         independent, most = self._independent, self._most
-        alarmed = shown.delays.congested >= Sign.TIED
-        waiting = shown.held[::2] & (moved | alarmed[::2] | alarmed[1::2]) & self._system.identified
+        alarmed = alarms.delays.congested >= Verdict.TIED
+        waiting = (
+            alarms.held[::2] & (moved | alarmed[::2] | alarmed[1::2]) & self._system.identified
+        )
         awaited = islice(excess.awaited.values(), most) if excess else ()
         groups = [
             *(independent[x].tolist() for x in awaited),
@@ -84,14 +86,16 @@ class Doubts:
                 continue
             # A rival is told from the suspect by a flow that crosses just one of the two. One that
             # is on many flows is ruled out unaided.
-            apart = (np.setxor1d(crossing[0], own) for own in sorted(crossing[1:], key=len))
-            telling = [int(own[0]) for own in (crossing[0], *apart) if len(own)]
-            telling += (
-                self._of_link(self._link_of[telling[0]]) if telling[0] in self._link_of else ()
+            differing = (np.setxor1d(crossing[0], own) for own in sorted(crossing[1:], key=len))
+            informative = [int(own[0]) for own in (crossing[0], *differing) if len(own)]
+            informative += (
+                self._of_link(self._link_of[informative[0]])
+                if informative[0] in self._link_of
+                else ()
             )
-            self._suspected += [*dict.fromkeys(telling)][:_MOST_RIVALS]
-            self._suspected += [] if cause in queues else self._calibration(telling[0])
-            self.are_open |= cause in queues and cause.evidence >= LIVE.to_single_out
+            self._suspected += [*dict.fromkeys(informative)][:_MAX_RIVALS]
+            self._suspected += [] if cause in queues else self._calibration(informative[0])
+            self.are_open |= cause in queues and cause.evidence >= params.LIVE.isolation
 
     @property
     def has_suspects(self) -> bool:
@@ -105,31 +109,33 @@ class Doubts:
     def flows(self, streams: Streams) -> list[int]:
         """The most urgent first. Among equals that is the shortest, which is nearest the cause."""
         lost = streams.history.last_sent > streams.history.last_answered
-        news = ~self._expected | (lost & (streams.odd_run > 2))
-        wishes = chain(
+        unexplained = ~self._expected | (lost & (streams.anomaly_run > 2))
+        wanted = chain(
             self._open,
-            self._with_controls(np.flatnonzero(news & (streams.odd_run > 1)), lost),
+            self._with_controls(np.flatnonzero(unexplained & (streams.anomaly_run > 1)), lost),
             self._suspected,
             self._watched,
-            self._with_controls(np.flatnonzero(news & (streams.odd_lately > 1)), lost),
-            np.flatnonzero(news & (streams.odd_lately > 0)).tolist(),
+            self._with_controls(np.flatnonzero(unexplained & (streams.recent_anomalies > 1)), lost),
+            np.flatnonzero(unexplained & (streams.recent_anomalies > 0)).tolist(),
         )
-        return self.within_budget(wishes)
+        return self.within_budget(wanted)
 
-    def within_budget(self, wishes: Iterable[int]) -> list[int]:
+    def within_budget(self, wanted: Iterable[int]) -> list[int]:
         """The first few of each monitor. A stamped link has no monitor of its own."""
         chosen: dict[int, None] = {}
         taken: Counter[str] = Counter()
-        for flow in islice(wishes, 20 * self._most):
+        for flow in islice(wanted, 20 * self._most):
             source = self._flows.flows[flow].source
-            if flow not in chosen and taken[source] < (MOST_IN_DOUBT if source else self._most):
+            if flow not in chosen and taken[source] < (
+                MAX_PRIORITY_FLOWS if source else self._most
+            ):
                 chosen[flow] = None
                 taken[source] += 1
         return list(chosen)
 
     def _of_link(self, link: int) -> list[int]:
         flows = self._independent[row_of(self._system.round_trips, link)]
-        return list(np.sort(flows)[::-1][:_MOST_CONTROLS].tolist())
+        return list(np.sort(flows)[::-1][:_MAX_CONTROLS].tolist())
 
     @cached_property
     def _link_of(self) -> dict[int, int]:

@@ -12,11 +12,11 @@ from functools import cache
 
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Indices, row_of
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.parameters import LOSS_WINDOW_S
 
-_A_LOOK_S = 2.0
+_BRIEF_S = 2.0
 """After a single loss, which is mostly a stray. A cut would have shown again by then."""
 
 
@@ -41,17 +41,17 @@ class Demand:
     interval_s: float
 
 
-class Reserve:
+class DiagnosticFlows:
     """Flows are named by their positions."""
 
     def __init__(self, flows: FlowSet, in_reserve: Flags) -> None:
         self._flows, self._in_reserve = flows, in_reserve
         self.loops = np.flatnonzero([not flow.stamps for flow in flows.flows])
         self._lost_at, self._until = np.full((2, flows.graph.arc_count // 2), -np.inf)
-        self.witnesses = cache(self._witnesses)
+        self.loops_over = cache(self._loops_over)
         self._searched: tuple[bytes, Flags] = b"", np.zeros(len(flows), bool)
 
-    def _witnesses(self, link: int) -> list[int]:
+    def _loops_over(self, link: int) -> list[int]:
         """The shortest loop over each direction, and the shortest over that direction alone."""
         there, back = (
             np.intersect1d(row_of(self._flows.by_column, arc), self.loops, assume_unique=True)
@@ -60,26 +60,26 @@ class Reserve:
         choices = there, back, np.setdiff1d(there, back), np.setdiff1d(back, there)
         return sorted({int(flows[0]) for flows in choices if len(flows)})
 
-    def stand_ins(self, links: Iterable[int]) -> list[int]:
+    def fallback_loops(self, links: Iterable[int]) -> list[int]:
         """The loops that measure these links by round trips, and tell their directions apart."""
         if not (links := list(links)):
             return []
         system = self._flows.system(self.loops)
         links = [link for link in links if system.identified[link]]
         measuring = self.loops[system.independent[system.round_trips[links].indices]]
-        return sorted({*measuring.tolist(), *(f for link in links for f in self.witnesses(link))})
+        return sorted({*measuring.tolist(), *(f for link in links for f in self.loops_over(link))})
 
     def note_losses(self, flows: Collection[int], now: float) -> None:
         """These flows have each lost a probe."""
         for links in map(self._links_of, flows):
-            again = now - self._lost_at[links] < LOSS_WINDOW_S
+            again = now - self._lost_at[links] < params.LOSS_WINDOW_S
             self._lost_at[links] = now
-            self._until[links] = now + np.where(again, LOSS_WINDOW_S, _A_LOOK_S)
+            self._until[links] = now + np.where(again, params.LOSS_WINDOW_S, _BRIEF_S)
 
     def note_silence(self, flows: Collection[int], now: float) -> None:
         """These flows seem to have. Waiting to be sure would delay the verdict on a cut."""
         for links in map(self._links_of, flows):
-            self._until[links] = np.maximum(self._until[links], now + _A_LOOK_S)
+            self._until[links] = np.maximum(self._until[links], now + _BRIEF_S)
 
     def _links_of(self, flow: int) -> Indices:
         columns = row_of(self._flows.matrix, flow)
@@ -90,7 +90,7 @@ class Reserve:
         links = np.flatnonzero(self._until > now)
         if links.tobytes() != self._searched[0]:
             chosen = np.zeros(len(self._flows), bool)
-            chosen[[flow for link in links.tolist() for flow in self.witnesses(link)]] = True
+            chosen[[flow for link in links.tolist() for flow in self.loops_over(link)]] = True
             self._searched = links.tobytes(), chosen & self._in_reserve
         return self._searched[1]
 

@@ -22,13 +22,15 @@ class Observations:
     """In seconds."""
     rtt_ms: Floats
     """NaN if it was lost."""
-    tilt_ms: Floats | None = None
+    asymmetry_ms: Floats | None = None
     """Of a stamped link: the wait in its first direction, less that in its second."""
 
     def among(self, chosen: Flags | Indices) -> "Observations":
         """Some of them."""
-        tilt_ms = None if self.tilt_ms is None else self.tilt_ms[chosen]
-        return Observations(self.flow[chosen], self.sent_at[chosen], self.rtt_ms[chosen], tilt_ms)
+        asymmetry_ms = None if self.asymmetry_ms is None else self.asymmetry_ms[chosen]
+        return Observations(
+            self.flow[chosen], self.sent_at[chosen], self.rtt_ms[chosen], asymmetry_ms
+        )
 
 
 class History:
@@ -39,42 +41,51 @@ class History:
         self.rtt_ms = np.full((flows, depth), np.nan)
         self.gap_s = np.zeros((flows, depth), np.float32)
         """Since the flow's probe before."""
-        self.tilt_ms: Floats | None = None
+        self.asymmetry_ms: Floats | None = None
         self.count = np.zeros(flows, np.intp)
         self.last_sent = np.full(flows, -np.inf)
         self.last_answered = np.full(flows, -np.inf)
 
-    def add(self, news: Observations) -> Indices:
+    def add(self, observations: Observations) -> Indices:
         """Returns the flows that have news."""
-        news = news.among(np.lexsort((news.sent_at, news.flow)))
-        repeated = (news.flow[:-1] == news.flow[1:]) & (news.sent_at[:-1] == news.sent_at[1:])
-        news = news.among(~np.append(repeated, False)[: len(news.flow)])
-        answered = ~np.isnan(news.rtt_ms)
-        np.maximum.at(self.last_answered, news.flow[answered], news.sent_at[answered])
-        old = news.sent_at <= self.last_sent[news.flow]
+        observations = observations.among(np.lexsort((observations.sent_at, observations.flow)))
+        repeated = (observations.flow[:-1] == observations.flow[1:]) & (
+            observations.sent_at[:-1] == observations.sent_at[1:]
+        )
+        observations = observations.among(~np.append(repeated, False)[: len(observations.flow)])
+        answered = ~np.isnan(observations.rtt_ms)
+        np.maximum.at(
+            self.last_answered, observations.flow[answered], observations.sent_at[answered]
+        )
+        old = observations.sent_at <= self.last_sent[observations.flow]
         for at in np.flatnonzero(old & answered).tolist():
-            flow, apart_s = news.flow[at], np.abs(self.sent_at[news.flow[at]] - news.sent_at[at])
+            flow, apart_s = (
+                observations.flow[at],
+                np.abs(self.sent_at[observations.flow[at]] - observations.sent_at[at]),
+            )
             if apart_s.min() < _SAME_PROBE_S and np.isnan(self.rtt_ms[flow, apart_s.argmin()]):
-                self.rtt_ms[flow, apart_s.argmin()] = news.rtt_ms[at]
+                self.rtt_ms[flow, apart_s.argmin()] = observations.rtt_ms[at]
 
-        news = news.among(~old)
-        flows, first, counts = np.unique(news.flow, return_index=True, return_counts=True)
-        rank = np.arange(len(news.flow)) - np.repeat(first, counts)
-        place = news.flow, (self.count[news.flow] + rank) % self.sent_at.shape[1]
-        before = np.where(rank == 0, self.last_sent[news.flow], np.roll(news.sent_at, 1))
-        self.sent_at[place], self.rtt_ms[place] = news.sent_at, news.rtt_ms
-        self.gap_s[place] = news.sent_at - before
-        if news.tilt_ms is not None:
-            self._tilts()[place] = news.tilt_ms
+        observations = observations.among(~old)
+        flows, first, counts = np.unique(observations.flow, return_index=True, return_counts=True)
+        rank = np.arange(len(observations.flow)) - np.repeat(first, counts)
+        place = observations.flow, (self.count[observations.flow] + rank) % self.sent_at.shape[1]
+        before = np.where(
+            rank == 0, self.last_sent[observations.flow], np.roll(observations.sent_at, 1)
+        )
+        self.sent_at[place], self.rtt_ms[place] = observations.sent_at, observations.rtt_ms
+        self.gap_s[place] = observations.sent_at - before
+        if observations.asymmetry_ms is not None:
+            self._asymmetries()[place] = observations.asymmetry_ms
         self.count[flows] += counts
-        self.last_sent[flows] = news.sent_at[first + counts - 1]
+        self.last_sent[flows] = observations.sent_at[first + counts - 1]
         return flows
 
-    def _tilts(self) -> Floats:
+    def _asymmetries(self) -> Floats:
         """They take room only where there are stamps."""
-        if self.tilt_ms is None:
-            self.tilt_ms = np.full(self.sent_at.shape, np.nan, np.float32)
-        return self.tilt_ms
+        if self.asymmetry_ms is None:
+            self.asymmetry_ms = np.full(self.sent_at.shape, np.nan, np.float32)
+        return self.asymmetry_ms
 
     def latest(self, flows: Indices, most: int) -> tuple[Floats, Floats]:
         """When these flows' last probes were sent, and their round trips, oldest first."""
@@ -98,8 +109,8 @@ class History:
         for name in ("sent_at", "rtt_ms", "gap_s"):
             values = getattr(other, name)[theirs[:, None], turns % size]
             getattr(self, name)[flows[:, None], turns % depth] = values
-        if other.tilt_ms is not None:
-            self._tilts()[flows[:, None], turns % depth] = other.tilt_ms[
+        if other.asymmetry_ms is not None:
+            self._asymmetries()[flows[:, None], turns % depth] = other.asymmetry_ms[
                 theirs[:, None], turns % size
             ]
         self.count[flows] = other.count[theirs]

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices
-from eldm.inference.parameters import LIVE, RECUR_S
-from eldm.inference.verdict.evidence import Delays, Delivery, Remark, Sign
+from eldm.inference.verdict.evidence import Delays, Delivery, Remark, Verdict
 
 
-class Shown:
+class AlarmState:
     """Times are in seconds, and there is one entry an arc."""
 
     def __init__(self, arcs: int) -> None:
@@ -32,20 +32,22 @@ class Shown:
         self._congestion.move(positions)
         self._loss.move(positions)
 
-    def singled_out(self) -> tuple[set[int], set[int]]:
+    def isolated(self) -> tuple[set[int], set[int]]:
         """The arcs that are certainly congested, and those that are certainly lossy."""
-        congested, lossy = self.delays.congested == Sign.YES, self.delivery.lossy == Sign.YES
+        congested, lossy = self.delays.congested == Verdict.YES, self.delivery.lossy == Verdict.YES
         return set(np.flatnonzero(congested).tolist()), set(np.flatnonzero(lossy).tolist())
 
     def show_delivery(
-        self, found: Delivery, tie_wait_s: Floats, probes: Floats, now: float, patience_s: float
+        self, found: Delivery, tie_wait_s: Floats, probes: Floats, now: float, max_age_s: float
     ) -> None:
         """`probes` are those that crossed each arc, and a tie is shown after `tie_wait_s`."""
         before = self.delivery
-        sign = self._loss.unless_too_soon(found.lossy, before.blamed_loss, probes, now, patience_s)
-        sign, kept = self._loss.update(before.lossy, sign, tie_wait_s, now, patience_s)
+        verdict = self._loss.unless_too_soon(
+            found.lossy, before.blamed_loss, probes, now, max_age_s
+        )
+        verdict, kept = self._loss.update(before.lossy, verdict, tie_wait_s, now, max_age_s)
         self.delivery = replace(
-            found.where(kept & (found.down == Sign.NO), before), lossy=sign, down=found.down
+            found.where(kept & (found.down == Verdict.NO), before), lossy=verdict, down=found.down
         )
 
     def show_delays(
@@ -55,24 +57,26 @@ class Shown:
         probes: Floats,
         measured_at: Floats,
         now: float,
-        patience_s: Floats,
+        max_age_s: Floats,
     ) -> None:
         """The same for delays, of which `measured_at` has the times."""
-        before, down = self.delays, _either(self.delivery.down > Sign.NO)
+        before, down = self.delays, _either(self.delivery.down > Verdict.NO)
         found = found.where(down, Delays.blank(len(down)))  # it may come back as another link
         missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
-        sign = self._congestion.unless_too_soon(
-            found.congested, before.late_share, probes, now, patience_s
+        verdict = self._congestion.unless_too_soon(
+            found.congested, before.late_share, probes, now, max_age_s
         )
-        sign[missing & (sign == Sign.NO)] = Sign.UNSURE
-        premature = sign == Sign.TIED
-        sign, kept = self._congestion.update(before.congested, sign, tie_wait_s, now, patience_s)
-        premature &= sign != Sign.TIED
+        verdict[missing & (verdict == Verdict.NO)] = Verdict.UNSURE
+        premature = verdict == Verdict.TIED
+        verdict, kept = self._congestion.update(
+            before.congested, verdict, tie_wait_s, now, max_age_s
+        )
+        premature &= verdict != Verdict.TIED
 
-        fresh_alarm = (found.congested >= Sign.TIED) & (sign == found.congested) & ~missing
+        fresh_alarm = (found.congested >= Verdict.TIED) & (verdict == found.congested) & ~missing
         self.held = _either(missing | kept | premature) & ~_either(fresh_alarm)
-        self.held &= (now - self.measured_at <= patience_s) & ~down
-        self.delays = replace(found.where(self.held, before), congested=sign)
+        self.held &= (now - self.measured_at <= max_age_s) & ~down
+        self.delays = replace(found.where(self.held, before), congested=verdict)
         self.measured_at = np.where(
             self.held, self.measured_at, np.where(missing, -np.inf, measured_at)
         )
@@ -91,17 +95,17 @@ class _Alarms:
         self._share = np.append(self._share, np.nan)[positions]
 
     def unless_too_soon(
-        self, found: Indices, share: Floats, probes: Floats, now: float, patience_s: Floats | float
+        self, found: Indices, share: Floats, probes: Floats, now: float, max_age_s: Floats | float
     ) -> Indices:
         """A trouble that marked this share of probes may have been missed by so few.
 
         One that has ended leaves the window bit by bit, and its last share is too faint for any
         window to rule out. So what counts is its recent peak.
         """
-        faded = self._share * np.exp((self._share_at - now) / patience_s)
+        faded = self._share * np.exp((self._share_at - now) / max_age_s)
         self._share, self._share_at = np.maximum(share, np.nan_to_num(faded)), now
-        too_few = probes * self._share < LIVE.to_single_out
-        return np.where((found == Sign.NO) & too_few, Sign.UNSURE, found)
+        too_few = probes * self._share < params.LIVE.isolation
+        return np.where((found == Verdict.NO) & too_few, Verdict.UNSURE, found)
 
     def update(
         self,
@@ -109,16 +113,16 @@ class _Alarms:
         found: Indices,
         tie_wait_s: Floats,
         now: float,
-        patience_s: Floats | float,
+        max_age_s: Floats | float,
     ) -> tuple[Indices, Flags]:
         """The signs to show, and which of them are alarms kept from before."""
-        tied = (found == Sign.TIED) & (tie_wait_s > 0)
+        tied = (found == Verdict.TIED) & (tie_wait_s > 0)
         self._tied_since = np.where(tied, np.fmin(self._tied_since, now), np.nan)
-        found = np.where(tied & (now - self._tied_since < tie_wait_s), Sign.UNSURE, found)
-        self._shown_at[(found >= Sign.TIED) | (tied & (before == Sign.YES))] = now
+        found = np.where(tied & (now - self._tied_since < tie_wait_s), Verdict.UNSURE, found)
+        self._shown_at[(found >= Verdict.TIED) | (tied & (before == Verdict.YES))] = now
         # A queue may drain for a moment, as TCP lets it when it measures its own path.
-        kept = now - self._shown_at <= np.where(found == Sign.UNSURE, patience_s, RECUR_S)
-        kept &= (found < Sign.TIED) & (before >= Sign.TIED)
+        kept = now - self._shown_at <= np.where(found == Verdict.UNSURE, max_age_s, params.RECUR_S)
+        kept &= (found < Verdict.TIED) & (before >= Verdict.TIED)
         return np.where(kept, before, found), kept
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Collection
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, row_of
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.localization.loss import Silence, find_silence
+from eldm.inference.localization.loss import Outage, locate_outage
 from eldm.inference.online.streams import Streams
-from eldm.inference.parameters import LIVE, SILENT_RUNS
 from eldm.inference.window import Counts
 
 
@@ -15,24 +15,28 @@ def find_outage(
     streams: Streams,
     trusted: Flags,
     awaits: Callable[[Collection[int], Counts], bool],
-) -> Silence:
+) -> Outage:
     """Only the `trusted` flows count. `awaits` says if newly woken ones may yet clear some arcs."""
-    found = Silence()
-    for run in SILENT_RUNS:
-        if (counts := streams.silence(run)) is None:
+    found = Outage()
+    for run in params.SILENT_RUNS:
+        if (counts := streams.outage(run)) is None:
             break
-        found = find_silence(flows, Counts(counts.sent * trusted, counts.marked * trusted), LIVE)
+        found = locate_outage(
+            flows, Counts(counts.sent * trusted, counts.affected * trusted), params.LIVE
+        )
         if not (blamed := found.failures.certain | found.failures.possible):
             continue
         if awaits(blamed, counts):
-            return Silence()
+            return Outage()
         working = trusted & streams.history.ends_with_reply()
         if working[flows.by_column[sorted(blamed)].indices].any():
-            return Silence()  # that flow has not been probed since, and may yet clear the link
+            return Outage()  # that flow has not been probed since, and may yet clear the link
         # A cut takes both directions at once, and one must not be reported for being seen first.
-        sound = working & (counts.marked == 0) & (counts.sent > 1)
+        sound = working & (counts.affected == 0) & (counts.sent > 1)
         others = {column ^ 1 for column in blamed if column < flows.graph.arc_count} - blamed
-        if run == SILENT_RUNS[-1] or all(sound[row_of(flows.by_column, x)].any() for x in others):
+        if run == params.SILENT_RUNS[-1] or all(
+            sound[row_of(flows.by_column, x)].any() for x in others
+        ):
             return found
-        found = Silence()
+        found = Outage()
     return found

@@ -10,166 +10,178 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eldm.common.traces import Trace
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Indices
-from eldm.inference.ioam.delay_flows import Timed
-from eldm.inference.ioam.links import StampedLinks
+from eldm.inference.ioam.delay_flows import DelayFlows
+from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.online.adaptive import Doubts
-from eldm.inference.online.diagnostic import Demand, Pace, Reserve
+from eldm.inference.online.adaptive import ProbePriorities
+from eldm.inference.online.diagnostic import Demand, DiagnosticFlows, Pace
 from eldm.inference.online.history import Observations
 from eldm.inference.online.streams import Streams
-from eldm.inference.parameters import SILENT_RUNS
 from eldm.inference.window import Counts
 from eldm.planner.model import Flow
 from eldm.topologies.model import Graph, Topology
 
-_PROBES_TO_SPEAK = 3
-"""A woken loop has had its say after so many. Two lost by chance are no rarity on a lossy link."""
-_LONG_PAUSE = SILENT_RUNS[0]
+_LONG_PAUSE = params.SILENT_RUNS[0]
 """In intervals: as many as make an outage."""
 _FIRST_REPLY_S = 1.0
 """A flow over an unknown path counts as lost only after 5 s. The reserve need not wait for that."""
-_HASTE, _HASTE_S = 2, 1.0
+_BOOST, _BOOST_S = 2, 1.0
 """A plan of a few tours has few probes to spare. So a suspected queue doubles them for a while."""
 
 
 @dataclass(frozen=True)
-class Lane:
+class FlowGroup:
     """Some flows, their observations, and which of them are in doubt."""
 
     flows: FlowSet
     streams: Streams
-    doubts: Doubts
+    priorities: ProbePriorities
 
 
 class Sources:
-    """An observation names its flow by its position in `counted`."""
+    """An observation names its flow by its position in `for_loss`."""
 
     def __init__(self, probes: int, late_ms: float) -> None:
-        self._probes, self._late_ms, self.stamped = probes, late_ms, StampedLinks()
+        self._probes, self._late_ms, self.ioam = probes, late_ms, IoamLinks()
         flows = FlowSet(Topology("", (), ()).graph, ())
         streams = Streams(flows.visits, 1, probes, late_ms, 0)
-        self.counted = self.timed = Lane(flows, streams, Doubts(flows, np.zeros(0, np.intp)))
+        self.for_loss = self.for_delay = FlowGroup(
+            flows, streams, ProbePriorities(flows, np.zeros(0, np.intp))
+        )
         self.follow(flows.graph, (), (), Pace(1), 0)
 
     def follow(
         self, graph: Graph, flows: Sequence[Flow], reserve: Sequence[Flow], pace: Pace, now: float
     ) -> None:
         """Move to another plan. Flows and stamped links that stay keep their history."""
-        self._pace, self._apart = pace, bool(reserve) or any(flow.stamps for flow in flows)
+        self._pace, self._uses_ioam = pace, bool(reserve) or any(flow.stamps for flow in flows)
         every = FlowSet(graph, [*flows, *reserve])
         self._planned = np.zeros(len(every), bool)
         self._planned[[every.position[flow.id] for flow in flows]] = True
-        self._reserve = Reserve(every, ~self._planned)
-        self.counted = self._lane(every, self._reserve.loops, self.counted, pace.interval_s, now)
-        self.counted.streams.is_timed = not self._apart
-        self.stamped.follow(graph, flows)
-        self._regular, self.awake = self._planned, np.ones(len(every), bool)
-        self._followed_at, self._woken_at, self._hastened_at = now, -np.inf, -np.inf
-        self._hastens = False
+        self._diagnostics = DiagnosticFlows(every, ~self._planned)
+        self.for_loss = self._group(
+            every, self._diagnostics.loops, self.for_loss, pace.interval_s, now
+        )
+        self.for_loss.streams.measures_delay = not self._uses_ioam
+        self.ioam.follow(graph, flows)
+        self._regular, self.active = self._planned, np.ones(len(every), bool)
+        self._followed_at, self._activated_at, self._boosted_at = now, -np.inf, -np.inf
+        self._is_boosted = False
         self._awaited: list[int] = []
         self.rows: dict[int, int] = {}
-        """The position in `timed` of each stamped link that is readable."""
-        if self._apart:
-            self._choose_what_is_timed(now)
-            self._wake(now, anew=True)
+        """The position in `for_delay` of each stamped link that is readable."""
+        if self._uses_ioam:
+            self._choose_delay_flows(now)
+            self._activate(now, anew=True)
         else:
-            self.timed = self.counted
+            self.for_delay = self.for_loss
             self.demand = Demand(np.ones(len(every), np.intp), pace.interval_s)
 
-    def _lane(
-        self, flows: FlowSet, rows: Indices, old: Lane, interval_s: float, now: float
-    ) -> Lane:
+    def _group(
+        self, flows: FlowSet, rows: Indices, old: FlowGroup, interval_s: float, now: float
+    ) -> FlowGroup:
         was = {flow: at for at, flow in enumerate(old.flows.flows)}
         theirs = np.array([was.get(flow, -1) for flow in flows.flows], np.intp)
         streams = Streams(flows.visits, interval_s, self._probes, self._late_ms, now)
         streams.least_lag_s = self._pace.timeout_s
         streams.adopt(np.flatnonzero(theirs >= 0), old.streams, theirs[theirs >= 0])
-        return Lane(flows, streams, Doubts(flows, rows))
+        return FlowGroup(flows, streams, ProbePriorities(flows, rows))
 
-    def _choose_what_is_timed(self, now: float) -> None:
-        every, links = self.counted.flows, self.stamped.readable()
+    def _choose_delay_flows(self, now: float) -> None:
+        every, links = self.for_loss.flows, self.ioam.readable()
         planned = [
-            every.flows[at] for at in self._reserve.loops[self._planned[self._reserve.loops]]
+            every.flows[at]
+            for at in self._diagnostics.loops[self._planned[self._diagnostics.loops]]
         ]
-        timed = Timed(every.graph, links, planned)
-        identified = timed.flows.system(np.arange(len(timed.flows))).identified
-        if stand_ins := self._reserve.stand_ins(self._wanted_of(np.flatnonzero(~identified))):
-            timed = Timed(every.graph, links, [*planned, *(every.flows[at] for at in stand_ins)])
-        self.rows, self._regular = timed.rows, self._planned.copy()
+        for_delay = DelayFlows(every.graph, links, planned)
+        identified = for_delay.flows.system(np.arange(len(for_delay.flows))).identified
+        if fallback_loops := self._diagnostics.fallback_loops(
+            self._wanted_of(np.flatnonzero(~identified))
+        ):
+            for_delay = DelayFlows(
+                every.graph, links, [*planned, *(every.flows[at] for at in fallback_loops)]
+            )
+        self.rows, self._regular = for_delay.rows, self._planned.copy()
         self._row_of = np.full(len(every), -1)
-        self._probed_by = np.zeros(len(timed.flows), np.intp)
-        for flow in timed.loops:
-            at, row = every.position[flow.id], timed.flows.position[flow.id]
+        self._probed_by = np.zeros(len(for_delay.flows), np.intp)
+        for flow in for_delay.loops:
+            at, row = every.position[flow.id], for_delay.flows.position[flow.id]
             self._regular[at], self._row_of[at], self._probed_by[row] = True, row, at
         for link, row in self.rows.items():
-            self._probed_by[row] = every.position[self.stamped.tour_of[link].id]
-        interval_s = self._reserve.demand(self._regular, self._regular, self._pace).interval_s
-        rows = np.arange(len(timed.flows))
-        self.timed = self._lane(timed.flows, rows, self.timed, interval_s, now)
+            self._probed_by[row] = every.position[self.ioam.tour_of[link].id]
+        interval_s = self._diagnostics.demand(self._regular, self._regular, self._pace).interval_s
+        rows = np.arange(len(for_delay.flows))
+        self.for_delay = self._group(for_delay.flows, rows, self.for_delay, interval_s, now)
 
     def _wanted_of(self, links: Indices) -> list[int]:
         """Those that the reserve crosses. Asking for others would cost a factorisation."""
-        return [link for link in links.tolist() if self._reserve.witnesses(link)]
+        return [link for link in links.tolist() if self._diagnostics.loops_over(link)]
 
     def adjust(self, now: float) -> bool:
         """Follow the stamps and the losses. True if other flows are timed from now on."""
-        if not self._apart:
+        if not self._uses_ioam:
             return False
-        if changed := self.stamped.readable() != list(self.rows):
-            self._choose_what_is_timed(now)
-        self._wake(now, anew=changed)
+        if changed := self.ioam.readable() != list(self.rows):
+            self._choose_delay_flows(now)
+        self._activate(now, anew=changed)
         self._awaited = []
-        self.timed.streams.least_lag_s = self.counted.streams.lag_s
+        self.for_delay.streams.least_lag_s = self.for_loss.streams.lag_s
         return changed
 
-    def _wake(self, now: float, *, anew: bool = False) -> None:
-        searching = self._reserve.searching(now)
-        if self.timed.doubts.has_suspects:
-            self._hastened_at = now
-        awake, hastens = self._regular | searching, now - self._hastened_at < _HASTE_S
-        if anew or hastens != self._hastens or (awake != self.awake).any():
-            self.counted.streams.forget(np.flatnonzero(~awake), now)
-            if (awake & ~self.awake).any():
-                self._woken_at = now
-            self.awake, self._hastens = awake, hastens
+    def _activate(self, now: float, *, anew: bool = False) -> None:
+        searching = self._diagnostics.searching(now)
+        if self.for_delay.priorities.has_suspects:
+            self._boosted_at = now
+        active, is_boosted = self._regular | searching, now - self._boosted_at < _BOOST_S
+        if anew or is_boosted != self._is_boosted or (active != self.active).any():
+            self.for_loss.streams.forget(np.flatnonzero(~active), now)
+            if (active & ~self.active).any():
+                self._activated_at = now
+            self.active, self._is_boosted = active, is_boosted
             pace = replace(
-                self._pace, interval_s=self._pace.interval_s / (_HASTE if hastens else 1)
+                self._pace, interval_s=self._pace.interval_s / (_BOOST if is_boosted else 1)
             )
-            self.demand = self._reserve.demand(self._regular, searching, pace)
+            self.demand = self._diagnostics.demand(self._regular, searching, pace)
 
-    def take(self, news: Observations, traces: Sequence[tuple[int, Trace]], now: float) -> None:
+    def take(
+        self, observations: Observations, traces: Sequence[tuple[int, Trace]], now: float
+    ) -> None:
         """Take in probes' fates, and the stamps of tours."""
-        if not self._apart:
-            self.counted.streams.take(news)
+        if not self._uses_ioam:
+            self.for_loss.streams.take(observations)
             return
-        flows, news = self.counted.flows.flows, news.among(self.awake[news.flow])
-        self.counted.streams.take(news)
-        lost = np.isnan(news.rtt_ms)
+        flows, observations = (
+            self.for_loss.flows.flows,
+            observations.among(self.active[observations.flow]),
+        )
+        self.for_loss.streams.take(observations)
+        lost = np.isnan(observations.rtt_ms)
         if lost.any():
-            self.counted.streams.changed |= self.counted.doubts.is_outage_likely(
-                self.counted.streams
+            self.for_loss.streams.changed |= self.for_loss.priorities.is_outage_likely(
+                self.for_loss.streams
             )
-            self._reserve.note_losses(news.flow[lost].tolist(), now)
-            for flow in news.flow[lost].tolist():
-                self.stamped.note_loss(flows[flow])
-        overdue = self.counted.streams.overdue(now, self.demand.interval_s) & self._regular
+            self._diagnostics.note_losses(observations.flow[lost].tolist(), now)
+            for flow in observations.flow[lost].tolist():
+                self.ioam.note_loss(flows[flow])
+        overdue = self.for_loss.streams.overdue(now, self.demand.interval_s) & self._regular
         if now - self._followed_at > _FIRST_REPLY_S:
-            overdue |= self._planned & (self.counted.streams.history.count == 0)
-        self._reserve.note_silence(np.flatnonzero(overdue).tolist(), now)
-        self._wake(now)
-        loops = news.among(~lost & (self._row_of[news.flow] >= 0))
+            overdue |= self._planned & (self.for_loss.streams.history.count == 0)
+        self._diagnostics.note_silence(np.flatnonzero(overdue).tolist(), now)
+        self._activate(now)
+        loops = observations.among(~lost & (self._row_of[observations.flow] >= 0))
         table = [
-            (self.rows[link], trace.sent_at, round_trip_ms, tilt_ms)
+            (self.rows[link], trace.sent_at, round_trip_ms, asymmetry_ms)
             for flow, trace in traces
-            for link, round_trip_ms, tilt_ms in self.stamped.read(flows[flow], trace)
+            for link, round_trip_ms, asymmetry_ms in self.ioam.read(flows[flow], trace)
             if link in self.rows
         ]
         table += zip(self._row_of[loops.flow], loops.sent_at, loops.rtt_ms, loops.rtt_ms * np.nan)
         if table:
-            rows, sent_at, rtt_ms, tilt_ms = np.array(table).T
-            readings = Observations(rows.astype(np.intp), sent_at, rtt_ms, tilt_ms)
-            streams = self.timed.streams
+            rows, sent_at, rtt_ms, asymmetry_ms = np.array(table).T
+            readings = Observations(rows.astype(np.intp), sent_at, rtt_ms, asymmetry_ms)
+            streams = self.for_delay.streams
             # Links that a cut had hidden need wait for no routine judgement.
             pause_s = sent_at - streams.history.last_sent[readings.flow]
             streams.changed |= bool(pause_s.max() > _LONG_PAUSE * self.demand.interval_s)
@@ -177,35 +189,36 @@ class Sources:
 
     def forget(self, flow_ids: Collection[str], now: float) -> None:
         """Disregard what these flows have found so far. A stamp that came back was still true."""
-        for lane in (self.counted, self.timed):
-            position = lane.flows.position
+        for group in (self.for_loss, self.for_delay):
+            position = group.flows.position
             flows = [position[flow] for flow in flow_ids if flow in position]
-            lane.streams.forget(np.array(flows, np.intp), now)
+            group.streams.forget(np.array(flows, np.intp), now)
 
-    def awaits_witnesses(self, columns: Collection[int], counts: Counts) -> bool:
+    def awaits_diagnostics(self, columns: Collection[int], counts: Counts) -> bool:
         """Whether a loop that could clear one of these arcs has yet to have its say."""
-        self._awaited, arcs = [], self.counted.flows.graph.arc_count
-        if self._apart:
-            unheard = ~self._regular & (counts.sent < _PROBES_TO_SPEAK)
+        self._awaited, arcs = [], self.for_loss.flows.graph.arc_count
+        if self._uses_ioam:
+            unheard = ~self._regular & (counts.sent < params.DIAGNOSTIC_PROBES)
             links = {column >> 1 for column in columns if column < arcs}
-            witnesses = {flow for link in links for flow in self._reserve.witnesses(link)}
-            self._awaited = sorted(flow for flow in witnesses if unheard[flow])
+            loops_over = {flow for link in links for flow in self._diagnostics.loops_over(link)}
+            self._awaited = sorted(flow for flow in loops_over if unheard[flow])
         return bool(self._awaited)
 
-    def in_doubt(self) -> list[int]:
+    def priority(self) -> list[int]:
         """The flows that should get the spare probes, the most urgent first."""
-        counted, timed = self.counted, self.timed
-        if not self._apart:
-            return counted.doubts.flows(counted.streams)
-        late = self._probed_by[timed.doubts.flows(timed.streams)].tolist()
-        lost = [*counted.doubts.flows(counted.streams), *self._awaited]
+        for_loss, for_delay = self.for_loss, self.for_delay
+        if not self._uses_ioam:
+            return for_loss.priorities.flows(for_loss.streams)
+        late = self._probed_by[for_delay.priorities.flows(for_delay.streams)].tolist()
+        lost = [*for_loss.priorities.flows(for_loss.streams), *self._awaited]
         # Where all the witnesses fit into each sweep, their first probes say the most.
-        since_s = counted.streams.history.last_sent.max(initial=0) - self._woken_at
+        since_s = for_loss.streams.history.last_sent.max(initial=0) - self._activated_at
         is_early = (
-            since_s < SILENT_RUNS[0] * self.demand.interval_s and self.demand.every.max() == 1
+            since_s < params.SILENT_RUNS[0] * self.demand.interval_s
+            and self.demand.every.max() == 1
         )
-        wishes = late if is_early else late + lost
-        return counted.doubts.within_budget(flow for flow in wishes if self.awake[flow])
+        wanted = late if is_early else late + lost
+        return for_loss.priorities.within_budget(flow for flow in wanted if self.active[flow])
 
     @property
     def regular(self) -> Flags:

@@ -29,7 +29,7 @@ _OTHER_TOOLS = {
     "ping's output": r"^.*(?:bytes from|Reply from) .*time[=<]",
 }
 """What a reply looks like in each."""
-_MOST_S = 1e10
+_MAX_S = 1e10
 """Unix times stay below this, and still have room for microseconds."""
 _BETWEEN_TIMES = re.compile(
     r"\s*[;|]\s*|,\s+|\s+(?=[\d.*-]|lost|nan|none|null|timeout)", re.IGNORECASE
@@ -188,7 +188,7 @@ class _Reader:
 
         at = self._columns.at.get("sent_s")
         sent = "" if at is None else self._numbers.plain(row, at)
-        sent_s = as_number(sent, "sent_s", -_MOST_S, _MOST_S)
+        sent_s = as_number(sent, "sent_s", -_MAX_S, _MAX_S)
         return Trace(sent_s, times[0], values("stamps_ms", WRAP_MS), values("transit_ms", MAX_MS))
 
     def notes(self) -> list[str]:

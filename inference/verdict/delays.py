@@ -5,33 +5,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, row_maxima
 from eldm.inference.linear.excess import Excess
-from eldm.inference.linear.fit import CONTRADICTION_MS, Fit
+from eldm.inference.linear.fit import Fit
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.linear.minimum_rtt import Floors
-from eldm.inference.localization.loss import sign_of
-from eldm.inference.localization.queues import PROBES_FOR_P95, Queue, Queues
-from eldm.inference.parameters import SIGMAS
-from eldm.inference.verdict.evidence import Delays, Remark, Sign
-
-_WITHIN_THE_INTERVAL = 2 / SIGMAS
-"""The part of a margin that a 95% interval covers."""
+from eldm.inference.linear.minimum_rtt import Minima
+from eldm.inference.localization.loss import verdict_of
+from eldm.inference.localization.queues import Queue, Queues
+from eldm.inference.verdict.evidence import Delays, Remark, Verdict
 
 
 class DelayBuilder:
     """Starts from the floors. Add the baseline if there is one, then the queues, then finish."""
 
     def __init__(
-        self, flows: FlowSet, floors: Floors, live: Indices, fit: Fit, threshold_ms: float
+        self, flows: FlowSet, minima: Minima, live: Indices, fit: Fit, threshold_ms: float
     ) -> None:
-        self._flows, self._floors, self._fit, self._threshold_ms = flows, floors, fit, threshold_ms
+        self._flows, self._minima, self._fit, self._threshold_ms = flows, minima, fit, threshold_ms
         self._independent = live[fit.system.independent]
         self._found = found = Delays.blank(flows.graph.arc_count)
         values, variance = fit.round_trips
-        self._impossible = values < -(SIGMAS * np.sqrt(variance) + CONTRADICTION_MS)
+        self._impossible = values < -(params.SIGMAS * np.sqrt(variance) + params.CONTRADICTION_MS)
         self._round_trip_ms = values.copy()
-        self._quiet_skew_ms, self._change_ms = np.full((2, len(values)), np.nan)
+        self._quiet_asymmetry_ms, self._change_ms = np.full((2, len(values)), np.nan)
         self._standing_ms, self._own_wait_ms = np.zeros((2, flows.graph.arc_count))
         self._compared = np.zeros(len(values), bool)
         found.stderr_ms[:] = np.repeat(np.sqrt(variance), 2) if fit.has_errors else np.nan
@@ -39,11 +36,11 @@ class DelayBuilder:
 
     def _jitter_ms(self) -> Floats:
         """Variances add along a path as delays do. NaN unless a link's stands out (an F test)."""
-        variance = self._floors.noise_variance[self._independent]
-        freedom = np.maximum(self._floors.answered[self._independent] - 1, 1)
+        variance = self._minima.noise_variance[self._independent]
+        freedom = np.maximum(self._minima.answered[self._independent] - 1, 1)
         combinations = self._fit.system.round_trips
         own, both = combinations @ variance, abs(combinations) @ variance
-        needed = np.exp(np.minimum(SIGMAS * np.sqrt(abs(combinations) @ (2 / freedom)), 50))
+        needed = np.exp(np.minimum(params.SIGMAS * np.sqrt(abs(combinations) @ (2 / freedom)), 50))
         clear = (own > 1e-12) & (both + own > (both - own) * needed)
         return np.sqrt(np.where(clear, own, np.nan))
 
@@ -51,40 +48,40 @@ class DelayBuilder:
         """Standing queues: floors that are above the baseline."""
         found, change_ms = self._found, excess.change_ms
         self._change_ms, self._compared = change_ms, ~np.isnan(change_ms) & ~excess.faster
-        self._quiet_skew_ms = before.least_skew[: len(change_ms)]
+        self._quiet_asymmetry_ms = before.least_asymmetry[: len(change_ms)]
         self._standing_ms = np.where(excess.congested, excess.middle_ms, 0)
         found.excess_ms[:] = np.where(excess.undecided, np.nan, excess.middle_ms)
         found.excess_low_ms[:], found.excess_high_ms[:] = excess.low_ms, excess.high_ms
         found.link_excess_ms[:] = np.repeat(change_ms, 2)
         found.remark[np.repeat(np.isnan(change_ms), 2)] = Remark.NO_BASELINE
 
-        doubtful = np.where(excess.undecided, np.inf, excess.middle_ms) >= self._threshold_ms / 2
-        found.congested[doubtful] = Sign.UNSURE
+        suspect = np.where(excess.undecided, np.inf, excess.middle_ms) >= self._threshold_ms / 2
+        found.congested[suspect] = Verdict.UNSURE
         found.remark[excess.undecided & ~excess.congested] = Remark.TOO_NOISY
-        found.congested[excess.congested] = Sign.YES
+        found.congested[excess.congested] = Verdict.YES
         shared = excess.congested & excess.undecided
         found.remark[shared] = Remark.SHARE_UNKNOWN
         tied = shared & ~(excess.low_ms > 0)
-        found.congested[tied], found.remark[tied] = Sign.TIED, Remark.NO_DIRECTION
+        found.congested[tied], found.remark[tied] = Verdict.TIED, Remark.NO_DIRECTION
 
         # The baseline stands where a queue elsewhere leaves the floors too vague to dispute it.
-        queued = self._floors.queued[self._independent].astype(float)
+        queued = self._minima.queued[self._independent].astype(float)
         vague = (row_maxima(self._fit.system.round_trips, queued) > 0) & self._compared
         vague &= excess.margin_ms > self._threshold_ms
-        agreed = vague & (np.abs(change_ms) <= _WITHIN_THE_INTERVAL * excess.margin_ms)
+        agreed = vague & (np.abs(change_ms) <= params.INTERVAL_SHARE * excess.margin_ms)
         self._round_trip_ms[agreed] -= change_ms[agreed]
         arcs = np.repeat(agreed, 2)
-        found.excess_ms[arcs], found.congested[arcs] = 0, Sign.UNSURE
+        found.excess_ms[arcs], found.congested[arcs] = 0, Verdict.UNSURE
         found.remark[arcs] = Remark.BEHIND_A_QUEUE
 
     def add_queues(self, queues: Queues) -> None:
         """Queues that come and go."""
         found, arcs = self._found, self._flows.graph.arc_count
         # Where a flow is seldom late, the slow twentieth of its probes are at the floor too.
-        calm = (queues.late_share < 0.05) & (self._floors.answered >= PROBES_FOR_P95)
+        calm = (queues.late_share < 0.05) & (self._minima.answered >= params.PROBES_FOR_P95)
         steady = (self._flows.by_column @ calm > 0)[:arcs]
         found.excess_p95_ms[:] = np.where(steady, found.excess_ms, np.nan)
-        standing = found.congested == Sign.YES
+        standing = found.congested == Verdict.YES
         for queue in queues.found:
             columns = list(queue.cause.columns)
             # It must wait by itself, or the drift of a long flow's links would be put on one.
@@ -92,10 +89,10 @@ class DelayBuilder:
             if known and queue.wait_ms < self._threshold_ms:
                 continue  # the floor says it better
             size_ms = queue.mean_ms if known else min(queue.mean_ms, 2 * queue.wait_ms)
-            sign = sign_of(queue.cause, size_ms, self._threshold_ms, arcs)
-            if sign == Sign.NO or (len(columns) > 1 and standing[columns].any()):
+            verdict = verdict_of(queue.cause, size_ms, self._threshold_ms, arcs)
+            if verdict == Verdict.NO or (len(columns) > 1 and standing[columns].any()):
                 continue
-            found.congested[columns] = np.maximum(found.congested[columns], sign)
+            found.congested[columns] = np.maximum(found.congested[columns], verdict)
             if queue.cause.proven:
                 found.late_share[columns] = queue.cause.share
                 found.queue_ms[columns] = queue.mean_ms
@@ -105,10 +102,10 @@ class DelayBuilder:
         (arc,) = arcs
         found, link, back = self._found, arc >> 1, arc ^ 1
         self._own_wait_ms[arc] = queue.wait_ms
-        margin_ms = SIGMAS * queue.stderr_ms
-        if found.congested[back] < Sign.TIED:  # so whatever the floor has risen by is this arc's
+        margin_ms = params.SIGMAS * queue.stderr_ms
+        if found.congested[back] < Verdict.TIED:  # so whatever the floor has risen by is this arc's
             found.excess_ms[back] = 0 * found.excess_high_ms[back]
-            found.congested[back], found.remark[back] = Sign.NO, Remark.NONE
+            found.congested[back], found.remark[back] = Verdict.NO, Remark.NONE
         elif np.isnan(found.excess_ms[back]):  # the floor's share is still not known
             found.excess_high_ms[arc] += queue.wait_ms + margin_ms
             self._add_to_round_trip(link, queue.wait_ms, queue)
@@ -129,7 +126,7 @@ class DelayBuilder:
     def _spread(self, queue: Queue, arcs: Sequence[int]) -> None:
         found, chosen = self._found, list(arcs)
         found.excess_ms[chosen] = found.excess_p95_ms[chosen] = np.nan
-        found.excess_high_ms[chosen] += queue.wait_ms + SIGMAS * queue.stderr_ms
+        found.excess_high_ms[chosen] += queue.wait_ms + params.SIGMAS * queue.stderr_ms
         if {arc >> 1 for arc in arcs} == {arcs[0] >> 1}:
             self._add_to_round_trip(arcs[0] >> 1, queue.wait_ms, queue)
             found.link_excess_ms[chosen], found.remark[chosen] = queue.mean_ms, Remark.NO_DIRECTION
@@ -153,13 +150,13 @@ class DelayBuilder:
         own_ms = np.where(np.repeat(self._compared, 2), found.excess_ms, self._own_wait_ms)
         own_ms[found.remark == Remark.TOO_NOISY] = 0
         own_ms[found.remark == Remark.NO_DIRECTION] = np.nan
-        skew = self._quiet_skew_ms
+        asymmetry = self._quiet_asymmetry_ms
         if (~self._compared & ~np.isnan(self._round_trip_ms)).any():
-            present = whole.least_skew_without(self._standing_ms)
-            skew = np.where(self._compared | np.isnan(present), skew, present)
+            present = whole.least_asymmetry_without(self._standing_ms)
+            asymmetry = np.where(self._compared | np.isnan(present), asymmetry, present)
         half = found.round_trip_ms[::2] / 2
-        skew = np.clip(skew + (own_ms[::2] - own_ms[1::2]) / 2, -half, half)
-        found.delay_ms[:] = np.column_stack([half + skew, half - skew]).ravel()
+        asymmetry = np.clip(asymmetry + (own_ms[::2] - own_ms[1::2]) / 2, -half, half)
+        found.delay_ms[:] = np.column_stack([half + asymmetry, half - asymmetry]).ravel()
 
         # A queue can be placed on an arc whose round trip is not identified.
         unknown: Flags = np.isnan(found.round_trip_ms)

@@ -10,7 +10,7 @@ from eldm.inference.arrays import Flags, Floats, Indices, Objects
 from eldm.inference.report import Status
 
 
-class Sign(IntEnum):
+class Verdict(IntEnum):
     """Whether an arc has some trouble."""
 
     NO = 0
@@ -70,7 +70,7 @@ class Delays(_ByArc):
     """The floor and the queue. The figures are those of `LinkReport`."""
 
     congested: Indices
-    """A `Sign`."""
+    """A `Verdict`."""
     remark: Indices
     round_trip_ms: Floats
     stderr_ms: Floats
@@ -95,7 +95,7 @@ class Delivery(_ByArc):
 
     lossy: Indices
     down: Indices
-    """Each a `Sign`."""
+    """Each a `Verdict`."""
     loss: Floats
     blamed_loss: Floats
     """The loss for which it is under suspicion, even if it may be another's."""
@@ -108,18 +108,18 @@ def decide(delays: Delays, delivery: Delivery) -> tuple[Objects, Flags]:
     The gravest trouble that is shown wins. But a trouble that is certainly the arc's own outranks
     congestion that only may be.
     """
-    sure_loss = delivery.lossy == Sign.YES
+    sure_loss = delivery.lossy == Verdict.YES
     troubles = (
         (Status.DOWN, delivery.down),
         (
             Status.CONGESTED,
-            np.where(sure_loss & (delays.congested < Sign.YES), 0, delays.congested),
+            np.where(sure_loss & (delays.congested < Verdict.YES), 0, delays.congested),
         ),
         (Status.LOSSY, delivery.lossy),
-        (Status.UNIDENTIFIED, np.where(np.isnan(delays.round_trip_ms), Sign.YES, Sign.NO)),
-        (Status.OK, np.full(len(sure_loss), Sign.YES)),
+        (Status.UNIDENTIFIED, np.where(np.isnan(delays.round_trip_ms), Verdict.YES, Verdict.NO)),
+        (Status.OK, np.full(len(sure_loss), Verdict.YES)),
     )
-    signs = np.array([sign for _, sign in troubles])
-    first = (signs >= Sign.TIED).argmax(axis=0)
-    ambiguous = signs[first, np.arange(len(first))] == Sign.TIED
+    verdicts = np.array([verdict for _, verdict in troubles])
+    first = (verdicts >= Verdict.TIED).argmax(axis=0)
+    ambiguous = verdicts[first, np.arange(len(first))] == Verdict.TIED
     return np.array([status.value for status, _ in troubles], object)[first], ambiguous

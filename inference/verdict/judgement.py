@@ -12,18 +12,18 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, Indices, Sparse
-from eldm.inference.ioam.directions import Sides
+from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.linear.excess import Excess, find_excess
 from eldm.inference.linear.fit import Fit
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.linear.minimum_rtt import Floors
+from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.linear.system import System
 from eldm.inference.localization.causes import Located
-from eldm.inference.localization.common_mode import Drift
-from eldm.inference.localization.loss import Silence, delivery_evidence, find_loss
+from eldm.inference.localization.common_mode import CommonModeDelay
+from eldm.inference.localization.loss import Outage, delivery_evidence, find_loss
 from eldm.inference.localization.queues import Queues, find_queues
-from eldm.inference.parameters import SIGMAS, Caution
 from eldm.inference.verdict.delays import DelayBuilder
 from eldm.inference.verdict.evidence import Delays, Delivery
 from eldm.inference.window import Counts, Window
@@ -34,13 +34,13 @@ class Measurement:
     """A window, its flows' floors, and their fit, which is of the flows at the positions `live`."""
 
     window: Window
-    floors: Floors
+    minima: Minima
     live: Indices
     fit: Fit
-    sides: Sides | None = None
+    directions: QueueDirections | None = None
     with_cycles: Fit | None = None
     """Where there are stamps: their directions, and for a file, the fit with their cycles."""
-    drift: Drift | None = None
+    common_mode: CommonModeDelay | None = None
     """For a stream, whose floors are not all from one time."""
 
 
@@ -53,7 +53,7 @@ class Judgement:
     excess: Excess | None
     queues: Queues
     loss: Located
-    silence: Silence
+    outage: Outage
     unplaced_ms: Floats
     """For each flow that is slower than its identified links account for, by how much."""
 
@@ -70,10 +70,14 @@ class Judge:
     """Judges the delays of one set of flows, and the losses of another, which may be the same."""
 
     def __init__(
-        self, timed: FlowSet, counted: FlowSet, threshold_ms: float, caution: Caution
+        self,
+        delay_flows: FlowSet,
+        loss_flows: FlowSet,
+        threshold_ms: float,
+        thresholds: params.DecisionThresholds,
     ) -> None:
-        self._flows, self._counted = timed, counted
-        self._threshold_ms, self._caution = threshold_ms, caution
+        self._flows, self._loss_flows = delay_flows, loss_flows
+        self._threshold_ms, self._thresholds = threshold_ms, thresholds
         self._loops = lru_cache(maxsize=1)(_loops)
 
     def judge(
@@ -81,7 +85,7 @@ class Judge:
         now: Measurement,
         before: Fit | None,
         lost: Sequence[Counts],
-        silence: Silence,
+        outage: Outage,
         congested: Set[int] = frozenset(),
         lossy: Set[int] = frozenset(),
     ) -> Judgement:
@@ -91,43 +95,43 @@ class Judge:
         """
         flows, threshold_ms = self._flows, self._threshold_ms
         whole = now.with_cycles or now.fit
-        builder = DelayBuilder(flows, now.floors, now.live, now.fit, threshold_ms)
+        builder = DelayBuilder(flows, now.minima, now.live, now.fit, threshold_ms)
         excess, standing = None, []
-        lift_ms: Floats = np.full(len(flows), np.nan)
+        shift_ms: Floats = np.full(len(flows), np.nan)
         unplaced_ms: Floats = np.zeros(0)
         if before is not None:
-            stamps = now.sides.bounds if now.sides else None
-            excess = find_excess(whole, before, flows.finder, threshold_ms, stamps, now.drift)
+            ioam_bounds = now.directions.bounds if now.directions else None
+            excess = find_excess(
+                whole, before, flows.finder, threshold_ms, ioam_bounds, now.common_mode
+            )
             builder.add_baseline(excess, before)
             standing = _standing(excess)
-            lift_ms, unplaced_ms = self._lift(now, before, excess)
+            shift_ms, unplaced_ms = self._shift(now, before, excess)
         late_ms = late_from_ms(threshold_ms)
         queues = find_queues(
-            flows, now.window, now.floors, lift_ms, standing, late_ms, self._caution, congested
+            flows, now.window, now.minima, shift_ms, standing, late_ms, self._thresholds, congested
         )
-        if now.sides:
-            found = now.sides.split(queues.found, lift_ms, self._caution)
+        if now.directions:
+            found = now.directions.split(queues.found, shift_ms, self._thresholds)
             queues = replace(queues, found=tuple(found))
         builder.add_queues(queues)
 
-        loss = find_loss(self._counted, lost, self._caution, lossy)
-        delivery = delivery_evidence(self._counted, lost[0], loss, silence)
-        return Judgement(
-            builder.finish(whole), delivery, excess, queues, loss, silence, unplaced_ms
-        )
+        loss = find_loss(self._loss_flows, lost, self._thresholds, lossy)
+        delivery = delivery_evidence(self._loss_flows, lost[0], loss, outage)
+        return Judgement(builder.finish(whole), delivery, excess, queues, loss, outage, unplaced_ms)
 
-    def _lift(self, now: Measurement, before: Fit, excess: Excess) -> tuple[Floats, Floats]:
+    def _shift(self, now: Measurement, before: Fit, excess: Excess) -> tuple[Floats, Floats]:
         """Each flow's floor above its baseline, and the lifts that no link accounts for."""
         both, loops, current, old = self._loops(now.fit.system, before.system)
         values, variance = now.fit.evaluate(current)
         old_values, old_variance = before.evaluate(old)
-        lift_ms = np.full(len(self._flows), np.nan)
-        lift_ms[now.live[both]] = current @ now.fit.rtt_ms - old_values
+        shift_ms = np.full(len(self._flows), np.nan)
+        shift_ms[now.live[both]] = current @ now.fit.rtt_ms - old_values
         waiting = np.repeat(now.fit.system.identified, 2) & np.isnan(excess.high_ms)
         placed_ms = loops @ np.where(waiting, np.nan, np.nan_to_num(excess.high_ms))
         beyond_ms = values - old_values - placed_ms
-        margin_ms = self._threshold_ms + SIGMAS * np.sqrt(variance + old_variance)
-        return lift_ms, beyond_ms[beyond_ms > margin_ms]
+        margin_ms = self._threshold_ms + params.SIGMAS * np.sqrt(variance + old_variance)
+        return shift_ms, beyond_ms[beyond_ms > margin_ms]
 
 
 def _standing(excess: Excess) -> list[tuple[int, ...]]:

@@ -27,7 +27,7 @@ _REMARKS = {
 }
 
 
-class StampNote(str):
+class IoamNote(str):
     """A note on stamps that do not come back, which `eldm doctor` lists apart."""
 
 
@@ -120,17 +120,17 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
             if len(group) == 1
             else f"one of the flows {some(group, 8)} is wrong; the error bars allow for any of them"
         )
-    unexplained = [flows.flows[flow] for flow in judgement.silence.unexplained]
+    unexplained = [flows.flows[flow] for flow in judgement.outage.unexplained]
     if silent := [flow.id for flow in unexplained if not flow.stamps]:
         yield f"silent, though other flows cross all their links: {some(silent)}"
     if tours := [flow.id for flow in unexplained if flow.stamps]:
-        yield StampNote(
+        yield IoamNote(
             f"probes that ask for stamps ({some(tours)}) are lost where plain ones pass, so "
             "something on their way drops hop-by-hop options"
         )
 
 
-def stamp_notes(network: Topology, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
+def ioam_notes(network: Topology, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
     """For the links that tours cross, and cannot read."""
     if links:
         graph, hint = network.graph, ""
@@ -144,7 +144,7 @@ def stamp_notes(network: Topology, links: Sequence[int], switches: Sequence[str]
             if switches
             else "too few come back whole"
         )
-        yield StampNote(
+        yield IoamNote(
             f"{some([graph.label(2 * link) for link in links])} cannot be read from stamps, since "
             f"{whose}; loops stand in, where there are any{hint}"
         )

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from eldm.planner.routes.selection import Route, Selection
-from eldm.planner.steering.segments import Stamps
+from eldm.planner.steering.segments import IoamFields
 
-_MOST_ON_THE_WAY = 0.75
+_MAX_ON_THE_WAY = 0.75
 """Where the way there would take more of a tour than this, it does without transit delays."""
 
 
@@ -20,21 +20,21 @@ class Tour:
     """A route, and what the switches write into its probes."""
 
     route: Route
-    stamps: Stamps
+    stamps: IoamFields
 
 
-def select_tours(selection: Selection, most_hops: dict[Stamps, int]) -> list[Tour]:
+def select_tours(selection: Selection, most_hops: dict[IoamFields, int]) -> list[Tour]:
     """Cover the wanted links as far as a tour can reach. `most_hops` is by kind of stamps."""
     room = {kind: int(min(hops, selection.max_length)) // 2 for kind, hops in most_hops.items()}
-    full, lean = room[Stamps.TIME_AND_TRANSIT], room[Stamps.TIME]
+    full, lean = room[IoamFields.TIME_AND_TRANSIT], room[IoamFields.TIME]
     tours = []
     for monitor in selection.monitors:
         walk: _Walk | None = None
         for way, arc in _depth_first(selection, monitor, lean):
             if walk is None or not walk.add(way, arc):
                 tours += [walk.close()] if walk else []
-                is_far = len(way) > _MOST_ON_THE_WAY * full or len(way) >= full
-                stamps = Stamps.TIME if is_far and lean > full else Stamps.TIME_AND_TRANSIT
+                is_far = len(way) > _MAX_ON_THE_WAY * full or len(way) >= full
+                stamps = IoamFields.TIME if is_far and lean > full else IoamFields.TIME_AND_TRANSIT
                 walk = _Walk(monitor, stamps, room[stamps])
                 walk.add(way, arc)
         tours += [walk.close()] if walk else []
@@ -63,7 +63,7 @@ def _depth_first(selection: Selection, monitor: int, most: int) -> Iterator[tupl
 class _Walk:
     """A tour in the making, with room for so many links."""
 
-    def __init__(self, monitor: int, stamps: Stamps, room: int) -> None:
+    def __init__(self, monitor: int, stamps: IoamFields, room: int) -> None:
         self._monitor, self._stamps, self._room = monitor, stamps, room
         self._arcs: list[int] = []
         self._way_back: list[int] = []

@@ -9,7 +9,7 @@ from functools import lru_cache
 from eldm.topologies.model import Topology
 
 SEGMENT_BYTES = 16
-MOST_SEGMENTS = 127
+MAX_SEGMENTS = 127
 """All that the routing header's length field can describe."""
 LONGEST_PREFIX = 64
 """It leaves 16 bits for the kind of address, 32 for the switch or host, and 16 for the port."""
@@ -22,7 +22,7 @@ _TRACE_HEADER_BYTES = 16
 _HOST = 1 << 48
 
 
-class Stamps(IntEnum):
+class IoamFields(IntEnum):
     """What each switch is asked to write. The value is the record's length, in words of 4 bytes."""
 
     NONE = 0
@@ -30,16 +30,16 @@ class Stamps(IntEnum):
     TIME_AND_TRANSIT = 2
 
 
-def packet_bytes(hops: int, stamps: Stamps) -> int:
+def packet_bytes(hops: int, stamps: IoamFields) -> int:
     """Of the IPv6 packet. Each visit has a segment and a record, and the monitor a segment."""
     visits = hops + 1
     trace = _TRACE_HEADER_BYTES + 8 * -(-visits * stamps // 2) if stamps else 0
     return _PLAIN_BYTES + trace + SEGMENT_BYTES * (visits + 1)
 
 
-def most_hops(stamps: Stamps, mtu: int, max_segments: int) -> int:
+def most_hops(stamps: IoamFields, mtu: int, max_segments: int) -> int:
     """The longest path that such a probe can take."""
-    hops = min(max_segments - 2, TRACE_WORDS // stamps - 1 if stamps else MOST_SEGMENTS)
+    hops = min(max_segments - 2, TRACE_WORDS // stamps - 1 if stamps else MAX_SEGMENTS)
     while hops > 0 and packet_bytes(hops, stamps) > mtu:
         hops -= 1
     return hops

@@ -14,8 +14,8 @@ from eldm.planner.routes.tours import Tour, select_tours
 from eldm.planner.rules import sid_rules
 from eldm.planner.span import Span, crossings
 from eldm.planner.steering.segments import (
-    MOST_SEGMENTS,
-    Stamps,
+    MAX_SEGMENTS,
+    IoamFields,
     host_address,
     most_hops,
     packet_bytes,
@@ -25,14 +25,14 @@ from eldm.planner.steering.segments import (
 from eldm.planner.steering.tos import highest_number
 from eldm.topologies.model import Topology, reverse
 
-LEAST_INTERVAL_MS = 50.0
+MIN_INTERVAL_MS = 50.0
 """A sweep may be just two probes. At 20 a second, a link is watched as closely as by ToS loops."""
 
 
-def reach(options: PlanOptions, network: Topology) -> dict[Stamps, int]:
+def reach(options: PlanOptions, network: Topology) -> dict[IoamFields, int]:
     """The most hops of a probe, by its kind of stamps. Routers need one segment fewer."""
-    segments = min(options.max_segments + network.is_of_routers, MOST_SEGMENTS)
-    return {kind: most_hops(kind, options.mtu, segments) for kind in Stamps}
+    segments = min(options.max_segments + network.is_of_routers, MAX_SEGMENTS)
+    return {kind: most_hops(kind, options.mtu, segments) for kind in IoamFields}
 
 
 def plan_tours(
@@ -49,7 +49,7 @@ def plan_tours(
     calibrations = namer.flows(Route(monitor, ()) for monitor in basis.monitors)
     flows = (*calibrations, *namer.tours(tours), *namer.flows(loops))
 
-    every = [*tours, *(Tour(route, Stamps.NONE) for route in basis.routes + loops)]
+    every = [*tours, *(Tour(route, IoamFields.NONE) for route in basis.routes + loops)]
     size = _probe_bytes(every, most, options, previous.probe_bytes if previous else 0)
     swept = Selection(graph, basis.monitors)
     swept.routes = [*(tour.route for tour in tours), *loops]
@@ -59,7 +59,7 @@ def plan_tours(
     interval_ms = explanation.probing_interval_ms(
         swept, capacity_mbps, replace(options, probe_bytes=size)
     )
-    interval_ms = max(interval_ms, LEAST_INTERVAL_MS)
+    interval_ms = max(interval_ms, MIN_INTERVAL_MS)
 
     missing = tuple(
         unmeasured
@@ -139,7 +139,7 @@ def _both_ways(link: int) -> tuple[int, int]:
 
 
 def _probe_bytes(
-    tours: Sequence[Tour], most: dict[Stamps, int], options: PlanOptions, before: int
+    tours: Sequence[Tour], most: dict[IoamFields, int], options: PlanOptions, before: int
 ) -> int:
     """One size for all, so that their times compare, and one that a replan seldom has to change.
 
@@ -147,7 +147,7 @@ def _probe_bytes(
     """
     largest = {kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()}
     needed = max((packet_bytes(len(tour.route.arcs), tour.stamps) for tour in tours), default=0)
-    usual, large = largest[Stamps.TIME_AND_TRANSIT], max(largest.values())
+    usual, large = largest[IoamFields.TIME_AND_TRANSIT], max(largest.values())
     return max(large if needed > usual or before == large else usual, options.probe_bytes)
 
 
@@ -173,13 +173,13 @@ class FlowNamer:
 
     def flows(self, routes: Iterable[Route]) -> tuple[Flow, ...]:
         """Flows that no switch stamps."""
-        return self.tours(Tour(route, Stamps.NONE) for route in routes)
+        return self.tours(Tour(route, IoamFields.NONE) for route in routes)
 
     def tours(self, tours: Iterable[Tour]) -> tuple[Flow, ...]:
         """Flows with their segments."""
         return tuple(self._flow(tour.route, tour.stamps) for tour in tours)
 
-    def _flow(self, route: Route, stamps: Stamps) -> Flow:
+    def _flow(self, route: Route, stamps: IoamFields) -> Flow:
         graph = self._network.graph
         path = tuple(graph.names[switch] for switch in route.switches(graph))
         ports = tuple(graph.port[arc] for arc in route.arcs)

@@ -18,7 +18,7 @@ from tests.support.helpers import eventually
 SHIPPED = load_pipeline()
 
 
-class Rival:
+class CompetingController:
     """`heard` has the status code of every arbitration update, and 0 means primary."""
 
     def __init__(self, switch, election_id=1):

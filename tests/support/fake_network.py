@@ -7,11 +7,11 @@ from eldm import PlanOptions, load_topology
 from eldm.agents.agent_pb2 import Description
 from eldm.emulation.simulator.timeline import Timeline
 from eldm.monitoring.backends.base import SwitchState
-from eldm.monitoring.backends.routers import RouterPlane
+from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.sessions import Probing
 from eldm.monitoring.state import load_state
-from eldm.outputs.store import Board
+from eldm.outputs.store import SnapshotStore
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.model import Monitor
 
@@ -19,7 +19,7 @@ START_S = 1e8
 """Far ahead of the machine's monotonic clock, so that no report looks stale."""
 
 
-class MakeBelieve:
+class FakeNetwork:
     """Plays the data plane, the agents and the clock. Faults are sets and dicts by arc."""
 
     def __init__(self, topology, folder, monitors=("s1",)):
@@ -33,13 +33,13 @@ class MakeBelieve:
         self.delays_ms, self.queues = configured_delays(topology)[0], {}
         self.cut, self.no_lldp, self.mute_hosts, self.unreachable = set(), set(), set(), set()
         self.loss, self.absent_agents = {}, set()
-        self.backup, self.obstacle, self.look_s = False, None, 0.5
+        self.backup, self.obstacle, self.poll_s = False, None, 0.5
         self.state_file, self.now = folder / "state.json", START_S
         self.plans, self.explorations, self.schedules = [], 0, []
         self.doubts, self.loop, self.spikes, self.frames = set(), None, 0, []
 
     def start(self, network=None, timeout_ms=None, period_s=1.0, seconds=8, **options):
-        self.loop, self.board, self._next_look = None, Board("test"), 0
+        self.loop, self.store, self._next_poll = None, SnapshotStore("test"), 0
         settings = Settings(
             state=self.state_file,
             planning=PlanOptions(tos=(0,), **options),
@@ -47,8 +47,8 @@ class MakeBelieve:
         )
         self.timeline = Timeline(self.graph, self.delays_ms, now=self.now)
         state, network = load_state(self.state_file), network or self.network
-        plane = RouterPlane(network) if network.is_of_routers else self
-        loop = MonitorLoop(network, plane, self, self.board, settings, state, self)
+        backend = RouterBackend(network) if network.is_of_routers else self
+        loop = MonitorLoop(network, backend, self, self.store, settings, state, self)
         loop.start()
         self.loop, self.ever_down, self.ever_blamed = loop, set(), set()
         return self.run(seconds)
@@ -61,10 +61,10 @@ class MakeBelieve:
         return self.troubled()
 
     def link(self, arc):
-        return self.board.snapshot.report.links[arc]
+        return self.store.snapshot.report.links[arc]
 
     def troubled(self):
-        links = self.board.snapshot.report.links
+        links = self.store.snapshot.report.links
         return {
             arc: x.status + "?" * x.ambiguous for arc, x in enumerate(links) if x.status != "ok"
         }
@@ -74,10 +74,10 @@ class MakeBelieve:
 
     def sleep(self, seconds):
         until = self.now + seconds
-        while self.loop and self._next_look <= until:
-            self.now = max(self.now, self._next_look)
-            self._next_look = self.now + self.look_s
-            self.loop.look()
+        while self.loop and self._next_poll <= until:
+            self.now = max(self.now, self._next_poll)
+            self._next_poll = self.now + self.poll_s
+            self.loop.poll()
             self._note()
         self.now = until
 
@@ -106,7 +106,7 @@ class MakeBelieve:
             self.frames,
             [x for x in map(self.graph.hop, arcs) if x[0] not in spared],
         )
-        return dict.fromkeys(sent, self.now - self.look_s) | dict.fromkeys(
+        return dict.fromkeys(sent, self.now - self.poll_s) | dict.fromkeys(
             self.frames * all_ports, self.now
         )
 
@@ -147,14 +147,14 @@ class MakeBelieve:
         self.schedules.append(schedule)
         self.timeline.follow(schedule)
 
-    def doubt(self, keys):
+    def prioritize(self, keys):
         self.doubts.update(keys)
-        self.timeline.doubt(keys)
+        self.timeline.prioritize(keys)
 
-    def news(self):
+    def take_results(self):
         timeline = self.timeline
         timeline.delays_ms, timeline.queues = self.delays_ms, self.queues
         timeline.loss = self.loss | dict.fromkeys([*self.cut, *self.mute_hosts], 1)
         timeline.spikes = self.spikes
         timeline.advance(self.now)
-        return timeline.news()
+        return timeline.take_results()

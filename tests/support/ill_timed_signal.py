@@ -18,7 +18,7 @@ def terminate():
 
 def holding_a_lock(loop):
     """A `with` statement has taken the lock, and not yet undertaken to release it."""
-    taken = loop._watcher.inventory()
+    taken = loop._poller.inventory()
     taken.__enter__()
     time.sleep(3 * PERIOD_S)  # the watcher comes for it
     terminate()

@@ -58,10 +58,10 @@ class Rig:
     @contextmanager
     def primary(self):
         client = Client(self.switch)
-        client.seat.on_packet = self.packet_ins.put
+        client.arbitrator.on_packet = self.packet_ins.put
         try:
             client.open()
-            eventually(lambda: client.seat.speaker)
+            eventually(lambda: client.arbitrator.primary_stream)
             yield client
         finally:
             client.close()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from eldm import load_topology
-from eldm.emulation.simulator.timeline import Timeline, Watch
+from eldm.emulation.simulator.timeline import DetectorRun, Timeline
 from eldm.inference.detector import Detector
 from eldm.topologies.delays import configured_delays
 from tests.support.helpers import flagged, plan_for
@@ -15,7 +15,9 @@ TRUNK, LEAF = ABILENE.graph.find_arc("s3", "s11"), ABILENE.graph.find_arc("s9", 
 def watching(topology=ABILENE, seed=0, monitors=("s1",), warm_s=5, known=(), **options):
     timeline = Timeline(topology.graph, configured_delays(topology)[0], seed)
     timeline.spikes = 0.005
-    watch = Watch(plan_for(topology, monitors=monitors, **options), timeline, Detector(known=known))
+    watch = DetectorRun(
+        plan_for(topology, monitors=monitors, **options), timeline, Detector(known=known)
+    )
     watch.run(warm_s)
     return watch, timeline
 

@@ -18,7 +18,7 @@ from eldm.topologies.readers.foreign import refuse_matrix, unreadable
 from eldm.topologies.readers.ports import WITH_PORT, names_with_ports
 from eldm.topologies.readers.vocabulary import MEASURES, Layout, Role, term
 
-_MOST_ROWS = 2 * MAX_LINKS + 1
+_MAX_ROWS = 2 * MAX_LINKS + 1
 """More than this are too many, even if all are mirrored."""
 _FIGURE = re.compile(r"[+-]?\.?\d")
 _UNIT_APART = re.compile(r"(?<=\d) ([mun\u00b5]?s|[kMG]b\S*)(?!\S)")
@@ -51,7 +51,7 @@ def _with_header(table: Table, draft: Draft) -> list[tuple[int, Cable]] | None:
     with located(f"line {table.line}"):
         layout = Layout(table.header)
     a, b = layout.at[Role.FROM], layout.at[Role.TO]
-    rows = list(itertools.islice(table.rows(layout.used), _MOST_ROWS))
+    rows = list(itertools.islice(table.rows(layout.used), _MAX_ROWS))
     if _is_a_link(layout, rows):
         return None
     _check_count([(row.cells[a], row.cells[b]) for row in rows])
@@ -91,7 +91,7 @@ def _is_a_link(layout: Layout, rows: Sequence[Row]) -> bool:
 
 def _without_header(text: str, draft: Draft) -> list[tuple[int, Cable]]:
     """As NetworkX and SNAP write them: two names, and then numbers or a dictionary."""
-    rows = list(itertools.islice(_bare_rows(text), _MOST_ROWS))
+    rows = list(itertools.islice(_bare_rows(text), _MAX_ROWS))
     _check_count([(cells[0], cells[1]) for _, cells in rows])
     first = rows[0][1] if rows else []
     if len(first) == 2 and first[0].isdecimal() and first[1] == str(len(rows) - 1):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from eldm.common.packets import checksum
 from eldm.planner.options import SMALLEST_PROBE_BYTES
-from eldm.planner.steering.segments import Stamps
+from eldm.planner.steering.segments import IoamFields
 
 EVENTS = (
     *("late", "duplicate", "foreign", "clock_step", "send_error", "unstamped"),
@@ -34,11 +34,11 @@ class Target:
     destination: str
     tos: int
     segments: bytes = b""
-    stamps: Stamps = Stamps.NONE
+    stamps: IoamFields = IoamFields.NONE
     via: bytes = b""
 
 
-class Moment(NamedTuple):
+class Timestamp(NamedTuple):
     """A moment on the wall clock, which is the one that the kernel stamps replies with."""
 
     wall_ns: int | None
@@ -86,7 +86,7 @@ def _message(datagram: bytes) -> bytes:
     return datagram[4 * (datagram[0] & 0x0F) :]
 
 
-def round_trip_ms(sent: Moment, received: Moment) -> float | str:
+def round_trip_ms(sent: Timestamp, received: Timestamp) -> float | str:
     """The time between two stamps, or else the event that spoils it."""
     if received.wall_ns is None or sent.wall_ns is None:
         return "unstamped"

@@ -11,14 +11,18 @@ from dataclasses import dataclass
 from eldm.agents.sender.encapsulation.echo import NONCE_BYTES, Target
 from eldm.common.packets import ETHERTYPE_IPV6, checksum
 from eldm.common.traces import WRAP_MS
-from eldm.planner.steering.segments import SEGMENT_BYTES, Stamps
+from eldm.planner.steering.segments import SEGMENT_BYTES, IoamFields
 
 HOP_LIMIT = 255
 _SPARE_HOPS = 8
 """On routers, enough for most detours to come back. In a routing loop, each one is more load."""
 NODE, FRACTION, TRANSIT = 1 << 23, 1 << 20, 1 << 19
 """Bits of the trace type (RFC 9197, section 4.4.1), each for one word of a record."""
-TRACE_TYPES = {Stamps.NONE: 0, Stamps.TIME: FRACTION, Stamps.TIME_AND_TRANSIT: FRACTION | TRANSIT}
+TRACE_TYPES = {
+    IoamFields.NONE: 0,
+    IoamFields.TIME: FRACTION,
+    IoamFields.TIME_AND_TRANSIT: FRACTION | TRANSIT,
+}
 
 _SWITCH_MAC = bytes.fromhex("02005f000e1d")
 """A P4 switch takes a frame for any address."""
@@ -134,7 +138,7 @@ def _records(trace: bytes) -> tuple[int, list[tuple[int, ...]]]:
     return kind >> 8, list(struct.iter_unpack(f"!{words}I", written))[::-1]
 
 
-class StampReader:
+class TraceDecoder:
     """Gives one flow's records to its visits, though some switches may write none.
 
     A record does not say whose it is, to save room. So when the count is not as expected, the next
@@ -148,8 +152,8 @@ class StampReader:
 
     def next_type(self) -> int:
         """What the next probe asks for."""
-        survey, self._is_unsure = self._is_unsure, False
-        return NODE if survey else self._type
+        read_diff, self._is_unsure = self._is_unsure, False
+        return NODE if read_diff else self._type
 
     def read(self, probe: Returned, sent_ns: int) -> tuple[list[float], list[float]]:
         """The lists of a `Trace`. `sent_ns` is on a clock that never steps."""

@@ -43,7 +43,7 @@ def _by_lldp(arguments: Namespace) -> Topology:
         Manager(network.agents, tls_files(arguments)) as manager,
         progress("discovering"),
     ):
-        installing.recall(state_path(arguments), controller)
+        installing.restore_owners(state_path(arguments), controller)
         return installing.discover(network, controller, manager, State())
 
 

@@ -16,7 +16,7 @@ from eldm.common.progress import progress
 from eldm.emulation.lab import machine
 from eldm.monitoring.state import is_held
 from eldm.operations.checkup import Finding, check_network
-from eldm.operations.installing import recall
+from eldm.operations.installing import restore_owners
 from eldm.operations.router_checkup import check_routers
 from eldm.outputs.tables import Table
 from eldm.outputs.terminal import show
@@ -84,7 +84,7 @@ def _network_findings(arguments: Namespace) -> list[Finding]:
         Manager(network.agents, tls_files(arguments)) as manager,
         progress("checking"),
     ):
-        state, held = recall(path, controller), is_held(path)
+        state, held = restore_owners(path, controller), is_held(path)
         return list(check_network(network, controller, manager, state, options, monitored=held))
 
 

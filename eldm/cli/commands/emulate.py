@@ -22,7 +22,7 @@ from eldm.emulation.lab import machine
 from eldm.emulation.lab.launcher import Lab, fit_for_lab
 from eldm.emulation.lab.session import plan_for_one_machine
 from eldm.labs.experiment import Experiment, Traffic, export_network, programmed, started
-from eldm.outputs.store import Board
+from eldm.outputs.store import SnapshotStore
 from eldm.outputs.truth import add_truth
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
@@ -36,7 +36,7 @@ def emulate(arguments: Namespace) -> None:
     """Start a lab, and measure it once, keep it up, or monitor it."""
     _check_combination(arguments)
     experiment, options = _experiment(arguments)
-    plan, board = experiment.plan, Board(experiment.topology.name)
+    plan, store = experiment.plan, SnapshotStore(experiment.topology.name)
     solver = make_solver(arguments, plan)
     if arguments.save:
         make_folder(arguments.save)
@@ -45,7 +45,7 @@ def emulate(arguments: Namespace) -> None:
         if arguments.serve:
             from eldm.outputs.web import serving
 
-            url = stack.enter_context(serving(board, arguments.serve, arguments.public_url))
+            url = stack.enter_context(serving(store, arguments.serve, arguments.public_url))
         lab = stack.enter_context(started(experiment))
         if arguments.bare:
             _bare(arguments, lab)
@@ -54,8 +54,8 @@ def emulate(arguments: Namespace) -> None:
         if arguments.serve:
             _suggest(lab, plan, url)
             settings = live_settings(arguments, options, ready.state_file)
-            loop, after_round = ready.monitor(settings, board)
-            run_monitor(arguments, loop, board, after_round)
+            loop, after_round = ready.monitor(settings, store)
+            run_monitor(arguments, loop, store, after_round)
             return
         samples, baseline = ready.measure(probing(arguments), arguments.rounds or 1)
         document = solver.solve(samples, baseline).to_dict()

@@ -21,7 +21,7 @@ from eldm.common.errors import InputError
 from eldm.monitoring import relearning
 from eldm.monitoring.service import Service, Setup
 from eldm.monitoring.state import exclusive, watched_exit
-from eldm.outputs.store import Board
+from eldm.outputs.store import SnapshotStore
 
 
 def monitor(arguments: Namespace) -> None:
@@ -31,7 +31,7 @@ def monitor(arguments: Namespace) -> None:
     hung_up = threading.Event()
     signal.signal(signal.SIGHUP, lambda *_: hung_up.set())
     setup, confirmation = _setup(arguments), Confirmation(arguments)
-    network, state, board = setup.network, setup.settings.state, Board(setup.network.name)
+    network, state, store = setup.network, setup.settings.state, SnapshotStore(setup.network.name)
     with (
         nullcontext()
         if network.is_of_routers
@@ -39,11 +39,11 @@ def monitor(arguments: Namespace) -> None:
         Manager(network.agents, setup.tls) as manager,
         exclusive(state),
         watched_exit(state) as crashed,
-        serving(board, arguments.serve, arguments.public_url) as url,
+        serving(store, arguments.serve, arguments.public_url) as url,
     ):
         if arguments.relearn:
             relearning.forget_everything(state)
-        service = Service(setup, controller, manager, board, after_a_crash=crashed)
+        service = Service(setup, controller, manager, store, after_a_crash=crashed)
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
 
         def after_round() -> None:
@@ -52,7 +52,7 @@ def monitor(arguments: Namespace) -> None:
                 hung_up.clear()
                 service.reload(lambda: _setup(arguments))
 
-        run_monitor(arguments, service.loop, board, after_round)
+        run_monitor(arguments, service.loop, store, after_round)
 
 
 def _setup(arguments: Namespace) -> Setup:

@@ -92,7 +92,7 @@ def status(arguments: Namespace) -> None:
         log.info("note: no plan is stored in %s, so no entry is wanted", state_path(arguments))
     wanted = plan_entries(plan) if plan else {}
     with open_controller(arguments, network) as controller:
-        differences = controller.survey(
+        differences = controller.read_diff(
             wanted, TABLES[plan.steering] if plan else None, counters=True
         )
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from eldm.agents.client.manager import Descriptions
-from eldm.agents.client.schedule import News, Schedule
+from eldm.agents.client.schedule import ResultBatch, Schedule
 from eldm.inference.report import LinkReport
-from eldm.monitoring.liveness.links import Probed
+from eldm.monitoring.liveness.links import ProbeFindings
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import End, Hop
 
@@ -25,14 +25,14 @@ class SwitchState:
     primary: bool = False
     listening: bool = False
     """We would hear its LLDP. Elsewhere, silence is no evidence."""
-    outranked: bool = False
+    is_backup: bool = False
     """Another controller is in charge of it."""
     obstacle: str | None = None
     """Why it could not be written to."""
     problem: str | None = None
 
 
-class DataPlane(Protocol):
+class Backend(Protocol):
     """The switches. One thread sweeps, another audits, and either may ask."""
 
     def connect(self) -> None:
@@ -61,7 +61,7 @@ class DataPlane(Protocol):
     def installed(self, plan: Plan) -> list[Flow]:
         """The plan's flows that are known to be in place."""
 
-    def explain(self, links: Sequence[LinkReport], probed: Probed) -> list[str]:
+    def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
         """The problems that could be behind these reports, and that no audit would find."""
 
     def owners(self) -> Mapping[str, str]:
@@ -83,8 +83,8 @@ class Agents(Protocol):
     def follow(self, schedule: Schedule) -> None:
         """Probe this, without pause, from now on."""
 
-    def doubt(self, keys: Collection[int]) -> None:
+    def prioritize(self, keys: Collection[int]) -> None:
         """Give these duties the spare probes."""
 
-    def news(self) -> News:
+    def take_results(self) -> ResultBatch:
         """What has come in since the last call."""

@@ -60,10 +60,10 @@ class Installation:
         names = [n for n in controller.clients if n in switches or not self.is_current(n)]
         versions = {name: self._version(name) for name in names}
         connected = [name for name in names if not controller.clients[name].problem]
-        before = controller.survey(wanted, switches=connected)
+        before = controller.read_diff(wanted, switches=connected)
         if (wait_s := self._courtesy_s(before)) > 0:
             time.sleep(wait_s)
-            before = controller.survey(wanted, switches=connected)
+            before = controller.read_diff(wanted, switches=connected)
         after = controller.load_pipelines(controller.check_loading(before, ask=True))
         if self._wanted is not None:  # with no plan yet, leave any earlier one's entries alone
             after = controller.apply(wanted, {n: self._permitted(n, d) for n, d in after.items()})
@@ -92,7 +92,7 @@ class Installation:
         names = {
             name
             for name in found.keys() - self._withdrawn
-            if not (found[name].error or clients[name].seat.obstacle)
+            if not (found[name].error or clients[name].arbitrator.obstacle)
         }
         if names:
             self._withdrawn |= names - self._controller.withdraw(names).keys()
@@ -101,7 +101,7 @@ class Installation:
         """How long to hold a write back for a controller that has only just arrived."""
         now, wait_s = time.monotonic(), 0.0
         for name, difference in found.items():
-            if not self._controller.clients[name].seat.outranked or difference.needs_pipeline:
+            if not self._controller.clients[name].arbitrator.is_backup or difference.needs_pipeline:
                 self._shared_since[name] = math.inf
                 continue
             since = self._shared_since[name] = min(self._shared_since.get(name, -math.inf), now)
@@ -111,12 +111,12 @@ class Installation:
 
     def _permitted(self, name: str, found: Difference) -> Difference:
         """The difference, with an error if it must not be written now."""
-        seat, now = self._controller.clients[name].seat, time.monotonic()
+        arbitrator, now = self._controller.clients[name].arbitrator, time.monotonic()
         if found.error or not found.updates:
             return found
-        if obstacle := seat.obstacle:
+        if obstacle := arbitrator.obstacle:
             return replace(found, error=f"it needs {counted(found.updates, 'update')}: {obstacle}")
-        if seat.outranked:
+        if arbitrator.is_backup:
             recent = [when for when in self._repairs[name] if now - when < _REPAIR_WINDOW_S]
             if len(recent) > _REPAIRS:  # the first was the plan's installation
                 error = (

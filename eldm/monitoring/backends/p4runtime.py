@@ -11,13 +11,13 @@ from eldm.controller.discovery import Discovery
 from eldm.inference.report import LinkReport
 from eldm.monitoring.backends.base import SwitchState
 from eldm.monitoring.backends.installation import Installation
-from eldm.monitoring.liveness.links import Probed
+from eldm.monitoring.liveness.links import ProbeFindings
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import End, Hop, Topology
 
 
-class P4RuntimePlane:
-    """A `DataPlane`, which documents the methods."""
+class P4RuntimeBackend:
+    """A `Backend`, which documents the methods."""
 
     def __init__(self, network: Topology, controller: Controller, *, audits: bool = True) -> None:
         """Without `audits`, what the caller's last survey found is taken to hold."""
@@ -41,7 +41,7 @@ class P4RuntimePlane:
     def _state(self, name: str, client: Client) -> SwitchState:
         if client.problem:
             return SwitchState(problem=client.problem)
-        ready, primary = name in self._controller.p4info, bool(client.seat.speaker)
+        ready, primary = name in self._controller.p4info, bool(client.arbitrator.primary_stream)
         # Since its last audit, the switch may have restarted with no program.
         unchanged = not self._audits or name in self._explored
         unchanged = unchanged or self._installation.is_current(name)
@@ -50,8 +50,8 @@ class P4RuntimePlane:
             ready=ready,
             primary=primary,
             listening=ready and primary and unchanged and self._discovery.has_packet_io(name),
-            outranked=client.seat.outranked,
-            obstacle=client.seat.obstacle,
+            is_backup=client.arbitrator.is_backup,
+            obstacle=client.arbitrator.obstacle,
             problem=self._installation.problems.get(name),
         )
 
@@ -60,7 +60,7 @@ class P4RuntimePlane:
         def take(name: str) -> ExitStack:
             stack = ExitStack()
             with suppress(EldmError):  # its state gives the obstacle
-                stack.enter_context(clients[name].seat.primary("to find its links"))
+                stack.enter_context(clients[name].arbitrator.primary("to find its links"))
             return stack
 
         clients, states = self._controller.clients, self.switches()
@@ -95,7 +95,7 @@ class P4RuntimePlane:
     def installed(self, plan: Plan) -> list[Flow]:
         return self._installation.installed(plan)
 
-    def explain(self, links: Sequence[LinkReport], probed: Probed) -> list[str]:
+    def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
         return []
 
     def owners(self) -> Mapping[str, str]:

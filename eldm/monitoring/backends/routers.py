@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from eldm.common.errors import some
 from eldm.inference.report import LinkReport, Status
 from eldm.monitoring.backends.base import SwitchState
-from eldm.monitoring.liveness.links import Crossing, Probed
+from eldm.monitoring.liveness.links import ProbeFindings, Reachability
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import End, Hop, Topology
 
@@ -15,8 +15,8 @@ _UNSEEN = SwitchState(answers=True, ready=True, connected=False)
 _SETTING = "net.ipv6.conf.{}.seg6_enabled"
 
 
-class RouterPlane:
-    """A `DataPlane`, which documents the methods. Only probes say what works."""
+class RouterBackend:
+    """A `Backend`, which documents the methods. Only probes say what works."""
 
     def __init__(self, network: Topology) -> None:
         self.relist(network)
@@ -51,7 +51,7 @@ class RouterPlane:
     def installed(self, plan: Plan) -> list[Flow]:
         return list(plan.all_flows)
 
-    def explain(self, links: Sequence[LinkReport], probed: Probed) -> list[str]:
+    def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
         return list(likely_causes(self._network, links, probed))
 
     def owners(self) -> Mapping[str, str]:
@@ -61,14 +61,16 @@ class RouterPlane:
         return {}
 
 
-def likely_causes(network: Topology, links: Sequence[LinkReport], probed: Probed) -> Iterator[str]:
+def likely_causes(
+    network: Topology, links: Sequence[LinkReport], probed: ProbeFindings
+) -> Iterator[str]:
     """What to check for each link that is down. A wrong setting looks just like a cut."""
     graph = network.graph
     ends = ((x.source, x.source_port) for x in links if x.status == Status.DOWN)
     down = sorted(graph.arc_from[end] for end in ends if end in graph.arc_from)
     if not down:
         return
-    working = {hop[1][0] for hop, x in probed.crossings.items() if x is Crossing.CARRIED}
+    working = {hop[1][0] for hop, x in probed.reachabilities.items() if x is Reachability.CARRIED}
     working |= {link.source for link in links if link.round_trip_ms is not None}
     silent: dict[int, list[int]] = defaultdict(list)
     for arc in down:
@@ -78,7 +80,7 @@ def likely_causes(network: Topology, links: Sequence[LinkReport], probed: Probed
                 f"detour. Either the link is down, or {graph.names[graph.tail[arc]]} routes that "
                 "address another way, or it is the wrong one"
             )
-        elif probed.crossings.get(graph.hop(arc)) is Crossing.TOO_LARGE:
+        elif probed.reachabilities.get(graph.hop(arc)) is Reachability.TOO_LARGE:
             yield f"only small probes cross {graph.label(arc)}; pass its MTU as --mtu, or raise it"
         else:
             silent[arc >> 1].append(arc)

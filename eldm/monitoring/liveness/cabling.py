@@ -56,7 +56,7 @@ class Cabling:
             if (old := self.find(link.ends)) is not None and old.has_sids_of(link):
                 by_hop = old.hops
                 listed.directions = by_hop[link.ends], by_hop[link.ends[::-1]]
-                listed.presence, listed.audible = old.presence, old.audible
+                listed.dampener, listed.receives_lldp = old.dampener, old.receives_lldp
             elif not old and frozenset(link.ends) in before and self._at.keys() & set(link.ends):
                 continue  # it was found to be miscabled, and the file says nothing new
             self._put(listed)
@@ -79,7 +79,7 @@ class Cabling:
         self,
         sightings: Mapping[Hop, float],
         listening: Collection[str],
-        rested: Collection[End],
+        skipped: Collection[End],
         listened_s: float,
         now: float,
     ) -> None:
@@ -92,12 +92,12 @@ class Cabling:
         ]
         self._note_peers(fresh)
         for known in self.links():
-            known.audible = known.link.a in listening and known.link.b in listening
-            known.advance(0 if known.link.ends[0] in rested else listened_s, now)
+            known.receives_lldp = known.link.a in listening and known.link.b in listening
+            known.advance(0 if known.link.ends[0] in skipped else listened_s, now)
         for hop in fresh:
             self._sight(hop, listened_s, now)
         for known in self.links():
-            known.presence.update(not known.failed, now)
+            known.dampener.update(not known.failed, now)
             on_a_hub = not self._shared.keys().isdisjoint(known.link.ends)
             if not known.listed and (on_a_hub or now > known.alive_at + FORGET_S):
                 self._drop(known)
@@ -123,9 +123,11 @@ class Cabling:
             if not listed and not self._shared.keys().isdisjoint(hop):
                 return
             (a, a_port), (b, b_port) = sorted(hop)
-            known = KnownLink(listed or Link(a, b, a_port, b_port), bool(listed), now, audible=True)
+            known = KnownLink(
+                listed or Link(a, b, a_port, b_port), bool(listed), now, receives_lldp=True
+            )
             for direction in known.directions:  # it is used once both have been heard
-                direction.expected, direction.condemned, direction.judged_at = True, True, now
+                direction.expected, direction.down_by_probes, direction.judged_at = True, True, now
             self._put(known)
         known.hops[hop].hear(age_s, now)
 

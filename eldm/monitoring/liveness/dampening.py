@@ -9,7 +9,7 @@ _FLAP_HALF_LIFE_S = 120.0
 _MAX_WAIT_S = 300.0
 
 
-class Presence:
+class FlapDampener:
     """Goes at once, and comes back the more slowly the more often it has gone of late."""
 
     def __init__(self) -> None:

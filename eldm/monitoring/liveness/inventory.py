@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 from eldm.inference.report import LinkReport
 from eldm.monitoring.liveness.cabling import Cabling
-from eldm.monitoring.liveness.dampening import HOLD_S, Presence
-from eldm.monitoring.liveness.links import Crossing
+from eldm.monitoring.liveness.dampening import HOLD_S, FlapDampener
+from eldm.monitoring.liveness.links import Reachability
 from eldm.monitoring.liveness.reports import link_reports, missing_lldp
 from eldm.topologies.model import End, Hop, Link, Monitor, Topology
 
-_MOST_A_LOOK_S = 1.0
+_MAX_SILENCE_PER_POLL_S = 1.0
 """Silence counts only after a sweep. So a slow look, or a pause of any length, adds this much."""
 _SILENT_CHECKS = 2
 _ROUTINE_FRAMES = 40
@@ -25,7 +25,7 @@ class _Member:
     """A switch or a host."""
 
     silence_s: float = math.inf
-    presence: Presence = field(default_factory=Presence)
+    dampener: FlapDampener = field(default_factory=FlapDampener)
 
 
 @dataclass(kw_only=True)
@@ -35,7 +35,7 @@ class _Host(_Member):
 
 
 @dataclass(frozen=True)
-class Look:
+class Poll:
     """What one look at the network found."""
 
     ready: Collection[str]
@@ -49,7 +49,7 @@ class Look:
     """Switches whose LLDP an agent has heard."""
     swept: bool = True
     """If not, the time since the last observation is no silence."""
-    rested: Collection[End] = ()
+    skipped: Collection[End] = ()
     """Nor is it for these ports, out of which the last sweep sent nothing."""
 
 
@@ -58,8 +58,8 @@ class Scope:
     """What to plan for, and what to keep trying beside it."""
 
     network: Topology
-    links_on_trial: tuple[Link, ...] = ()
-    monitors_on_trial: tuple[Monitor, ...] = ()
+    suspended_links: tuple[Link, ...] = ()
+    suspended_monitors: tuple[Monitor, ...] = ()
     idle_links: tuple[Link, ...] = ()
     idle_monitors: tuple[Monitor, ...] = ()
     """Both are known, and out of reach for now."""
@@ -84,7 +84,7 @@ class Inventory:
         for link in failed:
             known = self._cabling.find(link.ends)
             for direction in known.directions if known and known.has_sids_of(link) else ():
-                direction.condemned, direction.judged_at = True, now
+                direction.down_by_probes, direction.judged_at = True, now
 
     def relist(self, network: Topology) -> None:
         """Take a new version of the network file, and keep what is known of its parts."""
@@ -97,14 +97,14 @@ class Inventory:
             if agent in network.agents and host.monitor.switch in self._switches
         }
 
-    def update(self, seen: Look, now: float) -> None:
+    def update(self, seen: Poll, now: float) -> None:
         """Take in a look."""
-        listened_s, self._now = min(now - self._now, _MOST_A_LOOK_S * seen.swept), now
+        listened_s, self._now = min(now - self._now, _MAX_SILENCE_PER_POLL_S * seen.swept), now
         self._heard_by_hosts = seen.heard_by_hosts
-        self._cabling.update(seen.sightings, seen.listening, seen.rested, listened_s, now)
+        self._cabling.update(seen.sightings, seen.listening, seen.skipped, listened_s, now)
         for name, switch in self._switches.items():
             switch.silence_s = 0 if name in seen.ready else switch.silence_s + listened_s
-            switch.presence.update(switch.silence_s < HOLD_S, now)
+            switch.dampener.update(switch.silence_s < HOLD_S, now)
         for agent, monitor in seen.hosts.items():
             host = self._hosts.setdefault(agent, _Host(monitor=monitor))
             if host.monitor != monitor or host.silence_s >= HOLD_S:  # it starts afresh
@@ -112,24 +112,24 @@ class Inventory:
         for agent, host in self._hosts.items():
             host.silence_s = 0 if agent in seen.hosts else host.silence_s + listened_s
             working = host.silence_s < HOLD_S and host.silent_checks < _SILENT_CHECKS
-            host.presence.update(working, now)
+            host.dampener.update(working, now)
 
-    def note_probes(self, crossings: Mapping[Hop, Crossing], since: float) -> bool:
+    def note_probes(self, reachabilities: Mapping[Hop, Reachability], since: float) -> bool:
         """Take in what the latest probes found. True if a link has failed or come back.
 
         Among suspects, those whose LLDP is late take the blame.
         """
-        suspect, changed = Crossing.SUSPECT, False
-        suspected = (hop for hop, crossing in crossings.items() if crossing is suspect)
+        suspect, changed = Reachability.SUSPECT, False
+        suspected = (hop for hop, reachability in reachabilities.items() if reachability is suspect)
         suspects = [k for k in map(self._cabling.find, suspected) if k and not k.failed]
         late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
         cleared = {id(known) for known in suspects} - late if late else set()
         for known in self._cabling.links():
-            was_usable, is_cleared = known.presence.usable, id(known) in cleared
+            was_usable, is_cleared = known.dampener.usable, id(known) in cleared
             for hop, direction in known.hops.items():
-                direction.judge(None if is_cleared else crossings.get(hop), since, self._now)
-            known.presence.update(not known.failed, self._now)
-            changed |= known.presence.usable != was_usable
+                direction.judge(None if is_cleared else reachabilities.get(hop), since, self._now)
+            known.dampener.update(not known.failed, self._now)
+            changed |= known.dampener.usable != was_usable
         return changed
 
     def note_calibration(self, address: str, *, answered: bool) -> None:
@@ -171,7 +171,7 @@ class Inventory:
             if direction.overdue and not direction.lost
         }
 
-    def resting(self, sweep: int) -> set[End]:
+    def skippable(self, sweep: int) -> set[End]:
         """The ports that this sweep can skip. Where probes watch the links, LLDP takes turns."""
         links = self._cabling.links()
         turns = math.ceil(2 * len(links) / _ROUTINE_FRAMES)
@@ -193,38 +193,38 @@ class Inventory:
         if any(0 < member.silence_s < HOLD_S for member in members):
             return True
         stirring = any(
-            self._now - m.presence.changed_at < _SETTLE_S for m in members if m.presence.alive
+            self._now - m.dampener.changed_at < _SETTLE_S for m in members if m.dampener.alive
         )
-        return stirring and not all(member.presence.usable for member in members)
+        return stirring and not all(member.dampener.usable for member in members)
 
     def scope(self, chosen: Collection[str] = ()) -> Scope:
         """What works now, and what has failed. Only the `chosen` monitors will be used, if any."""
-        ready = {name for name, switch in self._switches.items() if switch.presence.usable}
+        ready = {name for name, switch in self._switches.items() if switch.dampener.usable}
         links = [k for k in self._cabling.links() if k.link.a in ready and k.link.b in ready]
         hosts = [self._hosts[agent] for agent in self._network.agents if agent in self._hosts]
         hosts = [h for h in hosts if h.silence_s < HOLD_S and h.monitor.switch in ready]
         monitors: dict[str, Monitor] = {}
-        sound = [host for host in hosts if host.presence.usable]
+        sound = [host for host in hosts if host.dampener.usable]
         if not any(not chosen or host.monitor.switch in chosen for host in sound):
             sound = hosts  # a doubtful monitor is better than none
         for host in sound:
             monitors.setdefault(host.monitor.switch, host.monitor)
-        on_trial = {h.monitor.switch: h.monitor for h in hosts if h.monitor.switch not in monitors}
+        suspended = {h.monitor.switch: h.monitor for h in hosts if h.monitor.switch not in monitors}
         network = replace(
             self._network,
-            links=tuple(known.link for known in links if known.presence.usable),
+            links=tuple(known.link for known in links if known.dampener.usable),
             monitors=tuple(monitors.values()),
             notes=(),
         )
-        failed = tuple(known.link for known in links if not known.presence.usable)
+        failed = tuple(known.link for known in links if not known.dampener.usable)
         idle = (
             k.link for k in self._cabling.links() if not (k.link.a in ready and k.link.b in ready)
         )
         present = {host.monitor for host in hosts}
         away = (host.monitor for host in self._hosts.values() if host.monitor not in present)
-        return Scope(network, failed, tuple(on_trial.values()), tuple(idle), tuple(away))
+        return Scope(network, failed, tuple(suspended.values()), tuple(idle), tuple(away))
 
     def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
         """A report on every known arc: the measured one, unless something has happened since."""
-        switches = {name: switch.presence for name, switch in self._switches.items()}
+        switches = {name: switch.dampener for name, switch in self._switches.items()}
         return tuple(link_reports(self._cabling.links(), measured, switches))

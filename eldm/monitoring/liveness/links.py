@@ -11,19 +11,19 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 
-from eldm.monitoring.liveness.dampening import HOLD_S, Presence
+from eldm.monitoring.liveness.dampening import HOLD_S, FlapDampener
 from eldm.topologies.model import Hop, Link
 
-FIRST_LOOK_S = 1.2
+FIRST_POLL_S = 1.2
 """Long enough for LLDP to cross a link over a satellite."""
 
 _OVERDUE_S = 1.25
 """A frame is half a second old when it is taken in, so this is two more sweeps with none."""
-_RETRIAL_S = 30.0
+_RETRY_S = 30.0
 """A link that no trial can reach gets another chance in the plan after this long."""
 
 
-class Crossing(Enum):
+class Reachability(Enum):
     """What the latest probes found of one direction."""
 
     CARRIED = auto()
@@ -35,10 +35,10 @@ class Crossing(Enum):
 
 
 @dataclass(frozen=True)
-class Probed:
+class ProbeFindings:
     """What the latest probes found of the directions that they tried."""
 
-    crossings: Mapping[Hop, Crossing] = field(default_factory=dict)
+    reachabilities: Mapping[Hop, Reachability] = field(default_factory=dict)
     since: float = -math.inf
     """No probe on which those rest was sent before this."""
     detoured: frozenset[Hop] = frozenset()
@@ -51,9 +51,9 @@ class Direction:
 
     expected: bool = False
     """Whether LLDP is known to cross it when it works."""
-    condemned: bool = False
+    down_by_probes: bool = False
     """Whether probes have failed on it, and none has crossed it since."""
-    crossing: Crossing | None = None
+    reachability: Reachability | None = None
     """From the latest probes."""
     heard_at: float = -math.inf
     silence_s: float = 0.0
@@ -73,22 +73,22 @@ class Direction:
     @property
     def quiet(self) -> bool:
         """Whether no LLDP arrives, expected or not."""
-        return self.silence_s >= (FIRST_LOOK_S if self.heard_at == -math.inf else HOLD_S)
+        return self.silence_s >= (FIRST_POLL_S if self.heard_at == -math.inf else HOLD_S)
 
     def hear(self, age_s: float, now: float) -> None:
         """Take in a frame sent that long ago. After a silence, it earns the link a new chance."""
         if self.lost or self.heard_at == -math.inf:
-            self.condemned, self.crossing = False, None
+            self.down_by_probes, self.reachability = False, None
         self.expected, self.heard_at, self.silence_s = True, now, age_s
 
-    def judge(self, crossing: Crossing | None, since: float, now: float) -> None:
+    def judge(self, reachability: Reachability | None, since: float, now: float) -> None:
         """Take in what probes found, of which none that crossed was sent before `since`."""
-        self.crossing = crossing
-        if crossing is None:
-            self.condemned &= now - self.judged_at < _RETRIAL_S
+        self.reachability = reachability
+        if reachability is None:
+            self.down_by_probes &= now - self.judged_at < _RETRY_S
             return
-        self.condemned, self.judged_at = crossing is not Crossing.CARRIED, now
-        if not self.condemned and self.overdue and since > self.heard_at:
+        self.down_by_probes, self.judged_at = reachability is not Reachability.CARRIED, now
+        if not self.down_by_probes and self.overdue and since > self.heard_at:
             self.expected = False  # it has outlived the frames that went missing
 
 
@@ -102,9 +102,9 @@ class KnownLink:
     directions: tuple[Direction, Direction] = field(
         default_factory=lambda: (Direction(), Direction())
     )
-    audible: bool = False
+    receives_lldp: bool = False
     """Whether we listen at both its ends."""
-    presence: Presence = field(default_factory=Presence)
+    dampener: FlapDampener = field(default_factory=FlapDampener)
 
     @cached_property
     def hops(self) -> dict[Hop, Direction]:
@@ -115,15 +115,15 @@ class KnownLink:
     def failed(self) -> bool:
         """Whether either direction has."""
         there, back = self.directions
-        return there.condemned or back.condemned or there.lost or back.lost
+        return there.down_by_probes or back.down_by_probes or there.lost or back.lost
 
     @property
     def works(self) -> bool:
         """Whether probes cross it both ways, and there is nothing to say about it."""
         there, back = self.directions
-        carried = there.crossing is back.crossing is Crossing.CARRIED
+        carried = there.reachability is back.reachability is Reachability.CARRIED
         return (
-            carried and self.presence.usable and max(there.silence_s, back.silence_s) < FIRST_LOOK_S
+            carried and self.dampener.usable and max(there.silence_s, back.silence_s) < FIRST_POLL_S
         )
 
     def has_sids_of(self, link: Link) -> bool:
@@ -134,12 +134,11 @@ class KnownLink:
     def advance(self, listened_s: float, now: float) -> None:
         """Let time pass."""
         for direction in self.directions:
-            if self.audible:
+            if self.receives_lldp:
                 direction.silence_s += listened_s
             elif (
-                not direction.lost
-                or now - max(direction.heard_at, direction.judged_at) > _RETRIAL_S
+                not direction.lost or now - max(direction.heard_at, direction.judged_at) > _RETRY_S
             ):
                 direction.silence_s = 0.0
-        if not self.failed and any(not x.quiet or x.crossing for x in self.directions):
+        if not self.failed and any(not x.quiet or x.reachability for x in self.directions):
             self.alive_at = now

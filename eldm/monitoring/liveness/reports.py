@@ -7,15 +7,17 @@ from dataclasses import replace
 from eldm.common.errors import some
 from eldm.controller.p4info import CPU_PORT
 from eldm.inference.report import LinkReport, Status
-from eldm.monitoring.liveness.dampening import Presence
-from eldm.monitoring.liveness.links import Crossing, Direction, KnownLink
+from eldm.monitoring.liveness.dampening import FlapDampener
+from eldm.monitoring.liveness.links import Direction, KnownLink, Reachability
 from eldm.topologies.model import Hop
 
 _ABSENT = "is out of reach, or has no suitable program"
 
 
 def link_reports(
-    links: Iterable[KnownLink], measured: Mapping[Hop, LinkReport], switches: Mapping[str, Presence]
+    links: Iterable[KnownLink],
+    measured: Mapping[Hop, LinkReport],
+    switches: Mapping[str, FlapDampener],
 ) -> Iterator[LinkReport]:
     """A report on each direction. Most links just work, and a large network needs those quick."""
     absent, down = {name for name, x in switches.items() if not x.usable}, Status.DOWN.value
@@ -26,11 +28,11 @@ def link_reports(
             if works and report is not None and report.status != down:
                 yield report
             else:
-                yield _in_doubt(known, hop, report, switches)
+                yield _priority(known, hop, report, switches)
 
 
-def _in_doubt(
-    known: KnownLink, hop: Hop, measured: LinkReport | None, switches: Mapping[str, Presence]
+def _priority(
+    known: KnownLink, hop: Hop, measured: LinkReport | None, switches: Mapping[str, FlapDampener]
 ) -> LinkReport:
     """The measured report on a direction, unless something has happened since."""
     (source, source_port), (target, target_port) = hop
@@ -41,39 +43,41 @@ def _in_doubt(
             return replace(blank, note=f"the switch {name} {state}")
 
     own, other = known.hops[hop], known.hops[hop[::-1]]
-    if cause := _failure(own, known.audible):
+    if cause := _failure(own, known.receives_lldp):
         return replace(blank, status=Status.DOWN.value, loss=1.0, note=cause)
-    if own.crossing is Crossing.SUSPECT and not (other.overdue and _hears(own, known.audible)):
+    if own.reachability is Reachability.SUSPECT and not (
+        other.overdue and _hears(own, known.receives_lldp)
+    ):
         tie = measured.note if measured and measured.status == Status.DOWN else None
         note = tie or "no probe returns over it, in this direction or the other"
         return replace(blank, status=Status.DOWN.value, ambiguous=True, note=note)
-    if _failure(other, known.audible) or other.crossing is Crossing.SUSPECT:
+    if _failure(other, known.receives_lldp) or other.reachability is Reachability.SUSPECT:
         return replace(blank, note="the other direction is down")
     if known.failed:
         return replace(blank, note="it is not known to work, and cannot be checked now")
-    if not known.presence.usable:
+    if not known.dampener.usable:
         return replace(blank, note="back up, and held out until it stays up")
     if measured is None:
         return replace(blank, note="no recent probes")
     if measured.status == Status.DOWN:  # but LLDP, a trial, or heavy loss on the way says otherwise
         return replace(blank, note="its flows were silent, which another link may explain")
-    if own.quiet and own.crossing and not measured.note:
+    if own.quiet and own.reachability and not measured.note:
         return replace(measured, note="probes cross it, and LLDP does not")
     return measured
 
 
-def _hears(direction: Direction, audible: bool) -> bool:
-    return audible and direction.expected and not direction.overdue
+def _hears(direction: Direction, receives_lldp: bool) -> bool:
+    return receives_lldp and direction.expected and not direction.overdue
 
 
-def _failure(direction: Direction, audible: bool) -> str | None:
-    if direction.crossing is Crossing.TOO_LARGE:
+def _failure(direction: Direction, receives_lldp: bool) -> str | None:
+    if direction.reachability is Reachability.TOO_LARGE:
         return "small probes cross it, and those of --probe-bytes do not: check its MTU"
-    if direction.lost and audible:
+    if direction.lost and receives_lldp:
         return "no LLDP arrives"
-    if direction.crossing is not Crossing.BLOCKED:
+    if direction.reachability is not Reachability.BLOCKED:
         return None
-    if _hears(direction, audible):
+    if _hears(direction, receives_lldp):
         return "LLDP arrives, but no probe returns in time"
     return "no probe crosses it"
 
@@ -85,10 +89,10 @@ def missing_lldp(
     silent, talking = [], set(heard_by_hosts)
     for known in links:
         directions = known.directions
-        if any(_hears(direction, known.audible) for direction in directions):
+        if any(_hears(direction, known.receives_lldp) for direction in directions):
             talking |= {known.link.a, known.link.b}
-        carried = all(x.crossing is Crossing.CARRIED and not x.lost for x in directions)
-        if known.audible and any(x.quiet for x in directions) and (carried or not probed):
+        carried = all(x.reachability is Reachability.CARRIED and not x.lost for x in directions)
+        if known.receives_lldp and any(x.quiet for x in directions) and (carried or not probed):
             silent.append(known.link)
 
     count: dict[str, int] = defaultdict(int)

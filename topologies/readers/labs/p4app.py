@@ -12,7 +12,7 @@ from eldm.topologies.readers.labs.tutorial import by_name, listed_links
 
 _PARAMETER = re.compile(r"\$\{(\w+)\}|\$(\w+)")
 _KNOWN = ("links", "hosts", "switches", "parameters")
-_MOST_IN_A_BYTE = 255
+_MAX_IN_A_BYTE = 255
 
 
 def read_p4app(document: dict[str, Any], name: str) -> Topology:
@@ -40,7 +40,7 @@ def read_p4app(document: dict[str, Any], name: str) -> Topology:
     for where, (a, b), rest in links:
         ports.update((a, b))
         for host, switch in ((a, b), (b, a)):
-            if host in order and max(order[host], 100 + ports[host]) <= _MOST_IN_A_BYTE:
+            if host in order and max(order[host], 100 + ports[host]) <= _MAX_IN_A_BYTE:
                 draft.facing[host, switch] = Addresses(
                     f"10.0.{order[host]}.{100 + ports[host]}",
                     f"00:04:00:00:{order[host]:02x}:{ports[host]:02x}",
