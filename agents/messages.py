@@ -4,26 +4,19 @@ import struct
 from collections.abc import Sequence
 
 from eldm.agents import agent_pb2
-from eldm.agents.sender.encapsulation.echo import Target
 from eldm.common.traces import Trace
 from eldm.planner.model import Flow
-from eldm.planner.steering.segments import IoamFields
+
+EVENTS = (
+    *("late", "duplicate", "foreign", "clock_step", "send_error", "unstamped"),
+    *("stall", "overflow", "unread", "detour"),
+)
+"""The names under which an agent counts the probes and replies that gave no sample."""
 
 
 def target_message(flow: Flow) -> agent_pb2.Target:
-    """How an agent probes a flow."""
-    if flow.segments:
-        return agent_pb2.Target(
-            tos=flow.tos, segments=flow.segments, stamps=int(flow.stamps), via=flow.via
-        )
-    return agent_pb2.Target(destination=flow.destination, tos=flow.tos)
-
-
-def read_target(message: agent_pb2.Target) -> Target:
-    """One that has been checked."""
-    return Target(
-        message.destination, message.tos, message.segments, IoamFields(message.stamps), message.via
-    )
+    """Build the message that tells an agent how to probe a flow."""
+    return agent_pb2.Target(**flow.encapsulation.target_fields(flow))
 
 
 def trace_message(key: int, trace: Trace) -> agent_pb2.Trace:

@@ -7,6 +7,7 @@ import platform
 from benchmarks import (
     accuracy,
     computing,
+    frozen,
     guest,
     intake,
     lab,
@@ -40,6 +41,7 @@ IN_THE_LAB = {
     "queues": queues.queues,
     "sharing": guest.sharing,
     "recovery": guest.recovery,
+    "frozen": frozen.frozen,
     "largest": lab.largest,
     "srv6-cuts": stamps.cuts,
     "srv6-fifty": stamps.fifty,

@@ -80,6 +80,7 @@ def _rate() -> None:
                 replace(backend.network, monitors=monitors, agents=(address,)),
                 SnapshotStore(""),
             )
+            backend.listed = network
             settings = Settings(state=folder / "state.json", planning=PlanOptions(gap_ms=0.049))
             loop = MonitorLoop(network, backend, manager, store, settings, State())
             with loop.running():
@@ -113,7 +114,7 @@ def _report(kind: str) -> None:
         world.poll_s, world.backup, world.spikes = 3600, True, 0.005
         world.start(seconds=0)
         judge = world.loop._judge
-        world.loop._chores()
+        world.loop._reconcile()
         congested = (5000, 15_001, 30_000)
         for sweeps, queues in ((21, {}), (21, dict.fromkeys(congested, queueing.constant(10)))):
             world.queues = queues

@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.measuring import Steal, alone, peak_mib, timed, verdict
 from eldm import Plan, PlanOptions, load_topology, solve
 from eldm.agents.client.manager import Manager
-from eldm.controller.controller import Controller
-from eldm.controller.entries import plan_entries
+from eldm.controller.controller import Controller, SwitchOptions
 from eldm.emulation.lab.launcher import Lab, fit_for_lab, start_lab
 from eldm.emulation.lab.session import measure, plan_for_one_machine, program_lab
+from eldm.monitoring.backends import open_backend
 from eldm.planner.routes.selection import Route
 from eldm.planner.steering.tos import tag_routes
 
@@ -43,10 +43,10 @@ def programmed(name: str, switch: str, **options: object) -> Iterator[Bench]:
     started = time.perf_counter()
     with (
         start_lab(topology, plan, switch) as lab,
-        nullcontext() if topology.is_of_routers else Controller(lab.network.switches) as controller,
+        open_backend(lab.network, SwitchOptions()) as backend,
         Manager(lab.network.agents) as manager,
     ):
-        if controller:
+        if controller := backend.controller:
             program_lab(lab, controller, plan)
         yield Bench(lab, controller, manager, plan, time.perf_counter() - started)
 
@@ -74,8 +74,8 @@ def _stage(switch: str, copies: int) -> None:
         flows = tag_routes(plan.topology, routes, PlanOptions(), None)
         plan = replace(plan, flows=flows, interval_ms=plan.interval_ms * copies)
         bench.controller.install({})
-        install_s, _ = timed(lambda: bench.controller.install(plan_entries(plan)))
-        again_s, _ = timed(lambda: bench.controller.install(plan_entries(plan)))
+        install_s, _ = timed(lambda: bench.controller.install(plan.method.entries(plan)))
+        again_s, _ = timed(lambda: bench.controller.install(plan.method.entries(plan)))
         round_s, samples = timed(lambda: measure(bench.manager, plan))
     lost = sum(list(times).count(None) for times in samples.rtt_ms.values())
     print(

@@ -1,6 +1,7 @@
 """The stamps that one probe brings back."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 WRAP_MS = 1000.0
@@ -17,3 +18,11 @@ class Trace(NamedTuple):
     """The switch's clock as the probe arrived, less the agent's as it left."""
     transit_ms: Sequence[float]
     """The time that it spent inside the switch. Empty if that was not asked for."""
+
+
+class IoamFields(IntEnum):
+    """What each switch is asked to write into a probe. The value is its length in 4-byte words."""
+
+    NONE = 0
+    TIME = 1
+    TIME_AND_TRANSIT = 2

@@ -1,9 +1,9 @@
 """Programs many switches at once, and touches only the entries that carry our mark."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,10 +12,12 @@ from eldm.common.rpc import Tls
 from eldm.controller.access import Access
 from eldm.controller.client import DEADLINE_S, NO_ANSWER, Client, SwitchError, table_entries
 from eldm.controller.diff import Difference, compare
-from eldm.controller.entries import PROBES, TABLES, Entry, Table
 from eldm.controller.loading import OVERRIDE, Loading, Owner, refusals
 from eldm.controller.p4info import TableSchema, Unsuitable
 from eldm.controller.pipeline import Pipeline, is_shipped, load_pipeline
+from eldm.planner.options import Steering
+from eldm.planner.steering.tos import PROBES
+from eldm.planner.tables import Entry, Table
 from eldm.topologies.model import Switch
 
 Wanted = Mapping[str, Sequence[Entry]]
@@ -24,23 +26,27 @@ Differences = dict[str, Difference]
 _THREADS = 16
 
 
+@dataclass(frozen=True)
+class SwitchOptions:
+    """How to connect to the switches, and what may be done to them."""
+
+    pipeline: Pipeline = field(default_factory=load_pipeline)
+    """The program to load on a switch that has none."""
+    tls: Tls | None = None
+    access: Access = field(default_factory=Access)
+    loading: Loading = field(default_factory=Loading)
+    table: Table = PROBES
+    """The steering method's table."""
+
+
 class Controller:
     """A switch with no program gets ours, as far as `loading` allows. Another program stays."""
 
-    def __init__(
-        self,
-        switches: Sequence[Switch],
-        pipeline: Pipeline | None = None,
-        tls: Tls | None = None,
-        *,
-        access: Access | None = None,
-        loading: Loading | None = None,
-        table: Table = PROBES,
-    ) -> None:
-        self.table = table
-        """The steering's, which every method takes unless it is given another."""
-        self.access, self._loading = access or Access(), loading or Loading()
-        self._pipeline, self._tls = pipeline or load_pipeline(), tls
+    def __init__(self, switches: Sequence[Switch], options: SwitchOptions | None = None) -> None:
+        options = options or SwitchOptions()
+        self.table = options.table
+        """The table that methods work on, unless they are given another."""
+        self.access, self._loading, self._tls = options.access, options.loading, options.tls
         self._to_replace = {switch.name for switch in switches if self._loading.replace}
         self._pool = ThreadPoolExecutor(_THREADS)
         self.clients: dict[str, Client] = {}
@@ -53,7 +59,7 @@ class Controller:
         self.writes = 0
         """Updates sent so far."""
         self._past_borrows = 0
-        self.relist(switches, self._pipeline, tls)
+        self.relist(switches, options.pipeline, options.tls)
 
     def __enter__(self) -> "Controller":
         return self
@@ -80,6 +86,10 @@ class Controller:
             if clients.get(name) is not client:
                 self._past_borrows += client.arbitrator.borrows
                 client.close()
+
+    def restore_owners(self, owners: Mapping[str, str]) -> None:
+        """Take up whose program each switch ran, as an earlier run stored it."""
+        self.owners = {name: Owner(owner) for name, owner in owners.items()} | self.owners
 
     def close(self) -> None:
         """Disconnect. The entries stay."""
@@ -123,7 +133,7 @@ class Controller:
             installed = [x for part in parts for x in self._installed(name, part, counters)]
             size = sum(part.size for part in schema.parts)
             difference = compare(wanted.get(name, ()), installed, size)
-            return replace(difference, needs_pipeline=running is None)
+            return replace(difference, needs_pipeline=running is None, conflict=table.conflict)
 
         return self._each(self.clients if switches is None else switches, read)
 
@@ -204,12 +214,13 @@ class Controller:
         raise_problems(problems(self.apply(wanted, self.load_pipelines(before), table)))
         return before
 
-    def withdraw(self, switches: Iterable[str]) -> dict[str, str]:
+    def withdraw(self, switches: Collection[str]) -> dict[str, str]:
         """Delete the entries of the other steering, where there is its table. Returns failures."""
-        (table,) = (other for other in TABLES.values() if other != self.table)
-        names = [n for n in switches if n in self.p4info and _has(self.p4info[n], table)]
-        before = self.read_diff({}, table, names)
-        return problems(self.apply({}, before, table))
+        failures: dict[str, str] = {}
+        for table in {steering.method.table for steering in Steering} - {self.table}:
+            names = [n for n in switches if n in self.p4info and _has(self.p4info[n], table)]
+            failures |= problems(self.apply({}, self.read_diff({}, table, names), table))
+        return failures
 
     def _installed(self, name: str, schema: TableSchema, counters: bool) -> list[Entry]:
         """Parsing is nearly all the cost of a check, so an unchanged table is not parsed."""
@@ -331,16 +342,11 @@ def problems(differences: Differences) -> dict[str, str]:
     for name, difference in differences.items():
         if difference.error:
             found[name] = difference.error
-        elif difference.blocked and not difference.blocked[0].flow:
-            found[name] = (
-                "entries that are not ELDM's hold its SIDs; delete them, or choose other --sids"
-            )
         elif difference.blocked:
-            flows = some([str(entry.flow) for entry in difference.blocked])
-            found[name] = (
-                f"entries that are not ELDM's hold the keys of {flows}; "
-                "delete them, or choose other --helpers or --tos"
+            advice = difference.conflict.format(
+                flows=some([str(x.flow) for x in difference.blocked])
             )
+            found[name] = f"entries that are not ELDM's {advice}"
     return found
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from eldm.controller.entries import Entry
+from eldm.planner.tables import Entry
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,8 @@ class Difference:
     """Ours, and no longer wanted."""
     blocked: tuple[Entry, ...] = ()
     """Wanted, where someone else's entry has the key and another action."""
+    conflict: str = ""
+    """What to tell the user about blocked entries. It is the table's `conflict`."""
     foreign: int = 0
     capacity: int = 0
     needs_pipeline: bool = False
@@ -54,7 +56,13 @@ def compare(wanted: Sequence[Entry], installed: Sequence[Entry], capacity: int) 
     stale = tuple(entry for entry in found.values() if entry.owned)
     foreign = sum(not entry.owned for entry in installed)
     difference = Difference(
-        tuple(correct), tuple(missing), tuple(wrong), stale, tuple(blocked), foreign, capacity
+        tuple(correct),
+        tuple(missing),
+        tuple(wrong),
+        stale,
+        tuple(blocked),
+        foreign=foreign,
+        capacity=capacity,
     )
     if (needed := difference.peak - len(stale)) > capacity:
         error = (

@@ -6,7 +6,7 @@ from typing import Any
 from p4.v1 import p4runtime_pb2
 
 from eldm.common.errors import EldmError
-from eldm.controller.entries import Entry, Match, Table
+from eldm.planner.tables import Entry, Match, Table
 
 CPU_PORT = 510
 """As in p4src/eldm.p4."""

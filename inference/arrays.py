@@ -2,17 +2,20 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+
+from eldm.topologies.arcs import BACKWARD, FORWARD
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 Objects: TypeAlias = NDArray[np.object_]
 Sparse: TypeAlias = Any
+_Array = TypeVar("_Array", bound=NDArray[Any])
 
 
 def incidence(walks: Sequence[Sequence[int]], columns: int) -> Sparse:
@@ -46,3 +49,23 @@ def sums(group: Indices, values: Floats | Flags, groups: int) -> Floats:
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """One divided by the other, and NaN where the other is not positive."""
     return np.asarray(numerator / np.where(denominator > 0, denominator, np.nan))
+
+
+def per_arc(by_link: _Array) -> _Array:
+    """Give each link's value to both of its arcs."""
+    return cast("_Array", np.repeat(by_link, 2))
+
+
+def link_sums(by_arc: _Array) -> _Array:
+    """Add up each link's two arcs. For flags, that says whether either arc has the flag."""
+    return cast("_Array", by_arc[FORWARD] + by_arc[BACKWARD])
+
+
+def asymmetry_of(by_arc: Floats) -> Floats:
+    """Return half the difference between each link's forward and backward arc."""
+    return np.asarray((by_arc[FORWARD] - by_arc[BACKWARD]) / 2)
+
+
+def one_way(half: Floats, asymmetry: Floats) -> Floats:
+    """Return each arc's delay, given half of each link's round trip and its asymmetry."""
+    return np.column_stack([half + asymmetry, half - asymmetry]).ravel()

@@ -16,17 +16,18 @@ import numpy as np
 
 from eldm.common.traces import Trace
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices, row_maxima, row_of
+from eldm.inference.arrays import Flags, Floats, Indices, link_sums, per_arc, row_maxima, row_of
 from eldm.inference.ioam.cycles import fit_with_cycles, infer_offsets, system_with
 from eldm.inference.ioam.directions import QueueDirections
-from eldm.inference.linear.baseline import Baseline, QuietLoop, fundamental_cycles
+from eldm.inference.linear.baseline import Baseline, QuietLoop
 from eldm.inference.linear.fit import QueueVariance, ValidityIntervals, fit_flows
 from eldm.inference.linear.flows import FlowSet
+from eldm.inference.linear.loops import fundamental_cycles
 from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.localization.causes import Cause
 from eldm.inference.localization.common_mode import CommonModeDelay
 from eldm.inference.online.access import AccessLinks, AccessTrouble
-from eldm.inference.online.change_tests import ending
+from eldm.inference.online.change_points import ending
 from eldm.inference.online.diagnostic import Demand, Pace
 from eldm.inference.online.history import Observations
 from eldm.inference.online.hysteresis import AlarmState
@@ -38,6 +39,7 @@ from eldm.inference.verdict.evidence import Verdict
 from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, late_from_ms
 from eldm.inference.window import Counts, Window
 from eldm.planner.model import Flow
+from eldm.topologies.arcs import FORWARD, arcs_of
 from eldm.topologies.model import Topology
 
 _ROUTINE_S = 0.5
@@ -141,6 +143,13 @@ class Detector:
     def forget(self, flow_ids: Collection[str], now: float) -> None:
         """Disregard what these flows have found so far, as when their entries were missing."""
         self._sources.forget(flow_ids, now)
+
+    def stop_reading_tours(self, arcs: Collection[int]) -> None:
+        """Time loops in place of the tours that cross these arcs, until those come back again."""
+        ioam, graph = self._sources.ioam, self._topology.graph
+        stopped = {x for x in set(ioam.tour_of.values()) if not set(arcs).isdisjoint(x.arcs(graph))}
+        for link in (link for link, tour in ioam.tour_of.items() if tour in stopped):
+            ioam.links[link].miss(params.MISSES_TO_GIVE_UP)
 
     def is_due(self, now: float) -> bool:
         """Whether a judgement now might say something new."""
@@ -283,26 +292,24 @@ class Detector:
 
         open_ties = self._open_ties([queue.cause for queue in judgement.queues.found])
         if excess:
-            open_ties[[2 * link + side for link in excess.awaited for side in (0, 1)]] = True
+            open_ties[[arc for link in excess.awaited for arc in arcs_of(link)]] = True
         wait_s = streams.delay_window_s * open_ties
         if excess:  # noise may be all that hides a direction, if there is a loop to give it
             sure = alarms.delays.congested == Verdict.YES
             # And where one was known, a moment's noise does not put the other under suspicion.
-            hidden_s = np.where(sure[::2] | sure[1::2], streams.delay_window_s, params.RECUR_S)
-            wait_s = np.maximum(wait_s, excess.congested * np.repeat(hidden_s * ~excess.alone, 2))
+            hidden_s = np.where(link_sums(sure), streams.delay_window_s, params.RECUR_S)
+            wait_s = np.maximum(wait_s, excess.congested * per_arc(hidden_s * ~excess.alone))
         latest = streams.history.last_answered[system.independent]
-        measured_at = np.repeat(-row_maxima(system.round_trips, -latest), 2)
+        measured_at = per_arc(-row_maxima(system.round_trips, -latest))
         max_age_s = (
             np.where(system.identified, streams.delay_window_s, 0) + _REPLAN_S + streams.lag_s
         )
         watched = crossing(for_delay, judgement.queues.watched)
-        alarms.show_delays(
-            judgement.delays, wait_s, watched, measured_at, now, np.repeat(max_age_s, 2)
-        )
+        alarms.show_delays(judgement.delays, wait_s, watched, measured_at, now, per_arc(max_age_s))
 
         # Floors of different times prove nothing, but they do show where to look.
         unchecked_ms = (
-            system.round_trips @ measurement.fit.rtt_ms - alarms.delays.round_trip_ms[::2]
+            system.round_trips @ measurement.fit.rtt_ms - alarms.delays.round_trip_ms[FORWARD]
         )
         for_delay.priorities.note_minima(excess, alarms, unchecked_ms > self._threshold_ms)
         # A suspicion is worth probes while it might come to an alarm.

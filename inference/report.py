@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
+from eldm.inference.figures import FIGURES
+
 FORMAT = "eldm.report/1"
 ASSUMPTION = (
     "Round trips are measured. One-way delays are the least asymmetric split that fits, "
     "which loops cannot confirm."
 )
-_EXCESS_FIELDS = ("excess_ms", "excess_low_ms", "excess_high_ms", "excess_p95_ms")
 _JSON_NAMES = {
     "source": "from",
     "target": "to",
@@ -65,7 +66,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """The report as JSON data."""
-        omitted = () if self.has_baseline else _EXCESS_FIELDS
+        omitted = {x.name for x in FIGURES if x.needs_baseline and not self.has_baseline}
         return {
             "format": FORMAT,
             "network": self.network,

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from eldm.common.errors import counted, some
 from eldm.p4src import HIGHEST_PORT, PROBE_TABLE_SIZE
 from eldm.planner.model import MAX_HOPS, Flow, Plan, Summary, Unmeasured, probe_bits
-from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.options import PlanOptions
 from eldm.planner.routes.cycles import cycle_links
 from eldm.planner.routes.selection import Selection
+from eldm.topologies.arcs import BACKWARD, FORWARD, arcs_of, forward_arc, opposite
 from eldm.topologies.model import Topology
 
 ASSUMED_CAPACITY_MBPS = 1000.0
@@ -19,22 +20,20 @@ def arc_capacities(topology: Topology) -> list[float]:
     return [x.capacity_mbps or ASSUMED_CAPACITY_MBPS for x in topology.links for _ in range(2)]
 
 
-def probing_interval_ms(
-    selection: Selection, capacity_mbps: Sequence[float], options: PlanOptions
-) -> float:
+def probing_interval_ms(topology: Topology, selection: Selection, options: PlanOptions) -> float:
     """The time between two probes of a flow: what the gap and the cap on capacity both allow."""
     flows = Counter(route.monitor for route in selection.routes)
     interval_ms = options.gap_ms * (1 + max(flows.values(), default=0))
     if options.max_share is None:
         return interval_ms
-    worst = max(load / capacity for load, capacity in zip(selection.load, capacity_mbps))
+    worst = max(load / capacity for load, capacity in zip(selection.load, arc_capacities(topology)))
     return max(interval_ms, worst * probe_bits(options.probe_bytes) / 1000 / options.max_share)
 
 
 def unmeasured_links(selection: Selection, options: PlanOptions) -> tuple[Unmeasured, ...]:
     """Every link whose round trip the routes do not determine."""
-    links = range(selection.graph.arc_count // 2)
-    missing = [link for link in links if not selection.span.holds((2 * link, 2 * link + 1))]
+    links = range(selection.graph.link_count)
+    missing = [link for link in links if not selection.span.holds(arcs_of(link))]
     simple = None if options.algorithm == "basis" else set().union(*cycle_links(selection).values())
     return tuple(Unmeasured(link, _reason(selection, link, simple, options)) for link in missing)
 
@@ -42,7 +41,7 @@ def unmeasured_links(selection: Selection, options: PlanOptions) -> tuple[Unmeas
 def _reason(
     selection: Selection, link: int, simple_reach: set[int] | None, options: PlanOptions
 ) -> str:
-    graph, depth, arc = selection.graph, selection.forest.depth, 2 * link
+    graph, depth, arc = selection.graph, selection.forest.depth, forward_arc(link)
     if not selection.wanted(arc):
         return "not among the --targets"
     if graph.tail[arc] not in depth:
@@ -51,13 +50,13 @@ def _reason(
         return "no simple cycle through a monitor reaches it; use --algorithm basis"
     needed = 2 * min(depth[graph.tail[arc]], depth[graph.head[arc]]) + 2
     if simple_reach is None and needed > selection.max_length:
-        if selection.max_length != options.max_length and options.steering == Steering.SRV6:
-            return "too far from a monitor for --max-segments or --mtu; add one nearer"
+        if selection.max_length != options.max_length and (flags := options.method.hop_limit_flags):
+            return f"too far from a monitor for {flags}; add one nearer"
         return f"too far from a monitor; add one nearer, or pass --max-length {needed}"
     if selection.full_switches:
         full = some([graph.names[switch] for switch in sorted(selection.full_switches)])
         return f"no room for its flows on {full}; raise --table-size or add monitors"
-    if not (selection.load[arc] and selection.load[arc + 1]):
+    if not (selection.load[arc] and selection.load[opposite(arc)]):
         return (
             "no simple cycle within --max-length crosses it; raise that, or use --algorithm basis"
         )
@@ -70,14 +69,13 @@ def summarise(
     probe_bytes: int,
     interval_ms: float,
     unidentified: int,
-    optimality_gap: float | None,
 ) -> Summary:
     """The plan's figures."""
     graph, load, flow_kbps = selection.graph, selection.load, probe_bits(probe_bytes) / interval_ms
     lengths = [len(route.arcs) for route in selection.routes]
     flows = len(lengths) + len(selection.monitors)
     shares = [
-        max(load[2 * position : 2 * position + 2]) * flow_kbps / 1000 / link.capacity_mbps
+        max(load[arc] for arc in arcs_of(position)) * flow_kbps / 1000 / link.capacity_mbps
         for position, link in enumerate(topology.links)
         if link.capacity_mbps
     ]
@@ -89,14 +87,14 @@ def summarise(
         ceiling=graph.ceiling(range(len(graph.names))),
         max_length=max(lengths, default=0),
         total_length=sum(lengths),
-        links_covered=sum(map(all, zip(load[::2], load[1::2]))),
+        links_covered=sum(map(all, zip(load[FORWARD], load[BACKWARD]))),
         links_identified=len(topology.links) - unidentified,
         rules=sum(selection.rules.values()),
         rules_per_switch={name: selection.rules[at] for at, name in enumerate(graph.names)},
         probe_kbps=flows * flow_kbps,
         busiest_link_kbps=max(load, default=0) * flow_kbps,
         worst_share=max(shares, default=None),
-        optimality_gap=optimality_gap,
+        optimality_gap=selection.optimality_gap,
         sweep_bytes=flows * probe_bytes,
     )
 
@@ -135,7 +133,7 @@ def caveats(
 
 def program_caveats(plan: Plan) -> list[str]:
     """Why ELDM's own P4 program could not carry the plan. A user's program may."""
-    if plan.topology.is_of_routers:
+    if not plan.summary.rules:
         return []
     notes, rules = [], plan.summary.rules_per_switch
     if full := sorted((x for x in rules if rules[x] > PROBE_TABLE_SIZE), key=lambda x: -rules[x]):

@@ -1,13 +1,31 @@
 """A plan: the flows to send, with all that is needed to install them and to solve."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
+from eldm.common.traces import IoamFields
 from eldm.planner.options import DEFAULT_SIDS, SMALLEST_PROBE_BYTES, Steering
-from eldm.planner.steering.segments import IoamFields
 from eldm.topologies.model import End, Graph, Link, Monitor, Topology
+
+if TYPE_CHECKING:
+    from eldm.planner.steering.base import SteeringMethod
 
 MAX_HOPS = 254
 """Probes leave with a TTL of 255, and every hop takes one."""
+
+
+@dataclass(frozen=True)
+class Encapsulation:
+    """The kind of packet that a flow's probes are: an ICMP echo request, unless subclassed."""
+
+    name: ClassVar[str] = "ICMP echo"
+    agent_feature: ClassVar[str] = ""
+    """The flag that an agent sets in its `Description` if it can send these. Empty if all can."""
+
+    def target_fields(self, flow: "Flow") -> dict[str, Any]:
+        """Return the fields of the `Target` message that tells an agent how to probe the flow."""
+        return {"destination": flow.destination, "tos": flow.tos}
 
 
 @dataclass(frozen=True)
@@ -28,10 +46,7 @@ class Flow:
     tos: int = 0
     turn: int | None = None
     stamps: IoamFields = IoamFields.NONE
-    segments: bytes = field(default=b"", repr=False)
-    """The addresses that it visits, first to last, if it carries its path."""
-    via: bytes = field(default=b"", repr=False, compare=False)
-    """Behind a router, the host sends its probes as it would a packet for this address."""
+    encapsulation: Encapsulation = Encapsulation()
 
     @property
     def kind(self) -> str:
@@ -98,6 +113,11 @@ class Plan:
     """Both are out of reach for now, and keep their SIDs."""
 
     @property
+    def method(self) -> "SteeringMethod":
+        """The implementation of the plan's steering method."""
+        return self.steering.method
+
+    @property
     def all_flows(self) -> tuple[Flow, ...]:
         """With the reserve."""
         return (*self.flows, *self.reserve)
@@ -107,6 +127,11 @@ class Plan:
         graph, monitor = self.topology.graph, self.topology.monitor_at[flow.path[0]]
         links = (end for arc in flow.arcs(graph) for end in graph.hop(arc))
         return [(monitor.switch, monitor.port or 0), *links]
+
+
+def highest_number(flows: Sequence[Flow]) -> int:
+    """Return the highest number among flow ids such as f12, or 0 if there is none."""
+    return max((int(f.id[1:]) for f in flows if f.id[1:].isdecimal() and len(f.id) < 20), default=0)
 
 
 def probe_bits(probe_bytes: int) -> int:

@@ -2,17 +2,15 @@
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import Literal
+from importlib import import_module
+from typing import TYPE_CHECKING, Literal, cast
 
 from eldm.common.errors import InputError, quoted
-from eldm.common.values import (
-    as_integer,
-    as_ipv6_prefix,
-    as_number,
-    as_prefix,
-    require_number_fields,
-)
-from eldm.planner.steering.segments import LONGEST_PREFIX, MAX_SEGMENTS
+from eldm.common.values import as_integer, as_number, as_prefix, require_number_fields
+from eldm.planner.steering.segments import MAX_SEGMENTS
+
+if TYPE_CHECKING:
+    from eldm.planner.steering.base import SteeringMethod
 
 ALGORITHMS = ("basis", "pfs", "ilp")
 STOPPING_RULES = ("rank", "all", "covered")
@@ -28,8 +26,6 @@ SMALLEST_PROBE_BYTES = 20 + 8 + 16
 """IPv4, ICMP, and the payload by which the agent knows a reply."""
 LARGEST_PROBE_BYTES = 9216
 """The usual limit of jumbo frames."""
-_MIN_MTU, _MIN_SEGMENTS = 256, 4
-"""Enough for a tour of one link: two hops, the monitor's port, and the monitor."""
 
 
 class Steering(str, Enum):
@@ -38,16 +34,13 @@ class Steering(str, Enum):
     TOS = "tos"
     SRV6 = "srv6"
 
+    @property
+    def method(self) -> "SteeringMethod":
+        """The implementation, which is `METHOD` in the module planner/steering/<value>.py."""
+        return cast("SteeringMethod", import_module(f"eldm.planner.steering.{self.value}").METHOD)
+
 
 STEERINGS = tuple(steering.value for steering in Steering)
-
-
-def as_sid_prefix(value: object, what: str) -> str:
-    """An IPv6 prefix with room for SIDs."""
-    prefix = as_ipv6_prefix(value, what)
-    if not 0 < prefix.prefixlen <= LONGEST_PREFIX:
-        raise InputError(f"{what} must be 1 to {LONGEST_PREFIX} bits long, not {prefix.prefixlen}")
-    return str(prefix)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,24 +97,18 @@ class PlanOptions:
         self._check_combination()
         self._check_steering()
 
+    @property
+    def method(self) -> "SteeringMethod":
+        """The implementation of the chosen steering method."""
+        return Steering(self.steering).method
+
     def _check_steering(self) -> None:
-        as_integer(self.max_segments, "--max-segments", _MIN_SEGMENTS, MAX_SEGMENTS)
-        as_integer(self.mtu, "--mtu", _MIN_MTU, LARGEST_PROBE_BYTES)
-        as_sid_prefix(self.sids, "--sids")
-        own = {
-            Steering.TOS: ("algorithm", "host_to_host", "min_flows", "table_size", "helpers"),
-            Steering.SRV6: ("max_segments", "mtu", "sids"),
-        }
-        for steering, names in own.items():
-            for name in names if steering != self.steering else ():
+        for steering in Steering:
+            for name in steering.method.own_options if steering != self.steering else ():
                 if getattr(self, name) != getattr(PlanOptions, name):
                     flag = f"--{name.replace('_', '-')}"
                     raise InputError(f"{flag} applies to --steering {steering.value}")
-        if self.steering == Steering.SRV6:
-            if len(self.tos) > 1 and self.tos != PAPER_TOS:
-                raise InputError("with --steering srv6, --tos is the one class of all probes")
-            if self.probe_bytes > self.mtu:
-                raise InputError(f"--probe-bytes is above the --mtu of {self.mtu:,}")
+        self.method.check_options(self)
 
     def _check_tags(self) -> None:
         if not self.tos:

@@ -1,7 +1,7 @@
 """Plans as JSON. A loaded plan is checked, since people edit them."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -10,7 +10,6 @@ from eldm.common.errors import InputError, located, quoted
 from eldm.common.files import MIB, PathLike, read_text, write_atomically
 from eldm.common.values import (
     as_integer,
-    as_ipv4,
     as_list,
     as_mac,
     as_mapping,
@@ -19,22 +18,8 @@ from eldm.common.values import (
     required,
 )
 from eldm.planner.model import Flow, Plan, Summary, Unmeasured
-from eldm.planner.options import (
-    DEFAULT_SIDS,
-    LARGEST_PROBE_BYTES,
-    SMALLEST_PROBE_BYTES,
-    STEERINGS,
-    Steering,
-    as_sid_prefix,
-)
-from eldm.planner.steering.segments import (
-    MAX_SEGMENTS,
-    IoamFields,
-    host_address,
-    most_hops,
-    segment_list,
-    way_out,
-)
+from eldm.planner.options import LARGEST_PROBE_BYTES, SMALLEST_PROBE_BYTES, STEERINGS, Steering
+from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Monitor, Topology
 from eldm.topologies.readers import native
 
@@ -57,26 +42,21 @@ def plan_document(plan: Plan) -> dict[str, Any]:
         "interval_ms": plan.interval_ms,
         "probe_bytes": plan.probe_bytes,
         "network": network,
-        "flows": list(map(_flow_document, plan.flows)),
+        "flows": _flow_documents(plan, plan.flows),
+        **plan.method.write_fields(plan),
     }
-    if plan.steering == Steering.SRV6:
-        document |= {
-            "steering": Steering.SRV6.value,
-            "sids": plan.sids,
-            "reserve": list(map(_flow_document, plan.reserve)),
-            "idle_links": list(map(native.link_fields, plan.idle_links)),
-            "idle_monitors": list(map(asdict, plan.idle_monitors)),
-        }
+    if not plan.method.has_entries_per_flow:
+        document["reserve"] = _flow_documents(plan, plan.reserve)
+        document["idle_links"] = list(map(native.link_fields, plan.idle_links))
+        document["idle_monitors"] = list(map(asdict, plan.idle_monitors))
     return document
 
 
-def _flow_document(flow: Flow) -> dict[str, Any]:
-    """Without the segments, which follow from the path."""
-    document = {"kind": flow.kind, **vars(flow), "stamps": flow.stamps.name.lower()}
-    del document["segments"], document["via"]
-    if not flow.segments:
-        del document["stamps"]
-    return document
+def _flow_documents(plan: Plan, flows: Sequence[Flow]) -> list[dict[str, Any]]:
+    """Convert flows to JSON data. The encapsulation is left out, since it follows from the path."""
+    omitted = {"encapsulation"} if plan.method.uses_ioam else {"encapsulation", "stamps"}
+    documents = ({"kind": x.kind, **vars(x), "stamps": x.stamps.name.lower()} for x in flows)
+    return [{key: x[key] for key in x if key not in omitted} for x in documents]
 
 
 def save_plan(plan: Plan, path: PathLike) -> None:
@@ -110,56 +90,48 @@ def read_plan(parsed: object) -> Plan:
 
     if (steering := document.get("steering", Steering.TOS.value)) not in STEERINGS:
         raise InputError(f"'steering' is one of {', '.join(STEERINGS)}, not {quoted(steering)}")
-    by_tos = steering == Steering.TOS
-    if by_tos and topology.is_of_routers:
-        raise InputError("'steering' is srv6 on routers")
-    sids = "" if by_tos else as_sid_prefix(required(document, "sids"), "'sids'")
     size = document.get("probe_bytes", SMALLEST_PROBE_BYTES)
     size = as_integer(size, "'probe_bytes'", SMALLEST_PROBE_BYTES, LARGEST_PROBE_BYTES)
-    taken: set[object] = set()
+    with located("summary"):
+        summary = _summary(as_mapping(required(document, "summary"), "it"))
+    with located("unidentified"):
+        entries = as_list(document.get("unidentified", []), "it")
+        missing = tuple(_unmeasured(entry, topology) for entry in entries)
+    algorithm = as_name(required(document, "algorithm"), "'algorithm'")
+    interval_ms = as_number(required(document, "interval_ms"), "'interval_ms'", 0.01)
+    notes = tuple(map(str, as_list(document.get("notes", []), "'notes'")))
+    plan = Plan(
+        topology, algorithm, (), interval_ms, summary, missing, notes, size, Steering(steering)
+    )
+    method, taken = plan.method, set[object]()
+    plan = method.read_fields(plan, document)
 
     def listed(key: str) -> list[Any]:
-        return [] if by_tos else as_list(document.get(key, []), f"'{key}'")
+        return [] if method.has_entries_per_flow else as_list(document.get(key, []), f"'{key}'")
 
     def read_flows(entries: list[Any], what: str) -> Iterator[Flow]:
         for number, entry in enumerate(entries, 1):
             with located(f"{what} {number}"):
-                flow = _flow(as_mapping(entry, "a flow"), topology, by_tos=by_tos)
+                flow = method.read_flow(plan, _flow(as_mapping(entry, "a flow"), topology), entry)
                 tag = (frozenset((flow.source, flow.destination)), flow.tos)
-                if flow.id in taken or (by_tos and tag in taken):
+                if flow.id in taken or (method.has_entries_per_flow and tag in taken):
                     raise InputError(
                         "an earlier flow has the same id, or the same addresses and ToS"
                     )
                 taken.update((flow.id, tag))
-                stamps = entry.get("stamps", "none")
-                yield flow if by_tos else _with_segments(flow, stamps, topology, sids, size)
+                yield flow
 
-    flows = tuple(read_flows(as_list(required(document, "flows"), "'flows'"), "flow"))
-    reserve = tuple(read_flows(listed("reserve"), "reserve flow"))
-    with located("summary"):
-        summary = _summary(as_mapping(required(document, "summary"), "it"))
-    with located("unidentified"):
-        missing = [
-            _unmeasured(x, topology) for x in as_list(document.get("unidentified", []), "it")
-        ]
-    return Plan(
-        topology,
-        as_name(required(document, "algorithm"), "'algorithm'"),
-        flows,
-        as_number(required(document, "interval_ms"), "'interval_ms'", 0.01),
-        summary,
-        tuple(missing),
-        tuple(map(str, as_list(document.get("notes", []), "'notes'"))),
-        size,
-        Steering(steering),
-        sids or DEFAULT_SIDS,
-        reserve,
-        tuple(native.read_link(as_mapping(x, "a link")) for x in listed("idle_links")),
-        tuple(_idle_monitor(as_mapping(x, "a monitor")) for x in listed("idle_monitors")),
+    return replace(
+        plan,
+        flows=tuple(read_flows(as_list(required(document, "flows"), "'flows'"), "flow")),
+        reserve=tuple(read_flows(listed("reserve"), "reserve flow")),
+        idle_links=tuple(native.read_link(as_mapping(x, "a link")) for x in listed("idle_links")),
+        idle_monitors=tuple(map(_idle_monitor, listed("idle_monitors"))),
     )
 
 
-def _idle_monitor(entry: dict[str, Any]) -> Monitor:
+def _idle_monitor(parsed: object) -> Monitor:
+    entry = as_mapping(parsed, "a monitor")
     return Monitor(
         as_name(required(entry, "switch"), "'switch'"),
         as_integer(required(entry, "port"), "'port'"),
@@ -168,25 +140,7 @@ def _idle_monitor(entry: dict[str, Any]) -> Monitor:
     )
 
 
-def _with_segments(flow: Flow, stamps: object, topology: Topology, sids: str, size: int) -> Flow:
-    kinds = {kind.name.lower(): kind for kind in IoamFields}
-    if not isinstance(stamps, str) or stamps not in kinds:
-        raise InputError(f"'stamps' is one of {', '.join(kinds)}, not {quoted(stamps)}")
-    if flow.turn is not None or flow.destination != str(host_address(sids, flow.source)):
-        raise InputError(f"it must end at its own monitor, {host_address(sids, flow.source)}")
-    if len(flow.ports) > (most := most_hops(kinds[stamps], size, MAX_SEGMENTS)):
-        raise InputError(f"such a probe of {size:,} bytes has room for only {most} hops")
-    way_back: list[int] = []
-    for arc in flow.arcs(topology.graph) if kinds[stamps] else ():
-        way_back = way_back[:-1] if way_back[-1:] == [arc] else [*way_back, arc ^ 1]
-    if way_back:
-        raise InputError("a tour must come back over each link that it went out by")
-    segments = segment_list(sids, topology, flow.path, flow.ports)
-    via = way_out(topology, flow.path[0], segments)
-    return replace(flow, stamps=kinds[stamps], segments=segments, via=via)
-
-
-def _flow(entry: dict[str, Any], topology: Topology, *, by_tos: bool) -> Flow:
+def _flow(entry: dict[str, Any], topology: Topology) -> Flow:
     path = tuple(map(str, as_list(required(entry, "path"), "'path'")))
     given = as_list(required(entry, "ports"), "'ports'")
     ports = tuple(port if type(port) is int else as_integer(port, "a port") for port in given)
@@ -196,7 +150,7 @@ def _flow(entry: dict[str, Any], topology: Topology, *, by_tos: bool) -> Flow:
         path,
         ports,
         native.as_host_address(required(entry, "source"), "'source'"),
-        (as_ipv4 if by_tos else as_name)(required(entry, "destination"), "'destination'"),
+        as_name(required(entry, "destination"), "'destination'"),
         as_integer(required(entry, "tos"), "'tos'", 0, 255),
         None if turn is None else as_integer(turn, "'turn'", 1, max(1, len(ports) - 1)),
     )
@@ -236,4 +190,6 @@ def _unmeasured(entry: object, topology: Topology) -> Unmeasured:
     link = native.read_link(entry := as_mapping(entry, "an entry"))
     if link.ends[0] not in topology.graph.arc_from:
         raise InputError(f"{quoted(link.a)} has no link on port {link.a_port}")
-    return Unmeasured(topology.graph.arc_from[link.ends[0]] >> 1, str(required(entry, "reason")))
+    return Unmeasured(
+        link_of(topology.graph.arc_from[link.ends[0]]), str(required(entry, "reason"))
+    )

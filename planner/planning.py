@@ -4,15 +4,14 @@ from dataclasses import replace
 
 from eldm.common.errors import InputError, counted, located, quoted, some
 from eldm.planner import explanation
-from eldm.planner.model import MAX_HOPS, Plan
+from eldm.planner.hosts import attach_hosts
+from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.routes.basis import select_basis
 from eldm.planner.routes.pfs import select_pfs
 from eldm.planner.routes.redundancy import add_spare_flows
-from eldm.planner.routes.selection import Route, Selection
-from eldm.planner.steering.segments import IoamFields
-from eldm.planner.steering.srv6 import plan_tours, reach
-from eldm.planner.steering.tos import attach_hosts, tag_routes
+from eldm.planner.routes.selection import Selection
+from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph, Topology
 
 
@@ -28,8 +27,8 @@ def make_plan(
         raise InputError(f"{topology.name} has no links to measure")
     targets = _target_links(graph, options)
     monitors, max_length, notes = _choose_monitors(topology, targets, options, previous)
-    if options.steering == Steering.SRV6:
-        max_length = min(reach(options, topology)[IoamFields.NONE], max_length or MAX_HOPS)
+    if max_hops := options.method.max_hops(options, topology):
+        max_length = min(max_hops, max_length or max_hops)
     selection = Selection(
         graph,
         monitors,
@@ -38,49 +37,28 @@ def make_plan(
         min_flows=options.min_flows,
         table_size=options.table_size,
     )
-    capacity_mbps = explanation.arc_capacities(topology)
-    optimality_gap = _select(selection, capacity_mbps, options)
+    _select(topology, selection, options)
 
     known = previous.topology.monitors if previous else ()
     hosts = attach_hosts(topology, [graph.names[monitor] for monitor in monitors], known)
     network = replace(topology.without_delays(), monitors=hosts, notes=())
-    if options.steering == Steering.SRV6:
-        plan = plan_tours(network, selection, options, previous)
-        notes += [*plan.notes, *explanation.program_caveats(plan)]
-        return replace(plan, notes=(*topology.notes, *notes))
-    routes = [*(Route(monitor, ()) for monitor in monitors), *selection.routes]
-    interval_ms = explanation.probing_interval_ms(selection, capacity_mbps, options)
-    missing = explanation.unmeasured_links(selection, options)
-    summary = explanation.summarise(
-        topology, selection, options.probe_bytes, interval_ms, len(missing), optimality_gap
-    )
-    flows = tag_routes(network, routes, options, previous)
-    notes += explanation.caveats(topology, selection, summary, options)
-    plan = Plan(
-        network,
-        options.algorithm,
-        flows,
-        interval_ms,
-        summary,
-        missing,
-        (*topology.notes, *explanation.class_caveats(flows), *notes),
-        options.probe_bytes,
-    )
-    return replace(plan, notes=(*plan.notes, *explanation.program_caveats(plan)))
+    plan = options.method.make_plan(network, selection, options, previous)
+    notes += [*plan.notes, *explanation.program_caveats(plan)]
+    return replace(plan, notes=(*topology.notes, *explanation.class_caveats(plan.flows), *notes))
 
 
-def _select(selection: Selection, capacity_mbps: list[float], options: PlanOptions) -> float | None:
+def _select(topology: Topology, selection: Selection, options: PlanOptions) -> None:
     if options.algorithm == "ilp":
         from eldm.planner.routes.ilp import select_ilp  # SciPy's optimisers are slow to import
 
-        return select_ilp(selection, capacity_mbps, options)
-    if options.algorithm == "pfs":
+        capacity_mbps = explanation.arc_capacities(topology)
+        selection.optimality_gap = select_ilp(selection, capacity_mbps, options)
+    elif options.algorithm == "pfs":
         select_pfs(selection, stop=options.stop, host_to_host=options.host_to_host)
     else:
         select_basis(selection, host_to_host=options.host_to_host)
         if options.min_flows > 1:
             add_spare_flows(selection)
-    return None
 
 
 def _target_links(graph: Graph, options: PlanOptions) -> set[int]:
@@ -90,7 +68,7 @@ def _target_links(graph: Graph, options: PlanOptions) -> set[int]:
             arcs = graph.between(graph.find(a), graph.find(b))
             if not arcs:
                 raise InputError(f"no link joins {quoted(a)} to {quoted(b)}")
-            links.update(arc >> 1 for arc in arcs)
+            links.update(link_of(arc) for arc in arcs)
     return links
 
 

@@ -1,16 +1,13 @@
 """Flows that keep trying what a plan has had to leave out: failed links, and silent monitors."""
 
-import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from eldm.planner.hosts import attach_hosts
 from eldm.planner.model import MAX_HOPS, Plan, Unmeasured
-from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.options import PlanOptions
 from eldm.planner.routes.selection import Route
-from eldm.planner.steering.segments import IoamFields, packet_bytes
-from eldm.planner.steering.srv6 import FlowNamer, reach, with_rules_counted
-from eldm.planner.steering.tos import attach_hosts, tag_routes
+from eldm.topologies.arcs import forward_arc, opposite
 from eldm.topologies.model import Forest, Graph, Link, Monitor
 
 _REASON = "it had failed when this plan was made"
@@ -42,46 +39,13 @@ def add_recovery_flows(
     connected = graph.search(graph.index[name] for name in working.monitor_at).depth.keys()
     cut_off = connected - {switch for forest in forests for switch in forest.depth}
     missing = (
-        replace(x, reason=_BEHIND) if graph.tail[2 * x.link] in cut_off else x
+        replace(x, reason=_BEHIND) if graph.tail[forward_arc(x.link)] in cut_off else x
         for x in plan.unidentified
     )
     plan = replace(plan, topology=whole, unidentified=(*missing, *suspended))
-    add = _add_with_segments if plan.steering == Steering.SRV6 else _add_with_rules
-    plan = add(plan, wanted, options, previous)
+    plan = plan.method.add_flows(plan, wanted, options, previous)
     return replace(
         plan, summary=replace(plan.summary, links=len(whole.links), flows=len(plan.flows))
-    )
-
-
-def _add_with_segments(
-    plan: Plan, wanted: Sequence[Route], options: PlanOptions, previous: Plan | None
-) -> Plan:
-    most = reach(options, plan.topology)[IoamFields.NONE]
-    fitting = (
-        route
-        for route in wanted
-        if len(route.arcs) <= most
-        and packet_bytes(len(route.arcs), IoamFields.NONE) <= plan.probe_bytes
-    )
-    recovery = FlowNamer(plan.topology, options, previous, plan.all_flows).flows(fitting)
-    return with_rules_counted(replace(plan, flows=(*plan.flows, *recovery)))
-
-
-def _add_with_rules(
-    plan: Plan, wanted: Sequence[Route], options: PlanOptions, previous: Plan | None
-) -> Plan:
-    graph = plan.topology.graph
-    recovery, rules = [], Counter(plan.summary.rules_per_switch)
-    for route in wanted:
-        more = Counter(graph.names[switch] for switch in route.switches(graph))
-        if all(rules[name] + n <= (options.table_size or math.inf) for name, n in more.items()):
-            recovery.append(route)
-            rules.update(more)
-    routes = [Route(graph.index[f.path[0]], tuple(f.arcs(graph)), f.turn) for f in plan.flows]
-    return replace(
-        plan,
-        flows=tag_routes(plan.topology, [*routes, *recovery], options, previous),
-        summary=replace(plan.summary, rules=rules.total(), rules_per_switch=dict(rules)),
     )
 
 
@@ -91,15 +55,15 @@ def _across(graph: Graph, arc: int, forests: Sequence[Forest]) -> Iterator[Route
     one_way = [
         [
             Route(f.root[tail], (*f.down(graph.tail[a]), a, *f.up(graph.head[a])))
-            for a in (arc, arc + 1)
+            for a in (arc, opposite(arc))
         ]
         for f in forests
         if tail in f.depth and head in f.depth
     ]
     both_ways = [
-        [Route(f.root[end], (*f.down(end), a, a ^ 1, *f.up(end)))]
+        [Route(f.root[end], (*f.down(end), a, opposite(a), *f.up(end)))]
         for f in forests
-        for a, end in ((arc, tail), (arc + 1, head))
+        for a, end in ((arc, tail), (opposite(arc), head))
         if end in f.depth
     ]
     for choices in (one_way, both_ways):

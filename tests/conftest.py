@@ -7,12 +7,13 @@ import tempfile
 from dataclasses import dataclass
 
 import pytest
+from hypothesis import settings
 
 from eldm import load_topology
 from eldm.cli.main import main
 from eldm.common.errors import EldmError
 from eldm.emulation.lab import machine
-from tests.support.helpers import unavailable
+from tests.support.helpers import ROOT, unavailable
 
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of 1,000 processes compiles ELDM anew
@@ -21,12 +22,27 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("ELDM_KEEP_AWAKE", "0")  # the other tests do that
 
 
+pytest_plugins = ["tests.support.evaluation", "tests.support.site", "tests.support.terminal"]
+settings.register_profile("eldm", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("eldm")
+
+KINDS = ("unit", "simulation", "lab", "compat")
+"""The folders of tests/. Each is also a marker, so `-m "not lab"` leaves out all of tests/lab."""
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Labs go first, since they mostly wait, and tests that share a slow start share a process."""
     items.sort(key=lambda item: "can_run_lab" not in item.fixturenames)
     for item in items:
-        if item.get_closest_marker("hungry") or {"browser", "imports"} & set(item.fixturenames):
+        kind = item.path.relative_to(ROOT / "tests").parts[0]
+        needs_namespaces = "can_run_lab" in item.fixturenames
+        if kind not in KINDS or (needs_namespaces and kind not in ("lab", "compat")):
+            raise pytest.UsageError(f"{item.nodeid} is in the wrong folder; see CONTRIBUTING.md")
+        item.add_marker(kind)
+        if needs_namespaces:
+            item.add_marker("lab")
+        if item.get_closest_marker("slow") or {"browser", "imports"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
         elif "switch" in item.fixturenames and hasattr(item, "callspec"):
             group = f"{item.path.stem}-{item.callspec.params.get('switch')}"
@@ -34,11 +50,11 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_setup(item):
-    """A hungry module has a process to itself, which takes the CPU time that the labs leave.
+    """A slow module has a process to itself, which takes the CPU time that the labs leave.
 
     A lab probes for as long as it runs, so one that is kept waiting costs more.
     """
-    if item.get_closest_marker("hungry") and "PYTEST_XDIST_WORKER" in os.environ:
+    if item.get_closest_marker("slow") and "PYTEST_XDIST_WORKER" in os.environ:
         os.nice(max(10 - os.nice(0), 0))
 
 

@@ -1,7 +1,6 @@
 """The network: switches, two-way links, and the monitor hosts attached to it.
 
-An *arc* is one direction of a link. Link i has the arcs 2i (a to b) and 2i + 1 (b to a), so
-`arc ^ 1` is the reverse of an arc and `arc >> 1` is its link.
+An *arc* is one direction of a link. arcs.py says how arcs are numbered.
 """
 
 from collections.abc import Iterable
@@ -9,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from eldm.common.errors import InputError, quoted, some, suggestion
+from eldm.topologies.arcs import opposite, reverse
 
 End = tuple[str, int]
 """A switch's name and one of its ports."""
@@ -93,6 +93,11 @@ class Topology:
         """Whether its switches are routers, and not P4 switches."""
         return any(self.sids)
 
+    @property
+    def ip_version(self) -> int:
+        """The IP version of the monitors' addresses: 4 on P4 switches, and 6 behind routers."""
+        return 6 if self.is_of_routers else 4
+
     def without_delays(self) -> "Topology":
         """The network as the planner and the solver may know it."""
         links = (
@@ -113,7 +118,7 @@ class Graph:
         ends = [end for link in topology.links for end in link.ends]
         self.arc_from = {end: arc for arc, end in enumerate(ends)}
         self.tail = [self.index[name] for name, _ in ends]
-        self.head = [self.tail[arc ^ 1] for arc in range(len(ends))]
+        self.head = [self.tail[opposite(arc)] for arc in range(len(ends))]
         self.port = [port for _, port in ends]
         self.leaving: list[list[int]] = [[] for _ in self.names]
         for arc, tail in enumerate(self.tail):
@@ -123,6 +128,11 @@ class Graph:
     def arc_count(self) -> int:
         """How many arcs there are: twice the links."""
         return len(self.tail)
+
+    @property
+    def link_count(self) -> int:
+        """How many links there are."""
+        return len(self.tail) // 2
 
     def find(self, name: str) -> int:
         """The index of the switch that a user named."""
@@ -159,7 +169,7 @@ class Graph:
     def hop(self, arc: int) -> Hop:
         """An arc by its two ends."""
         tail, head = self.names[self.tail[arc]], self.names[self.head[arc]]
-        return (tail, self.port[arc]), (head, self.port[arc ^ 1])
+        return (tail, self.port[arc]), (head, self.port[opposite(arc)])
 
     def label(self, arc: int) -> str:
         """'s1>s2', or 's1:3>s2' where the port is needed to tell parallel links apart."""
@@ -229,8 +239,3 @@ class Forest:
     def up(self, switch: int) -> list[int]:
         """The arcs from a switch back to its root."""
         return reverse(self.down(switch))
-
-
-def reverse(arcs: list[int]) -> list[int]:
-    """The way back along the same links."""
-    return [arc ^ 1 for arc in reversed(arcs)]

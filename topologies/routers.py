@@ -4,6 +4,7 @@ import ipaddress
 from dataclasses import replace
 
 from eldm.common.errors import InputError, quoted
+from eldm.topologies.arcs import is_backward, opposite
 from eldm.topologies.model import Monitor, Topology
 
 _LAB_LINKS = ipaddress.IPv6Address("fd00:e1d::")
@@ -43,16 +44,15 @@ def check_routers(network: Topology) -> None:
     graph, hosts = network.graph, {monitor.address for monitor in network.monitors}
     users: dict[str, list[int]] = {}
     for arc, sid in enumerate(network.sids):
-        key, far = ("sid", "reverse_sid")[arc % 2], graph.names[graph.head[arc]]
+        key, far = ("sid", "reverse_sid")[is_backward(arc)], graph.names[graph.head[arc]]
+        label = graph.label(min(arc, opposite(arc)))
         if sid is None:
             raise InputError(
-                f"the link {graph.label(arc & ~1)} has no `{key}`; give {far}'s address on that "
+                f"the link {label} has no `{key}`; give {far}'s address on that "
                 f"link, or the End.X SID for {graph.label(arc)}"
             )
         if sid in hosts:
-            raise InputError(
-                f"the `{key}` of {graph.label(arc & ~1)} is a monitor's address, not {far}'s"
-            )
+            raise InputError(f"the `{key}` of {label} is a monitor's address, not {far}'s")
         # Only on a shared segment does one address serve several directions, all towards it.
         for other in users.setdefault(sid, []):
             if graph.head[other] != graph.head[arc] or graph.tail[other] == graph.tail[arc]:
@@ -61,6 +61,14 @@ def check_routers(network: Topology) -> None:
                     "each needs its own far end's address"
                 )
         users[sid].append(arc)
+
+
+def ioam_advice(network: Topology) -> str:
+    """Return what to append to a note on missing IOAM timestamps. P4 switches need no setup."""
+    return network.is_of_routers * (
+        ". Linux stamps with ioam6_enabled, after `ip ioam namespace add 0`; if that is "
+        "set, a swapped `sid` and `reverse_sid` may be skipping a router"
+    )
 
 
 def with_routers(network: Topology) -> Topology:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from eldm.agents import agent_pb2
 from eldm.agents.client.schedule import Schedule
 from eldm.agents.client.streams import AgentStream
+from eldm.agents.messages import target_message
 from eldm.agents.sender.in_flight import MAX_MS, SLACK_MS, AdaptiveTimeout, ProbeResult
 from eldm.agents.sender.scheduler import ProbeScheduler
 
@@ -60,9 +61,7 @@ class LegacyStream(AgentStream):
         awaited = [timeouts[key].timeout_ms for key in keys if key not in self._silent]
         timeout_ms = schedule.timeout_ms or max([least_ms, SLACK_MS, *awaited])
         request = agent_pb2.ProbeRequest(
-            targets=[
-                agent_pb2.Target(destination=d.flow.destination, tos=d.flow.tos) for d in sessions
-            ],
+            targets=[target_message(session.flow) for session in sessions],
             count=1,
             gap_ms=1000 * gap_s,
             timeout_ms=timeout_ms,

@@ -14,10 +14,11 @@ from eldm.agents import agent_pb2
 from eldm.agents.client.legacy import LegacyStream
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.agents.client.streams import AgentStream, WatchStream
+from eldm.agents.messages import target_message
 from eldm.common.errors import EldmError
 from eldm.common.rpc import Connection, Tls, describe
 from eldm.inference.samples.model import Samples, traced
-from eldm.planner.model import Flow
+from eldm.planner.model import Encapsulation, Flow
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 
 DEFAULT_PROBES = 20
@@ -36,6 +37,11 @@ Descriptions = Mapping[str, agent_pb2.Description]
 def addresses_of(agent: agent_pb2.Description) -> list[str]:
     """Those that its probes can come from."""
     return list(filter(None, (agent.address, *agent.ipv6_addresses)))
+
+
+def can_send(agent: agent_pb2.Description, kind: type[Encapsulation]) -> bool:
+    """Say whether an agent is recent enough to send this kind of probe."""
+    return not kind.agent_feature or bool(getattr(agent, kind.agent_feature))
 
 
 @dataclass(frozen=True)
@@ -143,18 +149,19 @@ class Manager:
         for source, schedule in self._schedules.items():
             try:
                 address, own = self._agent_for(source, schedule.switch, schedule.largest_bytes)
-                if schedule.carries_paths and not own.carries_paths:
-                    raise EldmError(f"the agent at {schedule.switch} is too old for SRv6")
+                for kind in schedule.encapsulations:
+                    if not can_send(own, kind):
+                        raise EldmError(
+                            f"the agent at {schedule.switch} is too old for {kind.name}"
+                        )
             except EldmError as error:
                 errors.append(str(error))
                 continue
-            connection, kind = (
-                self._connections[address],
-                WatchStream if own.watches else LegacyStream,
-            )
+            connection = self._connections[address]
+            wanted = WatchStream if own.watches else LegacyStream
             stream = self._streams.get(source)
-            if not (type(stream) is kind and stream and stream.connection is connection):
-                stream = kind(connection, schedule)
+            if not (type(stream) is wanted and stream and stream.connection is connection):
+                stream = wanted(connection, schedule)
             stream.request(schedule, self._priority)
             streams[source] = stream
         for stream in set(self._streams.values()) - set(streams.values()):
@@ -190,7 +197,7 @@ class Manager:
             by_source[flow.source].append(flow)
         if by_source.keys() - {x for own in self._described.values() for x in addresses_of(own)}:
             self.describe()
-        if any(own[0].segments for own in by_source.values()):
+        if any(own[0].encapsulation.agent_feature for own in by_source.values()):
             sessions = (
                 ProbeSession(flow, size_bytes) for own in by_source.values() for flow in own
             )
@@ -206,7 +213,7 @@ class Manager:
                 errors.append(str(error))
                 continue
             request = agent_pb2.ProbeRequest(
-                targets=[agent_pb2.Target(destination=f.destination, tos=f.tos) for f in own],
+                targets=map(target_message, own),
                 count=probes,
                 gap_ms=interval_ms / len(own),
                 timeout_ms=timeout_ms,

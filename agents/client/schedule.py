@@ -7,7 +7,7 @@ from functools import cached_property
 
 from eldm.agents.sender.in_flight import ProbeResult
 from eldm.common.traces import Trace
-from eldm.planner.model import Flow
+from eldm.planner.model import Encapsulation, Flow
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 
 
@@ -52,9 +52,9 @@ class Schedule:
         return max(session.size_bytes for session in self.sessions.values())
 
     @cached_property
-    def carries_paths(self) -> bool:
-        """Whether any probe has segments."""
-        return any(session.flow.segments for session in self.sessions.values())
+    def encapsulations(self) -> set[type[Encapsulation]]:
+        """The kinds of probe that the schedule has."""
+        return {type(session.flow.encapsulation) for session in self.sessions.values()}
 
     @cached_property
     def gap_s(self) -> float:

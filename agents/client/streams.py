@@ -179,11 +179,11 @@ class WatchStream(AgentStream):
                 schedule, priority = self._schedule, self._priority
             if ended.is_set():
                 return
-            message = _schedule_message(schedule) if is_new else None
+            message = schedule_message(schedule) if is_new else None
             yield agent_pb2.Orders(schedule=message, in_doubt=priority).SerializeToString()
 
 
-def _schedule_message(schedule: Schedule) -> agent_pb2.Schedule:
+def schedule_message(schedule: Schedule) -> agent_pb2.Schedule:
     sessions = [
         agent_pb2.Duty(
             key=key,

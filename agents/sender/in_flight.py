@@ -74,11 +74,18 @@ class InFlightProbes(Generic[Note]):
         self.fixed_timeout_ms = 0.0
         """If set, it holds for all flows, and a later reply does not count."""
         self.events: Counter[str] = Counter()
+        self.slowest_late_ms = 0.0
+        """The longest round trip of any reply that came after its timeout."""
         self._flows: dict[int, _Flow] = {}
         self._out: dict[int, _Probe] = {}
         self._overdue: dict[int, _Probe] = {}
         self._alarms: list[tuple[float, int]] = []
         self._results: list[ProbeResult] = []
+
+    @property
+    def count(self) -> int:
+        """How many probes are neither answered nor overdue."""
+        return len(self._out)
 
     def follow(self, expected_ms: Mapping[int, float]) -> None:
         """The flows from now on, each with its likely round trip, or 0. Others are forgotten."""
@@ -106,18 +113,25 @@ class InFlightProbes(Generic[Note]):
         """Take in the reply to a probe that is awaited. NaN drops the probe, without a loss."""
         overdue = number not in self._out
         probe = (self._overdue if overdue else self._out).pop(number)
-        if (flow := self._flows.get(probe.key)) is None:
+        flow = self._flows.get(probe.key)
+        if overdue and (flow or probe.is_lost):
+            self.note_late(rtt_ms)
+        if flow is None:
             return
         if rtt_ms >= 0:
             flow.timeout.note(rtt_ms, now)
         if overdue:
-            self.events["late"] += 1
             if rtt_ms >= 0 and not self.fixed_timeout_ms:
                 self._results.append((probe.key, probe.sent_at, rtt_ms))
                 self.events["revised"] += 1
             return
         probe.rtt_ms = rtt_ms
         self._release(probe.key, flow, -math.inf)
+
+    def note_late(self, rtt_ms: float) -> None:
+        """Count a reply that came after its probe's timeout."""
+        self.events["late"] += 1
+        self.slowest_late_ms = max(self.slowest_late_ms, rtt_ms)
 
     def give_up(self, number: int) -> None:
         """Count a probe that is awaited as lost, without waiting for its timeout."""
@@ -153,7 +167,7 @@ class InFlightProbes(Generic[Note]):
                         heapq.heappush(self._alarms, (due, key))
                     return
                 self._results.append((key, probe.sent_at, math.nan))
-                self._overdue[probe.number] = self._out.pop(probe.number)
+                self._overdue[probe.number], probe.is_lost = self._out.pop(probe.number), True
             elif probe.rtt_ms >= 0 or probe.is_lost:
                 self._results.append((key, probe.sent_at, probe.rtt_ms))
             flow.waiting.popleft()

@@ -39,6 +39,14 @@ class ProbeScheduler(Generic[Key]):
         """From one probe to the next."""
         return self.gap_s * (1 + _JITTER * (2 * self._rng.random() - 1))
 
+    def next_due(self, due: float, now: float) -> float:
+        """Return when to send the next probe, given that the one due at `due` left at `now`.
+
+        Waking late is made up for, but never so that probes bunch up and delay each other.
+        """
+        pause_s = self.pause_s()
+        return max(due + pause_s, now + pause_s / 2)
+
     def next(self, now: float) -> Key | None:
         """The target to probe now, if there is any."""
         if not self._targets:
@@ -56,3 +64,18 @@ class ProbeScheduler(Generic[Key]):
             self._position += 1
         self._last_sent[key] = now
         return key
+
+
+class RoundScheduler(ProbeScheduler[int]):
+    """Schedules a fixed number of probes, which are never closer together than the gap."""
+
+    def __init__(self, probes: int) -> None:
+        super().__init__()
+        self.remaining = probes
+
+    def next_due(self, due: float, now: float) -> float:
+        return now + self.gap_s if self.remaining else math.inf
+
+    def next(self, now: float) -> int | None:
+        self.remaining -= 1
+        return super().next(now)

@@ -14,15 +14,15 @@ from typing import Any
 import grpc
 
 from eldm.agents import agent_pb2
-from eldm.agents.messages import read_target, trace_message
-from eldm.agents.sender.encapsulation.echo import Target
-from eldm.agents.sender.engine import Assignment, ProbeEngine
+from eldm.agents.messages import trace_message
+from eldm.agents.sender.encapsulation.base import Refusal
+from eldm.agents.sender.encapsulation.echo import parse_ipv4
+from eldm.agents.sender.engine import ProbeEngine
 from eldm.agents.sender.interface import Interface, missing_next_hop, read_interface
-from eldm.agents.sender.ledger import Ledger
-from eldm.agents.sender.limits import Limits, Prefix, Refusal, parse_address
+from eldm.agents.sender.limits import Limits, Prefix
 from eldm.agents.sender.lldp import LldpListener
-from eldm.agents.sender.prober import Prober
-from eldm.agents.sender.sockets import ProbeSocket, RateLimit
+from eldm.agents.sender.rounds import Rounds
+from eldm.agents.sender.sockets import RateLimit
 from eldm.common.errors import EldmError, InputError
 from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
 from eldm.common.timestamps import keep_timestamping
@@ -57,7 +57,7 @@ class Agent:
             ) from None
         self._stamping = keep_timestamping()
         self._rate_limit = RateLimit(max_rate)
-        self._prober, self._round = Prober(self._rate_limit), threading.Lock()
+        self._rounds, self._round_lock = Rounds(self._rate_limit), threading.Lock()
         self._watchers = threading.Semaphore(MAX_WATCHERS)
 
     @contextmanager
@@ -78,7 +78,7 @@ class Agent:
         with self._interface(context) as interface:
             obstacle = None
             if request.destination:
-                address = parse_address(request.destination)
+                address = _parse_address(request.destination)
                 obstacle = self._limits.forbidden(address)
                 if not obstacle and isinstance(address, ipaddress.IPv4Address):
                     obstacle = missing_next_hop(self._name, address)
@@ -97,30 +97,20 @@ class Agent:
     def probe(self, request: agent_pb2.ProbeRequest, context: Any) -> agent_pb2.ProbeResponse:
         """The Probe call."""
         with self._interface(context) as interface:
-            size = self._limits.check_round(request, interface)
-        targets = [Target(target.destination, target.tos) for target in request.targets]
-        ledger = Ledger(targets, request.timeout_ms, size)
+            sessions = self._limits.check_round(request, interface)
         # Rounds share a socket, so they take turns. A cancelled one ends soon.
-        if not self._round.acquire(timeout=1):
+        if not self._round_lock.acquire(timeout=1):
             context.abort(
                 grpc.StatusCode.RESOURCE_EXHAUSTED, "the agent is busy with another round"
             )
         try:
             with self._interface(context) as interface:
-                pace = request.count, request.gap_ms, request.timeout_ms
-                times = self._prober.round(interface, ledger, targets, *pace, context.is_active)
-                if read_interface(self._name) != interface:  # what was lost, was lost here
-                    raise EldmError(f"the interface {self._name} changed during the round")
+                return self._rounds.run(interface, sessions, request, context.is_active)
         finally:
-            self._round.release()
-        return agent_pb2.ProbeResponse(
-            times=[agent_pb2.Times(rtt_ms=rtt_ms) for rtt_ms in times],
-            events=ledger.events,
-            slowest_late_ms=ledger.slowest_late_ms,
-        )
+            self._round_lock.release()
 
     def watch(
-        self, orders: Iterator[agent_pb2.Orders], context: Any
+        self, requests: Iterator[agent_pb2.Orders], context: Any
     ) -> Iterator[agent_pb2.Observations]:
         """The Watch call. It lasts until the caller cancels it."""
         if not self._watchers.acquire(blocking=False):
@@ -129,16 +119,16 @@ class Agent:
         ended, pool = threading.Event(), ThreadPoolExecutor(2)
         try:
             with self._interface(context) as interface:
-                streamer = ProbeEngine(ProbeSocket(interface), self._rate_limit)
+                engine = ProbeEngine(interface, self._rate_limit)
 
                 def probe() -> None:
-                    with closing(streamer):
-                        streamer.run(lambda: context.is_active() and not ended.is_set())
+                    with closing(engine):
+                        engine.run(lambda: context.is_active() and not ended.is_set())
 
                 work: list[Future[None]] = [pool.submit(probe)]
-                work.append(pool.submit(self._obey, orders, streamer, interface))
+                work.append(pool.submit(self._apply_requests, requests, engine, interface))
                 while context.is_active():
-                    batch = streamer.read(_HEARTBEAT_S)
+                    batch = engine.read(_HEARTBEAT_S)
                     for done in filter(Future.done, work):
                         done.result()
                     keys, sent_s, rtt_ms = zip(*batch.results) if batch.results else ((), (), ())
@@ -157,25 +147,22 @@ class Agent:
             pool.shutdown(wait=False)
             self._watchers.release()
 
-    def _obey(
-        self, orders: Iterator[agent_pb2.Orders], streamer: ProbeEngine, interface: Interface
+    def _apply_requests(
+        self, requests: Iterator[agent_pb2.Orders], engine: ProbeEngine, interface: Interface
     ) -> None:
         with suppress(grpc.RpcError):  # the caller has gone
-            for order in orders:
-                if order.HasField("schedule"):
-                    schedule = order.schedule
-                    sizes = self._limits.check_schedule(schedule, interface)
-                    sessions = {
-                        d.key: Assignment(
-                            read_target(d.target),
-                            size,
-                            d.every or 1,
-                            d.expected_ms,
-                        )
-                        for d, size in zip(schedule.duties, sizes)
-                    }
-                    streamer.set_schedule(sessions, schedule.gap_ms, schedule.timeout_ms)
-                streamer.prioritize(self._limits.check_priority(order.in_doubt))
+            for request in requests:
+                if request.HasField("schedule"):
+                    schedule = request.schedule
+                    sessions = self._limits.check_schedule(schedule, interface)
+                    engine.set_schedule(sessions, schedule.gap_ms, schedule.timeout_ms)
+                engine.prioritize(self._limits.check_priority(request.in_doubt))
+
+
+def _parse_address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+    with suppress(ValueError):
+        return ipaddress.IPv6Address(text)
+    return parse_ipv4(text)
 
 
 def check_exposure(listen: str, tls: Tls | None, *, insecure: bool) -> None:

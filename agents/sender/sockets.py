@@ -1,15 +1,14 @@
 """The raw sockets that probes leave by, and the agent's limit on their rate."""
 
 import ctypes
-import select
 import socket
 import struct
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from eldm.agents.sender.encapsulation.echo import Target, Timestamp
 from eldm.agents.sender.interface import Interface
+from eldm.agents.sender.timing import Timestamp
 from eldm.common.packets import ETHERTYPE_IPV6, MAX_FRAME_BYTES, frame_socket
 from eldm.common.timestamps import ANCILLARY_BYTES, request_timestamps, timestamp_ns
 
@@ -29,9 +28,7 @@ _WITH_EXTENSIONS = (
 )
 """A socket filter, without which the host's own traffic would crowd the replies out."""
 _BUFFER_BYTES = 1 << 20
-READS_AT_ONCE = 64
-"""So that a flood of replies cannot keep probes from being sent."""
-READS_TO_EMPTY = _BUFFER_BYTES // 128
+_READS_TO_EMPTY = _BUFFER_BYTES // 128
 """More than the buffer holds, since the kernel charges each packet several hundred bytes."""
 
 
@@ -54,21 +51,16 @@ class RateLimit:
 class RawSocket:
     """It can send by this one interface only, and needs CAP_NET_RAW."""
 
-    def __init__(self, interface: Interface, sock: socket.socket) -> None:
-        self.interface, self._socket = interface, sock
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
 
     def close(self) -> None:
         """Close it."""
         self._socket.close()
 
-    def wait(self, seconds: float) -> None:
-        """Until that time has passed, or a reply has come."""
-        if seconds > 0:
-            select.select([self._socket], [], [], seconds)
-
-    def replies(self, most: int) -> Iterator[tuple[bytes, Timestamp]]:
+    def replies(self) -> Iterator[tuple[bytes, Timestamp]]:
         """The datagrams that are waiting, each with the kernel's stamp."""
-        for _ in range(most):
+        for _ in range(_READS_TO_EMPTY):
             try:
                 datagram, ancillary, _, _ = self._socket.recvmsg(MAX_FRAME_BYTES, ANCILLARY_BYTES)
             except BlockingIOError:
@@ -81,32 +73,30 @@ class RawSocket:
         return int(_MEMINFO.unpack(counts)[-1])
 
 
-class ProbeSocket(RawSocket):
+class IcmpSocket(RawSocket):
     """For echoes, which the host routes."""
 
     def __init__(self, interface: Interface) -> None:
-        super().__init__(interface, _open(interface))
+        super().__init__(_open(interface))
 
-    def send(self, message: bytes, target: Target) -> Timestamp:
+    def send(self, message: bytes, destination: str, tos: int) -> Timestamp:
         """Send an ICMP message, and say when."""
-        address, send, offset_ns = (target.destination, 0), self._socket.sendto, _clock_offset_ns()
-        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, target.tos)
-        now_ns = time.time_ns()  # as ping does, with nothing between this and the system call
-        send(message, address)
-        return Timestamp(now_ns, offset_ns)
+        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
+        return _timed(self._socket.sendto, message, (destination, 0))
 
 
 class FrameSocket(RawSocket):
     """For probes that carry their path. On a P4 switch, the host needs no IPv6 for them."""
 
     def __init__(self, interface: Interface) -> None:
-        super().__init__(interface, frame_socket(interface.name, ETHERTYPE_IPV6))
+        super().__init__(frame_socket(interface.name, ETHERTYPE_IPV6))
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
         request_timestamps(self._socket)
         code = b"".join(struct.pack("@HBBI", *step) for step in _WITH_EXTENSIONS)
         buffer = ctypes.create_string_buffer(code)
         program = struct.pack("@HP", len(_WITH_EXTENSIONS), ctypes.addressof(buffer))
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+        self._name = interface.name
         self._routed: socket.socket | None = None
 
     def close(self) -> None:
@@ -119,20 +109,20 @@ class FrameSocket(RawSocket):
         if self._routed is None:
             kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
             self._routed = socket.socket(socket.AF_INET6, kind, socket.IPPROTO_RAW)
-            name = self.interface.name.encode()
-            self._routed.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name)
-        address = socket.inet_ntop(socket.AF_INET6, via), 0
-        send, offset_ns = self._routed.sendto, _clock_offset_ns()
-        now_ns = time.time_ns()
-        send(packet, address)
-        return Timestamp(now_ns, offset_ns)
+            self._routed.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self._name.encode())
+        return _timed(self._routed.sendto, packet, (socket.inet_ntop(socket.AF_INET6, via), 0))
 
     def send(self, frame: bytes) -> Timestamp:
         """Send a frame, and say when."""
-        send, offset_ns = self._socket.send, _clock_offset_ns()
-        now_ns = time.time_ns()
-        send(frame)
-        return Timestamp(now_ns, offset_ns)
+        return _timed(self._socket.send, frame)
+
+
+def _timed(send: Callable[..., int], *arguments: object) -> Timestamp:
+    """Call a socket's method of sending, and return the time just before its system call."""
+    offset_ns = _clock_offset_ns()
+    now_ns = time.time_ns()  # as in ping, nothing comes between this and the system call
+    send(*arguments)
+    return Timestamp(now_ns, offset_ns)
 
 
 def _open(interface: Interface) -> socket.socket:

@@ -100,7 +100,7 @@ def tls_files(arguments: Namespace) -> "Tls | None":
     """The TLS flags."""
     from eldm.common.rpc import Tls
 
-    paths = (arguments.tls_ca, arguments.tls_cert, arguments.tls_key)
+    paths: list[Any] = [getattr(arguments, f"tls_{name}", None) for name in ("ca", "cert", "key")]
     if any(paths) and not all(paths):
         raise InputError("mutual TLS needs all of --tls-ca, --tls-cert and --tls-key")
     return Tls(*paths) if all(paths) else None

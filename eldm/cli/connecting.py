@@ -5,13 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from eldm.cli.arguments import plan_options, tls_files
+from eldm.cli.printing import load_and_tell
 from eldm.common.errors import InputError
 from eldm.common.progress import ask, can_ask
 from eldm.controller.access import Access
-from eldm.controller.controller import Controller
-from eldm.controller.entries import TABLES
+from eldm.controller.controller import Controller, SwitchOptions
 from eldm.controller.loading import Loading
-from eldm.controller.pipeline import SHIPPED, Pipeline, load_pipeline
+from eldm.controller.pipeline import SHIPPED, load_pipeline
+from eldm.monitoring.backends import backend_class
+from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
 from eldm.planner.options import BEST_EFFORT_TOS, PlanOptions, Steering
 from eldm.topologies.model import Topology
 
@@ -20,8 +22,6 @@ _CONFLICTS = (
     ("read_only", "replace_pipeline"),
     ("read_only", "election_id"),
 )
-
-_FOR_P4 = ("pipeline", "replace_pipeline", "election_id", "role", "read_only", "clock_ppm")
 
 
 class Confirmation:
@@ -46,18 +46,6 @@ def state_path(arguments: Namespace) -> Path:
     return arguments.state or network.parent / f"{network.stem}.state.json"
 
 
-def chosen_pipeline(arguments: Namespace) -> Pipeline:
-    """The program for switches that have none."""
-    return load_pipeline(getattr(arguments, "pipeline", None) or SHIPPED)
-
-
-def refuse_p4_flags(arguments: Namespace) -> None:
-    """For a network of routers."""
-    for name in _FOR_P4:
-        if getattr(arguments, name, None):
-            raise InputError(f"--{name.replace('_', '-')} applies to P4 switches, not to routers")
-
-
 def one_class_options(arguments: Namespace, network: Topology) -> PlanOptions:
     """The planning flags, with best effort as the default class.
 
@@ -69,11 +57,29 @@ def one_class_options(arguments: Namespace, network: Topology) -> PlanOptions:
     return options
 
 
-def open_controller(
+def load_p4_network(arguments: Namespace) -> Topology:
+    """Load the network file for a command that needs P4Runtime, and refuse a network of routers."""
+    network = load_and_tell(arguments.network)
+    if backend_class(network) is not P4RuntimeBackend:
+        raise InputError(
+            f"{arguments.network} is of routers, on which ELDM installs nothing; "
+            "use `eldm doctor` or `eldm monitor`"
+        )
+    return network
+
+
+def open_controller(arguments: Namespace, network: Topology) -> Controller:
+    """Create a controller for the network's P4 switches, not yet connected."""
+    return Controller(network.switches, switch_options(arguments, network))
+
+
+def switch_options(
     arguments: Namespace, network: Topology, confirmation: Confirmation | None = None
-) -> Controller:
-    """A controller for the network's switches, not yet connected."""
+) -> SwitchOptions:
+    """Read the flags that say how to treat the switches, and refuse those that do not apply."""
     given = {name: value for name, value in vars(arguments).items() if value}
+    for name in filter(given.__contains__, backend_class(network).refused_flags):
+        raise InputError(f"--{name.replace('_', '-')} applies to P4 switches, not to routers")
     for pair in _CONFLICTS:
         if given.keys() >= set(pair):
             flags = " and ".join(f"--{name.replace('_', '-')}" for name in pair)
@@ -88,6 +94,6 @@ def open_controller(
         replace="replace_pipeline" in given,
         confirm=confirmation or Confirmation(arguments),
     )
-    pipeline, tls = chosen_pipeline(arguments), tls_files(arguments)
-    table = TABLES[Steering(given.get("steering", Steering.TOS))]
-    return Controller(network.switches, pipeline, tls, access=access, loading=loading, table=table)
+    pipeline = load_pipeline(given.get("pipeline", SHIPPED))
+    table = Steering(given.get("steering", Steering.TOS)).method.table
+    return SwitchOptions(pipeline, tls_files(arguments), access, loading, table)

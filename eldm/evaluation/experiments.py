@@ -12,7 +12,6 @@ import numpy as np
 from eldm.agents.client.manager import Manager
 from eldm.common.errors import counted
 from eldm.controller.controller import Controller
-from eldm.controller.entries import TABLES, plan_entries
 from eldm.emulation.lab.launcher import start_lab
 from eldm.emulation.lab.session import measure, plan_for_one_machine, program_lab
 from eldm.emulation.simulator.rounds import Simulator
@@ -130,7 +129,7 @@ def trial(case: Case, switch: str | None, rounds: int, seed: int) -> tuple[list[
             started = time.perf_counter()
             make_plan(topology, options)
             if switch:
-                controller.install(plan_entries(plan), TABLES[plan.steering])
+                controller.install(plan.method.entries(plan), plan.method.table)
             offline_s = time.perf_counter() - started
 
             simulator, scores = Simulator(plan, truth_ms, seed), []

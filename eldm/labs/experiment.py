@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,12 @@ from eldm.agents.client.manager import DEFAULT_TIMEOUT_MS, Manager
 from eldm.common.errors import InputError, counted
 from eldm.common.files import write_atomically
 from eldm.common.progress import progress
-from eldm.controller.controller import Controller
-from eldm.controller.entries import TABLES
-from eldm.controller.pipeline import Pipeline
+from eldm.controller.controller import SwitchOptions
 from eldm.emulation.lab.launcher import Lab, start_lab
 from eldm.emulation.lab.session import measure, program_lab, restore_routes
 from eldm.inference.samples.model import Samples, pooled
+from eldm.monitoring.backends import open_backend
+from eldm.monitoring.backends.base import Backend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.service import Service, Setup
 from eldm.monitoring.sessions import Probing
@@ -41,7 +41,7 @@ class Experiment:
 
     topology: Topology
     plan: Plan
-    pipeline: Pipeline
+    switch_options: SwitchOptions
     switch: str
     hosts: tuple[str, ...] = ()
     traffic: tuple[Traffic, ...] = ()
@@ -66,7 +66,7 @@ def started(experiment: Experiment) -> Iterator[Lab]:
             time.monotonic() - began,
             lab.impairment,
         )
-        if topology.is_of_routers and not lab.routers_have_ioam:
+        if not lab.has_ioam:
             log.info(
                 "note: routers stamp only with root and Linux 5.15 or later, so this lab runs "
                 "on round trips alone"
@@ -87,10 +87,10 @@ class ProgrammedLab:
     """A lab with the experiment's plan installed. Get one from `programmed`."""
 
     def __init__(
-        self, lab: Lab, experiment: Experiment, controller: Controller | None, manager: Manager
+        self, lab: Lab, experiment: Experiment, backend: Backend, manager: Manager
     ) -> None:
         self._lab, self._experiment = lab, experiment
-        self._controller, self._manager = controller, manager
+        self._backend, self._manager = backend, manager
         self.state_file = lab.network_file.with_suffix(".state.json")
 
     def measure(self, probing: Probing, rounds: int) -> tuple[Samples, Samples | None]:
@@ -123,7 +123,7 @@ class ProgrammedLab:
         self, settings: Settings, store: SnapshotStore
     ) -> tuple[MonitorLoop, Callable[[], None]]:
         """A service for the lab, and what to call after each of its rounds."""
-        lab, controller = self._lab, self._controller
+        lab, controller = self._lab, self._backend.controller
         delays_ms, waiting = lab.delays_ms(), list(self._experiment.traffic)
         epochs: dict[str, int] = {}
 
@@ -140,7 +140,8 @@ class ProgrammedLab:
                     for name, client in controller.clients.items()
                     if client.arbitrator.primary_stream
                 ]
-                restore_routes(lab, controller, [n for n in ours if latest[n] != epochs.get(n)])
+                if changed := [name for name in ours if latest[name] != epochs.get(name)]:
+                    loop.worker.submit(restore_routes, lab, controller, changed)
                 epochs.update(latest)
             if any(link.excess_high_ms is not None for link in store.snapshot.report.links):
                 while waiting:
@@ -148,8 +149,11 @@ class ProgrammedLab:
 
         store.annotate = annotate
         placed = replace(settings.planning, place=None, candidates=())
-        setup = Setup(lab.network, replace(settings, planning=placed), self._experiment.pipeline)
-        return Service(setup, controller, self._manager, store).loop, after_round
+        setup = Setup(
+            lab.network, replace(settings, planning=placed), self._experiment.switch_options
+        )
+        loop = Service(setup, self._backend, self._manager, store).loop
+        return loop, after_round
 
 
 @contextmanager
@@ -157,17 +161,13 @@ def programmed(lab: Lab, experiment: Experiment) -> Iterator[ProgrammedLab]:
     """Install the plan, and hold the lab's state as a service would."""
     plan, began = experiment.plan, time.monotonic()
     with (
-        nullcontext()
-        if plan.topology.is_of_routers
-        else Controller(
-            lab.network.switches, experiment.pipeline, table=TABLES[plan.steering]
-        ) as controller,
+        open_backend(lab.network, experiment.switch_options) as backend,
         Manager(lab.network.agents) as manager,
     ):
-        ready = ProgrammedLab(lab, experiment, controller, manager)
+        ready = ProgrammedLab(lab, experiment, backend, manager)
         with exclusive(ready.state_file):
             save_state(State(plan), ready.state_file)
-            if controller:
+            if controller := backend.controller:
                 with progress("programming the switches"):
                     program_lab(lab, controller, plan)
                 rules, flows = counted(plan.summary.rules, "rule"), counted(len(plan.flows), "flow")

@@ -1,11 +1,12 @@
 """Which flows measure and which are trials, and what the trials' fate says of each link. No I/O."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence, Set
 from dataclasses import dataclass
 
 from eldm.monitoring.liveness.inventory import Scope
 from eldm.monitoring.liveness.links import Reachability
 from eldm.planner.model import Flow, Plan
+from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph
 
 
@@ -18,6 +19,12 @@ class ActiveFlows:
     """The shortest flow over each failed direction, and each silent monitor's calibration."""
     failed_arcs: frozenset[int] = frozenset()
     reserve: tuple[Flow, ...] = ()
+
+    def among(self, kept: Set[Flow]) -> "ActiveFlows":
+        """Return the same, with only those flows that are in `kept`."""
+        groups = (self.measuring, self.recovery, self.reserve)
+        measuring, recovery, reserve = (tuple(filter(kept.__contains__, x)) for x in groups)
+        return ActiveFlows(measuring, recovery, self.failed_arcs, reserve)
 
 
 def select_active_flows(plan: Plan, scope: Scope) -> ActiveFlows:
@@ -57,7 +64,7 @@ def recovery_reachability(
     found: dict[int, Reachability] = {}
     for flow in sorted(lost, key=lambda flow: flow in passed_small):
         suspects = {arc for arc in flow.arcs(graph) if arc in failed_arcs} - carried
-        if len({arc >> 1 for arc in suspects}) != 1:  # it may have stopped at an earlier link
+        if len({link_of(arc) for arc in suspects}) != 1:  # it may have stopped at an earlier link
             continue
         if flow in passed_small:
             found |= dict.fromkeys(suspects, Reachability.TOO_LARGE)

@@ -3,8 +3,10 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from concurrent.futures import Future
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +17,15 @@ from eldm.inference.online.diagnostic import Demand, Pace
 from eldm.inference.parameters import MIN_PROBES
 from eldm.inference.report import LinkReport, Report, Status
 from eldm.monitoring.active_flows import ActiveFlows, recovery_reachability
-from eldm.monitoring.backends.base import Agents, Backend
+from eldm.monitoring.backends.base import Agents
 from eldm.monitoring.liveness.links import ProbeFindings, Reachability
 from eldm.monitoring.poller import Clock
 from eldm.monitoring.publishing import Result
 from eldm.monitoring.sessions import Probing, SessionTable, has_room_to_prioritize, least_gap_s
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.options import PlanOptions
+from eldm.topologies.arcs import arcs_of, link_of
 from eldm.topologies.model import Hop
 
 _RECENT_S, _RECENT_INTERVALS = 0.5, 3
@@ -31,6 +34,8 @@ _STALE_S = 4.0
 """With no reply for this much longer, all figures are withdrawn."""
 _VERDICT_S = 7.0
 """A link stays down until its trial has spoken, which over an unknown path takes 5 s and more."""
+_NO_REPORT = Report("", "robust", True, ())
+_BEING_CHECKED = "probes over it are being lost, and its switches' tables are being checked"
 _HEAVY_LOSS = 0.3
 """Behind this, five lost trial probes in a row are no rarity: 1 in 400."""
 
@@ -40,14 +45,13 @@ class Measurer:
 
     def __init__(
         self,
-        backend: Backend,
         agents: Agents,
         detector: Detector,
         probing: Probing,
         totals: Counter[str],
         clock: Clock,
     ) -> None:
-        self._backend, self._agents, self._detector = backend, agents, detector
+        self._agents, self._detector = agents, detector
         self._probing, self._totals, self._clock = probing, totals, clock
         self._sessions = SessionTable()
         self._plan: Plan | None = None
@@ -64,22 +68,16 @@ class Measurer:
         """If that is fixed. A lost probe keeps back the news of its flow for so long."""
         self._taken = 0
         self._heard_at, self._slowest_s = -math.inf, 0.0
-        self._blamed: set[tuple[Hop, str]] = set()
+        self._report = _NO_REPORT
+        self._audits: dict[tuple[Hop, str], tuple[int, Future[Any] | None]] = {}
+        """For each direction that is down or lossy, with that status: its arc, and its audit."""
         self._verdicts: dict[Hop, tuple[Reachability, float]] = {}
 
     def assign(
         self, plan: Plan | None, active: ActiveFlows, options: PlanOptions, *, hurry: bool
     ) -> None:
         """Probe those of the flows that are installed. In a `hurry`, disregard the period."""
-        installed = set(self._backend.installed(plan)) if plan else set()
-        measuring, recovery, reserve = (
-            tuple(filter(installed.__contains__, flows))
-            for flows in (active.measuring, active.recovery, active.reserve)
-        )
-        self._plan, self._active = (
-            plan,
-            ActiveFlows(measuring, recovery, active.failed_arcs, reserve),
-        )
+        self._plan, self._active, measuring = plan, active, active.measuring
         if plan is None:
             self._followed = None
             self._agents.follow(
@@ -98,7 +96,9 @@ class Measurer:
         self._followed, self._hops = wanted, [graph.hop(arc) for arc in range(graph.arc_count)]
         gap_s = max(least_gap_s(plan, options), self._agents.least_interval_s(measuring[:1]))
         pace = Pace(self.interval_s, gap_s, self._timeout_s)
-        self._detector.follow(plan.topology, measuring, pace, self._clock.monotonic(), reserve)
+        self._detector.follow(
+            plan.topology, measuring, pace, self._clock.monotonic(), active.reserve
+        )
         self._order()
 
     def _order(self) -> None:
@@ -133,33 +133,40 @@ class Measurer:
             self._sessions.keys(self._detector.priority() if self._prioritizes else ())
         )
 
-    def has_had(self, probes: int) -> bool:
-        """Whether the fate of so many probes of every flow is known."""
-        return self._detector.fewest_probes() >= probes
+    def detect(self, request_audit: Callable[[set[str]], Future[Any]]) -> Future[Any] | None:
+        """Run the detector, and return the audit that was requested to check it, if any.
 
-    def audit(self, switches: Collection[str]) -> bool:
-        """Put the tables right. True if flows were affected, whose findings are then dropped."""
-        if doubtful := self._backend.audit(switches):
-            self._detector.forget(doubtful, self._clock.monotonic())
-        return bool(doubtful)
+        A missing table entry looks just like a cut or a lossy link. So when a direction is newly
+        blamed for loss, the switches that could have caused that are audited.
+        """
+        self._report = self._detector.judge(self._clock.monotonic()) if self._plan else _NO_REPORT
+        losing, known = {Status.DOWN.value, Status.LOSSY.value}, self._audits
+        links = enumerate(self._report.links)
+        blamed = {(self._hops[arc], x.status): arc for arc, x in links if x.status in losing}
+        new = [arc for key, arc in blamed.items() if key not in known]
+        audit = request_audit(self._on_the_way(new)) if new else None
+        self._audits = {k: (arc, known[k][1] if k in known else audit) for k, arc in blamed.items()}
+        return audit
 
-    def judge(self) -> Result:
-        """Judge what has come in."""
+    def result(self, unfinished: Collection[Future[Any]]) -> Result:
+        """Turn the last detection into a result. It blames no link whose audit is `unfinished`."""
         if (plan := self._plan) is None:
-            return Result(Report("", "robust", True, ()))
-        report = self._detector.judge(self._clock.monotonic())
-        # A missing entry looks just like a cut or lossy link, so check the tables before blaming.
-        if (suspects := self._newly_blamed(report)) and self.audit(self._on_the_way(suspects)):
-            report = self._detector.judge(self._clock.monotonic())
-            self._newly_blamed(report)
+            return Result(_NO_REPORT)
+        links = list(self._report.links)
+        if unchecked := [arc for arc, audit in self._audits.values() if audit in unfinished]:
+            self._detector.stop_reading_tours(unchecked)  # no new plan comes until the audit ends
+        for arc in unchecked:
+            (source, source_port), (target, target_port) = self._hops[arc]
+            links[arc] = LinkReport(source, target, source_port, target_port, note=_BEING_CHECKED)
+        report = replace(self._report, links=tuple(links))
         self._sessions.note_links(report.links)
         self._steer()
 
         troubles = self._detector.access_troubles
         notes = (*report.notes, *map(_figures, troubles), *_class_notes(plan, self._active))
-        result = Result(
-            replace(report, notes=notes), problems=(*self.problems, *map(_problem, troubles))
-        )
+        monitors = tuple(flow.path[0] for flow in self._active.measuring if not flow.ports)
+        problems = (*self.problems, *map(_problem, troubles))
+        result = Result(replace(report, notes=notes), monitors=monitors, problems=problems)
         now, recent_s = self._clock.monotonic(), self._recent_s()
         expires = self._heard_at + recent_s + _STALE_S
         if now <= expires and self._taken >= MIN_PROBES * len(self._active.measuring):
@@ -182,16 +189,9 @@ class Measurer:
         interval_s = self._ordered.interval_s if self._ordered else self.interval_s
         return max(_RECENT_S, _RECENT_INTERVALS * interval_s) + self._slowest_s + self._timeout_s
 
-    def _newly_blamed(self, report: Report) -> list[int]:
-        losing = {Status.DOWN.value, Status.LOSSY.value}
-        arcs = [arc for arc, link in enumerate(report.links) if link.status in losing]
-        blamed = {(self._hops[arc], report.links[arc].status): arc for arc in arcs}
-        before, self._blamed = self._blamed, set(blamed)
-        return [arc for key, arc in blamed.items() if key not in before]
-
     def _on_the_way(self, arcs: list[int]) -> set[str]:
         """The switches where a missing entry would look like trouble on these arcs."""
-        if self._plan and self._plan.steering == Steering.SRV6:  # entries belong to cables
+        if self._plan and not self._plan.method.has_entries_per_flow:
             return {name for arc in arcs for name, _ in self._hops[arc]}
         flows = self._detector.flows
         return {name for at in set(flows.by_column[arcs].indices) for name in flows.flows[at].path}
@@ -280,7 +280,7 @@ def _explained(plan: Plan, report: Report) -> list[LinkReport]:
     """With the planner's reason for each link that it had to leave out."""
     reasons = {missing.link: missing.reason for missing in plan.unidentified}
     links = list(report.links)
-    for arc in (2 * link + side for link in reasons for side in (0, 1)):
+    for arc in (arc for link in reasons for arc in arcs_of(link)):
         if arc < len(links) and not links[arc].note and links[arc].round_trip_ms is None:
-            links[arc] = replace(links[arc], note=reasons[arc >> 1])
+            links[arc] = replace(links[arc], note=reasons[link_of(arc)])
     return links

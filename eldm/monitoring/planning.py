@@ -5,10 +5,16 @@ from dataclasses import replace
 from eldm.common.errors import EldmError, some
 from eldm.monitoring.liveness.inventory import Scope
 from eldm.planner.model import Plan
-from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.options import PlanOptions
 from eldm.planner.planning import make_plan
 from eldm.planner.recovery import add_recovery_flows
-from eldm.planner.steering.srv6 import with_rules_counted
+from eldm.topologies.model import Link, Topology
+
+
+def unlisted_links(plan: Plan, network: Topology) -> tuple[Link, ...]:
+    """Return the plan's links whose ports the network file does not mention."""
+    listed = network.graph.arc_from.keys()
+    return tuple(link for link in plan.topology.links if listed.isdisjoint(link.ends))
 
 
 def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
@@ -39,14 +45,5 @@ def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
     )
     suspended = [monitor for monitor in scope.suspended_monitors if wanted(monitor.switch)]
     plan = add_recovery_flows(plan, scope.suspended_links, suspended, options, previous)
-    if plan.steering == Steering.TOS or not (scope.idle_links or scope.idle_monitors):
-        return plan
-    used = {end for link in (*plan.topology.links, *scope.idle_links) for end in link.ends}
-    used |= {(host.switch, host.port or 0) for host in plan.topology.monitors}
-    away = {
-        end: host
-        for host in scope.idle_monitors
-        if wanted(host.switch) and host.mac and (end := (host.switch, host.port or 0)) not in used
-    }
-    idle = replace(plan, idle_links=scope.idle_links, idle_monitors=tuple(away.values()))
-    return with_rules_counted(idle)
+    idle = [monitor for monitor in scope.idle_monitors if wanted(monitor.switch)]
+    return plan.method.keep_idle(plan, scope.idle_links, idle)

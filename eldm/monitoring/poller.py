@@ -2,19 +2,16 @@
 
 import threading
 import time
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Protocol
 
-from eldm.agents.agent_pb2 import Description
-from eldm.agents.client.manager import Descriptions
-from eldm.common.errors import some
 from eldm.monitoring.backends.base import Agents, Backend
+from eldm.monitoring.backends.hosts import Hosts
 from eldm.monitoring.liveness.inventory import Inventory, Poll
 from eldm.monitoring.liveness.links import FIRST_POLL_S
 from eldm.monitoring.state import State
-from eldm.planner.steering.tos import attach_hosts
 from eldm.topologies.model import End, Hop, Monitor, Topology
 
 PERIOD_S = 0.5
@@ -23,9 +20,6 @@ _FIRST_POLLS = 5
 """Enough frames for a lossy link."""
 _NEWCOMER_S = 3.0
 """Ordinary sweeps may place a newcomer, and its controller may still be programming it."""
-
-_Hosts = tuple[dict[str, Monitor], set[str], dict[str, str]]
-"""Where the agents are, the switches that they have heard, and the agents' problems."""
 
 
 class Clock(Protocol):
@@ -42,18 +36,19 @@ class Poller:
     def __init__(
         self, network: Topology, backend: Backend, agents: Agents, state: State, clock: Clock = time
     ) -> None:
-        self._network, self._backend, self._agents, self._clock = network, backend, agents, clock
+        self.network, self._backend, self._agents, self._clock = network, backend, agents, clock
         self._inventory = Inventory(network, clock.monotonic(), state.discovered, state.failed)
         self._lock = threading.Lock()
+        self.busy = threading.RLock()
+        """Held by the thread that is polling or exploring."""
         self._polls = 0
         self._skipped: set[End] = set()
-        self._stored = state.plan.topology.monitors if state.plan else ()
+        self._stored = state.plan.topology if state.plan else None
         self._located: dict[str, Monitor] = {}
-        self._unplaced: set[str] = set()
         self._looked_for: set[str] = set()
         self._unknown_since: dict[str, float] = {}
         self._listening: set[str] = set()
-        self._found: _Hosts = {}, set(), {}
+        self._hosts = Hosts()
         self.agent_problems: dict[str, str] = {}
 
     @contextmanager
@@ -64,7 +59,7 @@ class Poller:
 
     def relist(self, network: Topology) -> None:
         """Take a new version of the network file."""
-        self._network = network
+        self.network = network
         with self.inventory() as inventory:
             inventory.relist(network)
 
@@ -72,6 +67,17 @@ class Poller:
         """Explore. By default the primary role is borrowed only for what is not known otherwise."""
         self.poll(all_ports=True)
         self.explore(borrow=bool(self._unknown()) if borrow is None else borrow)
+
+    def awaits_known_members(self) -> bool:
+        """Say whether a switch or a monitor of the stored plan has yet to answer."""
+        if self._stored is None:
+            return False
+        with self.inventory() as inventory:
+            there = len(inventory.scope().network.monitors)
+        switches = self._backend.switches()
+        linked = {name for name, _ in self._stored.graph.arc_from} & switches.keys()
+        expected = min(len(self._stored.monitors), len(self.network.agents))
+        return there < expected or not all(switches[name].answers for name in linked)
 
     def should_explore(self) -> bool:
         """Whether a switch or an agent has turned up that only LLDP can place."""
@@ -81,10 +87,10 @@ class Poller:
 
     def _unknown(self) -> set[str]:
         """Those not yet looked for: agents with no port and, unless links are listed, switches."""
-        ready = {name for name, state in self._backend.switches().items() if state.ready}
+        ready = self._ready()
         # An agent is worth another look once more switches can send it LLDP.
-        unknown = {f"agent {agent} of {len(ready)}" for agent in self._unplaced if ready}
-        if not self._network.links:
+        unknown = {f"agent {agent} of {len(ready)}" for agent in self._hosts.unplaced if ready}
+        if not self.network.links:
             with self.inventory() as inventory:
                 linked = {name for link in inventory.discovered() for name in (link.a, link.b)}
             unknown |= {f"switch {name}" for name in ready - linked}
@@ -94,17 +100,18 @@ class Poller:
         """Look for long enough to have seen every link that passes LLDP."""
         self._looked_for |= self._unknown()
         # No agent is asked meanwhile, since a silent one would prolong a borrowed role.
-        with self._backend.exploring() if borrow else nullcontext():
-            for _ in range(_FIRST_POLLS):
-                self._sweep(all_ports=True)
-                self._clock.sleep(FIRST_POLL_S / _FIRST_POLLS)
-            self._sweep(all_ports=False)
-        self._found = self._find_hosts()
-        self._take_in({}, swept=False)
+        with self.busy:
+            with self._backend.exploring() if borrow else nullcontext():
+                for _ in range(_FIRST_POLLS):
+                    self._sweep(all_ports=True)
+                    self._clock.sleep(FIRST_POLL_S / _FIRST_POLLS)
+                self._sweep(all_ports=False)
+            self._find_hosts()
+            self._take_in({}, swept=False)
 
     def poll(self, *, all_ports: bool = False) -> None:
         """Take in what came back since the last look, and send out the next frames."""
-        self._found = self._find_hosts()
+        self._find_hosts()
         self._sweep(all_ports=all_ports)
 
     def _sweep(self, *, all_ports: bool) -> None:
@@ -120,65 +127,21 @@ class Poller:
         self._polls, self._skipped = self._polls + 1, skippable
 
     def _take_in(self, sightings: Mapping[Hop, float], *, swept: bool = True) -> None:
-        hosts, heard, problems = self._found
-        ready = {name for name, state in self._backend.switches().items() if state.ready}
+        hosts, ready = self._hosts, self._ready()
+        seen = Poll(
+            ready, self._listening, sightings, hosts.monitors, hosts.heard, swept, self._skipped
+        )
         with self.inventory() as inventory:
-            seen = Poll(ready, self._listening, sightings, hosts, heard, swept, self._skipped)
             inventory.update(seen, self._clock.monotonic())
-            self.agent_problems = inventory.host_problems() | problems
+            silent = inventory.host_problems(self._backend.monitor_advice)
+        self.agent_problems = silent | hosts.problems
 
-    def _find_hosts(self) -> _Hosts:
-        descriptions, problems = self._agents.describe()
-        if self._network.is_of_routers:
-            return self._behind_routers(descriptions, problems), set(), problems
-        uses = Counter(description.address for description in descriptions.values())
-        hosts, heard, unplaced = {}, set(), set()
-        for agent, own in descriptions.items():
-            end = self._backend.attachment(own.lldp_frames)
-            heard |= {end[0]} if end else set()
-            end = end or self._last_known_port(agent, own)
-            if not own.address:
-                problems[agent] = "its interface has no IPv4 address"
-            elif uses[own.address] > 1:
-                problems[agent] = f"another agent has the same address, {own.address}"
-            elif end and end[0] in self._network.graph.index:
-                hosts[agent] = self._located[agent] = Monitor(*end, own.address, own.mac)
-            else:
-                unplaced.add(agent)
-                problems[agent] = (
-                    f"it hears no LLDP from our switches, and the network file has no monitor "
-                    f"with a port and the address {own.address}"
-                )
-        self._unplaced = unplaced
-        return hosts, heard, problems
+    def _ready(self) -> set[str]:
+        return {name for name, state in self._backend.switches().items() if state.ready}
 
-    def _behind_routers(
-        self, descriptions: Descriptions, problems: dict[str, str]
-    ) -> dict[str, Monitor]:
-        """Only the file can say where these hosts are. Adds to the problems."""
-        listed = [monitor.switch for monitor in self._network.monitors if monitor.address]
-        unclaimed, hosts = {x.address: x for x in attach_hosts(self._network, listed)}, {}
-        for agent, own in descriptions.items():
-            if address := next((x for x in own.ipv6_addresses if x in unclaimed), None):
-                hosts[agent] = unclaimed.pop(address)
-            elif own.ipv6_addresses:
-                problems[agent] = (
-                    f"the network file has no monitor for it; give one the address "
-                    f"{some(own.ipv6_addresses)}, or check its --interface"
-                )
-            else:
-                problems[agent] = "its interface has no IPv6 address, or it is too old for routers"
-        return hosts
-
-    def _last_known_port(self, agent: str, own: Description) -> tuple[str, int] | None:
-        """A renumbered host has not moved. Its calibration flow will show if this is wrong."""
-        listed, stored = self._network.monitors, self._stored
-        for known in (
-            *(monitor for monitor in listed if monitor.address == own.address),
-            self._located.get(agent),
-            *(monitor for monitor in stored if monitor.address == own.address),
-            *(monitor for monitor in (*listed, *stored) if monitor.mac == own.mac),
-        ):
-            if known and known.port is not None:
-                return known.switch, known.port
-        return None
+    def _find_hosts(self) -> None:
+        descriptions, errors = self._agents.describe()
+        stored = self._stored.monitors if self._stored else ()
+        hosts = self._backend.locate_agents(descriptions, self._located, stored)
+        self._located |= hosts.monitors
+        self._hosts = replace(hosts, problems=errors | hosts.problems)

@@ -12,7 +12,7 @@ from eldm.monitoring.backends.base import Backend, SwitchState
 from eldm.monitoring.liveness.links import ProbeFindings
 from eldm.monitoring.poller import Clock, Poller
 from eldm.outputs.store import Role, Snapshot, SnapshotStore
-from eldm.topologies.model import Hop, Topology
+from eldm.topologies.model import Hop
 
 _POLL_LIFETIME_S = 5.0
 log = logging.getLogger("eldm")
@@ -37,16 +37,11 @@ class Publisher:
     """Any thread may publish."""
 
     def __init__(
-        self,
-        network: Topology,
-        backend: Backend,
-        poller: Poller,
-        store: SnapshotStore,
-        clock: Clock,
+        self, backend: Backend, poller: Poller, store: SnapshotStore, clock: Clock
     ) -> None:
-        self.network, self._backend, self._poller = network, backend, poller
+        self._backend, self._poller = backend, poller
         self._store, self._clock = store, clock
-        self._result = Result(Report(network.name, "robust", True, ()))
+        self._result = Result(Report(poller.network.name, "robust", True, ()))
         self._notes: tuple[str, ...] = ()
         self._cabling: list[str] = []
         self._lock = threading.Lock()
@@ -60,7 +55,7 @@ class Publisher:
             )
             switches = {name: s for name, s in self._backend.switches().items() if s.connected}
             now, agent_problems = self._clock.monotonic(), self._poller.agent_problems
-            current = now <= result.expires
+            network, current = self._poller.network, now <= result.expires
             with self._poller.inventory() as inventory:
                 links = inventory.complete(result.by_hop if current else {})
                 self._cabling = inventory.cabling_problems() if is_look else self._cabling
@@ -78,16 +73,16 @@ class Publisher:
             self._notes = notes
             report = replace(
                 result.report,
-                network=self.network.name,
+                network=network.name,
                 links=links,
                 notes=(*result.report.notes, *notes),
             )
             snapshot = Snapshot(
                 report,
-                switches=self.network.switches,
+                switches=network.switches,
                 monitors=result.monitors,
                 roles={name: _role(state) for name, state in switches.items()},
-                agents_up={agent: agent not in agent_problems for agent in self.network.agents},
+                agents_up={agent: agent not in agent_problems for agent in network.agents},
                 problems=problems,
                 measured_at=result.measured_at,
                 expires=result.expires,

@@ -14,6 +14,7 @@ from eldm.common.values import as_mapping
 from eldm.inference.linear.baseline import without_link
 from eldm.monitoring.state import Busy, State, exclusive, load_state, save_state
 from eldm.planner.planfile import read_stored
+from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Link
 from eldm.topologies.readers import native
 
@@ -39,7 +40,7 @@ def relearn(path: Path, source: str, target: str) -> bool:
     """Forget one link's baseline. False if that was left for the running service to do."""
     if (plan := load_state(path).plan) is None:
         raise InputError(f"{path} holds no plan, so nothing has been learned; pass --state")
-    link = plan.topology.links[plan.topology.graph.find_arc(source, target) >> 1]
+    link = plan.topology.links[link_of(plan.topology.graph.find_arc(source, target))]
     try:
         with exclusive(path):
             save_state(without_baseline(load_state(path), link), path)

@@ -1,4 +1,4 @@
-"""The service that `eldm monitor` runs: what it is made of, and how it reads its files again."""
+"""Assembles the service that `eldm monitor` runs, and reloads its network file."""
 
 import logging
 from collections.abc import Callable
@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 
 from eldm.agents.client.manager import Manager
 from eldm.common.errors import InputError
-from eldm.common.rpc import Tls
-from eldm.controller.controller import Controller
-from eldm.controller.pipeline import Pipeline
-from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
-from eldm.monitoring.backends.routers import RouterBackend
+from eldm.controller.controller import SwitchOptions
+from eldm.monitoring.backends import backend_class
+from eldm.monitoring.backends.base import Backend
 from eldm.monitoring.loop import MonitorLoop, Settings
+from eldm.monitoring.planning import unlisted_links
 from eldm.monitoring.state import State, load_state
-from eldm.operations.installing import restore_owners, unlisted_links
 from eldm.outputs.store import SnapshotStore
 from eldm.topologies.model import Topology
 
@@ -22,60 +20,51 @@ log = logging.getLogger("eldm")
 
 @dataclass(frozen=True)
 class Setup:
-    """Everything that comes from files and flags."""
+    """Everything that the service takes from files and flags."""
 
     network: Topology
     settings: Settings
-    pipeline: Pipeline
-    tls: Tls | None = None
+    switch_options: SwitchOptions
 
 
 class Service:
-    """The caller holds the state's lock. Routers have no controller."""
+    """A `MonitorLoop` that resumes from the state file. The caller must hold that file's lock."""
 
     def __init__(
         self,
         setup: Setup,
-        controller: Controller | None,
+        backend: Backend,
         manager: Manager,
         store: SnapshotStore,
         *,
         after_a_crash: bool = False,
     ) -> None:
         network, settings = setup.network, setup.settings
-        self._backend: P4RuntimeBackend | RouterBackend
-        if controller:
-            self._backend = P4RuntimeBackend(network, controller)
-            state = restore_owners(settings.state, controller)
-            for client in controller.clients.values():
-                client.arbitrator.may_have_left_a_stream = after_a_crash
-        else:
-            self._backend, state = RouterBackend(network), load_state(settings.state)
-        if state.plan and state.plan.topology.is_of_routers != network.is_of_routers:
+        self._backend, self._manager, state = backend, manager, load_state(settings.state)
+        backend.restore(state, after_a_crash=after_a_crash)
+        if state.plan and not isinstance(backend, backend_class(state.plan.topology)):
             state = State(owners=state.owners)
         if settings.read_only and state.plan:  # it hears no LLDP, and can measure no other plan
             state = replace(state, discovered=unlisted_links(state.plan, network))
-        self._controller, self._manager = controller, manager
-        if state.plan and state.plan.steering != settings.planning.steering:
+        if state.plan and (stored := state.plan.steering) != settings.planning.steering:
             if settings.read_only:
-                raise InputError(
-                    f"the installed plan is for --steering {state.plan.steering.value}"
-                )
+                raise InputError(f"the installed plan is for --steering {stored.value}")
             state = replace(state, plan=None)
-        self.loop = MonitorLoop(network, self._backend, manager, store, settings, state)
+        self.loop = MonitorLoop(network, backend, manager, store, settings, state)
 
     def reload(self, load: Callable[[], Setup]) -> None:
-        """Between rounds, take up a new setup. Connections, figures and the state carry on."""
+        """Move to the setup that `load` reads. Connections, figures and the state carry on."""
         try:
             setup = load()
-            if setup.network.is_of_routers == bool(self._controller):
+            if not isinstance(self._backend, backend_class(setup.network)):
                 raise InputError("going between routers and P4 switches takes a restart")
         except InputError as error:
             log.warning("not reloaded: %s", error)
             return
-        with self.loop.reloading(setup.network, setup.settings.planning):
-            if self._controller:
-                self._controller.relist(setup.network.switches, setup.pipeline, setup.tls)
-            self._manager.relist(setup.network.agents, setup.tls)
-            self._backend.relist(setup.network)
-        log.info("reloaded the network file")
+
+        def relist() -> None:
+            self._backend.relist(setup.network, setup.switch_options)
+            self._manager.relist(setup.network.agents, setup.switch_options.tls)
+            log.info("reloaded the network file")
+
+        self.loop.reload(setup.network, setup.settings.planning, relist)

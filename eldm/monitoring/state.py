@@ -3,10 +3,12 @@
 import fcntl
 import json
 import os
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from eldm.common.documents import check_format
 from eldm.common.errors import EldmError, InputError, located, quoted
@@ -88,6 +90,36 @@ def save_state(state: State, path: Path) -> None:
         "owners": dict(state.owners),
     }
     write_atomically(path, json.dumps(document) + "\n")
+
+
+class StateFile:
+    """The running service's state, which is saved whenever it changes. Any thread may use it."""
+
+    def __init__(self, path: Path, state: State) -> None:
+        self._path, self.state, self._lock = path, state, threading.Lock()
+        self._is_saved, self._is_closed = True, False
+        self.problem: str | None = None
+        """Why the last attempt to save failed, if it did."""
+
+    def update(self, **changes: Any) -> None:
+        """Replace these fields of the state, and save it if the file does not hold that yet."""
+        with self._lock:
+            old, self.state = self.state, replace(self.state, **changes)
+            if self._is_closed or (self._is_saved and self.state == old):
+                return
+            try:
+                save_state(self.state, self._path)
+                self._is_saved, self.problem = True, None
+            except EldmError as error:  # a full disk is no reason to stop measuring
+                self._is_saved, self.problem = False, str(error)
+
+    def expire(self) -> None:
+        """Make the next update save the state, in case the file has been removed or damaged."""
+        self._is_saved = False
+
+    def close(self) -> None:
+        """Save nothing from now on, since another process may be about to take the file's lock."""
+        self._is_closed = True
 
 
 @contextmanager

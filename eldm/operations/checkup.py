@@ -4,17 +4,15 @@ It never borrows the primary role, loads a program or writes an entry. It sends 
 controller is connected, and a few probes only along flows that are already installed.
 """
 
-import ipaddress
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from eldm.agents.client.manager import Manager
+from eldm.agents.client.manager import Manager, can_send
 from eldm.agents.sender.in_flight import UNKNOWN_PATH_MS
 from eldm.common.errors import EldmError, counted, some
 from eldm.controller.client import Client
 from eldm.controller.controller import Controller, problems
 from eldm.controller.diff import Difference
-from eldm.controller.entries import plan_entries
 from eldm.controller.launch import Launch, find_launches
 from eldm.controller.p4info import CPU_PORT, PacketSchema, Unsuitable
 from eldm.inference.solver import solve
@@ -23,7 +21,7 @@ from eldm.monitoring.planning import plan_for
 from eldm.monitoring.poller import Poller
 from eldm.monitoring.state import State
 from eldm.planner.model import Plan
-from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions, Steering
+from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions
 from eldm.topologies.model import Topology
 
 _PROBES = 5
@@ -88,7 +86,7 @@ def check_network(
     try:
         is_stored = state.plan and state.plan.steering == options.steering
         plan = state.plan if state.plan and is_stored else plan_for(scope, options, None)
-        differences = controller.read_diff(plan_entries(plan))
+        differences = controller.read_diff(plan.method.entries(plan))
     except EldmError as error:
         yield fault("plan", f"{error}; list links and monitors in the file, or run `eldm discover`")
         return
@@ -102,7 +100,7 @@ def check_network(
         if monitored:
             yield advice("probes", "not tried while `eldm monitor` runs; see its report")
         else:
-            size = plan.probe_bytes if plan.steering == Steering.SRV6 else options.probe_bytes
+            size = plan.method.probe_bytes(plan, options)
             yield from _probes(replace(plan, probe_bytes=size), manager)
 
 
@@ -140,23 +138,20 @@ def _agents(
 ) -> Iterator[Finding]:
     if not network.agents:
         yield fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
-    helper = next(iter(ipaddress.IPv4Network(options.helpers).hosts()))
-    has_paths = options.steering == Steering.SRV6
-    plain = manager.describe()[0] if has_paths else {}  # an old one refuses an IPv6 destination
-    descriptions, errors = manager.describe(
-        options.sids.split("/")[0] if has_paths else str(helper)
-    )
+    kind = options.method.encapsulation
+    plain = manager.describe()[0]  # an old agent would refuse an IPv6 destination
+    descriptions, errors = manager.describe(options.method.sample_destination(options))
     for agent in network.agents:
         name = f"agent {agent}"
-        if has_paths and agent in plain and not plain[agent].carries_paths:
-            yield fault(name, "it is too old for --steering srv6; upgrade it")
+        if agent in plain and not can_send(plain[agent], kind):
+            yield fault(name, f"it is too old for --steering {options.steering}; upgrade it")
         elif (own := descriptions.get(agent)) is None:
             yield fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
         elif own.obstacle:
             yield fault(name, f"{own.obstacle}; see Set up in the manual's real-network.md")
         elif 0 < own.max_probe_bytes < options.probe_bytes:
             yield fault(name, f"its MTU of {own.max_probe_bytes} is below --probe-bytes")
-        elif has_paths and own.max_probe_bytes < options.mtu:
+        elif "mtu" in options.method.own_options and own.max_probe_bytes < options.mtu:
             yield fault(name, f"its MTU is {own.max_probe_bytes}; pass that as --mtu")
         elif (problem := poller.agent_problems.get(agent)) and can_locate:
             yield fault(name, problem)

@@ -9,18 +9,16 @@ from pathlib import Path
 from eldm.agents.client.manager import Manager
 from eldm.common.errors import InputError, quoted
 from eldm.controller.controller import Controller, Differences, problems, raise_problems
-from eldm.controller.entries import TABLES, plan_entries
-from eldm.controller.loading import Owner
 from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
 from eldm.monitoring.liveness.inventory import Scope
-from eldm.monitoring.planning import plan_for
+from eldm.monitoring.planning import plan_for, unlisted_links
 from eldm.monitoring.poller import Poller
 from eldm.monitoring.state import State, exclusive, load_state, save_state
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.planfile import load_plan
-from eldm.topologies.model import Link, Topology
+from eldm.topologies.model import Topology
 
 log = logging.getLogger("eldm")
 
@@ -28,14 +26,8 @@ log = logging.getLogger("eldm")
 def restore_owners(path: Path, controller: Controller) -> State:
     """Load the state, and tell the controller whose programs the switches have run."""
     state = load_state(path)
-    controller.owners = {name: Owner(x) for name, x in state.owners.items()} | controller.owners
+    controller.restore_owners(state.owners)
     return state
-
-
-def unlisted_links(plan: Plan, network: Topology) -> tuple[Link, ...]:
-    """The plan's links on ports that the network file says nothing of."""
-    listed = network.graph.arc_from.keys()
-    return tuple(link for link in plan.topology.links if listed.isdisjoint(link.ends))
 
 
 def given_plan(path: Path, network: Topology) -> Plan:
@@ -98,7 +90,7 @@ def install(
     with nullcontext() if dry_run else exclusive(path):
         state, controller.table = (
             restore_owners(path, controller),
-            TABLES[Steering(choice.steering)],
+            choice.method.table,
         )
 
         def find() -> Topology:
@@ -117,7 +109,9 @@ def install(
         for caveat in class_caveats(plan.flows):
             log.info("note: %s", caveat)
         if dry_run:
-            found = controller.check_loading(controller.read_diff(plan_entries(plan)), ask=False)
+            found = controller.check_loading(
+                controller.read_diff(plan.method.entries(plan)), ask=False
+            )
             raise_problems(problems(found))
             return found
 
@@ -130,7 +124,7 @@ def install(
                 replace(state, plan=plan, discovered=links, failed=failed, owners=owners), path
             )
 
-        found = controller.install(plan_entries(plan), first=save)
+        found = controller.install(plan.method.entries(plan), first=save)
         if any(difference.needs_pipeline for difference in found.values()):
             save()
         raise_problems(controller.withdraw(controller.clients))
@@ -146,27 +140,31 @@ def _plan(
     elif not all(monitor.mac for monitor in network.monitors):
         if options.host_to_host:
             raise InputError("--host-to-host needs each monitor's `mac` in the network file")
-        if options.steering == Steering.SRV6:
-            raise InputError("--steering srv6 needs each monitor's `mac` in the network file")
+        if not options.method.has_entries_per_flow:  # then an entry holds the monitor's MAC
+            raise InputError(
+                f"--steering {Steering(options.steering).value} needs each monitor's `mac` in the network file"
+            )
     return plan_for(Scope(network), options, previous)
 
 
-def remove(controller: Controller, path: Path) -> tuple[Differences, dict[str, str]]:
+def remove(
+    controller: Controller, path: Path
+) -> tuple[dict[Steering, Differences], dict[str, str]]:
     """Delete our entries wherever that can be done. Returns what went, and why the rest did not."""
     # With no lock file, no ELDM has ever run here, and the folder need not be writable.
     with exclusive(path, create=False):
         failures = controller.connect()
-        reached, holding = controller.clients.keys() - failures.keys(), Differences()
+        reached, holding = controller.clients.keys() - failures.keys(), {}
         suitable: set[str] = set()
-        for table in TABLES.values():
+        for steering in Steering:
+            table = steering.method.table
             before = controller.read_diff({}, table, reached)
             suitable |= {name for name, found in before.items() if not found.unsuitable}
             failures |= problems({n: found for n, found in before.items() if not found.unsuitable})
             stale = {name: found for name, found in before.items() if found.stale}
             failures |= problems(controller.apply({}, stale, table))
-            for name, found in stale.items():
-                earlier = holding[name].stale if name in holding else ()
-                holding[name] = replace(found, stale=(*earlier, *found.stale))
+            holding[steering] = stale
         # A program needs only one of the two steerings.
         failures |= problems(controller.read_diff({}, switches=reached - suitable))
-    return {name: found for name, found in holding.items() if name not in failures}, failures
+    removed = {x: {n: own[n] for n in own if n not in failures} for x, own in holding.items()}
+    return removed, failures

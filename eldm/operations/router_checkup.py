@@ -17,6 +17,8 @@ from eldm.operations.checkup import Finding, advice, fault, good
 from eldm.outputs.store import Snapshot, SnapshotStore
 from eldm.planner.model import Flow
 from eldm.planner.options import PlanOptions
+from eldm.planner.steering.srv6_plan import SegmentList
+from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Monitor, Topology
 from eldm.topologies.readers.addresses import covering_prefixes
 
@@ -97,14 +99,15 @@ def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[F
     """The filter drops a host's probe for the address that its router has on another link."""
     name, graph = f"monitor {monitor.switch}", network.graph
     pairs = (
-        [ipaddress.IPv6Address(network.sids[x]).packed for x in (arc ^ 1, arc)]
+        [ipaddress.IPv6Address(network.sids[x]).packed for x in (opposite(arc), arc)]
         for arc in graph.leaving[graph.index[monitor.switch]]
     )
     # End.X SIDs are from each router's own prefix, and the one for the way in is not this one's.
     if not (own := next((near for near, far in pairs if near[:8] == far[:8]), None)):
         return
     segments = own + ipaddress.IPv6Address(monitor.address).packed
-    flow = Flow("filter", (monitor.switch,), (), str(monitor.address), segments=segments, via=own)
+    path = SegmentList(segments, via=own)
+    flow = Flow("filter", (monitor.switch,), (), str(monitor.address), encapsulation=path)
     # It meets one router fewer than it has segments, so the agent calls it a detour.
     if manager.round([flow], interval_ms=50, probes=3, timeout_ms=500).events["detour"]:
         yield advice(

@@ -6,24 +6,12 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from eldm.agents.sender.encapsulation.echo import EVENTS
+from eldm.agents.messages import EVENTS
+from eldm.inference.figures import FIGURES
 from eldm.inference.report import LinkReport, Status
 from eldm.outputs.store import Role, SnapshotStore
 
 _LINK_LABELS = ("from", "to", "port")
-_LINK_GAUGES = (
-    ("round_trip_seconds", "round_trip_ms", "Measured delay of both directions together."),
-    ("round_trip_stderr_seconds", "stderr_ms", "Standard error of the round trip."),
-    ("delay_seconds", "delay_ms", "One-way delay, by the least asymmetric split that fits."),
-    ("switch_seconds", "switch_ms", "Least time in the sending switch; not part of the delays."),
-    ("jitter_seconds", "jitter_ms", "Standard deviation of the round trip."),
-    ("excess_seconds", "excess_ms", "Mean delay above the baseline in this direction."),
-    ("excess_p95_seconds", "excess_p95_ms", "95th percentile of the excess."),
-    ("excess_low_seconds", "excess_low_ms", "Lower bound on the excess."),
-    ("excess_high_seconds", "excess_high_ms", "Upper bound on the excess."),
-    ("loss_ratio", "loss", "Share of probes lost in this direction."),
-    ("ambiguous", "ambiguous", "1 if the status may belong to another link or direction."),
-)
 _COUNTERS = {
     "rounds": "Rounds that have passed.",
     "plans": "Plans made, the first included.",
@@ -45,17 +33,19 @@ class _Collector(Collector):
     def collect(self) -> Iterator[Metric]:
         snapshot, totals = self._store.current(), self._store.totals
         links = snapshot.report.links
-        for name, field, text in _LINK_GAUGES:
-            gauge = GaugeMetricFamily(f"eldm_link_{name}", text, labels=_LINK_LABELS)
+        for figure in FIGURES:
+            name, text = f"eldm_link_{figure.metric}", figure.description
+            gauge = GaugeMetricFamily(name, text, labels=_LINK_LABELS)
+            divisor = 1000 if figure.name.endswith("_ms") else 1
+            aged_s = snapshot.aged_s if figure.name == "age_s" else 0
             for link in links:
-                if (value := getattr(link, field)) is not None:
-                    gauge.add_metric(_labels(link), value / (1000 if field.endswith("_ms") else 1))
+                if (value := getattr(link, figure.name)) is not None:
+                    gauge.add_metric(_labels(link), value / divisor + aged_s)
             yield gauge
-        text = "Time since the probes behind the link's delays were sent."
-        gauge = GaugeMetricFamily("eldm_link_age_seconds", text, labels=_LINK_LABELS)
+        text = "1 if the status may belong to another link or direction."
+        gauge = GaugeMetricFamily("eldm_link_ambiguous", text, labels=_LINK_LABELS)
         for link in links:
-            if link.age_s is not None:
-                gauge.add_metric(_labels(link), link.age_s + snapshot.aged_s)
+            gauge.add_metric(_labels(link), link.ambiguous)
         yield gauge
         text = "1 for the status that the link has, and 0 for the others."
         gauge = GaugeMetricFamily("eldm_link_status", text, labels=(*_LINK_LABELS, "status"))

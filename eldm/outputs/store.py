@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from eldm.inference.arrays import Floats
+from eldm.inference.figures import FIGURES
 from eldm.inference.report import LinkReport, Report
 from eldm.outputs.changes import Changes
 from eldm.topologies.model import End, Switch
 
 HISTORY_ROUNDS = 300
-_HISTORY_FIELDS = ("round_trip_ms", "delay_ms", "excess_ms", "excess_p95_ms", "loss")
+_HISTORY_FIELDS = [figure.name for figure in FIGURES if figure.in_history]
 
 
 class Role(str, Enum):

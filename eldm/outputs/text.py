@@ -1,24 +1,20 @@
 """Plans and reports as tables and remarks, and reports as CSV."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from eldm.common.errors import counted, some
 from eldm.common.tabular.spreadsheets import format_csv
+from eldm.inference.figures import FIGURES, Figure
 from eldm.outputs.tables import Block, Table
 from eldm.planner.model import Plan
-from eldm.planner.options import Steering
+from eldm.topologies.arcs import forward_arc
 
 _FLOWS_SHOWN = 40
-_EXCESS, _ONE_WAY = "measured\nexcess", "assumed\none way"
-_OPTIONAL_COLUMNS = {
-    "configured": "configured_ms",
-    _EXCESS: "excess_high_ms",
-    "p95": "excess_p95_ms",
-    "jitter": "jitter_ms",
-    "switch": "switch_ms",
-}
+_CONFIGURED = Figure(
+    "configured_ms", "", "The lab's own delay.", "configured", optional=True, drop=5
+)
 _URGENCY = ("down", "congested", "lossy", "unidentified", "ok")
 
 Document = dict[str, Any]
@@ -40,7 +36,7 @@ def plan_blocks(plan: Plan) -> list[Block]:
     load = f"{summary.busiest_link_kbps:,.1f} on the busiest link"
     if summary.worst_share is not None:
         load += f"; at most {100 * summary.worst_share:.2g}% of a link's capacity"
-    method = plan.algorithm if plan.steering == Steering.TOS else "SRv6"
+    method = plan.method.label or plan.algorithm
     facts = {
         "network": f"{plan.topology.name}: {counted(summary.switches, 'switch')}, "
         f"{counted(summary.links, 'link')}",
@@ -67,7 +63,7 @@ def plan_blocks(plan: Plan) -> list[Block]:
 
     by_reason = defaultdict(list)
     for missing in plan.unidentified:
-        by_reason[missing.reason].append(graph.label(2 * missing.link))
+        by_reason[missing.reason].append(graph.label(forward_arc(missing.link)))
     for reason, links in by_reason.items():
         lines += [
             "",
@@ -81,14 +77,15 @@ def _notes(notes: Sequence[str]) -> list[str]:
     return ["", *(f"note: {note}" for note in notes)] if notes else []
 
 
-def _figure(value: float | None, form: str = ".2f") -> str:
-    return "-" if value is None else format(value, form)
+def _cell(link: Document, figure: Figure) -> str:
+    if (value := link[figure.name]) is not None:
+        return format(value, figure.form)
+    bounds = [link[name] for name in figure.bounds]
+    return "{:.1f} to {:.1f}".format(*bounds) if bounds and None not in bounds else "-"
 
 
-def _excess(link: Document) -> str:
-    if link["excess_ms"] is None and link["excess_high_ms"] is not None:
-        return f"{link['excess_low_ms']:.1f} to {link['excess_high_ms']:.1f}"
-    return _figure(link["excess_ms"])
+def _is_known(figure: Figure, links: Sequence[Document]) -> bool:
+    return any(x.get(name) is not None for name in (figure.name, *figure.bounds) for x in links)
 
 
 def report_blocks(
@@ -108,27 +105,16 @@ def report_blocks(
             parallel[link["from"], link["to"]] > 1
         )
 
-    columns: dict[str, Callable[[Document], str]] = {
-        "from": source,
-        "to": lambda x: x["to"],
-        "measured\nround trip": lambda x: _figure(x["round_trip_ms"]),
-        "+/-": lambda x: _figure(x["stderr_ms"], ".3f"),
-        "switch": lambda x: _figure(x["switch_ms"]),
-        _EXCESS: _excess,
-        "p95": lambda x: _figure(x["excess_p95_ms"], ".1f"),
-        "jitter": lambda x: _figure(x["jitter_ms"]),
-        "loss": lambda x: _figure(x["loss"], ".1%"),
-        _ONE_WAY: lambda x: _figure(x["delay_ms"]),
-        "configured": lambda x: _figure(x["configured_ms"]),
-        "status": lambda x: x["status"] + "?" * x["ambiguous"],
-    }
-    for name, key in _OPTIONAL_COLUMNS.items():
-        if all(link.get(key) is None for link in links):
-            del columns[name]
-    for lesser in (None, "jitter", "switch", "+/-", "p95", "configured", _ONE_WAY):
-        columns.pop(lesser or "", None)
-        rows = [[cell(link) for cell in columns.values()] for link in shown]
-        grid = Table(list(columns), rows, ("from", "to", "status"))
+    figures = [x for x in (*FIGURES, _CONFIGURED) if x.column]
+    figures = [x for x in figures if not x.optional or _is_known(x, links)]
+    for dropped in range(max(figure.drop for figure in figures) + 1):
+        kept = [figure for figure in figures if not 0 < figure.drop <= dropped]
+        rows = [
+            [source(x), x["to"], *(_cell(x, f) for f in kept), x["status"] + "?" * x["ambiguous"]]
+            for x in shown
+        ]
+        headers = ["from", "to", *(figure.column for figure in kept), "status"]
+        grid = Table(headers, rows, ("from", "to", "status"))
         if width is None or len(str(grid).splitlines()[2]) <= width:
             break
     rest = [f"... and {len(links) - len(shown):,} more"] * (len(shown) < len(links))

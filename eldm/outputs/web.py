@@ -17,6 +17,7 @@ from prometheus_client.exposition import choose_encoder
 
 from eldm.common.errors import EldmError, InputError, quoted
 from eldm.common.rpc import is_local
+from eldm.inference.figures import FIGURES
 from eldm.outputs.layout import positions
 from eldm.outputs.metrics import make_registry
 from eldm.outputs.store import SnapshotStore
@@ -104,6 +105,9 @@ class _Handler(BaseHTTPRequestHandler):
         if url.path in _PAGE:
             name, kind = _PAGE[url.path]
             return HTTPStatus.OK, kind, (files("eldm.outputs") / "page" / name).read_bytes()
+        if url.path == "/figures.js":
+            table = json.dumps([figure._asdict() for figure in FIGURES])
+            return HTTPStatus.OK, "text/javascript", f"export const FIGURES = {table};".encode()
         if url.path == "/api/v1/links":
             return _json(store.document())
         if url.path == "/api/v1/switches":

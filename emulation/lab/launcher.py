@@ -18,8 +18,8 @@ from eldm.controller.p4info import CPU_PORT
 from eldm.emulation.lab import machine
 from eldm.emulation.lab.clocks import find_library
 from eldm.emulation.lab.remote import Remote, labs_folder, running_labs
+from eldm.planner.hosts import attach_hosts
 from eldm.planner.model import Plan
-from eldm.planner.steering.tos import attach_hosts
 from eldm.topologies.model import Topology
 from eldm.topologies.readers import native
 from eldm.topologies.routers import with_routers, without_routers
@@ -58,7 +58,7 @@ def start_lab(
 
     Routers run where the topology is of routers: see `fit_for_lab`.
     """
-    graph, monitors = topology.graph, plan.topology.monitors
+    graph, monitors, of_routers = topology.graph, plan.topology.monitors, topology.is_of_routers
     if len(graph.names) > MAX_SWITCHES:
         raise InputError(
             f"the lab runs up to {MAX_SWITCHES} switches, not {len(graph.names):,}; "
@@ -71,11 +71,11 @@ def start_lab(
     everyone = attach_hosts(replace(topology, monitors=known), names)
     highest = dict.fromkeys(graph.names, 0)
     for name, port in (*graph.arc_from, *((host.switch, host.port or 0) for host in everyone)):
-        if not (0 < port < CPU_PORT or (topology.is_of_routers and port < _ROUTER_PORTS)):
+        if not (0 < port < CPU_PORT or (of_routers and port < _ROUTER_PORTS)):
             raise InputError(f"{name} uses port {port}; the lab has ports 1 to {CPU_PORT - 1}")
         highest[name] = max(highest[name], port)
-    switch = machine.check_machine(machine.LINUX if topology.is_of_routers else switch)
-    if clock_ppm and topology.is_of_routers:
+    switch = machine.check_machine(machine.LINUX if of_routers else switch)
+    if clock_ppm and of_routers:
         raise InputError("--clock-ppm applies to P4 switches; routers share the kernel's clock")
     if clock_ppm:
         find_library()
@@ -85,7 +85,7 @@ def start_lab(
             replace(s, address=f"unix:{folder}/s{n}.sock", device_id=n, ports=highest[s.name])
             for n, s in enumerate(topology.switches, 1)
         )
-        switches = topology.switches if topology.is_of_routers else switches
+        switches = topology.switches if of_routers else switches
         agents = {m.switch: f"unix:{folder}/agent{n}.sock" for n, m in enumerate(monitors, 1)}
         configured = replace(topology, switches=switches, monitors=everyone, agents=(), notes=())
         specification = {

@@ -30,7 +30,7 @@ from eldm.emulation.lab.switches import switch_command
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.model import Monitor, Topology
 
-_GATEWAY, _GATEWAY_MAC = "169.254.0.1", "02:00:a9:fe:00:01"
+_GATEWAY_MAC = "02:00:a9:fe:00:01"
 _OFFLOADS = ("rx", "off", "tx", "off", "sg", "off", "tso", "off", "gso", "off", "gro", "off")
 _IPV6_SETTINGS = Path("/proc/sys/net/ipv6/conf")
 _START_DEADLINE_S = 60
@@ -39,6 +39,10 @@ _AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--max-rate", "10000")  # nothing 
 
 class Network:
     """Switches, links and hosts. The topology's monitors are all the hosts; some run agents."""
+
+    has_ioam = True
+    """Whether the switches can write IOAM timestamps."""
+    _gateway = "169.254.0.1"
 
     def __init__(
         self,
@@ -64,58 +68,37 @@ class Network:
         Mininet.inited = True  # its init() would change this machine's sysctls
         self._net = Mininet(switch=Switch, controller=None, build=False)
         # Mininet builds shell commands from names, so it never gets the user's.
-        self.routers_have_ioam = topology.is_of_routers
-        add = self._add_router if topology.is_of_routers else self._net.addSwitch
-        self._switches = {name: add(f"s{n}") for n, name in enumerate(topology.graph.names, 1)}
+        names = enumerate(topology.graph.names, 1)
+        self._switches = {name: self._add_switch(f"s{n}") for n, name in names}
         self.hosts = {host.switch: self._add_host(host) for host in topology.monitors}
         self._add_links()
         for link in self._net.links:
             for end in (link.intf1, link.intf2):  # or TCP and UDP leave with unfinished checksums
                 _run(end.node, "ethtool", "-K", end.name, *_OFFLOADS)
         self._net.build()
-        for monitor in topology.monitors:
-            self._number_host(monitor)
-        if topology.is_of_routers:
-            self._number_routers()
+        self._assign_addresses()
 
-    def _add_router(self, name: str) -> Any:
-        router = self._net.addHost(name, ip=None)
-        _set_ipv6(router, routers.ROUTER_SETTINGS)
-        try:
-            if self.routers_have_ioam:
-                _run(router, *routers.IOAM_COMMAND)
-                _set_ipv6(router, routers.IOAM_SETTINGS)
-        except EldmError:
-            self.routers_have_ioam = False
-        return router
+    def _add_switch(self, name: str) -> Any:
+        return self._net.addSwitch(name)
+
+    def _configure_host(self, host: Any) -> None:
+        _disable_ipv6(host)
 
     def _add_host(self, monitor: Monitor) -> Any:
         switch = self._switches[monitor.switch]
         host = self._net.addHost(f"h{switch.name[1:]}", ip=None, mac=monitor.mac)
-        if self._topology.is_of_routers:
-            _set_ipv6(host, routers.HOST_SETTINGS)
-        else:
-            _disable_ipv6(host)
+        self._configure_host(host)
         self._net.addLink(host, switch, port2=monitor.port, addr2=_GATEWAY_MAC)
         return host
 
-    def _number_host(self, monitor: Monitor) -> None:
-        """Nothing answers ARP, so all traffic goes to a made-up gateway, helpers' included."""
-        host = self.hosts[monitor.switch]
-        gateway = routers.GATEWAY if self._topology.is_of_routers else _GATEWAY
-        device = ("dev", host.defaultIntf().name)
-        _run(host, "ip", "address", "add", str(monitor.address), *device)
-        _run(host, "ip", "neighbour", "add", gateway, "lladdr", _GATEWAY_MAC, *device)
-        _run(host, "ip", "route", "add", "default", "via", gateway, *device, "onlink")
-
-    def _number_routers(self) -> None:
-        ports = {
-            (name, port): routers.Port(interface.name, interface.MAC())
-            for name, router in self._switches.items()
-            for port, interface in router.intfs.items()
-        }
-        for name, commands in routers.router_commands(self._topology, ports).items():
-            _run(self._switches[name], "ip", "-6", "-batch", "-", typed="\n".join(commands))
+    def _assign_addresses(self) -> None:
+        """Nothing answers ARP, so hosts send all traffic, probes included, to a made-up gateway."""
+        for monitor in self._topology.monitors:
+            host = self.hosts[monitor.switch]
+            device = ("dev", host.defaultIntf().name)
+            _run(host, "ip", "address", "add", str(monitor.address), *device)
+            _run(host, "ip", "neighbour", "add", self._gateway, "lladdr", _GATEWAY_MAC, *device)
+            _run(host, "ip", "route", "add", "default", "via", self._gateway, *device, "onlink")
 
     def _add_links(self) -> None:
         if self.uses_netem:
@@ -173,7 +156,7 @@ class Network:
 
     def start(self, switches: list[str], agents: list[str]) -> None:
         """Start the switches and the agents at these switches, and wait until all listen."""
-        waiting, switches = {}, [] if self._topology.is_of_routers else switches
+        waiting = {}
         for name in switches:
             node = self._switches[name]
             switch = self._topology.switches[self._topology.graph.index[name]]
@@ -218,6 +201,39 @@ class Network:
             time.sleep(0.02)
         last_words = " ".join(self._logs[label].read_text(errors="replace").split())[-300:]
         raise EldmError(f"the lab's {label} did not start; its log ends: {last_words or 'nothing'}")
+
+
+class RouterNetwork(Network):
+    """A lab whose switches are Linux routers. Each is a namespace, and needs no process."""
+
+    _gateway = routers.GATEWAY
+
+    def _add_switch(self, name: str) -> Any:
+        router = self._net.addHost(name, ip=None)
+        _set_ipv6(router, routers.ROUTER_SETTINGS)
+        try:
+            if self.has_ioam:
+                _run(router, *routers.IOAM_COMMAND)
+                _set_ipv6(router, routers.IOAM_SETTINGS)
+        except EldmError:
+            self.has_ioam = False
+        return router
+
+    def _configure_host(self, host: Any) -> None:
+        _set_ipv6(host, routers.HOST_SETTINGS)
+
+    def _assign_addresses(self) -> None:
+        super()._assign_addresses()
+        ports = {
+            (name, port): routers.Port(interface.name, interface.MAC())
+            for name, router in self._switches.items()
+            for port, interface in router.intfs.items()
+        }
+        for name, commands in routers.router_commands(self._topology, ports).items():
+            _run(self._switches[name], "ip", "-6", "-batch", "-", typed="\n".join(commands))
+
+    def start(self, switches: list[str], agents: list[str]) -> None:
+        super().start([], agents)
 
 
 def _run(node: Any, *command: str, typed: str = "") -> None:

@@ -107,9 +107,9 @@ class Remote:
         return str(self._description["impairment"])
 
     @property
-    def routers_have_ioam(self) -> bool:
+    def has_ioam(self) -> bool:
         """Whether it has routers that write their time into probes."""
-        return bool(self._description["routers_stamp"])
+        return bool(self._description["has_ioam"])
 
     def delays_ms(self) -> list[float]:
         """Each arc's delay, with what has been injected."""

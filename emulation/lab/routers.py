@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from eldm.topologies.arcs import opposite
 from eldm.topologies.model import End, Topology
 
 GATEWAY = "fe80::1"
@@ -35,7 +36,7 @@ def router_commands(network: Topology, ports: Mapping[End, Port]) -> dict[str, l
     for arc in range(graph.arc_count):
         near, far = graph.hop(arc)
         commands[near[0]] += [
-            f"address add {sids[arc ^ 1]} peer {sids[arc]}/128 dev {ports[near].name} nodad",
+            f"address add {sids[opposite(arc)]} peer {sids[arc]}/128 dev {ports[near].name} nodad",
             f"neighbour add {sids[arc]} lladdr {ports[far].mac} dev {ports[near].name}",
         ]
     for host in network.monitors:
@@ -45,6 +46,6 @@ def router_commands(network: Topology, ports: Mapping[End, Port]) -> dict[str, l
             f"route add {host.address} dev {own}",
         ]
         for router, arc in graph.search([graph.index[host.switch]]).inbound.items():
-            way = f"via {sids[arc ^ 1]} dev {ports[graph.hop(arc ^ 1)[0]].name} onlink"
+            way = f"via {sids[opposite(arc)]} dev {ports[graph.hop(opposite(arc))[0]].name} onlink"
             commands[graph.names[router]].append(f"route add {host.address} {way}")
     return dict(commands)

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 
-from eldm.controller.entries import Entry, Table, address_value, mac_value
+from eldm.planner.tables import Entry, Table, address_value, mac_value
+from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Topology
 
 ROUTES = Table("routes", ("destination",), (("route", ("port", "mac")),), b"eldm lab")
@@ -16,5 +17,7 @@ def host_routes(topology: Topology) -> dict[str, list[Entry]]:
         key, mac = ((address_value(host.address), 32),), mac_value(host.mac)
         routes[host.switch].append(Entry(key, "route", (host.port, mac)))
         for switch, arc in graph.search([graph.index[host.switch]]).inbound.items():
-            routes[graph.names[switch]].append(Entry(key, "route", (graph.port[arc ^ 1], mac)))
+            routes[graph.names[switch]].append(
+                Entry(key, "route", (graph.port[opposite(arc)], mac))
+            )
     return dict(routes)

@@ -19,7 +19,8 @@ from typing import Any
 
 from eldm.common.errors import EldmError
 from eldm.emulation.lab import keepawake
-from eldm.emulation.lab.network import Network
+from eldm.emulation.lab.machine import LINUX
+from eldm.emulation.lab.network import Network, RouterNetwork
 from eldm.topologies.readers.native import read_native
 
 _IPERF_SECONDS = 10**7
@@ -34,7 +35,8 @@ class _Commands:
         self._specification = specification
         self._topology = topology = read_native(specification["network"], "lab")
         agents = specification["agents"]
-        self._network = Network(
+        kind = RouterNetwork if specification["switch"] == LINUX else Network
+        self._network = kind(
             topology, specification["switch"], agents, folder, specification["clock_ppm"]
         )
         self._sinks: set[tuple[str, str]] = set()
@@ -46,7 +48,7 @@ class _Commands:
             "network": self._specification["network"],
             "switch": self._specification["switch"],
             "impairment": "netem" if network.uses_netem else "delay line",
-            "routers_stamp": network.routers_have_ioam,
+            "has_ioam": network.has_ioam,
             "hosts": {name: host.pid for name, host in network.hosts.items()},
         }
 

@@ -17,7 +17,7 @@ from eldm.inference.arrays import incidence
 from eldm.inference.samples.model import Samples, pooled, traced
 from eldm.inference.verdict.replay import needs_diagnostic_flows
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import DEFAULT_GAP_MS, Steering
+from eldm.planner.options import DEFAULT_GAP_MS
 
 _MIN_MS = 0.001
 """Noise never takes a time to 0, which in a file means a lost probe."""
@@ -61,7 +61,7 @@ class Simulator:
     def round(self, conditions: Conditions | None = None, probes: int = 20) -> Samples:
         """One round, with that many probes a flow."""
         conditions, rng = conditions or Conditions(), self._rng
-        if self._plan.steering == Steering.SRV6:
+        if self._plan.method.uses_ioam:
             return self._toured_round(conditions, probes)
         shape = (len(self._ids), probes)
         rtt_ms = self._quiet_ms[:, None] + rng.normal(0, conditions.noise_ms, shape)

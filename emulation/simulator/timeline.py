@@ -12,7 +12,7 @@ import numpy as np
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.agents.sender.in_flight import InFlightProbes
 from eldm.agents.sender.scheduler import ProbeScheduler
-from eldm.common.traces import WRAP_MS, Trace
+from eldm.common.traces import WRAP_MS, IoamFields, Trace
 from eldm.emulation.simulator.queueing import Wait
 from eldm.inference.detector import Detector
 from eldm.inference.online.diagnostic import Demand, Pace
@@ -20,7 +20,6 @@ from eldm.inference.online.history import Observations
 from eldm.inference.report import Report
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import DEFAULT_GAP_MS
-from eldm.planner.steering.segments import IoamFields
 from eldm.topologies.model import Graph
 
 TICK_S = 0.05
@@ -189,7 +188,7 @@ class DetectorRun:
         """Move to another plan."""
         pace = Pace(plan.interval_ms / 1000, DEFAULT_GAP_MS / 1000)
         self.detector.follow(plan.topology, plan.flows, pace, self.timeline.now, plan.reserve)
-        self._flows = plan.all_flows
+        self._flows, self._uses_ioam = plan.all_flows, plan.method.uses_ioam
         keys = [self._keys.setdefault(flow, len(self._keys)) for flow in self._flows]
         self._position = np.full(len(self._keys), -1)
         self._position[keys] = [self.detector.flows.position[flow.id] for flow in self._flows]
@@ -208,7 +207,7 @@ class DetectorRun:
 
     def _expected_ms(self, flow: Flow) -> float:
         """From the report, as a service foresees the round trip of a loop that it wakes."""
-        graph, links = self.detector.flows.graph, self.report.links if flow.segments else ()
+        graph, links = self.detector.flows.graph, self.report.links if self._uses_ioam else ()
         known = (
             [links[arc].round_trip_ms for arc in flow.arcs(graph)]
             if len(links) == graph.arc_count

@@ -12,9 +12,10 @@ import numpy as np
 from eldm.inference.arrays import Floats
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.ioam.traces import wrapped
-from eldm.inference.linear.excess import LoopFinder
 from eldm.inference.linear.fit import Fit, ValidityIntervals
+from eldm.inference.linear.loops import LoopFinder
 from eldm.inference.linear.system import System
+from eldm.topologies.arcs import forward_arc, is_backward, link_of
 
 
 def system_with(system: System, cycles: Iterable[list[int]]) -> System:
@@ -31,8 +32,11 @@ def fit_with_cycles(
     cycles = [whole.walks[at] for at in whole.independent[count:].tolist()]
     values, spreads = np.full(len(cycles), np.nan), np.zeros(len(cycles))
     for at, arcs in enumerate(cycles):
-        if all(arc >> 1 in steady for arc in arcs):
-            links, (asymmetry_ms, _, variance) = [arc >> 1 for arc in arcs], _along(ioam, arcs, now)
+        if all(link_of(arc) in steady for arc in arcs):
+            links, (asymmetry_ms, _, variance) = (
+                [link_of(arc) for arc in arcs],
+                _along(ioam, arcs, now),
+            )
             values[at] = round_trips_ms[links].sum() / 2 + wrapped(asymmetry_ms)
             spreads[at] = variances[links].sum() / 4 + variance
     own = fit.covariance if fit.covariance.ndim == 1 else np.diag(fit.covariance)
@@ -56,13 +60,13 @@ def infer_offsets(
     """Set each of these links' clock line from a cycle of steady links, where there is one."""
     quiet_ms: Floats = before.round_trips[0]
     weights = [
-        1.0 if arc >> 1 in steady else math.inf for arc in range(before.system.graph.arc_count)
+        1.0 if link_of(arc) in steady else math.inf for arc in range(before.system.graph.arc_count)
     ]
     for link in links:
-        if (loop := finder.through(2 * link, weights)) is None:
+        if (loop := finder.through(forward_arc(link), weights)) is None:
             continue
         loop_ms, loop_variance, _ = before.walk(loop)
-        asymmetry_ms = loop_ms - quiet_ms[[arc >> 1 for arc in loop]].sum() / 2
+        asymmetry_ms = loop_ms - quiet_ms[[link_of(arc) for arc in loop]].sum() / 2
         others_ms, skew, variance = _along(ioam, loop[1:], now)
         if not math.isnan(asymmetry_ms):
             clock = ioam.links[link].clock
@@ -73,8 +77,8 @@ def _along(ioam: IoamLinks, arcs: Sequence[int], now: float) -> tuple[float, flo
     """The sums of these arcs' leads, of their drifts, and of the leads' variances."""
     offset_ms = skew = variance = 0.0
     for arc in arcs:
-        clock, verdict = ioam.links[arc >> 1].clock, -1 if arc & 1 else 1
-        offset_ms += verdict * clock.offset_ms(now)
-        skew += verdict * clock.skew
+        clock, sign = ioam.links[link_of(arc)].clock, -1 if is_backward(arc) else 1
+        offset_ms += sign * clock.offset_ms(now)
+        skew += sign * clock.skew
         variance += clock.variance(now)
     return offset_ms, skew, variance

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from eldm.inference.linear.flows import FlowSet
 from eldm.planner.model import Flow
 from eldm.planner.span import Span, crossings
+from eldm.topologies.arcs import arcs_of, forward_arc
 from eldm.topologies.model import Graph
 
 
@@ -18,7 +19,7 @@ class DelayFlows:
     def __init__(self, graph: Graph, links: Sequence[int], loops: Iterable[Flow]) -> None:
         pairs, span = [_there_and_back(graph, link) for link in links], Span()
         for link in links:
-            span.add(crossings((2 * link, 2 * link + 1)))
+            span.add(crossings(arcs_of(link)))
         self.loops = [
             flow
             for flow in dict.fromkeys(loops)
@@ -30,5 +31,5 @@ class DelayFlows:
 
 
 def _there_and_back(graph: Graph, link: int) -> Flow:
-    (a, a_port), (b, b_port) = graph.hop(2 * link)
+    (a, a_port), (b, b_port) = graph.hop(forward_arc(link))
     return Flow(f"(stamps of {a}:{a_port}>{b})", (a, b, a), (a_port, b_port))

@@ -12,6 +12,7 @@ from eldm.inference.arrays import Floats
 from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.localization.queues import Queue, shape_of
 from eldm.inference.window import Window
+from eldm.topologies.arcs import arcs_of, link_of
 
 
 class QueueDirections:
@@ -72,7 +73,7 @@ class QueueDirections:
         """The same queues, but with those of a stamped link by direction."""
         done: set[int] = set()
         for queue in queues:
-            link, *others = {column >> 1 for column in queue.cause.columns}
+            link, *others = {link_of(column) for column in queue.cause.columns}
             if others or link not in self._rows:
                 yield queue
             elif link not in done:
@@ -102,7 +103,7 @@ class QueueDirections:
                 replace(
                     queue,
                     cause=replace(
-                        queue.cause, columns=(2 * link + side,), share=share, inseparable=True
+                        queue.cause, columns=(arcs_of(link)[side],), share=share, inseparable=True
                     ),
                     mean_ms=mean_ms,
                     stderr_ms=float(own_ms.std() * np.sqrt(weight @ weight) / weight.sum()),

@@ -12,6 +12,7 @@ from eldm.inference.arrays import Floats
 from eldm.inference.ioam.clocks import ClockFilter
 from eldm.inference.ioam.traces import Reading, TraceReader
 from eldm.planner.model import Flow
+from eldm.topologies.arcs import forward_arc, link_of
 from eldm.topologies.model import Graph, Hop
 
 
@@ -79,10 +80,10 @@ class IoamLinks:
         before = {hop: self.tour_of[link] for link, hop in zip(self.links, self._by_hop)}
         self._read_for, self.tour_of, self._readers = wanted, {}, {}
         for tour in tours:
-            own = {arc >> 1 for arc in tour.arcs(graph) if arc >> 1 not in self.tour_of}
+            own = {link_of(arc) for arc in tour.arcs(graph) if link_of(arc) not in self.tour_of}
             self.tour_of |= dict.fromkeys(own, tour)
             self._readers[tour.id] = TraceReader(tour, graph, own)
-        hops = {link: graph.hop(2 * link) for link in sorted(self.tour_of)}
+        hops = {link: graph.hop(forward_arc(link)) for link in sorted(self.tour_of)}
         self.links = {link: self._by_hop.get(hop) or IoamLink() for link, hop in hops.items()}
         self._by_hop = {hops[link]: known for link, known in self.links.items()}
         # It may have been the old tour that failed, at a cut elsewhere.

@@ -17,6 +17,7 @@ from typing import NamedTuple
 from eldm.common.traces import WRAP_MS, Trace
 from eldm.inference import parameters as params
 from eldm.planner.model import Flow
+from eldm.topologies.arcs import is_backward, link_of, opposite
 from eldm.topologies.model import Graph
 
 
@@ -152,8 +153,8 @@ class TraceReader:
 def _passages(arcs: list[int]) -> Iterator[_Passage]:
     out: dict[int, int] = {}
     for visit, arc in enumerate(arcs):
-        if arc ^ 1 in out:
-            yield _Passage(arc >> 1, out[arc ^ 1], visit, from_a=bool(arc & 1))
+        if opposite(arc) in out:
+            yield _Passage(link_of(arc), out[opposite(arc)], visit, from_a=is_backward(arc))
         out[arc] = visit
 
 

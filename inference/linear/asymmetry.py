@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from eldm.inference.arrays import Flags, Floats, Sparse
+from eldm.topologies.arcs import BACKWARD, FORWARD
 from eldm.topologies.model import Graph
 
 _RIDGE = 1e-10
@@ -28,12 +29,12 @@ class AsymmetrySolver:
 
     def __init__(self, graph: Graph, crossed: Flags, freedom: Sparse) -> None:
         links = np.flatnonzero(crossed)
-        ends = np.array([graph.head[::2], graph.tail[::2]], np.intp)[:, links].ravel()
+        ends = np.array([graph.head[FORWARD], graph.tail[FORWARD]], np.intp)[:, links].ravel()
         potentials = sparse.csr_array(
             (np.repeat([1.0, -1.0], len(links)), (np.tile(np.arange(len(links)), 2), ends)),
             shape=(len(links), len(graph.names)),
         )
-        moves = sparse.hstack([potentials, (freedom[2 * links] - freedom[2 * links + 1]) / 2])
+        moves = sparse.hstack([potentials, (freedom[FORWARD] - freedom[BACKWARD])[links] / 2])
         moves = sparse.csc_array(moves)
         moves.eliminate_zeros()
         self._links = links

@@ -5,7 +5,6 @@ links is a combination of the old loops. It falls when a link becomes faster and
 congestion stays reported however long it lasts.
 """
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +14,16 @@ from eldm.common.errors import InputError
 from eldm.common.values import as_integer, as_list, as_mapping, as_number, required
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, incidence
-from eldm.inference.linear.excess import LoopFinder, find_excess
+from eldm.inference.linear.excess import find_excess
 from eldm.inference.linear.fit import Fit, fit_flows
+from eldm.inference.linear.loops import LoopFinder, fundamental_cycles
 from eldm.inference.linear.system import System
-from eldm.topologies.model import Graph, Hop, Link, Switch, Topology, reverse
+from eldm.topologies.arcs import (
+    BACKWARD,
+    FORWARD,
+    arcs_of,
+)
+from eldm.topologies.model import Hop, Link, Switch, Topology
 
 
 @dataclass(frozen=True)
@@ -85,8 +90,8 @@ class Baseline:
             now = fit_flows(system, rtt_ms[steady], variance[steady])
             found = find_excess(now, self.fit, LoopFinder(graph), self._threshold_ms)
             excess, arcs = found.middle_ms, self._matrix[:, : graph.arc_count]
-            one_way = abs(arcs[:, ::2] - arcs[:, 1::2])
-            if (one_way @ found.undecided[::2])[steady].any():
+            lopsided = abs(arcs[:, FORWARD] - arcs[:, BACKWARD])
+            if (lopsided @ found.undecided[FORWARD])[steady].any():
                 return  # a guess at the direction must not become the baseline
             quiet_ms = rtt_ms - arcs @ np.nan_to_num(excess)
             unsure = (arcs @ np.isnan(excess) > 0) & ~np.isnan(self._quiet_ms)
@@ -140,8 +145,8 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
 
     graph = system.graph
     hops = [graph.hop(arc) for arc in range(graph.arc_count)]
-    kept = [at for at, hop in enumerate(hops[::2]) if hop not in (link, link[::-1])]
-    walks = [*([2 * at, 2 * at + 1] for at in kept), *fundamental_cycles(graph, kept)]
+    kept = [at for at, hop in enumerate(hops[FORWARD]) if hop not in (link, link[::-1])]
+    walks = [*map(arcs_of, kept), *fundamental_cycles(graph, kept)]
     values, variances = fit.walks(incidence(walks, system.size))
     derived = (
         QuietLoop(tuple(hops[arc] for arc in walk), float(value), float(spread))
@@ -149,20 +154,6 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
         if not np.isnan(value)
     )
     return (*clear, *derived)
-
-
-def fundamental_cycles(graph: Graph, links: Sequence[int]) -> Iterator[list[int]]:
-    """One for each of these links that is off a tree. With round trips, they span all loops."""
-    chosen = tuple(Link(a, b, p, q) for (a, p), (b, q) in (graph.hop(2 * link) for link in links))
-    part = Topology("", tuple(map(Switch, graph.names)), chosen).graph
-    forest = part.search(switches[0] for switches in part.components)
-    tree = {arc >> 1 for arc in forest.inbound.values()}
-    for arc in range(0, part.arc_count, 2):
-        if arc >> 1 not in tree:
-            to_tail, to_head = forest.down(part.tail[arc]), forest.down(part.head[arc])
-            shared = sum(a == b for a, b in zip(to_tail, to_head))
-            cycle = [*to_tail[shared:], arc, *reverse(to_head[shared:])]
-            yield [2 * links[step >> 1] + (step & 1) for step in cycle]
 
 
 def _hops(links: tuple[Link, ...]) -> list[Hop]:

@@ -9,17 +9,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices, row_of
+from eldm.inference.arrays import Flags, Floats, Indices, one_way, per_arc, row_of
 from eldm.inference.linear.fit import Fit
-from eldm.inference.localization.common_mode import CommonModeDelay
-from eldm.topologies.model import Graph, reverse
+from eldm.inference.linear.loops import LoopFinder
+from eldm.topologies.arcs import arcs_of, forward_arc, link_of, opposite, reverse
 
 _HOP_COST_MS = 0.01
 """Makes the shorter of two quiet loops win, since it carries less noise."""
@@ -55,40 +52,6 @@ class Excess:
     """For links whose direction is undecided for now, the independent flows that will tell."""
 
 
-class LoopFinder:
-    """Finds the lightest loop through an arc."""
-
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
-
-    @cached_property
-    def _network(self) -> Any:
-        network = nx.DiGraph()
-        for arc, ends in enumerate(zip(self._graph.tail, self._graph.head)):
-            if not network.has_edge(*ends):
-                network.add_edge(*ends, arcs=[])
-            network.edges[ends]["arcs"].append(arc)
-        return network
-
-    def through(self, arc: int, weights: list[float]) -> list[int] | None:
-        """A loop that does not come back over the same link, if there is one."""
-
-        def weight(candidate: int) -> float:
-            return math.inf if candidate >> 1 == arc >> 1 else weights[candidate]
-
-        def cost(_tail: int, _head: int, edge: dict[str, list[int]]) -> float | None:
-            least = min(map(weight, edge["arcs"]))
-            return None if least == math.inf else least
-
-        ends = self._graph.head[arc], self._graph.tail[arc]
-        try:
-            _, path = nx.bidirectional_dijkstra(self._network, *ends, weight=cost)
-        except nx.NetworkXNoPath:
-            return None
-        hops = (self._network.edges[hop]["arcs"] for hop in pairwise(path))
-        return [arc, *(min(parallel, key=weight) for parallel in hops)]
-
-
 IoamBounds = Callable[[int, float], Floats | None]
 """From a link and its change, the most of that which each direction can have, if stamps say."""
 
@@ -99,7 +62,7 @@ def find_excess(
     finder: LoopFinder,
     threshold_ms: float,
     ioam_bounds: IoamBounds | None = None,
-    common_mode: CommonModeDelay | None = None,
+    common_mode: Callable[[int], float] | None = None,
 ) -> Excess:
     """Compare a fit with a baseline's, whose graph may have further links after the shared ones."""
     return _Comparison(now, before, finder, threshold_ms, ioam_bounds, common_mode).excess()
@@ -113,7 +76,7 @@ class _Comparison:
         finder: LoopFinder,
         threshold_ms: float,
         ioam_bounds: IoamBounds | None,
-        common_mode: CommonModeDelay | None,
+        common_mode: Callable[[int], float] | None,
     ) -> None:
         self._now, self._before, self._finder, self._ioam_bounds = now, before, finder, ioam_bounds
         self._threshold_ms = threshold_ms
@@ -127,7 +90,7 @@ class _Comparison:
         self._common_mode = np.zeros(len(values))
         if common_mode:
             risen = np.flatnonzero(self._change >= threshold_ms)
-            self._common_mode[risen] = [common_mode.of(link) for link in risen.tolist()]
+            self._common_mode[risen] = [common_mode(link) for link in risen.tolist()]
             self._rise_margin += self._common_mode
         margin = np.where(self._change > 0, self._rise_margin, self._margin)
         # Well below the threshold, a change is not worth the search for its direction.
@@ -138,12 +101,12 @@ class _Comparison:
 
     def excess(self) -> Excess:
         total = np.maximum(self._change, 0)
-        middle, low = np.repeat(total / 2, 2), np.repeat(total * 0, 2)
-        high = np.repeat(total + self._margin, 2)
+        middle, low = per_arc(total / 2), per_arc(total * 0)
+        high = per_arc(total + self._margin)
         congested = np.zeros(len(middle), bool)
-        undecided = np.repeat(total >= self._threshold_ms, 2)
+        undecided = per_arc(total >= self._threshold_ms)
         for link in np.flatnonzero(self._changed & ~self._faster).tolist():
-            arcs = slice(2 * link, 2 * link + 2)
+            arcs = arcs_of(link)
             bound, margin = self._bounds(link)
             middle[arcs] = np.clip((total[link] + bound - bound[::-1]) / 2, 0, total[link])
             least = total[link] - (bound + margin)[::-1]
@@ -154,7 +117,9 @@ class _Comparison:
             if total[link] - self._common_mode[link] >= self._threshold_ms:
                 undecided[arcs] = not (decided and certain.any())
                 congested[arcs] = certain | undecided[arcs]
-        awaited = {link: flows for link, flows in self._awaited.items() if undecided[2 * link]}
+        awaited = {
+            link: flows for link, flows in self._awaited.items() if undecided[forward_arc(link)]
+        }
         return Excess(
             middle_ms=middle,
             low_ms=low,
@@ -187,25 +152,27 @@ class _Comparison:
                 if self._is_awaited(link, flows):
                     return
                 # A link that has become faster hides that much of the excess.
-                hidden = -sum(self._change[arc >> 1] for arc in loop if self._faster[arc >> 1])
+                hidden = -sum(
+                    self._change[link_of(arc)] for arc in loop if self._faster[link_of(arc)]
+                )
                 noise = params.SIGMAS * math.sqrt(variance + old_variance)
                 if value - old + hidden + noise < bound[side] + margin[side]:
                     bound[side], margin[side] = value - old + hidden, noise
 
-        quietest = self._finder.through(2 * link, self._round_trip_weights)
+        quietest = self._finder.through(forward_arc(link), self._round_trip_weights)
         self._alone[link] = quietest is None
         if quietest:
             tighten(0, quietest)
             tighten(1, reverse(quietest))
         if not self._decided(link, bound, margin):
             for side in (0, 1):
-                for loop in self._flows_through(2 * link + side):
+                for loop in self._flows_through(arcs_of(link)[side]):
                     tighten(side, loop)
         # The last resort costs as much as all the rest, and a busy host has many small changes.
         matters = self._change[link] >= self._threshold_ms
         if quietest and matters and not self._decided(link, bound, margin):
             for side in (0, 1):
-                tighten(side, self._finder.through(2 * link + side, self._one_way_weights))
+                tighten(side, self._finder.through(arcs_of(link)[side], self._one_way_weights))
         return bound, margin
 
     def _is_awaited(self, link: int, flows: Indices) -> bool:
@@ -230,7 +197,7 @@ class _Comparison:
 
     @cached_property
     def _round_trip_weights(self) -> list[float]:
-        return self._weights(np.repeat(self._size_ms + self._margin, 2))
+        return self._weights(per_arc(self._size_ms + self._margin))
 
     @cached_property
     def _one_way_weights(self) -> list[float]:
@@ -239,12 +206,12 @@ class _Comparison:
         some = np.nan_to_num(self._now.asymmetry - self._before.asymmetry[: len(half)])
         limit = np.nan_to_num(half, nan=np.inf)
         asymmetry = self._now.system.asymmetry_solver.least_asymmetry(some, limit, roughly=True)
-        return self._weights(np.column_stack([half + asymmetry, half - asymmetry]).ravel())
+        return self._weights(one_way(half, asymmetry))
 
     def _flows_through(self, arc: int) -> list[list[int]]:
         """Flows are loops too, with less noise than a sum of them. These cross the link one way."""
         system = self._now.system
-        there, back = row_of(system.by_arc, arc), row_of(system.by_arc, arc ^ 1)
+        there, back = row_of(system.by_arc, arc), row_of(system.by_arc, opposite(arc))
 
         def loops(flows: Indices) -> list[list[int]]:
             walks = (system.walks[flow] for flow in flows[:_FLOWS_TRIED].tolist())

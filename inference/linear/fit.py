@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices, Sparse, row_maxima
+from eldm.inference.arrays import Flags, Floats, Indices, Sparse, asymmetry_of, row_maxima
 from eldm.inference.linear.system import System
+from eldm.topologies.arcs import BACKWARD, FORWARD
 
 _DENSE_UP_TO = 800
 """Inverting a larger matrix takes longer than all the rest."""
@@ -121,7 +122,7 @@ class Fit:
     def asymmetry(self) -> Floats:
         """Each link's skew in some solution."""
         delays = (self.system.solution @ self.rtt_ms)[: self.system.graph.arc_count]
-        return np.asarray((delays[::2] - delays[1::2]) / 2)
+        return asymmetry_of(delays)
 
     @cached_property
     def least_asymmetry(self) -> Floats:
@@ -131,8 +132,8 @@ class Fit:
     def least_asymmetry_without(self, excess_ms: Floats) -> Floats:
         """The same, with known queues taken off the arcs. Or they would be spread over others."""
         values, variance = self.round_trips
-        values = values - excess_ms[::2] - excess_ms[1::2]
-        asymmetry = self.asymmetry - (excess_ms[::2] - excess_ms[1::2]) / 2
+        values = values - excess_ms[FORWARD] - excess_ms[BACKWARD]
+        asymmetry = self.asymmetry - asymmetry_of(excess_ms)
         if np.isnan(self.rtt_ms).any():  # every flow has a say in every link's split
             return values * np.nan
         limit = np.maximum(values, 0) / 2 + params.SIGMAS * np.sqrt(variance)

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from eldm.inference.arrays import Indices, Sparse, incidence
-from eldm.inference.linear.excess import LoopFinder
+from eldm.inference.linear.loops import LoopFinder
 from eldm.inference.linear.system import System
 from eldm.planner.model import Flow
 from eldm.topologies.model import Graph

@@ -14,6 +14,7 @@ from scipy import sparse
 from eldm.inference.arrays import Flags, Sparse, incidence
 from eldm.inference.linear.asymmetry import AsymmetrySolver
 from eldm.planner.span import Span, Vector, crossings
+from eldm.topologies.arcs import BACKWARD, FORWARD, arcs_of
 from eldm.topologies.model import Graph
 
 
@@ -45,7 +46,7 @@ class System:
         """One solution: every unknown in terms of the independent flows."""
         free = {column: {column: 1.0} for column in range(size) if column not in span.solved}
         self._freedom = _matrix({**span.solved, **free}, (size, size), labels=False)
-        links = incidence([(arc, arc + 1) for arc in range(0, graph.arc_count, 2)], size)
+        links = incidence(list(map(arcs_of, range(graph.link_count))), size)
         self.round_trips, self.identified = self.express(links)
 
     def express(self, walks: Sparse) -> tuple[Sparse, Flags]:
@@ -69,7 +70,7 @@ class System:
         """Shares round trips between their two directions."""
         crossed = np.diff(self.by_arc.indptr)[: self.graph.arc_count] > 0
         return AsymmetrySolver(
-            self.graph, crossed[::2] & crossed[1::2], self._freedom[: self.graph.arc_count]
+            self.graph, crossed[FORWARD] & crossed[BACKWARD], self._freedom[: self.graph.arc_count]
         )
 
 

@@ -21,6 +21,7 @@ from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.linear.system import System
 from eldm.inference.localization.noise import noise_by_length
 from eldm.inference.window import Window
+from eldm.topologies.arcs import arcs_of
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class CommonModeDelay:
         It is 0 once a flow has so many probes that some must have met no noise.
         """
         wait_ms, late_share = self._lately
-        elsewhere = ~np.isnan(wait_ms) & ~self._crossing([2 * link, 2 * link + 1])
+        elsewhere = ~np.isnan(wait_ms) & ~self._crossing(arcs_of(link))
         noise_ms = noise_by_length(wait_ms, self.visits, elsewhere)[flows]
         chance = np.minimum(noise_by_length(late_share, self.visits, elsewhere)[flows], 1)
         probes = self.minima.answered[flows]

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import networkx as nx
 
+from eldm.topologies.arcs import opposite
+
 _MAX_STEPS = 20_000
 """The search is exponential, and this much takes some tens of milliseconds."""
 
@@ -27,10 +29,10 @@ class Failures:
 def smallest_failure_sets(suspects: Sequence[set[int]], arcs: int) -> Failures:
     """`suspects` has, for each silent flow, its columns that no answered probe crossed."""
 
-    def link_of(column: int) -> int:
-        return column & ~1 if column < arcs else column
+    def failure_of(column: int) -> int:
+        return min(column, opposite(column)) if column < arcs else column
 
-    needs = {frozenset(map(link_of, columns)) for columns in suspects if columns}
+    needs = {frozenset(map(failure_of, columns)) for columns in suspects if columns}
     forced = {link for need in needs if len(need) == 1 for link in need}
     always, sometimes = set(forced), set(forced)
     for group in _independent([need for need in needs if need.isdisjoint(forced)]):
@@ -38,8 +40,8 @@ def smallest_failure_sets(suspects: Sequence[set[int]], arcs: int) -> Failures:
         always |= in_all
         sometimes |= in_any
 
-    causes = [{c for c in columns if link_of(c) in sometimes} for columns in suspects]
-    certain = {c for cause in causes if len(cause) == 1 for c in cause if link_of(c) in always}
+    causes = [{c for c in columns if failure_of(c) in sometimes} for columns in suspects]
+    certain = {c for cause in causes if len(cause) == 1 for c in cause if failure_of(c) in always}
     possible = {c for cause in causes if cause.isdisjoint(certain) for c in cause}
     return Failures(frozenset(certain), frozenset(possible))
 

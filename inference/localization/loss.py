@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, ratio, row_maxima, row_of
+from eldm.inference.arrays import link_sums, per_arc, row_maxima, row_of
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.localization.causes import LOST, Cause, Located, locate
+from eldm.inference.localization.causes import LOST, Located, locate
 from eldm.inference.localization.failures import Failures, smallest_failure_sets
-from eldm.inference.verdict.evidence import Delivery, Verdict
 from eldm.inference.window import Counts
 
 
@@ -57,7 +56,7 @@ def locate_outage(flows: FlowSet, counts: Counts, thresholds: params.DecisionThr
     )
 
     by_column, arcs = np.where(unconfirmed, evidence @ rows, 0), flows.graph.arc_count
-    by_column[:arcs] = np.repeat(by_column[:arcs:2] + by_column[1:arcs:2], 2)  # a cut takes both
+    by_column[:arcs] = per_arc(link_sums(by_column[:arcs]))  # a cut takes both
     blamed = unconfirmed & (by_column >= thresholds.outage)
     walks = [
         row_of(rows, at) for at in np.flatnonzero(evidence >= params.INFORMATIVE_SILENCE).tolist()
@@ -65,53 +64,3 @@ def locate_outage(flows: FlowSet, counts: Counts, thresholds: params.DecisionThr
     failures = smallest_failure_sets([set(walk[blamed[walk]].tolist()) for walk in walks], arcs)
     unexplained = (evidence >= thresholds.outage) & (rows @ unconfirmed == 0)
     return Outage(failures, tuple(np.flatnonzero(silent)[unexplained].tolist()))
-
-
-def verdict_of(cause: Cause, size: float, threshold: float, arcs: int) -> Verdict:
-    """What a cause of this size means for its arcs. One that may be an access link blames none."""
-    if size < threshold / 2 or max(cause.columns) >= arcs:
-        return Verdict.NO
-    if size < threshold or not cause.proven:
-        return Verdict.UNSURE
-    return Verdict.YES if len(cause.columns) == 1 else Verdict.TIED
-
-
-def delivery_evidence(flows: FlowSet, counts: Counts, loss: Located, outage: Outage) -> Delivery:
-    """`counts` are those of the longest view."""
-    arcs = flows.graph.arc_count
-    found = Delivery.blank(arcs)
-    found.loss[:] = _unblamed_loss(flows, counts, loss)[:arcs]
-    for cause in loss.causes:
-        share = 1 - (1 - cause.share) * (1 - loss.share_per_hop)
-        own = [column for column in cause.columns if column < arcs]
-        found.lossy[own] = verdict_of(cause, share, params.LOSSY_FROM, arcs)
-        found.blamed_loss[own] = share
-        found.loss[own] = share if cause.proven and len(cause.columns) == 1 else np.nan
-        _tie(found, flows, cause.columns)
-
-    certain, possible = outage.failures.certain, outage.failures.possible
-    found.down[[column for column in possible if column < arcs]] = Verdict.TIED
-    _tie(found, flows, sorted(possible))
-    for arc in (column for column in certain if column < arcs):
-        found.down[arc], found.loss[arc] = Verdict.YES, 1.0
-    return found
-
-
-def _tie(found: Delivery, flows: FlowSet, columns: Sequence[int]) -> None:
-    names = tuple(flows.name(column) for column in sorted(columns))
-    for column in columns:
-        if column < flows.graph.arc_count:
-            found.tied_with[column] = names
-
-
-def _unblamed_loss(flows: FlowSet, counts: Counts, loss: Located) -> Floats:
-    """What each hop loses. Unknown where a few probes went astray, and no clean flow clears it."""
-    heard = counts.affected < counts.sent
-    share = loss.share_per_hop * ratio(*[flows.by_column @ heard] * 2)
-    if not loss.share_per_hop and counts.affected.any():
-        explained = np.zeros(len(share))
-        explained[[cause.columns[0] for cause in loss.causes]] = 1
-        outlier = heard & (counts.affected > 0) & (flows.matrix @ explained == 0)
-        clean = heard & (counts.affected == 0)
-        share[(flows.by_column @ outlier > 0) & (flows.by_column @ clean == 0)] = np.nan
-    return share

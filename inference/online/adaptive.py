@@ -8,7 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Indices, Sparse, row_of
+from eldm.inference.arrays import Flags, Indices, Sparse, link_sums, row_of
 from eldm.inference.linear.excess import Excess
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.system import System
@@ -16,6 +16,7 @@ from eldm.inference.localization.causes import Cause
 from eldm.inference.online.hysteresis import AlarmState
 from eldm.inference.online.streams import Streams
 from eldm.inference.verdict.evidence import Verdict
+from eldm.topologies.arcs import FORWARD
 
 MAX_PRIORITY_FLOWS = 12
 """For each monitor. At 200 spare probes a second, each then has its five in a third of a second."""
@@ -57,9 +58,7 @@ class ProbePriorities:
         """Take in the floors that a judgement left open. Links that have `moved` seem slower."""
         independent, most = self._independent, self._most
         alarmed = alarms.delays.congested >= Verdict.TIED
-        waiting = (
-            alarms.held[::2] & (moved | alarmed[::2] | alarmed[1::2]) & self._system.identified
-        )
+        waiting = alarms.held[FORWARD] & (moved | link_sums(alarmed)) & self._system.identified
         awaited = islice(excess.awaited.values(), most) if excess else ()
         groups = [
             *(independent[x].tolist() for x in awaited),

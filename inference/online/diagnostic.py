@@ -15,6 +15,7 @@ import numpy as np
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Indices, row_of
 from eldm.inference.linear.flows import FlowSet
+from eldm.topologies.arcs import arcs_of
 
 _BRIEF_S = 2.0
 """After a single loss, which is mostly a stray. A cut would have shown again by then."""
@@ -47,7 +48,7 @@ class DiagnosticFlows:
     def __init__(self, flows: FlowSet, in_reserve: Flags) -> None:
         self._flows, self._in_reserve = flows, in_reserve
         self.loops = np.flatnonzero([not flow.stamps for flow in flows.flows])
-        self._lost_at, self._until = np.full((2, flows.graph.arc_count // 2), -np.inf)
+        self._lost_at, self._until = np.full((2, flows.graph.link_count), -np.inf)
         self.loops_over = cache(self._loops_over)
         self._searched: tuple[bytes, Flags] = b"", np.zeros(len(flows), bool)
 
@@ -55,7 +56,7 @@ class DiagnosticFlows:
         """The shortest loop over each direction, and the shortest over that direction alone."""
         there, back = (
             np.intersect1d(row_of(self._flows.by_column, arc), self.loops, assume_unique=True)
-            for arc in (2 * link, 2 * link + 1)
+            for arc in arcs_of(link)
         )
         choices = there, back, np.setdiff1d(there, back), np.setdiff1d(back, there)
         return sorted({int(flows[0]) for flows in choices if len(flows)})
@@ -83,7 +84,7 @@ class DiagnosticFlows:
 
     def _links_of(self, flow: int) -> Indices:
         columns = row_of(self._flows.matrix, flow)
-        return columns[columns < self._flows.graph.arc_count] >> 1
+        return columns[columns < self._flows.graph.arc_count] // 2  # each arc's link
 
     def searching(self, now: float) -> Flags:
         """The reserve's flows that are looking for a loss."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices
+from eldm.inference.arrays import Flags, Floats, Indices, link_sums, per_arc
 from eldm.inference.verdict.evidence import Delays, Delivery, Remark, Verdict
 
 
@@ -128,4 +128,4 @@ class _Alarms:
 
 def _either(arcs: Flags) -> Flags:
     """For both directions of each link, whether it holds in either."""
-    return np.repeat(arcs[::2] | arcs[1::2], 2)
+    return per_arc(link_sums(arcs))

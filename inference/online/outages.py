@@ -8,6 +8,7 @@ from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.loss import Outage, locate_outage
 from eldm.inference.online.streams import Streams
 from eldm.inference.window import Counts
+from eldm.topologies.arcs import opposite
 
 
 def find_outage(
@@ -33,7 +34,7 @@ def find_outage(
             return Outage()  # that flow has not been probed since, and may yet clear the link
         # A cut takes both directions at once, and one must not be reported for being seen first.
         sound = working & (counts.affected == 0) & (counts.sent > 1)
-        others = {column ^ 1 for column in blamed if column < flows.graph.arc_count} - blamed
+        others = {opposite(column) for column in blamed if column < flows.graph.arc_count} - blamed
         if run == params.SILENT_RUNS[-1] or all(
             sound[row_of(flows.by_column, x)].any() for x in others
         ):

@@ -21,6 +21,7 @@ from eldm.inference.online.history import Observations
 from eldm.inference.online.streams import Streams
 from eldm.inference.window import Counts
 from eldm.planner.model import Flow
+from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph, Topology
 
 _LONG_PAUSE = params.SILENT_RUNS[0]
@@ -199,7 +200,7 @@ class Sources:
         self._awaited, arcs = [], self.for_loss.flows.graph.arc_count
         if self._uses_ioam:
             unheard = ~self._regular & (counts.sent < params.DIAGNOSTIC_PROBES)
-            links = {column >> 1 for column in columns if column < arcs}
+            links = {link_of(column) for column in columns if column < arcs}
             loops_over = {flow for link in links for flow in self._diagnostics.loops_over(link)}
             self._awaited = sorted(flow for flow in loops_over if unheard[flow])
         return bool(self._awaited)

@@ -6,14 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices, row_maxima
+from eldm.inference.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    asymmetry_of,
+    link_sums,
+    one_way,
+    per_arc,
+    row_maxima,
+)
 from eldm.inference.linear.excess import Excess
 from eldm.inference.linear.fit import Fit
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import Minima
-from eldm.inference.localization.loss import verdict_of
 from eldm.inference.localization.queues import Queue, Queues
+from eldm.inference.verdict.delivery import verdict_of
 from eldm.inference.verdict.evidence import Delays, Remark, Verdict
+from eldm.topologies.arcs import FORWARD, arcs_of, link_of, opposite
 
 
 class DelayBuilder:
@@ -31,8 +41,8 @@ class DelayBuilder:
         self._quiet_asymmetry_ms, self._change_ms = np.full((2, len(values)), np.nan)
         self._standing_ms, self._own_wait_ms = np.zeros((2, flows.graph.arc_count))
         self._compared = np.zeros(len(values), bool)
-        found.stderr_ms[:] = np.repeat(np.sqrt(variance), 2) if fit.has_errors else np.nan
-        found.jitter_ms[:] = np.repeat(self._jitter_ms(), 2)
+        found.stderr_ms[:] = per_arc(np.sqrt(variance)) if fit.has_errors else np.nan
+        found.jitter_ms[:] = per_arc(self._jitter_ms())
 
     def _jitter_ms(self) -> Floats:
         """Variances add along a path as delays do. NaN unless a link's stands out (an F test)."""
@@ -52,8 +62,8 @@ class DelayBuilder:
         self._standing_ms = np.where(excess.congested, excess.middle_ms, 0)
         found.excess_ms[:] = np.where(excess.undecided, np.nan, excess.middle_ms)
         found.excess_low_ms[:], found.excess_high_ms[:] = excess.low_ms, excess.high_ms
-        found.link_excess_ms[:] = np.repeat(change_ms, 2)
-        found.remark[np.repeat(np.isnan(change_ms), 2)] = Remark.NO_BASELINE
+        found.link_excess_ms[:] = per_arc(change_ms)
+        found.remark[per_arc(np.isnan(change_ms))] = Remark.NO_BASELINE
 
         suspect = np.where(excess.undecided, np.inf, excess.middle_ms) >= self._threshold_ms / 2
         found.congested[suspect] = Verdict.UNSURE
@@ -70,7 +80,7 @@ class DelayBuilder:
         vague &= excess.margin_ms > self._threshold_ms
         agreed = vague & (np.abs(change_ms) <= params.INTERVAL_SHARE * excess.margin_ms)
         self._round_trip_ms[agreed] -= change_ms[agreed]
-        arcs = np.repeat(agreed, 2)
+        arcs = per_arc(agreed)
         found.excess_ms[arcs], found.congested[arcs] = 0, Verdict.UNSURE
         found.remark[arcs] = Remark.BEHIND_A_QUEUE
 
@@ -100,7 +110,7 @@ class DelayBuilder:
 
     def _place(self, queue: Queue, arcs: Sequence[int]) -> None:
         (arc,) = arcs
-        found, link, back = self._found, arc >> 1, arc ^ 1
+        found, link, back = self._found, link_of(arc), opposite(arc)
         self._own_wait_ms[arc] = queue.wait_ms
         margin_ms = params.SIGMAS * queue.stderr_ms
         if found.congested[back] < Verdict.TIED:  # so whatever the floor has risen by is this arc's
@@ -127,15 +137,15 @@ class DelayBuilder:
         found, chosen = self._found, list(arcs)
         found.excess_ms[chosen] = found.excess_p95_ms[chosen] = np.nan
         found.excess_high_ms[chosen] += queue.wait_ms + params.SIGMAS * queue.stderr_ms
-        if {arc >> 1 for arc in arcs} == {arcs[0] >> 1}:
-            self._add_to_round_trip(arcs[0] >> 1, queue.wait_ms, queue)
+        if {link_of(arc) for arc in arcs} == {link_of(arcs[0])}:
+            self._add_to_round_trip(link_of(arcs[0]), queue.wait_ms, queue)
             found.link_excess_ms[chosen], found.remark[chosen] = queue.mean_ms, Remark.NO_DIRECTION
             return
         for arc in arcs:
             found.tied_with[arc] = tuple(self._flows.name(column) for column in sorted(arcs))
 
     def _add_to_round_trip(self, link: int, added_ms: float, queue: Queue) -> None:
-        both = [2 * link, 2 * link + 1]
+        both = arcs_of(link)
         self._round_trip_ms[link] += added_ms
         self._found.stderr_ms[both] = np.hypot(self._found.stderr_ms[both], queue.stderr_ms)
         self._found.jitter_ms[both] = queue.deviation_ms
@@ -143,20 +153,20 @@ class DelayBuilder:
     def finish(self, whole: Fit) -> Delays:
         """One-way delays are the quiet split, or else that of `whole`, plus each one's excess."""
         found = self._found
-        found.round_trip_ms[:] = np.repeat(np.maximum(self._round_trip_ms, 0), 2)
-        impossible = np.repeat(self._impossible, 2)
+        found.round_trip_ms[:] = per_arc(np.maximum(self._round_trip_ms, 0))
+        impossible = per_arc(self._impossible)
         found.round_trip_ms[impossible] = np.nan
 
-        own_ms = np.where(np.repeat(self._compared, 2), found.excess_ms, self._own_wait_ms)
+        own_ms = np.where(per_arc(self._compared), found.excess_ms, self._own_wait_ms)
         own_ms[found.remark == Remark.TOO_NOISY] = 0
         own_ms[found.remark == Remark.NO_DIRECTION] = np.nan
         asymmetry = self._quiet_asymmetry_ms
         if (~self._compared & ~np.isnan(self._round_trip_ms)).any():
             present = whole.least_asymmetry_without(self._standing_ms)
             asymmetry = np.where(self._compared | np.isnan(present), asymmetry, present)
-        half = found.round_trip_ms[::2] / 2
-        asymmetry = np.clip(asymmetry + (own_ms[::2] - own_ms[1::2]) / 2, -half, half)
-        found.delay_ms[:] = np.column_stack([half + asymmetry, half - asymmetry]).ravel()
+        half = found.round_trip_ms[FORWARD] / 2
+        asymmetry = np.clip(asymmetry + asymmetry_of(own_ms), -half, half)
+        found.delay_ms[:] = one_way(half, asymmetry)
 
         # A queue can be placed on an arc whose round trip is not identified.
         unknown: Flags = np.isnan(found.round_trip_ms)
@@ -170,7 +180,7 @@ class DelayBuilder:
 def less_switch_time(delays: Delays, switch_ms: Floats) -> Delays:
     """The wire's part alone, on the links whose switches say what their own is."""
     own_ms = np.nan_to_num(switch_ms)
-    both_ms = np.repeat(own_ms[::2] + own_ms[1::2], 2)
+    both_ms = per_arc(link_sums(own_ms))
     round_trip_ms = np.maximum(delays.round_trip_ms - both_ms, 0)
     delay_ms = np.clip(delays.delay_ms - own_ms, 0, round_trip_ms)
     return replace(delays, round_trip_ms=round_trip_ms, delay_ms=delay_ms)

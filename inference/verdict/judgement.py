@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, Indices, Sparse
+from eldm.inference.arrays import Floats, Indices, Sparse, per_arc
 from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.linear.excess import Excess, find_excess
 from eldm.inference.linear.fit import Fit
@@ -22,11 +22,13 @@ from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.linear.system import System
 from eldm.inference.localization.causes import Located
 from eldm.inference.localization.common_mode import CommonModeDelay
-from eldm.inference.localization.loss import Outage, delivery_evidence, find_loss
+from eldm.inference.localization.loss import Outage, find_loss
 from eldm.inference.localization.queues import Queues, find_queues
 from eldm.inference.verdict.delays import DelayBuilder
+from eldm.inference.verdict.delivery import delivery_evidence
 from eldm.inference.verdict.evidence import Delays, Delivery
 from eldm.inference.window import Counts, Window
+from eldm.topologies.arcs import arcs_of, link_of
 
 
 @dataclass(frozen=True)
@@ -100,10 +102,9 @@ class Judge:
         shift_ms: Floats = np.full(len(flows), np.nan)
         unplaced_ms: Floats = np.zeros(0)
         if before is not None:
+            shared = now.common_mode.of if now.common_mode else None
             ioam_bounds = now.directions.bounds if now.directions else None
-            excess = find_excess(
-                whole, before, flows.finder, threshold_ms, ioam_bounds, now.common_mode
-            )
+            excess = find_excess(whole, before, flows.finder, threshold_ms, ioam_bounds, shared)
             builder.add_baseline(excess, before)
             standing = _standing(excess)
             shift_ms, unplaced_ms = self._shift(now, before, excess)
@@ -127,7 +128,7 @@ class Judge:
         old_values, old_variance = before.evaluate(old)
         shift_ms = np.full(len(self._flows), np.nan)
         shift_ms[now.live[both]] = current @ now.fit.rtt_ms - old_values
-        waiting = np.repeat(now.fit.system.identified, 2) & np.isnan(excess.high_ms)
+        waiting = per_arc(now.fit.system.identified) & np.isnan(excess.high_ms)
         placed_ms = loops @ np.where(waiting, np.nan, np.nan_to_num(excess.high_ms))
         beyond_ms = values - old_values - placed_ms
         margin_ms = self._threshold_ms + params.SIGMAS * np.sqrt(variance + old_variance)
@@ -137,8 +138,8 @@ class Judge:
 def _standing(excess: Excess) -> list[tuple[int, ...]]:
     """The arcs with a raised floor. Where the direction is unknown, a link's two are one place."""
     arcs = np.flatnonzero(excess.congested).tolist()
-    places = ((arc & ~1, arc | 1) if excess.undecided[arc] else (arc,) for arc in arcs)
-    return list(dict.fromkeys(places))
+    places = (arcs_of(link_of(arc)) if excess.undecided[arc] else [arc] for arc in arcs)
+    return list(dict.fromkeys(map(tuple, places)))
 
 
 def _loops(now: System, before: System) -> tuple[Indices, Sparse, Sparse, Sparse]:

@@ -12,12 +12,13 @@ from eldm.inference.ioam.cycles import fit_with_cycles, system_with
 from eldm.inference.ioam.delay_flows import DelayFlows
 from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.ioam.links import IoamLinks
-from eldm.inference.linear.baseline import fundamental_cycles
 from eldm.inference.linear.fit import Fit
+from eldm.inference.linear.loops import fundamental_cycles
 from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.samples.model import Samples
 from eldm.inference.window import Window, window_of
 from eldm.planner.model import Flow, Plan
+from eldm.topologies.arcs import arcs_of
 from eldm.topologies.model import Graph
 
 
@@ -38,7 +39,7 @@ class Replay:
     def switch_ms(self, arcs: int, quiet: "Replay | None") -> Floats:
         """Each arc's time in its switch. Whatever that is above the baseline's is a queue."""
         own_ms = self.ioam.switch_ms(arcs)
-        own_ms[[2 * link + side for link in self.unread() for side in (0, 1)]] = np.nan
+        own_ms[[arc for link in self.unread() for arc in arcs_of(link)]] = np.nan
         return np.fmin(own_ms, quiet.ioam.switch_ms(arcs)) + 0 * own_ms if quiet else own_ms
 
     def window(self, delay_flows: DelayFlows, samples: Samples) -> Window:

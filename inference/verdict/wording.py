@@ -7,15 +7,17 @@ import numpy as np
 
 from eldm.common.errors import counted, some
 from eldm.inference.arrays import Floats
+from eldm.inference.figures import FIGURES
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.report import LinkReport, Status
 from eldm.inference.verdict.delays import less_switch_time
 from eldm.inference.verdict.evidence import Delays, Delivery, Remark, decide
 from eldm.inference.verdict.judgement import Judgement, Measurement
+from eldm.topologies.arcs import forward_arc, opposite
 from eldm.topologies.model import Graph, Topology
+from eldm.topologies.routers import ioam_advice
 
 _FIELDS = [field.name for field in fields(LinkReport)]
-_FIGURES = _FIELDS[_FIELDS.index("round_trip_ms") :]
 _Draft = make_dataclass("_Draft", _FIELDS)
 _REMARKS = {
     Remark.NO_BASELINE: "no baseline",
@@ -56,11 +58,11 @@ def link_reports(
         source=[graph.names[switch] for switch in graph.tail],
         target=[graph.names[switch] for switch in graph.head],
         source_port=graph.port,
-        target_port=[graph.port[arc ^ 1] for arc in range(graph.arc_count)],
+        target_port=[graph.port[opposite(arc)] for arc in range(graph.arc_count)],
         status=statuses.tolist(),
         ambiguous=ambiguous.tolist(),
         note=notes,
-        **{name: _known(figures[name]) for name in _FIGURES},
+        **{figure.name: _known(figures[figure.name]) for figure in FIGURES},
     )
 
 
@@ -107,7 +109,10 @@ def contradictions(flows: FlowSet, now: Measurement) -> tuple[tuple[str, ...], .
 def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]]) -> Iterator[str]:
     """What belongs to no one arc."""
     if judgement.excess and judgement.excess.faster.any():
-        faster = [flows.name(2 * link) for link in np.flatnonzero(judgement.excess.faster).tolist()]
+        faster = [
+            flows.name(forward_arc(link))
+            for link in np.flatnonzero(judgement.excess.faster).tolist()
+        ]
         yield f"{counted(len(faster), 'link')} faster than the baseline ({some(faster)})"
     if len(slow := judgement.unplaced_ms):
         yield (
@@ -133,18 +138,13 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
 def ioam_notes(network: Topology, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
     """For the links that tours cross, and cannot read."""
     if links:
-        graph, hint = network.graph, ""
-        if network.is_of_routers and switches:
-            hint = (
-                ". Linux stamps with ioam6_enabled, after `ip ioam namespace add 0`; if that is "
-                "set, a swapped `sid` and `reverse_sid` may be skipping a router"
-            )
+        graph, hint = network.graph, ioam_advice(network) if switches else ""
         whose = (
             f"those of {some(switches)} are missing or make no sense"
             if switches
             else "too few come back whole"
         )
         yield IoamNote(
-            f"{some([graph.label(2 * link) for link in links])} cannot be read from stamps, since "
+            f"{some([graph.label(forward_arc(link)) for link in links])} cannot be read from stamps, since "
             f"{whose}; loops stand in, where there are any{hint}"
         )

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from eldm.topologies.arcs import FORWARD
 from eldm.topologies.model import Graph
 
 Lengths = NDArray[np.float64]
@@ -28,8 +29,8 @@ class Reach:
         for number, part in enumerate(graph.components):
             self._part[part] = number
         self.candidates = np.array(sorted(candidates or range(size)))
-        links = np.array(sorted(targets or range(graph.arc_count // 2)), int)
-        a, b = ends[0][2 * links], ends[1][2 * links]
+        links = np.array(sorted(targets or range(graph.link_count)), int)
+        a, b = ends[0][FORWARD][links], ends[1][FORWARD][links]
         served = np.isin(self._part[a], self._part[self.candidates])
         self._a, self._b = a[served], b[served]
         self.links = len(self._a)

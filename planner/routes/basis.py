@@ -11,7 +11,8 @@ from collections.abc import Iterator, Sequence
 
 from eldm.planner.routes.selection import Route, Selection, check_hops
 from eldm.planner.span import Span, Vector
-from eldm.topologies.model import Forest, Graph, reverse
+from eldm.topologies.arcs import arcs_of, forward_arc, opposite, reverse
+from eldm.topologies.model import Forest, Graph
 
 
 class _Tree(Forest):
@@ -42,10 +43,10 @@ class _Tree(Forest):
             inbound = self.inbound[switch]
             parent = graph.tail[inbound]
             self._down[switch] = self._span.reduce(self._down[parent], {inbound: 1.0})
-            self._up[switch] = self._span.reduce(self._up[parent], {inbound ^ 1: 1.0})
+            self._up[switch] = self._span.reduce(self._up[parent], {opposite(inbound): 1.0})
             for arc in graph.leaving[switch]:
-                if arc != inbound ^ 1 and depth.get(graph.head[arc]) == depth[parent]:
-                    others += [arc ^ 1, arc]
+                if arc != opposite(inbound) and depth.get(graph.head[arc]) == depth[parent]:
+                    others += [opposite(arc), arc]
         return [self.inbound[switch] for switch in self.frontier] + others
 
     def residue(self, arc: int) -> Vector:
@@ -119,12 +120,12 @@ def _add_targets(selection: Selection) -> None:
     """Two flows a link at most: out and back to its near end, and the same with the link added."""
     graph, forest = selection.graph, selection.forest
     nearer = [
-        min(2 * link, 2 * link + 1, key=lambda arc: forest.depth[graph.tail[arc]])
+        min(arcs_of(link), key=lambda arc: forest.depth[graph.tail[arc]])
         for link in sorted(selection.targets)
-        if graph.tail[2 * link] in forest.depth
+        if graph.tail[forward_arc(link)] in forest.depth
     ]
     for arc in sorted(nearer, key=lambda arc: forest.depth[graph.tail[arc]]):
-        if selection.span.holds((arc, arc ^ 1)):
+        if selection.span.holds((arc, opposite(arc))):
             continue
         monitor, down = forest.root[graph.tail[arc]], forest.down(graph.tail[arc])
         routes = [_out_and_back(monitor, down), _out_and_back(monitor, [*down, arc])]
@@ -151,6 +152,6 @@ def _around(selection: Selection, arc: int) -> list[Route]:
             return [
                 *(_out_and_back(monitor, tree.down(end)) for end in ends),
                 tree_loop(graph, tree, arc),
-                tree_loop(graph, tree, arc ^ 1),
+                tree_loop(graph, tree, opposite(arc)),
             ]
     return []

@@ -6,7 +6,7 @@ import networkx as nx
 
 from eldm.common.errors import InputError
 from eldm.planner.routes.selection import Route, Selection
-from eldm.topologies.model import reverse
+from eldm.topologies.arcs import reverse
 
 MAX_STEPS = 5_000_000
 MAX_ROUTES = 100_000

@@ -2,6 +2,7 @@
 
 from eldm.planner.routes.cycles import RouteSearch, cycle_links
 from eldm.planner.routes.selection import Selection
+from eldm.topologies.arcs import arcs_of
 
 
 def select_pfs(selection: Selection, *, stop: str, host_to_host: bool) -> None:
@@ -11,7 +12,7 @@ def select_pfs(selection: Selection, *, stop: str, host_to_host: bool) -> None:
     looks at all flows and keeps those that raise the `rank`.
     """
     reachable = set().union(*cycle_links(selection).values())
-    lacking = {arc for link in reachable for arc in (2 * link, 2 * link + 1)}
+    lacking = {arc for link in reachable for arc in arcs_of(link)}
     if host_to_host:
         lacking = set(range(selection.graph.arc_count))
     lacking = set(filter(selection.short, lacking))
@@ -28,5 +29,5 @@ def select_pfs(selection: Selection, *, stop: str, host_to_host: bool) -> None:
 
 def _complete(selection: Selection) -> bool:
     if selection.targets:
-        return all(selection.span.holds((2 * link, 2 * link + 1)) for link in selection.targets)
+        return all(selection.span.holds(arcs_of(link)) for link in selection.targets)
     return selection.span.rank == selection.ceiling

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from eldm.planner.routes.basis import tree_loop
 from eldm.planner.routes.selection import Route, Selection
+from eldm.topologies.arcs import link_of, opposite
 from eldm.topologies.model import Graph
 
 
@@ -40,10 +41,10 @@ def add_spare_flows(selection: Selection) -> None:
 
 def _detours(graph: Graph, route: Route) -> Iterator[Route]:
     """The route as a loop, with one more link crossed out and back on the way."""
-    used = {arc >> 1 for arc in route.arcs}
+    used = {link_of(arc) for arc in route.arcs}
     for position, switch in enumerate(route.switches(graph)):
         for arc in graph.leaving[switch]:
-            if arc >> 1 not in used:
-                used.add(arc >> 1)
-                arcs = (*route.arcs[:position], arc, arc ^ 1, *route.arcs[position:])
+            if link_of(arc) not in used:
+                used.add(link_of(arc))
+                arcs = (*route.arcs[:position], arc, opposite(arc), *route.arcs[position:])
                 yield Route(route.monitor, arcs)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from eldm.common.errors import InputError
 from eldm.planner.span import Span, crossings
+from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph
 
 _MAX_TOTAL_HOPS = 20_000_000
@@ -66,11 +67,13 @@ class Selection:
         self.load = [0] * graph.arc_count
         self.rules = Counter(monitors)
         self.full_switches: set[int] = set()
+        self.optimality_gap: float | None = None
+        """How far from optimal the routes may be, if the algorithm can bound that."""
         self._hops = 0
 
     def wanted(self, arc: int) -> bool:
         """Whether the arc is to be measured."""
-        return not self.targets or arc >> 1 in self.targets
+        return not self.targets or link_of(arc) in self.targets
 
     def short(self, arc: int) -> bool:
         """Whether the arc needs more flows."""

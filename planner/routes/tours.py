@@ -8,8 +8,9 @@ that link, and the stamps at the link's two ends give its round trip.
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from eldm.common.traces import IoamFields
 from eldm.planner.routes.selection import Route, Selection
-from eldm.planner.steering.segments import IoamFields
+from eldm.topologies.arcs import is_backward, reverse
 
 _MAX_ON_THE_WAY = 0.75
 """Where the way there would take more of a tour than this, it does without transit delays."""
@@ -48,7 +49,7 @@ def _depth_first(selection: Selection, monitor: int, most: int) -> Iterator[tupl
     def is_ours(arc: int) -> bool:
         """A link off the tree belongs to its nearer end."""
         near, far = forest.depth[graph.tail[arc]], forest.depth[graph.head[arc]]
-        return near < far or (near == far and arc % 2 == 0)
+        return near < far or (near == far and not is_backward(arc))
 
     def below(switch: int, way: list[int]) -> Iterator[tuple[list[int], int]]:
         for arc in filter(is_ours, graph.leaving[switch] if len(way) < most else ()):
@@ -81,7 +82,7 @@ class _Walk:
         return True
 
     def _climb_to(self, depth: int) -> None:
-        self._arcs += [arc ^ 1 for arc in reversed(self._way_back[depth:])]
+        self._arcs += reverse(self._way_back[depth:])
 
     def close(self) -> Tour:
         self._climb_to(0)

@@ -3,9 +3,11 @@
 import ipaddress
 import zlib
 from collections.abc import Sequence
-from enum import IntEnum
 from functools import lru_cache
 
+from eldm.common.errors import InputError
+from eldm.common.traces import IoamFields
+from eldm.common.values import as_ipv6_prefix
 from eldm.topologies.model import Topology
 
 SEGMENT_BYTES = 16
@@ -22,12 +24,12 @@ _TRACE_HEADER_BYTES = 16
 _HOST = 1 << 48
 
 
-class IoamFields(IntEnum):
-    """What each switch is asked to write. The value is the record's length, in words of 4 bytes."""
-
-    NONE = 0
-    TIME = 1
-    TIME_AND_TRANSIT = 2
+def as_sid_prefix(value: object, what: str) -> str:
+    """Check that a user's value is an IPv6 prefix with room for SIDs, and return it."""
+    prefix = as_ipv6_prefix(value, what)
+    if not 0 < prefix.prefixlen <= LONGEST_PREFIX:
+        raise InputError(f"{what} must be 1 to {LONGEST_PREFIX} bits long, not {prefix.prefixlen}")
+    return str(prefix)
 
 
 def packet_bytes(hops: int, stamps: IoamFields) -> int:

@@ -1,198 +1,163 @@
-"""A plan for probes that carry their path: tours, and the basis in reserve."""
+"""Steering by SRv6: a probe carries its own path, so table entries belong to ports, not flows.
 
-import itertools
+srv6_plan.py chooses the flows, and segments.py has their addresses and sizes.
+"""
+
+import ipaddress
+import zlib
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
-from eldm.common.errors import counted, some
-from eldm.planner import explanation
+from eldm.common.errors import InputError, quoted
+from eldm.common.traces import IoamFields
+from eldm.common.values import as_integer, required
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.options import LARGEST_PROBE_BYTES, PAPER_TOS, PlanOptions
 from eldm.planner.routes.selection import Route, Selection
-from eldm.planner.routes.tours import Tour, select_tours
-from eldm.planner.rules import sid_rules
-from eldm.planner.span import Span, crossings
-from eldm.planner.steering.segments import (
-    MAX_SEGMENTS,
-    IoamFields,
-    host_address,
-    most_hops,
-    packet_bytes,
-    segment_list,
-    way_out,
+from eldm.planner.steering import segments
+from eldm.planner.steering.base import SteeringMethod
+from eldm.planner.steering.srv6_plan import FlowNamer, SegmentList, encapsulate, plan_tours, reach
+from eldm.planner.tables import Entry, Table, mac_value
+from eldm.topologies.arcs import opposite
+from eldm.topologies.model import Link, Monitor, Topology
+
+SIDS = Table(
+    "sids",
+    ("destination",),
+    (("end_x", ("mac",)), ("refuse", ())),
+    b"eldm",
+    beside=(Table("trusted_ports", ("in_port",), (("admit", ()),), b"eldm"),),
+    conflict="hold its SIDs; delete them, or choose other --sids",
 )
-from eldm.planner.steering.tos import highest_number
-from eldm.topologies.model import Topology, reverse
+"""The tables of srv6.p4. `admit` lets probes in by a port, `end_x` sends them out by the port of
+a SID, and `refuse` drops those for any other SID."""
 
-MIN_INTERVAL_MS = 50.0
-"""A sweep may be just two probes. At 20 a second, a link is watched as closely as by ToS loops."""
-
-
-def reach(options: PlanOptions, network: Topology) -> dict[IoamFields, int]:
-    """The most hops of a probe, by its kind of stamps. Routers need one segment fewer."""
-    segments = min(options.max_segments + network.is_of_routers, MAX_SEGMENTS)
-    return {kind: most_hops(kind, options.mtu, segments) for kind in IoamFields}
+_MIN_MTU, _MIN_SEGMENTS = 256, 4
+"""Just enough for a tour of one link: two hops, the monitor's port, and the monitor."""
+_LOCAL_MAC = 0x02 << 40
 
 
-def plan_tours(
-    network: Topology, basis: Selection, options: PlanOptions, previous: Plan | None
-) -> Plan:
-    """`network` has the monitors. Loops of the basis are probed only where no tour reaches."""
-    most = reach(options, network)
-    graph, tours = network.graph, select_tours(basis, most)
-    toured = {arc >> 1 for tour in tours for arc in tour.route.arcs}
-    loops, beyond = _loops_beyond(basis, toured)
-    in_use = set(loops)
-    spare = [route for route in basis.routes if route not in in_use]
-    namer = FlowNamer(network, options, previous)
-    calibrations = namer.flows(Route(monitor, ()) for monitor in basis.monitors)
-    flows = (*calibrations, *namer.tours(tours), *namer.flows(loops))
+class Srv6Steering(SteeringMethod):
+    """Steers probes by their segment list. `SteeringMethod` documents the members."""
 
-    every = [*tours, *(Tour(route, IoamFields.NONE) for route in basis.routes + loops)]
-    size = _probe_bytes(every, most, options, previous.probe_bytes if previous else 0)
-    swept = Selection(graph, basis.monitors)
-    swept.routes = [*(tour.route for tour in tours), *loops]
-    load = Counter(arc for route in swept.routes for arc in route.arcs)
-    swept.load, swept.span = [load[arc] for arc in range(graph.arc_count)], basis.span
-    capacity_mbps = explanation.arc_capacities(network)
-    interval_ms = explanation.probing_interval_ms(
-        swept, capacity_mbps, replace(options, probe_bytes=size)
-    )
-    interval_ms = max(interval_ms, MIN_INTERVAL_MS)
+    table = SIDS
+    encapsulation = SegmentList
+    own_options = ("max_segments", "mtu", "sids")
+    has_entries_per_flow = False
+    uses_ioam = True
+    label = SegmentList.name
+    hop_limit_flags = "--max-segments or --mtu"
 
-    missing = tuple(
-        unmeasured
-        for unmeasured in explanation.unmeasured_links(basis, options)
-        if unmeasured.link not in toured
-    )
-    summary = explanation.summarise(network, swept, size, interval_ms, len(missing), None)
-    notes = explanation.caveats(network, swept, summary, options)
-    if beyond:
-        notes.append(
-            f"no tour reaches {counted(beyond, 'link')}, so loops measure those by their round "
-            "trips; add monitors"
-        )
-    if network.is_of_routers and (twins := _parallel(network)):
-        notes.append(
-            f"a detour over a parallel link ({some(twins)}) takes no more hops, so only the "
-            "filter in the manual's routers.md can rule it out"
-        )
-    plan = Plan(
-        network,
-        options.algorithm,
-        flows,
-        interval_ms,
-        summary,
-        missing,
-        tuple(notes),
-        size,
-        Steering.SRV6,
-        options.sids,
-        namer.flows(spare),
-    )
-    return with_rules_counted(plan)
+    def check_options(self, options: PlanOptions) -> None:
+        as_integer(options.max_segments, "--max-segments", _MIN_SEGMENTS, segments.MAX_SEGMENTS)
+        as_integer(options.mtu, "--mtu", _MIN_MTU, LARGEST_PROBE_BYTES)
+        segments.as_sid_prefix(options.sids, "--sids")
+        if len(options.tos) > 1 and options.tos != PAPER_TOS:
+            raise InputError("with --steering srv6, --tos is the one class of all probes")
+        if options.probe_bytes > options.mtu:
+            raise InputError(f"--probe-bytes is above the --mtu of {options.mtu:,}")
+
+    def max_hops(self, options: PlanOptions, network: Topology) -> int:
+        return reach(options, network)[IoamFields.NONE]
+
+    def make_plan(
+        self, network: Topology, selection: Selection, options: PlanOptions, previous: Plan | None
+    ) -> Plan:
+        return _with_entries_counted(plan_tours(network, selection, options, previous))
+
+    def add_flows(
+        self, plan: Plan, routes: Sequence[Route], options: PlanOptions, previous: Plan | None
+    ) -> Plan:
+        max_hops = segments.most_hops(IoamFields.NONE, plan.probe_bytes, segments.MAX_SEGMENTS)
+        max_hops = min(max_hops, self.max_hops(options, plan.topology))
+        namer = FlowNamer(plan.topology, options, previous, plan.all_flows)
+        added = namer.flows(route for route in routes if len(route.arcs) <= max_hops)
+        return _with_entries_counted(replace(plan, flows=(*plan.flows, *added)))
+
+    def keep_idle(self, plan: Plan, links: Sequence[Link], monitors: Sequence[Monitor]) -> Plan:
+        used = {end for link in (*plan.topology.links, *links) for end in link.ends}
+        used |= {(host.switch, host.port or 0) for host in plan.topology.monitors}
+        by_end = {(host.switch, host.port or 0): host for host in monitors if host.mac}
+        away = tuple(host for end, host in by_end.items() if end not in used)
+        return _with_entries_counted(replace(plan, idle_links=tuple(links), idle_monitors=away))
+
+    def entries(self, plan: Plan) -> dict[str, list[Entry]]:
+        block = ipaddress.IPv6Network(plan.sids)
+        refuse = Entry(((int(block.network_address), block.prefixlen),), "refuse", ())
+        entries = {name: [refuse] for name in _programmed_switches(plan)}
+        for switch, port, mac in _ports(plan):
+            if port >> 9:
+                raise InputError(f"{switch} uses port {port}, and a SID's port has 9 bits")
+            sid = int.from_bytes(segments.sid(plan.sids, switch, port), "big")
+            own = entries.setdefault(switch, [])
+            own.append(Entry((port,), "admit", (), port=port))
+            own.append(Entry(((sid, 128),), "end_x", (mac,), port=port))
+        return entries
+
+    def flows_needing(self, plan: Plan, entries: Mapping[str, Iterable[Entry]]) -> set[str]:
+        ends = {(switch, entry.port) for switch, own in entries.items() for entry in own}
+        return {flow.id for flow in plan.all_flows if ends and not ends.isdisjoint(plan.ends(flow))}
+
+    def describe_entry(self, entry: Entry) -> str:
+        if isinstance(match := entry.key[0], int):
+            return f"from port {match}: {entry.action}"
+        port = f" to port {match[0] & 0xFFFF}" if entry.action == "end_x" else ""
+        return f"for {ipaddress.IPv6Network(match)}: {entry.action}{port}"
+
+    def probe_bytes(self, plan: Plan, options: PlanOptions) -> int:
+        return plan.probe_bytes
+
+    def sample_destination(self, options: PlanOptions) -> str:
+        return options.sids.split("/")[0]
+
+    def write_fields(self, plan: Plan) -> dict[str, Any]:
+        return {"steering": plan.steering.value, "sids": plan.sids}
+
+    def read_fields(self, plan: Plan, document: dict[str, Any]) -> Plan:
+        return replace(plan, sids=segments.as_sid_prefix(required(document, "sids"), "'sids'"))
+
+    def read_flow(self, plan: Plan, flow: Flow, fields: dict[str, Any]) -> Flow:
+        kinds, name = {kind.name.lower(): kind for kind in IoamFields}, fields.get("stamps", "none")
+        if not isinstance(name, str) or name not in kinds:
+            raise InputError(f"'stamps' is one of {', '.join(kinds)}, not {quoted(name)}")
+        own, size = segments.host_address(plan.sids, flow.source), plan.probe_bytes
+        if flow.turn is not None or flow.destination != str(own):
+            raise InputError(f"it must end at its own monitor, {own}")
+        if len(flow.ports) > (most := segments.most_hops(kinds[name], size, segments.MAX_SEGMENTS)):
+            raise InputError(f"such a probe of {size:,} bytes has room for only {most} hops")
+        way_back: list[int] = []
+        for arc in flow.arcs(plan.topology.graph) if kinds[name] else ():
+            way_back = way_back[:-1] if way_back[-1:] == [arc] else [*way_back, opposite(arc)]
+        if way_back:
+            raise InputError("a tour must come back over each link that it went out by")
+        return encapsulate(plan.sids, plan.topology, replace(flow, stamps=kinds[name]))
 
 
-def _parallel(network: Topology) -> list[str]:
-    pairs = Counter("-".join(sorted((link.a, link.b))) for link in network.links)
-    return [pair for pair, links in pairs.items() if links > 1]
+METHOD = Srv6Steering()
 
 
-def with_rules_counted(plan: Plan) -> Plan:
-    """Its summary counts the entries of its cables and monitors."""
-    rules = Counter(rule.switch for rule in sid_rules(plan))
+def _programmed_switches(plan: Plan) -> list[str]:
+    """Return the switches that get entries. Routers forward by their own tables, and get none."""
+    return [] if plan.topology.is_of_routers else plan.topology.graph.names
+
+
+def _ports(plan: Plan) -> Iterator[tuple[str, int, int]]:
+    """Yield each switch and port that needs a SID, with the MAC address of its far end."""
+    if not _programmed_switches(plan):
+        return
+    for link in (*plan.topology.links, *plan.idle_links):
+        for (switch, port), far in (link.ends, link.ends[::-1]):
+            # A switch's port has no address. One is made up, in case a bridge is on the link.
+            yield switch, port, _LOCAL_MAC | zlib.crc32(repr(far).encode())
+    for monitor in (*plan.topology.monitors, *plan.idle_monitors):
+        yield monitor.switch, monitor.port or 0, mac_value(str(monitor.mac))
+
+
+def _with_entries_counted(plan: Plan) -> Plan:
+    """Return the plan with its summary counting one entry for each switch and two for each port."""
+    rules = Counter([*_programmed_switches(plan), *2 * [switch for switch, _, _ in _ports(plan)]])
     by_switch = {name: rules[name] for name in plan.topology.graph.names}
     summary = replace(plan.summary, rules=rules.total(), rules_per_switch=by_switch)
     return replace(plan, summary=summary)
-
-
-def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]:
-    """The loops that measure the wanted links which no tour crosses, and how many links that is."""
-    graph, forest = basis.graph, basis.forest
-    links = {
-        link
-        for link in range(graph.arc_count // 2)
-        if link not in toured and basis.wanted(2 * link) and basis.span.holds(_both_ways(link))
-    }
-    if not links:
-        return [], 0
-    loops = [route for route in basis.routes if any(arc >> 1 in links for arc in route.arcs)]
-    span = Span(forest.inbound.values())
-    for walk in (*map(_both_ways, toured), *(route.arcs for route in loops)):
-        span.add(crossings(walk))
-    # With several monitors, the basis may measure a link by way of loops that do not cross it.
-    for link in sorted(links):
-        if not span.holds(_both_ways(link)):
-            arc = min(_both_ways(link), key=lambda arc: forest.depth[graph.tail[arc]])
-            way = [*forest.down(graph.tail[arc]), arc]
-            if basis.fits(route := Route(forest.root[graph.tail[arc]], (*way, *reverse(way)))):
-                loops.append(route)
-                span.add(crossings(route.arcs))
-    if not all(span.holds(_both_ways(link)) for link in links):
-        loops = list(basis.routes)
-    return loops, len(links)
-
-
-def _both_ways(link: int) -> tuple[int, int]:
-    return 2 * link, 2 * link + 1
-
-
-def _probe_bytes(
-    tours: Sequence[Tour], most: dict[IoamFields, int], options: PlanOptions, before: int
-) -> int:
-    """One size for all, so that their times compare, and one that a replan seldom has to change.
-
-    It is that of the longest tour with transit delays, or once a flow was larger, of the largest.
-    """
-    largest = {kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()}
-    needed = max((packet_bytes(len(tour.route.arcs), tour.stamps) for tour in tours), default=0)
-    usual, large = largest[IoamFields.TIME_AND_TRANSIT], max(largest.values())
-    return max(large if needed > usual or before == large else usual, options.probe_bytes)
-
-
-class FlowNamer:
-    """Turns routes into flows. One that an earlier plan had keeps its id, and so its history."""
-
-    def __init__(
-        self,
-        network: Topology,
-        options: PlanOptions,
-        previous: Plan | None,
-        taken: Sequence[Flow] = (),
-    ) -> None:
-        self._network, self._prefix = network, options.sids
-        self._tos = options.tos[0] if len(options.tos) == 1 else 0
-        earlier, in_use = previous.all_flows if previous else (), {flow.id for flow in taken}
-        self._ids = {(f.path, f.ports, f.stamps): f.id for f in earlier if f.id not in in_use}
-        self._numbers = itertools.count(highest_number((*earlier, *taken)) + 1)
-        self._addresses = {
-            monitor.switch: str(host_address(options.sids, str(monitor.address)))
-            for monitor in network.monitors
-        }
-
-    def flows(self, routes: Iterable[Route]) -> tuple[Flow, ...]:
-        """Flows that no switch stamps."""
-        return self.tours(Tour(route, IoamFields.NONE) for route in routes)
-
-    def tours(self, tours: Iterable[Tour]) -> tuple[Flow, ...]:
-        """Flows with their segments."""
-        return tuple(self._flow(tour.route, tour.stamps) for tour in tours)
-
-    def _flow(self, route: Route, stamps: IoamFields) -> Flow:
-        graph = self._network.graph
-        path = tuple(graph.names[switch] for switch in route.switches(graph))
-        ports = tuple(graph.port[arc] for arc in route.arcs)
-        monitor = self._network.monitor_at[path[0]]
-        segments = segment_list(self._prefix, self._network, path, ports)
-        return Flow(
-            self._ids.pop((path, ports, stamps), "") or f"f{next(self._numbers)}",
-            path,
-            ports,
-            str(monitor.address),
-            self._addresses[path[0]],
-            self._tos,
-            stamps=stamps,
-            segments=segments,
-            via=way_out(self._network, path[0], segments),
-        )

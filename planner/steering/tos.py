@@ -1,45 +1,124 @@
-"""Addresses for monitors, and an id and a tag (destination and ToS) for each route."""
+"""Steering by ToS, the paper's method: each flow is a ping with table entries on every hop.
+
+A flow's *tag* is its destination, an unused helper address, and its ToS byte. Switches match on
+the tag and the ingress port. The last switch turns the echo request into a reply.
+"""
 
 import ipaddress
 import itertools
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from eldm.common.errors import InputError, counted
-from eldm.planner.model import Flow, Plan
+from eldm.common.values import as_ipv4
+from eldm.planner import explanation
+from eldm.planner.model import MAX_HOPS, Encapsulation, Flow, Plan, highest_number
 from eldm.planner.options import PlanOptions, Steering
-from eldm.planner.routes.selection import Route
-from eldm.topologies.builder import HOST_PORT
-from eldm.topologies.model import Monitor, Topology
+from eldm.planner.routes.selection import Route, Selection
+from eldm.planner.steering.base import SteeringMethod
+from eldm.planner.tables import Entry, Table, address_value, mac_value
+from eldm.topologies.arcs import opposite
+from eldm.topologies.model import Topology
 
-_FIRST_ADDRESS = ipaddress.IPv4Address("10.0.0.1")
-_FIRST_BEHIND_A_ROUTER = ipaddress.IPv6Address("fd00:e1d::1")
+PROBES = Table(
+    "probes",
+    ("in_port", "source", "destination", "tos"),
+    (("forward", ("port",)), ("deliver", ("port", "mac")), ("reflect", ("port",))),
+    b"eldm",
+    conflict="hold the keys of {flows}; delete them, or choose other --helpers or --tos",
+)
+"""The table of steering.p4. `forward` sends a probe to the next switch, `deliver` hands it to a
+host, and `reflect` turns it into a reply to its monitor."""
 
 
-def attach_hosts(
-    topology: Topology, switches: Sequence[str], known: Sequence[Monitor] = ()
-) -> tuple[Monitor, ...]:
-    """A complete host for each switch: as the topology has it, else as known before, else new."""
-    given = {monitor.switch: monitor for monitor in topology.monitors}
-    earlier = {x.switch: x for x in known if (":" in (x.address or "")) == topology.is_of_routers}
-    first = _FIRST_BEHIND_A_ROUTER if topology.is_of_routers else _FIRST_ADDRESS
-    declared = {monitor.address for monitor in topology.monitors}
-    taken = declared | {monitor.address for monitor in known}
-    fresh = (a for n in itertools.count() if (a := str(first + n)) not in taken)
+class TosSteering(SteeringMethod):
+    """Steers pings by their tag. `SteeringMethod` documents the members."""
 
-    hosts = []
-    for switch in switches:
-        host, before = given.get(switch, Monitor(switch)), earlier.get(switch, Monitor(switch))
-        ports = itertools.chain([host.port, before.port], itertools.count(HOST_PORT))
-        port = next(
-            p for p in ports if p is not None and (switch, p) not in topology.graph.arc_from
-        )
-        kept = None if before.address in declared else before.address
-        address = host.address or kept or next(fresh)
-        mac = host.mac or f"02:00:{ipaddress.ip_address(address).packed[-4:].hex(':')}"
-        hosts.append(Monitor(switch, port, address, mac))
-    return tuple(hosts)
+    table = PROBES
+    encapsulation = Encapsulation
+    own_options = ("algorithm", "host_to_host", "min_flows", "table_size", "helpers")
+    has_entries_per_flow = True
+
+    def make_plan(
+        self, network: Topology, selection: Selection, options: PlanOptions, previous: Plan | None
+    ) -> Plan:
+        routes = [*(Route(monitor, ()) for monitor in selection.monitors), *selection.routes]
+        interval_ms = explanation.probing_interval_ms(network, selection, options)
+        missing, size = explanation.unmeasured_links(selection, options), options.probe_bytes
+        summary = explanation.summarise(network, selection, size, interval_ms, len(missing))
+        flows = tag_routes(network, routes, options, previous)
+        notes = tuple(explanation.caveats(network, selection, summary, options))
+        return Plan(network, options.algorithm, flows, interval_ms, summary, missing, notes, size)
+
+    def add_flows(
+        self, plan: Plan, routes: Sequence[Route], options: PlanOptions, previous: Plan | None
+    ) -> Plan:
+        graph, rules = plan.topology.graph, Counter(plan.summary.rules_per_switch)
+        kept = [Route(graph.index[f.path[0]], tuple(f.arcs(graph)), f.turn) for f in plan.flows]
+        for route in routes:
+            more = Counter(graph.names[switch] for switch in route.switches(graph))
+            if all(rules[name] + n <= (options.table_size or math.inf) for name, n in more.items()):
+                kept.append(route)
+                rules.update(more)
+        summary = replace(plan.summary, rules=rules.total(), rules_per_switch=dict(rules))
+        flows = tag_routes(plan.topology, kept, options, previous)
+        return replace(plan, flows=flows, summary=summary)
+
+    def entries(self, plan: Plan) -> dict[str, list[Entry]]:
+        entries = defaultdict(list)
+        for flow in plan.flows:
+            if (hops := len(flow.ports)) > MAX_HOPS:
+                raise InputError(
+                    f"a flow of {max(len(x.ports) for x in plan.flows)} hops would outlive its "
+                    f"TTL; plan with --max-length {MAX_HOPS}"
+                )
+            for start, end in [(0, flow.turn), (flow.turn, hops)] if flow.turn else [(0, hops)]:
+                for switch, entry in _leg(plan.topology, flow, start, end):
+                    entries[switch].append(entry)
+        return dict(entries)
+
+    def flows_needing(self, plan: Plan, entries: Mapping[str, Iterable[Entry]]) -> set[str]:
+        return {str(entry.flow) for own in entries.values() for entry in own}
+
+    def describe_entry(self, entry: Entry) -> str:
+        in_port, source, destination, tos = entry.key
+        addresses = " > ".join(str(ipaddress.IPv4Address(end)) for end in (source, destination))
+        port = f" to port {entry.arguments[0]}" if entry.arguments else ""
+        return f"from port {in_port}, {addresses}, ToS {tos}: {entry.action}{port}"
+
+    def probe_bytes(self, plan: Plan, options: PlanOptions) -> int:
+        return options.probe_bytes
+
+    def sample_destination(self, options: PlanOptions) -> str:
+        return str(next(iter(ipaddress.IPv4Network(options.helpers).hosts())))
+
+    def read_fields(self, plan: Plan, document: dict[str, Any]) -> Plan:
+        if plan.topology.is_of_routers:
+            raise InputError("'steering' is srv6 on routers")
+        return plan
+
+    def read_flow(self, plan: Plan, flow: Flow, fields: dict[str, Any]) -> Flow:
+        return replace(flow, destination=as_ipv4(flow.destination, "'destination'"))
+
+
+METHOD = TosSteering()
+
+
+def _leg(topology: Topology, flow: Flow, start: int, end: int) -> Iterator[tuple[str, Entry]]:
+    """Yield each switch and its entry, from the host at path[start] to the host at path[end]."""
+    graph = topology.graph
+    sender, receiver = (topology.monitor_at[flow.path[at]] for at in (start, end))
+    assert sender.port is not None and receiver.port is not None
+    ends = (flow.source, flow.destination) if start == 0 else (flow.destination, flow.source)
+    in_port, tag = sender.port, (*map(address_value, ends), flow.tos)
+    for switch, out_port in zip(flow.path[start:end], flow.ports[start:end]):
+        yield switch, Entry((in_port, *tag), "forward", (out_port,), flow.id)
+        in_port = graph.port[opposite(graph.arc_from[switch, out_port])]
+    action, mac = ("deliver", [mac_value(str(receiver.mac))]) if flow.turn else ("reflect", [])
+    yield receiver.switch, Entry((in_port, *tag), action, (receiver.port, *mac), flow.id)
 
 
 def tag_routes(
@@ -73,11 +152,6 @@ def tag_routes(
             flow_id = old.id if old else next(ids)
             flows.append(replace(draft, id=flow_id, destination=destination, tos=tos))
     return tuple(flows)
-
-
-def highest_number(flows: Sequence[Flow]) -> int:
-    """Among ids such as f12."""
-    return max((int(f.id[1:]) for f in flows if f.id[1:].isdecimal() and len(f.id) < 20), default=0)
 
 
 def _survivors(drafts: Sequence[Flow], old_flows: Sequence[Flow]) -> dict[int, Flow]:

@@ -19,6 +19,8 @@ def main():
         if action == "run":
             done = subprocess.run(subject, shell=True, capture_output=True, text=True)
             answer = done.returncode, done.stdout + done.stderr
+        elif action == "signal":
+            children[subject].send_signal(*rest)
         elif child := children.pop(subject, None):
             child.kill()
             child.wait()

@@ -9,10 +9,11 @@ from p4.v1 import p4runtime_pb2 as p4
 from p4.v1 import p4runtime_pb2_grpc
 
 from eldm.common.rpc import open_channel
-from eldm.controller.entries import PROBES, Entry
 from eldm.controller.p4info import TableSchema
 from eldm.controller.pipeline import load_pipeline
 from eldm.emulation.lab.routes import ROUTES
+from eldm.planner.steering.tos import PROBES
+from eldm.planner.tables import Entry
 from tests.support.helpers import eventually
 
 SHIPPED = load_pipeline()

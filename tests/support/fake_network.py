@@ -6,7 +6,9 @@ from dataclasses import replace
 from eldm import PlanOptions, load_topology
 from eldm.agents.agent_pb2 import Description
 from eldm.emulation.simulator.timeline import Timeline
-from eldm.monitoring.backends.base import SwitchState
+from eldm.monitoring.backends.base import Backend, SwitchState
+from eldm.monitoring.backends.hosts import locate_by_lldp
+from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
 from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.sessions import Probing
@@ -19,8 +21,11 @@ START_S = 1e8
 """Far ahead of the machine's monotonic clock, so that no report looks stale."""
 
 
-class FakeNetwork:
+class FakeNetwork(Backend):
     """Plays the data plane, the agents and the clock. Faults are sets and dicts by arc."""
+
+    monitor_advice = P4RuntimeBackend.monitor_advice
+    open = missing_fields = relist = None  # tests construct the loop themselves
 
     def __init__(self, topology, folder, monitors=("s1",)):
         topology = load_topology(topology) if isinstance(topology, str) else topology
@@ -47,6 +52,7 @@ class FakeNetwork:
         )
         self.timeline = Timeline(self.graph, self.delays_ms, now=self.now)
         state, network = load_state(self.state_file), network or self.network
+        self.listed = network
         backend = RouterBackend(network) if network.is_of_routers else self
         loop = MonitorLoop(network, backend, self, self.store, settings, state, self)
         loop.start()
@@ -86,9 +92,6 @@ class FakeNetwork:
         self.ever_down |= {arc for arc, status in troubled if "down" in status}
         self.ever_blamed |= {arc for arc, status in troubled if status != "unidentified"}
 
-    def connect(self):
-        pass
-
     def switches(self):
         lead = not self.backup
         state = SwitchState(
@@ -110,8 +113,8 @@ class FakeNetwork:
             self.frames * all_ports, self.now
         )
 
-    def attachment(self, frames):
-        return None
+    def locate_agents(self, descriptions, located, stored):
+        return locate_by_lldp(self.listed, lambda _frames: None, descriptions, located, stored)
 
     def want(self, plan):
         if not self.plans or self.plans[-1].flows != plan.flows:
@@ -119,19 +122,7 @@ class FakeNetwork:
 
     def audit(self, switches):
         lost = self.unreachable & set(switches)
-        return {f.id for plan in self.plans[-1:] for f in plan.flows if lost & set(f.path)}
-
-    def installed(self, plan):
-        return list(plan.all_flows)
-
-    def explain(self, links, probed):
-        return []
-
-    def owners(self):
-        return {}
-
-    def totals(self):
-        return {}
+        return {f.id for plan in self.plans[-1:] for f in plan.all_flows if lost & set(f.path)}
 
     def describe(self, destination=""):
         hosts = [m for m in self.network.monitors if m.switch not in self.absent_agents]

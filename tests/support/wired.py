@@ -41,6 +41,9 @@ class Wired:
     def stop(self, label):
         self._ask("stop", label)
 
+    def signal(self, label, number):
+        self._ask("signal", label, number)
+
     def plug(self, end, far):
         switch, port = end.split("-")
         self._ports.setdefault(switch, {})[int(port)] = end
@@ -154,5 +157,16 @@ def triangle(kind, first="cable"):
         getattr(net, first)("a-2", "b-2")
         net.cable("b-3", "c-2")
         net.cable("c-3", "a-3")
+        net.start()
+        yield net
+
+
+@contextmanager
+def triangle_with_leaf(kind):
+    """The same triangle, and a switch d that hangs on c alone."""
+    with wired(kind) as net:
+        net.host("a-1", "10.0.0.1")
+        for ends in (("a-2", "b-2"), ("b-3", "c-2"), ("c-3", "a-3"), ("c-4", "d-2")):
+            net.cable(*ends)
         net.start()
         yield net

@@ -1,175 +1,77 @@
-"""The frame of a probe that carries its path, and its stamps when it returns. No I/O.
+"""Probes that carry their own path as SRv6 segments, and may collect IOAM timestamps."""
 
-Ethernet | IPv6 | hop-by-hop: IOAM trace (RFC 9486) | segments (RFC 8754) | UDP | nonce, number
-"""
+import ipaddress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-import math
-import struct
-from collections.abc import Sequence
-from dataclasses import dataclass
-
-from eldm.agents.sender.encapsulation.echo import NONCE_BYTES, Target
-from eldm.common.packets import ETHERTYPE_IPV6, checksum
-from eldm.common.traces import WRAP_MS
-from eldm.planner.steering.segments import SEGMENT_BYTES, IoamFields
-
-HOP_LIMIT = 255
-_SPARE_HOPS = 8
-"""On routers, enough for most detours to come back. In a routing loop, each one is more load."""
-NODE, FRACTION, TRANSIT = 1 << 23, 1 << 20, 1 << 19
-"""Bits of the trace type (RFC 9197, section 4.4.1), each for one word of a record."""
-TRACE_TYPES = {
-    IoamFields.NONE: 0,
-    IoamFields.TIME: FRACTION,
-    IoamFields.TIME_AND_TRANSIT: FRACTION | TRANSIT,
-}
-
-_SWITCH_MAC = bytes.fromhex("02005f000e1d")
-"""A P4 switch takes a frame for any address."""
-_ETHERNET_BYTES = 14
-_IPV6, _OPTION = struct.Struct("!IHBB16s16s"), struct.Struct("!BBHBBBB")
-_TRACE, _ROUTING, _UDP = struct.Struct("!HHI"), struct.Struct("!BBBBBBH"), struct.Struct("!HHHH")
-_HOP_BY_HOP, _NEXT_ROUTING, _NEXT_UDP, _SEGMENT_ROUTING = 0, 43, 17, 4
-_PAD_TWO, _PAD_FOUR, _IOAM = 0x0100, bytes([1, 2, 0, 0]), 0x31
-_DISCARD_PORT = 9
-_MICROSECONDS, _NO_TRANSIT = 1_000_000, 1 << 31
-"""A fraction is less than the first. The second marks an overflow, or a switch that cannot say."""
+from eldm.agents.agent_pb2 import Target
+from eldm.agents.sender.encapsulation import srv6_packets as packets
+from eldm.agents.sender.encapsulation.base import Encapsulation, Refusal, Reply, Sent
+from eldm.agents.sender.interface import Interface
+from eldm.agents.sender.sockets import FrameSocket
+from eldm.common.traces import IoamFields
+from eldm.planner.steering.segments import MAX_SEGMENTS, SEGMENT_BYTES, TRACE_WORDS, packet_bytes
 
 
-@dataclass(frozen=True)
-class Returned:
-    """A probe that has come back."""
+class SegmentRouting(Encapsulation):
+    """Sends SRv6 probes. A probe that took a detour comes back with the wrong hop limit."""
 
-    nonce: bytes
-    number: int
-    hop_limit: int
-    trace_type: int
-    records: Sequence[Sequence[int]]
-    """In the order of writing."""
+    wrong_path_event = "detour"
+    socket: FrameSocket
 
+    def __init__(self, interface: Interface) -> None:
+        super().__init__(interface)
+        self.socket = FrameSocket(interface)
+        self._mac = bytes.fromhex(interface.mac.replace(":", ""))
+        self._decoders: dict[int, packets.TraceDecoder] = {}
 
-def visits(target: Target) -> int:
-    """How many times its probes pass a switch. The last router needs no segment of its own."""
-    return len(target.segments) // SEGMENT_BYTES - (not target.via)
+    @staticmethod
+    def check(targets: Sequence[Target], interface: Interface) -> Iterable[ipaddress.IPv6Address]:
+        own = {ipaddress.IPv6Address(address).packed for address in interface.ipv6_addresses}
+        return map(ipaddress.IPv6Address, {x for target in targets for x in _visited(target, own)})
 
+    @staticmethod
+    def min_bytes(target: Target) -> int:
+        return packet_bytes(packets.visits(target) - 1, IoamFields(target.stamps))
 
-def hop_limit(target: Target) -> int:
-    """What its probes leave with."""
-    return visits(target) + 1 + _SPARE_HOPS if target.via else HOP_LIMIT
+    def set_targets(self, targets: Mapping[int, Target]) -> None:
+        traced = ((key, target) for key, target in targets.items() if target.stamps)
+        self._decoders = {k: self._decoders.get(k) or packets.TraceDecoder(x) for k, x in traced}
 
-
-def frame(mac: bytes, target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
-    """A probe for a P4 switch."""
-    ethernet = _SWITCH_MAC + mac + ETHERTYPE_IPV6.to_bytes(2, "big")
-    return ethernet + packet(target, trace_type, payload, size_bytes)
-
-
-def packet(target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
-    """A probe of that size, or as small as can be."""
-    segments, count = target.segments, len(target.segments) // SEGMENT_BYTES
-    listed = b"".join(segments[16 * at : 16 * at + 16] for at in reversed(range(count)))
-    routing = _ROUTING.pack(_NEXT_UDP, 2 * count, _SEGMENT_ROUTING, count - 1, count - 1, 0, 0)
-    headers = (_empty_trace(trace_type, visits(target)) if trace_type else b"") + routing + listed
-
-    own = segments[-SEGMENT_BYTES:]
-    payload = payload.ljust(size_bytes - _IPV6.size - len(headers) - _UDP.size, b"\0")
-    length = _UDP.size + len(payload)
-    unsummed = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, 0) + payload
-    total = checksum(_pseudo_header(own, length) + unsummed) or 0xFFFF
-    udp = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, total) + payload
-
-    first = _HOP_BY_HOP if trace_type else _NEXT_ROUTING
-    start, rest = 6 << 28 | target.tos << 20, len(headers) + length
-    ipv6 = _IPV6.pack(start, rest, first, hop_limit(target), own, segments[:SEGMENT_BYTES])
-    return ipv6 + headers + udp
-
-
-def _empty_trace(trace_type: int, records: int) -> bytes:
-    """In namespace 0, with room for just so many records."""
-    record_words = trace_type.bit_count()
-    words = records * record_words
-    body = _TRACE.pack(0, record_words << 11 | words, trace_type << 8) + bytes(4 * words)
-    padded = body + _PAD_FOUR * (words % 2)
-    return (
-        _OPTION.pack(_NEXT_ROUTING, len(padded) // 8, _PAD_TWO, _IOAM, 2 + len(body), 0, 0) + padded
-    )
-
-
-def _pseudo_header(own: bytes, length: int) -> bytes:
-    return own + own + struct.pack("!II", length, _NEXT_UDP)
-
-
-def parse(data: bytes) -> Returned | None:
-    """A frame as a probe at the end of its path, if it is a sound one."""
-    try:
-        _, length, following, hops_left, source, to = _IPV6.unpack_from(data, _ETHERNET_BYTES)
-        at, trace_type = _ETHERNET_BYTES + _IPV6.size, 0
-        data = data[: at + length]
-        records: Sequence[Sequence[int]] = ()
-        if following == _HOP_BY_HOP:
-            following, units, _, option, option_bytes, _, _ = _OPTION.unpack_from(data, at)
-            if option == _IOAM:
-                trace_type, records = _records(
-                    data[at + _OPTION.size :][: max(option_bytes - 2, 0)]
-                )
-            at += 8 + 8 * units
-        if following == _NEXT_ROUTING:
-            following, units, _, segments_left, *_ = _ROUTING.unpack_from(data, at)
-            at += 8 + 8 * units
-            if segments_left:
-                return None
-    except struct.error:
-        return None
-    udp = data[at:]
-    if following != _NEXT_UDP or source != to or len(udp) < _UDP.size + NONCE_BYTES + 4:
-        return None
-    if checksum(_pseudo_header(source, len(udp)) + udp):
-        return None
-    nonce, number = struct.unpack_from(f"!{NONCE_BYTES}sI", udp, _UDP.size)
-    return Returned(nonce, number, hops_left, trace_type, records)
-
-
-def _records(trace: bytes) -> tuple[int, list[tuple[int, ...]]]:
-    """The trace's type, and its records. Switches fill it from its end."""
-    _, lengths, kind = _TRACE.unpack_from(trace)
-    written, words = trace[_TRACE.size + 4 * (lengths & 0x7F) :], (kind >> 8).bit_count()
-    if not words or words != lengths >> 11 or len(written) % (4 * words):
-        return 0, []
-    return kind >> 8, list(struct.iter_unpack(f"!{words}I", written))[::-1]
-
-
-class TraceDecoder:
-    """Gives one flow's records to its visits, though some switches may write none.
-
-    A record does not say whose it is, to save room. So when the count is not as expected, the next
-    probe is a *survey*: it asks for each switch's hop limit in place of its time.
-    """
-
-    def __init__(self, target: Target) -> None:
-        self._type, self._visits = TRACE_TYPES[target.stamps], visits(target)
-        self._writers: Sequence[int] = range(self._visits)
-        self._hop_limit, self._is_unsure = hop_limit(target), False
-
-    def next_type(self) -> int:
-        """What the next probe asks for."""
-        read_diff, self._is_unsure = self._is_unsure, False
-        return NODE if read_diff else self._type
-
-    def read(self, probe: Returned, sent_ns: int) -> tuple[list[float], list[float]]:
-        """The lists of a `Trace`. `sent_ns` is on a clock that never steps."""
-        stamps_ms = [math.nan] * self._visits
-        transit_ms = list(stamps_ms) if self._type & TRANSIT else []
-        if probe.trace_type == NODE:
-            named = [self._hop_limit - 1 - (record[0] >> 24) for record in probe.records]
-            in_order = named == sorted(set(named) & set(range(self._visits)))
-            self._writers = named if in_order else ()
-        elif probe.trace_type != self._type or len(probe.records) != len(self._writers):
-            self._is_unsure = True
+    def send(self, number: int, key: int, target: Target, size_bytes: int, now: float) -> Sent:
+        trace_type = self._decoders[key].next_type() if key in self._decoders else 0
+        probe = target, trace_type, self.nonce + number.to_bytes(4, "big"), size_bytes
+        if target.via:
+            timestamp = self.socket.send_routed(packets.packet(*probe), target.via)
         else:
-            sent_ms = sent_ns % 1_000_000_000 / 1e6
-            for visit, (fraction, *transit) in zip(self._writers, probe.records):
-                if fraction < _MICROSECONDS:
-                    stamps_ms[visit] = (fraction / 1000 - sent_ms) % WRAP_MS
-                if transit and transit[0] < _NO_TRANSIT:
-                    transit_ms[visit] = transit[0] / 1e6
-        return stamps_ms, transit_ms
+            timestamp = self.socket.send(packets.frame(self._mac, *probe))
+        hops_left = packets.hop_limit(target) - packets.visits(target)
+        return Sent(key, now, timestamp, hops_left, detour_is_loss=bool(target.via))
+
+    def replies(self) -> Iterator[Reply]:
+        for frame, timestamp in self.socket.replies():
+            if (probe := packets.parse(frame)) is None:
+                continue  # the host's own traffic, such as MLD
+            if probe.nonce == self.nonce:
+                yield Reply(probe.number, timestamp, probe.hop_limit, probe)
+            elif not self.is_for_another_engine(probe.nonce):
+                yield Reply(None, timestamp)
+
+    def read_trace(self, sent: Sent, reply: Reply) -> tuple[list[float], list[float]] | None:
+        decoder, (wall_ns, offset_ns) = self._decoders.get(sent.key), sent.timestamp
+        return decoder.read(reply.packet, wall_ns - offset_ns) if decoder and wall_ns else None
+
+
+def _visited(target: Target, own: set[bytes]) -> list[bytes]:
+    """Check a target, and return the addresses that it visits beyond the host's `own`."""
+    count, odd_bytes = divmod(len(data := target.segments), SEGMENT_BYTES)
+    if odd_bytes or (count == 1 and not target.via) or count > MAX_SEGMENTS:
+        raise Refusal(f"a target has 2 to {MAX_SEGMENTS} segments, of {SEGMENT_BYTES} bytes each")
+    words = target.stamps * packets.visits(target)
+    if target.stamps > max(IoamFields) * bool(count) or words > TRACE_WORDS:
+        raise Refusal(f"stamps are 1 or 2 words a segment, and {TRACE_WORDS} in all")
+    segments = [data[at : at + SEGMENT_BYTES] for at in range(0, len(data), SEGMENT_BYTES)]
+    if not target.via:
+        return segments
+    if len(target.via) != SEGMENT_BYTES or data[-SEGMENT_BYTES:] not in own:
+        raise Refusal("`via` is an IPv6 address, for segments that end at the interface's own")
+    return [target.via, *segments[:-1]]

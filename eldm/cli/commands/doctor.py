@@ -9,11 +9,12 @@ from dataclasses import asdict
 
 from eldm.agents.client.manager import Manager
 from eldm.cli.arguments import tls_files
-from eldm.cli.connecting import one_class_options, open_controller, refuse_p4_flags, state_path
+from eldm.cli.connecting import one_class_options, state_path, switch_options
 from eldm.cli.printing import load_and_tell, log, print_json
 from eldm.common.errors import EldmError, some
 from eldm.common.progress import progress
 from eldm.emulation.lab import machine
+from eldm.monitoring.backends import open_backend
 from eldm.monitoring.state import is_held
 from eldm.operations.checkup import Finding, check_network
 from eldm.operations.installing import restore_owners
@@ -71,19 +72,14 @@ def _quiet() -> Iterator[None]:
 def _network_findings(arguments: Namespace) -> list[Finding]:
     network, path = load_and_tell(arguments.network), state_path(arguments)
     options = one_class_options(arguments, network)
-    if network.is_of_routers:
-        refuse_p4_flags(arguments)
-        with (
-            Manager(network.agents, tls_files(arguments)) as manager,
-            progress("checking"),
-            _quiet(),
-        ):
-            return list(check_routers(network, manager, options))
     with (
-        open_controller(arguments, network) as controller,
+        open_backend(network, switch_options(arguments, network)) as backend,
         Manager(network.agents, tls_files(arguments)) as manager,
         progress("checking"),
     ):
+        if (controller := backend.controller) is None:
+            with _quiet():
+                return list(check_routers(network, manager, options))
         state, held = restore_owners(path, controller), is_held(path)
         return list(check_network(network, controller, manager, state, options, monitored=held))
 

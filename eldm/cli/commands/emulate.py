@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from eldm.cli.arguments import make_solver, plan_options, switch_list
-from eldm.cli.connecting import chosen_pipeline, refuse_p4_flags
+from eldm.cli.connecting import switch_options
 from eldm.cli.live import live_settings, probing, run_monitor
 from eldm.cli.printing import log, print_json, print_report
 from eldm.cli.saving import save_run
@@ -24,7 +24,7 @@ from eldm.emulation.lab.session import plan_for_one_machine
 from eldm.labs.experiment import Experiment, Traffic, export_network, programmed, started
 from eldm.outputs.store import SnapshotStore
 from eldm.outputs.truth import add_truth
-from eldm.planner.model import Plan
+from eldm.planner.model import Encapsulation, Plan
 from eldm.planner.options import PlanOptions
 from eldm.planner.planning import make_plan
 from eldm.topologies.delays import configured_delays
@@ -48,7 +48,7 @@ def emulate(arguments: Namespace) -> None:
             url = stack.enter_context(serving(store, arguments.serve, arguments.public_url))
         lab = stack.enter_context(started(experiment))
         if arguments.bare:
-            _bare(arguments, lab)
+            _bare(arguments, lab, plan)
             return
         ready = stack.enter_context(programmed(lab, experiment))
         if arguments.serve:
@@ -70,11 +70,9 @@ def emulate(arguments: Namespace) -> None:
 
 def _experiment(arguments: Namespace) -> tuple[Experiment, PlanOptions]:
     topology = fit_for_lab(load_topology(arguments.topology), arguments.switch)
-    if topology.is_of_routers:
-        refuse_p4_flags(arguments)
+    on_switches = switch_options(arguments, topology)
     options, traffic = plan_options(arguments, topology), _traffic(arguments, topology)
     hosts = switch_list(arguments.hosts, topology.graph, "--hosts")
-    pipeline = chosen_pipeline(arguments)
     with progress("planning"):
         if arguments.gap_ms is None:
             plan, options = plan_for_one_machine(topology, options)
@@ -85,7 +83,7 @@ def _experiment(arguments: Namespace) -> tuple[Experiment, PlanOptions]:
     experiment = Experiment(
         topology=topology,
         plan=plan,
-        pipeline=pipeline,
+        switch_options=on_switches,
         switch=arguments.switch,
         hosts=hosts,
         traffic=traffic,
@@ -94,11 +92,11 @@ def _experiment(arguments: Namespace) -> tuple[Experiment, PlanOptions]:
     return experiment, options
 
 
-def _bare(arguments: Namespace, lab: Lab) -> None:
+def _bare(arguments: Namespace, lab: Lab, plan: Plan) -> None:
     network_file = export_network(lab, arguments.save) if arguments.save else lab.network_file
     if arguments.json:
         print_json({"lab": lab.folder.name, "network": str(network_file)})
-    command = "monitor" if lab.network.is_of_routers else "install"
+    command = "install" if plan.summary.rules else "monitor"
     log.info("Try: %s %s %s", _program(), command, network_file)
     _stay_up(lab)
 
@@ -141,9 +139,9 @@ def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
     ends = shlex.join(link.split(">", 1))
     monitor = shlex.quote(flow.path[0])
     tries = [f"shell {monitor}", f"status {lab.network_file}"]
-    if lab.network.is_of_routers:
+    if not plan.summary.rules:  # routers, which have no tables to look at
         tries = [f"doctor {lab.network_file}", f"exec {monitor} ip -6 address"]
-    elif not flow.segments:
+    elif flow.encapsulation == Encapsulation():  # an ordinary ping
         tries.append(f"exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
     if url:
         log.info("The page is at %s, and the metrics at %smetrics", url, url)

@@ -6,6 +6,7 @@ from argparse import Namespace
 from eldm.common.errors import InputError
 from eldm.emulation.lab import machine
 from eldm.emulation.lab.remote import find_lab
+from eldm.topologies.arcs import opposite
 
 
 def inject(arguments: Namespace) -> None:
@@ -22,7 +23,7 @@ def inject(arguments: Namespace) -> None:
     effects = [f"+{extra_ms:g} ms"] if extra_ms is not None else []
     effects += ["down" if loss == 1 else f"{100 * loss:g}% loss"] if loss is not None else []
     effects += [f"bursts of {peak_ms:g} ms"] if peak_ms else []
-    for arc in (chosen, chosen ^ 1) if arguments.both else (chosen,):
+    for arc in (chosen, opposite(chosen)) if arguments.both else (chosen,):
         lab.impair(arc, extra_ms, loss)
         if peak_ms or arguments.clear:
             lab.burst(arc, peak_ms or 0)

@@ -1,38 +1,28 @@
 """`eldm install`, `status` and `remove`."""
 
 from argparse import Namespace
+from collections.abc import Mapping
 from typing import Any
 
 from eldm.agents.client.manager import Manager
 from eldm.cli.arguments import tls_files
-from eldm.cli.connecting import one_class_options, open_controller, state_path
-from eldm.cli.printing import load_and_tell, log, print_json
-from eldm.common.errors import InputError, counted
+from eldm.cli.connecting import load_p4_network, one_class_options, open_controller, state_path
+from eldm.cli.printing import log, print_json
+from eldm.common.errors import counted
 from eldm.common.progress import progress
 from eldm.controller.controller import Differences, raise_problems
-from eldm.controller.entries import TABLES, describe_probe_entry, plan_entries
 from eldm.monitoring.state import load_state
 from eldm.operations import installing
 from eldm.outputs.tables import Table
 from eldm.outputs.terminal import show
-from eldm.topologies.model import Topology
+from eldm.planner.options import PlanOptions, Steering
 
 _STATES = ("correct", "missing", "wrong", "stale", "blocked")
 
 
-def _load(arguments: Namespace) -> Topology:
-    network = load_and_tell(arguments.network)
-    if network.is_of_routers:
-        raise InputError(
-            f"{arguments.network} is of routers, on which ELDM installs nothing; "
-            "use `eldm doctor` or `eldm monitor`"
-        )
-    return network
-
-
 def install(arguments: Namespace) -> None:
     """Install a plan, writing only the difference."""
-    network, dry_run = _load(arguments), arguments.dry_run
+    network, dry_run = load_p4_network(arguments), arguments.dry_run
     options = one_class_options(arguments, network)
     choice = installing.given_plan(arguments.plan, network) if arguments.plan else options
     with (
@@ -44,25 +34,28 @@ def install(arguments: Namespace) -> None:
         differences = installing.install(
             network, controller, manager, path, choice, dry_run=dry_run
         )
-    _print_changes(differences, arguments, dry_run=dry_run)
+    _print_changes({Steering(choice.steering): differences}, arguments, dry_run=dry_run)
 
 
 def remove(arguments: Namespace) -> None:
     """Delete our entries from every switch that can be reached. The pipeline stays."""
-    with open_controller(arguments, _load(arguments)) as controller:
+    with open_controller(arguments, load_p4_network(arguments)) as controller:
         removed, failures = installing.remove(controller, state_path(arguments))
     if arguments.json:
         _print_changes(removed, arguments, dry_run=False)
-    elif removed or not failures:
-        entries = counted(sum(len(found.stale) for found in removed.values()), "rule")
-        print(f"Deleted {entries} from {counted(len(removed), 'switch')}.")
+    elif (switches := {name for own in removed.values() for name in own}) or not failures:
+        entries = sum(len(found.stale) for own in removed.values() for found in own.values())
+        print(f"Deleted {counted(entries, 'rule')} from {counted(len(switches), 'switch')}.")
     raise_problems(failures)
 
 
-def _print_changes(differences: Differences, arguments: Namespace, *, dry_run: bool) -> None:
+def _print_changes(
+    tables: Mapping[Steering, Differences], arguments: Namespace, *, dry_run: bool
+) -> None:
+    every = [(x.method, name, found) for x, own in tables.items() for name, found in own.items()]
     changes = [
-        {"switch": name, "update": kind, "flow": entry.flow, "entry": describe_probe_entry(entry)}
-        for name, found in differences.items()
+        {"switch": name, "update": kind, "flow": entry.flow, "entry": method.describe_entry(entry)}
+        for method, name, found in every
         for kind, entries in (
             ("insert", found.missing),
             ("modify", found.wrong),
@@ -70,7 +63,7 @@ def _print_changes(differences: Differences, arguments: Namespace, *, dry_run: b
         )
         for entry in entries
     ]
-    pipelines = [name for name, found in differences.items() if found.needs_pipeline]
+    pipelines = [name for _, name, found in every if found.needs_pipeline]
     if arguments.json:
         print_json({"dry_run": dry_run, "pipelines": pipelines, "updates": changes})
         return
@@ -78,23 +71,22 @@ def _print_changes(differences: Differences, arguments: Namespace, *, dry_run: b
         headers = list(changes[0])
         show(Table(headers, [list(change.values()) for change in changes], headers), "")
     loads = f"the pipeline to {counted(len(pipelines), 'switch')}, and " if pipelines else ""
-    kept = sum(len(found.correct) for found in differences.values())
+    kept = sum(len(found.correct) for _, _, found in every)
     verb = "Would write" if dry_run else "Wrote"
     print(f"{verb} {loads}{counted(len(changes), 'update')}; {kept:,} already in place.")
 
 
 def status(arguments: Namespace) -> None:
     """Compare the switches with the plan. It only reads, so it works beside a running service."""
-    network = _load(arguments)
+    network = load_p4_network(arguments)
     stored = None if arguments.plan else load_state(state_path(arguments)).plan
     plan = installing.given_plan(arguments.plan, network) if arguments.plan else stored
     if plan is None:
         log.info("note: no plan is stored in %s, so no entry is wanted", state_path(arguments))
-    wanted = plan_entries(plan) if plan else {}
+    method = (plan or PlanOptions()).method
+    wanted = method.entries(plan) if plan else {}
     with open_controller(arguments, network) as controller:
-        differences = controller.read_diff(
-            wanted, TABLES[plan.steering] if plan else None, counters=True
-        )
+        differences = controller.read_diff(wanted, method.table, counters=True)
 
     switches: list[dict[str, Any]] = []
     for name, found in differences.items():
@@ -114,7 +106,7 @@ def status(arguments: Namespace) -> None:
             "flow": e.flow,
             "state": state,
             "packets": e.packets,
-            "entry": describe_probe_entry(e),
+            "entry": method.describe_entry(e),
         }
         for name, found in differences.items()
         for state in _STATES

@@ -23,10 +23,10 @@ def shell(arguments: Namespace) -> None:
 
         network = find_lab(arguments.lab).topology
     switch, tls = network.switches[network.graph.find(arguments.switch)], tls_files(arguments)
-    if network.is_of_routers:
-        raise InputError(f"{switch.name} is a router, and has no P4Runtime server")
     if switch.address is None:
-        raise InputError(f"{arguments.network} gives no address for {switch.name}")
+        raise InputError(
+            f"{switch.name} has no P4Runtime address: it is a router, or the file gives none"
+        )
     client = Client(switch, tls)  # the shell itself would fail with a page of log lines
     try:
         if client.get_pipeline(with_p4info=True) is None:

@@ -1,90 +1,139 @@
-"""What the service needs of the network: from its switches, and from its agents."""
+"""The interfaces through which the service sees a network: its switches, and its agents."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
 from eldm.agents.client.manager import Descriptions
 from eldm.agents.client.schedule import ResultBatch, Schedule
+from eldm.controller.controller import Controller, SwitchOptions
 from eldm.inference.report import LinkReport
+from eldm.monitoring.backends.hosts import Hosts
 from eldm.monitoring.liveness.links import ProbeFindings
+from eldm.monitoring.state import State
 from eldm.planner.model import Flow, Plan
-from eldm.topologies.model import End, Hop
+from eldm.topologies.model import End, Hop, Monitor, Topology
 
 
 @dataclass(frozen=True, kw_only=True)
 class SwitchState:
-    """One switch, as the service finds it now."""
+    """What the service knows of one switch now."""
 
     connected: bool = True
-    """Whether the service talks to it at all. If not, it is taken to be ready."""
+    """Whether the service talks to the switch at all. It does not talk to a router."""
     answers: bool = False
     ready: bool = False
-    """It answers, and can carry probes."""
+    """Whether the switch answers, and runs a program that can carry probes."""
     primary: bool = False
     listening: bool = False
-    """We would hear its LLDP. Elsewhere, silence is no evidence."""
+    """Whether we would receive the switch's LLDP. If not, missing LLDP is no evidence."""
     is_backup: bool = False
-    """Another controller is in charge of it."""
+    """Whether another controller is the switch's primary."""
     obstacle: str | None = None
-    """Why it could not be written to."""
+    """Why the switch could not be written to, if so."""
     problem: str | None = None
 
 
-class Backend(Protocol):
-    """The switches. One thread sweeps, another audits, and either may ask."""
+class Backend(ABC):
+    """One kind of switch. The defaults suit switches with no control channel and nothing to install.
+
+    Only `connect`, `exploring` and `audit` may wait for a switch. The service calls `want`, `audit`
+    and `installed` from its worker thread, `sweep` from its polling thread, and the rest from any.
+    """
+
+    monitor_advice: str
+    """What to check on a monitor whose probes do not come back even from its own switch."""
+    refused_flags: tuple[str, ...] = ()
+    """The command-line options that do not apply to this kind of switch."""
+    controller: Controller | None = None
+    """The P4Runtime controller, through which a lab installs entries of its own."""
+
+    @classmethod
+    @abstractmethod
+    def open(cls, network: Topology, options: SwitchOptions) -> "Backend":
+        """Create the backend, without connecting."""
+
+    @staticmethod
+    @abstractmethod
+    def missing_fields(network: Topology) -> str | None:
+        """Say what a network file lacks for monitoring, or return None if it is complete."""
+
+    @abstractmethod
+    def relist(self, network: Topology, options: SwitchOptions) -> None:
+        """Move to a new version of the network file, keeping the connections that can be kept."""
+
+    def restore(self, state: State, *, after_a_crash: bool) -> None:
+        """Take up what the last run of the service stored about the switches."""
 
     def connect(self) -> None:
-        """Get in touch with the switches, and make ready those that may be made so."""
+        """Connect to the switches, and load a program where that is needed and allowed."""
 
+    def close(self) -> None:
+        """Disconnect. Whatever was installed stays."""
+
+    @abstractmethod
     def switches(self) -> Mapping[str, SwitchState]:
-        """Every switch of the network file. This does no I/O."""
+        """Return the last known state of every switch in the network file, by name."""
 
     def exploring(self) -> AbstractContextManager[None]:
-        """Listen everywhere for a while, even at another controller's expense."""
+        """Receive LLDP everywhere during a `with` block, even at another controller's expense."""
+        return nullcontext()
 
     def sweep(
         self, *, all_ports: bool, overdue: Collection[Hop], spared: Collection[End]
     ) -> Mapping[Hop, float]:
-        """Send LLDP, except by the spared ports. Returns what has arrived, by time of sending."""
+        """Send LLDP, except by the spared ports. Return when each frame that arrived was sent."""
+        return {}
 
-    def attachment(self, frames: Iterable[bytes]) -> End | None:
-        """The port on which a host heard these frames."""
+    @abstractmethod
+    def locate_agents(
+        self, descriptions: Descriptions, located: Mapping[str, Monitor], stored: Sequence[Monitor]
+    ) -> Hosts:
+        """Find each agent's switch. `located` is from earlier polls, `stored` from the last run."""
 
     def want(self, plan: Plan) -> None:
-        """Aim for this plan from the next audit on."""
+        """Make this the plan whose entries the next audit installs."""
 
     def audit(self, switches: Collection[str]) -> set[str]:
-        """Put right these switches and any that may have changed. Returns the flows affected."""
+        """Repair these switches' tables, and any that may have changed.
+
+        Return the ids of the flows whose entries were missing, or could not be read.
+        """
+        return set()
 
     def installed(self, plan: Plan) -> list[Flow]:
-        """The plan's flows that are known to be in place."""
+        """Return the plan's flows whose entries are known to be in place."""
+        return list(plan.all_flows)
 
     def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
-        """The problems that could be behind these reports, and that no audit would find."""
+        """Suggest causes for the links that are down, among those that no audit would find."""
+        return []
 
     def owners(self) -> Mapping[str, str]:
-        """Whose program each switch last ran, to be kept for the next run."""
+        """Return whose program each switch last ran, to be stored for the next run."""
+        return {}
 
     def totals(self) -> Mapping[str, int]:
-        """Its counters, by the names of the metrics."""
+        """Return the backend's counters, by the names of their metrics."""
+        return {}
 
 
 class Agents(Protocol):
-    """The monitors' hosts, as `Manager` drives them."""
+    """The agents on the monitors' hosts. `Manager` is the real implementation."""
 
     def describe(self, destination: str = "") -> tuple[Descriptions, dict[str, str]]:
-        """The agents that answer, and the errors of the others."""
+        """Return the descriptions of the agents that answer, and the errors of the others."""
 
     def least_interval_s(self, flows: Iterable[Flow]) -> float:
-        """The shortest time in which the agents may probe each of these flows once."""
+        """Return the shortest time in which the agents may probe each of these flows once."""
 
     def follow(self, schedule: Schedule) -> None:
-        """Probe this, without pause, from now on."""
+        """Probe according to this schedule, without pause, from now on."""
 
     def prioritize(self, keys: Collection[int]) -> None:
-        """Give these duties the spare probes."""
+        """Give the probe sessions with these keys extra probes."""
 
     def take_results(self) -> ResultBatch:
-        """What has come in since the last call."""
+        """Return the results that have come in since the last call."""

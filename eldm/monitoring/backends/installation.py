@@ -10,9 +10,8 @@ from dataclasses import replace
 from eldm.common.errors import counted
 from eldm.controller.controller import Controller, Differences, problems
 from eldm.controller.diff import Difference
-from eldm.controller.entries import Entry, flows_that_need, plan_entries
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import Steering
+from eldm.planner.tables import Entry
 
 _REPAIRS, _REPAIR_WINDOW_S = 3, 120.0
 """At most so many repairs of one plan in that time, where each costs a controller its role."""
@@ -38,9 +37,9 @@ class Installation:
 
     def want(self, plan: Plan) -> None:
         """Aim for this plan from the next audit on."""
-        wanted, before = plan_entries(plan), self._wanted
+        wanted, before = plan.method.entries(plan), self._wanted
         self._plan, self._wanted = plan, wanted
-        if plan.steering == Steering.TOS or wanted != before:
+        if plan.method.has_entries_per_flow or wanted != before:
             self._repairs.clear()
 
     def is_current(self, name: str) -> bool:
@@ -84,7 +83,7 @@ class Installation:
         for name in {*names, *switches}:
             in_place = set(before[name].correct) if name in before else set()
             lacking[name] = [entry for entry in wanted.get(name, ()) if entry not in in_place]
-        return flows_that_need(self._plan, lacking) if self._plan else set()
+        return self._plan.method.flows_needing(self._plan, lacking) if self._plan else set()
 
     def _withdraw(self, found: Differences) -> None:
         """Once on each switch, and again until it has worked: delete another steering's entries."""
@@ -135,5 +134,5 @@ class Installation:
             name: [entry for entry in entries if entry not in self._confirmed.get(name, ())]
             for name, entries in self._wanted.items()
         }
-        broken = flows_that_need(plan, lacking)
+        broken = plan.method.flows_needing(plan, lacking)
         return [flow for flow in plan.all_flows if flow.id not in broken]

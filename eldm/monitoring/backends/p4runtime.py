@@ -1,47 +1,73 @@
 """The data plane of P4 switches, reached over P4Runtime."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
+from eldm.agents.client.manager import Descriptions
 from eldm.common.errors import EldmError
 from eldm.controller.client import Client
-from eldm.controller.controller import Controller
+from eldm.controller.controller import Controller, SwitchOptions
 from eldm.controller.discovery import Discovery
-from eldm.inference.report import LinkReport
-from eldm.monitoring.backends.base import SwitchState
+from eldm.monitoring.backends.base import Backend, SwitchState
+from eldm.monitoring.backends.hosts import Hosts, locate_by_lldp
 from eldm.monitoring.backends.installation import Installation
-from eldm.monitoring.liveness.links import ProbeFindings
+from eldm.monitoring.state import State
 from eldm.planner.model import Flow, Plan
-from eldm.topologies.model import End, Hop, Topology
+from eldm.topologies.model import End, Hop, Monitor, Topology
 
 
-class P4RuntimeBackend:
-    """A `Backend`, which documents the methods."""
+class P4RuntimeBackend(Backend):
+    """P4 switches. `Backend` documents the members."""
+
+    monitor_advice = "its route and neighbour entry for the helper addresses"
+    controller: Controller
 
     def __init__(self, network: Topology, controller: Controller, *, audits: bool = True) -> None:
         """Without `audits`, what the caller's last survey found is taken to hold."""
-        self._controller, self._audits = controller, audits
+        self._network, self.controller, self._audits = network, controller, audits
         self._discovery = Discovery(network, controller)
         self._installation = Installation(controller)
         self._explored: set[str] = set()
 
-    def relist(self, network: Topology) -> None:
-        """Follow the controller to a new version of the network file."""
+    @classmethod
+    def open(cls, network: Topology, options: SwitchOptions) -> Backend:
+        return cls(network, Controller(network.switches, options))
+
+    @staticmethod
+    def missing_fields(network: Topology) -> str | None:
+        if network.agents and all(switch.address for switch in network.switches):
+            return None
+        return (
+            "monitoring needs `agents`, and an `address` for each switch, or on routers a `sid` "
+            "for each link; to try a topology without them, use `eldm emulate --serve`"
+        )
+
+    def relist(self, network: Topology, options: SwitchOptions) -> None:
+        self._network = network
+        self.controller.relist(network.switches, options.pipeline, options.tls)
         self._discovery.relist(network)
-        self._controller.connect(0)
+        self.controller.connect(0)
+
+    def restore(self, state: State, *, after_a_crash: bool) -> None:
+        self.controller.restore_owners(state.owners)
+        for client in self.controller.clients.values():
+            client.arbitrator.may_have_left_a_stream = after_a_crash
+
+    def close(self) -> None:
+        self.controller.close()
 
     def connect(self) -> None:
-        self._controller.connect()
-        self._installation.audit(self._controller.clients)
+        self.controller.connect()
+        self._installation.audit(self.controller.clients)
 
     def switches(self) -> Mapping[str, SwitchState]:
-        return {name: self._state(name, c) for name, c in self._controller.clients.items()}
+        return {name: self._state(name, c) for name, c in self.controller.clients.items()}
 
     def _state(self, name: str, client: Client) -> SwitchState:
         if client.problem:
             return SwitchState(problem=client.problem)
-        ready, primary = name in self._controller.p4info, bool(client.arbitrator.primary_stream)
+        ready, primary = name in self.controller.p4info, bool(client.arbitrator.primary_stream)
         # Since its last audit, the switch may have restarted with no program.
         unchanged = not self._audits or name in self._explored
         unchanged = unchanged or self._installation.is_current(name)
@@ -63,7 +89,7 @@ class P4RuntimeBackend:
                 stack.enter_context(clients[name].arbitrator.primary("to find its links"))
             return stack
 
-        clients, states = self._controller.clients, self.switches()
+        clients, states = self.controller.clients, self.switches()
         names = [n for n in clients if states[n].ready and self._discovery.has_packet_io(n)]
         with ThreadPoolExecutor(32) as pool, ExitStack() as held:
             for stack in pool.map(take, names):
@@ -80,11 +106,14 @@ class P4RuntimeBackend:
         self._discovery.sweep(all_ports=all_ports, overdue=senders, spared=spared)
         # A frozen switch keeps its stream open, and must not pass for links that have failed.
         for name in {name for hop in overdue for name, _ in hop}:
-            self._controller.clients[name].check_soon()
+            self.controller.clients[name].check_soon()
         return sightings
 
-    def attachment(self, frames: Iterable[bytes]) -> End | None:
-        return self._discovery.attachment(frames)
+    def locate_agents(
+        self, descriptions: Descriptions, located: Mapping[str, Monitor], stored: Sequence[Monitor]
+    ) -> Hosts:
+        attachment = self._discovery.attachment
+        return locate_by_lldp(self._network, attachment, descriptions, located, stored)
 
     def want(self, plan: Plan) -> None:
         self._installation.want(plan)
@@ -95,11 +124,8 @@ class P4RuntimeBackend:
     def installed(self, plan: Plan) -> list[Flow]:
         return self._installation.installed(plan)
 
-    def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
-        return []
-
     def owners(self) -> Mapping[str, str]:
-        return {name: owner.value for name, owner in self._controller.owners.copy().items()}
+        return {name: owner.value for name, owner in self.controller.owners.copy().items()}
 
     def totals(self) -> Mapping[str, int]:
-        return {"table_writes": self._controller.writes, "role_borrows": self._controller.borrows}
+        return {"table_writes": self.controller.writes, "role_borrows": self.controller.borrows}

@@ -1,64 +1,64 @@
 """The data plane of ordinary routers. There is nothing to install, and nobody to ask."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
 
+from eldm.agents.client.manager import Descriptions
 from eldm.common.errors import some
+from eldm.controller.controller import SwitchOptions
 from eldm.inference.report import LinkReport, Status
-from eldm.monitoring.backends.base import SwitchState
+from eldm.monitoring.backends.base import Backend, SwitchState
+from eldm.monitoring.backends.hosts import Hosts, locate_by_address
 from eldm.monitoring.liveness.links import ProbeFindings, Reachability
-from eldm.planner.model import Flow, Plan
-from eldm.topologies.model import End, Hop, Topology
+from eldm.topologies.arcs import forward_arc, link_of
+from eldm.topologies.model import Monitor, Topology
 
 _UNSEEN = SwitchState(answers=True, ready=True, connected=False)
 _SETTING = "net.ipv6.conf.{}.seg6_enabled"
 
 
-class RouterBackend:
-    """A `Backend`, which documents the methods. Only probes say what works."""
+class RouterBackend(Backend):
+    """Routers, of which only the probes say anything. `Backend` documents the members."""
+
+    monitor_advice = "its route for the SIDs, net.ipv6.conf.all.forwarding on its router"
+    refused_flags = (
+        "pipeline",
+        "replace_pipeline",
+        "election_id",
+        "role",
+        "read_only",
+        "clock_ppm",
+    )
 
     def __init__(self, network: Topology) -> None:
-        self.relist(network)
+        self._network = network
 
-    def relist(self, network: Topology) -> None:
-        """Take a new version of the network file."""
-        self._network, self._states = network, dict.fromkeys(network.graph.names, _UNSEEN)
+    @classmethod
+    def open(cls, network: Topology, options: SwitchOptions) -> Backend:
+        return cls(network)
 
-    def connect(self) -> None:
-        pass
+    @staticmethod
+    def missing_fields(network: Topology) -> str | None:
+        if network.agents and any(monitor.address for monitor in network.monitors):
+            return None
+        return (
+            "monitoring routers needs `agents`, and `monitors` with a `switch` and an IPv6 "
+            "`address`; `eldm discover --monitors` writes them"
+        )
+
+    def relist(self, network: Topology, options: SwitchOptions) -> None:
+        self._network = network
 
     def switches(self) -> Mapping[str, SwitchState]:
-        return self._states
+        return dict.fromkeys(self._network.graph.names, _UNSEEN)
 
-    def exploring(self) -> AbstractContextManager[None]:
-        return nullcontext()
-
-    def sweep(
-        self, *, all_ports: bool, overdue: Collection[Hop], spared: Collection[End]
-    ) -> Mapping[Hop, float]:
-        return {}
-
-    def attachment(self, frames: Iterable[bytes]) -> End | None:
-        return None
-
-    def want(self, plan: Plan) -> None:
-        pass
-
-    def audit(self, switches: Collection[str]) -> set[str]:
-        return set()
-
-    def installed(self, plan: Plan) -> list[Flow]:
-        return list(plan.all_flows)
+    def locate_agents(
+        self, descriptions: Descriptions, located: Mapping[str, Monitor], stored: Sequence[Monitor]
+    ) -> Hosts:
+        return locate_by_address(self._network, descriptions)
 
     def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
         return list(likely_causes(self._network, links, probed))
-
-    def owners(self) -> Mapping[str, str]:
-        return {}
-
-    def totals(self) -> Mapping[str, int]:
-        return {}
 
 
 def likely_causes(
@@ -83,7 +83,7 @@ def likely_causes(
         elif probed.reachabilities.get(graph.hop(arc)) is Reachability.TOO_LARGE:
             yield f"only small probes cross {graph.label(arc)}; pass its MTU as --mtu, or raise it"
         else:
-            silent[arc >> 1].append(arc)
+            silent[link_of(arc)].append(arc)
 
     # One silent link says little of its router: the fault may as well be its own.
     reached = {graph.index[name] for name in graph.index.keys() & {*working, *network.monitor_at}}
@@ -91,9 +91,9 @@ def likely_causes(
     for name in dict.fromkeys(end for pair in ends_of for end in pair if end not in working):
         router = graph.index[name]
         tried = (x for x in graph.leaving[router] if reached & {router, graph.head[x]})
-        if len(own := [arc >> 1 for arc in tried]) > 1:
+        if len(own := [link_of(arc) for arc in tried]) > 1:
             yield (
-                f"no probe passes {name}, on {some([graph.label(2 * x) for x in own], 8)}. If it "
+                f"no probe passes {name}, on {some([graph.label(forward_arc(x)) for x in own], 8)}. If it "
                 f"is up, SRv6 is likely off there: set {_SETTING.format('all')} and "
                 "net.ipv6.conf.all.forwarding to 1, and the first for each interface too"
                 + ". Or else the monitor is at another router"

@@ -138,13 +138,10 @@ class Inventory:
             if host.monitor.address == address:
                 host.silent_checks = 0 if answered else host.silent_checks + 1
 
-    def host_problems(self) -> dict[str, str]:
+    def host_problems(self, advice: str) -> dict[str, str]:
         """By agent, why a monitor that answers cannot be relied on."""
-        what = "its route and neighbour entry for the helper addresses"
-        if self._network.is_of_routers:
-            what = "its route for the SIDs, net.ipv6.conf.all.forwarding on its router"
         problem = (
-            f"its probes do not come back from its own switch; check its cable, {what}, "
+            f"its probes do not come back from its own switch; check its cable, {advice}, "
             "and its --allow"
         )
         return {a: problem for a, h in self._hosts.items() if h.silent_checks >= _SILENT_CHECKS}

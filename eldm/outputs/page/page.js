@@ -2,6 +2,7 @@
 
 import { drawChanges } from "./changes.js";
 import { STATUSES, byId, clock, html, keyOf } from "./dom.js";
+import { FIGURES } from "./figures.js";
 import { drawHistory } from "./history.js";
 import { drawMap } from "./map.js";
 import { drawTable } from "./table.js";
@@ -46,9 +47,8 @@ function showAge(text, stale) {
 
 // With no monitor to ask, the last figures must not pass for current ones.
 function forget(link) {
-  const isFigure = (name) => name.endsWith("_ms") || name === "loss" || name === "age_s";
-  const entries = Object.entries(link).map(([name, value]) => [name, isFigure(name) ? null : value]);
-  return { ...Object.fromEntries(entries), status: "unidentified", ambiguous: false, note: null };
+  const figures = Object.fromEntries(FIGURES.map((figure) => [figure.name, null]));
+  return { ...link, ...figures, status: "unidentified", ambiguous: false, note: null };
 }
 
 async function refresh() {

@@ -1,26 +1,28 @@
 // The sortable table of directed links.
 
 import { STATUSES, byId, classesOf, html, keyOf } from "./dom.js";
+import { FIGURES } from "./figures.js"; // the server makes this from inference/figures.py
 
 const MOST_ROWS = 1000;
 const UNKNOWN = "\u2013";
-const fixed = (value, digits = 2) => (value === null ? UNKNOWN : value.toFixed(digits));
-const figure = (title, field, digits) => ({ title, value: (x) => x[field], text: (x) => fixed(x[field], digits) });
 
-function excess(link) {
-  if (link.excess_ms !== null || link.excess_high_ms === null) return fixed(link.excess_ms);
-  return `${fixed(link.excess_low_ms, 1)} to ${fixed(link.excess_high_ms, 1)}`;
+// A figure's format is Python's, such as ".2f" or ".1%". One that is not known shows its bounds.
+function cell(link, { name, form, bounds }) {
+  const [value, digits] = [link[name], Number(form[1])];
+  if (value !== null) return form.endsWith("%") ? `${(100 * value).toFixed(digits)}%` : value.toFixed(digits);
+  const hasBounds = bounds.length && bounds.every((bound) => link[bound] !== null);
+  return hasBounds ? bounds.map((bound) => link[bound].toFixed(1)).join(" to ") : UNKNOWN;
 }
 
 const COLUMNS = [
   { title: "From", value: (x) => x.from, text: (x) => x.from },
   { title: "To", value: (x) => x.to, text: (x) => x.to },
   { title: "Status", value: (x) => STATUSES.indexOf(x.status), text: (x) => x.status + (x.ambiguous ? "?" : "") },
-  figure("Round trip", "round_trip_ms"),
-  { title: "Excess", value: (x) => x.excess_ms ?? x.excess_high_ms, text: excess },
-  figure("p95", "excess_p95_ms", 1),
-  { title: "Loss", value: (x) => x.loss, text: (x) => (x.loss === null ? UNKNOWN : `${fixed(100 * x.loss, 1)}%`) },
-  figure("One way", "delay_ms"),
+  ...FIGURES.filter((figure) => figure.page).map((figure) => ({
+    title: figure.page,
+    value: (x) => x[figure.name] ?? x[figure.bounds.at(-1)] ?? null,
+    text: (x) => cell(x, figure),
+  })),
 ];
 const collator = new Intl.Collator(undefined, { numeric: true });
 let order = { column: COLUMNS[2], sign: 1 };

@@ -1,0 +1,155 @@
+"""Keeps the plan fit for the network, and the switches' tables true to the plan.
+
+Planning can take seconds, and a frozen switch keeps a P4Runtime call waiting until its deadline.
+So the service runs all of this on a worker thread, and never on the thread that measures.
+"""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Collection, Sequence, Set
+from dataclasses import dataclass, field, replace
+
+from eldm.common.errors import EldmError, counted
+from eldm.monitoring.active_flows import ActiveFlows, select_active_flows
+from eldm.monitoring.backends.base import Backend
+from eldm.monitoring.liveness.inventory import Scope
+from eldm.monitoring.planning import plan_for
+from eldm.monitoring.poller import Clock, Poller
+from eldm.monitoring.state import StateFile
+from eldm.planner.explanation import class_caveats
+from eldm.planner.model import Plan
+from eldm.planner.options import PlanOptions
+
+STEP_EVERY_S = 0.25
+"""The least time between two calls of `Reconciler.step`."""
+MAX_SETTLING_S = 4.0
+"""The longest that planning waits for switches and hosts that are still going or coming."""
+
+_AUDIT_EVERY_S = 10.0
+"""Each switch's tables are read back this often, a few switches in each step."""
+_AUDITED_AT_ONCE = 4
+"""The fewest switches that a step audits. Reading one switch's tables takes about 10 ms."""
+log = logging.getLogger("eldm")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the measuring thread is to act on, after a step or an audit."""
+
+    plan: Plan | None = None
+    """None while there is no plan to measure with."""
+    flows: ActiveFlows = field(default_factory=ActiveFlows)
+    """The plan's flows that are to be probed, and whose entries are all in place."""
+    affected: Set[str] = frozenset()
+    """The ids of the flows whose entries were missing. Their results so far mean nothing."""
+    problem: str | None = None
+    """Why no new plan could be made, if so."""
+
+
+class Reconciler:
+    """Plans, installs and audits. Only one thread at a time may call its methods."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        poller: Poller,
+        state_file: StateFile,
+        totals: Counter[str],
+        clock: Clock,
+        *,
+        read_only: bool,
+    ) -> None:
+        self._backend, self._poller, self._state_file = backend, poller, state_file
+        self._totals, self._clock, self._read_only = totals, clock, read_only
+        self._plan = state_file.state.plan
+        self._planned_for: tuple[Scope, PlanOptions] | None = None
+        self._replan_is_owed, self._replan_by = False, math.inf
+        self._wanted: ActiveFlows | None = None
+        """The flows to probe once their entries are in place. None if there is no usable plan."""
+        self._outcome = Outcome()
+        self.step_s = 0.0
+        """How long the last step took."""
+        self.restart_audits()
+
+    def restart_audits(self) -> None:
+        """Begin a new pass over all the switches at the next step."""
+        self._unaudited: Sequence[str] = ()
+        self._next_audit = -math.inf
+
+    def step(self, options: PlanOptions) -> Outcome:
+        """Look for newcomers, plan again if the network has changed, and audit some switches."""
+        started = self._clock.monotonic()
+        if self._poller.should_explore():
+            self._poller.explore(borrow=True)
+        names = list(self._backend.switches())
+        outcome = self.audit(names if self._replan(options) else self._next_to_audit(names))
+        self.step_s = self._clock.monotonic() - started
+        return outcome
+
+    def audit(self, switches: Collection[str]) -> Outcome:
+        """Read back these switches' tables, and repair them."""
+        affected, outcome = self._backend.audit(switches), self._outcome
+        if self._plan is None or self._wanted is None:
+            outcome = replace(outcome, plan=None, flows=ActiveFlows())
+        elif affected or outcome.plan is not self._plan or outcome.flows != self._wanted:
+            flows = self._wanted.among(set(self._backend.installed(self._plan)))
+            outcome = replace(outcome, plan=self._plan, flows=flows)
+        self._outcome = outcome
+        return replace(outcome, affected=affected)
+
+    def _next_to_audit(self, names: Sequence[str]) -> Sequence[str]:
+        if (now := self._clock.monotonic()) >= self._next_audit and not self._unaudited:
+            self._unaudited, self._next_audit = names, now + _AUDIT_EVERY_S
+        count = max(_AUDITED_AT_ONCE, math.ceil(len(names) * STEP_EVERY_S / _AUDIT_EVERY_S))
+        chosen, self._unaudited = self._unaudited[:count], self._unaudited[count:]
+        return chosen
+
+    def _replan(self, options: PlanOptions) -> bool:
+        """Plan for what works now, if that has changed. Return whether entries may be needed."""
+        with self._poller.inventory() as inventory:
+            scope, settling = inventory.scope(options.monitors), inventory.is_settling()
+        stuck = False
+        if options.method.has_entries_per_flow:
+            # If a switch cannot be written to, half of a new plan measures less than the old one.
+            stuck = any(x.ready and x.obstacle for x in self._backend.switches().values())
+            scope = replace(scope, idle_links=(), idle_monitors=())
+        inputs, now = (scope, options), self._clock.monotonic()
+        if inputs != self._planned_for and self._planned_for and settling:
+            self._replan_by = min(self._replan_by, now + MAX_SETTLING_S)
+            if now < self._replan_by:  # each plan in between would be written, and then undone
+                return False
+        self._replan_by = math.inf
+        if inputs == self._planned_for and (stuck or not self._replan_is_owed):
+            return False
+        self._planned_for, self._replan_is_owed = inputs, stuck and self._plan is not None
+        problem, keeps = None, self._replan_is_owed
+        try:
+            if not keeps:
+                self._adopt(plan_for(scope, options, self._plan))
+        except EldmError as error:
+            problem = f"nothing is measured: {error}"
+            keeps = bool(scope.suspended_links and scope.network.monitors)  # to retry those links
+        if self._plan and keeps:
+            size = self._plan.method.probe_bytes(self._plan, options)
+            self._plan = replace(self._plan, probe_bytes=size)
+            self._backend.want(self._plan)
+        plan = self._plan if keeps or not problem else None
+        self._wanted = select_active_flows(plan, scope) if plan else None
+        self._outcome = replace(self._outcome, problem=problem)
+        return plan is not None
+
+    def _adopt(self, plan: Plan) -> None:
+        self._backend.want(plan)
+        if (caveats := class_caveats(plan.flows)) and not self._totals["plans"]:
+            log.info("note: %s", *caveats)
+        self._plan = plan
+        if not self._read_only:  # saved before it is installed, so that a crash loses no tag
+            self._state_file.update(plan=plan)
+        self._totals["plans"] += 1
+        log.info(
+            "planned %s from %s for %s",
+            counted(len(plan.flows), "flow"),
+            counted(len(plan.topology.monitors), "monitor"),
+            counted(len(plan.topology.links), "link"),
+        )

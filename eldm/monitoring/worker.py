@@ -1,0 +1,53 @@
+"""A background thread that runs jobs one at a time, in the order in which they were submitted."""
+
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+_STOP_S = 2.0
+"""How long stopping waits for a job. The thread is a daemon, so a longer job cannot hold up exit,
+as one on a `ThreadPoolExecutor` would."""
+
+
+class Worker:
+    """Outside `running`, a job runs at once on the caller's thread, which suits simulations."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[Callable[[], None] | None] | None = None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Run jobs in the background for the length of a `with` block."""
+        self._jobs = jobs = queue.SimpleQueue[Callable[[], None] | None]()
+
+        def work() -> None:
+            while job := jobs.get():
+                job()
+
+        thread = threading.Thread(target=work, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            jobs.put(None)
+            thread.join(_STOP_S)
+
+    def submit(self, job: Callable[..., _T], *arguments: Any) -> Future[_T]:
+        """Queue a job. The returned future gives its result, or raises its exception."""
+        future: Future[_T] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(job(*arguments))
+            except Exception as error:
+                future.set_exception(error)
+
+        if self._jobs:
+            self._jobs.put(run)
+        else:
+            run()
+        return future

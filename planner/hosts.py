@@ -1,0 +1,37 @@
+"""Gives each monitor host the port and the addresses that the network file leaves out."""
+
+import ipaddress
+import itertools
+from collections.abc import Sequence
+
+from eldm.topologies.builder import HOST_PORT
+from eldm.topologies.model import Monitor, Topology
+
+_FIRST_ADDRESS = {4: ipaddress.ip_address("10.0.0.1"), 6: ipaddress.ip_address("fd00:e1d::1")}
+
+
+def attach_hosts(
+    topology: Topology, switches: Sequence[str], known: Sequence[Monitor] = ()
+) -> tuple[Monitor, ...]:
+    """A complete host for each switch: as the topology has it, else as known before, else new."""
+    given = {monitor.switch: monitor for monitor in topology.monitors}
+    earlier = {
+        x.switch: x for x in known if (":" in (x.address or "")) == (topology.ip_version == 6)
+    }
+    first = _FIRST_ADDRESS[topology.ip_version]
+    declared = {monitor.address for monitor in topology.monitors}
+    taken = declared | {monitor.address for monitor in known}
+    fresh = (a for n in itertools.count() if (a := str(first + n)) not in taken)
+
+    hosts = []
+    for switch in switches:
+        host, before = given.get(switch, Monitor(switch)), earlier.get(switch, Monitor(switch))
+        ports = itertools.chain([host.port, before.port], itertools.count(HOST_PORT))
+        port = next(
+            p for p in ports if p is not None and (switch, p) not in topology.graph.arc_from
+        )
+        kept = None if before.address in declared else before.address
+        address = host.address or kept or next(fresh)
+        mac = host.mac or f"02:00:{ipaddress.ip_address(address).packed[-4:].hex(':')}"
+        hosts.append(Monitor(switch, port, address, mac))
+    return tuple(hosts)

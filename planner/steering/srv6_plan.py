@@ -1,0 +1,198 @@
+"""A plan for probes that carry their path: tours, and the basis in reserve."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+from eldm.common.errors import counted, some
+from eldm.common.traces import IoamFields
+from eldm.planner import explanation
+from eldm.planner.model import Encapsulation, Flow, Plan, highest_number
+from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.routes.selection import Route, Selection
+from eldm.planner.routes.tours import Tour, select_tours
+from eldm.planner.span import Span, crossings
+from eldm.planner.steering.segments import (
+    MAX_SEGMENTS,
+    host_address,
+    most_hops,
+    packet_bytes,
+    segment_list,
+    way_out,
+)
+from eldm.topologies.arcs import arcs_of, forward_arc, link_of, reverse
+from eldm.topologies.model import Topology
+
+MIN_INTERVAL_MS = 50.0
+"""A sweep may be just two probes. At 20 a second, a link is watched as closely as by ToS loops."""
+
+
+@dataclass(frozen=True)
+class SegmentList(Encapsulation):
+    """An IPv6 packet that carries its own path in a segment routing header (RFC 8754)."""
+
+    name: ClassVar[str] = "SRv6"
+    agent_feature: ClassVar[str] = "carries_paths"
+    segments: bytes = field(repr=False)
+    """The addresses that the probe visits, first to last, 16 bytes each."""
+    via: bytes = field(default=b"", repr=False, compare=False)
+    """Behind a router: the host sends the probe to the next hop that it has for this address."""
+
+    def target_fields(self, flow: Flow) -> dict[str, Any]:
+        stamps = int(flow.stamps)
+        return {"tos": flow.tos, "segments": self.segments, "stamps": stamps, "via": self.via}
+
+
+def encapsulate(prefix: str, network: Topology, flow: Flow) -> Flow:
+    """Return the flow with the segment list for its path, given the prefix of the SIDs."""
+    segments = segment_list(prefix, network, flow.path, flow.ports)
+    via = way_out(network, flow.path[0], segments)
+    return replace(flow, encapsulation=SegmentList(segments, via))
+
+
+def reach(options: PlanOptions, network: Topology) -> dict[IoamFields, int]:
+    """The most hops of a probe, by its kind of stamps. Routers need one segment fewer."""
+    segments = min(options.max_segments + network.is_of_routers, MAX_SEGMENTS)
+    return {kind: most_hops(kind, options.mtu, segments) for kind in IoamFields}
+
+
+def plan_tours(
+    network: Topology, basis: Selection, options: PlanOptions, previous: Plan | None
+) -> Plan:
+    """`network` has the monitors. Loops of the basis are probed only where no tour reaches."""
+    most = reach(options, network)
+    graph, tours = network.graph, select_tours(basis, most)
+    toured = {link_of(arc) for tour in tours for arc in tour.route.arcs}
+    loops, beyond = _loops_beyond(basis, toured)
+    in_use = set(loops)
+    spare = [route for route in basis.routes if route not in in_use]
+    namer = FlowNamer(network, options, previous)
+    calibrations = namer.flows(Route(monitor, ()) for monitor in basis.monitors)
+    flows = (*calibrations, *namer.tours(tours), *namer.flows(loops))
+
+    every = [*tours, *(Tour(route, IoamFields.NONE) for route in basis.routes + loops)]
+    size = _probe_bytes(every, most, options, previous.probe_bytes if previous else 0)
+    swept = Selection(graph, basis.monitors)
+    swept.routes = [*(tour.route for tour in tours), *loops]
+    load = Counter(arc for route in swept.routes for arc in route.arcs)
+    swept.load, swept.span = [load[arc] for arc in range(graph.arc_count)], basis.span
+    sized = replace(options, probe_bytes=size)
+    interval_ms = max(explanation.probing_interval_ms(network, swept, sized), MIN_INTERVAL_MS)
+
+    missing = tuple(
+        unmeasured
+        for unmeasured in explanation.unmeasured_links(basis, options)
+        if unmeasured.link not in toured
+    )
+    summary = explanation.summarise(network, swept, size, interval_ms, len(missing))
+    notes = explanation.caveats(network, swept, summary, options)
+    if beyond:
+        notes.append(
+            f"no tour reaches {counted(beyond, 'link')}, so loops measure those by their round "
+            "trips; add monitors"
+        )
+    if network.is_of_routers and (twins := _parallel(network)):
+        notes.append(
+            f"a detour over a parallel link ({some(twins)}) takes no more hops, so only the "
+            "filter in the manual's routers.md can rule it out"
+        )
+    return Plan(
+        network,
+        options.algorithm,
+        flows,
+        interval_ms,
+        summary,
+        missing,
+        tuple(notes),
+        size,
+        Steering.SRV6,
+        options.sids,
+        namer.flows(spare),
+    )
+
+
+def _parallel(network: Topology) -> list[str]:
+    pairs = Counter("-".join(sorted((link.a, link.b))) for link in network.links)
+    return [pair for pair, links in pairs.items() if links > 1]
+
+
+def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]:
+    """The loops that measure the wanted links which no tour crosses, and how many links that is."""
+    graph, forest = basis.graph, basis.forest
+    links = {
+        link
+        for link in range(graph.link_count)
+        if link not in toured
+        and basis.wanted(forward_arc(link))
+        and basis.span.holds(arcs_of(link))
+    }
+    if not links:
+        return [], 0
+    loops = [route for route in basis.routes if any(link_of(arc) in links for arc in route.arcs)]
+    span = Span(forest.inbound.values())
+    for walk in (*map(arcs_of, toured), *(route.arcs for route in loops)):
+        span.add(crossings(walk))
+    # With several monitors, the basis may measure a link by way of loops that do not cross it.
+    for link in sorted(links):
+        if not span.holds(arcs_of(link)):
+            arc = min(arcs_of(link), key=lambda arc: forest.depth[graph.tail[arc]])
+            way = [*forest.down(graph.tail[arc]), arc]
+            if basis.fits(route := Route(forest.root[graph.tail[arc]], (*way, *reverse(way)))):
+                loops.append(route)
+                span.add(crossings(route.arcs))
+    if not all(span.holds(arcs_of(link)) for link in links):
+        loops = list(basis.routes)
+    return loops, len(links)
+
+
+def _probe_bytes(
+    tours: Sequence[Tour], most: dict[IoamFields, int], options: PlanOptions, before: int
+) -> int:
+    """One size for all, so that their times compare, and one that a replan seldom has to change.
+
+    It is that of the longest tour with transit delays, or once a flow was larger, of the largest.
+    """
+    largest = {kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()}
+    needed = max((packet_bytes(len(tour.route.arcs), tour.stamps) for tour in tours), default=0)
+    usual, large = largest[IoamFields.TIME_AND_TRANSIT], max(largest.values())
+    return max(large if needed > usual or before == large else usual, options.probe_bytes)
+
+
+class FlowNamer:
+    """Turns routes into flows. One that an earlier plan had keeps its id, and so its history."""
+
+    def __init__(
+        self,
+        network: Topology,
+        options: PlanOptions,
+        previous: Plan | None,
+        taken: Sequence[Flow] = (),
+    ) -> None:
+        self._network, self._prefix = network, options.sids
+        self._tos = options.tos[0] if len(options.tos) == 1 else 0
+        earlier, in_use = previous.all_flows if previous else (), {flow.id for flow in taken}
+        self._ids = {(f.path, f.ports, f.stamps): f.id for f in earlier if f.id not in in_use}
+        self._numbers = itertools.count(highest_number((*earlier, *taken)) + 1)
+        self._addresses = {
+            monitor.switch: str(host_address(options.sids, str(monitor.address)))
+            for monitor in network.monitors
+        }
+
+    def flows(self, routes: Iterable[Route]) -> tuple[Flow, ...]:
+        """Flows that no switch stamps."""
+        return self.tours(Tour(route, IoamFields.NONE) for route in routes)
+
+    def tours(self, tours: Iterable[Tour]) -> tuple[Flow, ...]:
+        """Flows with their segments."""
+        return tuple(self._flow(tour.route, tour.stamps) for tour in tours)
+
+    def _flow(self, route: Route, stamps: IoamFields) -> Flow:
+        graph = self._network.graph
+        path = tuple(graph.names[switch] for switch in route.switches(graph))
+        ports = tuple(graph.port[arc] for arc in route.arcs)
+        flow_id = self._ids.pop((path, ports, stamps), "") or f"f{next(self._numbers)}"
+        ends = str(self._network.monitor_at[path[0]].address), self._addresses[path[0]]
+        flow = Flow(flow_id, path, ports, *ends, self._tos, stamps=stamps)
+        return encapsulate(self._prefix, self._network, flow)

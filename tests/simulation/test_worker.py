@@ -1,0 +1,96 @@
+"""The service while its worker waits for a switch, as it does when one is frozen."""
+
+import threading
+from concurrent.futures import Future
+
+import pytest
+
+from eldm.emulation.simulator import queueing
+from eldm.monitoring.worker import Worker
+from tests.support.fake_network import FakeNetwork
+from tests.support.helpers import network
+
+TRIANGLE, LEAF = range(6), (6, 7)
+
+
+class HeldWorker:
+    """Runs no job until it is released. Any other call to the switches fails the test."""
+
+    def __init__(self, world):
+        self._world, self._jobs = world, []
+        world.loop.worker, world.audit = self, lambda _: pytest.fail("the loop called a switch")
+
+    def submit(self, job, *arguments):
+        self._jobs.append((future := Future(), job, arguments))
+        return future
+
+    def release(self):
+        del self._world.audit
+        self._world.loop.worker = Worker()
+        for future, job, arguments in self._jobs:
+            future.set_result(job(*arguments))
+
+
+@pytest.fixture(params=["tos", "srv6"])
+def world(tmp_path, request):
+    world = FakeNetwork(network("s1-b b-c c-s1 c-d"), tmp_path)
+    world.backup = True  # so that LLDP has no say
+    assert world.start(steering=request.param) == {}
+    return world
+
+
+def test_the_other_links_stay_fresh_and_their_faults_show(world):
+    HeldWorker(world)
+    world.cut, ages_s = set(LEAF), []
+
+    def note():
+        since_s = world.now - world.store.snapshot.judged_at
+        ages_s.extend(world.link(arc).age_s + since_s for arc in TRIANGLE)
+        assert world.now <= world.store.snapshot.expires
+
+    for _ in range(8):
+        world.loop.round(on_tick=note)
+    assert len(ages_s) > 1000 and max(ages_s) < 1.5
+    world.queues[2] = queueing.constant(10)
+    assert world.run(3)[2] == "congested"
+
+
+def test_a_link_is_neither_blamed_nor_ok_until_its_tables_are_checked(world):
+    worker = HeldWorker(world)
+    world.cut = set(LEAF)
+    assert world.run(5) == dict.fromkeys(LEAF, "unidentified") and not world.ever_blamed
+    assert "tables are being checked" in world.link(LEAF[0]).note
+    worker.release()
+    assert world.run(2) == dict.fromkeys(LEAF, "down?")
+
+
+def test_loss_that_a_slow_audit_explains_blames_no_link(world):
+    worker, plans = HeldWorker(world), len(world.plans)
+    world.cut = set(LEAF)  # as when d has lost its entries
+    world.run(5)
+    world.cut, world.unreachable = set(), {"d"}  # so the audit says which flows were affected
+    worker.release()
+    world.unreachable = set()
+    assert world.run(5) == {} and not world.ever_blamed and len(world.plans) == plans
+
+
+def test_a_reload_waits_for_the_worker(world):
+    worker, relisted = HeldWorker(world), []
+    world.run(1)
+    world.loop.reload(world.network, world.loop._settings.planning, lambda: relisted.append(1))
+    assert world.run(2) == {} and not relisted
+    worker.release()
+    assert world.run(2) == {} and relisted == [1]
+
+
+@pytest.mark.parametrize("failing", ["audit", "sweep"])
+def test_a_failure_on_another_thread_ends_the_service(world, failing):
+    def fail(*_, **__):
+        assert threading.current_thread() is not threading.main_thread()
+        raise ZeroDivisionError
+
+    loop, world.loop = world.loop, None  # so that only the real thread polls
+    with pytest.raises(ZeroDivisionError), loop.running():
+        setattr(world, failing, fail)
+        for _ in range(100_000):
+            loop.round()

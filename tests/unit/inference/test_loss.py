@@ -1,0 +1,90 @@
+"""Locating loss and outages from files of samples."""
+
+import itertools
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from eldm.inference.localization.failures import smallest_failure_sets
+from tests.support.helpers import World, flagged, network
+
+
+def down(report):
+    return {arc: link.ambiguous for arc, link in enumerate(report.links) if link.status == "down"}
+
+
+def test_five_percent_loss_is_located_in_200_probes():
+    world, hits = World("sndlib/nobel-germany"), []
+    for arc in [*range(world.graph.arc_count)] * 3:
+        report = world.solver.solve(world.round(200, loss={arc: 0.05}))
+        hits.append(flagged(report) == {arc: "lossy"})
+    assert sum(hits) >= 0.95 * len(hits)
+
+
+def test_two_lossy_links_on_one_path_get_their_own_rates():
+    world = World("abilene-paper")
+    loss = {world.arc("s1", "s2"): 0.05, world.arc("s3", "s11"): 0.2}
+    report = world.solver.solve(world.round(2000, loss=loss))
+    assert {arc: report.links[arc].loss for arc in flagged(report)} == pytest.approx(
+        loss, abs=0.015
+    )
+
+
+def test_loss_on_a_bridge_is_a_tie():
+    world = World(network("a-b b-c c-a c-d"), monitors=("a",))
+    report = world.solver.solve(world.round(200, loss={6: 0.1}))
+    assert flagged(report) == {6: "lossy", 7: "lossy"}
+    assert all(link.ambiguous and link.loss is None for link in report.links[6:])
+
+
+def test_slight_loss_everywhere_blames_nobody():
+    world = World("sndlib/polska")
+    loss = dict.fromkeys(range(world.graph.arc_count), 0.002)
+    assert (
+        sum(bool(flagged(world.solver.solve(world.round(200, loss=loss)))) for _ in range(20)) <= 1
+    )
+
+
+def test_heavy_loss_is_not_a_failure_further_on():
+    world = World("abilene-paper")
+    arc = world.arc("s1", "s2")
+    for _ in range(20):
+        assert not down(world.solver.solve(world.round(loss={arc: 0.85})))
+
+
+@pytest.mark.parametrize("both", [False, True])
+def test_a_cut_is_found_on_any_link(both):
+    world = World("abilene-paper")
+    for arc in range(world.graph.arc_count):
+        cut = {arc, arc ^ 1} if both else {arc}
+        report = world.solver.solve(world.round(loss=dict.fromkeys(cut, 1)))
+        assert cut <= down(report).keys()
+        assert all(tied or blamed in cut for blamed, tied in down(report).items())
+        assert all(report.links[blamed].delay_ms is None for blamed in cut)
+
+
+def test_a_cut_bridge_is_a_tie_between_its_directions():
+    world = World(network("a-b b-c c-d"), monitors=("a",))
+    report = world.solver.solve(world.round(loss={2: 1}))
+    assert down(report) == {2: True, 3: True}
+    assert [link.status for link in report.links[4:]] == ["unidentified"] * 2
+
+
+@given(st.lists(st.sets(st.sampled_from(range(0, 16, 2)), min_size=1), min_size=1, max_size=9))
+@settings(max_examples=400)
+def test_smallest_explanations_match_brute_force(needs):
+    for size in itertools.count(1):
+        sets = [set(s) for s in itertools.combinations(range(0, 16, 2), size)]
+        if sets := [chosen for chosen in sets if all(chosen & need for need in needs)]:
+            break
+    failures = smallest_failure_sets(needs, 16)
+    assert failures.certain == set.intersection(*sets)
+    assert failures.certain | failures.possible == set.union(*sets)
+
+
+def test_two_lossy_links_do_not_pass_for_the_one_that_leads_to_both():
+    world = World("abilene-paper")
+    loss = {world.arc("s2", "s4"): 0.05, world.arc("s11", "s10"): 0.05}
+    reports = [world.solver.solve(world.round(200, loss=loss)) for _ in range(40)]
+    assert sum(flagged(report).keys() == loss.keys() for report in reports) >= 36

@@ -1,0 +1,68 @@
+"""What is kept on disk: the state, the baseline in it, and the --jsonl file."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from eldm import InputError
+from eldm.inference.linear.baseline import QuietLoop, without_link
+from eldm.monitoring.state import State, exclusive, load_state, save_state
+from eldm.outputs.journal import Journal
+from tests.support.helpers import dense, plan_for, rank
+from tests.support.strategies import networks
+
+
+@given(networks(max_switches=9, max_extra_links=6), st.data())
+def test_forgetting_a_link_keeps_exactly_what_is_known_of_the_others(topology, data):
+    plan, graph = plan_for(topology), topology.graph
+    gone = 2 * data.draw(st.integers(0, graph.link_count - 1))
+    delays = np.random.default_rng(0).uniform(1, 9, graph.arc_count)
+    walks = [flow.arcs(graph) for flow in plan.flows if flow.ports]
+    loops = tuple(QuietLoop(tuple(map(graph.hop, w)), delays[w].sum(), 0.01) for w in walks)
+
+    kept = without_link(loops, graph.hop(gone))
+    arcs = [[graph.arc_from[hop[0]] for hop in loop.hops] for loop in kept]
+    assert not {gone, gone + 1} & {arc for walk in arcs for arc in walk}
+    assert [loop.rtt_ms for loop in kept] == pytest.approx([delays[w].sum() for w in arcs])
+    before = dense(walks, graph.arc_count)
+    assert rank(dense(arcs, graph.arc_count)) == rank(before) - rank(before[:, [gone, gone + 1]])
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"owners": {"s1": "nobody"}},
+        {"owners": {"s1": []}},
+        {"failed": [{"from": "a", "to": "b"}]},
+        {"discovered": [{"from": "a", "from_port": 1, "to": "a", "to_port": 1}]},
+        {"baselines_by_size": {"large": []}},
+    ],
+)
+def test_a_damaged_state_is_refused_and_an_empty_one_is_new(tmp_path, more):
+    (tmp_path / "state.json").write_text("")
+    assert load_state(tmp_path / "state.json") == State()
+    (tmp_path / "state.json").write_text(json.dumps({"format": "eldm.state/1", **more}))
+    with pytest.raises(InputError, match="move it away"):
+        load_state(tmp_path / "state.json")
+
+
+def test_install_locks_before_it_reads(cli, tmp_path):
+    (tmp_path / "n.yaml").write_text(f"switches: [{{name: s, address: 'unix:{tmp_path}/none'}}]")
+    (tmp_path / "n.state.json").write_text("{")
+    with exclusive(tmp_path / "n.state.json"):
+        cli("install", tmp_path / "n.yaml").refused("another ELDM is running", status=1)
+
+
+def test_relearn_names_what_is_wrong(cli, tmp_path):
+    cli("relearn", tmp_path / "n.yaml", "s1", "s2").refused("holds no plan")
+    save_state(State(plan_for("ring-4")), tmp_path / "n.state.json")
+    cli("relearn", tmp_path / "n.yaml", "s1", "s3").refused("no link joins")
+
+
+def test_half_a_line_from_a_power_cut_spoils_no_other(tmp_path):
+    (tmp_path / "log").write_text('{"n": 1}\n{"n"')
+    Journal(str(tmp_path / "log")).add({"n": 3})
+    assert (tmp_path / "log").read_text().splitlines() == ['{"n": 1}', '{"n"', '{"n": 3}']
