@@ -1,4 +1,4 @@
-"""Array types, and the matrix of which walk crosses what."""
+"""Array types and small array helpers, including the sparse routing matrix."""
 
 import itertools
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ _Array = TypeVar("_Array", bound=NDArray[Any])
 
 
 def incidence(walks: Sequence[Sequence[int]], columns: int) -> Sparse:
-    """A row for each walk, counting how often it uses each column."""
+    """Return the routing matrix: entry (i, j) counts how often walk i uses column j."""
     starts = np.cumsum([0, *map(len, walks)])
     used = np.fromiter(itertools.chain.from_iterable(walks), np.intp, starts[-1])
     matrix = sparse.csr_array((np.ones(len(used)), used, starts), shape=(len(walks), columns))
@@ -28,12 +28,13 @@ def incidence(walks: Sequence[Sequence[int]], columns: int) -> Sparse:
 
 
 def row_of(matrix: Sparse, row: int) -> Indices:
-    """The columns that one row uses."""
+    """Return the columns in which one row of a CSR matrix has entries."""
     return np.asarray(matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]], np.intp)
 
 
 def row_maxima(matrix: Sparse, values: Floats, empty: float = -np.inf) -> Floats:
-    """For each row, the largest value among the columns that it uses."""
+    """For each row of a CSR matrix, return the largest of `values` over the columns that it uses.
+    """
     filled = np.diff(matrix.indptr) > 0
     maxima = np.full(len(filled), empty)
     if filled.any():
@@ -42,17 +43,17 @@ def row_maxima(matrix: Sparse, values: Floats, empty: float = -np.inf) -> Floats
 
 
 def sums(group: Indices, values: Floats | Flags, groups: int) -> Floats:
-    """The sum of the values in each group."""
+    """Return the sum of the values in each group, where `group` gives each value's group number."""
     return np.asarray(np.bincount(group, values, groups), float)
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """One divided by the other, and NaN where the other is not positive."""
+    """Divide elementwise, with NaN where the denominator is not positive."""
     return np.asarray(numerator / np.where(denominator > 0, denominator, np.nan))
 
 
 def per_arc(by_link: _Array) -> _Array:
-    """Give each link's value to both of its arcs."""
+    """Give each link's value to both of its arcs (directions)."""
     return cast("_Array", np.repeat(by_link, 2))
 
 

@@ -1,12 +1,12 @@
-"""The live detector: from a stream of observations to a status for each direction.
+"""The live detector: it turns a stream of probe results into a status for each link direction.
 
-    take    stamps become readings of links (sources.py), observations are stored, and a flow
-            whose floor steps starts afresh (streams.py)
-    judge   what still describes the present is judged as a file would be (judgement.py),
-            joined with what was shown before (holding.py), and decided (evidence.py)
-    doubt   the flows that would settle what is open get the spare probes (doubt.py)
+The service calls three methods in a loop:
+- `take` stores probe results, reads IOAM timestamps, and looks for steps in each flow's delay.
+- `judge` analyses the recent probes in the same way as a file of samples, and applies hysteresis.
+- `priority` names the flows that should get extra probes to settle an uncertain verdict.
 
-It is pure. Time is an argument, in seconds, on the clock of the observations.
+The detector does no I/O and reads no clock. The time is an argument, in seconds, on the same clock
+as the probe results.
 """
 
 import math
@@ -43,17 +43,22 @@ from eldm.topologies.arcs import FORWARD, arcs_of
 from eldm.topologies.model import Topology
 
 _ROUTINE_S = 0.5
-"""Between judgements while nothing is happening. It bounds how late a slow trouble is shown."""
+"""The time between judgements on a quiet network. It bounds how late a gradual fault is shown."""
 _WAITING_S = 0.1
-"""Between judgements while probes that would settle something are on their way."""
+"""The time between judgements while probes that would settle a verdict are in flight."""
 _REPLAN_S = 3.0
-"""A link that no flow measures keeps its figures this long, in which a new plan can take over."""
+"""A link that no flow measures keeps its figures this long, so that a new plan can take over."""
 _INFER_EVERY_S, _MAX_INFERRED = 1.0, 32
-"""Each congested link's clocks are checked against a cycle this often. Each is a search."""
+"""How often, and for how many congested links, clock offsets are inferred from cycles. Each link
+costs a shortest-path search.
+"""
 
 
 class Detector:
-    """Give it flows to `follow`, and observations to `take`. `judge` whenever it `is_due`."""
+    """Judges a live network. Give it a plan with `follow` and probe results with `take`.
+
+    Call `judge` whenever `is_due` says so.
+    """
 
     def __init__(
         self,
@@ -61,7 +66,11 @@ class Detector:
         probes: int = 20,
         known: tuple[QuietLoop, ...] = (),
     ) -> None:
-        """A figure rests on about `probes` probes a flow, or more. `known` is a stored baseline."""
+        """Create a detector that follows no flows yet.
+
+        A direction is congested from `threshold_ms` above its baseline. Each figure rests on at
+        least `probes` probes of each flow. `known` is a baseline stored by an earlier run.
+        """
         self._threshold_ms, self._probes = threshold_ms, probes
         self._late_ms, self._access = late_from_ms(threshold_ms), AccessLinks(threshold_ms)
         self._topology = Topology("", (), ())
@@ -73,17 +82,17 @@ class Detector:
 
     @property
     def flows(self) -> FlowSet:
-        """An observation names its flow by its position here."""
+        """The flows being followed. A probe result names its flow by its position in this set."""
         return self._sources.for_loss.flows
 
     @property
     def demand(self) -> Demand:
-        """Which of those to probe, and how often. It is another object whenever that changes."""
+        """Which flows to probe, and how often. A new object is returned whenever that changes."""
         return self._sources.demand
 
     @property
     def baseline(self) -> tuple[QuietLoop, ...]:
-        """What to store, and to give to the next detector."""
+        """The learned baseline, in the form to store and to pass to the next detector."""
         return self._baseline.known
 
     @baseline.setter
@@ -107,7 +116,7 @@ class Detector:
         now: float,
         reserve: Sequence[Flow] = (),
     ) -> None:
-        """Move to another plan. Flows that stay keep their history, and links their alarms."""
+        """Switch to another plan. Flows that stay keep their history, and links their alarms."""
         old_graph, self._topology, graph = self._topology.graph, topology, topology.graph
         self._sources.follow(graph, flows, reserve, pace, now)
         self._prepare()
@@ -118,7 +127,7 @@ class Detector:
         self._judged_at = -math.inf
 
     def _prepare(self) -> None:
-        """Whenever other flows are timed."""
+        """Rebuild the linear system and the baseline after the delay flows have changed."""
         sources, for_delay = self._sources, self._sources.for_delay.flows
         self._all = np.arange(len(for_delay))
         self._system, self._with_cycles = for_delay.system(self._all), None
@@ -129,7 +138,7 @@ class Detector:
         self.baseline = self.baseline
 
     def start_afresh(self, known: tuple[QuietLoop, ...]) -> None:
-        """Forget all delays, as for probes of another size. Then call `follow`."""
+        """Forget all delays, as is needed when the probe size changes. Call `follow` next."""
         self._sources = Sources(self._probes, self._late_ms)
         self._prepare()
         self.baseline = known
@@ -137,22 +146,25 @@ class Detector:
     def take(
         self, observations: Observations, now: float, traces: Sequence[tuple[int, Trace]] = ()
     ) -> None:
-        """Take in observations, and the stamps of tours."""
+        """Store probe results, and the IOAM traces that came back with them."""
         self._sources.take(observations, traces, now)
 
     def forget(self, flow_ids: Collection[str], now: float) -> None:
-        """Disregard what these flows have found so far, as when their entries were missing."""
+        """Discard these flows' results so far, for example because their entries were missing."""
         self._sources.forget(flow_ids, now)
 
     def stop_reading_tours(self, arcs: Collection[int]) -> None:
-        """Time loops in place of the tours that cross these arcs, until those come back again."""
+        """Stop reading IOAM from the tours that cross these arcs, and time plain loops instead.
+
+        The tours are read again once their probes return reliably.
+        """
         ioam, graph = self._sources.ioam, self._topology.graph
         stopped = {x for x in set(ioam.tour_of.values()) if not set(arcs).isdisjoint(x.arcs(graph))}
         for link in (link for link, tour in ioam.tour_of.items() if tour in stopped):
             ioam.links[link].miss(params.MISSES_TO_GIVE_UP)
 
     def is_due(self, now: float) -> bool:
-        """Whether a judgement now might say something new."""
+        """Return whether a judgement now might differ from the last one."""
         for_loss, for_delay, waited_s = (
             self._sources.for_loss,
             self._sources.for_delay,
@@ -166,31 +178,31 @@ class Detector:
 
     @property
     def is_urgent(self) -> bool:
-        """Whether a change of delay has been seen, and is not yet in a report."""
+        """Whether a change of delay has been seen that no report shows yet."""
         for_delay = self._sources.for_delay
         return for_delay.streams.changed or for_delay.priorities.are_open
 
     @property
     def is_changing(self) -> bool:
-        """Whether that is so, or some flow's latest probes suggest that it soon will be."""
+        """Whether a change of delay has been seen, or some flow's latest probes suggest one."""
         streams = self._sources.for_delay.streams
         return self.is_urgent or bool(((streams.anomaly_run > 1) & ~streams.silent).any())
 
     def priority(self) -> list[Flow]:
-        """The flows that should get the spare probes."""
+        """Return the flows that should get extra probes, the most urgent first."""
         return [self.flows.flows[at] for at in self._sources.priority()]
 
     def last_answered(self) -> Floats:
-        """For each flow, when its latest answered probe was sent."""
+        """Return, for each flow, when its latest answered probe was sent."""
         return self._sources.for_loss.streams.history.last_answered
 
     def fewest_probes(self) -> float:
-        """Of any flow that is always probed, since it has been followed."""
+        """Return the lowest number of results that any regularly probed flow has had."""
         counts = self._sources.for_loss.streams.history.count[self._sources.regular]
         return float(counts.min()) if len(counts) else math.inf
 
     def judge(self, now: float) -> Report:
-        """The state of every direction."""
+        """Analyse the recent probes, and return a report on every link direction."""
         if self._sources.adjust(now):
             self._prepare()
         sources, for_loss, for_delay = (
@@ -222,7 +234,7 @@ class Detector:
         streams, losses = for_loss.streams, for_loss.streams.losses(now)
         recent_s = max(params.ACCESS_LOSS_S, 4 * params.MIN_PROBES * streams.interval_s)
         trusted = ~self._access.unreliable(self.flows, losses, now, recent_s) & sources.active
-        # Nor must such losses be put on a link later, once the monitor has recovered.
+        # A monitor's own losses must not be blamed on a link after the monitor has recovered.
         streams.discard_losses(np.flatnonzero(~trusted & (self.flows.visits > 1)), now)
         lost = np.isnan(losses.rtt_ms)
         subwindows = [
@@ -251,6 +263,7 @@ class Detector:
         return self._report(judgement, measurement, now)
 
     def _directions(self, window: Window, minima: Minima, now: float) -> QueueDirections | None:
+        """Return what IOAM says about the direction of each queue, or None without IOAM."""
         ioam, rows = self._sources.ioam, self._sources.rows
         if not rows:
             return None
@@ -270,6 +283,7 @@ class Detector:
         )
 
     def _steady(self, minima: Minima, now: float) -> set[int]:
+        """Return the IOAM links that have no queue, and whose clock offsets are up to date."""
         sources, streams = self._sources, self._sources.for_delay.streams
         minima_ms = dict(zip(sources.rows, minima.rtt_ms[list(sources.rows.values())].tolist()))
         fresh_s = 3 * params.MIN_PROBES * streams.interval_s + streams.lag_s
@@ -278,6 +292,7 @@ class Detector:
     def _show(
         self, judgement: Judgement, measurement: Measurement, lost: Sequence[Counts], now: float
     ) -> None:
+        """Pass a judgement through the hysteresis, and choose the flows for extra probes."""
         for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
         streams, alarms, system = for_delay.streams, self._alarms, self._system
         arcs, excess = self.flows.graph.arc_count, judgement.excess
@@ -294,9 +309,9 @@ class Detector:
         if excess:
             open_ties[[arc for link in excess.awaited for arc in arcs_of(link)]] = True
         wait_s = streams.delay_window_s * open_ties
-        if excess:  # noise may be all that hides a direction, if there is a loop to give it
+        if excess:  # Noise may be all that hides the direction, so wait for more probes.
             sure = alarms.delays.congested == Verdict.YES
-            # And where one was known, a moment's noise does not put the other under suspicion.
+            # If one direction is known to be congested, brief noise must not implicate the other.
             hidden_s = np.where(link_sums(sure), streams.delay_window_s, params.RECUR_S)
             wait_s = np.maximum(wait_s, excess.congested * per_arc(hidden_s * ~excess.alone))
         latest = streams.history.last_answered[system.independent]
@@ -307,12 +322,12 @@ class Detector:
         watched = crossing(for_delay, judgement.queues.watched)
         alarms.show_delays(judgement.delays, wait_s, watched, measured_at, now, per_arc(max_age_s))
 
-        # Floors of different times prove nothing, but they do show where to look.
+        # Minimum RTTs from different times prove nothing, but they show which links to probe more.
         unchecked_ms = (
             system.round_trips @ measurement.fit.rtt_ms - alarms.delays.round_trip_ms[FORWARD]
         )
         for_delay.priorities.note_minima(excess, alarms, unchecked_ms > self._threshold_ms)
-        # A suspicion is worth probes while it might come to an alarm.
+        # A suspected queue gets extra probes only if it is large enough to become an alarm.
         queues = [q.cause for q in judgement.queues.found if q.wait_ms >= self._threshold_ms / 2]
         if for_delay is for_loss:
             for_delay.priorities.note_causes(queues, judgement.loss.causes)
@@ -321,12 +336,14 @@ class Detector:
             for_loss.priorities.note_causes((), judgement.loss.causes)
 
     def _open_ties(self, causes: Sequence[Cause]) -> Flags:
+        """Flag the arcs that are tied for a cause, where more probes could break the tie."""
         tied = np.zeros(self.flows.matrix.shape[1], bool)
         for cause in causes:
             tied[list(cause.columns)] |= not cause.inseparable
         return tied[: self.flows.graph.arc_count]
 
     def _learn(self, measurement: Measurement, validity: ValidityIntervals, now: float) -> None:
+        """Offer the minimum RTTs that have been stable for a while to the baseline."""
         streams, minima = self._sources.for_delay.streams, measurement.minima
         stable_s = min(
             max(params.BASELINE_S, self._probes * streams.interval_s), streams.delay_window_s
@@ -334,7 +351,8 @@ class Detector:
         stable = streams.change_points.since(now) <= now - stable_s
         if now - self._learned_at >= stable_s and stable.any():
             self._learned_at = now
-            # Under a queue, the true floor may be as far below the least probe as most are above.
+            # Under a queue, the true minimum may be as far below the fastest probe as the median is
+            # above it.
             uncertainty_ms = np.where(minima.queued, minima.median_ms - minima.rtt_ms, 0)
             rtt_ms, variance = (
                 np.where(stable, minima.rtt_ms, np.nan),
@@ -368,9 +386,10 @@ def _close(
     window: Window,
     discard: Callable[[Indices, float], None],
 ) -> None:
-    """Drop the probes of each trouble that has ended, so that it does not linger in means.
+    """Discard the probes from before a fault's end, so that they do not inflate later means.
 
-    Each comes with the probes that it may have marked, and the share that chance marks.
+    Each of `troubles` is a cause, the probes that were late or lost, and the share of probes that
+    are late or lost by chance.
     """
     assert window.sent_at is not None
     troubles = [trouble for trouble in troubles if trouble[0].proven]

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 3: a particle swarm (PSO) that fits delays to flows."""
+"""Particle swarm optimisation (PSO) of link delays, as in Algorithm 3 of the ELDM paper."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,19 @@ _DENSE_UP_TO = 1_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class SwarmOptions:
-    """The swarm's parameters. The first five default to those of the paper's authors."""
+    """The parameters of the particle swarm solver. The first five default to the paper's values.
+
+    Attributes:
+        particles: The number of candidate solutions.
+        generations: The most iterations to run.
+        inertia: The share of its velocity that a particle keeps in each iteration.
+        cognitive: The pull toward the particle's own best position.
+        social: The pull toward the swarm's best position.
+        patience: The generations without improvement that trigger a mutation (m in the paper).
+        mutation: The share of the particles that a mutation moves to random positions.
+        tolerance_ms: The mean residual at which the search stops early.
+        seed: The seed of the random number generator.
+    """
 
     particles: int = 100
     generations: int = 150
@@ -22,11 +34,8 @@ class SwarmOptions:
     cognitive: float = 1.0
     social: float = 2.0
     patience: int = 10
-    """The paper's m: this many generations with no improvement set off a mutation."""
     mutation: float = 0.2
-    """The share of the particles that a mutation scatters."""
     tolerance_ms: float = 1e-7
-    """The mean residual that counts as zero, and stops the swarm early."""
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -42,7 +51,7 @@ class SwarmOptions:
 
 
 def swarm(matrix: Sparse, rtt_ms: Floats, options: SwarmOptions) -> Floats:
-    """A delay for every column, minimising the L1 residual. It may be one solution of many."""
+    """Return a delay for every column that minimises the L1 residual. It may not be unique."""
     delays = np.zeros(matrix.shape[1])
     used = np.unique(matrix.indices)
     if not len(used):
@@ -80,9 +89,10 @@ def swarm(matrix: Sparse, rtt_ms: Floats, options: SwarmOptions) -> Floats:
 
 
 def _least_squares(matrix: Sparse, rtt_ms: Floats) -> Floats:
+    """Return a least-squares solution, as the starting position of one particle."""
     if matrix.shape[0] * matrix.shape[1] <= _DENSE_UP_TO:
         delays = np.linalg.lstsq(matrix.toarray(), rtt_ms, rcond=None)[0]
-        if delays.min() < -1e-9:  # clipping it to the bounds would spoil the fit
+        if delays.min() < -1e-9:  # clipping it at zero would spoil the fit
             delays = lsq_linear(matrix.toarray(), rtt_ms, (0, np.inf), method="bvls").x
         return np.asarray(delays)
     return np.asarray(lsmr(matrix, rtt_ms, atol=1e-13, btol=1e-13, conlim=0, maxiter=20_000)[0])

@@ -1,4 +1,4 @@
-"""What a solve gives: one entry for each direction of each link."""
+"""The report: a status and figures for each direction of each link."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -20,7 +20,7 @@ _JSON_NAMES = {
 
 
 class Status(str, Enum):
-    """A report holds the plain strings, which compare equal to these."""
+    """The status of a link direction. Reports hold plain strings, which compare equal to these."""
 
     OK = "ok"
     CONGESTED = "congested"
@@ -31,7 +31,10 @@ class Status(str, Enum):
 
 @dataclass(frozen=True)
 class LinkReport:
-    """One direction of a link. What is not known is None. See docs/formats.md."""
+    """The status and figures of one direction of a link. A figure that is not known is None.
+
+    docs/formats.md describes each field.
+    """
 
     source: str
     target: str
@@ -55,7 +58,16 @@ class LinkReport:
 
 @dataclass(frozen=True)
 class Report:
-    """The links in the topology's order, each followed by its reverse direction."""
+    """The result of a solve, or one moment of the live service.
+
+    Attributes:
+        network: The name of the topology.
+        solver: The method that was used, `robust` or `pso`.
+        has_baseline: Whether delays were compared with a baseline.
+        links: Each link in the topology's order, followed by its reverse direction.
+        contradicting_flows: Groups of flow ids. One flow in each group contradicts the other flows.
+        notes: Findings that belong to no single link.
+    """
 
     network: str
     solver: str
@@ -65,7 +77,7 @@ class Report:
     notes: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        """The report as JSON data."""
+        """Return the report as JSON data, in the format `eldm.report/1`."""
         omitted = {x.name for x in FIGURES if x.needs_baseline and not self.has_baseline}
         return {
             "format": FORMAT,

@@ -1,4 +1,4 @@
-"""The public way to solve: all the samples are one window, judged once."""
+"""The offline solver, which turns a round of samples into a report."""
 
 from collections.abc import Iterator, Sized
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ METHODS = ("robust", "pso")
 
 @dataclass(frozen=True)
 class _Round:
-    """One file's samples, ready to be judged."""
+    """One round of samples, fitted and ready to be judged."""
 
     judge: Judge
     delay_flows: FlowSet
@@ -42,9 +42,16 @@ class _Round:
 
 
 class Solver:
-    """Solves round after round of one plan, and factorises it only once.
+    """Solves many rounds of samples from one plan, and factorises its linear system only once.
 
-    `method` is 'robust' or 'pso'. A link is congested from `threshold_ms` above its baseline.
+    Args:
+        network: The plan that was probed. A topology will do if the samples define their own paths.
+        method: `robust` for weighted least squares, or `pso` for the paper's particle swarm.
+        threshold_ms: The mean delay above the baseline from which a direction is congested.
+        swarm: The parameters for `pso`.
+
+    Raises:
+        InputError: The method is unknown, or the threshold is below 0.001 ms.
     """
 
     def __init__(
@@ -72,7 +79,19 @@ class Solver:
         self._tours = [flow for flow in planned if flow.stamps]
 
     def solve(self, samples: Samples, baseline: Samples | None = None) -> Report:
-        """Report on a round. With a baseline from a quiet time, also find standing queues."""
+        """Infer each link's delay and status from one round of samples.
+
+        Args:
+            samples: The round-trip times to analyse.
+            baseline: Samples from a quiet time. Without them, a standing queue looks like a long
+                link.
+
+        Returns:
+            A report with an entry for each direction of each link.
+
+        Raises:
+            InputError: The samples name a flow that is not in the plan, or hold an invalid time.
+        """
         flows, _ = self._prepare(samples.paths)
         quiet = before = None
         if baseline is not None:
@@ -108,6 +127,7 @@ class Solver:
         return Report(self._topology.name, self._method, before is not None, links, groups, notes)
 
     def _round(self, samples: Samples, baseline: tuple[Samples, Floats] | None) -> _Round:
+        """Fit one round. `baseline` has the quiet samples, and each link's round trip in them."""
         flows, judge = self._prepare(samples.paths)
         if unknown := (samples.rtt_ms.keys() | samples.traces.keys()) - flows.position.keys():
             raise InputError(f"the plan has no flow {quoted(min(unknown))}")
@@ -118,7 +138,8 @@ class Solver:
         if not self._tours:
             return _Round(judge, flows, self._measure(flows, window), lost)
 
-        # The baseline's clocks give directions, even on bridges. Cycles need no earlier clock.
+        # The baseline's clock offsets give a queue's direction, even on a bridge. Cycles are
+        # computed without them.
         alone = replay(flows.graph, self._tours, samples)
         replayed = replay(flows.graph, self._tours, samples, baseline) if baseline else alone
         answered = (flow for flow, n in zip(flows.flows, lost.sent - lost.affected) if n)
@@ -135,6 +156,7 @@ class Solver:
         return _Round(judge, delay_flows.flows, now, lost, alone)
 
     def _measure(self, flows: FlowSet, window: Window) -> Measurement:
+        """Estimate the flows' minimum RTTs, and fit the linear system to them."""
         late_ms = late_from_ms(self._threshold_ms)
         minima = estimate_minima(window, flows.visits, late_ms, noise_only_adds=bool(self._tours))
         live = np.flatnonzero(minima.answered)
@@ -151,6 +173,7 @@ class Solver:
         return Measurement(window, minima, live, fit)
 
     def _access_notes(self, flows: FlowSet, judgement: Judgement) -> Iterator[str]:
+        """Yield a note for each access link that is down, lossy or congested."""
         arcs, failures = flows.graph.arc_count, judgement.outage.failures
         for column in sorted(c for c in failures.certain | failures.possible if c >= arcs):
             yield f"{flows.name(column)} {'is' if column in failures.certain else 'may be'} down"
@@ -166,6 +189,7 @@ class Solver:
 
 
 def _sample_notes(now: Measurement, lost: Counts, judgement: Judgement) -> Iterator[str]:
+    """Yield notes on what the samples are too few to show."""
     if not now.fit.has_errors and len(now.live):
         yield "one sample a flow says nothing of noise: no figure or status allows for any"
     if count := int(lost.affected.sum()):
@@ -182,7 +206,10 @@ def _copied(samples: Samples) -> Samples:
 
 
 def _check_calibrations(*rounds: Samples) -> None:
-    """Taking the access link off one side only would look like a change on the links."""
+    """Refuse rounds of which only one has a calibration for some monitor.
+
+    Subtracting the access link from only one round would look like a change on the links.
+    """
     starts = set.intersection(*({flow.path[0] for flow in each.paths} for each in rounds))
     first, second = ({flow.path[0] for flow in each.paths if not flow.ports} for each in rounds)
     if odd := starts & (first ^ second):
@@ -201,6 +228,23 @@ def solve(
     threshold_ms: float = params.DEFAULT_THRESHOLD_MS,
     swarm: SwarmOptions | None = None,
 ) -> Report:
-    """Solve one round. For many rounds of one plan, keep a `Solver`."""
+    """Infer each link's delay and status from one round of samples.
+
+    For many rounds of one plan, a `Solver` is faster.
+
+    Args:
+        network: The plan that was probed. A topology will do if the samples define their own paths.
+        samples: The round-trip times to analyse.
+        baseline: Samples from a quiet time. Without them, a standing queue looks like a long link.
+        method: `robust` for weighted least squares, or `pso` for the paper's particle swarm.
+        threshold_ms: The mean delay above the baseline from which a direction is congested.
+        swarm: The parameters for `pso`.
+
+    Returns:
+        A report with an entry for each direction of each link.
+
+    Raises:
+        InputError: An option is invalid, or the samples do not match the network.
+    """
     solver = Solver(network, method=method, threshold_ms=threshold_ms, swarm=swarm)
     return solver.solve(samples, baseline)

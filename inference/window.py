@@ -1,4 +1,4 @@
-"""The probes that one judgement rests on, whether they come from a file or from a stream."""
+"""A window: the probes that one judgement rests on, from a file or from a live stream."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from eldm.inference.arrays import Flags, Floats, Indices, ratio, sums
 
 @dataclass(frozen=True)
 class Counts:
-    """For each flow, its probes and how many of them were *marked*: late, say, or lost."""
+    """For each flow, the number of probes sent, and how many were affected (late, or lost)."""
 
     sent: Floats
     affected: Floats
@@ -20,41 +20,42 @@ class Counts:
 
 @dataclass(frozen=True)
 class Window:
-    """One entry a probe, flow after flow."""
+    """Arrays with one entry for each probe, sorted by flow. `flows` is the number of flows."""
 
     flows: int
     flow: Indices
     rtt_ms: Floats
-    """NaN if it was lost."""
+    """The round-trip time, or NaN if the probe was lost."""
     weight: Floats
-    """The time that it stands for. Extra probes at a bad moment must not make it longer."""
+    """The time that the probe stands for, so that extra probes during a fault do not bias means."""
     subwindows: tuple[Floats, ...]
-    """Each spans one time in every flow that it uses, and says how much of each probe is in it."""
+    """Shorter spans of time to test. Each gives the share of every probe's weight that it covers.
+    """
     sent_at: Floats | None = None
     asymmetry_ms: Floats | None = None
-    """As in `Observations`."""
+    """For a reading of an IOAM link, its forward queueing delay minus its backward one."""
 
     def of(self, flows: Indices) -> Flags:
-        """The probes of these flows."""
+        """Flag the probes of these flows."""
         chosen = np.zeros(self.flows, bool)
         chosen[flows] = True
         return chosen[self.flow]
 
     def total(self, values: Floats | Flags) -> Floats:
-        """Each flow's sum."""
+        """Return each flow's sum of a value that is given for each probe."""
         return sums(self.flow, values, self.flows)
 
     def mean(self, values: Floats | Flags, among: Flags | Floats) -> Floats:
-        """Each flow's mean over time, and NaN where it has no such probe."""
+        """Return each flow's time-weighted mean over the probes in `among`, or NaN if it has none.
+        """
         weight = self.weight * among
         return ratio(self.total(np.where(among, values, 0) * weight), self.total(weight))
 
     def counts(self, symptoms: Sequence[Flags], among: Flags | Floats) -> list[Counts]:
-        """For each way of marking, the marked ones among these probes.
+        """Count the probes in `among`, and for each symptom, those that show it.
 
-        Uneven probes count as the fewer even ones that would tell as much (Kish's formula).
-        But none counts as more than one, or two strays before a spell of spare probes would
-        prove a queue.
+        Unevenly spaced probes are counted by Kish's effective sample size. No probe counts as more
+        than one, or two outliers just before a run of extra probes would prove a queue.
         """
         weight = self.weight * among
         time, squares = self.total(weight), self.total(weight * weight)
@@ -64,7 +65,7 @@ class Window:
 
 
 def window_of(flows: Sequence[Sequence[float | None]]) -> Window:
-    """Samples with no times, of which each weighs the same."""
+    """Return a window of samples that have no send times, and so have equal weights."""
     try:
         rtt_ms = np.array(list(chain.from_iterable(flows)), float)
     except (TypeError, ValueError):

@@ -1,9 +1,10 @@
-"""Tells a queue from a clock, on one link.
+"""A Kalman filter that separates queueing delay from clock offset, on one link from a to b.
 
-A link's round trip needs no clock, and says *that* it has a queue. Its *lead* (tours.py) says on
-which side: a queue of q on the way from a to b adds q/2 to it, and one on the way back takes that
-off. But the lead also moves with the two clocks. So a Kalman filter follows it, in offset and
-drift, whenever one direction or both are known to be empty, and predicts it in between.
+A link's round trip needs no synchronised clocks, and shows that the link has a queue. The apparent
+offset between the two clocks shows the queue's direction: a queue of q from a to b adds q/2 to it,
+and a queue from b to a subtracts q/2. But the true offset also changes, by the clocks' skew. The
+filter therefore tracks offset and skew while at least one direction is known to have no queue, and
+predicts the offset at other times.
 """
 
 import math
@@ -12,44 +13,52 @@ from eldm.inference import parameters as params
 from eldm.inference.ioam.traces import wrapped
 
 Waits = tuple[float, float]
-"""From a to b, and back."""
+"""The queueing delays from a to b and from b to a, in ms."""
 
 
 class ClockFilter:
-    """Readings are taken in blocks of five, whose least waits are free of strays."""
+    """Tracks the clock offset and skew across one link.
+
+    Readings are taken in blocks of five, because the least delay of five is free of outliers.
+    """
 
     def __init__(self) -> None:
         self.measured_at = self.stepped_at = -math.inf
-        """When the line was last measured, and when it last had to be moved."""
+        """When the offset was last measured, and when it last jumped."""
         self._offset_ms, self._skew, self._at = math.nan, 0.0, 0.0
         self._covariance = (0.0, 0.0, params.INITIAL_SKEW**2)
         self._block: list[tuple[float, float, float]] = []
         self._empty_side: int | None = None
         self._earlier: list[Waits] = []
-        """The least waits of the last two blocks."""
+        """The least queueing delays in each of the last two blocks."""
         self._growth_ms, self._growth_from = 0.0, (-math.inf, 0.0)
 
     @property
     def skew(self) -> float:
-        """Of b's clock against a's, in ms a second."""
+        """The rate of b's clock against a's, in ms a second."""
         return self._skew
 
     def offset_ms(self, at: float) -> float:
-        """What the lead would be with no queue. NaN if that is not known."""
+        """Return the offset that a probe would see at this time with no queue, or NaN if unknown.
+        """
         return self._offset_ms + self._skew * (at - self._at)
 
     def variance(self, at: float) -> float:
-        """Of that."""
+        """Return the variance of the predicted offset at this time, in ms squared."""
         return self._predicted(at)[0]
 
     def uncertainty_ms(self, at: float) -> float:
-        """How much of a queue may have been put on the wrong side."""
+        """Return how much queueing delay could be attributed to the wrong direction."""
         if math.isnan(self._offset_ms):
             return math.inf
         return params.SIGMAS * math.sqrt(self.variance(at)) + self._growth_ms
 
     def take(self, at: float, excess_ms: float, offset_ms: float) -> float:
-        """Take in a reading. Returns its *tilt*, the wait from a to b less that back, or NaN."""
+        """Take in one reading, and return its queueing asymmetry, or NaN if that is unknown.
+
+        The asymmetry is the queueing delay from a to b minus that from b to a. `excess_ms` is the
+        reading's round trip above the link's quiet round trip.
+        """
         waits, gate_ms = self._waits(at, excess_ms, offset_ms), self._gate_ms(at)
         asymmetry_ms = math.nan if self._has_stepped(waits, gate_ms) else waits[0] - waits[1]
         self._block.append((at, excess_ms, offset_ms))
@@ -59,7 +68,7 @@ class ClockFilter:
         return asymmetry_ms
 
     def set(self, at: float, offset_ms: float, skew: float, variance: float) -> None:
-        """Take the line from other links, which know the same two clocks."""
+        """Adopt an offset and skew that were derived from other links between the same clocks."""
         if not abs(wrapped(offset_ms - self.offset_ms(at))) <= params.EMPTY_QUEUE_MS:
             self._empty_side, self._earlier = None, []
         elif self.uncertainty_ms(at) <= params.EMPTY_QUEUE_MS:
@@ -68,14 +77,20 @@ class ClockFilter:
         self._covariance = variance, 0.0, variance / params.SLOW_GROWTH_S**2
 
     def _waits(self, at: float, excess_ms: float, offset_ms: float) -> Waits:
+        """Split a reading's excess round trip between the directions, by the predicted offset."""
         off_ms = wrapped(offset_ms - self.offset_ms(at))
         return excess_ms / 2 + off_ms, excess_ms / 2 - off_ms
 
     def _gate_ms(self, at: float) -> float:
+        """Return the filter's validation gate: the largest innovation that is taken for noise."""
         return max(params.EMPTY_QUEUE_MS, params.SIGMAS * math.sqrt(self.variance(at)))
 
     def _has_stepped(self, waits: Waits, gate_ms: float) -> bool:
-        """No wait is negative. And a queue does not grow on one side just as the other's falls."""
+        """Return whether a clock must have jumped.
+
+        It has if a queueing delay comes out negative, or if delay seems to move from one direction
+        to the other in one go, which real queues do not do.
+        """
         if min(waits) < -gate_ms:
             return True
         if (side := self._empty_side) is None or not self._earlier:
@@ -84,6 +99,7 @@ class ClockFilter:
         return waits[side] > gate_ms and fall_ms > waits[side] / 2
 
     def _close(self, block: list[tuple[float, float, float]]) -> None:
+        """Update the filter from a full block of readings."""
         at, excess_ms, offset_ms = min(block, key=lambda reading: reading[1])
         self._note_growth(at, excess_ms)
         if excess_ms <= params.EMPTY_QUEUE_MS:
@@ -93,6 +109,7 @@ class ClockFilter:
             self._follow_the_empty_side(block)
 
     def _follow_the_empty_side(self, block: list[tuple[float, float, float]]) -> None:
+        """Measure the offset under a queue, if the opposite direction is known to have none."""
         every, at = [self._waits(*reading) for reading in block], block[-1][0]
         least = min(waits[0] for waits in every), min(waits[1] for waits in every)
         gate_ms, lower = self._gate_ms(at), int(least[1] < least[0])
@@ -114,6 +131,7 @@ class ClockFilter:
         self._empty_side = side
 
     def _note_growth(self, at: float, excess_ms: float) -> None:
+        """Track how much the queue has grown slowly enough to be mistaken for clock skew."""
         since, before_ms = self._growth_from
         if at - since >= params.SLOW_GROWTH_S:
             if (change_ms := excess_ms - before_ms) < params.EMPTY_QUEUE_MS:
@@ -121,6 +139,7 @@ class ClockFilter:
             self._growth_from = at, excess_ms
 
     def _predicted(self, at: float) -> tuple[float, float, float]:
+        """Return the predicted variance of the offset, the covariance, and the skew's variance."""
         (offset, both, skew), s = self._covariance, at - self._at
         return (
             offset + 2 * both * s + skew * s * s + params.SKEW_WANDER * abs(s) ** 3 / 3,
@@ -129,6 +148,7 @@ class ClockFilter:
         )
 
     def _measure(self, at: float, offset_ms: float, noise: float) -> None:
+        """Run the Kalman update for a measured offset, whose variance is `noise`."""
         offset, both, skew = self._predicted(at)
         innovation_ms, spread = wrapped(offset_ms - self.offset_ms(at)), offset + noise
         if abs(innovation_ms) <= max(params.EMPTY_QUEUE_MS, params.SIGMAS * math.sqrt(spread)):
@@ -136,7 +156,7 @@ class ClockFilter:
             self._skew += both / spread * innovation_ms
             kept = noise / spread
             self._covariance = offset * kept, both * kept, skew - both * both / spread
-        else:  # after a restart, the drift may be another too
+        else:  # The clock has jumped. If its switch restarted, the skew may have changed too.
             self.stepped_at = at if self.measured_at > -math.inf else -math.inf
             self._offset_ms, self._covariance = (
                 wrapped(offset_ms),

@@ -1,7 +1,8 @@
-"""Cycles of stamped links. Round a cycle the clocks cancel, and what is left is its delay.
+"""The delays of cycles of IOAM links. Around a cycle, the clock offsets sum to zero.
 
-That is all that loops could tell, so it gives the same one-way split and the same baseline. And it
-lends a congested link the clocks of the quiet way round.
+A cycle's delay is what a probe sent around it would measure, so IOAM gives the same one-way split
+and the same baseline as loops do. A cycle also gives the clock offset across a congested link, from
+the offsets along a quiet path between its ends.
 """
 
 import math
@@ -19,7 +20,7 @@ from eldm.topologies.arcs import forward_arc, is_backward, link_of
 
 
 def system_with(system: System, cycles: Iterable[list[int]]) -> System:
-    """The system's independent walks, and after them the cycles."""
+    """Return a system of this system's independent walks, followed by the cycles."""
     walks = [system.walks[at] for at in system.independent.tolist()]
     return System(system.graph, [*walks, *cycles])
 
@@ -27,7 +28,10 @@ def system_with(system: System, cycles: Iterable[list[int]]) -> System:
 def fit_with_cycles(
     fit: Fit, whole: System, ioam: IoamLinks, steady: Collection[int], now: float
 ) -> Fit:
-    """A fit of `system_with`. A cycle has a value only if all of its links are steady."""
+    """Extend a fit to the system that `system_with` returned.
+
+    A cycle gets a delay only if all of its links are in `steady`, and otherwise NaN.
+    """
     count, (round_trips_ms, variances) = len(fit.rtt_ms), fit.round_trips
     cycles = [whole.walks[at] for at in whole.independent[count:].tolist()]
     values, spreads = np.full(len(cycles), np.nan), np.zeros(len(cycles))
@@ -57,7 +61,7 @@ def infer_offsets(
     finder: LoopFinder,
     now: float,
 ) -> None:
-    """Set each of these links' clock line from a cycle of steady links, where there is one."""
+    """Set each link's clock offset and skew from a cycle of steady links, where there is one."""
     quiet_ms: Floats = before.round_trips[0]
     weights = [
         1.0 if link_of(arc) in steady else math.inf for arc in range(before.system.graph.arc_count)
@@ -74,7 +78,7 @@ def infer_offsets(
 
 
 def _along(ioam: IoamLinks, arcs: Sequence[int], now: float) -> tuple[float, float, float]:
-    """The sums of these arcs' leads, of their drifts, and of the leads' variances."""
+    """Return the sums of the clock offsets, the skews and the offsets' variances along a path."""
     offset_ms = skew = variance = 0.0
     for arc in arcs:
         clock, sign = ioam.links[link_of(arc)].clock, -1 if is_backward(arc) else 1

@@ -1,7 +1,8 @@
-"""Which walks are timed, where there are tours.
+"""Chooses the flows whose delays are analysed when the plan uses IOAM.
 
-A stamped link is timed as if a flow went just over it and back. So all that judges the delays of
-flows judges it too. A tour's own round trip is not used, and only its losses are counted.
+Each IOAM link is treated as a flow that crosses the link and comes straight back, so the code that
+analyses loops works on it unchanged. The round trip of the IOAM probe itself is not used. Only its
+losses are counted.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,7 +15,7 @@ from eldm.topologies.model import Graph
 
 
 class DelayFlows:
-    """These stamped links, and the loops that tell more than they do."""
+    """One flow for each IOAM link, plus those loops that are linearly independent of them."""
 
     def __init__(self, graph: Graph, links: Sequence[int], loops: Iterable[Flow]) -> None:
         pairs, span = [_there_and_back(graph, link) for link in links], Span()
@@ -27,7 +28,7 @@ class DelayFlows:
         ]
         self.flows = FlowSet(graph, [*pairs, *self.loops])
         self.rows = {link: self.flows.position[flow.id] for link, flow in zip(links, pairs)}
-        """Each link's position among the flows."""
+        """Each IOAM link's position in `flows`."""
 
 
 def _there_and_back(graph: Graph, link: int) -> Flow:

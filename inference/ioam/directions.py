@@ -1,4 +1,7 @@
-"""Gives a stamped link's queue to its directions, by the tilts of its readings (clocks.py)."""
+"""Attributes an IOAM link's queueing delay to its two directions.
+
+It uses the queueing asymmetry that the clock filter (clocks.py) gives for each reading.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,7 +19,11 @@ from eldm.topologies.arcs import arcs_of, link_of
 
 
 class QueueDirections:
-    """`rows` has each link's place in the window, and `uncertainty_ms` its clock's doubt."""
+    """Splits the queues in one window by direction.
+
+    `rows` gives each IOAM link's flow in the window. `uncertainty_ms` gives the uncertainty of a
+    link's clock offset.
+    """
 
     def __init__(
         self,
@@ -33,7 +40,7 @@ class QueueDirections:
         )
 
     def _readings(self, link: int) -> tuple[Floats, Floats, Floats]:
-        """Those with a tilt, oldest first: the wait above the floor, the tilt, and the weight."""
+        """Return the queueing delay, asymmetry and weight of a link's readings, oldest first."""
         window, row = self._window, self._rows.get(link)
         if row is None or window.asymmetry_ms is None:
             return np.zeros(0), np.zeros(0), np.zeros(0)
@@ -44,13 +51,16 @@ class QueueDirections:
         return wait_ms, window.asymmetry_ms[own].astype(float), window.weight[own]
 
     def bounds(self, link: int, change_ms: float) -> Floats | None:
-        """The most of a raised floor that each direction can have, if the stamps say."""
+        """Return upper bounds on each direction's share of a rise in the link's minimum RTT.
+
+        Returns None if the timestamps cannot tell.
+        """
         wait_ms, asymmetry_ms, _ = self._readings(link)
         if len(wait_ms) <= params.MIN_PROBES // 2 or math.isinf(
             uncertainty_ms := self._uncertainty_ms(link)
         ):
             return None
-        # The latest at the floor, since a queue may have changed sides.
+        # Use the latest readings near the minimum, since a queue may have changed direction.
         low = np.flatnonzero(
             wait_ms <= max(np.sort(wait_ms)[: params.MIN_PROBES][-1], change_ms / 20)
         )
@@ -62,7 +72,7 @@ class QueueDirections:
         least_ms = np.array(
             [np.sort(total_ms + side * asymmetry_ms)[len(asymmetry_ms) // 2] for side in (1, -1)]
         )
-        # Each side's own wait bounds its floor. What they have above the link's is on the larger.
+        # Each direction's own delay bounds its share. Any surplus is taken off the larger one.
         small_ms = np.clip(least_ms.min() / 2, 0, change_ms / 2)
         share_ms = np.where(np.arange(2) == least_ms.argmin(), small_ms, change_ms - small_ms)
         return np.asarray(np.minimum(share_ms + uncertainty_ms, change_ms))
@@ -70,7 +80,7 @@ class QueueDirections:
     def split(
         self, queues: Sequence[Queue], shift_ms: Floats, thresholds: params.DecisionThresholds
     ) -> Iterator[Queue]:
-        """The same queues, but with those of a stamped link by direction."""
+        """Yield the queues, with each one on an IOAM link replaced by one for each direction."""
         done: set[int] = set()
         for queue in queues:
             link, *others = {link_of(column) for column in queue.cause.columns}
@@ -85,6 +95,7 @@ class QueueDirections:
     def _by_direction(
         self, link: int, queue: Queue, shift_ms: float, thresholds: params.DecisionThresholds
     ) -> list[Queue]:
+        """Return the directions that have the queue, or nothing if the readings cannot tell."""
         wait_ms, asymmetry_ms, weight = self._readings(link)
         if len(wait_ms) < max(self._minima.answered[self._rows[link]] / 2, params.MIN_PROBES):
             return []
@@ -112,7 +123,8 @@ class QueueDirections:
                     deviation_ms=deviation_ms,
                 )
             )
-        # The link's late probes prove the direction that has most of them. The other needs its own.
+        # The evidence for the link's queue covers the direction with the most late probes. The
+        # other direction needs evidence of its own.
         minor, major = sorted(found, key=lambda queue: (queue.cause.share, queue.wait_ms))
         share, chance = max(minor.cause.share, queue.chance), queue.chance
         evidence = len(weight) * (rel_entr(share, chance) + rel_entr(1 - share, 1 - chance))

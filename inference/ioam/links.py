@@ -1,4 +1,4 @@
-"""The links that are read from stamps, and what is remembered of each from plan to plan."""
+"""The state of each link that is measured by IOAM timestamps, kept from one plan to the next."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,38 +18,39 @@ from eldm.topologies.model import Graph, Hop
 
 @dataclass
 class IoamLink:
-    """Its times are in ms."""
+    """One link's clock filter, quiet delays and count of missed readings."""
 
     clock: ClockFilter = field(default_factory=ClockFilter)
     quiet_ms: float = math.inf
-    """Its baseline, or the least that it has taken if that is less."""
+    """The link's baseline round trip, or its fastest round trip if that is less."""
     baseline_ms: float = math.nan
     least: tuple[float, ...] = (math.nan,) * 4
-    """While it was quiet: the least transit each way, round trip, and round trip on the wire."""
+    """The least times seen with no queue: in each switch, for the round trip, and on the wire."""
     misses: float = 0.0
     is_readable: bool = True
     _low_at: float = -math.inf
 
     @property
     def switch_ms(self) -> tuple[float, float]:
-        """The switches' part of its least round trip, in each direction. More is a queue."""
+        """The time that the sending switch adds to each direction when there is no queue."""
         there_ms, back_ms, whole_ms, wire_ms = self.least
         rest_ms = (whole_ms - wire_ms - there_ms - back_ms) / 2
         return there_ms + rest_ms, back_ms + rest_ms
 
     def miss(self, weight: float) -> None:
-        """A probe gave no reading."""
+        """Count a probe that gave no reading. Too many make the link unreadable."""
         self.misses = min(self.misses + weight, params.READINGS_TO_RETURN)
         if self.is_readable and self.misses >= params.MISSES_TO_GIVE_UP:
             self.is_readable, self.misses = False, params.READINGS_TO_RETURN
 
     def take(self, reading: Reading, trace: Trace) -> float | None:
-        """Returns the reading's tilt, or None if it is set aside."""
+        """Take in a reading. Return its queueing asymmetry, or None if the reading is discarded."""
         self.misses = max(self.misses - 1, 0)
         self.is_readable |= not self.misses
         at, time_ms = trace.sent_at, reading.round_trip_ms
-        # A small step can hide in a noisy probe, and one false low would become the baseline.
-        # So a new low counts once it has outlasted every probe that one step could spoil.
+        # A small clock step can hide in a noisy probe, and one falsely low reading would become the
+        # baseline. So a new minimum counts only once it has outlasted every probe that one step
+        # could affect.
         if time_ms < self.quiet_ms - params.TIMESTAMP_ERROR_MS < math.inf:
             self._low_at = self._low_at if at - self._low_at < params.SAME_MINIMUM_S else at
             if at - self._low_at <= trace.rtt_ms / 1000:
@@ -63,7 +64,7 @@ class IoamLink:
 
 
 class IoamLinks:
-    """Each link is read from one of the tours that cross it."""
+    """All IOAM links of a plan. Each is read from exactly one of the tours that cross it."""
 
     def __init__(self) -> None:
         self.links: dict[int, IoamLink] = {}
@@ -73,7 +74,7 @@ class IoamLinks:
         self._read_for: object = None
 
     def follow(self, graph: Graph, flows: Sequence[Flow]) -> None:
-        """Move to these flows' tours."""
+        """Switch to the tours among these flows. Links that stay keep their state."""
         tours = sorted((flow for flow in flows if flow.stamps), key=lambda flow: -flow.stamps)
         if (wanted := (graph.arc_from, tours)) == self._read_for:
             return
@@ -86,21 +87,21 @@ class IoamLinks:
         hops = {link: graph.hop(forward_arc(link)) for link in sorted(self.tour_of)}
         self.links = {link: self._by_hop.get(hop) or IoamLink() for link, hop in hops.items()}
         self._by_hop = {hops[link]: known for link, known in self.links.items()}
-        # It may have been the old tour that failed, at a cut elsewhere.
+        # Give a link with a new tour another chance: the old tour may have failed elsewhere.
         for link, known in self.links.items():
             if before.get(hops[link]) != self.tour_of[link]:
                 known.misses = min(known.misses, params.MISSES_TO_GIVE_UP - 1)
 
     def readable(self) -> list[int]:
-        """The links whose stamps are of use."""
+        """Return the links whose timestamps are usable."""
         return [link for link, known in self.links.items() if known.is_readable]
 
     def untrusted(self) -> list[str]:
-        """The switches whose recent stamps were of no use."""
+        """Return the switches whose recent timestamps were missing or inconsistent."""
         return sorted({name for reader in self._readers.values() for name in reader.untrusted()})
 
     def read(self, flow: Flow, trace: Trace) -> Iterator[tuple[int, float, float]]:
-        """Each link that a probe gives a reading of, with its round trip and its tilt."""
+        """Yield the link, round trip and queueing asymmetry of each reading in one trace."""
         if (reader := self._readers.get(flow.id)) is None:
             return
         readings = reader.read(trace)
@@ -113,12 +114,15 @@ class IoamLinks:
                 yield link, reading.round_trip_ms, asymmetry_ms
 
     def note_loss(self, flow: Flow) -> None:
-        """A tour that never returns, as past a switch that drops its options, measures nothing."""
+        """Count a lost probe against each link that is read from its tour.
+
+        A tour may never return, for example if a switch drops packets with hop-by-hop options.
+        """
         for link in self._readers[flow.id].links if flow.id in self._readers else ():
             self.links[link].miss(params.LOST_PROBE_WEIGHT)
 
     def set_baseline(self, round_trips_ms: Floats | None) -> None:
-        """Take in each link's quiet round trip, where that has changed."""
+        """Set each link's quiet round trip from the baseline, where that has changed."""
         for link, known in self.links.items():
             quiet_ms = math.nan if round_trips_ms is None else float(round_trips_ms[link])
             if math.isnan(quiet_ms) and not math.isnan(known.baseline_ms):
@@ -128,10 +132,10 @@ class IoamLinks:
             known.baseline_ms = quiet_ms
 
     def steady(self, minima_ms: Mapping[int, float], now: float, fresh_s: float) -> set[int]:
-        """The links at their quiet floor whose clock lines can be added up.
+        """Return the links with no queue whose clock offsets can be summed along a path.
 
-        When a clock steps, its links notice one by one. So each must have been measured of late,
-        and none may have noticed a step since a while before that.
+        When a clock steps, its links notice one by one. So a link counts only if its offset was
+        measured within `fresh_s`, and it has seen no step for twice as long.
         """
         return {
             link
@@ -143,7 +147,7 @@ class IoamLinks:
         }
 
     def switch_ms(self, arcs: int) -> Floats:
-        """For each arc, the least time that a probe spends in the switch that it leaves."""
+        """Return, for each arc, the least time that a probe spends in the sending switch."""
         found = np.full((arcs // 2, 2), np.nan)
         for link, known in self.links.items():
             if known.is_readable:

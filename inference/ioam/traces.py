@@ -1,11 +1,11 @@
-"""From the stamps of one tour to a reading of each link on it.
+"""Turns one probe's IOAM timestamps into a reading of each link that it crossed both ways.
 
-Say that a probe reaches u at 10 by u's clock and v at 523 by v's. Later it reaches v again at 560,
+Say that a probe reaches u at 10 by u's clock, and v at 523 by v's. Later it reaches v again at 560,
 and u at 53. It was away from u for 43 ms, of which it spent 37 beyond v. So the link's round trip
-is 6 ms, whatever the clocks say. And v's clock leads u's by 510, if both ways take as long.
+is 6 ms, whatever the clocks say. If both directions take as long, v's clock is 510 ms ahead of u's.
 
-No stamp is taken on trust. From one probe to the next, a switch's clock must keep step with the
-agent's, as closely as the two probes' delays allow.
+Every timestamp is checked. From one probe to the next, a switch's clock must advance as much as the
+agent's, to within what the two probes' delays allow.
 """
 
 import math
@@ -22,31 +22,32 @@ from eldm.topologies.model import Graph
 
 
 class Reading(NamedTuple):
-    """One probe's passage over a link and back. The link's first end is a, and its second b."""
+    """One probe's measurement of one link, whose first end is a and whose second end is b."""
 
     round_trip_ms: float
     offset_ms: float
-    """By how much b's clock leads a's, if both ways took as long. Modulo `WRAP_MS`."""
+    """How far b's clock is ahead of a's, if both directions took as long. Modulo `WRAP_MS`."""
     transit_ms: tuple[float, float]
-    """Spent in a, on the way to b, and the reverse. Both are part of the round trip."""
+    """The time in a on the way to b, and in b on the way to a. The round trip includes both."""
 
 
 @dataclass(frozen=True)
 class _Passage:
+    """Where in a tour one link is crossed, out and back."""
     link: int
     out: int
     back: int
-    """The visits from which the tour goes out over the link, and from which it comes back."""
+    """The positions in the tour's path from which it crosses the link, out and back."""
     from_a: bool
 
 
 def wrapped(time_ms: float) -> float:
-    """The value nearest to 0, of those that stamps cannot tell from this one."""
+    """Reduce a time difference modulo `WRAP_MS`, the timestamps' period, to the value nearest 0."""
     return (time_ms + WRAP_MS / 2) % WRAP_MS - WRAP_MS / 2
 
 
 class TraceReader:
-    """Reads the links that this tour is in charge of. Another may cross them too."""
+    """Reads some links from one tour's traces, and tracks which switches' clocks to trust."""
 
     def __init__(self, tour: Flow, graph: Graph, links: Collection[int]) -> None:
         self._path, self._every = tour.path, list(_passages(tour.arcs(graph)))
@@ -54,18 +55,21 @@ class TraceReader:
         self.links = [passage.link for passage in self._own]
         self._last: Trace | None = None
         self.gap_s = math.inf
-        """Between its latest two probes."""
+        """The time between the tour's latest two probes."""
         self._recent_ms: deque[float] = deque(maxlen=params.RECENT_PROBES)
         self._untrusted_until = dict.fromkeys(tour.path, -math.inf)
         self._untrusted_share = dict.fromkeys(tour.path, 0.0)
         self._anchor: Trace | None = None
         self._off_rate: set[str] = set()
-        """The switches that keep step from probe to probe, and not with the anchor."""
+        """The switches whose clocks agree between consecutive probes, but run at a wrong rate."""
         self._off_rate_once: set[str] = set()
-        """It takes twice in a row. Once may be a step."""
+        """The switches that failed the last rate check. One failure may be only a clock step."""
 
     def read(self, trace: Trace) -> dict[int, Reading]:
-        """By link, the readings that can be trusted. The first probe has nothing to go by."""
+        """Return the trustworthy readings in a trace, by link.
+
+        The first trace gives none, because there is no earlier trace to check it against.
+        """
         last, visits = self._last, len(self._path)
         if len(trace.stamps_ms) != visits or (last and trace.sent_at <= last.sent_at):
             return {}
@@ -89,7 +93,7 @@ class TraceReader:
         }
 
     def untrusted(self) -> list[str]:
-        """The switches whose stamps have often been of no use of late."""
+        """Return the switches whose recent timestamps have often failed the checks."""
         most = max(self._untrusted_share.values())
         return [
             name
@@ -100,8 +104,8 @@ class TraceReader:
     def _untrusted_on(
         self, last: Trace, trace: Trace, readings: dict[_Passage, Reading]
     ) -> set[str]:
-        """The switches whose stamps on this probe are of no use."""
-        # A step also falls between the two visits of every probe that is on its way by then.
+        """Return the switches whose timestamps in this trace fail the checks."""
+        # A clock step also spoils every probe that is in flight when it happens.
         now, until = trace.sent_at, trace.sent_at + trace.rtt_ms / 1000
         self._untrusted_until |= dict.fromkeys(
             self._out_of_step(last, trace, self._min_rtt_ms()), until
@@ -112,7 +116,7 @@ class TraceReader:
                 max(trace.rtt_ms, self._anchor.rtt_ms)
                 < min(self._recent_ms) + 10 * params.TIMESTAMP_ERROR_MS
             ):
-                self._off_rate &= off_rate  # a late probe clears nobody
+                self._off_rate &= off_rate  # a delayed probe cannot clear a switch
             self._off_rate |= off_rate & self._off_rate_once
             self._off_rate_once = off_rate
             self._anchor = trace
@@ -129,13 +133,19 @@ class TraceReader:
         return untrusted | {name for name, at in self._untrusted_until.items() if now <= at}
 
     def _min_rtt_ms(self) -> float:
-        """A queue that has begun to stand is part of it, or a step could hide behind that."""
+        """Return the tour's recent minimum RTT, which includes any new standing queue.
+
+        If the queue were left out, a clock step could pass for queueing delay.
+        """
         latest_ms = list(self._recent_ms)[-params.MIN_PROBES :]
         spread_ms = max(latest_ms) - min(latest_ms)
         return max(min(self._recent_ms), min(latest_ms) - params.MAX_SPREADS * spread_ms)
 
     def _out_of_step(self, earlier: Trace, trace: Trace, min_rtt_ms: float) -> Iterator[str]:
-        """A probe cannot reach a switch later than usual by more than it is late in all."""
+        """Yield the switches whose clocks did not advance as the agent's did between two probes.
+
+        A probe's delay on reaching a switch cannot exceed its delay over the whole tour.
+        """
         least_ms = min(min_rtt_ms, earlier.rtt_ms)
         slack_ms = params.TIMESTAMP_ERROR_MS + params.NOISE_PER_VISIT_MS * len(self._path)
         slack_ms += params.MAX_CLOCK_SKEW * 1000 * (trace.sent_at - earlier.sent_at)
@@ -145,12 +155,16 @@ class TraceReader:
                 yield switch
 
     def _adds_up(self, trace: Trace) -> bool:
-        """On so long a tour, a link's round trip may have lost a whole second."""
+        """Return whether the links' round trips add up to the tour's.
+
+        Timestamps wrap, so on a very slow tour a link's round trip can be short by a whole period.
+        """
         total_ms = sum(_reading(passage, trace).round_trip_ms for passage in self._every)
         return abs(trace.rtt_ms - total_ms) < WRAP_MS / 2
 
 
 def _passages(arcs: list[int]) -> Iterator[_Passage]:
+    """Yield each link that a tour crosses in both directions."""
     out: dict[int, int] = {}
     for visit, arc in enumerate(arcs):
         if opposite(arc) in out:
@@ -159,6 +173,7 @@ def _passages(arcs: list[int]) -> Iterator[_Passage]:
 
 
 def _reading(passage: _Passage, trace: Trace) -> Reading:
+    """Compute one link's round trip and apparent clock offset from four timestamps."""
     stamps_ms, out, back = trace.stamps_ms, passage.out, passage.back
     there_ms, back_ms = stamps_ms[out + 1] - stamps_ms[out], stamps_ms[back + 1] - stamps_ms[back]
     round_trip_ms = (

@@ -1,8 +1,9 @@
-"""The one-way split of round trips: the least asymmetric one that fits.
+"""Splits round trips into one-way delays, choosing the least asymmetric split that fits.
 
-A link's *skew* is half the difference between its two directions. Loops fix the skews only up to
-a number p for each switch, added as p(v) - p(u) to each arc u->v, and up to any unknowns that the
-flows leave free. Choosing among those solutions is an assumption, not a measurement.
+A link's delay asymmetry is half the difference between its two directions. Loops determine the
+asymmetries only up to a potential p for each switch, which adds p(v) - p(u) to each arc from u to
+v, and up to any unknowns that the flows leave free. This module picks the solution of least norm
+with no negative delay. That choice is an assumption, and not a measurement.
 """
 
 import math
@@ -16,16 +17,18 @@ from eldm.topologies.arcs import BACKWARD, FORWARD
 from eldm.topologies.model import Graph
 
 _RIDGE = 1e-10
-"""Just enough to let a singular matrix be factorised."""
+"""Tikhonov regularisation, just large enough to let a singular matrix be factorised."""
 _MAX_ITERATIONS = 100
 _ROUGH_WORK, _MIN_ITERATIONS = 200_000, 10
-"""Links times iterations, where the answer only guides a search. This much takes under 0.1 s."""
+"""Limits for a rough answer: links times iterations (under 0.1 s), and the fewest iterations."""
 _PENALTY = 5.0
-"""ADMM's step. Any converges, and this one within those iterations on lopsided networks."""
+"""ADMM's penalty parameter. Any value converges, and this one does so within the iteration limit on
+very asymmetric networks.
+"""
 
 
 class AsymmetrySolver:
-    """Holds the factorised graph Laplacian that every split of one system needs."""
+    """Finds least-norm asymmetries for one system, whose graph Laplacian it factorises once."""
 
     def __init__(self, graph: Graph, crossed: Flags, freedom: Sparse) -> None:
         links = np.flatnonzero(crossed)
@@ -41,7 +44,7 @@ class AsymmetrySolver:
         self._moves = moves[:, np.flatnonzero(np.diff(moves.indptr))].tocsr()
         self._moves_transposed = self._moves.T.tocsr()
         if len(links):
-            # The matrix is singular, harmlessly: its null space moves no skew.
+            # The matrix is singular, which is harmless: its null space changes no asymmetry.
             ridge = _RIDGE * sparse.identity(self._moves.shape[1])
             self._factors = splu(
                 sparse.csc_matrix(self._moves_transposed @ self._moves + ridge),
@@ -51,19 +54,24 @@ class AsymmetrySolver:
             )
 
     def _explained(self, asymmetry: Floats) -> Floats:
-        """The part of the skews that loops cannot see."""
+        """Project asymmetries onto the subspace that loops cannot observe."""
         return np.asarray(self._moves @ self._factors.solve(self._moves_transposed @ asymmetry))
 
     def least_asymmetry(self, asymmetry: Floats, limit: Floats, *, roughly: bool = False) -> Floats:
-        """The smallest skews that fit as these do. |skew| <= limit keeps delays non-negative."""
+        """Return the least asymmetries that give every loop the same delay as these do.
+
+        Each stays within its `limit`, which keeps one-way delays non-negative. `roughly` allows
+        fewer iterations, for an answer that only guides a search.
+        """
         result = np.zeros(len(asymmetry))
         if not len(self._links):
             return result
         seen, limit = asymmetry[self._links], limit[self._links]
-        for _ in range(3):  # each pass removes what the ridge left over
+        for _ in range(3):  # iterative refinement removes the error that the ridge adds
             seen = seen - self._explained(seen)
 
-        # ADMM between the solutions and the limits. It stops at once if no limit is in the way.
+        # Alternating direction method of multipliers (ADMM), between the set of solutions and the
+        # limits. It stops at once if no limit is exceeded.
         fitting, debt = seen, np.zeros(len(seen))
         allowed = np.clip(fitting, -limit, limit)
         tolerance = 1e-7 + 1e-5 * np.abs(seen).max()

@@ -1,8 +1,8 @@
-"""A baseline learned from the probes themselves.
+"""The baseline: each link's delay on a quiet network, learned from the probes themselves.
 
-It is a set of loops with their quiet delays, so it outlives any one plan: a new flow over known
-links is a combination of the old loops. It falls when a link becomes faster and never rises, so
-congestion stays reported however long it lasts.
+It is stored as a set of loops with their quiet delays, so it outlives any one plan: a new flow over
+known links is a linear combination of the stored loops. The baseline falls when a link becomes
+faster, and never rises, so congestion stays reported however long it lasts.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from eldm.topologies.model import Hop, Link, Switch, Topology
 
 @dataclass(frozen=True)
 class QuietLoop:
-    """A loop, by the ports at both ends of each hop, and its delay when quiet."""
+    """A loop, given by the ports at both ends of each hop, and its delay on a quiet network."""
 
     hops: tuple[Hop, ...]
     rtt_ms: float
@@ -36,7 +36,7 @@ class QuietLoop:
 
 
 class Baseline:
-    """Learns the quiet delays of one plan's loops, starting from those already known."""
+    """Learns the quiet delays of one plan's loops, starting from the loops in `known`."""
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class Baseline:
         self._matrix = incidence(loops, topology.graph.arc_count + len(topology.switches))
         self.known = known
         self.fit: Fit | None = None
-        """None until something is known."""
+        """The fit of the quiet delays, or None until at least one loop has a baseline."""
         self._quiet_ms, self._variance = np.full((2, len(loops)), np.nan)
         self._adopt(known)
 
@@ -59,9 +59,11 @@ class Baseline:
         return not np.isnan(self._quiet_ms).any()
 
     def observe(self, now: Fit) -> None:
-        """Take in floors that have held for a while. Learn if they are new, lower or sharper."""
+        """Take in a fit of stable minimum RTTs, and learn it if it is new, lower or more precise.
+        """
         rtt_ms, variance = now.walks(self._matrix)
-        # Noise below a quarter of the threshold decides nothing, so it is neither better nor worse.
+        # Noise below a quarter of the threshold changes no verdict, so it counts as equally
+        # precise.
         harmless = (self._threshold_ms / 4 / params.SIGMAS) ** 2
         rtt_ms[variance > params.SHARPER_FACTOR * np.maximum(self._variance, harmless)] = np.nan
         is_better = np.isnan(self._quiet_ms) | (
@@ -74,12 +76,13 @@ class Baseline:
             self._learn(rtt_ms, variance)
 
     def _has_faster_link(self, now: Fit) -> bool:
+        """Return whether some link's round trip is significantly below its baseline."""
         values, variance = now.round_trips
         margin = np.maximum(params.SIGMAS * np.sqrt(variance), self._threshold_ms / 4)
         return bool(self.fit and (values < self.fit.round_trips[0][: len(values)] - margin).any())
 
     def _learn(self, rtt_ms: Floats, variance: Floats) -> None:
-        """A loop's quiet delay is its present one, less the excess that is known to be on it."""
+        """Store each loop's present delay, minus any excess known to be on it, as its baseline."""
         graph = self._topology.graph
         steady = np.flatnonzero(~np.isnan(rtt_ms))
         if not len(steady):
@@ -92,7 +95,7 @@ class Baseline:
             excess, arcs = found.middle_ms, self._matrix[:, : graph.arc_count]
             lopsided = abs(arcs[:, FORWARD] - arcs[:, BACKWARD])
             if (lopsided @ found.undecided[FORWARD])[steady].any():
-                return  # a guess at the direction must not become the baseline
+                return  # a guess at the queue's direction must not become the baseline
             quiet_ms = rtt_ms - arcs @ np.nan_to_num(excess)
             unsure = (arcs @ np.isnan(excess) > 0) & ~np.isnan(self._quiet_ms)
             quiet_ms[unsure] = np.minimum(quiet_ms, self._quiet_ms)[unsure]
@@ -108,7 +111,7 @@ class Baseline:
         self._adopt((*fresh, *self.known))
 
     def _adopt(self, loops: tuple[QuietLoop, ...]) -> None:
-        """Keep the loops that earlier ones do not determine."""
+        """Make these loops the baseline, dropping any that the loops before it determine."""
         if not loops:
             return
         system = _system(self._topology, loops)
@@ -120,7 +123,7 @@ class Baseline:
 
 
 def _system(topology: Topology, loops: tuple[QuietLoop, ...]) -> System:
-    """Over the topology's links, and after them any others that the loops cross."""
+    """Return the loops' linear system, over the topology's links and then any that are gone."""
     present = set(_hops(topology.links))
     gone = {min(hop, hop[::-1]) for loop in loops for hop in loop.hops if hop not in present}
     links = (*topology.links, *(Link(a, b, p, q) for (a, p), (b, q) in sorted(gone)))
@@ -131,10 +134,10 @@ def _system(topology: Topology, loops: tuple[QuietLoop, ...]) -> System:
 
 
 def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ...]:
-    """All that the loops say of the other links, and nothing of this one.
+    """Return a baseline that has forgotten one link, and keeps all it knew of the others.
 
-    Dropping the loops that cross it would not do: they may be the only ones on the links beyond.
-    So those links get loops of their own, worked out from the old ones.
+    Dropping the loops that cross the link is not enough, since they may be the only loops over the
+    links beyond it. Those links get new loops, computed from the old ones.
     """
     clear = tuple(loop for loop in loops if not {link, link[::-1]} & set(loop.hops))
     if len(clear) == len(loops):
@@ -161,7 +164,10 @@ def _hops(links: tuple[Link, ...]) -> list[Hop]:
 
 
 def loops_document(loops: tuple[QuietLoop, ...]) -> list[dict[str, Any]]:
-    """Quiet loops as JSON data. Each step is a switch, its port out, and the next one's port in."""
+    """Return a baseline as JSON data.
+
+    Each step of a loop is a switch, its egress port, and the next switch's ingress port.
+    """
     return [
         {
             "steps": [[switch, port, far_port] for (switch, port), (_, far_port) in loop.hops],
@@ -173,7 +179,7 @@ def loops_document(loops: tuple[QuietLoop, ...]) -> list[dict[str, Any]]:
 
 
 def read_loops(document: object) -> tuple[QuietLoop, ...]:
-    """Quiet loops from JSON data."""
+    """Read a baseline from the JSON data that `loops_document` returns."""
     loops = []
     for entry in as_list(document, "the baseline"):
         steps = as_list(required(as_mapping(entry, "a loop"), "steps"), "'steps'")

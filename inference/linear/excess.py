@@ -1,8 +1,9 @@
-"""Floors above a baseline, and the direction that it is in.
+"""Compares minimum RTTs with the baseline, and finds the direction that has the excess delay.
 
-Queues only add delay, so an arc's excess is at most that of any loop through it, and at least its
-link's excess minus the bound on the reverse arc. A loop that is otherwise quiet pins both
-directions. On a bridge there is none, and without stamps the bounds span the whole range.
+Queues only add delay. So an arc's excess is at most that of any loop through it, and at least its
+link's excess minus the upper bound on the opposite arc. A loop that is otherwise quiet determines
+both directions. A bridge (a link with no alternative path) is on no such loop, so without IOAM each
+of its directions is only known to have between none and all of the excess.
 """
 
 import math
@@ -19,41 +20,44 @@ from eldm.inference.linear.loops import LoopFinder
 from eldm.topologies.arcs import arcs_of, forward_arc, link_of, opposite, reverse
 
 _HOP_COST_MS = 0.01
-"""Makes the shorter of two quiet loops win, since it carries less noise."""
+"""A small weight on each hop, so that the shorter and less noisy of two quiet loops is chosen."""
 _FLOWS_TRIED = 8
-"""They are tried shortest first, and a longer flow seldom gives a tighter bound."""
+"""How many flows are tried for a bound, shortest first. A longer one is seldom tighter."""
 _ROUNDING_MS = 1e-7
-"""Exact samples still differ by this, once they have been added and subtracted."""
+"""The floating-point error that sums and differences of exact samples still have."""
 
 
 @dataclass(frozen=True)
 class Excess:
-    """One entry an arc. All are NaN or False where the link has no baseline."""
+    """The delay above the baseline. Arrays have one entry for each arc, unless stated otherwise.
+
+    Entries are NaN or False for a link with no baseline.
+    """
 
     middle_ms: Floats
-    """Midway between the bounds, with the two directions adding up to the link's excess."""
+    """The estimate midway between the bounds. The two directions add up to the link's excess."""
     low_ms: Floats
     high_ms: Floats
     congested: Flags
     undecided: Flags
-    """The link has changed by the threshold or more, and the data do not say in which direction.
+    """The link's round trip rose by the threshold or more, in a direction that is not known.
 
-    Where it is not also congested, the change is within its noise.
+    If the arc is not also `congested`, the rise is within the link's noise.
     """
     change_ms: Floats
-    """One entry a link: its round trip minus the baseline's, which may be negative."""
+    """For each link, its round trip minus the baseline's. This may be negative."""
     margin_ms: Floats
-    """One entry a link: how large a change its noise could produce."""
+    """For each link, the largest change that noise alone could produce."""
     faster: Flags
-    """One entry a link."""
+    """For each link, whether it is significantly faster than its baseline."""
     alone: Flags
-    """One entry a link: it has changed, and no loop avoids it, so no probe can give a direction."""
+    """For each link, whether it has changed and is a bridge, so no loop can give the direction."""
     awaited: dict[int, Indices]
-    """For links whose direction is undecided for now, the independent flows that will tell."""
+    """For each link whose direction is not yet known, the flows whose next probes will tell."""
 
 
 IoamBounds = Callable[[int, float], Floats | None]
-"""From a link and its change, the most of that which each direction can have, if stamps say."""
+"""Given a link and its rise in ms, returns IOAM's upper bound for each direction, or None."""
 
 
 def find_excess(
@@ -64,11 +68,16 @@ def find_excess(
     ioam_bounds: IoamBounds | None = None,
     common_mode: Callable[[int], float] | None = None,
 ) -> Excess:
-    """Compare a fit with a baseline's, whose graph may have further links after the shared ones."""
+    """Compare the present fit with the baseline's, and bound each arc's excess.
+
+    The baseline's graph may have further links after the shared ones. `common_mode` gives the part
+    of a link's rise that may be due to the whole network slowing down.
+    """
     return _Comparison(now, before, finder, threshold_ms, ioam_bounds, common_mode).excess()
 
 
 class _Comparison:
+    """The working state of `find_excess`."""
     def __init__(
         self,
         now: Fit,
@@ -93,7 +102,7 @@ class _Comparison:
             self._common_mode[risen] = [common_mode(link) for link in risen.tolist()]
             self._rise_margin += self._common_mode
         margin = np.where(self._change > 0, self._rise_margin, self._margin)
-        # Well below the threshold, a change is not worth the search for its direction.
+        # A change well below the threshold is not worth the search for its direction.
         self._changed = np.abs(self._change) > np.maximum(margin, threshold_ms / 4)
         self._faster = self._changed & (self._change < 0)
         self._alone = np.zeros(len(values), bool)
@@ -134,11 +143,12 @@ class _Comparison:
         )
 
     def _decided(self, link: int, bound: Floats, margin: Floats) -> bool:
+        """Return whether the two arcs' bounds are tight enough to name the direction."""
         width = bound.sum() - self._change[link]
         return bool(width <= min(self._change[link] / 2, self._threshold_ms + margin.sum()))
 
     def _bounds(self, link: int) -> tuple[Floats, Floats]:
-        """The least upper bounds found on the link's two arcs, and their margins for noise."""
+        """Return the least upper bounds found for the link's two arcs, and their noise margins."""
         bound, margin = np.full(2, self._change[link]), np.full(2, self._rise_margin[link])
         if self._ioam_bounds and (ioam := self._ioam_bounds(link, self._change[link])) is not None:
             bound = ioam
@@ -151,7 +161,7 @@ class _Comparison:
                 old, old_variance, _ = self._before.walk(loop)
                 if self._is_awaited(link, flows):
                     return
-                # A link that has become faster hides that much of the excess.
+                # A link on the loop that has become faster hides that much of the excess.
                 hidden = -sum(
                     self._change[link_of(arc)] for arc in loop if self._faster[link_of(arc)]
                 )
@@ -168,7 +178,7 @@ class _Comparison:
             for side in (0, 1):
                 for loop in self._flows_through(arcs_of(link)[side]):
                     tighten(side, loop)
-        # The last resort costs as much as all the rest, and a busy host has many small changes.
+        # This last search costs as much as all the others, so small changes do without it.
         matters = self._change[link] >= self._threshold_ms
         if quietest and matters and not self._decided(link, bound, margin):
             for side in (0, 1):
@@ -176,7 +186,7 @@ class _Comparison:
         return bound, margin
 
     def _is_awaited(self, link: int, flows: Indices) -> bool:
-        """Whether these flows have yet to be seen since the link changed."""
+        """Return whether these flows have not been measured since the link changed, and note it."""
         validity = self._now.validity
         if (
             not validity
@@ -188,7 +198,7 @@ class _Comparison:
 
     @cached_property
     def _size_ms(self) -> Floats:
-        """Of each link's change. One that is only waiting for probes is presumed quiet."""
+        """The size of each link's change. A link that is waiting for probes is presumed quiet."""
         return np.where(self._comparable, np.abs(np.nan_to_num(self._change)), np.nan)
 
     def _weights(self, excess_ms: Floats) -> list[float]:
@@ -197,11 +207,12 @@ class _Comparison:
 
     @cached_property
     def _round_trip_weights(self) -> list[float]:
+        """Arc weights for the search for a quiet loop, from each link's change of round trip."""
         return self._weights(per_arc(self._size_ms + self._margin))
 
     @cached_property
     def _one_way_weights(self) -> list[float]:
-        """From a non-negative solution. It only picks loops, so it need not be exact."""
+        """Arc weights from an estimate of one-way excess. They only pick loops, so may be rough."""
         half = self._size_ms / 2
         some = np.nan_to_num(self._now.asymmetry - self._before.asymmetry[: len(half)])
         limit = np.nan_to_num(half, nan=np.inf)
@@ -209,7 +220,10 @@ class _Comparison:
         return self._weights(one_way(half, asymmetry))
 
     def _flows_through(self, arc: int) -> list[list[int]]:
-        """Flows are loops too, with less noise than a sum of them. These cross the link one way."""
+        """Return planned flows that cross this arc and not its opposite, as loops.
+
+        A flow that was probed has less noise than a loop that is computed from several flows.
+        """
         system = self._now.system
         there, back = row_of(system.by_arc, arc), row_of(system.by_arc, opposite(arc))
 

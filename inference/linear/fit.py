@@ -1,4 +1,4 @@
-"""Weighted least squares over a system, which sets aside flows that contradict the rest."""
+"""Weighted least squares over the flows' RTTs, with rejection of flows that are outliers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,65 +14,66 @@ from eldm.inference.linear.system import System
 from eldm.topologies.arcs import BACKWARD, FORWARD
 
 _DENSE_UP_TO = 800
-"""Inverting a larger matrix takes longer than all the rest."""
+"""The largest normal matrix that is inverted. Larger ones are solved by conjugate gradients."""
 _MAX_CONTRADICTIONS = 40
-"""Each costs a fit, and with more than this, the flows' model is wrong and not single flows."""
+"""The most outliers that are rejected. With more, the model is wrong, and not single flows."""
 
 
 @dataclass(frozen=True)
 class ValidityIntervals:
-    """From when until when each flow was seen at its floor.
+    """For each flow, the period during which it was seen at its present minimum RTT.
 
-    Floors may be added and subtracted only if they held at one time. Else a link that changed
-    between two flows' probes would pass for a change in whatever tells those flows apart.
+    Minimum RTTs may be added and subtracted only if their periods overlap. Otherwise, a link that
+    changed between two flows' probes would look like a change on the links in which the two flows
+    differ.
     """
 
     since: Floats
     until: Floats
 
     def of(self, flows: Indices) -> "ValidityIntervals":
-        """Those of some flows."""
+        """Return the intervals of the given flows."""
         return ValidityIntervals(self.since[flows], self.until[flows])
 
     def overlap(self) -> bool:
-        """Whether there is a moment that all share."""
+        """Return whether some instant lies in all of the intervals."""
         return bool(self.since.max(initial=-np.inf) <= self.until.min(initial=np.inf))
 
 
 @dataclass(frozen=True)
 class QueueVariance:
-    """Of each flow's variance, the part by which its floor can only be too high."""
+    """For each flow, the one-sided part of its variance: a queue can only raise its minimum RTT."""
 
     variance: Floats
     waiting: Flags
-    """The flows that are blurred, or whose latest probes are late."""
+    """The flows that have such a part, or whose latest probes are late."""
 
     def of(self, flows: Indices) -> "QueueVariance":
-        """That of some flows."""
+        """Return the entries of the given flows."""
         return QueueVariance(self.variance[flows], self.waiting[flows])
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The best values for a system's independent flows, from which all else follows.
+    """The estimated RTTs of a system's independent flows, from which every delay is derived.
 
-    A flow's value is NaN while it has none, and so is whatever depends on it.
+    A flow that has no estimate yet is NaN, and so is every value that depends on it.
     """
 
     system: System
     rtt_ms: Floats
     covariance: Floats
-    """A matrix, or just its diagonal."""
+    """The covariance matrix of `rtt_ms`, or just its diagonal."""
     has_errors: bool = True
     """False if the samples say nothing about their noise. The covariance is then zero."""
     contradictions: tuple[tuple[int, ...], ...] = ()
-    """Groups of flows. The data cannot tell which member of a group is wrong."""
+    """Groups of flows that contradict the rest. The data cannot tell which member is wrong."""
     validity: ValidityIntervals | None = None
-    """Of the independent flows. None if all are from one time."""
+    """When each independent flow's RTT held. None if all are from the same period."""
     queue_variance: QueueVariance | None = None
 
     def evaluate(self, combinations: Sparse) -> tuple[Floats, Floats]:
-        """The values of combinations of the independent flows, and their variances."""
+        """Return the values and variances of linear combinations of the independent flows."""
         if self.covariance.ndim == 1:
             variance = combinations.power(2) @ self.covariance
         else:
@@ -84,10 +85,10 @@ class Fit:
         return values, np.maximum(variance, 0)
 
     def one_sided_variance(self, combinations: Sparse) -> Floats:
-        """The part of the combinations' variances that casts no doubt on a rise.
+        """Return the part of each combination's variance that cannot explain a rise.
 
-        A blurred floor may be too high, but it is a delay that its flow really has. That is the
-        combination's own, provided that none of the flows which are taken off waits too.
+        A queued flow's minimum RTT may be too high, but that delay is real. It belongs to the
+        combination's links, provided that none of the subtracted flows is queued too.
         """
         if self.queue_variance is None or not self.queue_variance.variance.any():
             return np.zeros(combinations.shape[0])
@@ -95,13 +96,16 @@ class Fit:
         return np.where(shared, 0, combinations.maximum(0).power(2) @ self.queue_variance.variance)
 
     def walks(self, walks: Sparse) -> tuple[Floats, Floats]:
-        """The delays of closed walks, NaN where not measured, and their variances."""
+        """Return the delays of closed walks, with NaN where unidentifiable, and their variances."""
         combinations, measured = self.system.express(walks)
         values, variance = self.evaluate(combinations)
         return np.where(measured, values, np.nan), variance
 
     def walk(self, arcs: Sequence[int]) -> tuple[float, float, Indices]:
-        """The same for a single walk, whatever its spans, and the flows that it is made of."""
+        """Return one closed walk's delay, its variance, and the flows that it is computed from.
+
+        The flows' validity intervals are not checked.
+        """
         combination = self.system.express_one(arcs)
         if combination is None:
             return np.nan, np.nan, np.zeros(0, np.intp)
@@ -114,27 +118,30 @@ class Fit:
 
     @cached_property
     def round_trips(self) -> tuple[Floats, Floats]:
-        """Each link's round trip, NaN where unidentified, and its variance."""
+        """Each link's round trip, with NaN where it is not identifiable, and its variance."""
         values, variance = self.evaluate(self.system.round_trips)
         return np.where(self.system.identified, values, np.nan), variance
 
     @cached_property
     def asymmetry(self) -> Floats:
-        """Each link's skew in some solution."""
+        """Each link's delay asymmetry in one arbitrary solution."""
         delays = (self.system.solution @ self.rtt_ms)[: self.system.graph.arc_count]
         return asymmetry_of(delays)
 
     @cached_property
     def least_asymmetry(self) -> Floats:
-        """Each link's skew in the least asymmetric solution with no negative delay."""
+        """Each link's delay asymmetry in the least asymmetric solution with no negative delay."""
         return self.least_asymmetry_without(np.zeros(self.system.graph.arc_count))
 
     def least_asymmetry_without(self, excess_ms: Floats) -> Floats:
-        """The same, with known queues taken off the arcs. Or they would be spread over others."""
+        """Return the least asymmetries after subtracting known queues from their arcs.
+
+        If a queue stayed in, the least-norm solution would spread it over other links.
+        """
         values, variance = self.round_trips
         values = values - excess_ms[FORWARD] - excess_ms[BACKWARD]
         asymmetry = self.asymmetry - asymmetry_of(excess_ms)
-        if np.isnan(self.rtt_ms).any():  # every flow has a say in every link's split
+        if np.isnan(self.rtt_ms).any():  # every flow affects every link's split
             return values * np.nan
         limit = np.maximum(values, 0) / 2 + params.SIGMAS * np.sqrt(variance)
         return self.system.asymmetry_solver.least_asymmetry(
@@ -142,7 +149,7 @@ class Fit:
         )
 
     def moved_to(self, rtt_ms: Floats) -> "Fit":
-        """Another solver's answer, whose error bars also take in its distance from this one."""
+        """Return this fit with another solver's RTTs, and the difference added to its errors."""
         extra = (rtt_ms - self.rtt_ms) ** 2
         covariance = self.covariance + (extra if self.covariance.ndim == 1 else np.diag(extra))
         return replace(self, rtt_ms=rtt_ms, covariance=covariance)
@@ -155,11 +162,11 @@ def fit_flows(
     validity: ValidityIntervals | None = None,
     queue_variance: QueueVariance | None = None,
 ) -> Fit:
-    """Fit one value for each of the system's flows. Variances are all NaN if unknown."""
+    """Fit the system to one RTT for each flow. The variances are all NaN if they are unknown."""
     own, known = rtt_ms[system.independent], ~np.isnan(rtt_ms)
     spare = len(rtt_ms) - len(own)
     has_errors = not np.isnan(variance[known]).any()
-    # Spare flows check the others, but only against what held at the same time.
+    # Redundant flows can check the others only if all were measured over the same period.
     if not spare or not known.all() or (validity and not validity.overlap()):
         own_variance = np.nan_to_num(variance[system.independent])
         own_queued = queue_variance and queue_variance.of(system.independent)
@@ -174,7 +181,7 @@ def fit_flows(
         variance = np.full(len(rtt_ms), (params.MAD_TO_SIGMA * np.median(scaled)) ** 2 * has_errors)
     variance = np.maximum(variance, params.MIN_VARIANCE)
 
-    # Baarda's data snooping: widen the worst flow's error bar to cover its error, and fit again.
+    # Baarda's data snooping: raise the worst outlier's variance to cover its error, and refit.
     groups: list[tuple[int, ...]] = []
     while True:
         correction, covariance, redundancy = _adjust(system, misclosure, variance)
@@ -193,7 +200,11 @@ def fit_flows(
 
 
 def _adjust(system: System, misclosure: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
-    """The correction to the independent flows, its covariance, and each flow's redundancy."""
+    """Solve the normal equations.
+
+    Returns the correction to the independent flows, its covariance, and each flow's redundancy
+    number (one minus its leverage).
+    """
     combinations = system.combinations
     weighted = combinations.T @ sparse.diags(1 / variance)
     normal = weighted @ combinations
@@ -201,14 +212,14 @@ def _adjust(system: System, misclosure: Floats, variance: Floats) -> tuple[Float
         covariance = np.linalg.inv(normal.toarray())
         leverage = combinations.multiply(combinations @ covariance).sum(axis=1) / variance
         return covariance @ (weighted @ misclosure), covariance, 1 - leverage
-    # Too large to invert. The flows' own variances are an upper bound on the true ones.
+    # The matrix is too large to invert. The flows' own variances are an upper bound.
     scaling = sparse.diags(1 / normal.diagonal())
     correction, _ = cg(normal, weighted @ misclosure, rtol=1e-10, maxiter=2000, M=scaling)
     return correction, variance[system.independent], np.ones(len(variance))
 
 
 def _inseparable(system: System, flow: int) -> tuple[int, ...]:
-    """The flows that appear in all the same checks as this one, in the same proportions."""
+    """Return the flows whose errors the redundant flows cannot tell from this flow's error."""
     count = system.combinations.shape[0]
     mix = np.random.default_rng(0).normal(size=(count, 2))
     mix[system.independent] = 0

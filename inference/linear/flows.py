@@ -1,4 +1,4 @@
-"""The flows that are judged together, as the rows of one matrix."""
+"""A set of flows as the rows of a routing matrix."""
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
@@ -13,10 +13,14 @@ from eldm.topologies.model import Graph
 
 
 class FlowSet:
-    """Shortest first. The columns are the arcs, and then one access link for each switch."""
+    """Flows, sorted shortest first, and their routing matrix.
+
+    The matrix has a column for each arc, and then one for each switch's access link (the cable to a
+    monitor on that switch).
+    """
 
     def __init__(self, graph: Graph, planned: Sequence[Flow], paths: Sequence[Flow] = ()) -> None:
-        # A loop measured by other means starts at its switch, unless it comes with a calibration.
+        # A loop from a user's file has no access link, unless the file has a calibration for it.
         calibrated = {flow.path[0] for flow in paths if not flow.ports}
         rows = []
         for flow in (*planned, *paths):
@@ -33,7 +37,8 @@ class FlowSet:
         self.visits = np.array([len(walk) for walk in walks], float)
         """How many times each flow passes a switch."""
         self.calibrations = {walk[0]: at for at, walk in enumerate(walks) if len(walk) == 1}
-        """For each access link that has one, the flow that crosses nothing else."""
+        """For each access link's column, its calibration flow: the one that crosses nothing else.
+        """
         self.finder = LoopFinder(graph)
         self._system = lru_cache(maxsize=4)(
             lambda live: System(graph, [walks[at] for at in np.frombuffer(live, np.intp)])
@@ -44,15 +49,15 @@ class FlowSet:
 
     @cached_property
     def by_column(self) -> Sparse:
-        """Row i lists the flows that cross column i, shortest first."""
+        """The transposed matrix. Row i lists the flows that cross column i, shortest first."""
         return self.matrix.T.tocsr()
 
     def system(self, live: Indices) -> System:
-        """The system of these flows, which is factorised only once."""
+        """Return the linear system of the flows at these positions. Recent systems are cached."""
         return self._system(live.tobytes())
 
     def name(self, column: int) -> str:
-        """An arc or an access link, in words."""
+        """Return the name of a column's arc or access link, for a message."""
         graph = self.graph
         if column < graph.arc_count:
             return graph.label(column)

@@ -1,4 +1,4 @@
-"""Searches the graph for closed walks, which are the only paths whose delay can be measured."""
+"""Graph searches for loops, the only paths whose delay needs no synchronised clocks."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,7 @@ from eldm.topologies.model import Graph, Link, Switch, Topology
 
 
 class LoopFinder:
-    """Finds the lightest loop through an arc."""
+    """Finds the loop of least weight through an arc, by Dijkstra's algorithm."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -28,7 +28,7 @@ class LoopFinder:
         return network
 
     def through(self, arc: int, weights: list[float]) -> list[int] | None:
-        """A loop that does not come back over the same link, if there is one."""
+        """Return the lightest loop through an arc that does not use its link twice, or None."""
 
         def weight(candidate: int) -> float:
             return math.inf if link_of(candidate) == link_of(arc) else weights[candidate]
@@ -47,7 +47,10 @@ class LoopFinder:
 
 
 def fundamental_cycles(graph: Graph, links: Sequence[int]) -> Iterator[list[int]]:
-    """One for each of these links that is off a tree. With round trips, they span all loops."""
+    """Yield the fundamental cycles of these links: one for each link outside a spanning forest.
+
+    Together with the links' round trips, the cycles span every loop over these links.
+    """
     chosen = tuple(
         Link(a, b, p, q) for (a, p), (b, q) in (graph.hop(forward_arc(link)) for link in links)
     )

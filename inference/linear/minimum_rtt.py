@@ -1,8 +1,8 @@
-"""Each flow's floor: its round trip when it meets no queue, and how well that is known.
+"""Estimates each flow's minimum RTT, which is its round trip with no queueing, and its error.
 
-Real noise only adds delay, so the floor is the least sample, which is what the paper's authors
-keep. Where noise is symmetric, as from a coarse clock, the mean of the usual samples is better.
-What lies above the floor is not thrown away: it is what queues.py looks at.
+Network noise only adds delay, so the usual estimate is the least sample, as in the paper. If the
+noise is symmetric, as from a coarse clock, the mean of the inliers is used instead. The delay above
+the minimum is analysed separately, in localization/queues.py.
 """
 
 from dataclasses import dataclass
@@ -16,42 +16,47 @@ from eldm.inference.window import Window
 
 @dataclass(frozen=True)
 class Minima:
-    """One entry a flow. What the samples do not give is NaN."""
+    """Each flow's minimum RTT and related statistics. A value that is not known is NaN."""
 
     rtt_ms: Floats
     variance: Floats
-    """Of `rtt_ms`."""
+    """The variance of `rtt_ms`."""
     queue_variance: Floats
-    """The part of that which is for a queue, and so can only mean that the floor is lower."""
+    """The part of `variance` due to queueing, by which the true minimum can only be lower."""
     answered: Floats
     noise_variance: Floats
-    """Of one of its usual probes."""
+    """The variance of a single probe's RTT, leaving out outliers."""
     low_ms: Floats
-    """The highest of the few lowest samples, on which the floor rests."""
+    """The fifth lowest RTT. The samples up to this one support the minimum."""
     median_ms: Floats
     median_pdv_ms: float
-    """How far noise alone puts the longest flow's median above its floor."""
+    """The median packet delay variation (RTT above the minimum) that noise gives a long flow."""
     queued: Flags
-    """Most of its probes wait, so it seldom shows its floor."""
+    """Whether most of the flow's probes are queued, so that few show its minimum."""
 
 
 def estimate_minima(
     window: Window, visits: Floats, late_ms: float, *, noise_only_adds: bool = False
 ) -> Minima:
-    """`visits` counts the switches on each flow. A wait of less than `late_ms` is never a queue."""
+    """Estimate the minimum RTT of every flow in a window.
+
+    `visits` counts the switches on each flow. A delay of less than `late_ms` is never taken for a
+    queue. `noise_only_adds` skips the test for symmetric noise.
+    """
     arrived = ~np.isnan(window.rtt_ms)
     flow, rtt_ms = window.flow[arrived], window.rtt_ms[arrived]
     ranked = _Ranked(flow, rtt_ms, window.flows)
     lowest, low, median = ranked.at(0), ranked.at(params.MIN_PROBES - 1), ranked.median()
     noise_ms = _background_pdv_ms(median - lowest, visits, ranked.count > 2)
-    early_ms = 0 if noise_only_adds else noise_ms  # other noise can put the lowest below the floor
+    # Symmetric noise can put the lowest sample below the true minimum.
+    early_ms = 0 if noise_only_adds else noise_ms
     queued = median - lowest - early_ms > np.maximum(late_ms, params.NOISE_SPREAD * noise_ms)
 
     inliers = _Inliers(flow, rtt_ms, median, ranked.count)
     noise_variance = np.where(queued, np.nan, inliers.variance)
     if noise_only_adds:
-        # The least of n moves toward the floor as 1/n if the noise is a single wait, and as
-        # 1/sqrt(n) if it is the sum of two. A path has more, and the slower holds for those too.
+        # The least of n samples converges as 1/n if the noise is one exponential delay, and as
+        # 1/sqrt(n) if it is the sum of two. The second rate is used, since a path has several.
         minimum, stderr = lowest, ratio(noise_ms, np.sqrt(ranked.count))
     else:
         judged = (
@@ -60,15 +65,16 @@ def estimate_minima(
         sigma = np.sqrt(_shrunk(noise_variance, inliers.count - 1))
         minimum, stderr = inliers.mean, ratio(sigma, np.sqrt(inliers.count))
         if inliers.is_skewed(judged):
-            # A minimum scatters by a little more than its distance from the next lowest sample.
+            # The minimum's standard error is a little more than its gap to the second lowest
+            # sample.
             spacing = (ranked.at(1) - lowest)[judged] / sigma[judged] * inliers.count[judged]
             minimum, stderr = lowest, 1.1 * spacing.mean() * ratio(sigma, inliers.count)
 
-    # Under a queue the minimum may still have waited. For exponential waits it exceeds 4.5 times
-    # its distance from the fifth lowest in 6 cases of 100,000, however many samples there are.
+    # Under a queue, even the fastest probe may have waited. For exponential delays, its wait
+    # exceeds 4.5 times its gap to the fifth lowest in 6 cases of 100,000, for any sample size.
     may_be_high = queued | (noise_only_adds & (low - lowest > late_ms))
-    # And a full queue may empty for instants that one flow catches and another does not. So the
-    # margin must also reach to the median, which is where that other flow's floor would be.
+    # A full queue may also empty for instants that one flow sees and another misses. The other
+    # flow's minimum is then near this flow's median, so the margin must reach that far.
     missable = np.where(queued, (median - lowest) / (params.SIGMAS - 1), 0)
     queue_variance = np.where(may_be_high, np.maximum(low - lowest, missable) ** 2, 0)
     return Minima(
@@ -85,9 +91,10 @@ def estimate_minima(
 
 
 def _background_pdv_ms(median_pdv_ms: Floats, visits: Floats, known: Flags) -> Floats:
-    """How far noise alone puts each flow's median above its minimum.
+    """Return how far noise alone puts each flow's median above its minimum.
 
-    That grows with the flow's length. Most flows may cross one queue, so the calmest have the say.
+    Noise grows with a flow's length. It is estimated from the quietest flows, because most flows
+    may cross the same queue.
     """
     if not known.any():
         return 0 * visits
@@ -97,7 +104,7 @@ def _background_pdv_ms(median_pdv_ms: Floats, visits: Floats, known: Flags) -> F
 
 
 class _Ranked:
-    """Each flow's values in rising order."""
+    """The order statistics of each flow's values."""
 
     def __init__(self, flow: Indices, values: Floats, flows: int) -> None:
         count = np.bincount(flow, minlength=flows)
@@ -108,22 +115,22 @@ class _Ranked:
         self._values = np.append(values[order], np.nan)
 
     def at(self, rank: int | Indices) -> Floats:
-        """The value of that rank, or the highest if there are fewer."""
+        """Return each flow's value of this rank, from 0, or its highest if it has too few."""
         position = self._first + np.minimum(rank, self._last)
         return self._values[np.where(self._last < 0, -1, position)]
 
     def median(self) -> Floats:
-        """The lower of two middle values, since a sample may be late but cannot be early."""
+        """Return each flow's lower median, since a probe can be late and cannot be early."""
         return self.at(self._last // 2)
 
 
 class _Inliers:
-    """The samples near each flow's median, and their moments."""
+    """The samples near each flow's median, as judged by the MAD, and their moments."""
 
     def __init__(self, flow: Indices, rtt_ms: Floats, median: Floats, answered: Floats) -> None:
         flows, distance = len(median), np.abs(rtt_ms - median[flow])
         typical = _Ranked(flow, distance, flows).at((answered // 2).astype(np.intp))
-        few = 1 + 30 / np.maximum(answered, 1) ** 2  # a few samples can lie close together by luck
+        few = 1 + 30 / np.maximum(answered, 1) ** 2  # a small sample's MAD can be low by chance
         reach = np.maximum(
             params.INLIER_SIGMAS * params.MAD_TO_SIGMA * few * typical, params.ALWAYS_INLIER_MS
         )
@@ -137,7 +144,7 @@ class _Inliers:
         self.variance = ratio(self._squares, self.count - 1)
 
     def is_skewed(self, among: Flags) -> bool:
-        """Whether these flows, taken together, show noise that only adds."""
+        """Return whether these flows' pooled skewness shows that noise only adds delay."""
         if not among.any():
             return False
         n = self.count[among]
@@ -147,11 +154,11 @@ class _Inliers:
 
 
 def _shrunk(variance: Floats, freedom: Floats) -> Floats:
-    """Small variances, lifted toward the typical one."""
+    """Shrink each flow's variance toward the typical one, but never lower it."""
     known = ~np.isnan(variance)
     if not known.any():
         return variance
-    median_of_chi_square = (1 - 2 / (9 * freedom[known])) ** 3  # Wilson and Hilferty
+    median_of_chi_square = (1 - 2 / (9 * freedom[known])) ** 3  # Wilson-Hilferty approximation
     typical = np.median(variance[known] / median_of_chi_square)
     own, weight = np.nan_to_num(variance), np.maximum(freedom, 0) * known
     blend = (weight * own + params.POOLED_WEIGHT * typical) / (weight + params.POOLED_WEIGHT)

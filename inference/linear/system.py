@@ -1,8 +1,8 @@
-"""The linear system of a set of flows, factorised once.
+"""The linear system y = A x of a set of flows, reduced once by Gaussian elimination.
 
-Its unknowns are the arcs' delays, and after them one access delay for each switch's monitor.
-Elimination writes each unknown as a combination of the independent flows plus *free* unknowns
-that no flow fixes. A closed walk is measured exactly when the free parts cancel along it.
+The unknowns are the arcs' delays, and then one access link delay for each switch. Elimination
+writes each unknown as a combination of the independent flows and of free variables that no flow
+determines. A closed walk is identifiable exactly when the free variables cancel along it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ from eldm.topologies.model import Graph
 
 
 class System:
-    """`walks` are closed, and list the unknowns that each flow adds up."""
+    """The reduced system of some closed walks, each a list of the unknowns that it sums."""
 
     def __init__(self, graph: Graph, walks: Sequence[Sequence[int]]) -> None:
         self.graph, self.walks = graph, walks
@@ -40,21 +40,23 @@ class System:
             combinations[position] = row
         self.independent = np.array(independent, np.intp)
         self.combinations = _labels(combinations, len(walks), span.rank)
-        """Every flow in terms of the independent ones."""
+        """Every flow as a linear combination of the independent flows."""
 
         self.solution = _labels(span.solved, size, span.rank)
-        """One solution: every unknown in terms of the independent flows."""
+        """One solution: every unknown as a linear combination of the independent flows."""
         free = {column: {column: 1.0} for column in range(size) if column not in span.solved}
         self._freedom = _matrix({**span.solved, **free}, (size, size), labels=False)
         links = incidence(list(map(arcs_of, range(graph.link_count))), size)
         self.round_trips, self.identified = self.express(links)
 
     def express(self, walks: Sparse) -> tuple[Sparse, Flags]:
-        """Closed walks in terms of the independent flows, and which of them are measured."""
+        """Return closed walks as combinations of the independent flows, and which are identifiable.
+        """
         return walks @ self.solution, abs(walks @ self._freedom).sum(axis=1) < 1e-7
 
     def express_one(self, arcs: Sequence[int]) -> Vector | None:
-        """The same for a single walk; None if it is not measured."""
+        """Return one closed walk as a combination of the independent flows, or None if it has none.
+        """
         row = self._span.reduce(crossings(arcs))
         if max(row, default=-1) >= 0:
             return None
@@ -62,12 +64,12 @@ class System:
 
     @cached_property
     def by_arc(self) -> Sparse:
-        """Row i lists the flows that use unknown i."""
+        """The transposed routing matrix. Row i lists the flows that use unknown i."""
         return self.matrix.T.tocsr()
 
     @cached_property
     def asymmetry_solver(self) -> AsymmetrySolver:
-        """Shares round trips between their two directions."""
+        """The solver that splits this system's round trips between their two directions."""
         crossed = np.diff(self.by_arc.indptr)[: self.graph.arc_count] > 0
         return AsymmetrySolver(
             self.graph, crossed[FORWARD] & crossed[BACKWARD], self._freedom[: self.graph.arc_count]
@@ -79,7 +81,11 @@ def _labels(rows: Mapping[int, Vector], level: int, width: int) -> Sparse:
 
 
 def _matrix(rows: Mapping[int, Vector], shape: tuple[int, int], *, labels: bool) -> Sparse:
-    """The label part or the free part of some rows."""
+    """Convert eliminated rows to a sparse matrix.
+
+    In a row, negative keys stand for independent flows, and the others for free variables. `labels`
+    selects the first kind.
+    """
     entries = [
         (row, ~column if labels else column, weight)
         for row, vector in rows.items()

@@ -1,0 +1,1 @@
+"""Fault localization: finds the few links that explain late probes, lost probes and outages."""

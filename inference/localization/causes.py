@@ -1,10 +1,11 @@
-"""Which links *mark* probes, by making them late or by losing them.
+"""Finds the links that make probes late or lose them, by likelihood ratio tests.
 
-Say that flows over s1>s2 alone lose none of 200 probes, and those that go on over s2>s3 lose 10.
-Then s2>s3 explains the counts best, and by how much is a likelihood ratio.
+Say that the flows over s1>s2 alone lose none of 200 probes, and those that go on over s2>s3 lose
+10. Then s2>s3 explains the counts best, and the likelihood ratio says by how much.
 
-The same search (likelihood.py) serves both. A link is singled out only if the best answer without
-it is clearly worse. Otherwise it is named together with those that would do as well.
+The same search (likelihood.py) serves for late and for lost probes. A link is named alone only if
+the best explanation without it is clearly worse. Otherwise it is named together with the links that
+explain the counts as well.
 """
 
 import math
@@ -22,24 +23,25 @@ from eldm.inference.window import Counts
 
 @dataclass(frozen=True)
 class Cause:
-    """Something that marks probes."""
+    """A place in the network that makes probes late, or loses them."""
 
     columns: tuple[int, ...]
-    """Where: an arc or an access link. If several, any of them would do, and the first is best."""
+    """The arcs or access links that it could be on. If there are several, the likeliest is first.
+    """
     share: float
-    """Of the probes that cross it."""
+    """The share of the probes that cross it which it affects."""
     evidence: float
     proven: bool
-    """If not, it is only a suspicion."""
+    """Whether the evidence reaches the detection threshold. If not, it is only a suspicion."""
     inseparable: bool
-    """Whether the same flows cross all of the columns, so that no more probes would help."""
+    """Whether the same flows cross all of the columns, so that more probes cannot separate them."""
     subwindow: int = 0
-    """The counts in which it is clearest."""
+    """The position of the subwindow in which the evidence is clearest."""
 
 
 @dataclass(frozen=True)
 class Located:
-    """The causes, strongest first, and what each hop marks with no cause of its own."""
+    """The causes found, strongest first, and the background share that every hop affects."""
 
     causes: tuple[Cause, ...] = ()
     share_per_hop: float = 0.0
@@ -47,12 +49,13 @@ class Located:
 
 @dataclass(frozen=True)
 class Symptom:
-    """What sets late probes and lost ones apart."""
+    """The null hypothesis for one kind of affected probe: late, or lost."""
 
     chance: float
-    """The share of probes that any flow may have marked for no reason."""
+    """The share of any flow's probes that may be affected with no link at fault."""
     is_common: bool
-    """Whether hosts often mark all flows alike. If so, ruling that out is as hard as blaming."""
+    """Whether a busy host often affects all flows alike. Ruling that out then takes more evidence.
+    """
 
 
 LATE = Symptom(params.OUTLIER_SHARE, is_common=True)
@@ -66,9 +69,10 @@ def locate(
     thresholds: params.DecisionThresholds,
     known: Set[int],
 ) -> Located:
-    """Search each view, and keep the clearest account of each column.
+    """Search the counts of each subwindow, and return the clearest cause found for each column.
 
-    The `known` columns were singled out a moment ago, and a suspicion shows that they still are.
+    `known` has the columns that the previous judgement named alone. A mere suspicion is enough to
+    keep naming them.
     """
     found = [_locate(matrix, counts, symptom, thresholds, known) for counts in subwindows]
     causes: list[Cause] = []
@@ -94,6 +98,7 @@ def _locate(
     thresholds: params.DecisionThresholds,
     known: Set[int],
 ) -> Located:
+    """Find the causes in one subwindow's counts, each with the columns that it is tied with."""
     columns, margin = matrix.shape[1], thresholds.isolation
     if _most_gain(counts, symptom.chance) < math.log(columns + 2):
         return Located()
@@ -124,7 +129,8 @@ def _locate(
 
 
 def _most_gain(counts: Counts, chance: float) -> float:
-    """No cause can add more to the log-likelihood than if each flow had one of its own."""
+    """Return an upper bound on any explanation's log-likelihood gain: that of the saturated model.
+    """
     sent, affected = counts.sent, counts.affected
     unaffected = np.maximum(sent - affected, 0)
     gains = rel_entr(affected, sent * chance) + rel_entr(unaffected, sent * (1 - chance))
@@ -132,6 +138,7 @@ def _most_gain(counts: Counts, chance: float) -> float:
 
 
 def _same_flows(matrix: Sparse, columns: Sequence[int]) -> bool:
+    """Return whether every flow crosses either all of these columns or none."""
     if len(columns) == 1:
         return True
     chosen = np.zeros(matrix.shape[1])

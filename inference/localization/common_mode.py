@@ -1,11 +1,11 @@
-"""How much of a link's rise may be the whole network's, and not the link's own.
+"""Common-mode delay: the part of a link's rise that may be the whole network slowing down.
 
-A link's round trip is some flows less some others, and software switches on a busy host slow down
-together. A long flow then steps to a new floor, while a short one keeps its floor from seconds ago.
-Their difference lands on a link that is no slower than the rest, in two ways:
-
-- Every switch takes 0.15 ms longer. The short flow has risen too, but too little to step.
-- Every switch holds up a probe in three. The long flow's few probes have all waited somewhere.
+A link's round trip is a sum of some flows minus others, and software switches on a busy host slow
+down together. A long flow then steps to a new minimum RTT, while a short flow keeps its minimum
+from seconds ago. The difference lands on a link that is no slower than the rest. There are two
+cases:
+- Every switch takes 0.15 ms longer. The short flow has risen too, but by too little to be a step.
+- Every switch delays one probe in three. Each of the long flow's few probes has waited somewhere.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from eldm.topologies.arcs import arcs_of
 
 @dataclass(frozen=True)
 class CommonModeDelay:
-    """The visits, the window, the floors and the spans are of all the system's flows."""
+    """Bounds the common-mode delay in each link's round trip, from one window of all flows."""
 
     system: System
     visits: Floats
@@ -34,12 +34,15 @@ class CommonModeDelay:
     minima: Minima
     validity: ValidityIntervals
     congested: Sequence[int]
-    """The arcs with an alarm, whose flows say nothing of the rest."""
+    """The arcs that have an alarm. Flows over them are not used to estimate the background."""
     most_ms: float
-    """A flow that is further above its floor is not within its span. Half of it is late."""
+    """The cap on a flow's unnoticed rise. A probe counts as late from half of this."""
 
     def of(self, link: int) -> float:
-        """What the flows that are taken off have risen by, and what the others may have waited."""
+        """Return the most common-mode delay that this link's round trip can contain, in ms.
+
+        That is the unnoticed rise of the subtracted flows, plus the noise in the added flows.
+        """
         combinations = self.system.round_trips
         entries = slice(*combinations.indptr[link : link + 2])
         flows: Indices = self.system.independent[combinations.indices[entries]]
@@ -49,6 +52,7 @@ class CommonModeDelay:
         return float(np.where(weights < 0, above_ms, self._waited_ms(link, flows)) @ abs(weights))
 
     def _above_ms(self, flow: int, since: float, until: float) -> float:
+        """Return how far a flow's fastest probe in this period was above the flow's minimum RTT."""
         window = self.window
         assert window.sent_at is not None
         own = slice(*np.searchsorted(window.flow, [flow, flow + 1]))
@@ -57,9 +61,10 @@ class CommonModeDelay:
         return float(np.fmin.reduce(above_ms, initial=self.most_ms))
 
     def _waited_ms(self, link: int, flows: Indices) -> Floats:
-        """The margin of these floors as in floors.py, but from the present noise off the link.
+        """Return how much noise the minimum RTTs of these flows may contain.
 
-        It is 0 once a flow has so many probes that some must have met no noise.
+        The noise is estimated from flows that avoid the link. The result is 0 for a flow with so
+        many probes that some of them must have met no noise.
         """
         wait_ms, late_share = self._lately
         elsewhere = ~np.isnan(wait_ms) & ~self._crossing(arcs_of(link))
@@ -71,7 +76,7 @@ class CommonModeDelay:
 
     @cached_property
     def _lately(self) -> tuple[Floats, Floats]:
-        """Each flow's mean wait and late share. The wait is NaN if it meets a known queue."""
+        """Each flow's recent mean queueing delay (NaN behind a known queue), and its late share."""
         window = self.window
         assert window.sent_at is not None
         wait_ms = window.rtt_ms - self.minima.rtt_ms[window.flow]
@@ -82,6 +87,7 @@ class CommonModeDelay:
         return mean_ms, window.mean(wait_ms > self.most_ms / 2, latest)
 
     def _crossing(self, arcs: Sequence[int]) -> Flags:
+        """Flag the flows that cross any of these arcs."""
         crossing = np.zeros(len(self.visits), bool)
         for arc in arcs:
             crossing[row_of(self.system.by_arc, arc)] = True

@@ -1,7 +1,7 @@
-"""The smallest set of failed links that explains the flows which have gone silent.
+"""Boolean tomography: the smallest sets of failed links that explain the silent flows.
 
-A cut usually takes both directions, so a two-way link counts as one failure. Which of its
-directions must be down is worked out afterwards.
+This is the minimum hitting set problem. A cut usually takes both directions, so a link counts as
+one failure. Which of its directions must be down is worked out afterwards.
 """
 
 from collections import Counter, defaultdict
@@ -13,21 +13,24 @@ import networkx as nx
 from eldm.topologies.arcs import opposite
 
 _MAX_STEPS = 20_000
-"""The search is exponential, and this much takes some tens of milliseconds."""
+"""The limit on the exponential search. This many steps take some tens of milliseconds."""
 
 
 @dataclass(frozen=True)
 class Failures:
-    """Columns of the flows' matrix: arcs, and after them the monitors' access links."""
+    """The failed arcs and access links, as columns of the routing matrix."""
 
     certain: frozenset[int] = frozenset()
-    """In every smallest explanation."""
+    """The columns that are in every smallest explanation."""
     possible: frozenset[int] = frozenset()
-    """In some, and tied with others."""
+    """The columns that are in some of the smallest explanations."""
 
 
 def smallest_failure_sets(suspects: Sequence[set[int]], arcs: int) -> Failures:
-    """`suspects` has, for each silent flow, its columns that no answered probe crossed."""
+    """Find the fewest failures that put at least one on each silent flow.
+
+    `suspects` has, for each silent flow, those of its columns that no answered probe crossed.
+    """
 
     def failure_of(column: int) -> int:
         return min(column, opposite(column)) if column < arcs else column
@@ -47,6 +50,7 @@ def smallest_failure_sets(suspects: Sequence[set[int]], arcs: int) -> Failures:
 
 
 def _independent(needs: list[frozenset[int]]) -> Iterator[list[frozenset[int]]]:
+    """Split sets of links into groups that share no link, and can be solved separately."""
     sets = nx.utils.UnionFind()
     for need in needs:
         sets.union(*need)
@@ -57,7 +61,7 @@ def _independent(needs: list[frozenset[int]]) -> Iterator[list[frozenset[int]]]:
 
 
 def _smallest_sets(needs: list[frozenset[int]]) -> tuple[set[int], set[int]]:
-    """The links in every smallest hitting set, and those in any."""
+    """Return the links that are in every minimum hitting set, and those that are in any."""
     needs.sort(key=lambda need: (len(need), sorted(need)))
     hits: dict[int, int] = Counter()
     for position, need in enumerate(needs):
@@ -67,7 +71,7 @@ def _smallest_sets(needs: list[frozenset[int]]) -> tuple[set[int], set[int]]:
     for link, mask in hits.items():
         alike[mask].add(link)
 
-    # Breadth first, so that the first complete sets are all the smallest ones.
+    # The search is breadth first, so the first complete sets that it finds are the smallest.
     partial: dict[frozenset[int], int] = {frozenset(): (1 << len(needs)) - 1}
     steps = 0
     while all(partial.values()):

@@ -1,8 +1,9 @@
-"""The search for the few links that make counts of marked probes likeliest.
+"""A greedy search for the few links that best explain counts of late or lost probes.
 
-A link marks each probe by itself, so -log(share unmarked) adds up along a path as delay does. We
-call that its *strength*. Counts are too noisy to solve for every link, so each one that is used
-has to pay a cost in likelihood.
+Each link is assumed to affect probes independently. Its cumulative hazard, -log(1 - share
+affected), then adds up along a path as delay does, and each flow's count is binomial. The counts
+are too noisy to solve for every link, so the search maximises a penalised likelihood, in which each
+link with a nonzero hazard pays a fixed penalty.
 """
 
 import math
@@ -14,24 +15,28 @@ from eldm.inference.arrays import Floats, Sparse, sums
 from eldm.inference.window import Counts
 
 _MAX_RECONSIDERED = 12
-"""Each costs a search of its own. Past this many causes, only single rivals are looked for."""
+"""The most causes for which the whole search is repeated with that cause left out."""
 _MAX_PASSES = 30
 _STEPS = 8
-"""Each step of the fit about halves its error, and it starts within a factor of two."""
+"""Iterations of the hazard fit. It starts within a factor of 2, and each about halves the error."""
 _BRANCHINGS = 3
-"""Each bars the last one's main cause too, which may be just the trunk's other direction."""
+"""Restarts of the greedy search. Each also excludes the main cause that the one before it found."""
 _SPARE_CANDIDATES = 5
-"""Kept beyond the number that the first answer needed, when thinning out a fit of them all."""
+"""How many more candidates backward elimination starts with than the first answer had."""
 
 
 class LikelihoodSearch:
-    """The candidates are the columns, and then two backgrounds: on each hop, and everywhere."""
+    """Fits a sparse vector of hazards to one set of counts.
+
+    The candidates are the matrix's columns and two backgrounds: `each_hop` affects every hop alike,
+    and `everywhere` affects every flow alike. `chance` is a hazard that every flow has anyway.
+    """
 
     def __init__(self, matrix: Sparse, counts: Counts, chance: float) -> None:
         self.each_hop, self.everywhere = matrix.shape[1], matrix.shape[1] + 1
         affected = np.flatnonzero(counts.affected)
         hops = matrix @ np.ones(matrix.shape[1])
-        # Half a probe is left unmarked, or a flow with all marked would have infinite strength.
+        # Count half a probe as unaffected, or a wholly affected flow would have infinite hazard.
         unaffected = np.maximum(counts.sent - counts.affected, np.minimum(counts.sent, 1) / 2)
         self._affected, self._chance = counts.affected[affected], chance
         by_entry = np.repeat(unaffected, np.diff(matrix.indptr)) * matrix.data
@@ -39,7 +44,7 @@ class LikelihoodSearch:
         self._unaffected = np.maximum(
             np.append(by_column, [unaffected @ hops, unaffected.sum()]), 1e-9
         )
-        # One entry for each time that a flow with marks crosses a candidate, by candidate.
+        # One entry for each affected flow that crosses a candidate, sorted by candidate.
         crossing, every = matrix[affected].tocsc(), np.arange(len(affected))
         self._first = np.append(crossing.indptr, crossing.nnz + len(affected) * np.array([1, 2]))
         self._owner = np.repeat(np.arange(len(self._unaffected)), np.diff(self._first))
@@ -47,10 +52,10 @@ class LikelihoodSearch:
         self._uses = np.concatenate([crossing.data, hops[affected], np.ones(len(affected))])
         self.hazard: Floats = np.zeros(len(self._unaffected))
         self.penalty = math.log(len(self.hazard))
-        """Of one more cause: the best of so many candidates gains about this much by chance."""
+        """The penalty for each cause. The best of this many candidates gains as much by chance."""
 
     def _on_flows(self, without: int | None = None) -> Floats:
-        """The strength on each flow's whole path."""
+        """Return the total hazard on each affected flow, optionally leaving out one candidate."""
         on_flows = sums(self._flow, self._uses * self.hazard[self._owner], len(self._affected))
         if without is not None:
             own = self._entries(without)
@@ -61,19 +66,21 @@ class LikelihoodSearch:
         return slice(self._first[candidate], self._first[candidate + 1])
 
     def _likelihood(self, on_flows: Floats) -> float:
+        """Return the affected probes' part of the log-likelihood."""
         return float(self._affected @ np.log(-np.expm1(-on_flows)))
 
     def _score(self) -> float:
+        """Return the penalised log-likelihood of the present hazards."""
         likelihood = self._likelihood(self._on_flows()) - self.hazard @ self._unaffected
         return float(likelihood - self.penalty * np.count_nonzero(self.hazard))
 
     def gain_of(self, candidate: int) -> float:
-        """What a chosen candidate adds to the log-likelihood."""
+        """Return what a chosen candidate adds to the log-likelihood."""
         gain = self._likelihood(self._on_flows()) - self._likelihood(self._on_flows(candidate))
         return float(gain - self.hazard[candidate] * self._unaffected[candidate])
 
     def _gains(self, on_flows: Floats) -> tuple[Floats, Floats]:
-        """What each candidate would add to the log-likelihood, and at which strength."""
+        """Return what each candidate would add to the log-likelihood, and its best hazard."""
         owner, flows, uses = self._owner, self._flow, self._uses
         affected, before, size = self._affected[flows], on_flows[flows], len(self.hazard)
         best = np.log1p(np.bincount(owner, affected, size) / self._unaffected)
@@ -84,7 +91,7 @@ class LikelihoodSearch:
         return np.bincount(owner, affected * after, size) - best * self._unaffected, best
 
     def grow(self, barred: Sequence[int] = ()) -> None:
-        """Add candidates for as long as they pay their cost."""
+        """Forward selection: add candidates, except the `barred`, while they gain their penalty."""
         tried = np.zeros(len(self.hazard), bool)
         tried[list(barred)] = True
         for _ in range(_MAX_PASSES):
@@ -102,17 +109,19 @@ class LikelihoodSearch:
             self._prune()
 
     def _refit(self) -> None:
+        """Refit the chosen candidates' hazards together, by multiplicative updates."""
         chosen = np.flatnonzero(self.hazard)
         entries = self.hazard[self._owner] > 0
         flows, uses = self._flow[entries], self._uses[entries]
         owner, hazard = np.searchsorted(chosen, self._owner[entries]), self.hazard[chosen]
-        for _ in range(_STEPS * min(len(chosen), 4)):  # several causes take turns to settle
+        for _ in range(_STEPS * min(len(chosen), 4)):  # several causes converge more slowly
             on_flows = self._chance + np.bincount(flows, uses * hazard[owner], len(self._affected))
             pull = np.bincount(owner, uses * (self._affected / _odds(on_flows))[flows], len(chosen))
             hazard *= (pull / self._unaffected[chosen]) ** (1 / (1 + on_flows.max()))
         self.hazard[chosen] = hazard
 
     def _prune(self) -> None:
+        """Drop the chosen candidates that no longer gain their penalty."""
         chosen = np.flatnonzero(self.hazard)
         if len(chosen) > 1:
             for candidate in chosen[np.argsort((self.hazard * self._unaffected)[chosen])].tolist():
@@ -122,10 +131,11 @@ class LikelihoodSearch:
                 self._refit()
 
     def reconsider(self, threshold: float, margin: float, known: Set[int]) -> dict[int, list[int]]:
-        """Search again without each link that is worth `threshold`, and keep any better answer.
+        """Search again without each link that gains `threshold`, and keep any better answer.
 
-        Two links can pass for the one that leads to both. Returns, for each that is preferred by
-        less than `margin`, those that would take its place. The `known` get a shorter search.
+        Two faulty links can be mistaken for the one link that leads to both. The result gives, for
+        each link that wins by less than `margin`, the candidates that would replace it. Links in
+        `known` get a shorter search.
         """
         others: dict[int, list[int]] = {}
         waiting = self._links_gaining(threshold)
@@ -144,6 +154,7 @@ class LikelihoodSearch:
         return others
 
     def _search_without(self, candidate: int, *, thoroughly: bool) -> None:
+        """Replace the hazards with the best answer found that does not use this candidate."""
         causes, self.hazard = int(np.count_nonzero(self.hazard)), np.zeros(len(self.hazard))
         self.grow([candidate])
         if not thoroughly:
@@ -151,7 +162,8 @@ class LikelihoodSearch:
         answers = [(self._score(), self.hazard)]
         self._thin_out(candidate, causes + _SPARE_CANDIDATES)
         answers.append((self._score(), self.hazard))
-        # Greed only moves one hop along a trunk. With all of that barred, it tries the branches.
+        # Without one link of a shared path, the greedy search just picks the next link on it.
+        # Excluding the whole path makes it try the branches.
         barred = self._trunk_of(candidate)
         for _ in range(_BRANCHINGS):
             self.hazard = np.zeros(len(self.hazard))
@@ -161,16 +173,16 @@ class LikelihoodSearch:
         self.hazard = max(answers, key=lambda answer: answer[0])[1]
 
     def _trunk_of(self, candidate: int) -> list[int]:
-        """The candidates that are on every marked flow that this one is on."""
+        """Return the candidates that are on every affected flow that this candidate is on."""
         flows = self._flow[self._entries(candidate)]
         shared = sums(self._owner, np.isin(self._flow, flows) * 1.0, len(self.hazard))
         return list(np.flatnonzero(shared >= len(flows)).tolist())
 
     def _thin_out(self, barred: int, most: int) -> None:
-        """Fit all candidates at once, and then drop one after another.
+        """Backward elimination: fit all candidates, keep the `most` largest, and drop them in turn.
 
-        That finds answers in which no one link looks good until the other is there too, as with
-        two links on a ring, each taken in its other direction.
+        This finds answers in which neither of two links looks good without the other, such as two
+        links of a ring that are each crossed in the opposite direction.
         """
         self.hazard = sums(self._owner, self._affected[self._flow], len(self._unaffected))
         self.hazard /= self._unaffected * len(self._flow) / len(self._affected)
@@ -187,7 +199,8 @@ class LikelihoodSearch:
             self.hazard = self.hazard if self._score() > score else kept
 
     def is_on_every_flow(self, candidate: int) -> bool:
-        """As the access link of a sole monitor is."""
+        """Return whether every flow crosses this candidate, as with a sole monitor's access link.
+        """
         return bool(np.isclose(self._unaffected[candidate], self._unaffected[self.everywhere]))
 
     def _links_gaining(self, threshold: float) -> list[int]:
@@ -195,10 +208,10 @@ class LikelihoodSearch:
         return [candidate for candidate in chosen if self.gain_of(candidate) >= threshold]
 
     def gains_in_place_of(self, candidate: int) -> Floats:
-        """What each candidate would add to the log-likelihood, if this one were taken out."""
+        """Return what each candidate would add to the log-likelihood in place of this one."""
         return self._gains(self._on_flows(without=candidate))[0]
 
 
 def _odds(hazard: Floats) -> Floats:
-    """Marked to unmarked. The cap is far beyond any count, and keeps the power finite."""
+    """Return the odds that a probe is affected, with a cap on the hazard to avoid overflow."""
     return np.asarray(np.expm1(np.minimum(hazard, 50)))

@@ -1,4 +1,4 @@
-"""What lost probes say of each arc: how many it loses, and whether it is down."""
+"""Locates lost probes: the arcs that lose a share of probes, and the arcs that are down."""
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
@@ -15,11 +15,11 @@ from eldm.inference.window import Counts
 
 @dataclass(frozen=True)
 class Outage:
-    """The failures that explain the silent flows."""
+    """The failures that explain the silent flows, which are those that lost every probe."""
 
     failures: Failures = field(default_factory=Failures)
     unexplained: tuple[int, ...] = ()
-    """Silent flows whose links all carried other flows' probes."""
+    """The silent flows whose links all carried other flows' probes."""
 
 
 def find_loss(
@@ -28,7 +28,7 @@ def find_loss(
     thresholds: params.DecisionThresholds,
     known: Set[int],
 ) -> Located:
-    """Locate the loss of the flows that answered at all. The silent ones are outages."""
+    """Locate the loss on flows that had any reply. Silent flows are left to `locate_outage`."""
     heard = [subwindow.affected < subwindow.sent - 1e-9 for subwindow in subwindows]
     subwindows = [
         Counts(subwindow.sent * some, subwindow.affected * some)
@@ -38,15 +38,18 @@ def find_loss(
 
 
 def locate_outage(flows: FlowSet, counts: Counts, thresholds: params.DecisionThresholds) -> Outage:
-    """Blame *dark* columns, which no probe crossed, for silence that loss does not account for."""
+    """Find the failures behind silent flows, where random loss cannot explain the silence.
+
+    Only a column that no answered probe crossed can be blamed.
+    """
     silent = (counts.sent > 0) & (counts.affected == counts.sent)
     if not silent.any():
         return Outage()
     sent, lost = (flows.by_column @ (each * ~silent) for each in (counts.sent, counts.affected))
     unconfirmed, rows = sent == 0, flows.matrix[np.flatnonzero(silent)]
 
-    # How unlikely each flow's silence is, if all that it meets is the worst of its other links.
-    # Leaving the silent flows out makes a link look better than it is, and the more so the worse.
+    # The evidence is how unlikely a flow's silence is, given the worst loss on its other links.
+    # Leaving out the silent flows understates that loss, so a margin is added that grows with it.
     share = (lost + thresholds.prior_lost * (1 + np.sqrt(lost))) / (sent + 1)
     share = np.where(unconfirmed, params.BACKGROUND_LOSS, np.minimum(share, 1))
     weakest = -row_maxima(rows, np.where(unconfirmed, -np.inf, -sent))
@@ -56,7 +59,7 @@ def locate_outage(flows: FlowSet, counts: Counts, thresholds: params.DecisionThr
     )
 
     by_column, arcs = np.where(unconfirmed, evidence @ rows, 0), flows.graph.arc_count
-    by_column[:arcs] = per_arc(link_sums(by_column[:arcs]))  # a cut takes both
+    by_column[:arcs] = per_arc(link_sums(by_column[:arcs]))  # a cut takes both directions
     blamed = unconfirmed & (by_column >= thresholds.outage)
     walks = [
         row_of(rows, at) for at in np.flatnonzero(evidence >= params.INFORMATIVE_SILENCE).tolist()

@@ -1,7 +1,7 @@
-"""The lateness that a network has everywhere, against which a queue must stand out.
+"""Estimates the delay variation that the whole network has, which a queue must stand out from.
 
-Hardware adds microseconds. Software switches on shared cores hold up one probe in ten by
-milliseconds, and a longer flow more often. So what counts as late is read off the probes.
+Hardware switches add microseconds. Software switches on shared cores delay one probe in ten by
+milliseconds, and a longer flow more often. So the cutoff for a late probe comes from the probes.
 """
 
 from dataclasses import dataclass
@@ -15,15 +15,17 @@ from eldm.inference.window import Window
 
 @dataclass(frozen=True)
 class Noise:
-    """For each of some heights above the floor, the share of probes that a switch takes past it."""
+    """The background delay variation: the share of probes that one switch delays past each level.
+    """
 
     levels_ms: Floats
     shares: Floats
     cutoffs_ms: tuple[float, ...]
-    """The heights at which to count late probes: above ordinary noise, and above most strays."""
+    """The delays from which probes count as late: above usual noise, and above most outliers."""
 
     def outlier_share(self, level_ms: Floats, visits: Floats) -> Floats:
-        """The share of a flow's probes that chance alone takes past a height."""
+        """Return the share of each flow's probes that noise alone delays by more than `level_ms`.
+        """
         at = np.maximum(np.searchsorted(self.levels_ms, level_ms, side="right") - 1, 0)
         return np.asarray(
             np.clip(self.shares[at] * visits, params.OUTLIER_SHARE, params.MAX_OUTLIER_SHARE)
@@ -31,14 +33,18 @@ class Noise:
 
 
 def no_noise(late_ms: float) -> Noise:
-    """What to assume before any probe."""
+    """Return the noise to assume before any probe has been seen."""
     return Noise(late_ms * params.NOISE_LEVELS, 0 * params.NOISE_LEVELS, (late_ms,))
 
 
 def find_noise(
     window: Window, wait_ms: Floats, visits: Floats, median_pdv_ms: float, late_ms: float
 ) -> Noise:
-    """`wait_ms` is each probe's time above its floor, and `median_pdv_ms` the median on a long flow."""
+    """Estimate the background delay variation from the quieter flows in a window.
+
+    `wait_ms` is each probe's RTT above its flow's minimum. `median_pdv_ms` is the median of that on
+    a long flow with no queue.
+    """
     exposure = window.total(~np.isnan(wait_ms)) * visits
     if not (known := exposure > 0).any():
         return no_noise(late_ms)
@@ -56,7 +62,10 @@ def find_noise(
 
 
 def noise_by_length(means: Floats, visits: Floats, among: Flags) -> Floats:
-    """The mean wait or late share that each flow has for its length alone, going by these flows."""
+    """Return the part of each flow's mean that its length explains.
+
+    The mean for each switch visited is estimated from the quieter of the flows in `among`.
+    """
     if not among.any():
         return 0 * visits
     means, own = means[among], visits[among]
@@ -65,5 +74,6 @@ def noise_by_length(means: Floats, visits: Floats, among: Flags) -> Floats:
 
 
 def _quieter(values: Floats) -> Flags:
+    """Flag the lowest two thirds of the values."""
     rank = int(params.QUIET_FLOW_SHARE * (len(values) - 1))
     return np.asarray(values <= np.partition(values, rank)[rank])

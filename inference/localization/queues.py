@@ -1,7 +1,7 @@
-"""Queues that come and go: where they are, from which probes are late, and their mean waits.
+"""Intermittent queues: finds them from counts of late probes, and estimates their mean delays.
 
-Being late is located by counts, which a stray spike cannot sway. The size is then taken from
-means, because means add up along a path, and medians and percentiles do not.
+A queue is located from counts, because a single spike cannot sway a count. Its size is then
+estimated from means, because means add up along a path, and medians and percentiles do not.
 """
 
 from collections.abc import Iterator, Sequence, Set
@@ -20,33 +20,33 @@ from eldm.inference.window import Counts, Window
 
 @dataclass(frozen=True)
 class Queue:
-    """A cause of late probes. Its figures are above the baseline, or without one, the floor."""
+    """A cause of late probes, and its delay above the baseline, or else above the minimum RTT."""
 
     cause: Cause
     cutoff_ms: float
     chance: float
-    """It takes probes this far above their floor, which chance does to this share of them."""
+    """The share of probes that noise alone delays by more than `cutoff_ms`."""
     mean_ms: float
     stderr_ms: float
     wait_ms: float
-    """The part of the mean that is above the floor."""
+    """The part of the mean that is above the present minimum RTT."""
     p95_ms: float
     deviation_ms: float
-    """Both are NaN unless enough probes meet this queue and no other."""
+    """This and `p95_ms` are NaN unless enough probes cross this queue and no other."""
 
 
 @dataclass(frozen=True)
 class Queues:
-    """What the late probes show."""
+    """The queues found in one window, and the noise that they stood out from."""
 
     found: tuple[Queue, ...]
     noise: Noise
     late_share: Floats
-    """For each flow."""
+    """For each flow, the share of its probes that are late."""
     watched: Floats
-    """For each flow, the most probes that any view had of it, if they can rule a queue out.
+    """For each flow, how many of its probes can serve to rule out a queue.
 
-    They cannot while they wait for no known cause, as under noise that hides one.
+    That is none for a flow that is delayed by no known cause, since such noise can hide a queue.
     """
 
 
@@ -60,7 +60,11 @@ def find_queues(
     thresholds: params.DecisionThresholds,
     known: Set[int],
 ) -> Queues:
-    """`shift_ms` is each flow's floor less its baseline, and `standing` the lifted places."""
+    """Locate the intermittent queues in a window, and estimate their sizes.
+
+    `shift_ms` is each flow's minimum RTT minus its baseline. `standing` has the arcs whose minimum
+    delay has risen, and `known` those that the previous judgement found congested.
+    """
     waits = _Waits(flows, window, minima, shift_ms, late_ms)
     cutoffs_ms, answered = waits.noise.cutoffs_ms, waits.answered
     symptoms = [waits.by_probe_ms > cutoff_ms for cutoff_ms in cutoffs_ms]
@@ -73,7 +77,7 @@ def find_queues(
     ]
 
     causes: list[Cause] = []
-    if (waits.above_noise_ms(late.sent > 0) >= late_ms).any():  # or no queue could matter
+    if (waits.above_noise_ms(late.sent > 0) >= late_ms).any():  # otherwise every queue is too small
         causes += locate(flows.matrix, subwindows, LATE, thresholds, known).causes
         if (deep_ms := waits.deep_cutoff_ms(causes)) > cutoffs_ms[-1]:
             deep = [waits.by_probe_ms > deep_ms]
@@ -95,7 +99,7 @@ def find_queues(
 
 
 class _Waits:
-    """How long probes and flows wait above their floors."""
+    """The queueing delays in one window: each probe's RTT above its flow's minimum."""
 
     def __init__(
         self, flows: FlowSet, window: Window, minima: Minima, shift_ms: Floats, late_ms: float
@@ -107,18 +111,18 @@ class _Waits:
             window, self.by_probe_ms, flows.visits, minima.median_pdv_ms, late_ms
         )
         self.mean_ms = np.nan_to_num(window.mean(self.by_probe_ms, self.answered))
-        # A small lift is the drift of many links together, and belongs to no queue.
+        # A small baseline shift is the sum of tiny changes on many links, and not a queue.
         self._shift_ms = np.where(minima.queued | (shift_ms > late_ms), np.nan_to_num(shift_ms), 0)
 
     def above_noise_ms(self, quiet: Flags) -> Floats:
-        """Each flow's mean wait, less what its length alone accounts for among the quiet ones."""
+        """Return each flow's mean queueing delay, minus the noise expected for its length."""
         return self.mean_ms - noise_by_length(self.mean_ms, self._flows.visits, quiet)
 
     def deep_cutoff_ms(self, causes: Sequence[Cause]) -> float:
-        """A height that suits the strongest cause whose rivals could be ruled out. 0 if none.
+        """Return a higher cutoff that may break the strongest tie, or 0 if there is no tie.
 
-        A flow that is often a little late cannot clear a link at the usual line, though it never
-        waits as long as that link's queue would make it.
+        A flow that is often slightly late cannot clear a link at the usual cutoff, even if it never
+        waits as long as that link's queue would make it wait.
         """
         if not (tied := [cause for cause in causes if not cause.inseparable]):
             return 0
@@ -129,7 +133,7 @@ class _Waits:
     def sized(
         self, causes: Sequence[Cause], standing: Sequence[int], probes: Floats, known: Set[int]
     ) -> Iterator[Queue]:
-        """Share the flows' mean waits among the causes, by least squares."""
+        """Split the flows' mean queueing delays among the causes, by weighted least squares."""
         flows, window, cutoffs_ms = self._flows, self._window, self.noise.cutoffs_ms
         places = dict.fromkeys([*(c.columns[0] for c in causes), *standing, *flows.calibrations])
         design = flows.by_column[list(places)]
@@ -143,7 +147,7 @@ class _Waits:
         squares = window.mean((self.by_probe_ms - self.mean_ms[window.flow]) ** 2, self.answered)
         spread = solve @ _normal(design, probes * np.nan_to_num(squares)) @ solve
 
-        # A queue's shape shows in the flows that meet no other, or none that matters beside it.
+        # A queue's distribution is read from the flows that cross no other queue of any size.
         of_arcs = np.where(np.array(list(places)) < flows.graph.arc_count, means, 0)
         met_ms = of_arcs @ design
 
@@ -171,7 +175,7 @@ class _Waits:
 
 
 def _narrowed(cause: Cause, others: Sequence[Cause]) -> Cause:
-    """The cause less the rivals that another search has ruled out."""
+    """Return a tied cause without the columns that another search has ruled out."""
     for other in others:
         if other.proven and set(other.columns) < set(cause.columns):
             return replace(cause, columns=other.columns, proven=True, inseparable=other.inseparable)
@@ -179,7 +183,10 @@ def _narrowed(cause: Cause, others: Sequence[Cause]) -> Cause:
 
 
 def _is_shared(flow_ms: Floats, probes: Floats, mean_ms: float) -> bool:
-    """All flows that cross a queue wait in it. Counts alone could be one flow's, and some noise."""
+    """Return whether the median flow over a suspected queue has a fair share of its delay.
+
+    Every flow that crosses a real queue waits in it. High counts alone could come from one flow.
+    """
     informative = np.sort(flow_ms[probes >= 2 * params.MIN_PROBES])
     return not len(informative) or bool(
         informative[(len(informative) - 1) // 2] >= params.MIN_SHARE_OF_MEAN * mean_ms
@@ -187,7 +194,7 @@ def _is_shared(flow_ms: Floats, probes: Floats, mean_ms: float) -> bool:
 
 
 def _varying(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) -> list[Cause]:
-    """The standing queues above whose floor many probes wait. Their place is known already."""
+    """Return a cause for each standing queue that also delays many probes above the minimum."""
     causes = []
     for arcs in standing:
         crossing = row_of(flows.by_column, arcs[0])
@@ -198,7 +205,7 @@ def _varying(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) 
 
 
 def _recurs(window: Window, own: Flags, wait_ms: Floats) -> bool:
-    """One stall holds up many probes at once. Of a queue's wait, no moment has the most."""
+    """Return whether the delay is spread over time, and is not one stall of many probes."""
     if window.sent_at is None:
         return True
     order = np.argsort(window.sent_at[own])
@@ -209,11 +216,12 @@ def _recurs(window: Window, own: Flags, wait_ms: Floats) -> bool:
 
 
 def _comparable(minima: Minima, shift_ms: Floats, late_ms: float) -> Flags:
-    """The flows whose late probes can be compared.
+    """Flag the flows whose counts of late probes can be compared with each other.
 
-    A full queue may empty for an instant. A flow that sees that has a low floor, and nearly all
-    its probes are late. One that misses it has a high floor, and none. So the second must not
-    clear the link, and without a baseline to tell which flows those are, the first must not count.
+    A full queue may empty for an instant. A flow that sees this has a low minimum RTT, and nearly
+    all of its probes are late. A flow that misses it has a high minimum, and no late probes. The
+    second kind must not clear the link. Without a baseline that identifies those flows, the first
+    kind is left out instead.
     """
     if not minima.queued.any():
         return np.ones(len(shift_ms), bool)
@@ -223,11 +231,12 @@ def _comparable(minima: Minima, shift_ms: Floats, late_ms: float) -> Flags:
 
 
 def _normal(design: Sparse, weight: Floats) -> Floats:
+    """Return the matrix of the weighted normal equations."""
     return np.asarray((design.multiply(weight).tocsr() @ design.T).toarray())
 
 
 def shape_of(excess_ms: Floats, weight: Floats) -> tuple[float, float]:
-    """The 95th percentile and the standard deviation."""
+    """Return the weighted 95th percentile and standard deviation, or NaN for too few probes."""
     if len(excess_ms) < params.PROBES_FOR_P95:
         return np.nan, np.nan
     order = np.argsort(excess_ms)

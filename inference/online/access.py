@@ -1,4 +1,4 @@
-"""Trouble between a monitor and its own switch, which every one of its flows meets."""
+"""Detects delay and loss on an access link: the cable between a monitor and its own switch."""
 
 from dataclasses import dataclass
 
@@ -13,28 +13,28 @@ from eldm.inference.window import Window
 
 @dataclass(frozen=True)
 class AccessTrouble:
-    """What a monitor's calibration flow shows. Figures that are in order are 0."""
+    """Delay or loss on a monitor's calibration flow. A figure that is normal is 0."""
 
     switch: str
     wait_ms: float = 0.0
     loss: float = 0.0
     replies_per_s: float = 0.0
-    """Over all of the monitor's flows, where the loss is heavy."""
+    """The rate of replies over all of the monitor's flows. It is given only for heavy loss."""
 
 
 class AccessLinks:
-    """Remembers the least that each access link has taken."""
+    """Watches each monitor's calibration flow, which crosses only its access link."""
 
     def __init__(self, threshold_ms: float) -> None:
         self._threshold_ms = threshold_ms
         self._least: dict[str, tuple[float, float]] = {}
-        """By switch: that time in ms, and when it was last seen."""
+        """For each switch, its access link's minimum RTT in ms, and when that was last seen."""
         self._heavy: dict[int, AccessTrouble] = {}
 
     def unreliable(self, flows: FlowSet, losses: Window, now: float, recent_s: float) -> Flags:
-        """The flows of monitors that now lose so much by themselves that no link can be blamed.
+        """Flag the flows of monitors that lose so many probes that no link can be blamed.
 
-        A host that limits ICMP may drop more of a flow that is probed faster, for one.
+        For example, a host that rate-limits ICMP drops more of a flow that is probed faster.
         """
         assert losses.sent_at is not None
         self._heavy, lost = {}, np.isnan(losses.rtt_ms)
@@ -54,7 +54,7 @@ class AccessLinks:
     def troubles(
         self, flows: FlowSet, delays: Window, loss: Located, now: float
     ) -> list[AccessTrouble]:
-        """Call it after `unreliable`."""
+        """Return the access links with delay or loss. `unreliable` must have been called first."""
         found = list(self._heavy.values())
         losing = {c.columns[0]: c.share for c in loss.causes if c.proven and len(c.columns) == 1}
         for column, flow in flows.calibrations.items():

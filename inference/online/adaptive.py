@@ -1,4 +1,4 @@
-"""Which flows should get the spare probes."""
+"""Adaptive probing: choose the flows that get extra probes to resolve an uncertain verdict."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,28 +19,33 @@ from eldm.inference.verdict.evidence import Verdict
 from eldm.topologies.arcs import FORWARD
 
 MAX_PRIORITY_FLOWS = 12
-"""For each monitor. At 200 spare probes a second, each then has its five in a third of a second."""
+"""The limit for each monitor. At 200 extra probes a second, each flow gets five in 0.3 s."""
 _MAX_CONTROLS = 6
-"""With one monitor, a link's round trip is made of four flows at most."""
+"""The most control flows for one link. With one monitor, a round trip needs at most four flows."""
 _MAX_RIVALS = 3
-"""A suspect, and the link before it and after it. More would thin out their probes."""
+"""The most flows for one suspect: enough to tell it from the links before and after it."""
 
 
 class ProbePriorities:
-    """A flow is probed beside its *controls*: those with which it measures its link."""
+    """Ranks flows for extra probes.
+
+    A suspect flow is probed together with its controls: the flows that are subtracted from it to
+    give a link's round trip.
+    """
 
     def __init__(self, flows: FlowSet, rows: Indices) -> None:
-        """`rows` are the flows whose round trips can measure links."""
+        """`rows` has the positions of the flows whose round trips are used to measure links."""
         self._flows, self._rows = flows, rows
         self._open: list[int] = []
         self.are_open = False
-        """Whether a change of delay has been seen, and is not yet placed."""
+        """Whether a change of delay has been seen, and has not yet been located."""
         self._suspected: list[int] = []
         self._watched: list[int] = []
-        """A flow over each known cause, so that its size and its end are soon known."""
+        """One flow over each proven cause, so that its size and its end are soon known."""
         self._losing: Flags = np.zeros(len(flows), bool)
         self._expected: Flags = np.zeros(len(flows), bool)
-        """The flows that lose probes for a proven cause, and those that cross any cause at all."""
+        """The flows that cross a suspected or proven cause. `_losing` has those behind proven loss.
+        """
 
     @cached_property
     def _system(self) -> System:
@@ -55,7 +60,10 @@ class ProbePriorities:
         return MAX_PRIORITY_FLOWS * max(len(self._flows.calibrations), 1)
 
     def note_minima(self, excess: Excess | None, alarms: AlarmState, moved: Flags) -> None:
-        """Take in the floors that a judgement left open. Links that have `moved` seem slower."""
+        """Note the links whose minimum RTT the last judgement could not settle.
+
+        `moved` flags the links that seem slower than their reported round trip.
+        """
         independent, most = self._independent, self._most
         alarmed = alarms.delays.congested >= Verdict.TIED
         waiting = alarms.held[FORWARD] & (moved | link_sums(alarmed)) & self._system.identified
@@ -68,7 +76,7 @@ class ProbePriorities:
         self.are_open = bool(groups)
 
     def note_causes(self, queues: Sequence[Cause], losses: Sequence[Cause]) -> None:
-        """After that, the causes of late and of lost probes."""
+        """Note the causes of late and of lost probes. Call this after `note_minima`."""
         flows, most = self._flows, self._most
         lossy = np.zeros(flows.matrix.shape[1])
         lossy[[cause.columns[0] for cause in losses if cause.proven]] = 1
@@ -83,8 +91,8 @@ class ProbePriorities:
             if cause.proven and cause.inseparable:
                 self._watched.append(int(crossing[0][0]))
                 continue
-            # A rival is told from the suspect by a flow that crosses just one of the two. One that
-            # is on many flows is ruled out unaided.
+            # Two tied links are told apart by a flow that crosses only one of them. The links with
+            # the fewest flows come first, since the others are soon ruled out by regular probes.
             differing = (np.setxor1d(crossing[0], own) for own in sorted(crossing[1:], key=len))
             informative = [int(own[0]) for own in (crossing[0], *differing) if len(own)]
             informative += (
@@ -102,11 +110,11 @@ class ProbePriorities:
         return bool(self._suspected)
 
     def is_outage_likely(self, streams: Streams) -> bool:
-        """Whether a flow has gone silent, and no known loss accounts for that."""
+        """Return whether a flow has gone silent, and no proven loss explains that."""
         return bool((streams.silent & ~self._losing).any())
 
     def flows(self, streams: Streams) -> list[int]:
-        """The most urgent first. Among equals that is the shortest, which is nearest the cause."""
+        """Return the flows for extra probes, the most urgent first, and then the shortest."""
         lost = streams.history.last_sent > streams.history.last_answered
         unexplained = ~self._expected | (lost & (streams.anomaly_run > 2))
         wanted = chain(
@@ -120,7 +128,7 @@ class ProbePriorities:
         return self.within_budget(wanted)
 
     def within_budget(self, wanted: Iterable[int]) -> list[int]:
-        """The first few of each monitor. A stamped link has no monitor of its own."""
+        """Keep each monitor's first few flows. IOAM links have no monitor, and share one limit."""
         chosen: dict[int, None] = {}
         taken: Counter[str] = Counter()
         for flow in islice(wanted, 20 * self._most):
@@ -133,24 +141,26 @@ class ProbePriorities:
         return list(chosen)
 
     def _of_link(self, link: int) -> list[int]:
+        """Return the flows from which a link's round trip is computed, longest first."""
         flows = self._independent[row_of(self._system.round_trips, link)]
         return list(np.sort(flows)[::-1][:_MAX_CONTROLS].tolist())
 
     @cached_property
     def _link_of(self) -> dict[int, int]:
-        """For each flow, an identified link that it adds to. Other flows are taken off."""
+        """For each flow, an identifiable link in whose round trip it has a positive weight."""
         entries: Sparse = self._system.round_trips.tocoo()
         adds = (entries.data > 0) & self._system.identified[entries.row]
         flows = self._independent[entries.col[adds]]
         return dict(zip(flows.tolist(), entries.row[adds].tolist()))
 
     def _with_controls(self, flows: Indices, lost: Flags) -> Iterator[int]:
+        """Yield each flow, its controls, and its calibration flow if its last probe was lost."""
         for flow in map(int, flows):
             yield flow
             yield from self._of_link(self._link_of[flow]) if flow in self._link_of else ()
             yield from self._calibration(flow) if lost[flow] else ()
 
     def _calibration(self, flow: int) -> list[int]:
-        """If a host drops more of a flow that is probed faster, this shows it."""
+        """Return the calibration flow of this flow's monitor, which reveals rate limiting."""
         own = self._flows.calibrations.get(self._flows.walks[flow][-1])
         return [] if own is None else [own]

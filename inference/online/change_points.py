@@ -1,4 +1,4 @@
-"""Since when each flow's delay has been as it is now."""
+"""Change point detection: when each flow's minimum RTT last stepped, and when a fault ended."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,30 +11,31 @@ from eldm.inference.localization.noise import no_noise
 from eldm.inference.online.history import History
 
 OutlierShares = Callable[[Floats], Floats]
-"""For each flow, the share of probes that chance takes past a height above its floor."""
+"""Given a delay for each flow, returns the share of probes that noise delays by more than that."""
 
 
 class ChangePoints:
-    """A flow starts afresh at each step of its floor.
+    """Tracks the time from which each flow's probes describe its present delay.
 
-    But a queue that keeps filling and emptying is one state, and not many. Its flows *swing*, and
-    keep all since they first stirred, so that their mean is over its ups and downs.
+    That time normally moves up to each step in the flow's minimum RTT. A queue that keeps filling
+    and draining is an exception. Its flows keep all probes since the oscillation began, so that
+    their means cover whole cycles.
     """
 
     def __init__(self, visits: Floats, window_s: float, late_ms: float, now: float) -> None:
         self._visits, self._window_s, self._late_ms = visits, window_s, late_ms
         flows = len(visits)
         self.min_rtt_ms = np.full(flows, np.nan)
-        """Of each flow, as far as that is known."""
+        """Each flow's minimum RTT, or NaN if it is not known yet."""
         self.may_step_down = np.zeros(flows, bool)
-        """The flows whose floor may be about to step down."""
+        """The flows whose minimum RTT may be about to step down."""
         self.noise = no_noise(late_ms)
         self._valid_from, self._stepped_at, self._unstable_since = np.full((3, flows), now, float)
         self._rose = np.zeros(flows, bool)
         self._repeated_at = np.full((flows, params.SAWTOOTH_STEPS), -np.inf)
 
     def adopt(self, flows: Indices, other: "ChangePoints", theirs: Indices) -> None:
-        """Take over some flows of an earlier plan."""
+        """Copy the state of the flows `theirs` of an earlier plan to the positions `flows`."""
         self.noise = other.noise
         for name in (
             "min_rtt_ms",
@@ -47,11 +48,11 @@ class ChangePoints:
             getattr(self, name)[flows] = getattr(other, name)[theirs]
 
     def discard(self, flows: Indices, until: float | Floats) -> None:
-        """Never use these flows' earlier probes again."""
+        """Never again use the probes that these flows sent before `until`."""
         self._valid_from[flows] = np.maximum(self._valid_from[flows], until)
 
     def since(self, now: float) -> Floats:
-        """For each flow, the time from which its probes describe the present."""
+        """Return, for each flow, the time from which its probes describe the present."""
         swinging = self._repeated_at[:, 0] > np.maximum(now - 2 * self._window_s, self._valid_from)
         swinging &= self._stepped_at > now - params.SETTLED_S
         return np.maximum(
@@ -59,7 +60,7 @@ class ChangePoints:
         )
 
     def follow(self, history: History, flows: Indices) -> bool:
-        """Look at flows that have new probes. True if any has stepped."""
+        """Test these flows, which have new probes, for steps. Return whether any has stepped."""
         above_ms = history.latest(flows, params.MIN_PROBES)[1] - self.min_rtt_ms[flows, None]
         self.may_step_down[flows] |= (above_ms < -self._late_ms).any(axis=1)
         flows = flows[self.may_step_down[flows] | ~(above_ms <= self._late_ms).any(axis=1)]
@@ -92,10 +93,10 @@ class ChangePoints:
 def steps(
     sent_at: Floats, rtt_ms: Floats, late_ms: float, outliers: OutlierShares
 ) -> tuple[Floats, Floats]:
-    """For each row of probes, when its floor stepped up, and when down, or else minus infinity.
+    """Return when each row's minimum RTT stepped up, and when down, or minus infinity for never.
 
-    Five late probes in a row are a step on a quiet flow. On a flow that is late half the time, it
-    takes thirty. A step down is the same test, with time running backwards.
+    This is a runs test. Five late probes in a row are a step on a quiet flow. On a flow that is
+    late half the time, it takes thirty. A step down is the same test with time reversed.
     """
     up, _, lasted = _run(sent_at, rtt_ms, late_ms, outliers)
     rise = np.where(lasted >= params.STEP_S, up, -np.inf)
@@ -110,9 +111,10 @@ def steps(
 def _run(
     sent_at: Floats, rtt_ms: Floats, late_ms: float, outliers: OutlierShares
 ) -> tuple[Floats, Floats, Floats]:
-    """Each row's last run of high probes: its start, the probe before it, and how long it lasts.
+    """Find each row's final run of slow probes.
 
-    The times are minus infinity unless the run is too long for chance.
+    Returns the time of the run's first probe, the time of the probe before it, and the run's
+    duration. All three are minus infinity unless the run is too long to be chance.
     """
     answered = ~np.isnan(rtt_ms)
     from_the_end = np.cumsum(answered[:, ::-1], axis=1)[:, ::-1]
@@ -124,7 +126,7 @@ def _run(
     before = np.where(answered & ~high, sent_at, -np.inf).max(axis=1)
     run = high & (sent_at > before[:, None])
     length = run.sum(axis=1)
-    # Half a probe is added, since seeing none among a few does not make them impossible.
+    # Add half a probe, since seeing no slow probe among a few does not make one impossible.
     share = (high.sum(axis=1) - length + 0.5) / (answered.sum(axis=1) - length + 1)
     real = length * -np.log(np.maximum(share, outliers(level))) >= params.LIVE.detection
     start, lasted = np.full((2, len(real)), -np.inf)
@@ -134,10 +136,10 @@ def _run(
 
 
 def ending(sent_at: Floats, affected: Flags, share: float, chance: float) -> float | None:
-    """The time from which a cause that marked this share of these probes has clearly stopped.
+    """Return when a fault that affected this share of probes ended, or None if it goes on.
 
-    Going back from the last probe, each unmarked one speaks for that, and each marked one against
-    it. The sum peaks where the cause ended (Page's CUSUM).
+    This is Page's CUSUM test, run backwards from the last probe. Each unaffected probe is evidence
+    that the fault has ended, and each affected probe is evidence against. The sum peaks at the end.
     """
     order = np.argsort(-sent_at)
     sent_at, affected = sent_at[order], affected[order]
@@ -149,9 +151,9 @@ def ending(sent_at: Floats, affected: Flags, share: float, chance: float) -> flo
         return None
     end = float(sent_at[total.argmax()])
     earlier = sent_at[affected & (sent_at < end)]
-    if 2 * len(earlier) <= affected.sum():  # it has only just begun
+    if 2 * len(earlier) <= affected.sum():  # the fault has only just begun
         return None
-    # Bursts may come with pauses, and only a pause twice as long as any of late is an end.
+    # Bursts come with pauses, so the quiet must last twice as long as any recent pause.
     needed_s = np.clip(
         -2 * np.diff(earlier[: len(earlier) // 2 + 2]).min(initial=0),
         params.RECUR_S,

@@ -1,7 +1,8 @@
-"""The loops that are kept in reserve beside tours, and when each is probed.
+"""Diagnostic flows: plain loops that are probed only when an IOAM probe is lost.
 
-A lost tour takes its stamps with it. So a loss wakes the *witnesses* of every link that it
-crossed: the shortest loops over that link, whose fates are then judged as those of any loops.
+A lost IOAM probe brings back no timestamps, so it does not show where it was lost. Each loss
+therefore starts the shortest loops over every link on the probe's path, and the loss is located
+from those. A plan file lists the diagnostic flows under `reserve`.
 """
 
 import math
@@ -18,32 +19,32 @@ from eldm.inference.linear.flows import FlowSet
 from eldm.topologies.arcs import arcs_of
 
 _BRIEF_S = 2.0
-"""After a single loss, which is mostly a stray. A cut would have shown again by then."""
+"""How long diagnostic flows run after a single loss. A cut would have shown again by then."""
 
 
 @dataclass(frozen=True)
 class Pace:
-    """In seconds."""
+    """The probing rate that the user chose, as times in seconds."""
 
     interval_s: float
-    """Between two probes of a flow."""
+    """The time between two probes of a flow."""
     gap_s: float = 0.0
-    """The least between any two of a monitor's probes, which may stretch that interval."""
+    """The least time between any two of a monitor's probes. It may lengthen the interval."""
     timeout_s: float = 0.0
-    """For how long a lost probe may keep back later ones, if that is fixed."""
+    """How long a lost probe may hold back later results, if the agent's timeout is fixed."""
 
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """What to probe."""
+    """Which flows the detector wants probed, and how often."""
 
     every: Indices
-    """For each flow, the intervals from one of its probes to the next. 0 for none."""
+    """For each flow, the number of intervals between its probes, or 0 if it is not probed."""
     interval_s: float
 
 
 class DiagnosticFlows:
-    """Flows are named by their positions."""
+    """Decides which diagnostic flows are probed. Flows are named by their positions in `flows`."""
 
     def __init__(self, flows: FlowSet, in_reserve: Flags) -> None:
         self._flows, self._in_reserve = flows, in_reserve
@@ -53,7 +54,8 @@ class DiagnosticFlows:
         self._searched: tuple[bytes, Flags] = b"", np.zeros(len(flows), bool)
 
     def _loops_over(self, link: int) -> list[int]:
-        """The shortest loop over each direction, and the shortest over that direction alone."""
+        """Return the shortest loop over each direction, and the shortest over only that direction.
+        """
         there, back = (
             np.intersect1d(row_of(self._flows.by_column, arc), self.loops, assume_unique=True)
             for arc in arcs_of(link)
@@ -62,7 +64,7 @@ class DiagnosticFlows:
         return sorted({int(flows[0]) for flows in choices if len(flows)})
 
     def fallback_loops(self, links: Iterable[int]) -> list[int]:
-        """The loops that measure these links by round trips, and tell their directions apart."""
+        """Return the loops that can measure these links, and their directions, without IOAM."""
         if not (links := list(links)):
             return []
         system = self._flows.system(self.loops)
@@ -71,14 +73,17 @@ class DiagnosticFlows:
         return sorted({*measuring.tolist(), *(f for link in links for f in self.loops_over(link))})
 
     def note_losses(self, flows: Collection[int], now: float) -> None:
-        """These flows have each lost a probe."""
+        """Start diagnostic flows along these flows, each of which has just lost a probe."""
         for links in map(self._links_of, flows):
             again = now - self._lost_at[links] < params.LOSS_WINDOW_S
             self._lost_at[links] = now
             self._until[links] = now + np.where(again, params.LOSS_WINDOW_S, _BRIEF_S)
 
     def note_silence(self, flows: Collection[int], now: float) -> None:
-        """These flows seem to have. Waiting to be sure would delay the verdict on a cut."""
+        """Start diagnostic flows along these flows, whose replies are overdue.
+
+        Waiting until their probes count as lost would delay the verdict on a cut.
+        """
         for links in map(self._links_of, flows):
             self._until[links] = np.maximum(self._until[links], now + _BRIEF_S)
 
@@ -87,7 +92,7 @@ class DiagnosticFlows:
         return columns[columns < self._flows.graph.arc_count] // 2  # each arc's link
 
     def searching(self, now: float) -> Flags:
-        """The reserve's flows that are looking for a loss."""
+        """Flag the diagnostic flows that should be probed now."""
         links = np.flatnonzero(self._until > now)
         if links.tobytes() != self._searched[0]:
             chosen = np.zeros(len(self._flows), bool)
@@ -96,7 +101,11 @@ class DiagnosticFlows:
         return self._searched[1]
 
     def demand(self, regular: Flags, searching: Flags, pace: Pace) -> Demand:
-        """A search gets the probes that the pace leaves over, or else as many as the rest."""
+        """Share the probing rate between the regular flows and the active diagnostic flows.
+
+        Diagnostic flows get the capacity that is left over, or as much as the regular flows have,
+        whichever is more.
+        """
         every, interval_s = regular.astype(np.intp), pace.interval_s
         if not (pace.gap_s and len(self._flows)):
             return Demand(every + searching, interval_s)

@@ -1,4 +1,4 @@
-"""Each flow's latest observations, in memory of a fixed size."""
+"""A ring buffer of each flow's latest probe results."""
 
 from dataclasses import dataclass
 
@@ -7,26 +7,28 @@ import numpy as np
 from eldm.inference.arrays import Flags, Floats, Indices
 
 _SAME_PROBE_S = 0.005
-"""An agent's clock is followed as it drifts, so one probe's time may differ a little."""
+"""Two reports of one probe may differ this much in time, since agents' clock offsets are tracked.
+"""
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Probes whose fate is known. Those of one flow come in the order of sending.
+    """A batch of probe results. Those of one flow are in the order of sending.
 
-    A probe that was given as lost comes again, with the same `sent_at`, if its reply turns up.
+    If a reply arrives after its probe was reported lost, the probe is reported again with the same
+    `sent_at`.
     """
 
     flow: Indices
     sent_at: Floats
-    """In seconds."""
+    """When each probe was sent, in seconds."""
     rtt_ms: Floats
-    """NaN if it was lost."""
+    """Each probe's round-trip time, or NaN if it was lost."""
     asymmetry_ms: Floats | None = None
-    """Of a stamped link: the wait in its first direction, less that in its second."""
+    """For a reading of an IOAM link, its forward queueing delay minus its backward one."""
 
     def among(self, chosen: Flags | Indices) -> "Observations":
-        """Some of them."""
+        """Return the chosen results."""
         asymmetry_ms = None if self.asymmetry_ms is None else self.asymmetry_ms[chosen]
         return Observations(
             self.flow[chosen], self.sent_at[chosen], self.rtt_ms[chosen], asymmetry_ms
@@ -34,20 +36,20 @@ class Observations:
 
 
 class History:
-    """A row for each flow, filled round and round. An empty place was sent at minus infinity."""
+    """One row for each flow, used as a ring buffer. An empty slot has `sent_at` minus infinity."""
 
     def __init__(self, flows: int, depth: int) -> None:
         self.sent_at = np.full((flows, depth), -np.inf)
         self.rtt_ms = np.full((flows, depth), np.nan)
         self.gap_s = np.zeros((flows, depth), np.float32)
-        """Since the flow's probe before."""
+        """The time since the flow's previous probe."""
         self.asymmetry_ms: Floats | None = None
         self.count = np.zeros(flows, np.intp)
         self.last_sent = np.full(flows, -np.inf)
         self.last_answered = np.full(flows, -np.inf)
 
     def add(self, observations: Observations) -> Indices:
-        """Returns the flows that have news."""
+        """Store results, and return the flows that have new probes."""
         observations = observations.among(np.lexsort((observations.sent_at, observations.flow)))
         repeated = (observations.flow[:-1] == observations.flow[1:]) & (
             observations.sent_at[:-1] == observations.sent_at[1:]
@@ -82,27 +84,28 @@ class History:
         return flows
 
     def _asymmetries(self) -> Floats:
-        """They take room only where there are stamps."""
+        """Return the array of asymmetries. It is allocated on first use, since only IOAM needs it.
+        """
         if self.asymmetry_ms is None:
             self.asymmetry_ms = np.full(self.sent_at.shape, np.nan, np.float32)
         return self.asymmetry_ms
 
     def latest(self, flows: Indices, most: int) -> tuple[Floats, Floats]:
-        """When these flows' last probes were sent, and their round trips, oldest first."""
+        """Return the send times and RTTs of these flows' last `most` probes, oldest first."""
         depth = self.sent_at.shape[1]
         place = flows[:, None], (self.count[flows, None] + np.arange(-min(most, depth), 0)) % depth
         return self.sent_at[place], self.rtt_ms[place]
 
     def ends_with_reply(self) -> Flags:
-        """For each flow, whether its latest probe was answered."""
+        """Flag the flows whose latest probe was answered."""
         return np.asarray((self.count > 0) & (self.last_answered >= self.last_sent))
 
     def reaches_back_to(self) -> Floats:
-        """For each flow, the time from which nothing has been overwritten."""
+        """Return, for each flow, the send time of the oldest probe that a full buffer holds."""
         return self.sent_at[np.arange(len(self.count)), self.count % self.sent_at.shape[1]]
 
     def adopt(self, flows: Indices, other: "History", theirs: Indices) -> None:
-        """Take over some flows of another history."""
+        """Copy the rows `theirs` of another history to the rows `flows` of this one."""
         depth = self.sent_at.shape[1]
         kept, size = min(depth, other.sent_at.shape[1]), other.sent_at.shape[1]
         turns = other.count[theirs, None] + np.arange(-kept, 0)

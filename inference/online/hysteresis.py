@@ -1,8 +1,8 @@
-"""What is shown of each arc from one judgement to the next, across plans.
+"""Hysteresis: the alarms and figures that are shown, carried from one judgement to the next.
 
-A judgement may leave a link open: its flows are new, or only some have been probed since a change.
-Then its earlier figures stay, with their age, until they are too old. And an alarm ends only on
-evidence, as it began.
+A judgement may be unable to measure a link, because its flows are new, or only some of them have
+been probed since a change. The link then keeps its earlier figures, with their age, until they are
+too old. An alarm needs evidence to end, just as it needs evidence to begin.
 """
 
 from dataclasses import replace
@@ -15,17 +15,17 @@ from eldm.inference.verdict.evidence import Delays, Delivery, Remark, Verdict
 
 
 class AlarmState:
-    """Times are in seconds, and there is one entry an arc."""
+    """What is shown for each arc. Arrays have one entry for each arc, and times are in seconds."""
 
     def __init__(self, arcs: int) -> None:
         self.delays, self.delivery = Delays.blank(arcs), Delivery.blank(arcs)
         self.measured_at = np.full(arcs, -np.inf)
         self.held = np.zeros(arcs, bool)
-        """Whether its delays are from an earlier judgement."""
+        """Whether the arc's delays are kept from an earlier judgement."""
         self._congestion, self._loss = _Alarms(arcs), _Alarms(arcs)
 
     def move(self, positions: Indices) -> None:
-        """Rearrange for another list of arcs, in which -1 is a new one."""
+        """Reorder for a new topology. `positions` has each arc's old number, or -1 if it is new."""
         self.delays, self.delivery = self.delays.moved(positions), self.delivery.moved(positions)
         self.measured_at = np.append(self.measured_at, -np.inf)[positions]
         self.held = np.zeros(len(positions), bool)
@@ -33,14 +33,17 @@ class AlarmState:
         self._loss.move(positions)
 
     def isolated(self) -> tuple[set[int], set[int]]:
-        """The arcs that are certainly congested, and those that are certainly lossy."""
+        """Return the arcs that are certainly congested, and the arcs that are certainly lossy."""
         congested, lossy = self.delays.congested == Verdict.YES, self.delivery.lossy == Verdict.YES
         return set(np.flatnonzero(congested).tolist()), set(np.flatnonzero(lossy).tolist())
 
     def show_delivery(
         self, found: Delivery, tie_wait_s: Floats, probes: Floats, now: float, max_age_s: float
     ) -> None:
-        """`probes` are those that crossed each arc, and a tie is shown after `tie_wait_s`."""
+        """Update the loss and outage verdicts from a judgement.
+
+        `probes` counts the probes that crossed each arc. A tie is shown only after `tie_wait_s`.
+        """
         before = self.delivery
         verdict = self._loss.unless_too_soon(
             found.lossy, before.blamed_loss, probes, now, max_age_s
@@ -59,9 +62,12 @@ class AlarmState:
         now: float,
         max_age_s: Floats,
     ) -> None:
-        """The same for delays, of which `measured_at` has the times."""
+        """Update the delays and the congestion verdicts from a judgement.
+
+        `measured_at` says when each arc's probes were sent. The rest is as in `show_delivery`.
+        """
         before, down = self.delays, _either(self.delivery.down > Verdict.NO)
-        found = found.where(down, Delays.blank(len(down)))  # it may come back as another link
+        found = found.where(down, Delays.blank(len(down)))  # a repaired link may have another delay
         missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
         verdict = self._congestion.unless_too_soon(
             found.congested, before.late_share, probes, now, max_age_s
@@ -83,7 +89,7 @@ class AlarmState:
 
 
 class _Alarms:
-    """One kind of trouble."""
+    """The hysteresis for one kind of alarm: congestion, or loss."""
 
     def __init__(self, arcs: int) -> None:
         self._shown_at, self._tied_since, self._share = np.full((3, arcs), np.nan)
@@ -97,10 +103,10 @@ class _Alarms:
     def unless_too_soon(
         self, found: Indices, share: Floats, probes: Floats, now: float, max_age_s: Floats | float
     ) -> Indices:
-        """A trouble that marked this share of probes may have been missed by so few.
+        """Change NO to UNSURE where there were too few probes to rule out the earlier fault.
 
-        One that has ended leaves the window bit by bit, and its last share is too faint for any
-        window to rule out. So what counts is its recent peak.
+        The test uses the recent peak of the share of probes affected. The latest share will not do:
+        it fades as an ended fault leaves the window, until no number of probes could rule it out.
         """
         faded = self._share * np.exp((self._share_at - now) / max_age_s)
         self._share, self._share_at = np.maximum(share, np.nan_to_num(faded)), now
@@ -115,17 +121,17 @@ class _Alarms:
         now: float,
         max_age_s: Floats | float,
     ) -> tuple[Indices, Flags]:
-        """The signs to show, and which of them are alarms kept from before."""
+        """Return the verdicts to show, and flags for the alarms that are kept from before."""
         tied = (found == Verdict.TIED) & (tie_wait_s > 0)
         self._tied_since = np.where(tied, np.fmin(self._tied_since, now), np.nan)
         found = np.where(tied & (now - self._tied_since < tie_wait_s), Verdict.UNSURE, found)
         self._shown_at[(found >= Verdict.TIED) | (tied & (before == Verdict.YES))] = now
-        # A queue may drain for a moment, as TCP lets it when it measures its own path.
+        # A queue may drain for a moment, as it does when TCP probes for its own minimum RTT.
         kept = now - self._shown_at <= np.where(found == Verdict.UNSURE, max_age_s, params.RECUR_S)
         kept &= (found < Verdict.TIED) & (before >= Verdict.TIED)
         return np.where(kept, before, found), kept
 
 
 def _either(arcs: Flags) -> Flags:
-    """For both directions of each link, whether it holds in either."""
+    """Flag both directions of each link that has the flag in either direction."""
     return per_arc(link_sums(arcs))

@@ -1,4 +1,4 @@
-"""When flows of a stream fall silent: waits until the others have had their say, then blames."""
+"""Live outage detection. Links are blamed once the other flows have had time to clear them."""
 
 from collections.abc import Callable, Collection
 
@@ -17,7 +17,11 @@ def find_outage(
     trusted: Flags,
     awaits: Callable[[Collection[int], Counts], bool],
 ) -> Outage:
-    """Only the `trusted` flows count. `awaits` says if newly woken ones may yet clear some arcs."""
+    """Return the failures behind the silent flows, or an empty result if it is too early to say.
+
+    Only the `trusted` flows count. `awaits` says whether diagnostic flows that have just started
+    could still clear some of the blamed columns.
+    """
     found = Outage()
     for run in params.SILENT_RUNS:
         if (counts := streams.outage(run)) is None:
@@ -31,8 +35,8 @@ def find_outage(
             return Outage()
         working = trusted & streams.history.ends_with_reply()
         if working[flows.by_column[sorted(blamed)].indices].any():
-            return Outage()  # that flow has not been probed since, and may yet clear the link
-        # A cut takes both directions at once, and one must not be reported for being seen first.
+            return Outage()  # a flow that worked at its last probe may yet clear the link
+        # A cut takes both directions, so do not report one just because it was noticed first.
         sound = working & (counts.affected == 0) & (counts.sent > 1)
         others = {opposite(column) for column in blamed if column < flows.graph.arc_count} - blamed
         if run == params.SILENT_RUNS[-1] or all(

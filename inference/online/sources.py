@@ -1,7 +1,8 @@
-"""What the detector follows: the flows whose losses are counted, and those that are timed.
+"""Routes probe results to two groups of flows: one for loss, and one for delay.
 
-With ToS loops they are the same. With tours, stamped links are timed in their place (timed.py),
-and loops of the reserve are woken where a tour is lost or its stamps are of no use (reserve.py).
+With plain loops, the two groups are the same. With IOAM, the delay group has one flow for each link
+(ioam/delay_flows.py). Diagnostic flows (diagnostic.py) are started where an IOAM probe is lost, or
+where its timestamps are unusable.
 """
 
 from collections.abc import Collection, Sequence
@@ -25,16 +26,16 @@ from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph, Topology
 
 _LONG_PAUSE = params.SILENT_RUNS[0]
-"""In intervals: as many as make an outage."""
+"""A gap in a link's readings that is as long as an outage, in probing intervals."""
 _FIRST_REPLY_S = 1.0
-"""A flow over an unknown path counts as lost only after 5 s. The reserve need not wait for that."""
+"""Diagnostic flows start if a new flow has no reply by now. Its first timeout would take 5 s."""
 _BOOST, _BOOST_S = 2, 1.0
-"""A plan of a few tours has few probes to spare. So a suspected queue doubles them for a while."""
+"""A suspected queue multiplies the rate of IOAM probes by this factor, for this long."""
 
 
 @dataclass(frozen=True)
 class FlowGroup:
-    """Some flows, their observations, and which of them are in doubt."""
+    """A set of flows, their recent probe results, and their ranking for extra probes."""
 
     flows: FlowSet
     streams: Streams
@@ -42,7 +43,7 @@ class FlowGroup:
 
 
 class Sources:
-    """An observation names its flow by its position in `for_loss`."""
+    """The loss flows and the delay flows. A result names its flow by its place in `for_loss`."""
 
     def __init__(self, probes: int, late_ms: float) -> None:
         self._probes, self._late_ms, self.ioam = probes, late_ms, IoamLinks()
@@ -56,7 +57,7 @@ class Sources:
     def follow(
         self, graph: Graph, flows: Sequence[Flow], reserve: Sequence[Flow], pace: Pace, now: float
     ) -> None:
-        """Move to another plan. Flows and stamped links that stay keep their history."""
+        """Switch to another plan. Flows and IOAM links that stay keep their history."""
         self._pace, self._uses_ioam = pace, bool(reserve) or any(flow.stamps for flow in flows)
         every = FlowSet(graph, [*flows, *reserve])
         self._planned = np.zeros(len(every), bool)
@@ -72,7 +73,7 @@ class Sources:
         self._is_boosted = False
         self._awaited: list[int] = []
         self.rows: dict[int, int] = {}
-        """The position in `for_delay` of each stamped link that is readable."""
+        """For each readable IOAM link, the position of its flow in `for_delay`."""
         if self._uses_ioam:
             self._choose_delay_flows(now)
             self._activate(now, anew=True)
@@ -83,6 +84,7 @@ class Sources:
     def _group(
         self, flows: FlowSet, rows: Indices, old: FlowGroup, interval_s: float, now: float
     ) -> FlowGroup:
+        """Return a group for these flows, with the history that they had in the old group."""
         was = {flow: at for at, flow in enumerate(old.flows.flows)}
         theirs = np.array([was.get(flow, -1) for flow in flows.flows], np.intp)
         streams = Streams(flows.visits, interval_s, self._probes, self._late_ms, now)
@@ -91,6 +93,7 @@ class Sources:
         return FlowGroup(flows, streams, ProbePriorities(flows, rows))
 
     def _choose_delay_flows(self, now: float) -> None:
+        """Rebuild the delay group from the readable IOAM links, and loops for the other links."""
         every, links = self.for_loss.flows, self.ioam.readable()
         planned = [
             every.flows[at]
@@ -117,11 +120,11 @@ class Sources:
         self.for_delay = self._group(for_delay.flows, rows, self.for_delay, interval_s, now)
 
     def _wanted_of(self, links: Indices) -> list[int]:
-        """Those that the reserve crosses. Asking for others would cost a factorisation."""
+        """Keep the links that some loop crosses. Asking about others would cost a factorisation."""
         return [link for link in links.tolist() if self._diagnostics.loops_over(link)]
 
     def adjust(self, now: float) -> bool:
-        """Follow the stamps and the losses. True if other flows are timed from now on."""
+        """Update which flows are probed and timed. Return whether the delay flows changed."""
         if not self._uses_ioam:
             return False
         if changed := self.ioam.readable() != list(self.rows):
@@ -132,6 +135,7 @@ class Sources:
         return changed
 
     def _activate(self, now: float, *, anew: bool = False) -> None:
+        """Update the set of active flows, and the demand for probes."""
         searching = self._diagnostics.searching(now)
         if self.for_delay.priorities.has_suspects:
             self._boosted_at = now
@@ -149,7 +153,7 @@ class Sources:
     def take(
         self, observations: Observations, traces: Sequence[tuple[int, Trace]], now: float
     ) -> None:
-        """Take in probes' fates, and the stamps of tours."""
+        """Store probe results, and the link readings in their IOAM traces."""
         if not self._uses_ioam:
             self.for_loss.streams.take(observations)
             return
@@ -183,20 +187,20 @@ class Sources:
             rows, sent_at, rtt_ms, asymmetry_ms = np.array(table).T
             readings = Observations(rows.astype(np.intp), sent_at, rtt_ms, asymmetry_ms)
             streams = self.for_delay.streams
-            # Links that a cut had hidden need wait for no routine judgement.
+            # Judge at once when readings resume, as they do for the links behind a cut.
             pause_s = sent_at - streams.history.last_sent[readings.flow]
             streams.changed |= bool(pause_s.max() > _LONG_PAUSE * self.demand.interval_s)
             streams.take(readings)
 
     def forget(self, flow_ids: Collection[str], now: float) -> None:
-        """Disregard what these flows have found so far. A stamp that came back was still true."""
+        """Discard these flows' results so far. IOAM readings that they brought back are kept."""
         for group in (self.for_loss, self.for_delay):
             position = group.flows.position
             flows = [position[flow] for flow in flow_ids if flow in position]
             group.streams.forget(np.array(flows, np.intp), now)
 
     def awaits_diagnostics(self, columns: Collection[int], counts: Counts) -> bool:
-        """Whether a loop that could clear one of these arcs has yet to have its say."""
+        """Return whether a diagnostic flow that could clear one of these arcs lacks results."""
         self._awaited, arcs = [], self.for_loss.flows.graph.arc_count
         if self._uses_ioam:
             unheard = ~self._regular & (counts.sent < params.DIAGNOSTIC_PROBES)
@@ -206,13 +210,13 @@ class Sources:
         return bool(self._awaited)
 
     def priority(self) -> list[int]:
-        """The flows that should get the spare probes, the most urgent first."""
+        """Return the flows that should get extra probes, the most urgent first."""
         for_loss, for_delay = self.for_loss, self.for_delay
         if not self._uses_ioam:
             return for_loss.priorities.flows(for_loss.streams)
         late = self._probed_by[for_delay.priorities.flows(for_delay.streams)].tolist()
         lost = [*for_loss.priorities.flows(for_loss.streams), *self._awaited]
-        # Where all the witnesses fit into each sweep, their first probes say the most.
+        # Diagnostic flows that have just started at full rate say more than extra probes would.
         since_s = for_loss.streams.history.last_sent.max(initial=0) - self._activated_at
         is_early = (
             since_s < params.SILENT_RUNS[0] * self.demand.interval_s
@@ -223,5 +227,5 @@ class Sources:
 
     @property
     def regular(self) -> Flags:
-        """The flows that are probed whether or not anything is lost."""
+        """The flows that are always probed, as opposed to the diagnostic flows."""
         return self._regular

@@ -1,4 +1,4 @@
-"""The flows' streams of observations, and which part of each still describes the present."""
+"""Each flow's recent probe results, and the windows over which delay and loss are judged."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -14,21 +14,21 @@ from eldm.inference.online.history import History, Observations
 from eldm.inference.window import Counts, Window
 
 _MAX_OBSERVATIONS = 1 << 21
-"""Kept in all, at 20 bytes each."""
+"""The most probe results that are kept over all flows, at 20 bytes each."""
 _HEADROOM = 1.5
-"""A history holds this many windows' probes, since a flow in doubt gets more than its share."""
+"""A history holds this many windows of probes, to leave room for extra probes."""
 _CHEAP_OBSERVATIONS = 1 << 17
-"""So many are searched in a millisecond. With few flows, they hold a window of spare probes too."""
+"""This many results are searched in a millisecond, so a small plan may keep as many."""
 _MAX_PROBES_A_SECOND = 100
-"""Of one flow, with all the spare probes that it can get."""
+"""The highest rate of one flow, with all the extra probes that it can get."""
 _LATEST_TURN = 2.2
-"""In intervals. Spare probes for other flows can double one, and every pause is a little random."""
+"""The longest usual gap between a flow's probes, in intervals. Extra probes can double a gap."""
 _ON_THE_WAY_S = 0.07
-"""Agents send what they have every 40 ms, and the service looks every 25."""
+"""The delay in collecting a result: agents send every 40 ms, and the service polls every 25 ms."""
 
 
 class Streams:
-    """One stream a flow. `interval_s` is the usual time between a flow's probes."""
+    """The probe results of a set of flows, each probed about every `interval_s` seconds."""
 
     def __init__(
         self, visits: Floats, interval_s: float, probes: int, late_ms: float, now: float
@@ -49,19 +49,19 @@ class Streams:
         self.history = History(flows, max(int(depth), *params.SILENT_RUNS))
         self.change_points = ChangePoints(visits, self.delay_window_s, late_ms, now)
         self.loss_since = np.full(flows, now, float)
-        """Earlier probes are from before a loss ended."""
+        """For each flow, the time from which its losses count."""
         self.anomaly_run, self.recent_anomalies = np.zeros((2, flows), np.intp)
-        """How many of its probes are late or lost: in a row at the end, and of the last few."""
+        """Each flow's late or lost probes: in its final run, and among its last few probes."""
         self.silent = np.zeros(flows, bool)
-        """The flows that have lost all of the last few."""
+        """The flows that have lost all of their last few probes."""
         self._last_ms, self.least_lag_s = np.zeros(flows), 0.0
         self.changed = False
         """Whether something has happened that should be judged at once."""
         self.measures_delay = True
-        """If not, only its losses matter."""
+        """Whether these flows' delays are analysed. If not, only their losses are."""
 
     def adopt(self, flows: Indices, other: "Streams", theirs: Indices) -> None:
-        """Take over the flows that an earlier plan had too."""
+        """Copy the state of the flows `theirs` of an earlier plan to the positions `flows`."""
         self.history.adopt(flows, other.history, theirs)
         self.silent[flows] = other.silent[theirs]
         self._last_ms[flows] = other._last_ms[theirs]
@@ -71,17 +71,17 @@ class Streams:
         self.loss_since[flows] = np.maximum(other.loss_since[theirs], overwritten)
 
     def forget(self, flows: Indices, until: float) -> None:
-        """Disregard what these flows found before then."""
+        """Discard the results of the probes that these flows sent before `until`."""
         self.change_points.discard(flows, until)
         self.discard_losses(flows, until)
         self.anomaly_run[flows] = self.recent_anomalies[flows] = self.silent[flows] = 0
 
     def discard_losses(self, flows: Indices, until: float) -> None:
-        """Count these flows' losses only from then on."""
+        """Count these flows' losses only from `until` on."""
         self.loss_since[flows] = np.maximum(self.loss_since[flows], until)
 
     def take(self, observations: Observations) -> None:
-        """Store observations, and notice the odd ones."""
+        """Store probe results, test for steps, and count each flow's late and lost probes."""
         flows = self.history.add(observations)
         self.changed |= self.measures_delay and self.change_points.follow(self.history, flows)
         sent_at, rtt_ms = self.history.latest(flows, params.FOLLOW_UP_PROBES)
@@ -90,7 +90,7 @@ class Streams:
         cutoff_ms = max(self.change_points.noise.cutoffs_ms[-1], 2 * self._late_ms)
         anomalous = lost | (above_ms > cutoff_ms)
         self.recent_anomalies[flows] = anomalous.sum(axis=1)
-        # Several in a row are rare by chance, so for those a lower line will do.
+        # Several late probes in a row are rare by chance, so a run may use a lower cutoff.
         anomalous |= above_ms > max(cutoff_ms / 2, 2 * self._late_ms)
         self.anomaly_run[flows] = np.cumprod(anomalous[:, ::-1], axis=1).sum(axis=1)
         self.silent[flows] = lost.all(axis=1)
@@ -99,17 +99,17 @@ class Streams:
 
     @property
     def lag_s(self) -> float:
-        """How long the slowest flow's probes are on their way. Windows start that much sooner."""
+        """How long the slowest flow's results take to arrive. Windows start that much earlier."""
         return max(float(self._last_ms.max(initial=0)) / 1000, self.least_lag_s)
 
     def overdue(self, now: float, interval_s: float) -> Flags:
-        """The flows that should have answered again by now, though no probe is yet given up."""
+        """Flag the flows that should have had another reply by now, even if none has timed out."""
         last = self.history.last_answered
         due = last + self._last_ms / 1000 + _LATEST_TURN * interval_s + _ON_THE_WAY_S
         return np.asarray((now > due) & (last > -np.inf))
 
     def delays(self, now: float) -> tuple[Window, Minima, ValidityIntervals]:
-        """The probes that describe the present, their floors, and when those held."""
+        """Return the delay window, each flow's minimum RTT in it, and when those minima held."""
         now -= self.lag_s
         change_points, since = self.change_points, self.change_points.since(now)
         window = self._window(since, now - self.delay_window_s)
@@ -118,15 +118,16 @@ class Streams:
         minima = replace(minima, rtt_ms=np.where(known, minima.rtt_ms, np.nan))
         assert window.sent_at is not None
         above_ms = window.rtt_ms - minima.rtt_ms[window.flow]
-        # Software switches can keep a long flow just above its floor for seconds on end. The line
-        # follows that, up to the threshold, and drift.py allows for what it lets pass.
+        # Software switches can keep a long flow just above its minimum for seconds. The cutoff
+        # rises with that noise, up to the threshold, and `CommonModeDelay` allows for what it
+        # misses.
         on_time = above_ms <= np.clip(2 * minima.median_pdv_ms, self._late_ms, 2 * self._late_ms)
         touching = on_time | (window.rtt_ms <= minima.low_ms[window.flow])
-        # The last touch is left out, so that the other flows have had a probe in the meantime.
+        # Leave out the last probe at the minimum, so that other flows have been probed since.
         earlier = touching & (window.sent_at < _last(window, touching)[window.flow])
         validity = ValidityIntervals(-_last(window, touching, -1), _last(window, earlier))
 
-        # Late probes at the end may be the start of a step, which is no queue that comes and goes.
+        # Leave out late probes at the end. They may be the start of a step, and not a burst.
         decided = window.sent_at <= _last(window, on_time)[window.flow]
         parts = [
             part for part in params.DELAY_SUBWINDOWS if part * self.delay_window_s >= params.RECUR_S
@@ -143,17 +144,17 @@ class Streams:
         return replace(window, subwindows=subwindows), minima, validity
 
     def losses(self, now: float) -> Window:
-        """The probes over which loss is counted. Those lost at the end may be an outage instead."""
+        """Return the loss window. Its subwindows leave out final losses, which may be an outage."""
         now -= self.lag_s
         window = self._window(self.loss_since, now - self.loss_window_s)
         assert window.sent_at is not None
         decided = window.sent_at <= self.history.last_answered[window.flow]
-        # If so, its earlier probes must not speak for its links either.
+        # The earlier probes of a flow that may be in an outage must not clear its links.
         decided &= (window.total(~decided) < params.MAYBE_SILENT_RUN)[window.flow]
         if not np.isnan(window.rtt_ms[decided]).any():
             return replace(window, subwindows=(decided * 1.0,))
         starts = [now - part * self.loss_window_s for part in params.LOSS_SUBWINDOWS]
-        # The flows in doubt have the most to say, and fill their history soonest.
+        # Add a subwindow that the flows with extra probes cover, since their buffers fill soonest.
         starts.append(max(starts[0], self.history.reaches_back_to().max()))
         subwindows = (
             subwindow * decided for subwindow in self._subwindows(window, self.loss_since, starts)
@@ -161,7 +162,10 @@ class Streams:
         return replace(window, subwindows=tuple(subwindows))
 
     def outage(self, run: int) -> Counts | None:
-        """All flows' counts over the time in which one has lost so many in a row, if one has."""
+        """Return all flows' counts over the time in which some flow lost `run` probes in a row.
+
+        Returns None if no flow has.
+        """
         flows = np.flatnonzero(self.silent)
         sent_at, rtt_ms = self.history.latest(flows, run)
         silent = np.isnan(rtt_ms).all(axis=1) & (sent_at[:, 0] >= self.loss_since[flows])
@@ -169,17 +173,18 @@ class Streams:
             return None
         starts = np.minimum(sent_at[silent, 0], sent_at[silent, -1] - params.STEP_S)
         window = self._window(self.loss_since, starts.max())
-        # Replies are known sooner than losses, and may be from after the outage.
+        # Replies are known sooner than losses, so later ones may be from after the outage.
         until = sent_at[silent, -1][starts.argmax()]
         if (
             not self.measures_delay
-        ):  # a tour's losses are known later than those of its short witnesses
+        ):
             mute = self.history.last_answered < starts.max()
             until = max(until, self.history.last_sent[mute].max(initial=-np.inf))
         during = window.sent_at <= until
         return Counts(window.total(during), window.total(during & np.isnan(window.rtt_ms)))
 
     def _window(self, since: Floats, start: float) -> Window:
+        """Return the probes sent from `start` and from each flow's `since`, weighted by time."""
         history = self.history
         chosen = history.sent_at >= np.maximum(since, start)[:, None]
         flow = np.repeat(np.arange(len(since)), chosen.sum(axis=1))
@@ -195,7 +200,10 @@ class Streams:
     def _subwindows(
         self, window: Window, since: Floats, starts: Iterable[float]
     ) -> Iterator[Floats]:
-        """For each start, the part of each probe's time after it, in flows that reach so far."""
+        """For each start time, yield the part of each probe's weight that lies after it.
+
+        A flow whose history does not reach back to the start gets 0.
+        """
         assert window.sent_at is not None
         since = np.maximum(since, self.history.reaches_back_to())
         for start in sorted({max(start, since.min(initial=np.inf)) for start in starts}):
@@ -204,7 +212,8 @@ class Streams:
 
 
 def _last(window: Window, among: Flags, direction: int = 1) -> Floats:
-    """When each flow last sent such a probe. With direction -1, minus when it first did."""
+    """Return when each flow sent its last flagged probe, or with -1, minus when it sent its first.
+    """
     assert window.sent_at is not None
     times = np.full(window.flows, -np.inf)
     np.maximum.at(times, window.flow[among], direction * window.sent_at[among])

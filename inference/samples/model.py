@@ -1,4 +1,4 @@
-"""Samples: the round-trip times of probes, and the CSV in which they are saved."""
+"""The `Samples` type, which holds probes' round-trip times, and its CSV writer."""
 
 import math
 from collections import defaultdict, deque
@@ -15,10 +15,13 @@ NO_STAMP = "none"
 
 @dataclass(frozen=True)
 class Samples:
-    """Each flow's round-trip times by id, with None for a lost probe.
+    """The results of a round of probes.
 
-    `paths` defines the ids that are not a plan's: loops measured by other means. `traces` has the
-    stamps that tours brought back. `notes` say what reading their file assumed or left aside.
+    Attributes:
+        rtt_ms: Each flow's round-trip times by flow id, with None for a lost probe.
+        paths: The flows that are in no plan, such as loops measured with another tool.
+        traces: The IOAM timestamps that each flow's probes brought back, by flow id.
+        notes: What was assumed or ignored while reading the file.
     """
 
     rtt_ms: Mapping[str, Sequence[float | None]]
@@ -28,7 +31,7 @@ class Samples:
 
 
 def traced(rtt_ms: Mapping[str, Sequence[float]], traces: Mapping[str, Sequence[Trace]]) -> Samples:
-    """Samples from times that are NaN for a lost probe, with the traces of just those probes."""
+    """Build samples from RTTs that are NaN for a lost probe. Traces of other probes are dropped."""
     times = {flow: [None if math.isnan(x) else x for x in own] for flow, own in rtt_ms.items()}
     paired = {flow: _paired(times[flow], traces[flow]) for flow in times if flow in traces}
     return Samples(times, (), {flow: [x for _, x in own if x] for flow, own in paired.items()})
@@ -37,6 +40,7 @@ def traced(rtt_ms: Mapping[str, Sequence[float]], traces: Mapping[str, Sequence[
 def _paired(
     times: Sequence[float | None], traces: Sequence[Trace]
 ) -> Iterator[tuple[float | None, Trace | None]]:
+    """Yield each round-trip time with the trace that has the same time, or with None."""
     by_time: dict[float | None, deque[Trace]] = defaultdict(deque)
     for trace in traces:
         by_time[trace.rtt_ms].append(trace)
@@ -45,7 +49,7 @@ def _paired(
 
 
 def pooled(rounds: Sequence[Samples]) -> Samples:
-    """Several rounds of one plan as one."""
+    """Merge several rounds of the same plan into one."""
     rtt_ms: dict[str, list[float | None]] = defaultdict(list)
     traces: dict[str, list[Trace]] = defaultdict(list)
     for samples in rounds:
@@ -57,7 +61,7 @@ def pooled(rounds: Sequence[Samples]) -> Samples:
 
 
 def samples_csv(samples: Samples) -> str:
-    """A plan's samples as `load_samples` reads them, at full precision."""
+    """Return samples as CSV text that `load_samples` reads, at full precision."""
     rows = (
         (flow, "lost" if rtt_ms is None else rtt_ms, *(_cells(trace) if samples.traces else ()))
         for flow, times in samples.rtt_ms.items()

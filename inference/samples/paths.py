@@ -1,4 +1,4 @@
-"""Which flow a row of samples belongs to, from its `flow` and its `path`."""
+"""Finds the flow that a row of samples belongs to, from its `flow` and `path` cells."""
 
 from itertools import pairwise
 
@@ -10,7 +10,7 @@ from eldm.topologies.model import Graph, Topology
 
 
 class FlowNames:
-    """Resolves rows to flows. `paths` are the loops that no plan has."""
+    """Maps rows to flow ids. Loops that are in no plan are collected in `paths`."""
 
     def __init__(self, network: Plan | Topology) -> None:
         self._planned = {x.id: x for x in network.all_flows} if isinstance(network, Plan) else None
@@ -19,7 +19,7 @@ class FlowNames:
         self.paths: dict[str, Flow] = {}
 
     def flow_of(self, flow: str, path: str) -> str:
-        """The id for a row's two cells, of which either may be empty."""
+        """Return the flow id for a row's two cells, either of which may be empty."""
         if (flow, path) not in self._known:
             self._known[flow, path] = self._resolve(flow, path)
         return self._known[flow, path]
@@ -43,7 +43,8 @@ class FlowNames:
         raise InputError("the row names neither a flow nor a path")
 
     def _agrees(self, path: str, planned: Flow) -> bool:
-        """Beside its flow, a path may leave out ports, and have anything between its names."""
+        """Return whether a path matches a planned flow. It may omit ports, and use any separator.
+        """
         try:
             stops = [self._graph.split_port(stop) for stop in _stops(path, self._graph)]
         except InputError:
@@ -53,6 +54,7 @@ class FlowNames:
 
 
 def _stops(text: str, graph: Graph) -> list[str]:
+    """Split a path such as 's1:3>s2>s1' into its switches, each with its port if it has one."""
     stops: list[str] = []
     pending = ""
     for piece in text.split(">"):  # a name may itself hold '>'
@@ -73,7 +75,7 @@ def _stops(text: str, graph: Graph) -> list[str]:
 
 
 def _loop(text: str, graph: Graph) -> Flow:
-    """'s1>s2>s1' as a flow. 's1:3>s2' leaves s1 by port 3."""
+    """Parse a path such as 's1>s2>s1' into a flow. In 's1:3>s2', s1 is left by port 3."""
     stops = _stops(text, graph)
     arcs = [graph.find_arc(source, target) for source, target in pairwise(stops)]
     path = tuple(graph.split_port(stop)[0] for stop in stops)

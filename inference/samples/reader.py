@@ -1,4 +1,4 @@
-"""Reading a file of samples, whoever wrote it."""
+"""Reads a CSV file of samples, as written by ELDM, a script or a spreadsheet."""
 
 import math
 import re
@@ -28,9 +28,9 @@ _OTHER_TOOLS = {
     "fping's output": r"^\S+ +: \[\d+\], .* [\d.]+ ms",
     "ping's output": r"^.*(?:bytes from|Reply from) .*time[=<]",
 }
-"""What a reply looks like in each."""
+"""Patterns that recognise the output of other tools, so that the error can name them."""
 _MAX_S = 1e10
-"""Unix times stay below this, and still have room for microseconds."""
+"""The largest send time. Unix times are below it, and a float still resolves their microseconds."""
 _BETWEEN_TIMES = re.compile(
     r"\s*[;|]\s*|,\s+|\s+(?=[\d.*-]|lost|nan|none|null|timeout)", re.IGNORECASE
 )
@@ -38,7 +38,18 @@ _THOUSANDS_SPACE = re.compile(r"[1-9]\d{0,2} \d{3}([.,]\d+)?\D*")
 
 
 def load_samples(path: PathLike, network: Plan | Topology) -> Samples:
-    """Read a CSV file with `rtt_ms`, and either `flow` or `path`."""
+    """Read round-trip times from a CSV file.
+
+    Args:
+        path: A file with a column `rtt_ms`, and either `flow` or `path`. See docs/formats.md.
+        network: The plan that was probed. A topology will do if every row has a `path`.
+
+    Returns:
+        The samples, with a note for each thing that was assumed or ignored.
+
+    Raises:
+        InputError: The file cannot be read, or does not match the network.
+    """
     names = FlowNames(network)
     rtt_ms: dict[str, list[float | None]] = defaultdict(list)
     traces: dict[str, list[Trace]] = defaultdict(list)
@@ -68,6 +79,7 @@ def load_samples(path: PathLike, network: Plan | Topology) -> Samples:
 
 
 def _not_samples(text: str) -> InputError:
+    """Return an error that says what a file with no usable header seems to be."""
     lines = "\n".join(line[:200] for line in text[:MIB].splitlines())
     for kind, reply in _OTHER_TOOLS.items():
         if re.search(reply, lines, re.MULTILINE):
@@ -81,7 +93,7 @@ def _not_samples(text: str) -> InputError:
 
 
 class _Reader:
-    """Reads the rows of one table, and keeps count of what it had to assume."""
+    """Reads the rows of one table of samples, and counts what it had to assume."""
 
     def __init__(self, table: Table, columns: Columns) -> None:
         self._table, self._columns = table, columns
@@ -96,9 +108,9 @@ class _Reader:
         return row.cells[self._columns.at[name]] if name in self._columns.at else ""
 
     def times(self, row: Row) -> list[float | None]:
-        """Each of a row's probes, with None for a lost one."""
+        """Return the round-trip time of each probe in a row, with None for a lost one."""
         if self._plain_at is not None and "." in (text := row.cells[self._plain_at]):
-            with suppress(ValueError):  # most rows of most files, at twice the speed
+            with suppress(ValueError):  # a fast path for the usual row, at twice the speed
                 if 0 < (time := float(text)) <= MAX_MS and text[-1] != "0":
                     return [time]
         columns, times = self._columns, list[float | None]()
@@ -115,7 +127,7 @@ class _Reader:
         return times
 
     def _cells(self, row: Row, at: int) -> Iterator[str | None]:
-        """A cell's time, or the several that it lists."""
+        """Yield the time or times in one cell as plain numerals, with None for a lost probe."""
         cell = row.cells[at]
         if cell.replace(".", "", 1).isdigit():
             yield self._numbers.plain(row, at, wary=cell.isdigit() and self._may_be_split(row, at))
@@ -131,14 +143,14 @@ class _Reader:
             yield from (None if squashed(x) in LOST else numerals.plain(x, name) for x in parts)
 
     def _may_be_split(self, row: Row, at: int) -> bool:
-        """Whether digits in the next cell would be out of place."""
+        """Return whether a decimal comma could have split this cell's number over two cells."""
         if at + 1 in self._columns.times or at + 1 >= len(self._table.header):
             return row.given != len(self._table.header)
         return self._table.delimiter == "," and at + 1 not in self._whole_numbers
 
     @cached_property
     def _whole_numbers(self) -> set[int]:
-        """The columns after a time that have digits of their own, such as a sequence number."""
+        """The columns after a time that hold whole numbers of their own, such as a count."""
         after = {at + 1 for at in self._columns.times if at + 1 < len(self._table.header)}
         found = {at for at in after if COUNTERS.fullmatch(squashed(self._table.header[at]))}
         for row in self._table.rows(self._columns.used) if after - found else ():
@@ -146,6 +158,7 @@ class _Reader:
         return found
 
     def _time(self, row: Row, at: int, cell: str) -> float | None:
+        """Convert one numeral to ms. A time of zero means a lost probe, and gives None."""
         name, factor = self._table.header[at], self._columns.times[at]
         if unit := self.cell(row, "unit"):
             if (own := TIME.factor(unit)) is None or factor not in (None, own):
@@ -170,6 +183,7 @@ class _Reader:
         return lost
 
     def trace(self, row: Row, times: list[float | None], tour: Flow) -> Trace:
+        """Read the IOAM timestamps in a row."""
         if len(times) != 1:
             raise InputError("a row with stamps must have one time")
         if times[0] is None:

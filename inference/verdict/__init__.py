@@ -1,0 +1,1 @@
+"""Combines the estimates into a status, figures and a note for each link direction."""

@@ -1,4 +1,4 @@
-"""Puts floors and queues together into each arc's delay, and its sign of congestion."""
+"""Combines minimum RTTs and queues into each arc's delay figures and congestion verdict."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,7 +27,8 @@ from eldm.topologies.arcs import FORWARD, arcs_of, link_of, opposite
 
 
 class DelayBuilder:
-    """Starts from the floors. Add the baseline if there is one, then the queues, then finish."""
+    """Builds `Delays` from a fit. Call `add_baseline` if there is one, `add_queues`, then `finish`.
+    """
 
     def __init__(
         self, flows: FlowSet, minima: Minima, live: Indices, fit: Fit, threshold_ms: float
@@ -45,7 +46,10 @@ class DelayBuilder:
         found.jitter_ms[:] = per_arc(self._jitter_ms())
 
     def _jitter_ms(self) -> Floats:
-        """Variances add along a path as delays do. NaN unless a link's stands out (an F test)."""
+        """Return each link's jitter, or NaN unless an F test shows it to differ from zero.
+
+        Variances add up along a path as delays do, so the same combination of flows gives them.
+        """
         variance = self._minima.noise_variance[self._independent]
         freedom = np.maximum(self._minima.answered[self._independent] - 1, 1)
         combinations = self._fit.system.round_trips
@@ -55,7 +59,7 @@ class DelayBuilder:
         return np.sqrt(np.where(clear, own, np.nan))
 
     def add_baseline(self, excess: Excess, before: Fit) -> None:
-        """Standing queues: floors that are above the baseline."""
+        """Add the standing queues: the arcs whose minimum delay is above the baseline."""
         found, change_ms = self._found, excess.change_ms
         self._change_ms, self._compared = change_ms, ~np.isnan(change_ms) & ~excess.faster
         self._quiet_asymmetry_ms = before.least_asymmetry[: len(change_ms)]
@@ -74,7 +78,7 @@ class DelayBuilder:
         tied = shared & ~(excess.low_ms > 0)
         found.congested[tied], found.remark[tied] = Verdict.TIED, Remark.NO_DIRECTION
 
-        # The baseline stands where a queue elsewhere leaves the floors too vague to dispute it.
+        # Report the baseline for a link whose flows cross a queue, and are too noisy to dispute it.
         queued = self._minima.queued[self._independent].astype(float)
         vague = (row_maxima(self._fit.system.round_trips, queued) > 0) & self._compared
         vague &= excess.margin_ms > self._threshold_ms
@@ -85,19 +89,20 @@ class DelayBuilder:
         found.remark[arcs] = Remark.BEHIND_A_QUEUE
 
     def add_queues(self, queues: Queues) -> None:
-        """Queues that come and go."""
+        """Add the intermittent queues."""
         found, arcs = self._found, self._flows.graph.arc_count
-        # Where a flow is seldom late, the slow twentieth of its probes are at the floor too.
+        # If under 5% of a flow's probes are late, its 95th percentile is about its minimum.
         calm = (queues.late_share < 0.05) & (self._minima.answered >= params.PROBES_FOR_P95)
         steady = (self._flows.by_column @ calm > 0)[:arcs]
         found.excess_p95_ms[:] = np.where(steady, found.excess_ms, np.nan)
         standing = found.congested == Verdict.YES
         for queue in queues.found:
             columns = list(queue.cause.columns)
-            # It must wait by itself, or the drift of a long flow's links would be put on one.
+            # A queue needs varying delay of its own. Otherwise, small shifts on all the links of a
+            # long flow would be blamed on one of them.
             known = max(columns) < arcs and standing[columns[0]]
             if known and queue.wait_ms < self._threshold_ms:
-                continue  # the floor says it better
+                continue  # the standing queue already accounts for it
             size_ms = queue.mean_ms if known else min(queue.mean_ms, 2 * queue.wait_ms)
             verdict = verdict_of(queue.cause, size_ms, self._threshold_ms, arcs)
             if verdict == Verdict.NO or (len(columns) > 1 and standing[columns].any()):
@@ -109,14 +114,17 @@ class DelayBuilder:
                 (self._place if len(columns) == 1 else self._spread)(queue, columns)
 
     def _place(self, queue: Queue, arcs: Sequence[int]) -> None:
+        """Add the figures of a queue that is known to be on one arc."""
         (arc,) = arcs
         found, link, back = self._found, link_of(arc), opposite(arc)
         self._own_wait_ms[arc] = queue.wait_ms
         margin_ms = params.SIGMAS * queue.stderr_ms
-        if found.congested[back] < Verdict.TIED:  # so whatever the floor has risen by is this arc's
+        # So any rise in the minimum RTT belongs to this arc.
+        if found.congested[back] < Verdict.TIED:
             found.excess_ms[back] = 0 * found.excess_high_ms[back]
             found.congested[back], found.remark[back] = Verdict.NO, Remark.NONE
-        elif np.isnan(found.excess_ms[back]):  # the floor's share is still not known
+        # The direction of the rise in the minimum RTT is unknown.
+        elif np.isnan(found.excess_ms[back]):
             found.excess_high_ms[arc] += queue.wait_ms + margin_ms
             self._add_to_round_trip(link, queue.wait_ms, queue)
             return
@@ -134,6 +142,7 @@ class DelayBuilder:
             found.excess_high_ms[arc] = queue.mean_ms + margin_ms
 
     def _spread(self, queue: Queue, arcs: Sequence[int]) -> None:
+        """Add the figures of a queue that could be on any of several arcs."""
         found, chosen = self._found, list(arcs)
         found.excess_ms[chosen] = found.excess_p95_ms[chosen] = np.nan
         found.excess_high_ms[chosen] += queue.wait_ms + params.SIGMAS * queue.stderr_ms
@@ -151,7 +160,10 @@ class DelayBuilder:
         self._found.jitter_ms[both] = queue.deviation_ms
 
     def finish(self, whole: Fit) -> Delays:
-        """One-way delays are the quiet split, or else that of `whole`, plus each one's excess."""
+        """Return the figures. A one-way delay is the baseline's split plus the arc's own excess.
+
+        For a link with no baseline, the split comes from the fit `whole`.
+        """
         found = self._found
         found.round_trip_ms[:] = per_arc(np.maximum(self._round_trip_ms, 0))
         impossible = per_arc(self._impossible)
@@ -168,7 +180,7 @@ class DelayBuilder:
         asymmetry = np.clip(asymmetry + asymmetry_of(own_ms), -half, half)
         found.delay_ms[:] = one_way(half, asymmetry)
 
-        # A queue can be placed on an arc whose round trip is not identified.
+        # A queue can be located on an arc whose round trip is not identifiable.
         unknown: Flags = np.isnan(found.round_trip_ms)
         blank = Delays.blank(len(unknown))
         for name in ("congested", "queue_ms", "late_share", "tied_with"):
@@ -178,7 +190,7 @@ class DelayBuilder:
 
 
 def less_switch_time(delays: Delays, switch_ms: Floats) -> Delays:
-    """The wire's part alone, on the links whose switches say what their own is."""
+    """Subtract the time spent inside switches, on the links whose switches report it."""
     own_ms = np.nan_to_num(switch_ms)
     both_ms = per_arc(link_sums(own_ms))
     round_trip_ms = np.maximum(delays.round_trip_ms - both_ms, 0)

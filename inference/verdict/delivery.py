@@ -1,4 +1,4 @@
-"""Turns located loss and outages into each arc's loss ratio, and its verdicts on loss and outage."""
+"""Turns located loss and outages into each arc's loss ratio, and its lossy and down verdicts."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from eldm.inference.window import Counts
 
 
 def verdict_of(cause: Cause, size: float, threshold: float, arcs: int) -> Verdict:
-    """What a cause of this size means for its arcs. One that may be an access link blames none."""
+    """Return the verdict for a cause's arcs. A cause that may be an access link blames no arc."""
     if size < threshold / 2 or max(cause.columns) >= arcs:
         return Verdict.NO
     if size < threshold or not cause.proven:
@@ -23,7 +23,7 @@ def verdict_of(cause: Cause, size: float, threshold: float, arcs: int) -> Verdic
 
 
 def delivery_evidence(flows: FlowSet, counts: Counts, loss: Located, outage: Outage) -> Delivery:
-    """`counts` are those of the longest view."""
+    """Return each arc's loss and verdicts. `counts` has the losses of the longest subwindow."""
     arcs = flows.graph.arc_count
     found = Delivery.blank(arcs)
     found.loss[:] = _unblamed_loss(flows, counts, loss)[:arcs]
@@ -44,6 +44,7 @@ def delivery_evidence(flows: FlowSet, counts: Counts, loss: Located, outage: Out
 
 
 def _tie(found: Delivery, flows: FlowSet, columns: Sequence[int]) -> None:
+    """Record, on each of these arcs, the names of all the columns that are tied."""
     names = tuple(flows.name(column) for column in sorted(columns))
     for column in columns:
         if column < flows.graph.arc_count:
@@ -51,7 +52,11 @@ def _tie(found: Delivery, flows: FlowSet, columns: Sequence[int]) -> None:
 
 
 def _unblamed_loss(flows: FlowSet, counts: Counts, loss: Located) -> Floats:
-    """What each hop loses. Unknown where a few probes went astray, and no clean flow clears it."""
+    """Return the background loss of each column.
+
+    It is NaN where a flow lost a few unexplained probes, and no flow without loss clears the
+    column.
+    """
     heard = counts.affected < counts.sent
     share = loss.share_per_hop * ratio(*[flows.by_column @ heard] * 2)
     if not loss.share_per_hop and counts.affected.any():

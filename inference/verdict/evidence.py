@@ -1,4 +1,4 @@
-"""What the probes say of each arc, as types and numbers, and the one rule for its status."""
+"""The verdicts and figures of each arc, and the rule that turns verdicts into a status."""
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
@@ -11,29 +11,29 @@ from eldm.inference.report import Status
 
 
 class Verdict(IntEnum):
-    """Whether an arc has some trouble."""
+    """Whether an arc has one kind of fault: congestion, loss or an outage."""
 
     NO = 0
     UNSURE = 1
-    """It is not shown, and not ruled out. No alarm starts on this, and none ends."""
+    """The fault is neither shown nor ruled out. This starts no alarm, and ends none."""
     TIED = 2
-    """The trouble is real, and may be on another arc instead."""
+    """The fault is real, but may be on another arc instead."""
     YES = 3
 
 
 class Remark(IntEnum):
-    """What else a reader should know of an arc's delay."""
+    """A qualification of an arc's delay figures, which the report gives as a note."""
 
     NONE = 0
     NO_BASELINE = 1
     IMPOSSIBLE = 2
-    """Its flows imply a negative delay."""
+    """The link's flows imply a negative delay."""
     TOO_NOISY = 3
     BEHIND_A_QUEUE = 4
-    """Another link's queue blurs it, and it has the baseline's figures."""
+    """A queue on another link makes this one too noisy, so it has the baseline's figures."""
     NO_DIRECTION = 5
     SHARE_UNKNOWN = 6
-    """It has some of its link's excess, and the other direction may have some too."""
+    """The arc has some of its link's excess, and the opposite arc may have some too."""
 
 
 _Table = TypeVar("_Table", bound="_ByArc")
@@ -41,15 +41,15 @@ _Table = TypeVar("_Table", bound="_ByArc")
 
 @dataclass(frozen=True)
 class _ByArc:
-    """Arrays with one entry an arc. A figure that is not known is NaN."""
+    """A table of arrays with one entry for each arc. A figure that is not known is NaN."""
 
     def where(self: _Table, arcs: Flags, other: _Table) -> _Table:
-        """The same, but with the other's entries for these arcs."""
+        """Return a copy that has the entries of `other` for the flagged arcs."""
         mine, theirs = vars(self), vars(other)
         return type(self)(**{name: np.where(arcs, theirs[name], mine[name]) for name in mine})
 
     def moved(self: _Table, positions: Indices) -> _Table:
-        """Rearranged for another list of arcs. Position -1 gives a blank one."""
+        """Return a copy with the arcs reordered. Position -1 gives a blank entry."""
         blank = vars(self.blank(1))
         return type(self)(
             **{
@@ -60,17 +60,17 @@ class _ByArc:
 
     @classmethod
     def blank(cls: type[_Table], arcs: int) -> _Table:
-        """Nothing known."""
+        """Return a table in which nothing is known."""
         nothing: dict[Any, Any] = {Floats: np.nan, Indices: 0, Objects: None}
         return cls(**{field.name: np.full(arcs, nothing[field.type]) for field in fields(cls)})
 
 
 @dataclass(frozen=True)
 class Delays(_ByArc):
-    """The floor and the queue. The figures are those of `LinkReport`."""
+    """Each arc's delay figures, named as in `LinkReport`, and its congestion verdict."""
 
     congested: Indices
-    """A `Verdict`."""
+    """Each arc's `Verdict` on congestion."""
     remark: Indices
     round_trip_ms: Floats
     stderr_ms: Floats
@@ -81,32 +81,31 @@ class Delays(_ByArc):
     excess_high_ms: Floats
     excess_p95_ms: Floats
     link_excess_ms: Floats
-    """Of both directions together."""
+    """The excess of both directions together."""
     queue_ms: Floats
     late_share: Floats
-    """The mean of a queue that comes and goes, and the share of probes that it holds up."""
+    """The share of probes that an intermittent queue delays. `queue_ms` is that queue's mean."""
     tied_with: Objects
     """The names of the arcs that may have the queue instead."""
 
 
 @dataclass(frozen=True)
 class Delivery(_ByArc):
-    """Loss, and silence."""
+    """Each arc's loss ratio, and its verdicts on loss and on an outage."""
 
     lossy: Indices
     down: Indices
-    """Each a `Verdict`."""
+    """This and `lossy` hold a `Verdict` for each arc."""
     loss: Floats
     blamed_loss: Floats
-    """The loss for which it is under suspicion, even if it may be another's."""
+    """The loss ratio that the arc is suspected of, even if it may be another arc's."""
     tied_with: Objects
 
 
 def decide(delays: Delays, delivery: Delivery) -> tuple[Objects, Flags]:
-    """Each arc's status, as its string, and whether it is ambiguous.
+    """Return each arc's status as a string, and whether that status is ambiguous.
 
-    The gravest trouble that is shown wins. But a trouble that is certainly the arc's own outranks
-    congestion that only may be.
+    The most serious fault wins, except that certain loss outranks ambiguous congestion.
     """
     sure_loss = delivery.lossy == Verdict.YES
     troubles = (

@@ -1,8 +1,8 @@
-"""The judgement of a window of probes. A file of samples and the live detector both come here.
+"""Analyses one window of probes. The offline solver and the live detector both use this.
 
-Three questions are kept apart. The *floor* is each flow's least delay, and linear algebra turns
-floors into links. A *queue* is what probes wait above their floor, and *loss* is a count; both
-are put on the few links that make the counts likeliest.
+Three things are analysed separately. Each flow's minimum RTT goes through linear algebra to give
+link delays. Delay above the minimum shows intermittent queues, and lost probes show loss. Those two
+are each attributed to the few links that best explain their counts.
 """
 
 from collections.abc import Sequence, Set
@@ -33,7 +33,7 @@ from eldm.topologies.arcs import arcs_of, link_of
 
 @dataclass(frozen=True)
 class Measurement:
-    """A window, its flows' floors, and their fit, which is of the flows at the positions `live`."""
+    """A window of probes, each flow's minimum RTT, and the fit of the flows at positions `live`."""
 
     window: Window
     minima: Minima
@@ -41,14 +41,14 @@ class Measurement:
     fit: Fit
     directions: QueueDirections | None = None
     with_cycles: Fit | None = None
-    """Where there are stamps: their directions, and for a file, the fit with their cycles."""
+    """For a file with IOAM traces, the fit extended by the cycles of its links."""
     common_mode: CommonModeDelay | None = None
-    """For a stream, whose floors are not all from one time."""
+    """Given only for a live stream, whose minimum RTTs are not all from the same time."""
 
 
 @dataclass(frozen=True)
 class Judgement:
-    """The evidence on each arc, and the findings behind it."""
+    """The verdicts and figures of every arc, and the findings behind them."""
 
     delays: Delays
     delivery: Delivery
@@ -57,19 +57,19 @@ class Judgement:
     loss: Located
     outage: Outage
     unplaced_ms: Floats
-    """For each flow that is slower than its identified links account for, by how much."""
+    """The unexplained excess of each flow that is slower than its identified links account for."""
 
 
 def late_from_ms(threshold_ms: float) -> float:
-    """How far above its floor a probe is late.
+    """Return how far above its flow's minimum RTT a probe must be to count as late.
 
-    Half the threshold, so that a change too small to be noticed is too small to raise an alarm.
+    It is half the threshold, so a change too small to be noticed is also too small for an alarm.
     """
     return threshold_ms / 2
 
 
 class Judge:
-    """Judges the delays of one set of flows, and the losses of another, which may be the same."""
+    """Analyses the delays of one set of flows, and the losses of another or of the same set."""
 
     def __init__(
         self,
@@ -91,9 +91,11 @@ class Judge:
         congested: Set[int] = frozenset(),
         lossy: Set[int] = frozenset(),
     ) -> Judgement:
-        """`before` is the baseline, and `lost` counts lost probes in each view, longest first.
+        """Return the verdicts and figures for one measurement.
 
-        `congested` and `lossy` are the arcs that the judgement before this one singled out.
+        `before` is the baseline's fit. `lost` counts the lost probes in each subwindow, longest
+        first. `congested` and `lossy` are the arcs that the previous judgement named with
+        certainty.
         """
         flows, threshold_ms = self._flows, self._threshold_ms
         whole = now.with_cycles or now.fit
@@ -122,7 +124,8 @@ class Judge:
         return Judgement(builder.finish(whole), delivery, excess, queues, loss, outage, unplaced_ms)
 
     def _shift(self, now: Measurement, before: Fit, excess: Excess) -> tuple[Floats, Floats]:
-        """Each flow's floor above its baseline, and the lifts that no link accounts for."""
+        """Return each flow's minimum RTT above its baseline, and the rises that no link explains.
+        """
         both, loops, current, old = self._loops(now.fit.system, before.system)
         values, variance = now.fit.evaluate(current)
         old_values, old_variance = before.evaluate(old)
@@ -136,14 +139,17 @@ class Judge:
 
 
 def _standing(excess: Excess) -> list[tuple[int, ...]]:
-    """The arcs with a raised floor. Where the direction is unknown, a link's two are one place."""
+    """Return the arcs with a standing queue. If the direction is unknown, both form one entry."""
     arcs = np.flatnonzero(excess.congested).tolist()
     places = (arcs_of(link_of(arc)) if excess.undecided[arc] else [arc] for arc in arcs)
     return list(dict.fromkeys(map(tuple, places)))
 
 
 def _loops(now: System, before: System) -> tuple[Indices, Sparse, Sparse, Sparse]:
-    """The flows that both systems measure without their access links: as arcs, and in each."""
+    """Find the flows whose loops, without access links, are identifiable in both systems.
+
+    Returns their positions, their arcs, and their combinations in `now` and in `before`.
+    """
     loops = now.matrix[:, : now.graph.arc_count]
     entries, flows = (loops.data, loops.indices, loops.indptr), loops.shape[0]
     current, known_now = now.express(sparse.csr_array(entries, (flows, now.size)))

@@ -1,4 +1,4 @@
-"""Saved traces, read as the live detector reads them."""
+"""Replays saved IOAM traces through the same code that reads them live."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -24,26 +24,26 @@ from eldm.topologies.model import Graph
 
 @dataclass(frozen=True)
 class Replay:
-    """What the traces of some samples give."""
+    """The link readings that one round's IOAM traces give."""
 
     ioam: IoamLinks
     readings: dict[int, list[tuple[float, float]]]
-    """By link, round trips and tilts. A link is left out if most of its tour's probes gave none."""
+    """Each link's round trips and queueing asymmetries. A link with too few is left out."""
     end: float
     interval_s: float
 
     def unread(self) -> list[int]:
-        """The links that tours cross, and cannot read."""
+        """Return the links that IOAM probes crossed without giving enough readings."""
         return [link for link in self.ioam.links if link not in self.readings]
 
     def switch_ms(self, arcs: int, quiet: "Replay | None") -> Floats:
-        """Each arc's time in its switch. Whatever that is above the baseline's is a queue."""
+        """Return each arc's time in its switch, capped at the baseline's. More would be a queue."""
         own_ms = self.ioam.switch_ms(arcs)
         own_ms[[arc for link in self.unread() for arc in arcs_of(link)]] = np.nan
         return np.fmin(own_ms, quiet.ioam.switch_ms(arcs)) + 0 * own_ms if quiet else own_ms
 
     def window(self, delay_flows: DelayFlows, samples: Samples) -> Window:
-        """The readings, and the round trips of the loops."""
+        """Return a window of the links' readings and the plain loops' round trips."""
         times = [list(samples.rtt_ms.get(flow.id, ())) for flow in delay_flows.flows.flows]
         asymmetries = [[np.nan] * len(own) for own in times]
         for link, row in delay_flows.rows.items():
@@ -53,14 +53,14 @@ class Replay:
     def directions(
         self, delay_flows: DelayFlows, window: Window, minima: Minima
     ) -> QueueDirections:
-        """The directions of the links' queues."""
+        """Return what the timestamps say about the direction of each link's queue."""
         links = self.ioam.links
         return QueueDirections(
             delay_flows.rows, lambda x: links[x].clock.uncertainty_ms(self.end), window, minima
         )
 
     def with_cycles(self, delay_flows: DelayFlows, fit: Fit, minima: Minima) -> Fit:
-        """The fit, with the cycles of the links' floors."""
+        """Return the fit extended by the cycles of the links that have no queue."""
         minima_ms = {link: float(minima.rtt_ms[row]) for link, row in delay_flows.rows.items()}
         steady = self.ioam.steady(minima_ms, self.end, 3 * params.MIN_PROBES * self.interval_s)
         whole = system_with(fit.system, fundamental_cycles(delay_flows.flows.graph, sorted(steady)))
@@ -73,7 +73,11 @@ def replay(
     samples: Samples,
     baseline: tuple[Samples, Floats] | None = None,
 ) -> Replay:
-    """A baseline gives the links' quiet round trips, and if it came first, their clocks."""
+    """Read the traces in a round of samples.
+
+    `baseline` has quiet samples and each link's round trip in them. If those samples are older,
+    their traces also give the clock offsets.
+    """
     ioam, readings = IoamLinks(), defaultdict(list)
     earlier, quiet_ms = baseline or (None, None)
     ioam.follow(graph, flows)
@@ -100,7 +104,7 @@ def replay(
 
 
 def needs_diagnostic_flows(plan: Plan, samples: Samples) -> bool:
-    """Whether a round of a plan's tours has left something to the loops of its reserve."""
+    """Return whether a round lost IOAM probes or readings, so diagnostic flows should be probed."""
     if not plan.reserve:
         return False
     lost = any(time is None for times in samples.rtt_ms.values() for time in times)

@@ -1,4 +1,4 @@
-"""From evidence to a report. Words come last, and nothing is decided here."""
+"""Turns verdicts and figures into link reports and notes. No verdict is decided here."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, make_dataclass
@@ -30,7 +30,7 @@ _REMARKS = {
 
 
 class IoamNote(str):
-    """A note on stamps that do not come back, which `eldm doctor` lists apart."""
+    """A note about missing IOAM timestamps. `eldm doctor` lists such notes separately."""
 
 
 def link_reports(
@@ -40,7 +40,7 @@ def link_reports(
     age_s: Floats | None = None,
     switch_ms: Floats | None = None,
 ) -> tuple[LinkReport, ...]:
-    """Every arc's report."""
+    """Return a `LinkReport` for every arc."""
     if switch_ms is not None:
         delays = less_switch_time(delays, switch_ms)
     statuses, ambiguous = decide(delays, delivery)
@@ -67,6 +67,7 @@ def link_reports(
 
 
 def _known(values: Floats) -> list[float | None]:
+    """Convert an array to a list, with None in place of NaN."""
     known: list[float | None] = [None] * len(values)
     if not (missing := np.isnan(values)).all():
         known = values.tolist()
@@ -76,7 +77,10 @@ def _known(values: Floats) -> list[float | None]:
 
 
 def _from_columns(**columns: Sequence[object]) -> tuple[LinkReport, ...]:
-    """A frozen dataclass sets its fields one call at a time, which takes four times as long."""
+    """Build reports from one list for each field.
+
+    They are built as a mutable class first, since a frozen dataclass takes four times as long.
+    """
     reports = tuple(map(_Draft, *(columns[name] for name in _FIELDS)))
     for report in reports:
         report.__class__ = LinkReport
@@ -84,6 +88,7 @@ def _from_columns(**columns: Sequence[object]) -> tuple[LinkReport, ...]:
 
 
 def _note(arc: int, status: Status, tied: bool, delays: Delays, delivery: Delivery) -> str | None:
+    """Return the note that explains one arc's status, if it needs one."""
     if status is Status.DOWN:
         return f"not all need be down, of {some(delivery.tied_with[arc])}" if tied else None
     if status is Status.LOSSY:
@@ -100,14 +105,14 @@ def _note(arc: int, status: Status, tied: bool, delays: Delays, delivery: Delive
 
 
 def contradictions(flows: FlowSet, now: Measurement) -> tuple[tuple[str, ...], ...]:
-    """The groups of flows that contradict the rest, by id."""
+    """Return the groups of flows that contradict the rest, as flow ids."""
     return tuple(
         tuple(flows.flows[now.live[flow]].id for flow in group) for group in now.fit.contradictions
     )
 
 
 def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]]) -> Iterator[str]:
-    """What belongs to no one arc."""
+    """Yield the notes that belong to no single arc."""
     if judgement.excess and judgement.excess.faster.any():
         faster = [
             flows.name(forward_arc(link))
@@ -136,7 +141,7 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
 
 
 def ioam_notes(network: Topology, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
-    """For the links that tours cross, and cannot read."""
+    """Yield a note on the links whose IOAM timestamps are unusable, if there are any."""
     if links:
         graph, hint = network.graph, ioam_advice(network) if switches else ""
         whose = (
