@@ -1,4 +1,4 @@
-"""Targets and traces, to and from their messages."""
+"""Converts probe targets and IOAM traces to and from their protobuf messages."""
 
 import struct
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ def target_message(flow: Flow) -> agent_pb2.Target:
 
 
 def trace_message(key: int, trace: Trace) -> agent_pb2.Trace:
-    """The stamps of one probe."""
+    """Build the message that holds the IOAM trace of one probe of the session `key`."""
     return agent_pb2.Trace(
         key=key,
         sent_s=trace.sent_at,
@@ -31,13 +31,13 @@ def trace_message(key: int, trace: Trace) -> agent_pb2.Trace:
 
 
 def read_trace(message: agent_pb2.Trace, offset_s: float) -> tuple[int, Trace]:
-    """Its key and its stamps. `offset_s` takes its time to our clock."""
+    """Return a trace message's session key and trace. `offset_s` converts the agent's time to ours."""
     lists = _unpacked(message.stamps_ms), _unpacked(message.transit_ms)
     return message.key, Trace(message.sent_s + offset_s, message.rtt_ms, *lists)
 
 
 def _packed(values: Sequence[float]) -> bytes:
-    """Protobuf in pure Python would take each number by itself, a hundred times as slowly."""
+    """Pack floats as bytes. Pure-Python protobuf is a hundred times slower with a repeated field."""
     return struct.pack(f"<{len(values)}f", *values)
 
 

@@ -1,1 +1,4 @@
-"""P4Runtime: installing plans (the paper's FIM) and discovering links (its TD)."""
+"""The P4Runtime controller: installs a plan's table entries, and discovers links by LLDP.
+
+The ELDM paper calls these the Flow Installation Module and Topology Discovery.
+"""

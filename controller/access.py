@@ -1,8 +1,9 @@
-"""With which election id ELDM may become a switch's primary, if with any. No I/O.
+"""Chooses the election id with which ELDM may become a switch's primary controller. No I/O.
 
-Servers arbitrate in two ways. On BMv2 the highest id *now connected* is primary, so a role that
-ELDM takes goes back by itself when ELDM leaves. By the specification (P4Runtime 5.3) the highest
-id *ever seen* counts, so outbidding a controller locks it out for good.
+Servers arbitrate in two ways. On BMv2 the highest id *now connected* is primary, so when ELDM
+disconnects, the earlier primary is primary again: ELDM only *borrows* the role. By the
+specification (P4Runtime 5.3) the highest id *ever seen* counts, so outbidding a controller locks it
+out for good.
 """
 
 from dataclasses import dataclass
@@ -10,36 +11,37 @@ from dataclasses import dataclass
 from eldm.common.errors import EldmError
 
 OUR_IDS = range(1 << 32, (1 << 32) + (1 << 16))
-"""Far above the ids that controllers count up from 1, so that none is refused as a duplicate of
-ours, and below p4runtime-shell's default of 1 << 64."""
+"""The election ids that ELDM uses. They are far above those that controllers count up from 1, so
+that none is refused as a duplicate of ours, and below p4runtime-shell's default of 1 << 64.
+"""
 MAX_ELECTION_ID = (1 << 128) - 1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Access:
-    """What the operator allows."""
+    """How the operator lets ELDM write to switches: its election id, its role, or not at all."""
 
     election_id: int | None = None
-    """The one id to borrow with. None is whichever it takes, and can be handed back."""
+    """The only election id to use. None lets ELDM choose one, if it can return the role afterwards.
+    """
     role: str = ""
     read_only: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class ArbitrationState:
-    """What a switch last said about its primary."""
+    """What a switch's last arbitration update said about its primary controller."""
 
     has_primary: bool
-    """Whether it has one."""
     highest_id: int
     hands_back: bool = False
-    """Whether it is known to arbitrate as BMv2 does."""
+    """Whether the switch is known to restore the earlier primary when ELDM leaves, as BMv2 does."""
     own_role: bool = False
-    """Whether it arbitrates the role that we named apart from the default one."""
+    """Whether the switch arbitrates ELDM's named role separately from the default role."""
 
 
 def choose_election_id(state: ArbitrationState, access: Access) -> int:
-    """The election id that makes us primary. Fails if there is none that we may use."""
+    """Return the election id that makes ELDM primary, or raise `EldmError` if none is allowed."""
     if access.read_only:
         raise EldmError("--read-only forbids writing to it")
     least = state.highest_id + state.has_primary
@@ -57,7 +59,8 @@ def choose_election_id(state: ArbitrationState, access: Access) -> int:
     if state.hands_back or ours:
         return max(least, OUR_IDS.start)
     if not state.has_primary:
-        return max(least, 1)  # no higher than before, so that its last controller can return
+        # This is no higher than the last id, so the last controller can return.
+        return max(least, 1)
     advice = "choose another --role" if state.own_role else "give ELDM a --role of its own"
     raise EldmError(
         "another controller is primary, and this switch would not give the role back to it "
@@ -66,5 +69,5 @@ def choose_election_id(state: ArbitrationState, access: Access) -> int:
 
 
 def id_text(election_id: int) -> str:
-    """'0,1', as --election-id and p4runtime-shell write it."""
+    """Format an election id as 'high,low', as --election-id and p4runtime-shell write it."""
     return "{},{}".format(*divmod(election_id, 1 << 64))

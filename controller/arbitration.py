@@ -1,9 +1,9 @@
-"""ELDM's place among one switch's controllers: the last, except for the moment of a write.
+"""P4Runtime arbitration for one switch: ELDM yields to every other controller, except to write.
 
-It rests on a stream with no election id. BMv2 takes that for 0, which is primary while alone and
-yields to anyone. By the specification it is never primary. To write from there, it opens a second
-stream with a higher id, and closes it again. (Changing the first stream's id would not do: if 0
-were taken meanwhile, the change back would crash BMv2.)
+ELDM keeps an *idle stream* with no election id. BMv2 treats that as id 0, which is primary while it
+is alone and yields to any other. By the specification it is never primary. To write as a backup,
+ELDM opens a second stream with a higher id, and closes it afterwards. Changing the idle stream's id
+instead is unsafe: if another client took id 0 meanwhile, changing back would crash BMv2.
 """
 
 import logging
@@ -23,15 +23,15 @@ from eldm.topologies.model import Switch
 _ANSWER_S = 5.0
 _CLOSE_S = 1.0
 _CLEANUP_S = 0.05
-"""For BMv2 to notice that a client has only just gone."""
+"""The time that BMv2 needs to notice that a client has just disconnected."""
 _BIDS = 3
-"""A bid fails only if the primary has changed since we last heard, or was not known."""
+"""The attempts to become primary. One fails only if the primary had changed, or was not known."""
 
 log = logging.getLogger("eldm")
 
 
 class Arbitrator:
-    """One thread calls `maintain`, again and again. Any thread may use the rest."""
+    """Holds ELDM's streams to one switch. One thread calls `maintain`; any may use the rest."""
 
     def __init__(self, switch: Switch, connection: Connection, access: Access) -> None:
         self._switch, self._connection, self._access = switch, connection, access
@@ -42,19 +42,19 @@ class Arbitrator:
         self.on_packet: Callable[[Any], None] = lambda _packet: None
         self.on_update: Callable[[], None] = lambda: None
         self.may_have_left_a_stream = False
-        """Whether this or an earlier ELDM lost its connection without a goodbye."""
+        """Whether this or an earlier ELDM lost its connection without closing its stream."""
         self.borrows = 0
-        """How often the role has been taken from another controller."""
+        """How often ELDM has taken the primary role from another controller."""
 
     @property
     def primary_stream(self) -> Stream | None:
-        """The stream on which we are primary, if there is one."""
+        """The stream on which ELDM is primary, or None."""
         return next((s for s in (self._write_stream, self._idle_stream) if s and s.primary), None)
 
     @property
     def state(self) -> ArbitrationState | None:
-        """What is known of the switch's primary."""
-        if self._id_zero_taken:  # someone has id 0, so there is a primary
+        """What is known about the switch's primary, or None if the switch has not answered."""
+        if self._id_zero_taken:  # Another client has id 0, so there is a primary.
             return ArbitrationState(has_primary=True, highest_id=0, hands_back=True)
         if (idle_stream := self._idle_stream) and (state := idle_stream.state):
             return replace(state, hands_back=idle_stream.primary or bool(self._hands_back))
@@ -67,7 +67,10 @@ class Arbitrator:
         return bool(state and state.has_primary and not self.primary_stream)
 
     def has_other_controller(self) -> bool:
-        """Whether another controller runs the switch. From a role of our own, that takes a look."""
+        """Say whether another controller is primary in the default role.
+
+        If ELDM has a role of its own, this briefly opens a stream in the default role to find out.
+        """
         if not ((state := self.state) and state.own_role):
             return self.is_backup
         visit = Stream(self._connection, self._switch.device_id, "", None)
@@ -78,7 +81,7 @@ class Arbitrator:
 
     @property
     def obstacle(self) -> str | None:
-        """Why we could not write, as things stand."""
+        """The reason why ELDM could not write to the switch now, or None if it could."""
         try:
             if not self.primary_stream:
                 self._bid(self.state)
@@ -87,7 +90,9 @@ class Arbitrator:
         return None
 
     def maintain(self) -> None:
-        """Take our place, unless we have it or are in the middle of a write."""
+        """Reopen the idle stream if it has ended, and claim ELDM's own role. Skipped during a
+        write.
+        """
         if not self._lock.acquire(blocking=False):
             return
         try:
@@ -109,7 +114,7 @@ class Arbitrator:
         return bool(self._idle_stream and self._idle_stream.refused_by_bmv2)
 
     def _open_idle_stream(self) -> None:
-        if self._access.read_only:  # even a stream with no id would keep out a client with id 0
+        if self._access.read_only:  # Even a stream with no id would keep out a client with id 0.
             return
         if self._idle_stream is None or self._idle_stream.ended:
             self.may_have_left_a_stream |= bool(self._idle_stream and not self._idle_stream.refused)
@@ -119,15 +124,18 @@ class Arbitrator:
             self._hands_back = state.hands_back or self._refuses_second_stream()
 
     def _flush_stale_stream(self) -> None:
-        """Id 0 is taken, most likely by a stream that an ELDM left behind as it lost power.
+        """Make BMv2 drop a stream with id 0 that an ELDM left behind when it lost power.
 
-        BMv2 keeps such a stream until it has something to send on it. So give it a change of
-        primary to announce, with an id that outranks nothing but 0.
+        BMv2 keeps such a stream until it has something to send on it. Connecting with id 1, which
+        outranks nothing but 0, gives it a change of primary to announce.
         """
         self._open(1).leave(_CLOSE_S)
 
     def _refuses_second_stream(self) -> bool | None:
-        """The specification allows any number of streams with no id, and BMv2 only one."""
+        """Test whether the server is BMv2, which allows only one stream with no election id.
+
+        The specification allows any number. Returns None if the server did not answer.
+        """
         second = Stream(self._connection, self._switch.device_id, self._access.role, None)
         second.wait(_ANSWER_S)
         answered = second.state or second.refused
@@ -136,7 +144,9 @@ class Arbitrator:
 
     @contextmanager
     def primary(self, purpose: str) -> Iterator[int | None]:
-        """Be primary, and give the election id to write with. The purpose is for the log."""
+        """Be primary for the duration, and yield the election id to write with. `purpose` is
+        logged.
+        """
         with self._lock:
             self._open_idle_stream()
             if primary_stream := self.primary_stream:
@@ -147,7 +157,8 @@ class Arbitrator:
             try:
                 yield stream.election_id
             finally:
-                if not state.own_role:  # that one is ours to keep, and brings us LLDP
+                # ELDM stays primary in a role of its own, in order to receive LLDP frames.
+                if not state.own_role:
                     stream.leave(_CLOSE_S)
                     if is_backup:
                         self._log_borrow(purpose, time.monotonic() - started, state)
@@ -161,6 +172,7 @@ class Arbitrator:
         )
 
     def _become_primary(self) -> tuple[Stream, ArbitrationState]:
+        """Open a stream on which ELDM is primary. Return it, with the state from before that."""
         state = self.state
         for _ in range(_BIDS):
             bid = self._bid(state)
@@ -180,6 +192,7 @@ class Arbitrator:
         raise EldmError("another controller keeps outbidding ELDM")
 
     def _bid(self, state: ArbitrationState | None) -> int:
+        """Return the election id to try next, or raise `EldmError` if ELDM may not write."""
         if state is None and not self._access.read_only:
             cause = self._idle_stream and self._idle_stream.error
             raise EldmError(cause or f"{self._connection.address} has not answered")

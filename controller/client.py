@@ -22,16 +22,19 @@ DEADLINE_S = 5.0
 BATCH_SIZE = 200
 
 _BULK = 6
-"""How many deadlines a pipeline, a batch or a whole table may take."""
+"""A call that carries a pipeline, a batch or a whole table may take this many times the deadline.
+"""
 _KEEPALIVE_EVERY_S, _RETRY_EVERY_S = 2.0, 0.25
 _KEEPALIVE_DEADLINE_S = 1.2
-"""A frozen switch must be noticed before the silence of its LLDP passes for failed links."""
+"""The deadline is short, so that a frozen switch is noticed before its missing LLDP frames are
+taken for failed links.
+"""
 NO_ANSWER = ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED")
 _BMV2_WRONG_DEVICE = "Error when trying to assign device"
 
 
 class SwitchError(EldmError):
-    """A call failed. `code` is its gRPC status."""
+    """A P4Runtime call failed. `code` is the name of its gRPC status."""
 
     def __init__(self, message: str, code: str) -> None:
         super().__init__(message)
@@ -39,7 +42,7 @@ class SwitchError(EldmError):
 
 
 class Client:
-    """Reads work at once. After `open`, a thread of its own keeps it seated and checks on it."""
+    """The connection to one switch. After `open`, a thread keeps it alive and arbitrated."""
 
     def __init__(
         self, switch: Switch, tls: Tls | None = None, access: Access | None = None
@@ -50,16 +53,18 @@ class Client:
         self.arbitrator = Arbitrator(switch, self._connection, self._access)
         self.arbitrator.on_update = self._on_update
         self.problem: str | None = f"{switch.address} has not answered"
-        """Why the switch is out of reach, if it is."""
+        """Why the switch is unreachable, or None if it answers."""
         self.epoch = 0
-        """When this moves, the switch may have restarted, or another client written to it."""
+        """A counter that rises whenever the switch may have restarted, or been written to by
+        others.
+        """
         self._cookie: int | None = None
         self._wake, self._checked = threading.Event(), threading.Event()
         self._thread: threading.Thread | None = None
         self._closed = False
 
     def open(self) -> None:
-        """Start to keep in touch, unless that is under way. Does not wait."""
+        """Start the keepalive thread, unless it is running. This does not block."""
         if self._thread is None:
             self._thread = threading.Thread(target=self._keep_alive, daemon=True)
             self._thread.start()
@@ -69,7 +74,7 @@ class Client:
         self._checked.wait(timeout_s)
 
     def check_soon(self) -> None:
-        """Find out now whether the switch still answers. Does not wait."""
+        """Have the keepalive thread check now whether the switch answers. This does not block."""
         self._wake.set()
 
     def close(self) -> None:
@@ -97,18 +102,20 @@ class Client:
                 self.epoch += self.problem is not None or cookie != self._cookie
                 self._cookie, self.problem = cookie, None
             self._connection.note(grpc.StatusCode[code])
-            if code != "DEADLINE_EXCEEDED":  # a first handshake may well take longer
+            # A first handshake may well take longer than the keepalive's deadline.
+            if code != "DEADLINE_EXCEEDED":
                 self._checked.set()
             self._rest()
 
     def _rest(self) -> None:
-        """Never less than a moment, however often we are woken."""
+        """Wait for the next keepalive. A wake-up shortens the wait, but never to nothing."""
         time.sleep(_RETRY_EVERY_S)
         if not self.problem:
             self._wake.wait(_KEEPALIVE_EVERY_S - _RETRY_EVERY_S)
 
     @contextmanager
     def _calling(self) -> Iterator[None]:
+        """Turn a gRPC error into a `SwitchError` that names the cause."""
         try:
             yield
         except grpc.RpcError as error:
@@ -123,21 +130,24 @@ class Client:
         return self._connection.call(f"{SERVICE}/{method}", request, timeout_s)
 
     def send(self, request: Any) -> None:
-        """Queue a stream message, which is lost unless we are primary."""
+        """Queue a stream message. It is dropped unless ELDM is primary."""
         if primary_stream := self.arbitrator.primary_stream:
             primary_stream.send(request)
 
     def get_pipeline(self, *, with_p4info: bool) -> Any | None:
-        """The ForwardingPipelineConfig, without its device config. None if none was pushed."""
+        """Return the switch's pipeline config without its device config, or None if it has none."""
         return self._get_pipeline("P4INFO_AND_COOKIE" if with_p4info else "COOKIE_ONLY", DEADLINE_S)
 
     def has_device_config(self) -> bool:
-        """Whether the switch owns up to a program, though it may have no P4Info for it."""
+        """Say whether the switch reports a program, even one for which it has no P4Info."""
         config = self._get_pipeline("DEVICE_CONFIG_AND_COOKIE", _BULK * DEADLINE_S)
         return bool(config and (config.p4_device_config or config.HasField("cookie")))
 
     def programmed_as(self) -> int | None:
-        """The other usual device id, if BMv2 has a program under it. It answers to any id."""
+        """Return the other default device id (0 or 1) if BMv2 has a program under that one.
+
+        BMv2 answers to any device id, so a wrong one looks like an empty switch.
+        """
         state, other = self.arbitrator.state, int(self.switch.device_id == 0)
         with suppress(SwitchError):
             if state and state.hands_back:
@@ -163,7 +173,11 @@ class Client:
     def set_pipeline(
         self, pipeline: Pipeline, still_wanted: Callable[[], bool] = lambda: True
     ) -> None:
-        """Install a pipeline, which empties every table. Nobody can push between ask and push."""
+        """Install a pipeline, which empties every table.
+
+        `still_wanted` is called once ELDM is primary, so no other controller can load a program
+        between that check and the installation.
+        """
         request = p4runtime_pb2.SetForwardingPipelineConfigRequest(action="VERIFY_AND_COMMIT")
         request.config.p4info.CopyFrom(pipeline.p4info)
         request.config.p4_device_config = pipeline.config
@@ -175,17 +189,17 @@ class Client:
                 self._call("SetForwardingPipelineConfig", sender + body, _BULK * DEADLINE_S)
 
     def _sender(self, kind: Any, election_id: int | None) -> bytes:
-        """The fields that say who asks. Serialised messages that are joined count as merged."""
+        """Serialise a request's device, role and election id. Protobuf merges joined messages."""
         request = kind(device_id=self.switch.device_id, role=self._access.role)
         set_election_id(request, election_id)
         return bytes(request.SerializeToString())
 
     def read(self, table_id: int) -> list[Any]:
-        """Every TableEntry of a table."""
+        """Return every TableEntry of a table."""
         return table_entries(self.read_unparsed(table_id))
 
     def read_unparsed(self, table_id: int, *, counters: bool = False) -> list[bytes]:
-        """The ReadResponses as bytes. Parsing is slow, and must not count against the deadline."""
+        """Return a table's ReadResponses as bytes, so that slow parsing cannot miss the deadline."""
         request = p4runtime_pb2.ReadRequest(device_id=self.switch.device_id)
         wanted = request.entities.add().table_entry
         wanted.table_id = table_id
@@ -198,7 +212,8 @@ class Client:
 
     def write(self, updates: Sequence[Callable[[Any], None]]) -> dict[int, str]:
         """Write in batches. Each callable fills in one Update. Returns the errors by position."""
-        # Built first, since a borrowed role is another controller's lost time.
+        # The requests are built first, to keep another controller's role for as short a time as
+        # possible.
         batches = {}
         for start in range(0, len(updates), BATCH_SIZE):
             request = p4runtime_pb2.WriteRequest()
@@ -230,7 +245,7 @@ class Client:
 
 
 def wrong_device(switch: Switch, actual: int | None = None) -> str:
-    """What to tell the user of a switch that is not the device that the file says."""
+    """Return the error message for a switch whose device id is not the one in the network file."""
     start = f"{switch.address} is not device {switch.device_id}; set its `device_id` in the file to"
     if actual is not None:
         return f"{start} {actual}"
@@ -238,13 +253,13 @@ def wrong_device(switch: Switch, actual: int | None = None) -> str:
 
 
 def table_entries(replies: Sequence[bytes]) -> list[Any]:
-    """The TableEntries in what `read_unparsed` returned."""
+    """Parse the responses that `Client.read_unparsed` returned into TableEntry messages."""
     responses = map(p4runtime_pb2.ReadResponse.FromString, replies)
     return [entity.table_entry for response in responses for entity in response.entities]
 
 
 def update_errors(error: Any) -> dict[int, tuple[str, str]]:
-    """The code and message of each failed update of a Write (P4Runtime 12.3), by position."""
+    """Return the code and message of each failed update of a Write, by position (P4Runtime 12.3)."""
     failed = {}
     for key, value in error.trailing_metadata() or ():
         if key == "grpc-status-details-bin":

@@ -1,4 +1,4 @@
-"""Programs many switches at once, and touches only the entries that carry our mark."""
+"""Reconciles the tables of many switches with the wanted entries, touching only ELDM's own."""
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -36,28 +36,32 @@ class SwitchOptions:
     access: Access = field(default_factory=Access)
     loading: Loading = field(default_factory=Loading)
     table: Table = PROBES
-    """The steering method's table."""
+    """The table that the steering method writes."""
 
 
 class Controller:
-    """A switch with no program gets ours, as far as `loading` allows. Another program stays."""
+    """Reads and writes the tables of a network's switches, concurrently.
+
+    A switch with no P4 program gets the pipeline of the options, as far as `loading` allows. A
+    switch that runs another program keeps it.
+    """
 
     def __init__(self, switches: Sequence[Switch], options: SwitchOptions | None = None) -> None:
         options = options or SwitchOptions()
         self.table = options.table
-        """The table that methods work on, unless they are given another."""
+        """The table that the methods work on, unless they are given another."""
         self.access, self._loading, self._tls = options.access, options.loading, options.tls
         self._to_replace = {switch.name for switch in switches if self._loading.replace}
         self._pool = ThreadPoolExecutor(_THREADS)
         self.clients: dict[str, Client] = {}
         self.p4info: dict[str, Any] = {}
-        """What each switch runs, if that is suitable."""
+        """The P4Info of each switch whose program has the table."""
         self.owners: dict[str, Owner] = {}
-        """Whose program each switch last ran. Fill it in with what earlier runs have seen."""
+        """Whose program each switch last ran. `restore_owners` adds what earlier runs saw."""
         self._refused: dict[str, tuple[int, str]] = {}
         self._last_read: dict[tuple[str, Table], tuple[list[bytes], Any, list[Entry]]] = {}
         self.writes = 0
-        """Updates sent so far."""
+        """The number of table updates sent so far."""
         self._past_borrows = 0
         self.relist(switches, options.pipeline, options.tls)
 
@@ -88,24 +92,24 @@ class Controller:
                 client.close()
 
     def restore_owners(self, owners: Mapping[str, str]) -> None:
-        """Take up whose program each switch ran, as an earlier run stored it."""
+        """Restore the record of whose program each switch ran, as an earlier run stored it."""
         self.owners = {name: Owner(owner) for name, owner in owners.items()} | self.owners
 
     def close(self) -> None:
-        """Disconnect. The entries stay."""
+        """Disconnect from all switches. Their table entries stay."""
         for client in self.clients.values():
             client.close()
         self._pool.shutdown(cancel_futures=True)
 
     @property
     def borrows(self) -> int:
-        """How often the primary role has been taken from another controller."""
+        """How often ELDM has taken the primary role from another controller."""
         return self._past_borrows + sum(
             client.arbitrator.borrows for client in self.clients.values()
         )
 
     def connect(self, timeout_s: float = DEADLINE_S) -> dict[str, str]:
-        """Get in touch with every switch. Returns the reasons where that has failed so far."""
+        """Connect to every switch, and return the reason for each that has not answered in time."""
         for client in self.clients.values():
             client.open()
         deadline = time.monotonic() + timeout_s
@@ -121,7 +125,9 @@ class Controller:
         *,
         counters: bool = False,
     ) -> Differences:
-        """Read the switches, and say what would have to change. Writes nothing."""
+        """Read the switches, and return how each differs from the wanted entries. Nothing is
+        written.
+        """
         table = table or self.table
 
         def read(name: str) -> Difference:
@@ -138,7 +144,9 @@ class Controller:
         return self._each(self.clients if switches is None else switches, read)
 
     def check_loading(self, before: Differences, *, ask: bool) -> Differences:
-        """The survey, with an error wherever it calls for a pipeline that may not be loaded."""
+        """Return the differences, with an error for each switch that needs a forbidden pipeline
+        load.
+        """
         empty = [name for name in _lacking(before) if name not in self._to_replace]
         epochs = {name: self.clients[name].epoch for name in empty}
         # A refusal stands until the switch has changed, so that nothing is said or tried twice.
@@ -151,7 +159,7 @@ class Controller:
         return before | {name: replace(before[name], error=why) for name, why in refused.items()}
 
     def load_pipelines(self, before: Differences) -> Differences:
-        """Install our pipeline where the survey calls for it, once `check_loading` has seen it."""
+        """Load the pipeline on each switch that needs one. Call `check_loading` first."""
 
         def load(name: str) -> Difference:
             client = self.clients[name]
@@ -173,12 +181,13 @@ class Controller:
         return before | self._each_writing(_lacking(before), load, before)
 
     def apply(self, wanted: Wanted, before: Differences, table: Table | None = None) -> Differences:
-        """Make a survey's changes, and read back. Every switch gets its turn to add first."""
+        """Write the differences, and read the tables back. All switches add before any deletes."""
         state, table = dict(before), table or self.table
 
         def add(name: str) -> Difference:
             found = state[name]
-            if found.peak > found.capacity:  # no room for old and new side by side
+            # The table has no room for the old and the new entries together.
+            if found.peak > found.capacity:
                 found = remove(name)
             self._write(name, table, {"INSERT": found.missing, "MODIFY": found.wrong})
             return found
@@ -203,7 +212,10 @@ class Controller:
     def install(
         self, wanted: Wanted, table: Table | None = None, first: Callable[[], None] = lambda: None
     ) -> Differences:
-        """Connect, survey, call `first`, and apply, unless any switch cannot take its entries."""
+        """Connect, read, call `first`, and write. Returns the differences from before the writes.
+
+        If any switch cannot take its entries, this raises `EldmError` before anything is written.
+        """
         raise_problems(self.connect())
         before = self.read_diff(wanted, table)
         raise_problems(problems(before))
@@ -215,7 +227,9 @@ class Controller:
         return before
 
     def withdraw(self, switches: Collection[str]) -> dict[str, str]:
-        """Delete the entries of the other steering, where there is its table. Returns failures."""
+        """Delete the entries of other steering methods from these switches, and return any
+        failures.
+        """
         failures: dict[str, str] = {}
         for table in {steering.method.table for steering in Steering} - {self.table}:
             names = [n for n in switches if n in self.p4info and _has(self.p4info[n], table)]
@@ -223,7 +237,7 @@ class Controller:
         return failures
 
     def _installed(self, name: str, schema: TableSchema, counters: bool) -> list[Entry]:
-        """Parsing is nearly all the cost of a check, so an unchanged table is not parsed."""
+        """Read a table's entries. Parsing is nearly all the cost, so an unchanged reply is cached."""
         client, p4info = self.clients[name], self.p4info[name]
         replies = client.read_unparsed(schema.id, counters=counters and schema.has_counters)
         last = self._last_read.get((name, schema.table))
@@ -235,10 +249,11 @@ class Controller:
     def _runs_ours(self, name: str) -> None:
         self.p4info[name] = self._pipeline.p4info
         self.owners[name] = Owner.ELDM if is_shipped(self._pipeline.cookie) else Owner.USER
-        self._to_replace.discard(name)  # the permission does not extend to a later program
+        # --replace-pipeline does not extend to a program loaded later.
+        self._to_replace.discard(name)
 
     def _running_p4info(self, name: str) -> Any | None:
-        """None if the switch is to get our pipeline."""
+        """Return the P4Info of a switch's program, or None if the switch is to get the pipeline."""
         client = self.clients[name]
         config = client.get_pipeline(with_p4info=False)
         if config is not None and config.cookie.cookie == self._pipeline.cookie:
@@ -309,9 +324,9 @@ class Controller:
     def _each_writing(
         self, names: Sequence[str], step: Callable[[str], Difference], fallback: Differences
     ) -> Differences:
-        """The same, but one at a time where the role is borrowed.
+        """Run a step that writes: concurrently, but one switch at a time where ELDM is a backup.
 
-        Side by side, the steps wait for each other, and hold each role ten times as long.
+        Concurrent steps wait for each other, and would hold each borrowed role ten times as long.
         """
         borrowing = dict.fromkeys(name for name in names if self.clients[name].arbitrator.is_backup)
         done = self._each((name for name in names if name not in borrowing), step, fallback)
@@ -333,11 +348,12 @@ def _server(switch: Switch) -> tuple[str | None, int]:
 
 
 def _lacking(differences: Differences) -> list[str]:
+    """Return the switches that need a pipeline and have no error."""
     return [name for name, found in differences.items() if found.needs_pipeline and not found.error]
 
 
 def problems(differences: Differences) -> dict[str, str]:
-    """What stands in the way on each switch."""
+    """Return, for each switch that cannot take its entries, the reason."""
     found = {}
     for name, difference in differences.items():
         if difference.error:
@@ -351,7 +367,7 @@ def problems(differences: Differences) -> dict[str, str]:
 
 
 def raise_problems(by_switch: Mapping[str, str]) -> None:
-    """Fail with the first switch's problem, if there is any."""
+    """Raise `EldmError` with the first switch's problem, if any switch has one."""
     for name, problem in by_switch.items():
         others = counted(len(by_switch) - 1, "other switch")
         rest = f" (and {others} failed)" if len(by_switch) > 1 else ""

@@ -1,4 +1,4 @@
-"""What separates a table's entries from the wanted ones. No I/O."""
+"""Compares a table's entries with the wanted ones. No I/O."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,16 +8,16 @@ from eldm.planner.tables import Entry
 
 @dataclass(frozen=True)
 class Difference:
-    """One switch's table. With an `error`, nothing more may be known."""
+    """How one switch's table differs from the wanted entries. With an `error`, that may be unknown."""
 
     correct: tuple[Entry, ...] = ()
     missing: tuple[Entry, ...] = ()
     wrong: tuple[Entry, ...] = ()
-    """Wanted, where an entry of ours has the key and another action."""
+    """Wanted entries whose key one of ELDM's entries has, with another action."""
     stale: tuple[Entry, ...] = ()
-    """Ours, and no longer wanted."""
+    """ELDM's entries that are no longer wanted."""
     blocked: tuple[Entry, ...] = ()
-    """Wanted, where someone else's entry has the key and another action."""
+    """Wanted entries whose key another controller's entry has, with another action."""
     conflict: str = ""
     """What to tell the user about blocked entries. It is the table's `conflict`."""
     foreign: int = 0
@@ -25,22 +25,24 @@ class Difference:
     needs_pipeline: bool = False
     error: str | None = None
     unsuitable: bool = False
-    """The error is that its program has no such table."""
+    """Whether the error is that the switch's program lacks the table."""
 
     @property
     def updates(self) -> int:
-        """How many writes would put the table right."""
+        """The number of writes that would put the table right."""
         return len(self.missing) + len(self.wrong) + len(self.stale)
 
     @property
     def peak(self) -> int:
-        """The entries in the table once the new ones are in, before the old ones go."""
+        """The number of entries in the table after the new ones are added and before the old ones
+        go.
+        """
         ours = sum(entry.owned for entry in self.correct)
         return self.foreign + ours + self.updates
 
 
 def compare(wanted: Sequence[Entry], installed: Sequence[Entry], capacity: int) -> Difference:
-    """Sort the wanted entries by what the table has under their keys."""
+    """Classify the wanted and the installed entries of a table that holds `capacity` entries."""
     found = {entry.key: entry for entry in installed}
     correct, missing, wrong, blocked = [], [], [], []
     for entry in wanted:

@@ -1,4 +1,4 @@
-"""Topology discovery (the paper's TD): LLDP out of every port, and note where it comes back."""
+"""Topology discovery: sends LLDP frames out of every port, and notes where each one arrives."""
 
 import math
 import threading
@@ -15,18 +15,22 @@ from eldm.controller.p4info import PacketSchema, Unsuitable
 from eldm.topologies.model import End, Hop, Topology
 
 DEFAULT_PORTS = 32
-"""P4Runtime cannot list a switch's ports, so try 0 to this, unless the network file says more."""
+"""The highest port to try, unless the network file gives one. P4Runtime cannot list ports."""
 
 _BURST = 6
-"""Enough that a lossy link is not taken for a dead one."""
+"""The frames sent at once over an overdue link, so that a lossy link is not taken for a dead one.
+"""
 _SWEEPS_PER_CYCLE = 60
-"""Ports with no known cable take turns. Each has one in 30 s, which is LLDP's usual interval."""
+"""Ports with no known link take turns. Each has one every 30 s, which is LLDP's usual interval."""
 _MIN_UNUSED, _MAX_UNUSED = 10, 60
-"""A sweep's frames out of such ports. Each costs the service and its switch a millisecond."""
+"""The limits on the unused ports tried in one sweep. Each frame costs about a millisecond of CPU.
+"""
 
 
 class Discovery:
-    """Collects sightings. Times are those of sending, on the monotonic clock."""
+    """Sends LLDP frames and records their arrival. Times are those of sending, on the monotonic
+    clock.
+    """
 
     def __init__(self, network: Topology, controller: Controller) -> None:
         self._controller = controller
@@ -36,13 +40,15 @@ class Discovery:
         self._sightings: dict[Hop, float] = {}
         self._ports_in_use: dict[str, set[int]] = defaultdict(set)
         self._names: list[str] = []
-        """Frames name a switch by its place here, so this only grows."""
+        """The switches' names. Frames identify a switch by its position here, so the list only
+        grows.
+        """
         self._turns: deque[End] = deque()
         self._turns_per_sweep = _MIN_UNUSED
         self.relist(network)
 
     def relist(self, network: Topology) -> None:
-        """Follow the controller to a new version of the network file."""
+        """Take the switches and known ports from a new version of the network file."""
         self._switches = network.switches
         known = set(self._names)
         self._names += [switch.name for switch in self._switches if switch.name not in known]
@@ -52,7 +58,7 @@ class Discovery:
             client.arbitrator.on_packet = partial(self._on_packet, name)
 
     def expect(self, ends: Iterable[End]) -> None:
-        """Send out of these ports in every sweep."""
+        """Send a frame out of these ports in every sweep from now on."""
         with self._lock:
             for switch, port in ends:
                 self._ports_in_use[switch].add(port)
@@ -68,7 +74,7 @@ class Discovery:
         return cached[1]
 
     def has_packet_io(self, name: str) -> bool:
-        """Whether the switch's program lets a controller send and receive frames."""
+        """Say whether the switch's program lets a controller send and receive frames."""
         return bool(self._schema(name))
 
     def sweep(
@@ -78,9 +84,10 @@ class Discovery:
         overdue: Collection[End] = (),
         spared: Collection[End] = (),
     ) -> None:
-        """Send a frame out of each port in use, and a burst out of the overdue.
+        """Send a frame out of each port in use, and a burst out of those that are `overdue`.
 
-        Of the other ports it tries the next few, or all.
+        Of the unused ports it tries the next few, or all if `all_ports` is set. It sends nothing
+        out of the `spared` ports.
         """
         with self._lock:
             ends = {(name, port) for name, ports in self._ports_in_use.items() for port in ports}
@@ -104,13 +111,13 @@ class Discovery:
             yield from ((switch.name, port) for port in range(highest + 1))
 
     def take_sightings(self) -> dict[Hop, float]:
-        """The directions of links that have carried a frame since the last call."""
+        """Return each link direction that has carried a frame since the last call, with the time."""
         with self._lock:
             sightings, self._sightings = self._sightings, {}
         return sightings
 
     def attachment(self, frames: Iterable[bytes]) -> End | None:
-        """The port that a host is on, from the frames that its agent heard."""
+        """Return the switch and port of a host, given the LLDP frames that its agent received."""
         beacons = filter(None, map(self._signer.beacon, frames))
         latest = max(beacons, key=lambda beacon: beacon.sent_at, default=None)
         return None if latest is None else self._in_use(latest)

@@ -1,4 +1,4 @@
-"""The command line of a BMv2 that runs on this machine, which tells what P4Runtime does not."""
+"""Reads the command line of a local BMv2 process, which tells what P4Runtime does not."""
 
 import argparse
 import ipaddress
@@ -16,16 +16,16 @@ _WILDCARDS = ("0.0.0.0", "::")
 
 @dataclass(frozen=True)
 class Launch:
-    """How a switch was started."""
+    """The options with which a BMv2 process was started."""
 
     program: str | None
-    """The JSON that it was given. None if it was started empty."""
+    """The JSON program on the command line, or None if the switch was started with --no-p4."""
     device_id: int
     cpu_port: int | None
 
 
 def find_launches(addresses: Sequence[str]) -> dict[str, Launch]:
-    """How the switches at these addresses were started, for those that run here in plain view."""
+    """Return how each of these switches was started, if its process is visible on this machine."""
     found = defaultdict(set)
     for process in Path("/proc").glob("[0-9]*") if addresses and sys.platform == "linux" else ():
         with suppress(OSError, argparse.ArgumentError):
@@ -39,7 +39,7 @@ def find_launches(addresses: Sequence[str]) -> dict[str, Launch]:
 
 
 def _switch_options(words: list[str]) -> argparse.Namespace | None:
-    """None unless the process is BMv2 itself, or our stand-in for it."""
+    """Parse a command line, or return None if it is neither BMv2 nor the embedded switch."""
     is_bmv2 = Path(words[0]).name.endswith("simple_switch_grpc")
     if not (is_bmv2 or words[1:3] == ["-m", "eldm.emulation.embedded"]):
         return None
@@ -57,6 +57,7 @@ def _launch(options: argparse.Namespace, words: list[str]) -> Launch:
 
 
 def _same_socket(process: Path, listening: str, address: str) -> bool:
+    """Say whether `address` reaches the process that listens on `listening`."""
     if address.startswith("unix:") or listening.startswith("unix:"):
         ours, theirs = (Path(text.removeprefix("unix:")) for text in (address, listening))
         if theirs.is_absolute():
@@ -75,7 +76,7 @@ def _split(address: str) -> tuple[str, str]:
 
 
 def _is_ours(host: str) -> bool:
-    """Whether this machine has that address. A name is not looked up."""
+    """Say whether this machine has the IP address. A host name is not resolved."""
     family = socket.AF_INET6 if ipaddress.ip_address(host).version == 6 else socket.AF_INET
     with socket.socket(family, socket.SOCK_DGRAM) as sock, suppress(OSError):
         sock.bind((host, 0))

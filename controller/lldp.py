@@ -1,4 +1,4 @@
-"""LLDP frames (IEEE 802.1AB) that only their sender can have made."""
+"""Builds and verifies LLDP frames (IEEE 802.1AB) that are signed with an HMAC."""
 
 import hmac
 import secrets
@@ -17,7 +17,7 @@ _TIME_TO_LIVE_S = 10
 
 @dataclass(frozen=True)
 class Beacon:
-    """Where and when a frame was sent. `switch` is the number that its sender gave it."""
+    """The switch, port and time from which a frame was sent. The sender numbers the switches."""
 
     switch: int
     port: int
@@ -31,7 +31,7 @@ class Signer:
         self._key = secrets.token_bytes(32)
 
     def frame(self, beacon: Beacon, name: str) -> bytes:
-        """The frame for a beacon, with the switch's name and port for whoever captures it."""
+        """Build a beacon's frame. It also shows the switch's name and port in a packet capture."""
         fields = (
             (_CHASSIS_ID, _LOCALLY_ASSIGNED + name.encode()[:64]),
             (_PORT_ID, _LOCALLY_ASSIGNED + str(beacon.port).encode()),
@@ -43,7 +43,7 @@ class Signer:
         return _ETHERNET + b"".join(tlvs)
 
     def beacon(self, frame: bytes) -> Beacon | None:
-        """The beacon in a frame, if we sent it."""
+        """Return the beacon in a frame, or None unless this signer made it."""
         for kind, value in _fields(frame):
             if kind == _PORT_DESCRIPTION:
                 try:
@@ -60,6 +60,7 @@ class Signer:
 
 
 def _fields(frame: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and the value of each TLV in an LLDP frame."""
     position = len(_ETHERNET)
     while position + 2 <= len(frame):
         kind, length = divmod(int.from_bytes(frame[position : position + 2], "big"), 1 << 9)

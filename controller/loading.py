@@ -1,7 +1,7 @@
-"""Whether a switch that reports no P4 program may be given one.
+"""Decides whether it is safe to load a P4 program on a switch that reports none.
 
-P4Runtime says only that no program was *pushed*. One may still run, from BMv2's command line, or
-be about to come from the controller that owns the switch.
+P4Runtime says only that no program was *pushed*. The switch may still run one from BMv2's command
+line, or be about to get one from the controller that owns it.
 """
 
 import logging
@@ -29,13 +29,13 @@ class Owner(str, Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Loading:
-    """What the operator allows."""
+    """When the operator lets ELDM load a P4 program."""
 
     forbidden: bool = False
     replace: bool = False
-    """Once, on each switch: whatever runs there may go."""
+    """Whether ELDM may replace the program of each switch, once."""
     confirm: Callable[[], bool] = lambda: True
-    """Called after the warning, where a switch cannot be told to be empty."""
+    """Asks the operator for consent, where ELDM cannot tell that a switch is really empty."""
 
 
 def refusals(
@@ -47,7 +47,7 @@ def refusals(
     *,
     ask: bool,
 ) -> dict[str, str]:
-    """Why any of these switches, which report no program, must not be given this one."""
+    """Return the reason for each of these switches, which report no program, not to load one."""
     launches = find_launches([str(client.switch.address) for client in clients])
 
     def check(client: Client) -> str | None:

@@ -9,25 +9,25 @@ from eldm.common.errors import EldmError
 from eldm.planner.tables import Entry, Match, Table
 
 CPU_PORT = 510
-"""As in p4src/eldm.p4."""
+"""The port by which a switch reaches its controller. It must match p4src/eldm.p4."""
 
 
 class Unsuitable(EldmError):
-    """The P4 program lacks something that we need."""
+    """A switch's P4 program lacks a table, an action or a field that ELDM needs."""
 
 
 def to_bytes(value: int) -> bytes:
-    """The shortest byte string for a value (P4Runtime 8.4, "Bytestrings")."""
+    """Encode a value as its shortest byte string (P4Runtime 8.4, "Bytestrings")."""
     return value.to_bytes(max(1, (value.bit_length() + 7) // 8), "big")
 
 
 def to_int(value: bytes) -> int:
-    """The value of a byte string of any length."""
+    """Decode a P4Runtime byte string of any length."""
     return int.from_bytes(value, "big")
 
 
 def _named(items: Iterable[Any], name: str, what: str) -> Any:
-    """The item with that name, in whichever control it was declared."""
+    """Return the P4Info item with this name, in whichever control it was declared."""
     for item in items:
         full = item.preamble.name if hasattr(item, "preamble") else item.name
         if full == name or full.endswith(f".{name}"):
@@ -36,7 +36,7 @@ def _named(items: Iterable[Any], name: str, what: str) -> Any:
 
 
 class TableSchema:
-    """One table of one P4 program, and those beside it."""
+    """The ids and field widths of one table in one P4 program, and of the tables `beside` it."""
 
     def __init__(self, p4info: Any, table: Table) -> None:
         info = _named(p4info.tables, table.name, "table")
@@ -69,7 +69,7 @@ class TableSchema:
                 raise EldmError(f"{field.name} {value} does not fit in {field.bitwidth} bits")
 
     def encode(self, entry: Entry, message: Any, *, key_only: bool = False) -> None:
-        """Fill in a TableEntry."""
+        """Fill in a TableEntry message from an entry."""
         if (part := self._part_for(entry)) is not self:
             part.encode(entry, message, key_only=key_only)
             return
@@ -88,7 +88,7 @@ class TableSchema:
                 action.params.add(param_id=parameter.id, value=to_bytes(argument))
 
     def decode(self, message: Any) -> Entry:
-        """Read a TableEntry, which may be anyone's."""
+        """Convert a TableEntry message, which may be another controller's, to an entry."""
         matches: dict[int, Match] = {}
         for match in message.match:
             if match.HasField("exact"):
@@ -108,7 +108,7 @@ class TableSchema:
 
 
 class PacketSchema:
-    """The controller headers of a P4 program."""
+    """The ids of the packet-in and packet-out metadata of one P4 program."""
 
     def __init__(self, p4info: Any) -> None:
         headers = p4info.controller_packet_metadata
@@ -118,7 +118,7 @@ class PacketSchema:
         self._ingress = _named(fields, "ingress_port", "packet_in field").id
 
     def packet_out(self, port: int, frame: bytes) -> Any:
-        """A request to send a frame out of a port."""
+        """Build the stream message that sends a frame out of a port."""
         request = p4runtime_pb2.StreamMessageRequest()
         request.packet.payload = frame
         for field in self._out:
@@ -127,6 +127,6 @@ class PacketSchema:
         return request
 
     def ingress_port(self, packet: Any) -> int | None:
-        """The port on which a PacketIn arrived."""
+        """Return the port on which a PacketIn arrived."""
         values = (item.value for item in packet.metadata if item.metadata_id == self._ingress)
         return next(map(to_int, values), None)

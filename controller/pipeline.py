@@ -16,10 +16,10 @@ from eldm.common.files import MIB, PathLike, read_text
 
 SHIPPED = Path(eldm.p4src.__file__).with_name("eldm.json")
 _EARLIER_COOKIES = (0x8FBC3DC7AA29B982,)
-"""Of 1.0, whose program steers by ToS alone."""
+"""The cookies of earlier releases' programs. That of release 1.0 steers by ToS alone."""
 _MAX_BYTES = 32 * MIB
 _P4INFO_ENDINGS = (".p4info.txtpb", ".p4.p4info.txtpb", ".p4info.txt", ".p4.p4info.txt")
-"""Ours, the p4lang tutorials', and both as they were named before p4c asked for .txtpb."""
+"""The names of a P4Info file: ELDM's, the p4lang tutorials', and the older .txt form of both."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Pipeline:
 
 
 def is_shipped(cookie: int) -> bool:
-    """Whether the program with this cookie is ELDM's own, from this release or an earlier one."""
+    """Say whether this cookie is that of ELDM's own program, from this release or an earlier one."""
     return cookie == _shipped_cookie() or cookie in _EARLIER_COOKIES
 
 

@@ -1,4 +1,4 @@
-"""One P4Runtime StreamChannel: its arbitration, and its packets."""
+"""One P4Runtime StreamChannel, which carries arbitration updates and packets."""
 
 import queue
 import threading
@@ -25,7 +25,10 @@ def set_election_id(message: Any, election_id: int | None) -> None:
 
 
 class Stream:
-    """Starts at once. `on_update` follows each arbitration update, and the end of a seated one."""
+    """A StreamChannel that opens at once, and is read by a thread of its own.
+
+    `on_update` is called after each arbitration update, and when a stream that had one ends.
+    """
 
     def __init__(
         self,
@@ -42,7 +45,7 @@ class Stream:
         """The latest arbitration update, while the stream lasts."""
         self.error: str | None = None
         self.refused = False
-        """Whether the server ended it for what we asked, such as an id that is in use."""
+        """Whether the server rejected the arbitration request, as it does an id that is in use."""
         self.refused_by_bmv2 = False
         self._settled, self._ended = threading.Event(), threading.Event()
         self._requests: queue.Queue[bytes | None] = queue.Queue()
@@ -59,11 +62,11 @@ class Stream:
 
     @property
     def ended(self) -> bool:
-        """Whether it is over."""
+        """Whether the stream has ended."""
         return self._ended.is_set()
 
     def wait(self, timeout_s: float) -> bool:
-        """Wait for the first arbitration update or the end. False if neither came."""
+        """Wait for the first arbitration update or the stream's end, and say whether either came."""
         return self._settled.wait(timeout_s)
 
     def send(self, request: Any) -> None:
@@ -72,7 +75,7 @@ class Stream:
             self._requests.put(request.SerializeToString())
 
     def leave(self, timeout_s: float) -> None:
-        """End it, and wait that long for the server to have seen us go."""
+        """Close the stream, and wait up to `timeout_s` for the server to close its side."""
         self.primary = False
         self._requests.put(None)
         if not self._ended.wait(timeout_s) and self._call:
@@ -116,5 +119,6 @@ class Stream:
         self.state = ArbitrationState(
             has_primary=update.status.code != code_pb2.NOT_FOUND,
             highest_id=update.election_id.high << 64 | update.election_id.low,
-            own_role=bool(role) and update.role.name == role,  # BMv2 ignores it, and echoes none
+            # BMv2 ignores roles, and echoes none.
+            own_role=bool(role) and update.role.name == role,
         )

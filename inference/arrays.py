@@ -33,8 +33,7 @@ def row_of(matrix: Sparse, row: int) -> Indices:
 
 
 def row_maxima(matrix: Sparse, values: Floats, empty: float = -np.inf) -> Floats:
-    """For each row of a CSR matrix, return the largest of `values` over the columns that it uses.
-    """
+    """For each row of a CSR matrix, return the largest of `values` over the columns that it uses."""
     filled = np.diff(matrix.indptr) > 0
     maxima = np.full(len(filled), empty)
     if filled.any():

@@ -1,4 +1,4 @@
-"""What a selection of routes measures, what it costs, and why it misses what it misses."""
+"""Explains a selection of routes: what it measures, what it costs, and why it misses a link."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,12 +16,12 @@ ASSUMED_CAPACITY_MBPS = 1000.0
 
 
 def arc_capacities(topology: Topology) -> list[float]:
-    """Each arc's capacity in Mbit/s, assumed where the file has none."""
+    """Return each arc's capacity in Mbit/s, with a default where the topology gives none."""
     return [x.capacity_mbps or ASSUMED_CAPACITY_MBPS for x in topology.links for _ in range(2)]
 
 
 def probing_interval_ms(topology: Topology, selection: Selection, options: PlanOptions) -> float:
-    """The time between two probes of a flow: what the gap and the cap on capacity both allow."""
+    """Return the shortest time between probes of one flow that --gap-ms and --max-share allow."""
     flows = Counter(route.monitor for route in selection.routes)
     interval_ms = options.gap_ms * (1 + max(flows.values(), default=0))
     if options.max_share is None:
@@ -31,7 +31,7 @@ def probing_interval_ms(topology: Topology, selection: Selection, options: PlanO
 
 
 def unmeasured_links(selection: Selection, options: PlanOptions) -> tuple[Unmeasured, ...]:
-    """Every link whose round trip the routes do not determine."""
+    """Return each link whose round-trip delay the routes do not determine, with the reason."""
     links = range(selection.graph.link_count)
     missing = [link for link in links if not selection.span.holds(arcs_of(link))]
     simple = None if options.algorithm == "basis" else set().union(*cycle_links(selection).values())
@@ -41,6 +41,11 @@ def unmeasured_links(selection: Selection, options: PlanOptions) -> tuple[Unmeas
 def _reason(
     selection: Selection, link: int, simple_reach: set[int] | None, options: PlanOptions
 ) -> str:
+    """Say why a link is not measured, and which option would change that.
+
+    `simple_reach` holds the links that simple cycles can reach, or is None if the algorithm may use
+    any closed walk.
+    """
     graph, depth, arc = selection.graph, selection.forest.depth, forward_arc(link)
     if not selection.wanted(arc):
         return "not among the --targets"
@@ -70,7 +75,7 @@ def summarise(
     interval_ms: float,
     unidentified: int,
 ) -> Summary:
-    """The plan's figures."""
+    """Compute a plan's summary. `unidentified` is the number of links that it does not measure."""
     graph, load, flow_kbps = selection.graph, selection.load, probe_bits(probe_bytes) / interval_ms
     lengths = [len(route.arcs) for route in selection.routes]
     flows = len(lengths) + len(selection.monitors)
@@ -102,7 +107,7 @@ def summarise(
 def caveats(
     topology: Topology, selection: Selection, summary: Summary, options: PlanOptions
 ) -> list[str]:
-    """What else the user should know about the plan."""
+    """Return notes on what the plan assumes, and on where it falls short of the options."""
     graph, notes = selection.graph, []
     unknown = sum(link.capacity_mbps is None for link in topology.links)
     if unknown and (options.algorithm == "ilp" or options.max_share is not None):
@@ -132,7 +137,7 @@ def caveats(
 
 
 def program_caveats(plan: Plan) -> list[str]:
-    """Why ELDM's own P4 program could not carry the plan. A user's program may."""
+    """Return notes on why the plan would not fit ELDM's P4 program. It may still fit another."""
     if not plan.summary.rules:
         return []
     notes, rules = [], plan.summary.rules_per_switch
@@ -153,7 +158,7 @@ def program_caveats(plan: Plan) -> list[str]:
 
 
 def class_caveats(flows: Sequence[Flow]) -> list[str]:
-    """What a plan assumes if its flows are in several traffic classes."""
+    """Return a note on what the plan assumes, if its flows are in several traffic classes."""
     if (classes := len({flow.tos >> 2 for flow in flows})) < 2:
         return []
     return [

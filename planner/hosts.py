@@ -13,7 +13,11 @@ _FIRST_ADDRESS = {4: ipaddress.ip_address("10.0.0.1"), 6: ipaddress.ip_address("
 def attach_hosts(
     topology: Topology, switches: Sequence[str], known: Sequence[Monitor] = ()
 ) -> tuple[Monitor, ...]:
-    """A complete host for each switch: as the topology has it, else as known before, else new."""
+    """Return a monitor with a port, an IP address and a MAC address for each of these switches.
+
+    Each value comes from the topology if it is there, else from `known` (the monitors of an earlier
+    plan), and is otherwise newly assigned.
+    """
     given = {monitor.switch: monitor for monitor in topology.monitors}
     earlier = {
         x.switch: x for x in known if (":" in (x.address or "")) == (topology.ip_version == 6)

@@ -1,4 +1,4 @@
-"""A plan: the flows to send, with all that is needed to install them and to solve."""
+"""The data model of a plan: the flows to probe, and all that installing and solving need."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from eldm.planner.steering.base import SteeringMethod
 
 MAX_HOPS = 254
-"""Probes leave with a TTL of 255, and every hop takes one."""
+"""The longest path of a probe. Probes leave with a TTL of 255, and every hop takes one from it."""
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,13 @@ class Encapsulation:
 
 @dataclass(frozen=True)
 class Flow:
-    """A round trip from a monitor.
+    """A path that probes follow from a monitor and back to it.
 
-    `ports[i]` is where it leaves `path[i]` for `path[i + 1]`. A loop is answered by its last
-    switch; a calibration flow is the loop with no hops. A host-to-host flow is answered by the
-    monitor at `path[turn]`, and the rest of the path is the reply's. A tour is a loop that the
-    switches stamp.
+    The flow leaves `path[i]` for `path[i + 1]` by the port `ports[i]`. A *loop* is answered by its
+    last switch. A *calibration* flow is a loop with no hops, and so measures only the host and its
+    access link. A *host-to-host* flow is answered by the monitor at `path[turn]`, and the rest of
+    its path is the reply's. A *tour* is a loop into whose probes the switches write the IOAM fields
+    that `stamps` names.
     """
 
     id: str
@@ -50,7 +51,7 @@ class Flow:
 
     @property
     def kind(self) -> str:
-        """'loop', 'tour', 'calibration' or 'host-to-host'."""
+        """The kind of flow: 'loop', 'tour', 'calibration' or 'host-to-host'."""
         if self.turn is not None:
             return "host-to-host"
         if self.stamps:
@@ -58,13 +59,13 @@ class Flow:
         return "loop" if self.ports else "calibration"
 
     def arcs(self, graph: Graph) -> list[int]:
-        """The arcs that it crosses, in order."""
+        """Return the arcs (link directions) that the flow crosses, in order."""
         return [graph.arc_from[end] for end in zip(self.path, self.ports)]
 
 
 @dataclass(frozen=True)
 class Unmeasured:
-    """A link whose round trip the plan leaves undetermined, why, and what would fix that."""
+    """A link whose round-trip delay the plan does not determine, with the reason and the remedy."""
 
     link: int
     reason: str
@@ -72,7 +73,7 @@ class Unmeasured:
 
 @dataclass(frozen=True)
 class Summary:
-    """A plan in figures. See docs/formats.md."""
+    """The size, coverage and cost of a plan. docs/formats.md defines each field."""
 
     switches: int
     links: int
@@ -94,7 +95,24 @@ class Summary:
 
 @dataclass(frozen=True)
 class Plan:
-    """`topology` holds the chosen monitors, and no delays. Each flow is probed every interval."""
+    """The flows that measure a network, as `make_plan` returns them.
+
+    Attributes:
+        topology: The network, with the chosen monitors and without any configured delays.
+        algorithm: The algorithm that selected the routes.
+        flows: The flows that are probed all the time.
+        interval_ms: The time between two probes of one flow.
+        summary: The plan's size, coverage and cost.
+        unidentified: The links that the flows do not measure, each with the reason.
+        notes: What the user should know about the plan, as sentences.
+        probe_bytes: The size of each probe's IP packet.
+        steering: How the probes are made to follow their paths.
+        sids: The IPv6 prefix of the SRv6 segment identifiers (SIDs).
+        reserve: Diagnostic flows, which are probed only while a tour is lost or its timestamps are
+            unusable.
+        idle_links: Links that no monitor can reach for now, and that keep their table entries.
+        idle_monitors: Monitors that are out of use for now, and that keep their table entries.
+    """
 
     topology: Topology
     algorithm: str
@@ -107,10 +125,8 @@ class Plan:
     steering: Steering = Steering.TOS
     sids: str = DEFAULT_SIDS
     reserve: tuple[Flow, ...] = ()
-    """Loops that are probed only where a tour is lost, or its stamps are of no use."""
     idle_links: tuple[Link, ...] = ()
     idle_monitors: tuple[Monitor, ...] = ()
-    """Both are out of reach for now, and keep their SIDs."""
 
     @property
     def method(self) -> "SteeringMethod":
@@ -119,11 +135,11 @@ class Plan:
 
     @property
     def all_flows(self) -> tuple[Flow, ...]:
-        """With the reserve."""
+        """The regular flows, followed by the diagnostic flows."""
         return (*self.flows, *self.reserve)
 
     def ends(self, flow: Flow) -> list[End]:
-        """The ports that a flow enters or leaves by."""
+        """Return each switch and port by which a flow enters or leaves a switch."""
         graph, monitor = self.topology.graph, self.topology.monitor_at[flow.path[0]]
         links = (end for arc in flow.arcs(graph) for end in graph.hop(arc))
         return [(monitor.switch, monitor.port or 0), *links]
@@ -135,5 +151,5 @@ def highest_number(flows: Sequence[Flow]) -> int:
 
 
 def probe_bits(probe_bytes: int) -> int:
-    """A probe on the wire: with Ethernet's header and FCS, and padded to its shortest frame."""
+    """Return a probe's size on the wire in bits, with Ethernet's header, checksum and padding."""
     return 8 * max(14 + probe_bytes + 4, 64)

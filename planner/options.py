@@ -1,4 +1,4 @@
-"""What a user can ask of the planner."""
+"""The planner's options, with their defaults and their validation."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -16,16 +16,18 @@ ALGORITHMS = ("basis", "pfs", "ilp")
 STOPPING_RULES = ("rank", "all", "covered")
 DEFAULT_HELPERS = "198.18.0.0/16"
 DEFAULT_SIDS = "5f00:e1d::/32"
-"""Within the block that RFC 9602 sets aside for SIDs, which the Internet does not route."""
+"""The default prefix of SIDs. RFC 9602 sets 5f00::/16 aside for them; the Internet does not route
+it.
+"""
 DEFAULT_MTU = 1500
 DEFAULT_GAP_MS = 2.5
 PAPER_TOS = tuple(range(4, 256, 4))
-"""Every DSCP but 0, with the ECN bits clear."""
+"""The ToS values that the paper's method uses: every DSCP but 0, with the ECN bits clear."""
 BEST_EFFORT_TOS = (0,)
 SMALLEST_PROBE_BYTES = 20 + 8 + 16
-"""IPv4, ICMP, and the payload by which the agent knows a reply."""
+"""The smallest probe: an IPv4 header, an ICMP header, and the payload that identifies the probe."""
 LARGEST_PROBE_BYTES = 9216
-"""The usual limit of jumbo frames."""
+"""The largest probe, which is the usual limit of jumbo frames."""
 
 
 class Steering(str, Enum):
@@ -45,7 +47,35 @@ STEERINGS = tuple(steering.value for steering in Steering)
 
 @dataclass(frozen=True, kw_only=True)
 class PlanOptions:
-    """The options of `eldm plan`, under the same names. See docs/planning.md."""
+    """The options of `make_plan`. They match the flags of `eldm plan`; see docs/planning.md.
+
+    Attributes:
+        monitors: The switches that have a monitor host. Empty means those of the topology, or else
+            that the planner places them.
+        place: How many monitors to place, or "fewest" for the fewest that `max_length` allows.
+        candidates: The switches on which monitors may be placed. Empty means all.
+        algorithm: "basis" (fewest and shortest loops), or the paper's "pfs" or "ilp".
+        max_length: The most hops that a flow may have.
+        targets: The links to measure, each as the names of its two switches. Empty means all.
+        min_flows: The least number of flows that cross each direction of each link.
+        max_share: The largest fraction of any link's capacity that probes may use.
+        table_size: The most table entries that ELDM may use on one switch.
+        host_to_host: Whether a flow may be answered by a second monitor.
+        stop: When "pfs" stops: at full "rank", after "all" cycles, or once links are "covered".
+        time_limit_s: The most time that "ilp" may take.
+        flow_count: The exact number of flows that "ilp" must choose.
+        gap_ms: The time between one probe of a monitor and its next.
+        tos: The ToS values that flows may use.
+        helpers: The IPv4 prefix of the unused addresses that pings are sent to.
+        probe_bytes: The size of each probe's IP packet.
+        steering: "tos" or "srv6".
+        max_segments: The longest segment list that the SRv6 devices accept.
+        mtu: The largest packet that an SRv6 probe may be.
+        sids: The IPv6 prefix from which the SIDs of P4 switches are taken.
+
+    Raises:
+        InputError: An option is out of range, or two options conflict.
+    """
 
     monitors: tuple[str, ...] = ()
     place: int | Literal["fewest"] | None = None

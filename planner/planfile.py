@@ -1,4 +1,4 @@
-"""Plans as JSON. A loaded plan is checked, since people edit them."""
+"""Reads and writes plans as JSON. A loaded plan is validated, since people edit the files."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -28,7 +28,7 @@ MAX_BYTES = 256 * MIB
 
 
 def plan_document(plan: Plan) -> dict[str, Any]:
-    """A plan as JSON data."""
+    """Convert a plan to JSON data in the `eldm.plan/1` format."""
     network = native.to_document(plan.topology)
     document = {
         "format": FORMAT,
@@ -60,18 +60,36 @@ def _flow_documents(plan: Plan, flows: Sequence[Flow]) -> list[dict[str, Any]]:
 
 
 def save_plan(plan: Plan, path: PathLike) -> None:
-    """Write a plan to a file, atomically."""
+    """Write a plan to a JSON file, atomically.
+
+    Args:
+        plan: The plan to save.
+        path: The file to create or replace.
+
+    Raises:
+        EldmError: The file cannot be written. An existing file is then left as it was.
+    """
     write_atomically(path, json.dumps(plan_document(plan), ensure_ascii=False) + "\n")
 
 
 def load_plan(path: PathLike) -> Plan:
-    """Read a plan that `save_plan` or `eldm plan -o` wrote."""
+    """Read a plan that `save_plan` or `eldm plan -o` wrote.
+
+    Args:
+        path: The plan file.
+
+    Returns:
+        The plan, with every flow checked against the network in the file.
+
+    Raises:
+        InputError: The file cannot be read, or is not a valid plan.
+    """
     with located(path):
         return read_plan(read_stored(path))
 
 
 def read_stored(path: PathLike) -> Any:
-    """The JSON in a file that ELDM wrote, and so in Unicode."""
+    """Parse a JSON file that ELDM wrote, and refuse it if it is no longer in Unicode."""
     text = read_text(path, MAX_BYTES)
     if text.notes:
         raise InputError("it is not UTF-8; save it as that")
@@ -79,7 +97,7 @@ def read_stored(path: PathLike) -> Any:
 
 
 def read_plan(parsed: object) -> Plan:
-    """A plan from JSON data."""
+    """Validate JSON data in the `eldm.plan/1` format, and convert it to a plan."""
     document = as_mapping(parsed, "a plan")
     check_format(document, FORMAT)
     with located("network"):
@@ -141,6 +159,7 @@ def _idle_monitor(parsed: object) -> Monitor:
 
 
 def _flow(entry: dict[str, Any], topology: Topology) -> Flow:
+    """Read one flow, and check that its path and its monitors exist in the topology."""
     path = tuple(map(str, as_list(required(entry, "path"), "'path'")))
     given = as_list(required(entry, "ports"), "'ports'")
     ports = tuple(port if type(port) is int else as_integer(port, "a port") for port in given)

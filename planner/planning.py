@@ -1,4 +1,4 @@
-"""From a topology and options to a plan."""
+"""The planner's entry point: turns a topology and options into a plan."""
 
 from dataclasses import replace
 
@@ -18,7 +18,20 @@ from eldm.topologies.model import Graph, Topology
 def make_plan(
     topology: Topology, options: PlanOptions | None = None, *, previous: Plan | None = None
 ) -> Plan:
-    """Plan the flows that measure a network. Those also in `previous` keep their ids and tags."""
+    """Plan the flows that measure a network.
+
+    Args:
+        topology: The network. A network of routers is always steered by SRv6.
+        options: The monitors, algorithm, limits and steering method. None means the defaults.
+        previous: An earlier plan. Flows that it also has keep their ids, addresses and ToS, so that
+            installing the new plan changes few table entries.
+
+    Returns:
+        The plan. Links that it cannot measure are listed in `unidentified`, with the reason.
+
+    Raises:
+        InputError: The options do not suit the network, or the plan would be too large.
+    """
     options = options or PlanOptions()
     if topology.is_of_routers:
         options = replace(options, steering=Steering.SRV6.value)
@@ -49,7 +62,8 @@ def make_plan(
 
 def _select(topology: Topology, selection: Selection, options: PlanOptions) -> None:
     if options.algorithm == "ilp":
-        from eldm.planner.routes.ilp import select_ilp  # SciPy's optimisers are slow to import
+        # Imported here, because SciPy's optimisers are slow to import.
+        from eldm.planner.routes.ilp import select_ilp
 
         capacity_mbps = explanation.arc_capacities(topology)
         selection.optimality_gap = select_ilp(selection, capacity_mbps, options)
@@ -75,7 +89,7 @@ def _target_links(graph: Graph, options: PlanOptions) -> set[int]:
 def _choose_monitors(
     topology: Topology, targets: set[int], options: PlanOptions, previous: Plan | None
 ) -> tuple[list[int], int | None, list[str]]:
-    """The monitors, the length limit to plan with, and a note if they were placed."""
+    """Return the monitors, the limit on a loop's length, and a note if the planner placed them."""
     graph = topology.graph
     names = list(options.monitors or topology.monitor_at)
     if previous and not names:
@@ -84,7 +98,8 @@ def _choose_monitors(
         with located("--monitors"):
             return [graph.find(name) for name in dict.fromkeys(names)], options.max_length, []
 
-    from eldm.planner.placement.placer import Placer  # as above
+    # Imported here, because SciPy's optimisers are slow to import.
+    from eldm.planner.placement.placer import Placer
 
     with located("--candidates"):
         candidates = {graph.find(name) for name in options.candidates}

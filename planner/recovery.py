@@ -1,4 +1,4 @@
-"""Flows that keep trying what a plan has had to leave out: failed links, and silent monitors."""
+"""Recovery flows: probes that notice when a failed link or a silent monitor works again."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -21,7 +21,11 @@ def add_recovery_flows(
     options: PlanOptions,
     previous: Plan | None,
 ) -> Plan:
-    """The plan, with flows that reach each of these links over its own, and calibrate each host."""
+    """Add failed links and silent monitors back to a plan that was made without them.
+
+    Each link gets flows that cross it and otherwise use only working links. Each monitor gets a
+    calibration flow.
+    """
     if not links and not monitors:
         return plan
     working = plan.topology
@@ -50,7 +54,11 @@ def add_recovery_flows(
 
 
 def _across(graph: Graph, arc: int, forests: Sequence[Forest]) -> Iterator[Route]:
-    """A loop for each direction, if a monitor reaches both ends. Else one there and back."""
+    """Yield routes across a failed link, given each monitor's tree of working links.
+
+    If one monitor reaches both ends, there is a loop for each direction. Otherwise one loop crosses
+    the link and comes back over it.
+    """
     tail, head = graph.tail[arc], graph.head[arc]
     one_way = [
         [

@@ -9,13 +9,15 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 Vector = dict[int, float]
-"""Coefficients by column. Negative columns are labels: carried along, never eliminated."""
+"""A sparse row, as coefficients by column. A negative column is a label, which is carried through
+the elimination and is never a pivot.
+"""
 
 ZERO = 1e-9
 
 
 def crossings(columns: Iterable[int]) -> Vector:
-    """How often a walk uses each column."""
+    """Return the vector that counts how often a walk uses each column."""
     vector: Vector = {}
     for column in columns:
         vector[column] = vector.get(column, 0.0) + 1.0
@@ -28,11 +30,11 @@ class Span:
     def __init__(self, dropped: Iterable[int] = ()) -> None:
         self.rank = 0
         self.solved: dict[int, Vector] = {column: {} for column in dropped}
-        """Each eliminated column, in terms of the free columns and the labels."""
+        """Each eliminated column, as a linear combination of the free columns and the labels."""
         self._users: dict[int, set[int]] = defaultdict(set)
 
     def reduce(self, *vectors: Vector) -> Vector:
-        """The sum of the vectors, with every eliminated column substituted."""
+        """Return the sum of the vectors, with every eliminated column substituted."""
         solved = self.solved
         total: Vector = {}
         for vector in vectors:
@@ -46,7 +48,7 @@ class Span:
         return {column: weight for column, weight in total.items() if abs(weight) > ZERO}
 
     def holds(self, columns: Iterable[int]) -> bool:
-        """Whether the rows determine the sum over a closed walk."""
+        """Say whether the rows determine the sum of these columns, which form a closed walk."""
         return max(self.reduce(crossings(columns)), default=-1) < 0
 
     def add(self, vector: Vector) -> bool:
@@ -66,7 +68,7 @@ class Span:
         return True
 
     def weights(self, free: int) -> Vector:
-        """How much of a free column each column holds. Every row of the span sums to 0 by these."""
+        """Return the null-space vector of a free column. Every row of the span is orthogonal to it."""
         users = ((user, self.solved[user].get(free)) for user in self._users.get(free, ()))
         return {free: 1.0} | {user: weight for user, weight in users if weight}
 

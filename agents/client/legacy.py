@@ -1,4 +1,4 @@
-"""A stream made of short rounds, for an agent that has only the Probe call."""
+"""Continuous probing for an old agent that lacks the Watch call, by repeating short Probe calls."""
 
 import math
 import time
@@ -12,21 +12,25 @@ from eldm.agents.sender.in_flight import MAX_MS, SLACK_MS, AdaptiveTimeout, Prob
 from eldm.agents.sender.scheduler import ProbeScheduler
 
 _ROUND_S = 0.4
-"""The agent pauses after each round until its last reply is in, or overdue. This is twice that."""
+"""The length of a round. The agent pauses after each until its last reply is in or overdue, and a
+round lasts about twice as long as that pause.
+"""
 _SPARE_S = 2.0
-_PATIENT_EVERY_S, _PATIENT_MS = 30.0, 2000.0
-"""The first agents say nothing of a reply that comes after its round. So some wait longer."""
+_LONG_TIMEOUT_EVERY_S, _LONG_TIMEOUT_MS = 30.0, 2000.0
+"""How often a round uses a long timeout, and that timeout. The oldest agents do not report a reply
+that comes after its round, so only a long wait can tell a slow flow from a lost one.
+"""
 
 
 class LegacyStream(AgentStream):
-    """A round does not say when each probe was sent, so that is worked out from the pace."""
+    """An agent stream made of Probe calls. They give no send times, so those are computed."""
 
     def _drive(self) -> None:
         scheduler: ProbeScheduler[int] = ProbeScheduler()
         timeouts: dict[int, AdaptiveTimeout] = {}
         self._silent: set[int] = set()
-        """Duties whose last probe was lost. Waiting for them would hold up all the others."""
-        schedule, patient_at = None, time.monotonic()
+        """The sessions whose last probe was lost. Waiting for them would hold up all the others."""
+        schedule, long_timeout_at = None, time.monotonic()
         while not self._closed:
             if schedule is not self._schedule:
                 schedule = self._schedule
@@ -43,9 +47,10 @@ class LegacyStream(AgentStream):
             keys = [key for key in turns if key is not None]
 
             least_ms = 0.0
-            if start - patient_at > _PATIENT_EVERY_S:
-                patient_at, least_ms = start, _PATIENT_MS
-            for size in {schedule.sessions[key].size_bytes for key in keys}:  # a round has one size
+            if start - long_timeout_at > _LONG_TIMEOUT_EVERY_S:
+                long_timeout_at, least_ms = start, _LONG_TIMEOUT_MS
+            # All probes of one call have the same size.
+            for size in {schedule.sessions[key].size_bytes for key in keys}:
                 own = [key for key in keys if schedule.sessions[key].size_bytes == size]
                 self._round(schedule, own, timeouts, least_ms)
             time.sleep(max(start + count * scheduler.gap_s - time.monotonic(), 0))
@@ -57,6 +62,7 @@ class LegacyStream(AgentStream):
         timeouts: dict[int, AdaptiveTimeout],
         least_ms: float,
     ) -> None:
+        """Probe the sessions with these keys once each, in order, and deliver the results."""
         sessions, gap_s = [schedule.sessions[key] for key in keys], schedule.gap_s
         awaited = [timeouts[key].timeout_ms for key in keys if key not in self._silent]
         timeout_ms = schedule.timeout_ms or max([least_ms, SLACK_MS, *awaited])
@@ -78,7 +84,7 @@ class LegacyStream(AgentStream):
             for turn, (key, times) in enumerate(zip(keys, response.times))
             for rtt_ms in times.rtt_ms
         ]
-        # It does not say whose reply was late, so it may have been that of any lost probe.
+        # The agent does not say which reply was late, so any lost probe may have been that one.
         was_late = response.events.get("late") and not schedule.timeout_ms
         late_ms = min(max(response.slowest_late_ms, timeout_ms), MAX_MS)
         for key, _, rtt_ms in results:

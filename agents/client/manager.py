@@ -1,4 +1,4 @@
-"""Drives the agents: all of them at once, each with its own monitor's flows."""
+"""The client of all agents: gives each its own monitor's flows, and gathers their results."""
 
 import math
 import time
@@ -26,16 +26,18 @@ DEFAULT_TIMEOUT_MS = 1000.0
 
 _DESCRIBE_DEADLINE_S = 1.0
 _SPARE_S = 5.0
-"""An agent on a busy host falls behind, since it never bunches its probes to catch up."""
+"""The extra time allowed for a round. An agent on a busy host falls behind, since it never sends a
+burst to catch up.
+"""
 _POLL_S = 0.02
 _MAX_THREADS = 1024
-"""Each agent's round needs one of its own. They are started only as they are needed."""
+"""The most calls in progress at once. Each takes a thread, which is started only when needed."""
 
 Descriptions = Mapping[str, agent_pb2.Description]
 
 
 def addresses_of(agent: agent_pb2.Description) -> list[str]:
-    """Those that its probes can come from."""
+    """Return the addresses that an agent's probes can come from."""
     return list(filter(None, (agent.address, *agent.ipv6_addresses)))
 
 
@@ -46,7 +48,11 @@ def can_send(agent: agent_pb2.Description, kind: type[Encapsulation]) -> bool:
 
 @dataclass(frozen=True)
 class Round:
-    """A round's samples, what the agents set aside, and why any monitor has no samples."""
+    """The result of probing every flow a fixed number of times.
+
+    `events` counts the replies that the agents discarded, by kind. `errors` says why any monitor
+    has no samples.
+    """
 
     samples: Samples
     events: Counter[str] = field(default_factory=Counter)
@@ -54,7 +60,7 @@ class Round:
 
 
 class Manager:
-    """Finds each flow's agent by the source address that the agent gives as its own."""
+    """Sends each flow to the agent that reports the flow's source address as its own."""
 
     def __init__(self, addresses: Sequence[str], tls: Tls | None = None) -> None:
         self._connections: dict[str, Connection] = {}
@@ -90,13 +96,14 @@ class Manager:
 
     def _call(self, address: str, method: str, request: Any, timeout_s: float) -> Future[Any]:
         path, call = f"/eldm.agent.v1.Agent/{method}", self._connections[address].call
-        # Never on the main thread: Ctrl-C inside gRPC can leave a channel that will not close.
+        # The call runs on a pool thread, because Ctrl-C inside gRPC on the main thread can leave a
+        # channel that will not close.
         return self._pool.submit(call, path, request.SerializeToString(), timeout_s)
 
     def describe(self, destination: str = "") -> tuple[Descriptions, dict[str, str]]:
-        """The agents that answer, and the errors of those that do not, by gRPC address.
+        """Ask every agent to describe itself. Returns descriptions and errors, by gRPC address.
 
-        With a destination, each also says what would keep its probes from leaving for there.
+        Given a destination, each agent also says what would keep its probes from leaving for there.
         """
         request = agent_pb2.DescribeRequest(destination=destination)
         calls = {
@@ -111,12 +118,13 @@ class Manager:
             except grpc.RpcError as error:
                 code, errors[address] = error.code(), describe(error, address)
             connection.note(code)
-        # Those that answer go last, in case one has taken over the address of one that does not.
+        # Agents that answer go last, so that they win if a silent agent had the same source
+        # address.
         self._described = {a: d for a, d in self._described.items() if a in errors} | descriptions
         return descriptions, errors
 
     def least_interval_s(self, flows: Iterable[Flow]) -> float:
-        """The shortest time in which the agents' own limits let them probe each flow once."""
+        """Return the shortest time in which the agents' rate limits let them probe each flow once."""
         limited = (own for own in self._described.values() if own.max_rate)
         rates = {address: own.max_rate for own in limited for address in addresses_of(own)}
         counts = Counter(flow.source for flow in flows)
@@ -125,25 +133,25 @@ class Manager:
         )
 
     def follow(self, schedule: Schedule) -> None:
-        """Have the agents probe without pause, from now on."""
+        """Have the agents probe this schedule continuously, in place of any earlier one."""
         self._schedules = schedule.by_source()
         self._update_streams()
 
     def prioritize(self, keys: Collection[int]) -> None:
-        """Give these duties the spare probes."""
+        """Give the extra probes to the sessions with these keys."""
         self._priority = keys
         for source, stream in self._streams.items():
             stream.request(self._schedules[source], keys)
 
     def take_results(self) -> ResultBatch:
-        """What has come in since the last call."""
+        """Return the probe results that have arrived since the last call."""
         batch = ResultBatch(problems=self._update_streams())
         for source, stream in self._streams.items():
             stream.empty_into(batch, f"the agent at {self._schedules[source].switch}")
         return batch
 
     def _update_streams(self) -> list[str]:
-        """Keep a feed from each monitor's present agent. Returns why any has none."""
+        """Keep a stream open to each monitor's current agent, and return why any has none."""
         streams: dict[str, AgentStream] = {}
         errors = []
         for source, schedule in self._schedules.items():
@@ -172,6 +180,7 @@ class Manager:
     def _agent_for(
         self, source: str, switch: str, size_bytes: int
     ) -> tuple[str, agent_pb2.Description]:
+        """Return the gRPC address and the description of the agent that has this source address."""
         found = [
             (address, own)
             for address, own in self._described.items()
@@ -191,7 +200,7 @@ class Manager:
         timeout_ms: float = DEFAULT_TIMEOUT_MS,
         size_bytes: int = SMALLEST_PROBE_BYTES,
     ) -> Round:
-        """Probe each flow `probes` times, once in every interval."""
+        """Probe each flow `probes` times, once in every interval, and wait for the results."""
         by_source = defaultdict(list)
         for flow in flows:
             by_source[flow.source].append(flow)
@@ -236,7 +245,7 @@ class Manager:
         return Round(Samples(rtt_ms), events, tuple(errors))
 
     def _watched_round(self, schedule: Schedule, probes: int) -> Round:
-        """Only the Watch call takes segments, so follow a stream until every flow has enough."""
+        """Run a round over the Watch call, which is the only one that takes other encapsulations."""
         flows = {key: session.flow for key, session in schedule.sessions.items()}
         interval_s = max(schedule.interval_s, self.least_interval_s(flows.values()))
         waited_s = (schedule.timeout_ms or 0) / 1000 + _SPARE_S

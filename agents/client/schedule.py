@@ -1,4 +1,4 @@
-"""What the service asks of the agents, and what it gets back."""
+"""The schedule of probe sessions that the service gives the agents, and the results it gets back."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -18,22 +18,23 @@ class ProbeSession:
     flow: Flow
     size_bytes: int = SMALLEST_PROBE_BYTES
     every: int = 1
-    """It is probed once in so many intervals."""
+    """The flow is probed once in this many intervals."""
     expected_ms: float = field(default=0.0, compare=False)
-    """Its likely round trip, or 0 if that is not known."""
+    """The flow's likely round-trip time, which sets its first timeout, or 0 if that is not known.
+    """
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Duties by key. A key never changes its meaning, so observations can name it."""
+    """The probe sessions to run, by key. A key is never reused, so a late result cannot be misread."""
 
     sessions: Mapping[int, ProbeSession] = field(default_factory=dict)
     interval_s: float = 1.0
     timeout_ms: float | None = None
-    """None follows each flow's round trip."""
+    """A fixed loss threshold, or None to adapt it to each flow's round-trip time."""
 
     def by_source(self) -> dict[str, "Schedule"]:
-        """Each monitor's part, by its address."""
+        """Split the schedule into one for each monitor, by the monitor's address."""
         parts: dict[str, dict[int, ProbeSession]] = {}
         for key, session in self.sessions.items():
             parts.setdefault(session.flow.source, {})[key] = session
@@ -43,12 +44,12 @@ class Schedule:
 
     @cached_property
     def switch(self) -> str:
-        """Where its first monitor is."""
+        """The switch to which the first session's monitor is attached."""
         return next(iter(self.sessions.values())).flow.path[0]
 
     @cached_property
     def largest_bytes(self) -> int:
-        """Of any probe."""
+        """The size of the schedule's largest probe."""
         return max(session.size_bytes for session in self.sessions.values())
 
     @cached_property
@@ -58,19 +59,21 @@ class Schedule:
 
     @cached_property
     def gap_s(self) -> float:
-        """Between any two probes, if one agent sends them all."""
+        """The mean time between any two probes, if one agent sends them all."""
         return self.interval_s / sum(1 / session.every for session in self.sessions.values())
 
 
 @dataclass
 class ResultBatch:
-    """What has come in. Times are on the service's monotonic clock."""
+    """The probe results that have arrived from the agents. Times are on the service's monotonic
+    clock.
+    """
 
     results: list[ProbeResult] = field(default_factory=list)
     events: Counter[str] = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
-    """What is wrong with the agents now."""
+    """What is wrong with the agents now, as sentences for the user."""
     traces: list[tuple[int, Trace]] = field(default_factory=list)
-    """By key, as they arrived."""
+    """The IOAM traces in order of arrival, each with its session's key."""
     detoured: set[int] = field(default_factory=set)
-    """The keys whose probes have come back another way."""
+    """The keys of the sessions whose probes came back by another path than planned."""

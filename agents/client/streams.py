@@ -1,4 +1,4 @@
-"""Keeps one agent probing, and collects what it finds, on a thread of its own."""
+"""Agent streams: each keeps one agent probing and collects its results, on a thread of its own."""
 
 import math
 import threading
@@ -17,15 +17,15 @@ from eldm.common.rpc import Connection, describe
 from eldm.common.traces import Trace
 
 _MAX_UNREAD = 262_144
-"""Fates kept while the service is busy: 13 s of them at 20,000 a second."""
+"""The results kept while the service is busy: 13 s of them at 20,000 a second."""
 _MAX_UNREAD_TRACES = 16_384
-"""And traces, of up to 4 kB each: as long, at the most that an agent sends by default."""
+"""The IOAM traces kept while the service is busy. Each takes up to 4 kB."""
 _RETRY_S = 0.25
 _SILENT_S = 1.5
-"""An agent sends four messages a second, so this is several missed."""
-_NAMED_FOR_S = 10.0
-"""A passing trouble stays named this long, so that whoever polls can see it."""
-_TROUBLES = {
+"""An agent that is silent this long has stalled. It sends at least four messages a second."""
+_REPORTED_FOR_S = 10.0
+"""A passing problem is reported for this long, so that whoever polls the service can see it."""
+_PROBLEMS = {
     "stall": "has stalled; its host is short of CPU, or was paused",
     "overflow": "has lost replies to a full socket buffer; its host is busy, or flooded",
     "unread": "has dropped observations that `eldm monitor` did not read in time",
@@ -34,7 +34,7 @@ _TROUBLES = {
 
 
 class AgentStream:
-    """Subclasses say how the agent is driven."""
+    """A connection that keeps one agent probing. A subclass's `_drive` makes the gRPC calls."""
 
     def __init__(self, connection: Connection, schedule: Schedule) -> None:
         self.connection = connection
@@ -47,13 +47,13 @@ class AgentStream:
         self._detoured: set[int] = set()
         self._events: Counter[str] = Counter()
         self._failure: str | None = None
-        self._troubles: dict[str, float] = {}
+        self._problems: dict[str, float] = {}
         self._expected_by = math.inf
         self._call: Any = None
         threading.Thread(target=self._run, daemon=True).start()
 
     def request(self, schedule: Schedule, priority: Iterable[int]) -> None:
-        """What to probe from now on."""
+        """Set the schedule to probe from now on, and the keys of the sessions for extra probes."""
         keys = sorted(key for key in priority if key in schedule.sessions)
         with self._changed:
             if schedule is not self._schedule or keys != self._priority:
@@ -67,7 +67,7 @@ class AgentStream:
             self._changed.notify_all()
 
     def empty_into(self, batch: ResultBatch, name: str) -> None:
-        """Add what has come in since the last call. `name` is how to speak of the agent."""
+        """Move the results that have arrived into the batch. Its problems call the agent `name`."""
         now = time.monotonic()
         with self._changed:
             batch.results += self._results
@@ -82,7 +82,7 @@ class AgentStream:
                 batch.problems.append(f"{name}: {self._failure}")
             elif now > self._expected_by:
                 batch.problems.append(f"{name} has stalled, or is out of reach: it sends nothing")
-            recent = (text for text, at in self._troubles.items() if now - at < _NAMED_FOR_S)
+            recent = (text for text, at in self._problems.items() if now - at < _REPORTED_FOR_S)
             batch.problems += [f"{name} {text}" for text in recent]
 
     def _deliver(
@@ -93,6 +93,7 @@ class AgentStream:
         traces: Sequence[tuple[int, Trace]] = (),
         detoured: Iterable[int] = (),
     ) -> None:
+        """Store what one message from the agent held, until the service collects it."""
         with self._changed:
             happened = Counter(events)
             happened["unread"] += max(len(self._results) + len(results) - _MAX_UNREAD, 0)
@@ -101,13 +102,13 @@ class AgentStream:
             self._detoured.update(detoured)
             self._events += happened
             self._failure = None
-            texts = [text for event, text in _TROUBLES.items() if happened[event]]
+            texts = [text for event, text in _PROBLEMS.items() if happened[event]]
             if happened["send_error"]:
                 cause = send_error or "no reason given"
                 texts.append(
                     f"cannot send some probes ({cause}); check its host's routes and firewall"
                 )
-            self._troubles |= dict.fromkeys(texts, time.monotonic())
+            self._problems |= dict.fromkeys(texts, time.monotonic())
 
     def _run(self) -> None:
         while not self._closed:
@@ -118,20 +119,26 @@ class AgentStream:
             time.sleep(_RETRY_S)
 
     def _drive(self) -> None:
+        """Make calls and deliver their results, until the stream is closed or a call fails."""
         raise NotImplementedError
 
 
 class AgentClock:
-    """Follows an agent's clock, which drifts, and falls behind while its host is suspended."""
+    """Estimates the offset of an agent's clock, which drifts, and stops while its host is
+    suspended.
+    """
 
     _MEMORY_S = 5.0
-    """Some hundred messages, of which one will have met no delay."""
+    """This covers about a hundred messages, of which at least one will have met no queue."""
 
     def __init__(self) -> None:
         self._least: deque[tuple[float, float]] = deque()
 
     def offset_s(self, theirs: float, ours: float) -> float:
-        """What to add to its times, going by the quickest of its recent messages."""
+        """Note when a message was sent and received, and return what to add to the agent's times.
+
+        The offset is the sliding-window minimum of the differences between the two times.
+        """
         while self._least and self._least[-1][1] >= ours - theirs:
             self._least.pop()
         self._least.append((ours, ours - theirs))
@@ -141,7 +148,7 @@ class AgentClock:
 
 
 class WatchStream(AgentStream):
-    """By the Watch call."""
+    """An agent stream that uses the streaming Watch call."""
 
     def close(self) -> None:
         super().close()
@@ -168,6 +175,7 @@ class WatchStream(AgentStream):
                 self._changed.notify_all()
 
     def _requests(self, ended: threading.Event) -> Iterator[bytes]:
+        """Yield a request whenever the schedule or the priority changes, until the call has ended."""
         schedule, priority = None, None
         while True:
             with self._changed:
@@ -184,6 +192,7 @@ class WatchStream(AgentStream):
 
 
 def schedule_message(schedule: Schedule) -> agent_pb2.Schedule:
+    """Convert a schedule to its protobuf message."""
     sessions = [
         agent_pb2.Duty(
             key=key,

@@ -37,7 +37,7 @@ _STALL_S = 0.5
 
 @dataclass
 class Batch:
-    """What the engine has found since it was last read."""
+    """The results, traces and events that the engine has gathered since it was last read."""
 
     results: deque[ProbeResult] = field(default_factory=lambda: deque(maxlen=MAX_UNREAD))
     traces: deque[tuple[int, Trace]] = field(
@@ -96,7 +96,7 @@ class ProbeEngine:
 
         A socket error ends the run, since replies that we failed to read must not pass for loss.
         """
-        self._receive()  # since an earlier run, other callers' replies may have filled a socket
+        self._receive()  # Since an earlier run, other callers' replies may have filled a socket.
         self._dropped, flush_at = self._count_dropped(), time.monotonic()
         while True:
             now = time.monotonic()
@@ -124,7 +124,7 @@ class ProbeEngine:
         self._unfetched_bytes += size_bytes + _OVERHEAD_BYTES
         try:
             sent = self._encapsulations[kind].send(self._number, key, target, size_bytes, now)
-        except OSError as error:  # it never met the network, so it is not a loss
+        except OSError as error:  # The probe never entered the network, so it is not a loss.
             self.in_flight.events["send_error"] += 1
             with self._shared:
                 self._unread.send_error = error.strerror or str(error)
@@ -139,7 +139,7 @@ class ProbeEngine:
                     self.in_flight.events[event] += 1
 
     def _match(self, reply: Reply, encapsulation: Encapsulation) -> str | None:
-        """Settle the probe that a reply answers. Return the event that makes it no sample, if any."""
+        """Settle the probe that a reply answers, and return the event that spoils it, if any."""
         if reply.number is None:
             return "foreign"
         if (sent := self.in_flight.awaited(reply.number)) is None:
@@ -196,6 +196,7 @@ class ProbeEngine:
             self.scheduler.prioritize(priority)
 
     def _adopt(self, sessions: Mapping[int, Session], gap_ms: float, timeout_ms: float) -> None:
+        """Start to probe a new schedule, opening a socket for each kind of probe that is new."""
         self._sessions, self.in_flight.fixed_timeout_ms = sessions, timeout_ms
         for kind in {x.encapsulation for x in sessions.values()} - self._encapsulations.keys():
             self._encapsulations[kind] = kind(self.interface)

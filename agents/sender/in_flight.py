@@ -1,4 +1,4 @@
-"""The probes that are on their way, and how long each flow's are waited for. No I/O."""
+"""Tracks the probes in flight, and declares one lost when its flow's timeout passes. No I/O."""
 
 import heapq
 import math
@@ -8,23 +8,27 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 UNKNOWN_PATH_MS = 5000.0
-"""For a flow whose round trip nobody can foresee: 16 hops by geostationary satellite."""
+"""The first timeout of a flow whose round-trip time is unknown. It allows for 16 hops by
+geostationary satellite.
+"""
 MAX_MS = 30_000.0
 
 SLACK_MS = 200.0
-"""As TCP's least timeout on Linux, and for the same reason: a queue can fill at any moment."""
+"""The least margin of a timeout. It is Linux's least TCP timeout, since a queue can fill at any
+moment.
+"""
 _MEMORY_S = 30.0
 """A slow reply lengthens the timeout for one to two times this long."""
 _OVERDUE_KEPT = 16_384
-"""Lost probes whose replies are still recognised: 20 to 40 s of them, at 400 a second."""
+"""The lost probes whose late replies are still recognised: 20 to 40 s of them at 400 a second."""
 
 Note = TypeVar("Note")
 ProbeResult = tuple[int, float, float]
-"""A flow's key, when its probe was sent, and the round trip in ms, which is NaN if it was lost."""
+"""A session's key, the time its probe was sent, and the round-trip time in ms (NaN if lost)."""
 
 
 class AdaptiveTimeout:
-    """One flow's timeout: twice its slowest recent round trip, and 200 ms more at least."""
+    """A flow's loss threshold: twice its slowest recent round trip, and at least 200 ms above it."""
 
     def __init__(self, expected_ms: float = 0.0) -> None:
         self._first_ms = _timeout_ms(expected_ms) if expected_ms else UNKNOWN_PATH_MS
@@ -33,12 +37,12 @@ class AdaptiveTimeout:
 
     @property
     def timeout_ms(self) -> float:
-        """How long to wait for its next probe."""
+        """How long to wait for the reply to the flow's next probe."""
         slowest_ms = max(self._slowest_ms, self._earlier_ms)
         return _timeout_ms(slowest_ms) if slowest_ms else self._first_ms
 
     def note(self, rtt_ms: float, now: float) -> None:
-        """Take in a reply, on time or not."""
+        """Record the round-trip time of a reply, whether or not it came in time."""
         if now - self._since > _MEMORY_S:
             self._earlier_ms, self._slowest_ms, self._since = self._slowest_ms, 0.0, now
         if rtt_ms > self._slowest_ms:
@@ -51,6 +55,8 @@ def _timeout_ms(rtt_ms: float) -> float:
 
 @dataclass
 class _Flow:
+    """One flow's timeout, its unreported probes in order of sending, and when the oldest is due."""
+
     timeout: AdaptiveTimeout
     waiting: deque["_Probe"] = field(default_factory=deque)
     alarm: float = math.inf
@@ -63,16 +69,18 @@ class _Probe:
     sent_at: float
     note: Any
     rtt_ms: float | None = None
-    """NaN for one that tells nothing, unless it is lost."""
+    """None until the probe is answered. NaN if it gives no sample, as when it is lost."""
     is_lost: bool = False
 
 
 class InFlightProbes(Generic[Note]):
-    """Each flow's fates come out in the order of sending. Times are in seconds."""
+    """The probes awaiting a reply. Each flow's results come out in sending order; times are in s."""
 
     def __init__(self) -> None:
         self.fixed_timeout_ms = 0.0
-        """If set, it holds for all flows, and a later reply does not count."""
+        """If set, this timeout holds for all flows, and a reply that comes after it is not a
+        result.
+        """
         self.events: Counter[str] = Counter()
         self.slowest_late_ms = 0.0
         """The longest round trip of any reply that came after its timeout."""
@@ -84,11 +92,11 @@ class InFlightProbes(Generic[Note]):
 
     @property
     def count(self) -> int:
-        """How many probes are neither answered nor overdue."""
+        """The number of probes that are neither answered nor overdue."""
         return len(self._out)
 
     def follow(self, expected_ms: Mapping[int, float]) -> None:
-        """The flows from now on, each with its likely round trip, or 0. Others are forgotten."""
+        """Track only these flows from now on. Each key has its likely round-trip time, or 0."""
         for key in self._flows.keys() - expected_ms.keys():
             for probe in self._flows.pop(key).waiting:
                 self._overdue[probe.number] = self._out.pop(probe.number, probe)
@@ -105,12 +113,12 @@ class InFlightProbes(Generic[Note]):
             self._release(key, flow, -math.inf)
 
     def awaited(self, number: int) -> Note | None:
-        """A probe's note, if a reply to it would be its first."""
+        """Return the note stored with a probe, or None if the probe is unknown or already answered."""
         probe = self._out.get(number) or self._overdue.get(number)
         return probe.note if probe else None
 
     def answered(self, number: int, rtt_ms: float, now: float) -> None:
-        """Take in the reply to a probe that is awaited. NaN drops the probe, without a loss."""
+        """Record the reply to an awaited probe. With NaN, the probe is dropped and is no loss."""
         overdue = number not in self._out
         probe = (self._overdue if overdue else self._out).pop(number)
         flow = self._flows.get(probe.key)
@@ -140,12 +148,12 @@ class InFlightProbes(Generic[Note]):
         self.answered(number, math.nan, 0)
 
     def discard_all(self) -> None:
-        """Drop the probes that are out, because their replies may have been lost on this host."""
+        """Drop all probes in flight, because their replies may have been lost on this host."""
         for number in list(self._out):
             self.answered(number, math.nan, 0)
 
     def settle(self, now: float) -> list[ProbeResult]:
-        """The fates since the last call. Take in every reply that has arrived first."""
+        """Return the results since the last call. Record every reply that has arrived first."""
         while self._alarms and self._alarms[0][0] <= now:
             when, key = heapq.heappop(self._alarms)
             if (flow := self._flows.get(key)) and flow.alarm == when:
@@ -156,7 +164,7 @@ class InFlightProbes(Generic[Note]):
         return results
 
     def _release(self, key: int, flow: _Flow, now: float) -> None:
-        """Give out the flow's oldest probes as far as they are settled, and set its alarm."""
+        """Report a flow's oldest probes as far as they are settled, and note when the next is due."""
         while flow.waiting:
             probe = flow.waiting[0]
             if probe.rtt_ms is None:

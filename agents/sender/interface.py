@@ -1,4 +1,4 @@
-"""What Linux says of the agent's interface, which may be made anew or renumbered at any time."""
+"""Reads the agent's interface from Linux. It may be recreated or renumbered at any time."""
 
 import fcntl
 import ipaddress
@@ -17,20 +17,22 @@ _ARP_COMPLETE, _GLOBAL = 0x2, 0
 
 @dataclass(frozen=True)
 class Interface:
-    """An interface as it was at one moment. Sockets are bound to its index and its address."""
+    """A snapshot of a network interface. Sockets are bound to its index and its address."""
 
     name: str
     index: int
     address: str
-    """IPv4. Empty if it has only IPv6, which is enough behind a router."""
+    """The IPv4 address. It is empty if the interface has only IPv6, which is enough behind a
+    router.
+    """
     mac: str
     mtu: int
     ipv6_addresses: tuple[str, ...] = field(default=(), compare=False)
-    """Those beyond the link. Temporary ones come and go, and no socket is bound to any."""
+    """The global IPv6 addresses. They are not compared, since temporary ones come and go."""
 
 
 def read_interface(name: str) -> Interface:
-    """The interface of that name, as it is now."""
+    """Return the current state of the named interface."""
     try:
         index = socket.if_nametoindex(name)
     except (OSError, ValueError):
@@ -51,13 +53,14 @@ def read_interface(name: str) -> Interface:
 
 
 def _ask(name: str, request: int) -> bytes:
+    """Return the answer to an interface ioctl, or no bytes if it fails."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock, suppress(OSError):
         return fcntl.ioctl(sock, request, struct.pack("256s", name.encode()))[16:]
     return b""
 
 
 def missing_next_hop(name: str, destination: ipaddress.IPv4Address) -> str | None:
-    """What the main routing table or the neighbour table lacks, to send there by this interface."""
+    """Say which route or neighbour entry the host lacks to send there by this interface, if any."""
     routes = [
         (_address(mask), _address(gateway))
         for device, prefix, gateway, _, _, _, _, mask, *_ in _rows("route")
@@ -74,7 +77,8 @@ def missing_next_hop(name: str, destination: ipaddress.IPv4Address) -> str | Non
 
 
 def _rows(table: str, headings: int = 1) -> list[list[str]]:
-    with suppress(FileNotFoundError):  # as where IPv6 is switched off
+    """Return the rows of a table in /proc/net, each split into words."""
+    with suppress(FileNotFoundError):  # The file is missing where IPv6 is switched off.
         return [x.split() for x in Path("/proc/net", table).read_text().splitlines()[headings:]]
     return []
 

@@ -1,4 +1,4 @@
-"""Hears the LLDP frames from which the service learns where an agent is attached."""
+"""Receives the LLDP frames from which the service learns where an agent is attached."""
 
 import socket
 import struct
@@ -14,7 +14,7 @@ _READS_AT_ONCE = 1000
 
 
 class LldpListener:
-    """Keeps the latest few frames. Any thread may ask."""
+    """Keeps the latest few LLDP frames of an interface. It is safe to use from any thread."""
 
     def __init__(self, interface: Interface) -> None:
         self._index, self._socket = interface.index, _lldp_socket(interface)
@@ -22,7 +22,7 @@ class LldpListener:
         self._lock = threading.Lock()
 
     def frames(self, interface: Interface) -> list[bytes]:
-        """What has been heard on the interface, oldest first."""
+        """Return the latest LLDP frames received on the interface, oldest first."""
         with self._lock:
             if interface.index != self._index:
                 self._socket.close()
@@ -33,8 +33,9 @@ class LldpListener:
                     self._frames.append(self._socket.recv(256))
                 except BlockingIOError:
                     break
-                except OSError:  # as when the interface has gone down
-                    self._index = 0  # no interface has this, so the next call binds anew
+                except OSError:  # The interface may have gone down.
+                    # No interface has this index, so the next call binds a new socket.
+                    self._index = 0
                     raise
             return list(self._frames)
 

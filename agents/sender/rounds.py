@@ -15,7 +15,7 @@ from eldm.common.errors import EldmError
 
 
 class Rounds:
-    """Runs one round at a time. They share an engine, which knows an earlier round's late reply."""
+    """Runs Probe calls one at a time, on one engine, which recognises earlier rounds' replies."""
 
     def __init__(self, rate_limit: RateLimit) -> None:
         self._rate_limit, self._keys = rate_limit, itertools.count()
@@ -40,10 +40,12 @@ class Rounds:
         engine.set_schedule(by_key, request.gap_ms, request.timeout_ms)
 
         def collect() -> bool:
+            """Take the engine's results, and say whether the round goes on."""
             batch = engine.read(0)
             events.update(batch.events)
             for key, _, rtt_ms in batch.results:
-                if is_late := rtt_ms > request.timeout_ms:  # it beat only the next batch
+                # The engine checks timeouts only once a batch, so a late reply can slip through.
+                if is_late := rtt_ms > request.timeout_ms:
                     in_flight.note_late(rtt_ms)
                 times.get(key, []).append(math.nan if is_late else rtt_ms)
             is_over = not (scheduler.remaining or in_flight.count or in_flight.events)
@@ -51,10 +53,11 @@ class Rounds:
 
         try:
             engine.run(collect)
-            if read_interface(interface.name) != interface:  # what was lost, was lost here
+            # If the interface has changed, probes were lost on this host and not in the network.
+            if read_interface(interface.name) != interface:
                 raise EldmError(f"the interface {interface.name} changed during the round")
         except (OSError, EldmError):
-            self._close()  # so that the next round opens a new socket
+            self._close()  # The next round then opens a new socket.
             raise
         lists = [agent_pb2.Times(rtt_ms=rtt_ms) for rtt_ms in times.values()]
         late_ms = in_flight.slowest_late_ms

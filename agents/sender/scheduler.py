@@ -1,4 +1,4 @@
-"""Whose turn it is to be probed, and after what pause. No I/O."""
+"""The probe scheduler: decides which target is probed next, and when. No I/O."""
 
 import math
 import random
@@ -8,13 +8,13 @@ from typing import Generic, TypeVar
 Key = TypeVar("Key", bound=Hashable)
 
 MIN_SPARE_GAP_S = 0.0125
-"""No flow gets spare probes more often than this: closer ones would meet the same queue."""
+"""The least time between extra probes of one flow. Closer ones would meet the same queue."""
 _JITTER = 0.4
-"""Each pause is off by up to this share, so that probes cannot lock onto periodic traffic."""
+"""Each pause varies by up to this fraction, so that probes cannot lock onto periodic traffic."""
 
 
 class ProbeScheduler(Generic[Key]):
-    """Sweeps over all the targets. While some are in doubt, they get up to every other probe."""
+    """Probes the targets round-robin. Prioritised targets share up to every second probe as extras."""
 
     def __init__(self, rng: random.Random | None = None) -> None:
         self._rng = rng or random.Random()
@@ -26,17 +26,17 @@ class ProbeScheduler(Generic[Key]):
         self.gap_s = math.inf
 
     def set_targets(self, targets: Sequence[tuple[Key, int]], gap_s: float) -> None:
-        """Each target comes with the number of sweeps from one of its probes to the next."""
+        """Set the targets, each with the number of sweeps between its probes, and the mean pause."""
         self._targets, self.gap_s = list(targets), gap_s
         self._last_sent = {key: self._last_sent.get(key, -math.inf) for key, _ in targets}
         self.prioritize(self._priority)
 
     def prioritize(self, keys: Iterable[Key]) -> None:
-        """The targets that get the spare probes from now on."""
+        """Give the extra probes to these targets from now on."""
         self._priority = [key for key in keys if key in self._last_sent]
 
     def pause_s(self) -> float:
-        """From one probe to the next."""
+        """Draw the time from one probe to the next."""
         return self.gap_s * (1 + _JITTER * (2 * self._rng.random() - 1))
 
     def next_due(self, due: float, now: float) -> float:
@@ -48,7 +48,7 @@ class ProbeScheduler(Generic[Key]):
         return max(due + pause_s, now + pause_s / 2)
 
     def next(self, now: float) -> Key | None:
-        """The target to probe now, if there is any."""
+        """Return the target to probe now, or None if there are no targets."""
         if not self._targets:
             return None
         key = None

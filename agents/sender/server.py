@@ -28,11 +28,13 @@ from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
 from eldm.common.timestamps import keep_timestamping
 
 MAX_WATCHERS = 4
-"""A service that lost power keeps its place for some seconds, and must not bar the next."""
+"""The most Watch calls at once. A service that lost power keeps its call for some seconds, and must
+not lock out its successor.
+"""
 
 _HEARTBEAT_S = 0.25
 
-# A caller that loses power says no goodbye, and its round would keep the next caller out.
+# Keepalives end the call of a caller that lost power, whose round would keep the next one out.
 _DROP_DEAD_CALLERS = (
     ("grpc.keepalive_time_ms", 2000),
     ("grpc.keepalive_timeout_ms", 4000),
@@ -55,14 +57,14 @@ class Agent:
                 "the agent needs CAP_NET_RAW to send probes; run it as root, or with "
                 "AmbientCapabilities=CAP_NET_RAW under systemd"
             ) from None
-        self._stamping = keep_timestamping()
+        self._timestamping = keep_timestamping()
         self._rate_limit = RateLimit(max_rate)
         self._rounds, self._round_lock = Rounds(self._rate_limit), threading.Lock()
         self._watchers = threading.Semaphore(MAX_WATCHERS)
 
     @contextmanager
     def _interface(self, context: Any) -> Iterator[Interface]:
-        """The interface as it is now. What goes wrong with it, or is refused, fails the call."""
+        """Yield the interface's current state, and turn errors and refusals into gRPC statuses."""
         try:
             yield read_interface(self._name)
         except Refusal as refusal:
@@ -74,7 +76,7 @@ class Agent:
             context.abort(grpc.StatusCode.FAILED_PRECONDITION, reason)
 
     def describe(self, request: agent_pb2.DescribeRequest, context: Any) -> agent_pb2.Description:
-        """The Describe call."""
+        """Answer the Describe call with the agent's addresses, limits and features."""
         with self._interface(context) as interface:
             obstacle = None
             if request.destination:
@@ -95,7 +97,7 @@ class Agent:
             )
 
     def probe(self, request: agent_pb2.ProbeRequest, context: Any) -> agent_pb2.ProbeResponse:
-        """The Probe call."""
+        """Answer the Probe call by running one round of probes."""
         with self._interface(context) as interface:
             sessions = self._limits.check_round(request, interface)
         # Rounds share a socket, so they take turns. A cancelled one ends soon.
@@ -112,7 +114,7 @@ class Agent:
     def watch(
         self, requests: Iterator[agent_pb2.Orders], context: Any
     ) -> Iterator[agent_pb2.Observations]:
-        """The Watch call. It lasts until the caller cancels it."""
+        """Answer the Watch call by streaming probe results until the caller cancels it."""
         if not self._watchers.acquire(blocking=False):
             reason = f"the agent already probes for {MAX_WATCHERS} callers"
             context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, reason)
@@ -150,7 +152,7 @@ class Agent:
     def _apply_requests(
         self, requests: Iterator[agent_pb2.Orders], engine: ProbeEngine, interface: Interface
     ) -> None:
-        with suppress(grpc.RpcError):  # the caller has gone
+        with suppress(grpc.RpcError):  # An RpcError means that the caller has gone.
             for request in requests:
                 if request.HasField("schedule"):
                     schedule = request.schedule
@@ -208,7 +210,7 @@ def serve(agent: Agent, listen: str, tls: Tls | None = None) -> tuple[Any, int]:
 
 
 def _check_vacant(path: Path) -> None:
-    """gRPC would take the socket from a running agent without a word."""
+    """Refuse a Unix socket that is in use. gRPC would silently take it from a running agent."""
     with socket.socket(socket.AF_UNIX) as sock, suppress(OSError):
         sock.connect(str(path))
         raise EldmError(f"cannot listen on unix:{path}; it is in use")

@@ -26,10 +26,12 @@ _WITH_EXTENSIONS = (
     (_KEEP_BYTES, 0, 0, MAX_FRAME_BYTES),
     (_KEEP_BYTES, 0, 0, 0),
 )
-"""A socket filter, without which the host's own traffic would crowd the replies out."""
+"""A classic BPF filter that passes only IPv6 packets with these extension headers. Without it, the
+host's own traffic would crowd out the replies.
+"""
 _BUFFER_BYTES = 1 << 20
 _READS_TO_EMPTY = _BUFFER_BYTES // 128
-"""More than the buffer holds, since the kernel charges each packet several hundred bytes."""
+"""More reads than the buffer holds packets, since the kernel charges each several hundred bytes."""
 
 
 class RateLimit:
@@ -40,7 +42,7 @@ class RateLimit:
         self._free_at, self._lock = -self.least_gap_s, threading.Lock()
 
     def wait_s(self) -> float:
-        """How long until a probe may leave. If this gives 0, the turn is taken."""
+        """Return how long to wait until a probe may leave. If that is 0, the caller must now send."""
         with self._lock:
             if (wait_s := self._free_at - (now := time.monotonic())) > 0:
                 return wait_s
@@ -49,17 +51,17 @@ class RateLimit:
 
 
 class RawSocket:
-    """It can send by this one interface only, and needs CAP_NET_RAW."""
+    """A raw socket that is bound to one interface. Opening one needs CAP_NET_RAW."""
 
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
 
     def close(self) -> None:
-        """Close it."""
+        """Close the socket."""
         self._socket.close()
 
     def replies(self) -> Iterator[tuple[bytes, Timestamp]]:
-        """The datagrams that are waiting, each with the kernel's stamp."""
+        """Yield the datagrams that are waiting, each with the kernel's receive timestamp."""
         for _ in range(_READS_TO_EMPTY):
             try:
                 datagram, ancillary, _, _ = self._socket.recvmsg(MAX_FRAME_BYTES, ANCILLARY_BYTES)
@@ -68,25 +70,25 @@ class RawSocket:
             yield datagram, Timestamp(timestamp_ns(ancillary), _clock_offset_ns())
 
     def dropped(self) -> int:
-        """How many replies have found its buffer full, which is the last of the kernel's counts."""
+        """Return how many packets the kernel has dropped because the socket's buffer was full."""
         counts = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
         return int(_MEMINFO.unpack(counts)[-1])
 
 
 class IcmpSocket(RawSocket):
-    """For echoes, which the host routes."""
+    """A socket for ICMP echo requests, which the host routes."""
 
     def __init__(self, interface: Interface) -> None:
         super().__init__(_open(interface))
 
     def send(self, message: bytes, destination: str, tos: int) -> Timestamp:
-        """Send an ICMP message, and say when."""
+        """Send an ICMP message, and return the time of sending."""
         self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
         return _timed(self._socket.sendto, message, (destination, 0))
 
 
 class FrameSocket(RawSocket):
-    """For probes that carry their path. On a P4 switch, the host needs no IPv6 for them."""
+    """A packet socket for SRv6 probes. Behind a P4 switch, the host needs no IPv6 setup for it."""
 
     def __init__(self, interface: Interface) -> None:
         super().__init__(frame_socket(interface.name, ETHERTYPE_IPV6))
@@ -105,7 +107,7 @@ class FrameSocket(RawSocket):
             self._routed.close()
 
     def send_routed(self, packet: bytes, via: bytes) -> Timestamp:
-        """Send an IPv6 packet to the next hop that the host has for `via`, and say when."""
+        """Send an IPv6 packet to the host's next hop for `via`, and return the time of sending."""
         if self._routed is None:
             kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
             self._routed = socket.socket(socket.AF_INET6, kind, socket.IPPROTO_RAW)
@@ -113,7 +115,7 @@ class FrameSocket(RawSocket):
         return _timed(self._routed.sendto, packet, (socket.inet_ntop(socket.AF_INET6, via), 0))
 
     def send(self, frame: bytes) -> Timestamp:
-        """Send a frame, and say when."""
+        """Send an Ethernet frame, and return the time of sending."""
         return _timed(self._socket.send, frame)
 
 
@@ -144,7 +146,7 @@ def _open(interface: Interface) -> socket.socket:
 
 
 def _clock_offset_ns() -> int:
-    """The wall clock minus the monotonic one, read again if we were interrupted in between."""
+    """Return the wall clock minus the monotonic clock, reading again if the thread was preempted."""
     for _ in range(5):
         before, wall, after = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
         if after - before < 20_000:

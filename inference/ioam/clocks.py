@@ -39,8 +39,7 @@ class ClockFilter:
         return self._skew
 
     def offset_ms(self, at: float) -> float:
-        """Return the offset that a probe would see at this time with no queue, or NaN if unknown.
-        """
+        """Return the offset that a probe would see at this time with no queue, or NaN if unknown."""
         return self._offset_ms + self._skew * (at - self._at)
 
     def variance(self, at: float) -> float:

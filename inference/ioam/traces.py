@@ -34,6 +34,7 @@ class Reading(NamedTuple):
 @dataclass(frozen=True)
 class _Passage:
     """Where in a tour one link is crossed, out and back."""
+
     link: int
     out: int
     back: int

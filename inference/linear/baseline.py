@@ -59,8 +59,7 @@ class Baseline:
         return not np.isnan(self._quiet_ms).any()
 
     def observe(self, now: Fit) -> None:
-        """Take in a fit of stable minimum RTTs, and learn it if it is new, lower or more precise.
-        """
+        """Take in a fit of stable minimum RTTs, and learn it if it is new, lower or more precise."""
         rtt_ms, variance = now.walks(self._matrix)
         # Noise below a quarter of the threshold changes no verdict, so it counts as equally
         # precise.

@@ -78,6 +78,7 @@ def find_excess(
 
 class _Comparison:
     """The working state of `find_excess`."""
+
     def __init__(
         self,
         now: Fit,

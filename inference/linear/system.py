@@ -50,13 +50,11 @@ class System:
         self.round_trips, self.identified = self.express(links)
 
     def express(self, walks: Sparse) -> tuple[Sparse, Flags]:
-        """Return closed walks as combinations of the independent flows, and which are identifiable.
-        """
+        """Return closed walks as combinations of the independent flows, and which are identifiable."""
         return walks @ self.solution, abs(walks @ self._freedom).sum(axis=1) < 1e-7
 
     def express_one(self, arcs: Sequence[int]) -> Vector | None:
-        """Return one closed walk as a combination of the independent flows, or None if it has none.
-        """
+        """Return one closed walk as a combination of the independent flows, or None if it has none."""
         row = self._span.reduce(crossings(arcs))
         if max(row, default=-1) >= 0:
             return None
@@ -76,8 +74,8 @@ class System:
         )
 
 
-def _labels(rows: Mapping[int, Vector], level: int, width: int) -> Sparse:
-    return _matrix(rows, (level, width), labels=True)
+def _labels(rows: Mapping[int, Vector], height: int, width: int) -> Sparse:
+    return _matrix(rows, (height, width), labels=True)
 
 
 def _matrix(rows: Mapping[int, Vector], shape: tuple[int, int], *, labels: bool) -> Sparse:

@@ -175,9 +175,7 @@ class Streams:
         window = self._window(self.loss_since, starts.max())
         # Replies are known sooner than losses, so later ones may be from after the outage.
         until = sent_at[silent, -1][starts.argmax()]
-        if (
-            not self.measures_delay
-        ):
+        if not self.measures_delay:
             mute = self.history.last_answered < starts.max()
             until = max(until, self.history.last_sent[mute].max(initial=-np.inf))
         during = window.sent_at <= until
@@ -212,8 +210,7 @@ class Streams:
 
 
 def _last(window: Window, among: Flags, direction: int = 1) -> Floats:
-    """Return when each flow sent its last flagged probe, or with -1, minus when it sent its first.
-    """
+    """Return when each flow sent its last flagged probe, or with -1, minus when it sent its first."""
     assert window.sent_at is not None
     times = np.full(window.flows, -np.inf)
     np.maximum.at(times, window.flow[among], direction * window.sent_at[among])

@@ -1,0 +1,1 @@
+"""Monitor placement: chooses the switches for monitor hosts so that the loops are short."""

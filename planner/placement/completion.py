@@ -1,9 +1,9 @@
-"""The shortest loops, from any candidate monitor, that complete a span.
+"""Finds the shortest loops, from any candidate monitor, that bring a span to full rank.
 
-This is de Pina's method for a minimum cycle basis (1995). A free column of the span gives each arc
-a weight, by which every loop in the span sums to 0. Any basis needs a loop that does not, so the
-shortest such loop is needed. That takes one number a switch, where a basis from every candidate
-takes a vector for each pair of switches.
+This is de Pina's algorithm for a minimum cycle basis (1995). Each free column of the span defines a
+weight for each arc, such that the weights of every loop in the span sum to 0. Any basis must hold a
+loop whose weights do not, and so needs one at least as long as the shortest such loop. The search
+keeps one number for each switch, which is far less than a basis from every candidate needs.
 """
 
 import math
@@ -18,11 +18,12 @@ from eldm.topologies.model import Forest, Graph
 def completing_loops(
     graph: Graph, span: Span, free: Sequence[int], candidates: Set[int]
 ) -> Iterator[Route]:
-    """Add loops to the span until none of the `free` columns is, and give each."""
+    """Yield shortest loops, adding each to the span, until it determines all the `free` columns."""
     for column in free:
         while column not in span.solved:
             weights = span.weights(column)
-            # Such a loop crosses a weighted arc, and can start there if any switch may.
+            # The loop must cross a weighted arc, so it can start at one if all those are
+            # candidates.
             starts = {graph.tail[arc] for arc in weights}
             best: Route | None = None
             for start in sorted(starts if starts <= candidates else candidates):
@@ -35,7 +36,10 @@ def completing_loops(
 
 
 def _shortest(graph: Graph, start: int, weights: Vector, below: float) -> Route | None:
-    """The shortest loop from a switch whose weights do not sum to 0, if it is `below` that."""
+    """Return the shortest loop from `start` whose weights do not sum to 0.
+
+    Returns None if no such loop has fewer than `below` hops.
+    """
     tree, down, up = Forest(graph, [start]), {start: 0.0}, {start: 0.0}
     found = None
     while tree.frontier and 2 * tree.depth[tree.frontier[0]] < below:

@@ -1,4 +1,4 @@
-"""How long a loop from a switch must be to cross a link, and the switches that keep that short."""
+"""Distances between candidate monitors and links, and the k-centre heuristics that use them."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -18,8 +18,12 @@ _MOVE_TRIES = 6
 _MOVE_ROUNDS = 5
 
 
-class Reach:
-    """Loop lengths between candidate monitors and wanted links, one row or column at a time."""
+class LoopLengths:
+    """The lengths of the shortest loops from candidate monitors across the links to measure.
+
+    Lengths are computed for one monitor or one link at a time, since the whole matrix is too large
+    to hold for a large network.
+    """
 
     def __init__(self, graph: Graph, candidates: Collection[int], targets: Collection[int]) -> None:
         size = len(graph.names)
@@ -35,30 +39,32 @@ class Reach:
         self._a, self._b = a[served], b[served]
         self.links = len(self._a)
         self.parts = np.unique(self._part[self._a])
-        """The components that have wanted links and a candidate."""
+        """The connected components that have both a link to measure and a candidate."""
 
     def hops(self, switches: Sequence[int]) -> Any:
-        """Every switch's distance from the nearest of these."""
+        """Return each switch's distance in hops from the nearest of these switches."""
         return dijkstra(self._adjacency, indices=switches, unweighted=True, min_only=True)
 
     def lengths(self, switch: int) -> Lengths:
-        """For each link, the shortest loop from this switch that crosses it."""
+        """Return, for each link, the length of the shortest loop from this switch across it."""
         hops = self.hops([switch])
         return np.asarray(hops[self._a] + hops[self._b] + 1)
 
     def _lengths_to(self, link: int) -> Lengths:
+        """Return, for each candidate, the length of its shortest loop across this link."""
         both = self.hops([self._a[link]]) + self.hops([self._b[link]]) + 1
         return np.asarray(both[self.candidates])
 
     def least_longest(self) -> int:
-        """The longest loop that any link needs, if every candidate is a monitor."""
+        """Return the longest loop that any link would need if every candidate were a monitor."""
         return int(max(self._lengths_to(link).min() for link in range(self.links)))
 
     def _centre(self, links: NDArray[np.intp], tries: int) -> int:
-        """The candidate whose longest loop to these links is shortest.
+        """Return the candidate whose longest loop to these links is shortest (the 1-centre).
 
-        Each far link that turns up gives all candidates a lower bound. The search ends when
-        no bound is below the best length found, which proves it, or after `tries` candidates.
+        Each farthest link that is found gives every candidate a lower bound. The search ends when
+        no bound is below the best length so far, which proves that optimal, or after `tries`
+        candidates.
         """
         bound = self._lengths_to(links[0])
         best, best_length = -1, np.inf
@@ -73,12 +79,12 @@ class Reach:
         return best
 
     def centres(self) -> list[int]:
-        """The best single monitor for each component."""
+        """Return the best single monitor for each connected component."""
         part_of_link = self._part[self._a]
         return [self._centre(np.flatnonzero(part_of_link == p), _CENTRE_TRIES) for p in self.parts]
 
     def longest(self, monitors: Sequence[int]) -> tuple[Lengths, NDArray[np.intp]]:
-        """For each link, its shortest loop from any monitor, and which monitor that is."""
+        """Return, for each link, its shortest loop from any monitor, and that monitor's position."""
         best, owner = np.full(self.links, np.inf), np.zeros(self.links, np.intp)
         for position, monitor in enumerate(monitors):
             lengths = self.lengths(monitor)
@@ -87,7 +93,10 @@ class Reach:
         return best, owner
 
     def spread(self, monitors: Sequence[int], count: int, max_length: float = 0) -> list[int]:
-        """Add monitors next to the farthest link, up to `count` or until none is that far."""
+        """Add monitors by farthest-first traversal, each beside the link that is then farthest.
+
+        It stops at `count` monitors, or once no link needs a loop longer than `max_length`.
+        """
         monitors = list(monitors)
         best, _ = self.longest(monitors)
         while len(monitors) < min(count, len(self.candidates)) and best.max() > max_length:
@@ -98,7 +107,7 @@ class Reach:
         return monitors
 
     def recentre(self, monitors: list[int]) -> list[int]:
-        """Move each monitor to the centre of the links that it serves, while that helps."""
+        """Move each monitor to the centre of the links nearest to it, while loops get shorter."""
         lengths, owner = self.longest(monitors)
         for _ in range(_MOVE_ROUNDS):
             moved = list(monitors)

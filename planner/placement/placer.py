@@ -1,7 +1,7 @@
-"""Where to put the monitors, which the paper leaves open.
+"""Places monitors: exactly, by set cover, on small networks, and heuristically on large ones.
 
 A set of monitors is judged by the longest loop of its optimal basis. Reaching every link is not
-enough: a long cycle that no shorter ones add up to must also fit in one loop.
+enough: a long cycle that is no sum of shorter ones must also fit in one loop.
 """
 
 from collections import defaultdict
@@ -14,47 +14,49 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from eldm.common.errors import InputError, counted
 from eldm.planner.model import MAX_HOPS
 from eldm.planner.placement.completion import completing_loops
-from eldm.planner.placement.distances import Reach
+from eldm.planner.placement.distances import LoopLengths
 from eldm.planner.routes.basis import new_loops, select_basis
 from eldm.planner.routes.selection import Route, Selection
 from eldm.planner.span import Span
 from eldm.topologies.model import Graph
 
 EXACT_UP_TO = 30_000
-"""Candidates times links."""
+"""The largest product of candidates and links for which placement is solved exactly."""
 _MAX_CUT_ROUNDS = 100
 
 
 class _TooHard(Exception):
-    """The exact search ran past its budget."""
+    """The exact search used up its rounds without an answer."""
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Monitors, and whether they are proven best."""
+    """The switches chosen for monitors, and whether the choice is proven optimal."""
 
     monitors: list[int]
     exact: bool
 
 
 class Placer:
-    """Answers both questions about placement for one network."""
+    """Finds the best places for a number of monitors, or the fewest monitors for a loop length."""
 
     def __init__(self, graph: Graph, candidates: Collection[int], targets: Collection[int]) -> None:
         self._graph = graph
         self._targets = targets
-        self._reach = Reach(graph, candidates, targets)
-        self._small = len(self._reach.candidates) * self._reach.links <= EXACT_UP_TO
-        if not self._reach.links:
+        self._lengths = LoopLengths(graph, candidates, targets)
+        self._small = len(self._lengths.candidates) * self._lengths.links <= EXACT_UP_TO
+        if not self._lengths.links:
             raise InputError("no link is connected to any of the --candidates")
-        self.centres = self._reach.centres()
-        """One monitor for each component."""
+        self.centres = self._lengths.centres()
+        """The best single monitor for each connected component."""
 
     def best(self, count: int) -> Placement:
-        """The `count` monitors with the shortest longest loop."""
-        reach = self._reach
-        if count > len(reach.candidates):
-            raise InputError(f"--place {count}, but only {len(reach.candidates):,} can be monitors")
+        """Place `count` monitors so that the longest loop is as short as possible."""
+        lengths = self._lengths
+        if count > len(lengths.candidates):
+            raise InputError(
+                f"--place {count}, but only {len(lengths.candidates):,} can be monitors"
+            )
         if count < len(self.centres):
             raise InputError(
                 f"--place {count} is too few: each of {len(self.centres)} components needs one"
@@ -65,13 +67,13 @@ class Placer:
                 shorter = self._fewest_exactly(self.longest(monitors) - 1, count)
                 if shorter is None:
                     break
-                monitors = reach.spread(shorter, count)
+                monitors = lengths.spread(shorter, count)
         except _TooHard:
             exact = False
         return Placement(sorted(monitors), exact)
 
     def fewest(self, max_length: int) -> Placement:
-        """The fewest monitors whose longest loop is within `max_length`."""
+        """Place as few monitors as possible so that no loop is longer than `max_length`."""
         exact, monitors = self._small, None
         try:
             monitors = self._fewest_exactly(max_length) if exact else None
@@ -80,9 +82,9 @@ class Placer:
         return Placement(sorted(monitors or self._few(max_length)), exact)
 
     def longest(self, monitors: Sequence[int]) -> int:
-        """The longest loop that these monitors need."""
+        """Return the length of the longest loop that these monitors need."""
         if self._targets:
-            return int(self._reach.longest(monitors)[0].max())
+            return int(self._lengths.longest(monitors)[0].max())
         return len(self._basis(monitors)[-1].arcs)
 
     def _basis(self, monitors: Sequence[int]) -> list[Route]:
@@ -91,34 +93,38 @@ class Placer:
         return selection.routes
 
     def _heuristic(self, count: int) -> list[int]:
-        """Farthest-first, then each monitor moves to the centre of the links that it serves."""
+        """Place monitors farthest-first, then move each to the centre of its nearest links."""
         if count == len(self.centres):
             return self.centres
-        return self._reach.recentre(self._reach.spread(self.centres, count))
+        return self._lengths.recentre(self._lengths.spread(self.centres, count))
 
     def _few(self, max_length: int) -> list[int]:
-        reach = self._reach
-        monitors = reach.spread(self.centres, len(reach.candidates), max_length)
+        """Find few monitors for `max_length`, by bisecting on the heuristic's monitor count."""
+        lengths = self._lengths
+        monitors = lengths.spread(self.centres, len(lengths.candidates), max_length)
         self._check_length(monitors, max_length)
         too_few = len(self.centres) - 1
         while too_few + 1 < len(monitors):
-            trial = self._heuristic((too_few + len(monitors)) // 2)
-            if reach.longest(trial)[0].max() <= max_length:
-                monitors = trial
+            attempt = self._heuristic((too_few + len(monitors)) // 2)
+            if lengths.longest(attempt)[0].max() <= max_length:
+                monitors = attempt
             else:
-                too_few = len(trial)
+                too_few = len(attempt)
         # Every link is in reach. Each cycle that is still too long gets a monitor on it.
         while not self._targets and len((route := self._basis(monitors)[-1]).arcs) > max_length:
-            free = set(route.switches(self._graph)).intersection(reach.candidates.tolist())
+            free = set(route.switches(self._graph)).intersection(lengths.candidates.tolist())
             free.difference_update(monitors)
             free = free or {next(self._missing(monitors, max_length)).monitor}
-            monitors = [*monitors, max(sorted(free), key=reach.hops(monitors).__getitem__)]
+            monitors = [*monitors, max(sorted(free), key=lengths.hops(monitors).__getitem__)]
         return monitors
 
     def _check_length(self, monitors: list[int], max_length: int) -> None:
-        """Refuse a length that no choice of monitors can keep to. These are a head start."""
+        """Raise `InputError` if no placement keeps within `max_length`.
+
+        `monitors` is any good placement. It only makes the check faster.
+        """
         if self._targets:
-            needed = self._reach.least_longest()
+            needed = self._lengths.least_longest()
         else:
             needed = max((len(x.arcs) for x in self._missing(monitors, max_length)), default=0)
         if needed > max_length:
@@ -130,13 +136,15 @@ class Placer:
             )
 
     def _missing(self, monitors: list[int], max_length: int) -> Iterator[Route]:
+        """Yield the loops that the monitors' loops within `max_length` lack for full rank."""
         span, columns = self._unmeasured(monitors, max_length)
-        return completing_loops(self._graph, span, columns, set(self._reach.candidates.tolist()))
+        return completing_loops(self._graph, span, columns, set(self._lengths.candidates.tolist()))
 
     def _unmeasured(self, monitors: list[int], max_length: int) -> tuple[Span, list[int]]:
-        """What the monitors' loops within that length span, and its free columns."""
+        """Return the span of the monitors' loops within `max_length`, and its free columns."""
         graph = self._graph
-        forest = graph.search(self.centres)  # one tree a component, so no free column is spurious
+        # With one tree for each component, every free column is a real gap in the span.
+        forest = graph.search(self.centres)
         span = Span(forest.inbound.values())
         for _, residue in new_loops(graph, monitors, span, max_length):
             span.add(residue)
@@ -144,9 +152,13 @@ class Placer:
         return span, [arc for arc in arcs if arc not in span.solved]
 
     def _fewest_exactly(self, max_length: int, at_most: float = np.inf) -> list[int] | None:
-        """Set cover. It starts from the links, and adds each unmeasured cycle as it turns up."""
-        candidates = self._reach.candidates
-        covers = np.array([self._reach.lengths(c) <= max_length for c in candidates]).T
+        """Return the fewest monitors for `max_length`, or None if that is more than `at_most`.
+
+        This is set cover with lazy constraints. At first every link must be within reach of a
+        monitor. Each cycle that a solution leaves unmeasured then adds a constraint.
+        """
+        candidates = self._lengths.candidates
+        covers = np.array([self._lengths.lengths(c) <= max_length for c in candidates]).T
         ones = np.ones(len(candidates))
         for _ in range(_MAX_CUT_ROUNDS):
             covers = np.unique(covers, axis=0)
@@ -162,12 +174,12 @@ class Placer:
         raise _TooHard
 
     def _who_could_help(self, monitors: list[int], max_length: int) -> list[set[int]]:
-        """For each dimension that the monitors leave unmeasured, the candidates that see it."""
+        """Return, for each dimension that the monitors miss, the candidates that measure it."""
         span, missing = self._unmeasured(monitors, max_length)
         helpers: dict[int, set[int]] = defaultdict(set)
         if missing:
             reached = self._graph.search(self.centres).depth
-            usable = [c for c in self._reach.candidates.tolist() if c in reached]
+            usable = [c for c in self._lengths.candidates.tolist() if c in reached]
             for route, residue in new_loops(self._graph, usable, span, max_length):
                 for column in residue:
                     helpers[column].add(route.monitor)

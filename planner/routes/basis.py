@@ -1,9 +1,10 @@
-"""The optimal basis: the fewest and shortest loops that tell all that loops can tell.
+"""The default algorithm: a minimum basis, the fewest and shortest loops that reach full rank.
 
-For a monitor m and an arc u->v, the *tree loop* runs m..u, u->v, v..m along m's breadth-first tree.
-The tree loops of length L or less span every loop through m of that length. Independent sets of
-loops form a matroid, so taking tree loops shortest first, from all monitors, minimises the count,
-the total length and the maximum length at once.
+For a monitor m and an arc u->v, the *tree loop* runs from m to u along m's breadth-first tree,
+across the arc, and back from v to m along the tree. The tree loops of length L or less span every
+loop through m of that length. Independent sets of loops form a matroid, so the greedy algorithm is
+optimal: taking tree loops shortest first, from all monitors, minimises their number, their total
+length and their maximum length at once.
 """
 
 import itertools
@@ -16,7 +17,11 @@ from eldm.topologies.model import Forest, Graph
 
 
 class _Tree(Forest):
-    """One monitor's tree, with each path in it kept reduced, so that a test takes O(1) steps."""
+    """One monitor's breadth-first tree, grown a level at a time.
+
+    Each path to and from the monitor is kept reduced by the span, so testing whether a tree loop
+    raises the rank takes a constant number of vector operations.
+    """
 
     def __init__(self, graph: Graph, monitor: int, span: Span) -> None:
         super().__init__(graph, [monitor])
@@ -26,7 +31,7 @@ class _Tree(Forest):
         self._up: dict[int, Vector] = {monitor: {}}
 
     def arcs_within_frontier(self) -> list[int]:
-        """The arcs whose loops have the next odd length."""
+        """Return the arcs within the deepest level, whose tree loops have the next odd length."""
         graph, depth = self._graph, self.depth
         return [
             arc
@@ -36,7 +41,10 @@ class _Tree(Forest):
         ]
 
     def arcs_to_next_level(self) -> list[int]:
-        """Grow by a level; the arcs whose loops have the next even length, tree arcs first."""
+        """Grow the tree by a level, and return the arcs whose loops have the next even length.
+
+        The tree's own arcs come first.
+        """
         self.grow()
         graph, depth, others = self._graph, self.depth, []
         for switch in self.frontier:
@@ -50,13 +58,13 @@ class _Tree(Forest):
         return [self.inbound[switch] for switch in self.frontier] + others
 
     def residue(self, arc: int) -> Vector:
-        """What is left of the arc's loop outside the span."""
+        """Return the arc's tree loop reduced by the span. It is empty if the span has the loop."""
         graph = self._graph
         return self._span.reduce(self._down[graph.tail[arc]], {arc: 1.0}, self._up[graph.head[arc]])
 
 
 def tree_loop(graph: Graph, tree: Forest, arc: int) -> Route:
-    """Down a single monitor's tree, across the arc, and back up."""
+    """Return the route down one monitor's tree to the arc, across the arc, and back up the tree."""
     tail, head = graph.tail[arc], graph.head[arc]
     return Route(tree.root[tail], (*tree.down(tail), arc, *tree.up(head)))
 
@@ -64,7 +72,10 @@ def tree_loop(graph: Graph, tree: Forest, arc: int) -> Route:
 def new_loops(
     graph: Graph, monitors: Sequence[int], span: Span, max_length: float
 ) -> Iterator[tuple[Route, Vector]]:
-    """The tree loops outside a span that may grow meanwhile, shortest first, with residues."""
+    """Yield each tree loop that is outside the span, shortest first, with its reduced vector.
+
+    The caller may add to the span between loops.
+    """
     trees = [_Tree(graph, monitor, span) for monitor in monitors]
     for length in itertools.count(1):
         trees = [tree for tree in trees if tree.frontier]
@@ -77,7 +88,7 @@ def new_loops(
 
 
 def select_basis(selection: Selection, *, host_to_host: bool = False) -> None:
-    """Measure every link, or only the targets."""
+    """Add to the selection the loops that measure every link, or only its target links."""
     if host_to_host:
         _add_host_to_host(selection)
     if selection.targets:
@@ -93,7 +104,7 @@ def select_basis(selection: Selection, *, host_to_host: bool = False) -> None:
 
 
 def least_hops(selection: Selection) -> int:
-    """A lower bound on the basis's total length, which with one monitor is that length.
+    """Return a lower bound on the basis's total length. With one monitor the bound is exact.
 
     Each arc outside the forest takes a loop of its own, and none is shorter than its tree loop.
     """
@@ -107,7 +118,7 @@ def least_hops(selection: Selection) -> int:
 
 
 def _add_host_to_host(selection: Selection) -> None:
-    """One flow over each link whose two ends are nearest to different monitors."""
+    """Add a host-to-host flow over each link whose two ends are nearest to different monitors."""
     graph, forest = selection.graph, selection.forest
     for arc in range(0, graph.arc_count, 2):
         tail, head = graph.tail[arc], graph.head[arc]
@@ -117,7 +128,7 @@ def _add_host_to_host(selection: Selection) -> None:
 
 
 def _add_targets(selection: Selection) -> None:
-    """Two flows a link at most: out and back to its near end, and the same with the link added."""
+    """Add two loops for each target link: to its near end and back, and across it and back."""
     graph, forest = selection.graph, selection.forest
     nearer = [
         min(arcs_of(link), key=lambda arc: forest.depth[graph.tail[arc]])
@@ -143,7 +154,10 @@ def _out_and_back(monitor: int, arcs: list[int]) -> Route:
 
 
 def _around(selection: Selection, arc: int) -> list[Route]:
-    """Where both ends are equally far from a monitor, four flows can do it in one hop less."""
+    """Return four loops that measure a link whose ends are equally far from one monitor.
+
+    They are a hop shorter than the loop that crosses the link and comes back over it.
+    """
     graph = selection.graph
     ends = (graph.tail[arc], graph.head[arc])
     for monitor in selection.monitors:

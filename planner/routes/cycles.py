@@ -1,4 +1,4 @@
-"""The paper's routes: simple cycles through a monitor, and simple paths between two."""
+"""Enumerates the paper's routes: simple cycles through a monitor, and simple paths between two."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ MAX_ROUTES = 100_000
 
 
 def cycle_links(selection: Selection) -> dict[int, set[int]]:
-    """The links that each monitor's simple cycles can reach: its biconnected components."""
+    """Return the links that each monitor's simple cycles can reach: its biconnected components."""
     graph = selection.graph
     reach: dict[int, set[int]] = {monitor: set() for monitor in selection.monitors}
     for block in nx.biconnected_components(nx.Graph(zip(graph.tail, graph.head))):
@@ -25,7 +25,10 @@ def cycle_links(selection: Selection) -> dict[int, set[int]]:
 
 
 class RouteSearch:
-    """Every such route that crosses a wanted link, shortest first (Algorithms 1 and 2)."""
+    """Iterates over the simple routes that cross a link to measure, shortest first.
+
+    These are Algorithms 1 and 2 of the ELDM paper, as an iterative-deepening depth-first search.
+    """
 
     def __init__(self, selection: Selection, *, host_to_host: bool) -> None:
         self._selection = selection
@@ -51,7 +54,7 @@ class RouteSearch:
         monitors = self._selection.monitors
         if self._host_to_host and self._length % 2:
             self._longer_exist = True
-        elif self._host_to_host:  # the reply retraces the request's path
+        elif self._host_to_host:  # The reply retraces the request's path, so the length is even.
             for position, source in enumerate(monitors):
                 for target in monitors[position + 1 :]:
                     for out in self._find(source, target, self._length // 2):
@@ -61,7 +64,11 @@ class RouteSearch:
                 yield Route(monitor, tuple(arcs))
 
     def _find(self, source: int, target: int, length: int) -> Iterator[list[int]]:
-        """Find_Routes, with a stack for its recursion, and no branch that cannot get back."""
+        """Yield each simple path of exactly this length from `source` to `target`.
+
+        This is the paper's Find_Routes, with a stack in place of recursion. It prunes each branch
+        that is too far from the target.
+        """
         graph, distance = self._graph, self._distance[target]
         if source not in distance:
             return

@@ -22,7 +22,10 @@ _INFEASIBLE = 2
 
 
 def select_ilp(selection: Selection, capacity_mbps: Sequence[float], options: PlanOptions) -> float:
-    """Minimise the worst share of an arc's capacity, then the hops. Returns the optimality gap."""
+    """Add the routes that minimise the largest share of any arc's capacity, and then the hops.
+
+    Returns the optimality gap, which is above 0 only if the time limit ended the search.
+    """
     graph = selection.graph
     routes = list(RouteSearch(selection, host_to_host=options.host_to_host))
     if not routes:
@@ -33,7 +36,7 @@ def select_ilp(selection: Selection, capacity_mbps: Sequence[float], options: Pl
     least = np.minimum(uses.sum(axis=1), selection.min_flows) * wanted
     capacity = np.array(capacity_mbps)[:, None] / min(capacity_mbps)
 
-    # The variables are the routes, and last the paper's mu.
+    # The variables are one for each route, and last the largest share (the paper's mu).
     constraints = [
         _on_routes(uses, least, np.inf),
         LinearConstraint(sparse.hstack([uses, -capacity]), -np.inf, 0),
@@ -75,10 +78,12 @@ def select_ilp(selection: Selection, capacity_mbps: Sequence[float], options: Pl
 
 
 def _matrix(columns: Sequence[Sequence[int]], height: int) -> Any:
+    """Build a sparse matrix in which each column counts the row numbers that are listed for it."""
     rows = [row for column in columns for row in column]
     owners = [position for position, column in enumerate(columns) for _ in column]
     return sparse.csr_array((np.ones(len(rows)), (rows, owners)), shape=(height, len(columns)))
 
 
 def _on_routes(matrix: Any, low: Any, high: Any) -> Any:
+    """Make a constraint on the route variables alone."""
     return LinearConstraint(sparse.hstack([matrix, np.zeros((matrix.shape[0], 1))]), low, high)

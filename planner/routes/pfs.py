@@ -6,10 +6,10 @@ from eldm.topologies.arcs import arcs_of
 
 
 def select_pfs(selection: Selection, *, stop: str, host_to_host: bool) -> None:
-    """Take simple cycles, shortest first.
+    """Add simple cycles to the selection, shortest first, until the rule `stop` is met.
 
-    The paper stops when it has `all` flows, or once the links are `covered`. Its authors' code
-    looks at all flows and keeps those that raise the `rank`.
+    The paper stops when it has `all` cycles, or once the links are `covered`. Its authors' code
+    looks at all cycles and keeps those that raise the `rank`.
     """
     reachable = set().union(*cycle_links(selection).values())
     lacking = {arc for link in reachable for arc in arcs_of(link)}
@@ -28,6 +28,7 @@ def select_pfs(selection: Selection, *, stop: str, host_to_host: bool) -> None:
 
 
 def _complete(selection: Selection) -> bool:
+    """Say whether the selection determines every target link, or else has full rank."""
     if selection.targets:
         return all(selection.span.holds(arcs_of(link)) for link in selection.targets)
     return selection.span.rank == selection.ceiling

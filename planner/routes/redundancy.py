@@ -1,4 +1,4 @@
-"""Spare flows, so that each link is crossed by at least x of them (the paper's x)."""
+"""Adds redundant flows, so that at least --min-flows cross each arc (x in the ELDM paper)."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from eldm.topologies.model import Graph
 
 
 def add_spare_flows(selection: Selection) -> None:
-    """Top up each arc with distinct loops, farthest arcs first, since those help nearer ones."""
+    """Add distinct loops until each arc has enough. Far arcs go first, as they help near ones."""
     graph, depth = selection.graph, selection.forest.depth
     trees = [graph.search([monitor]) for monitor in selection.monitors]
     seen = {frozenset(route.arcs) for route in selection.routes}
@@ -40,7 +40,7 @@ def add_spare_flows(selection: Selection) -> None:
 
 
 def _detours(graph: Graph, route: Route) -> Iterator[Route]:
-    """The route as a loop, with one more link crossed out and back on the way."""
+    """Yield each variant of the route that also crosses one more link and comes back over it."""
     used = {link_of(arc) for arc in route.arcs}
     for position, switch in enumerate(route.switches(graph)):
         for arc in graph.leaving[switch]:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from eldm.common.errors import InputError
+from eldm.common.traces import IoamFields
 from eldm.planner.span import Span, crossings
 from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph
@@ -14,7 +15,7 @@ _MAX_TOTAL_HOPS = 20_000_000
 
 
 def check_hops(total: int) -> None:
-    """Refuse a plan that is too large to hold."""
+    """Raise `InputError` if a plan with this many hops in all would be too large to hold."""
     if total > _MAX_TOTAL_HOPS:
         raise InputError(
             f"the plan would pass the limit of {_MAX_TOTAL_HOPS:,} hops in all; "
@@ -24,24 +25,37 @@ def check_hops(total: int) -> None:
 
 @dataclass(frozen=True)
 class Route:
-    """A closed walk from a monitor. The host after `turn` hops answers it, else its last switch."""
+    """A closed walk from a monitor, as arcs.
+
+    If `turn` is set, the host that many hops along answers the probe. Otherwise the last switch
+    does. `stamps` names the IOAM fields that the switches write into the probe.
+    """
 
     monitor: int
     arcs: tuple[int, ...]
     turn: int | None = None
+    stamps: IoamFields = IoamFields.NONE
 
     def switches(self, graph: Graph) -> list[int]:
-        """The switches on the way, first to last."""
+        """Return the switches that the route visits, first to last."""
         return [self.monitor, *(graph.head[arc] for arc in self.arcs)]
 
+    def path_and_ports(self, graph: Graph) -> tuple[tuple[str, ...], tuple[int, ...]]:
+        """Return the names of the switches that the route visits, and the ports that it leaves by."""
+        path = tuple(graph.names[switch] for switch in self.switches(graph))
+        return path, tuple(graph.port[arc] for arc in self.arcs)
+
     def rules(self, graph: Graph) -> Counter[int]:
-        """The table entries that it needs on each switch: one for each visit."""
+        """Count the table entries that the route needs on each switch: one for each visit."""
         visits = self.switches(graph)
         return Counter(visits if self.turn is None else [*visits, visits[self.turn]])
 
 
 class Selection:
-    """A growing set of routes. Each monitor's calibration flow is counted from the start."""
+    """The routes chosen so far, with their span, the flows on each arc, and each switch's entries.
+
+    Each monitor's calibration flow is counted from the start.
+    """
 
     def __init__(
         self,
@@ -72,19 +86,19 @@ class Selection:
         self._hops = 0
 
     def wanted(self, arc: int) -> bool:
-        """Whether the arc is to be measured."""
+        """Say whether the arc belongs to a link that is to be measured."""
         return not self.targets or link_of(arc) in self.targets
 
     def short(self, arc: int) -> bool:
-        """Whether the arc needs more flows."""
+        """Say whether the arc is to be measured and has fewer than `min_flows` flows."""
         return self.load[arc] < self.min_flows and self.wanted(arc)
 
     def raises_rank(self, route: Route) -> bool:
-        """Whether the route would tell something new."""
+        """Say whether the route is linearly independent of those chosen so far."""
         return not self.span.holds(route.arcs)
 
     def fits(self, *routes: Route) -> bool:
-        """Whether the routes are short enough, and the tables have room for them all."""
+        """Say whether the routes are short enough, and the tables have room for them all."""
         if any(len(route.arcs) > self.max_length for route in routes):
             return False
         if self.table_size is None:
@@ -95,7 +109,7 @@ class Selection:
         return not full
 
     def add(self, route: Route) -> bool:
-        """Take the route if it fits, and say whether it did."""
+        """Add the route if it fits the limits, and say whether it was added."""
         if not self.fits(route):
             return False
         self._hops += len(route.arcs)

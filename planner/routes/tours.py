@@ -1,32 +1,28 @@
-"""Tours: flows that cross many links, each once in both directions, and are stamped on the way.
+"""Tours: flows that cross many links, once in each direction, and collect IOAM timestamps.
 
-A tour walks down a monitor's breadth-first tree and back, as one walks round a hedge, and steps
-across each link off the tree and straight back. So whatever it does beyond a link, it returns over
-that link, and the stamps at the link's two ends give its round trip.
+A tour is a depth-first (Euler) tour of part of a monitor's breadth-first tree. It also crosses each
+link outside the tree and comes straight back. Whatever it does beyond a link, it returns over that
+link, so the timestamps at the link's two ends give the link's round-trip delay.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from eldm.common.traces import IoamFields
 from eldm.planner.routes.selection import Route, Selection
 from eldm.topologies.arcs import is_backward, reverse
 
 _MAX_ON_THE_WAY = 0.75
-"""Where the way there would take more of a tour than this, it does without transit delays."""
+"""The largest share of a tour that may be spent reaching its first new link. A tour that starts
+farther away leaves out the transit delay field, which makes room for more hops.
+"""
 
 
-@dataclass(frozen=True)
-class Tour:
-    """A route, and what the switches write into its probes."""
+def select_tours(selection: Selection, max_hops: dict[IoamFields, int]) -> list[Route]:
+    """Return tours that cover the links to measure, as far as a tour can reach.
 
-    route: Route
-    stamps: IoamFields
-
-
-def select_tours(selection: Selection, most_hops: dict[IoamFields, int]) -> list[Tour]:
-    """Cover the wanted links as far as a tour can reach. `most_hops` is by kind of stamps."""
-    room = {kind: int(min(hops, selection.max_length)) // 2 for kind, hops in most_hops.items()}
+    `max_hops` gives the longest path of a probe for each choice of IOAM fields.
+    """
+    room = {kind: int(min(hops, selection.max_length)) // 2 for kind, hops in max_hops.items()}
     full, lean = room[IoamFields.TIME_AND_TRANSIT], room[IoamFields.TIME]
     tours = []
     for monitor in selection.monitors:
@@ -42,17 +38,22 @@ def select_tours(selection: Selection, most_hops: dict[IoamFields, int]) -> list
     return tours
 
 
-def _depth_first(selection: Selection, monitor: int, most: int) -> Iterator[tuple[list[int], int]]:
-    """Each wanted link of a monitor's tree: the arcs down to it, and its own arc outward."""
+def _depth_first(
+    selection: Selection, monitor: int, max_depth: int
+) -> Iterator[tuple[list[int], int]]:
+    """Yield a monitor's links to measure, depth first, down to `max_depth` hops from it.
+
+    Each is given as the tree's arcs down to the link, and the link's own outward arc.
+    """
     graph, forest = selection.graph, selection.forest
 
     def is_ours(arc: int) -> bool:
-        """A link off the tree belongs to its nearer end."""
+        """Say whether the arc points away from the monitors. A link belongs to its nearer end."""
         near, far = forest.depth[graph.tail[arc]], forest.depth[graph.head[arc]]
         return near < far or (near == far and not is_backward(arc))
 
     def below(switch: int, way: list[int]) -> Iterator[tuple[list[int], int]]:
-        for arc in filter(is_ours, graph.leaving[switch] if len(way) < most else ()):
+        for arc in filter(is_ours, graph.leaving[switch] if len(way) < max_depth else ()):
             if selection.wanted(arc):
                 yield way, arc
             if forest.inbound.get(graph.head[arc]) == arc:
@@ -62,7 +63,7 @@ def _depth_first(selection: Selection, monitor: int, most: int) -> Iterator[tupl
 
 
 class _Walk:
-    """A tour in the making, with room for so many links."""
+    """A tour that is being built, with room for `room` more links."""
 
     def __init__(self, monitor: int, stamps: IoamFields, room: int) -> None:
         self._monitor, self._stamps, self._room = monitor, stamps, room
@@ -70,7 +71,7 @@ class _Walk:
         self._way_back: list[int] = []
 
     def add(self, way: list[int], arc: int) -> bool:
-        """Go on to cross that arc, if there is room."""
+        """Extend the tour along `way` and across `arc`, and say whether there was room to."""
         wanted = [*way, arc]
         shared = sum(ours == theirs for ours, theirs in zip(self._way_back, wanted))
         if len(wanted) - shared > self._room:
@@ -84,6 +85,7 @@ class _Walk:
     def _climb_to(self, depth: int) -> None:
         self._arcs += reverse(self._way_back[depth:])
 
-    def close(self) -> Tour:
+    def close(self) -> Route:
+        """Lead the tour back to its monitor, and return it."""
         self._climb_to(0)
-        return Tour(Route(self._monitor, tuple(self._arcs)), self._stamps)
+        return Route(self._monitor, tuple(self._arcs), stamps=self._stamps)

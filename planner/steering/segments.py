@@ -1,4 +1,4 @@
-"""SRv6 probes as the planner sees them: their addresses, their size, and how far they reach."""
+"""The addresses and sizes of SRv6 probes: SIDs, segment lists, and how many hops fit a packet."""
 
 import ipaddress
 import zlib
@@ -12,14 +12,16 @@ from eldm.topologies.model import Topology
 
 SEGMENT_BYTES = 16
 MAX_SEGMENTS = 127
-"""All that the routing header's length field can describe."""
+"""The most segments that the length field of a segment routing header can describe."""
 LONGEST_PREFIX = 64
-"""It leaves 16 bits for the kind of address, 32 for the switch or host, and 16 for the port."""
+"""The longest prefix for SIDs. It leaves 16 bits for the kind of address, 32 for the switch or
+host, and 16 for the port.
+"""
 TRACE_WORDS = 61
-"""An IPv6 option holds 255 bytes, and the trace's own headers take 10."""
+"""The 4-byte words of an IOAM trace. An IPv6 option holds 255 bytes, and its headers take 10."""
 
 _PLAIN_BYTES = 40 + 8 + 8 + 16
-"""IPv6, the routing header before its segments, UDP, and the payload that names the probe."""
+"""The size of the IPv6 header, the fixed part of the routing header, UDP, and the payload."""
 _TRACE_HEADER_BYTES = 16
 _HOST = 1 << 48
 
@@ -33,14 +35,17 @@ def as_sid_prefix(value: object, what: str) -> str:
 
 
 def packet_bytes(hops: int, stamps: IoamFields) -> int:
-    """Of the IPv6 packet. Each visit has a segment and a record, and the monitor a segment."""
+    """Return the size of the IPv6 packet of a probe with this many hops and these IOAM fields.
+
+    Each visit to a switch takes a segment and an IOAM record, and the monitor takes a segment.
+    """
     visits = hops + 1
     trace = _TRACE_HEADER_BYTES + 8 * -(-visits * stamps // 2) if stamps else 0
     return _PLAIN_BYTES + trace + SEGMENT_BYTES * (visits + 1)
 
 
-def most_hops(stamps: IoamFields, mtu: int, max_segments: int) -> int:
-    """The longest path that such a probe can take."""
+def max_hops_for(stamps: IoamFields, mtu: int, max_segments: int) -> int:
+    """Return the most hops that a probe with these IOAM fields can have within the two limits."""
     hops = min(max_segments - 2, TRACE_WORDS // stamps - 1 if stamps else MAX_SEGMENTS)
     while hops > 0 and packet_bytes(hops, stamps) > mtu:
         hops -= 1
@@ -54,12 +59,18 @@ def _block(prefix: str) -> int:
 
 @lru_cache(maxsize=1 << 17)
 def sid(prefix: str, switch: str, port: int) -> bytes:
-    """The End.X SID by which a probe leaves this port. It needs no assigning, and never changes."""
+    """Return the End.X SID that sends a probe out of this port.
+
+    It is derived from the switch's name and the port, so it needs no assigning and never changes.
+    """
     return (_block(prefix) | zlib.crc32(switch.encode()) << 16 | port & 0xFFFF).to_bytes(16, "big")
 
 
 def host_address(prefix: str, address: str) -> ipaddress.IPv6Address:
-    """Where a monitor's probes start and end. One made from IPv4 need not be given to its host."""
+    """Return the IPv6 address at which a monitor's probes start and end.
+
+    A monitor with an IPv4 address gets one derived from that, which its host need not configure.
+    """
     if isinstance(own := ipaddress.ip_address(address), ipaddress.IPv6Address):
         return own
     return ipaddress.IPv6Address(_block(prefix) | _HOST | int(own))
@@ -68,9 +79,9 @@ def host_address(prefix: str, address: str) -> ipaddress.IPv6Address:
 def segment_list(
     prefix: str, network: Topology, path: Sequence[str], ports: Sequence[int]
 ) -> bytes:
-    """First to last: a SID for each hop, that of the monitor's port, and the monitor itself.
+    """Return a path's segments, first to last: each hop's SID, the monitor port's, the monitor.
 
-    A router finds the monitor's port by itself.
+    A router finds the monitor's port by itself, so on routers that SID is left out.
     """
     monitor = network.monitor_at[path[0]]
     assert monitor.port is not None and monitor.address
@@ -81,10 +92,11 @@ def segment_list(
     return b"".join(sids) + host_address(prefix, monitor.address).packed
 
 
-def way_out(network: Topology, router: str, segments: bytes) -> bytes:
-    """An address that a monitor's host reaches by its router. Empty for a P4 switch.
+def next_hop_hint(network: Topology, router: str, segments: bytes) -> bytes:
+    """Return an address that the monitor's host routes through its router. Empty for P4 switches.
 
-    A calibration flow has only the host's own address, which the host would not send anywhere.
+    The agent sends the probe to the next hop of this address. A calibration flow's only segment is
+    the host's own address, which the host would not send anywhere, so it borrows a SID.
     """
     if not network.is_of_routers:
         return b""

@@ -70,7 +70,7 @@ class Srv6Steering(SteeringMethod):
     def add_flows(
         self, plan: Plan, routes: Sequence[Route], options: PlanOptions, previous: Plan | None
     ) -> Plan:
-        max_hops = segments.most_hops(IoamFields.NONE, plan.probe_bytes, segments.MAX_SEGMENTS)
+        max_hops = segments.max_hops_for(IoamFields.NONE, plan.probe_bytes, segments.MAX_SEGMENTS)
         max_hops = min(max_hops, self.max_hops(options, plan.topology))
         namer = FlowNamer(plan.topology, options, previous, plan.all_flows)
         added = namer.flows(route for route in routes if len(route.arcs) <= max_hops)
@@ -125,7 +125,9 @@ class Srv6Steering(SteeringMethod):
         own, size = segments.host_address(plan.sids, flow.source), plan.probe_bytes
         if flow.turn is not None or flow.destination != str(own):
             raise InputError(f"it must end at its own monitor, {own}")
-        if len(flow.ports) > (most := segments.most_hops(kinds[name], size, segments.MAX_SEGMENTS)):
+        if len(flow.ports) > (
+            most := segments.max_hops_for(kinds[name], size, segments.MAX_SEGMENTS)
+        ):
             raise InputError(f"such a probe of {size:,} bytes has room for only {most} hops")
         way_back: list[int] = []
         for arc in flow.arcs(plan.topology.graph) if kinds[name] else ():

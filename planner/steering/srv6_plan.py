@@ -1,4 +1,4 @@
-"""A plan for probes that carry their path: tours, and the basis in reserve."""
+"""Makes an SRv6 plan: tours are probed all the time, and the basis is kept as diagnostic flows."""
 
 import itertools
 from collections import Counter
@@ -12,21 +12,23 @@ from eldm.planner import explanation
 from eldm.planner.model import Encapsulation, Flow, Plan, highest_number
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.routes.selection import Route, Selection
-from eldm.planner.routes.tours import Tour, select_tours
+from eldm.planner.routes.tours import select_tours
 from eldm.planner.span import Span, crossings
 from eldm.planner.steering.segments import (
     MAX_SEGMENTS,
     host_address,
-    most_hops,
+    max_hops_for,
+    next_hop_hint,
     packet_bytes,
     segment_list,
-    way_out,
 )
 from eldm.topologies.arcs import arcs_of, forward_arc, link_of, reverse
 from eldm.topologies.model import Topology
 
 MIN_INTERVAL_MS = 50.0
-"""A sweep may be just two probes. At 20 a second, a link is watched as closely as by ToS loops."""
+"""The shortest time between two probes of a tour. A network may need only two flows, and 20 probes
+a second watch a link as closely as ToS loops do.
+"""
 
 
 @dataclass(frozen=True)
@@ -48,34 +50,36 @@ class SegmentList(Encapsulation):
 def encapsulate(prefix: str, network: Topology, flow: Flow) -> Flow:
     """Return the flow with the segment list for its path, given the prefix of the SIDs."""
     segments = segment_list(prefix, network, flow.path, flow.ports)
-    via = way_out(network, flow.path[0], segments)
+    via = next_hop_hint(network, flow.path[0], segments)
     return replace(flow, encapsulation=SegmentList(segments, via))
 
 
 def reach(options: PlanOptions, network: Topology) -> dict[IoamFields, int]:
-    """The most hops of a probe, by its kind of stamps. Routers need one segment fewer."""
+    """Return the most hops of a probe for each choice of IOAM fields.
+
+    A path over routers needs one segment fewer than one over P4 switches.
+    """
     segments = min(options.max_segments + network.is_of_routers, MAX_SEGMENTS)
-    return {kind: most_hops(kind, options.mtu, segments) for kind in IoamFields}
+    return {kind: max_hops_for(kind, options.mtu, segments) for kind in IoamFields}
 
 
 def plan_tours(
     network: Topology, basis: Selection, options: PlanOptions, previous: Plan | None
 ) -> Plan:
-    """`network` has the monitors. Loops of the basis are probed only where no tour reaches."""
+    """Plan tours for a network with its monitors, and use the basis's loops where none reaches."""
     most = reach(options, network)
     graph, tours = network.graph, select_tours(basis, most)
-    toured = {link_of(arc) for tour in tours for arc in tour.route.arcs}
+    toured = {link_of(arc) for tour in tours for arc in tour.arcs}
     loops, beyond = _loops_beyond(basis, toured)
     in_use = set(loops)
     spare = [route for route in basis.routes if route not in in_use]
     namer = FlowNamer(network, options, previous)
-    calibrations = namer.flows(Route(monitor, ()) for monitor in basis.monitors)
-    flows = (*calibrations, *namer.tours(tours), *namer.flows(loops))
-
-    every = [*tours, *(Tour(route, IoamFields.NONE) for route in basis.routes + loops)]
-    size = _probe_bytes(every, most, options, previous.probe_bytes if previous else 0)
+    flows = namer.flows([*(Route(monitor, ()) for monitor in basis.monitors), *tours, *loops])
+    size = _probe_bytes(
+        [*tours, *basis.routes, *loops], most, options, previous.probe_bytes if previous else 0
+    )
     swept = Selection(graph, basis.monitors)
-    swept.routes = [*(tour.route for tour in tours), *loops]
+    swept.routes = [*tours, *loops]
     load = Counter(arc for route in swept.routes for arc in route.arcs)
     swept.load, swept.span = [load[arc] for arc in range(graph.arc_count)], basis.span
     sized = replace(options, probe_bytes=size)
@@ -114,12 +118,13 @@ def plan_tours(
 
 
 def _parallel(network: Topology) -> list[str]:
+    """Return the names of the pairs of switches that are joined by more than one link."""
     pairs = Counter("-".join(sorted((link.a, link.b))) for link in network.links)
     return [pair for pair, links in pairs.items() if links > 1]
 
 
 def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]:
-    """The loops that measure the wanted links which no tour crosses, and how many links that is."""
+    """Return the loops that measure the links which no tour crosses, and the number of such links."""
     graph, forest = basis.graph, basis.forest
     links = {
         link
@@ -148,20 +153,22 @@ def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]
 
 
 def _probe_bytes(
-    tours: Sequence[Tour], most: dict[IoamFields, int], options: PlanOptions, before: int
+    routes: Sequence[Route], most: dict[IoamFields, int], options: PlanOptions, before: int
 ) -> int:
-    """One size for all, so that their times compare, and one that a replan seldom has to change.
+    """Choose one size for all probes, so that their round-trip times are comparable.
 
-    It is that of the longest tour with transit delays, or once a flow was larger, of the largest.
+    There are only two sizes, so that a new plan seldom changes it: that of the longest possible
+    tour with transit delays, and that of the largest possible probe. The larger is used if a route
+    needs it, or if the previous plan's size (`before`) was that.
     """
     largest = {kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()}
-    needed = max((packet_bytes(len(tour.route.arcs), tour.stamps) for tour in tours), default=0)
+    needed = max((packet_bytes(len(route.arcs), route.stamps) for route in routes), default=0)
     usual, large = largest[IoamFields.TIME_AND_TRANSIT], max(largest.values())
     return max(large if needed > usual or before == large else usual, options.probe_bytes)
 
 
 class FlowNamer:
-    """Turns routes into flows. One that an earlier plan had keeps its id, and so its history."""
+    """Turns routes into SRv6 flows. A flow of the previous plan keeps its id, and so its history."""
 
     def __init__(
         self,
@@ -181,17 +188,11 @@ class FlowNamer:
         }
 
     def flows(self, routes: Iterable[Route]) -> tuple[Flow, ...]:
-        """Flows that no switch stamps."""
-        return self.tours(Tour(route, IoamFields.NONE) for route in routes)
+        """Return a flow for each route, with its id and its segment list."""
+        return tuple(map(self._flow, routes))
 
-    def tours(self, tours: Iterable[Tour]) -> tuple[Flow, ...]:
-        """Flows with their segments."""
-        return tuple(self._flow(tour.route, tour.stamps) for tour in tours)
-
-    def _flow(self, route: Route, stamps: IoamFields) -> Flow:
-        graph = self._network.graph
-        path = tuple(graph.names[switch] for switch in route.switches(graph))
-        ports = tuple(graph.port[arc] for arc in route.arcs)
+    def _flow(self, route: Route) -> Flow:
+        (path, ports), stamps = route.path_and_ports(self._network.graph), route.stamps
         flow_id = self._ids.pop((path, ports, stamps), "") or f"f{next(self._numbers)}"
         ends = str(self._network.monitor_at[path[0]].address), self._addresses[path[0]]
         flow = Flow(flow_id, path, ports, *ends, self._tos, stamps=stamps)

@@ -124,17 +124,16 @@ def _leg(topology: Topology, flow: Flow, start: int, end: int) -> Iterator[tuple
 def tag_routes(
     topology: Topology, routes: Sequence[Route], options: PlanOptions, previous: Plan | None
 ) -> tuple[Flow, ...]:
-    """Turn routes into flows.
+    """Turn routes into flows, each with an id and a tag of its own.
 
-    A flow of the previous plan keeps its id and tag. New flows take neither from it, so that both
-    plans can be installed side by side.
+    A flow of the previous plan keeps its id and tag. A new flow reuses neither from that plan, so
+    that both plans can be installed side by side.
     """
     graph = topology.graph
     address = {monitor.switch: str(monitor.address) for monitor in topology.monitors}
     drafts = []
     for route in routes:
-        path = tuple(graph.names[switch] for switch in route.switches(graph))
-        ports = tuple(graph.port[arc] for arc in route.arcs)
+        path, ports = route.path_and_ports(graph)
         far_host = "" if route.turn is None else address[path[route.turn]]
         drafts.append(Flow("", path, ports, address[path[0]], far_host, turn=route.turn))
 
@@ -155,7 +154,11 @@ def tag_routes(
 
 
 def _survivors(drafts: Sequence[Flow], old_flows: Sequence[Flow]) -> dict[int, Flow]:
-    """Match by path. Ports settle parallel links, but may have been renumbered."""
+    """Match new flows to old ones by path, and return the old flow for each position matched.
+
+    A flow with the same ports is preferred, which tells parallel links apart. Other ports are
+    accepted next, since ports may have been renumbered.
+    """
     waiting = defaultdict(list)
     for flow in old_flows:
         waiting[flow.path, flow.turn].append(flow)
@@ -171,7 +174,7 @@ def _survivors(drafts: Sequence[Flow], old_flows: Sequence[Flow]) -> dict[int, F
 
 
 class _Tags:
-    """Hands out unused tags."""
+    """Hands out tags (a destination and a ToS) that no other flow from the same source has."""
 
     def __init__(self, options: PlanOptions, old_flows: Sequence[Flow], hosts: set[str]) -> None:
         self._tos = tuple(dict.fromkeys(options.tos))
@@ -183,6 +186,7 @@ class _Tags:
                 raise InputError(f"the monitor {host} is inside --helpers {self._helpers}")
 
     def still_valid(self, old: Flow, draft: Flow) -> bool:
+        """Say whether an old flow's tag is still one that the options allow for the new flow."""
         if old.source != draft.source or old.tos not in self._tos:
             return False
         if draft.destination:
@@ -190,6 +194,7 @@ class _Tags:
         return ipaddress.IPv4Address(old.destination) in self._helpers
 
     def take(self, draft: Flow) -> tuple[str, int]:
+        """Reserve an unused destination and ToS for a flow, and return them."""
         source, far_host = draft.source, draft.destination
         if (source, far_host) not in self._supply:
             destinations = [far_host] if far_host else map(str, self._helpers.hosts())

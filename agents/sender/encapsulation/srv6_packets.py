@@ -1,6 +1,7 @@
-"""The frame of a probe that carries its path, and its stamps when it returns. No I/O.
+"""Builds and parses SRv6 probe packets, and decodes their IOAM traces. No I/O.
 
-Ethernet | IPv6 | hop-by-hop: IOAM trace (RFC 9486) | segments (RFC 8754) | UDP | nonce, number
+A frame holds, in order: Ethernet, IPv6, an IOAM trace in a hop-by-hop option (RFC 9486), a segment
+routing header (RFC 8754), UDP, and a payload with the engine's nonce and the probe's number.
 """
 
 import math
@@ -16,7 +17,7 @@ from eldm.planner.steering.segments import SEGMENT_BYTES
 
 HOP_LIMIT = 255
 _SPARE_HOPS = 8
-"""On routers, enough for most detours to come back. In a routing loop, each one is more load."""
+"""The hop limit's margin on routers. It lets most detours return, and soon ends a routing loop."""
 NODE, FRACTION, TRANSIT = 1 << 23, 1 << 20, 1 << 19
 """Bits of the trace type (RFC 9197, section 4.4.1), each for one word of a record."""
 TRACE_TYPES = {
@@ -26,7 +27,7 @@ TRACE_TYPES = {
 }
 
 _SWITCH_MAC = bytes.fromhex("02005f000e1d")
-"""A P4 switch takes a frame for any address."""
+"""The destination of a probe's frame. A P4 switch accepts a frame for any address."""
 _ETHERNET_BYTES = 14
 _IPV6, _OPTION = struct.Struct("!IHBB16s16s"), struct.Struct("!BBHBBBB")
 _TRACE, _ROUTING, _UDP = struct.Struct("!HHI"), struct.Struct("!BBBBBBH"), struct.Struct("!HHHH")
@@ -34,39 +35,41 @@ _HOP_BY_HOP, _NEXT_ROUTING, _NEXT_UDP, _SEGMENT_ROUTING = 0, 43, 17, 4
 _PAD_TWO, _PAD_FOUR, _IOAM = 0x0100, bytes([1, 2, 0, 0]), 0x31
 _DISCARD_PORT = 9
 _MICROSECONDS, _NO_TRANSIT = 1_000_000, 1 << 31
-"""A fraction is less than the first. The second marks an overflow, or a switch that cannot say."""
+"""A valid timestamp fraction is below the first of these. The second is the bit that marks a
+transit delay as overflowed or unknown.
+"""
 
 
 @dataclass(frozen=True)
 class Returned:
-    """A probe that has come back."""
+    """The fields of an SRv6 probe that has come back to its sender."""
 
     nonce: bytes
     number: int
     hop_limit: int
     trace_type: int
     records: Sequence[Sequence[int]]
-    """In the order of writing."""
+    """The IOAM records, in the order in which the switches wrote them."""
 
 
 def visits(target: Target) -> int:
-    """How many times its probes pass a switch. The last router needs no segment of its own."""
+    """Return how often a target's probes pass a switch. On routers, the last one has no segment."""
     return len(target.segments) // SEGMENT_BYTES - (not target.via)
 
 
 def hop_limit(target: Target) -> int:
-    """What its probes leave with."""
+    """Return the IPv6 hop limit with which a target's probes leave."""
     return visits(target) + 1 + _SPARE_HOPS if target.via else HOP_LIMIT
 
 
 def frame(mac: bytes, target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
-    """A probe for a P4 switch."""
+    """Build the Ethernet frame of a probe for a P4 switch."""
     ethernet = _SWITCH_MAC + mac + ETHERTYPE_IPV6.to_bytes(2, "big")
     return ethernet + packet(target, trace_type, payload, size_bytes)
 
 
 def packet(target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
-    """A probe of that size, or as small as can be."""
+    """Build the IPv6 packet of a probe, padded to `size_bytes` if it is smaller."""
     segments, count = target.segments, len(target.segments) // SEGMENT_BYTES
     listed = b"".join(segments[16 * at : 16 * at + 16] for at in reversed(range(count)))
     routing = _ROUTING.pack(_NEXT_UDP, 2 * count, _SEGMENT_ROUTING, count - 1, count - 1, 0, 0)
@@ -86,7 +89,7 @@ def packet(target: Target, trace_type: int, payload: bytes, size_bytes: int) -> 
 
 
 def _empty_trace(trace_type: int, records: int) -> bytes:
-    """In namespace 0, with room for just so many records."""
+    """Build a hop-by-hop header with an IOAM trace in namespace 0 and room for this many records."""
     record_words = trace_type.bit_count()
     words = records * record_words
     body = _TRACE.pack(0, record_words << 11 | words, trace_type << 8) + bytes(4 * words)
@@ -101,7 +104,7 @@ def _pseudo_header(own: bytes, length: int) -> bytes:
 
 
 def parse(data: bytes) -> Returned | None:
-    """A frame as a probe at the end of its path, if it is a sound one."""
+    """Parse a frame, and return None unless it is an intact probe at the end of its path."""
     try:
         _, length, following, hops_left, source, to = _IPV6.unpack_from(data, _ETHERNET_BYTES)
         at, trace_type = _ETHERNET_BYTES + _IPV6.size, 0
@@ -131,7 +134,7 @@ def parse(data: bytes) -> Returned | None:
 
 
 def _records(trace: bytes) -> tuple[int, list[tuple[int, ...]]]:
-    """The trace's type, and its records. Switches fill it from its end."""
+    """Return an IOAM trace's type and its records. Switches fill a trace from its end."""
     _, lengths, kind = _TRACE.unpack_from(trace)
     written, words = trace[_TRACE.size + 4 * (lengths & 0x7F) :], (kind >> 8).bit_count()
     if not words or words != lengths >> 11 or len(written) % (4 * words):
@@ -140,10 +143,11 @@ def _records(trace: bytes) -> tuple[int, list[tuple[int, ...]]]:
 
 
 class TraceDecoder:
-    """Gives one flow's records to its visits, though some switches may write none.
+    """Matches the IOAM records of one flow's probes to the switches, of which some may write none.
 
-    A record does not say whose it is, to save room. So when the count is not as expected, the next
-    probe is a *survey*: it asks for each switch's hop limit in place of its time.
+    To save room, a record does not say which switch wrote it. If a probe returns with an unexpected
+    number of records, the next one asks for each switch's hop limit instead of its time, which
+    shows the switches that write.
     """
 
     def __init__(self, target: Target) -> None:
@@ -152,12 +156,16 @@ class TraceDecoder:
         self._hop_limit, self._is_unsure = hop_limit(target), False
 
     def next_type(self) -> int:
-        """What the next probe asks for."""
-        read_diff, self._is_unsure = self._is_unsure, False
-        return NODE if read_diff else self._type
+        """Return the IOAM trace type for the next probe."""
+        needs_node_ids, self._is_unsure = self._is_unsure, False
+        return NODE if needs_node_ids else self._type
 
     def read(self, probe: Returned, sent_ns: int) -> tuple[list[float], list[float]]:
-        """The lists of a `Trace`. `sent_ns` is on a clock that never steps."""
+        """Return a probe's timestamps and transit delays by visit, with NaN where there is none.
+
+        Timestamps are relative to `sent_ns`, which is the time of sending on a clock that never
+        steps.
+        """
         stamps_ms = [math.nan] * self._visits
         transit_ms = list(stamps_ms) if self._type & TRANSIT else []
         if probe.trace_type == NODE:
