@@ -1,4 +1,4 @@
-"""From parsed flags to the values that the rest of ELDM takes."""
+"""Converts parsed command-line flags to the values that the rest of ELDM takes."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def _split(text: str, known: Callable[[str], bool]) -> list[str]:
-    """A comma-separated list whose items may hold commas themselves, as 'Washington, DC' does."""
+    """Split a comma-separated list whose `known` items may hold commas, as 'Washington, DC' does."""
     pieces, items = text.split(","), []
     while pieces:
         joined = (",".join(pieces[:count]).strip() for count in range(1, 6))
@@ -28,7 +28,7 @@ def _split(text: str, known: Callable[[str], bool]) -> list[str]:
 
 
 def switch_list(text: str | None, graph: Graph, flag: str) -> tuple[str, ...]:
-    """The switches in a list."""
+    """Parse a flag's comma-separated list of switches, and return their names."""
     if text is None:
         return ()
     with located(flag):
@@ -36,6 +36,8 @@ def switch_list(text: str | None, graph: Graph, flag: str) -> tuple[str, ...]:
 
 
 def _link_list(text: str | None, graph: Graph) -> tuple[tuple[str, str], ...]:
+    """Parse the list of --targets, whose items are like s1-s2 or s1>s2, into pairs of names."""
+
     def ends(item: str) -> tuple[str, str] | None:
         cuts = (
             (item[:at].strip(), item[at + 1 :].strip()) for at, c in enumerate(item) if c in "->"
@@ -54,13 +56,13 @@ def _link_list(text: str | None, graph: Graph) -> tuple[tuple[str, str], ...]:
 
 
 def name_list(text: str | None, flag: str) -> tuple[str, ...]:
-    """The distinct items of a list."""
+    """Parse a flag's comma-separated list, and return its distinct items."""
     with located(flag):
         return tuple(dict.fromkeys(_split(text, lambda _: False))) if text is not None else ()
 
 
 def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
-    """The planning flags. Routers imply SRv6."""
+    """Convert the planning flags to options. A network of routers implies SRv6."""
     graph = network.graph
     given = {field.name: getattr(arguments, field.name, None) for field in fields(PlanOptions)}
     given["monitors"] = switch_list(given["monitors"], graph, "--monitors")
@@ -78,7 +80,7 @@ def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
 
 
 def make_solver(arguments: Namespace, network: "Plan | Topology") -> "Solver":
-    """The solver that the flags ask for."""
+    """Create the solver that --solver, --swarm and --threshold-ms ask for."""
     from eldm.inference.pso import SwarmOptions
     from eldm.inference.solver import Solver
 
@@ -97,7 +99,7 @@ def make_solver(arguments: Namespace, network: "Plan | Topology") -> "Solver":
 
 
 def tls_files(arguments: Namespace) -> "Tls | None":
-    """The TLS flags."""
+    """Return the files that the TLS flags name, or None if none was given."""
     from eldm.common.rpc import Tls
 
     paths: list[Any] = [getattr(arguments, f"tls_{name}", None) for name in ("ca", "cert", "key")]

@@ -1,11 +1,11 @@
-"""From the flags of the commands for a real network to a controller, options and paths."""
+"""Converts the flags of the commands for a real network to a controller, options and paths."""
 
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
 from eldm.cli.arguments import plan_options, tls_files
-from eldm.cli.printing import load_and_tell
+from eldm.cli.printing import load_with_notes
 from eldm.common.errors import InputError
 from eldm.common.progress import ask, can_ask
 from eldm.controller.access import Access
@@ -25,7 +25,7 @@ _CONFLICTS = (
 
 
 class Confirmation:
-    """Whether a program may be loaded unseen: yes, unless there is a terminal to ask on."""
+    """Asks the user, once, before a P4 program is loaded. With --yes or no terminal, it agrees."""
 
     def __init__(self, arguments: Namespace) -> None:
         self._answer = True if getattr(arguments, "yes", False) or not can_ask() else None
@@ -36,20 +36,20 @@ class Confirmation:
         return self._answer
 
     def stop_asking(self) -> None:
-        """A running service must not wait for an answer."""
+        """Refuse from now on unless the user has agreed, since a running service must not wait."""
         self._answer = bool(self._answer)
 
 
 def state_path(arguments: Namespace) -> Path:
-    """Where this network's plan and baseline are kept."""
+    """Return the path of the state file, which keeps the network's plan and baseline."""
     network: Path = arguments.network
     return arguments.state or network.parent / f"{network.stem}.state.json"
 
 
 def one_class_options(arguments: Namespace, network: Topology) -> PlanOptions:
-    """The planning flags, with best effort as the default class.
+    """Convert the planning flags to options, with all probes best effort unless --tos is given.
 
-    Flows between two hosts can be told apart by their ToS alone, so those keep the paper's tags.
+    Flows between two hosts can be told apart by their ToS alone, so those keep the paper's values.
     """
     options = plan_options(arguments, network)
     if arguments.tos is None and not options.host_to_host:
@@ -59,7 +59,7 @@ def one_class_options(arguments: Namespace, network: Topology) -> PlanOptions:
 
 def load_p4_network(arguments: Namespace) -> Topology:
     """Load the network file for a command that needs P4Runtime, and refuse a network of routers."""
-    network = load_and_tell(arguments.network)
+    network = load_with_notes(arguments.network)
     if backend_class(network) is not P4RuntimeBackend:
         raise InputError(
             f"{arguments.network} is of routers, on which ELDM installs nothing; "

@@ -24,6 +24,8 @@ _T = TypeVar("_T")
 
 
 def _checked(check: Callable[[str], _T]) -> Callable[[str], _T]:
+    """Turn a check that raises `InputError` into an argparse type."""
+
     def convert(text: str) -> _T:
         try:
             return check(text)
@@ -34,17 +36,17 @@ def _checked(check: Callable[[str], _T]) -> Callable[[str], _T]:
 
 
 def whole(low: int, high: int = 10**9) -> Callable[[str], int]:
-    """An argument type: a whole number within limits."""
+    """Return an argparse type for a whole number within these limits."""
     return _checked(lambda text: as_integer(text, "it", low, high))
 
 
 def number(low: float, high: float = MAX_MS) -> Callable[[str], float]:
-    """An argument type: a finite number within limits."""
+    """Return an argparse type for a finite number within these limits."""
     return _checked(lambda text: as_number(text, "it", low, high))
 
 
 def add_topology(parser: Parser) -> None:
-    """The TOPOLOGY argument."""
+    """Add the TOPOLOGY argument."""
     parser.add_argument(
         "topology",
         metavar="TOPOLOGY",
@@ -53,14 +55,14 @@ def add_topology(parser: Parser) -> None:
 
 
 def add_link(parser: Parser) -> None:
-    """The FROM and TO arguments."""
+    """Add the FROM and TO arguments, which name a link."""
     add = parser.add_argument
     add("source", metavar="FROM", help="a switch; SWITCH:PORT picks among parallel links")
     add("target", metavar="TO", help="its neighbour")
 
 
 def add_json(parser: Parser, *, csv: bool = False) -> None:
-    """The output formats."""
+    """Add the flags that choose the output format."""
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--json", action="store_true", help="print one JSON document")
     if csv:
@@ -68,7 +70,7 @@ def add_json(parser: Parser, *, csv: bool = False) -> None:
 
 
 def add_planning(parser: Parser, *, real: bool = False) -> None:
-    """The planner's options. A flag that is left out keeps PlanOptions' default."""
+    """Add the planner's flags. `real` is for a real network, whose monitors cannot be placed."""
     group = parser.add_argument_group("planning")
     add = group.add_argument
     add("--monitors", metavar="LIST", help="the switches that have a monitor, such as s1,s9")
@@ -118,7 +120,7 @@ def add_planning(parser: Parser, *, real: bool = False) -> None:
 
 
 def add_solving(parser: Parser, *, swarm: bool = True) -> None:
-    """The solver's options."""
+    """Add the solver's flags."""
     add = parser.add_argument_group("solving").add_argument
     add(
         "--threshold-ms",
@@ -138,7 +140,7 @@ def add_solving(parser: Parser, *, swarm: bool = True) -> None:
 
 
 def add_probing(parser: Parser, rounds: str, *, real: bool = True) -> None:
-    """How much to probe."""
+    """Add the flags that say how much to probe. `rounds` is the help text of --rounds."""
     add = parser.add_argument_group("probing").add_argument
     add("--rounds", metavar="N", type=whole(1), help=rounds)
     add(
@@ -158,7 +160,7 @@ def add_probing(parser: Parser, rounds: str, *, real: bool = True) -> None:
 
 
 def add_live(parser: Parser, serve: str | None) -> None:
-    """The outputs of a running service."""
+    """Add the flags for the outputs of a running service. `serve` is the default address."""
     add = parser.add_argument_group("live monitoring").add_argument
     default = f" (default {serve})" if serve else ", and keep monitoring"
     add("--serve", metavar="HOST:PORT", default=serve, help=f"serve the page and metrics{default}")
@@ -178,7 +180,7 @@ def add_live(parser: Parser, serve: str | None) -> None:
 
 
 def add_tls(parser: Parser) -> None:
-    """Mutual TLS."""
+    """Add the flags for mutual TLS."""
     add = parser.add_argument_group("mutual TLS (all three, or none)").add_argument
     add("--tls-ca", metavar="PEM", type=Path, help="the authority that signs the other side")
     add("--tls-cert", metavar="PEM", type=Path, help="our certificate")
@@ -186,7 +188,7 @@ def add_tls(parser: Parser) -> None:
 
 
 def add_network(parser: Parser, *, optional: bool = False) -> None:
-    """A real network, and how to reach it."""
+    """Add the NETWORK argument and the flag for its state file."""
     parser.add_argument(
         "network",
         metavar="NETWORK",
@@ -215,7 +217,7 @@ def _election_id(text: str) -> int:
 
 
 def add_sharing(parser: Parser, *, read_only: bool = False) -> None:
-    """How to share the switches with another controller, and TLS."""
+    """Add the flags for sharing the switches with another controller, and those for TLS."""
     add = parser.add_argument_group("beside another controller").add_argument
     add(
         "--election-id",
@@ -235,7 +237,7 @@ def add_sharing(parser: Parser, *, read_only: bool = False) -> None:
 
 
 def add_loading(parser: Parser) -> None:
-    """Which P4 program may be loaded, and where."""
+    """Add the flags that say which P4 program may be loaded, and on which switches."""
     add_pipeline(parser)
     add = parser.add_argument
     add("--no-load", action="store_true", help="never load a P4 program on any switch")
@@ -248,7 +250,7 @@ def add_loading(parser: Parser) -> None:
 
 
 def add_pipeline(parser: Parser) -> None:
-    """Another P4 program."""
+    """Add the flag that names a P4 program to use in place of ELDM's."""
     parser.add_argument(
         "--pipeline",
         metavar="JSON",
@@ -258,7 +260,7 @@ def add_pipeline(parser: Parser) -> None:
 
 
 def add_clocks(parser: Parser) -> None:
-    """The switches' clocks, in a lab or a simulation."""
+    """Add the flag that skews the switches' clocks in a lab or a simulation."""
     parser.add_argument(
         "--clock-ppm",
         metavar="PPM",
@@ -269,12 +271,12 @@ def add_clocks(parser: Parser) -> None:
 
 
 def add_lab(parser: Parser) -> None:
-    """The choice among running labs."""
+    """Add the flag that chooses among running labs."""
     parser.add_argument("--lab", metavar="NAME", help="which lab, if several are running")
 
 
 def add_switch(parser: Parser, *, routers: bool = False) -> None:
-    """The choice of the lab's switch."""
+    """Add the flag that chooses the lab's kind of switch."""
     parser.add_argument(
         "--switch",
         choices=("auto", "bmv2", "embedded", *["linux"] * routers),

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from eldm.cli.printing import log, print_report
-from eldm.cli.stopping import put_off
+from eldm.cli.stopping import deferred_interrupts
 from eldm.common.errors import EldmError, InputError
 from eldm.inference.report import Status
 from eldm.monitoring.loop import MonitorLoop, Settings
@@ -21,18 +21,18 @@ from eldm.outputs.text import report_blocks
 from eldm.planner.options import PlanOptions
 
 _LINES_KEPT_ABOVE = 8
-"""For the latest log lines, and the demo's suggestions."""
+"""The terminal lines left above the table, for the latest log lines and the demo's suggestions."""
 
 
 def probing(arguments: Namespace) -> Probing:
-    """The probing flags."""
+    """Convert the probing flags to settings."""
     return Probing(
         probes=arguments.probes, timeout_ms=arguments.timeout_ms, period_s=arguments.period_s
     )
 
 
 def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Settings:
-    """The service's settings, from the flags."""
+    """Convert the flags to the service's settings."""
     if arguments.jsonl == "-" and (arguments.json or getattr(arguments, "csv", False)):
         raise InputError("--jsonl - needs standard output to itself")
     return Settings(
@@ -47,16 +47,16 @@ def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Se
 def run_monitor(
     arguments: Namespace, loop: MonitorLoop, store: SnapshotStore, after_round: Callable[[], None]
 ) -> None:
-    """Run until Ctrl-C, or the last round."""
+    """Run the service's loop until Ctrl-C or the last of --rounds, and print the last report."""
     for_people = not (arguments.json or getattr(arguments, "csv", False) or arguments.jsonl == "-")
     is_live, interrupted = for_people and sys.stdout.isatty(), False
     screen = _Screen(arguments)
     try:
-        # The service may have a question as it starts, so the screen comes after.
+        # The service may ask the user a question as it starts, so the live screen opens after it.
         with (
             loop.running(),
             live_screen() if is_live else nullcontext() as screen.draw,
-            put_off() as heed_interrupt,
+            deferred_interrupts() as heed_interrupt,
         ):
             while arguments.rounds is None or store.totals["rounds"] < arguments.rounds:
                 loop.round(lambda: screen.show_changes(store), heed_interrupt)
@@ -73,7 +73,7 @@ def run_monitor(
 
 
 class _Screen:
-    """After each round and each change: a JSON line, and on a terminal a table redrawn in place."""
+    """Shows each report: as a JSON line for --jsonl, and as a live table or as log lines."""
 
     def __init__(self, arguments: Namespace) -> None:
         self._journal = Journal(arguments.jsonl) if arguments.jsonl else None
@@ -104,5 +104,6 @@ class _Screen:
 
 
 def _alarms(store: SnapshotStore) -> set[tuple[str, int, str]]:
+    """Return each direction that has an alarm, with its status."""
     links, quiet = store.snapshot.report.links, (Status.OK, Status.UNIDENTIFIED)
     return {(x.source, x.source_port, x.status) for x in links if x.status not in quiet}

@@ -13,7 +13,7 @@ from eldm.common.errors import EldmError, InputError
 
 
 class _ToStandardError(logging.Handler):
-    """It looks the stream up each time, since a live screen puts its own in that place."""
+    """Logs to whatever `sys.stderr` is at that moment, since a live screen replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         with suppress(OSError):
@@ -22,7 +22,7 @@ class _ToStandardError(logging.Handler):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 failed while running, 2 bad input or usage."""
+    """Run `eldm`, and return its exit status: 0 done, 1 failed while running, 2 bad input."""
     arguments = build_parser().parse_args(argv)
     lasting = arguments.command in ("monitor", "agent") or getattr(arguments, "serve", None)
     handler = _ToStandardError()

@@ -1,4 +1,4 @@
-"""The commands and their arguments. Nothing heavy is imported here."""
+"""Defines the subcommands and their arguments. It imports nothing slow, to keep --help quick."""
 
 import argparse
 from collections.abc import Callable
@@ -19,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> Parser:
-    """The parser of the `eldm` command."""
+    """Build the argument parser of the `eldm` command."""
     parser = _Parser(
         prog="eldm",
         description="Measures every link's delay in a network, with no synchronised clocks.",

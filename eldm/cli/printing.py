@@ -15,7 +15,7 @@ from eldm.topologies.model import Topology
 log = logging.getLogger("eldm")
 
 
-def load_and_tell(source: str) -> Topology:
+def load_with_notes(source: str) -> Topology:
     """Load a topology and log its notes, for the commands that print no plan."""
     topology = load_topology(source)
     for note in topology.notes:
@@ -24,12 +24,12 @@ def load_and_tell(source: str) -> Topology:
 
 
 def print_json(document: object) -> None:
-    """The one JSON document of a command."""
+    """Print a command's result as one JSON document."""
     print(json.dumps(document, allow_nan=False))
 
 
 def print_report(document: dict[str, Any], arguments: Namespace) -> None:
-    """A report, in the format that the flags ask for."""
+    """Print a report as JSON, as CSV or as a table, as the flags ask."""
     if arguments.json:
         print_json(document)
     elif getattr(arguments, "csv", False):

@@ -1,8 +1,8 @@
-"""How Ctrl-C and SIGTERM end a command.
+"""Ends a command cleanly on Ctrl-C and SIGTERM.
 
-Python raises `KeyboardInterrupt` between any two instructions. A finalizer drops it, and between
-taking a lock and entering its `with` block, it leaves the lock taken for ever. So a busy loop puts
-the interrupt off to a moment of its own choosing, and an ending that hangs all the same is cut off.
+Python raises `KeyboardInterrupt` between any two instructions. A finalizer swallows it, and between
+taking a lock and entering its `with` block, it leaves the lock taken for ever. So a busy loop
+defers the interrupt to a safe point, and a shutdown that hangs all the same is cut short.
 """
 
 import os
@@ -13,17 +13,21 @@ from typing import NoReturn
 
 INTERRUPTED = 130
 
-_MAX_PUT_OFF_S = 1
-"""A loop that takes longer to come round is planning or waiting, where an interrupt is safe."""
+_MAX_DEFERRED_S = 1
+"""The longest that an interrupt is deferred. A loop that takes longer to reach its safe point is
+planning or waiting, where an interrupt is safe too.
+"""
 _MAX_ENDING_S = 20
-"""Cutting an ending off loses nothing: files are written atomically, and labs end themselves."""
+"""The longest that a shutdown may take. Cutting it short loses nothing, since files are written
+atomically and labs clean up after themselves.
+"""
 
 _Handler = Callable[..., None]
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Either signal raises `KeyboardInterrupt`, and the process then has a limited time to end."""
+    """Make either signal raise `KeyboardInterrupt`, and limit the time of the shutdown after it."""
     try:
         with _handling(_interrupt):
             yield
@@ -33,15 +37,15 @@ def interruptible() -> Iterator[None]:
 
 
 @contextmanager
-def put_off() -> Iterator[Callable[[], None]]:
-    """Inside `interruptible`: gives a function to call often, which raises any interrupt due."""
+def deferred_interrupts() -> Iterator[Callable[[], None]]:
+    """Defer interrupts, inside `interruptible`. Call the yielded function at each safe point."""
     is_due = False
 
     def note(*_: object) -> None:
         nonlocal is_due
         if not is_due:
             is_due = True
-            _after(_MAX_PUT_OFF_S, _interrupt)
+            _after(_MAX_DEFERRED_S, _interrupt)
 
     def check() -> None:
         if is_due:
@@ -56,7 +60,8 @@ def put_off() -> Iterator[Callable[[], None]]:
 def _handling(handler: _Handler) -> Iterator[None]:
     with ExitStack() as restoring:
         restoring.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, handler))
-        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # as in a shell's background job
+        # A shell's background job ignores SIGINT, and should go on doing so.
+        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
             restoring.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, handler))
         yield
 

@@ -1,1 +1,1 @@
-"""The paper's experiments, with its method and ours side by side."""
+"""The ELDM paper's experiments, run with the paper's algorithms and with ELDM's side by side."""

@@ -1,4 +1,4 @@
-"""Draws rows of figures, and saves each chart with its data."""
+"""Draws the experiments' charts, and saves each with its data."""
 
 import io
 import math
@@ -45,7 +45,7 @@ _METHOD_LINES = dict(zip((method.name for method in METHODS), ("--", "-")))
 
 @dataclass(frozen=True)
 class Chart:
-    """A column of panels for each network, and a row for each of `figures`."""
+    """A chart with a column of panels for each network, and a row for each of its `figures`."""
 
     name: str
     title: str
@@ -54,7 +54,7 @@ class Chart:
 
 
 def save_chart(chart: Chart, rows: list[Row], source: str, folder: Path) -> None:
-    """Write NAME.png and NAME.csv. Both say where the figures came from."""
+    """Write the chart as NAME.png and its data as NAME.csv. Both state the data's `source`."""
     keys = ("network", "monitors", "method", "link", chart.against, *chart.figures)
     columns = [key for key in dict.fromkeys(keys) if key in rows[0]]
     cells = ([*(_known(row[key]) for key in columns), source] for row in rows)

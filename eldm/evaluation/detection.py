@@ -1,4 +1,4 @@
-"""How soon each method shows +10 ms on the right direction alone, in simulation."""
+"""Simulates how soon each method locates an added delay of 10 ms on the right direction."""
 
 import math
 import random
@@ -23,7 +23,7 @@ _LEARN_S, _GIVE_UP_S, _CLEAR_S = 6.0, 5.0, 3.0
 
 
 def detection(method: Method, plan: Plan, truth_ms: list[float], seed: int) -> Row:
-    """The share of some faults that it places, and the median time for those."""
+    """Return the share of random faults that a method locates, and its median time to do so."""
     rng = random.Random(seed)
     arcs = rng.sample(range(len(truth_ms)), FAULTS)
     if method.is_live:
@@ -40,6 +40,7 @@ def detection(method: Method, plan: Plan, truth_ms: list[float], seed: int) -> R
 def _by_the_detector(
     plan: Plan, truth_ms: list[float], arcs: Sequence[int], rng: random.Random
 ) -> Iterator[float]:
+    """Yield the time that the online detector takes to locate each fault, or infinity."""
     timeline = Timeline(plan.topology.graph, truth_ms, rng.randrange(2**32))
     watch = DetectorRun(plan, timeline)
     watch.run(_LEARN_S)
@@ -59,9 +60,11 @@ def _by_the_detector(
 def _by_rounds(
     method: Method, plan: Plan, truth_ms: list[float], arcs: Sequence[int], rng: random.Random
 ) -> Iterator[float]:
-    """The paper has no alarm. Here a direction has one if its estimate rises by half the fault.
+    """Yield the time that the paper's method takes to locate each fault, or infinity.
 
-    It keeps each flow's least probe, so the round in which the fault begins does not show it.
+    The paper defines no alarm, so a direction counts as located if its estimate alone rises by half
+    the fault. The method keeps each flow's minimum RTT, so it cannot see a fault in the round in
+    which that begins.
     """
     seed, round_s = rng.randrange(2**32), DEFAULT_PROBES * plan.interval_ms / 1000
     simulator = Simulator(plan, truth_ms, seed)

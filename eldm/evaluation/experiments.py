@@ -1,4 +1,4 @@
-"""The paper's experiments. Each gives rows of figures, and draws nothing."""
+"""The ELDM paper's experiments. Each returns rows of results, which charts.py draws."""
 
 import logging
 import random
@@ -39,12 +39,12 @@ class Case:
     monitors: tuple[str, ...]
 
     def row(self, method: str) -> Row:
-        """The columns that say which experiment a row belongs to."""
+        """Return the columns that say which experiment a row belongs to."""
         return {"network": self.topology.name, "monitors": len(self.monitors), "method": method}
 
 
 def cases(counts: tuple[int, ...], seed: int) -> list[Case]:
-    """Abilene with the authors' monitors, and RedIRIS with random ones, as in the paper."""
+    """Return the paper's cases: Abilene with the authors' monitors, and RedIRIS with random ones."""
     abilene, rediris = load_topology("abilene-paper"), load_topology("rediris")
     drawn = tuple(random.Random(seed).sample(rediris.graph.names, 5))
     return [
@@ -55,7 +55,7 @@ def cases(counts: tuple[int, ...], seed: int) -> list[Case]:
 
 
 def sweep(case: Case, seed: int) -> Iterator[Row]:
-    """Both methods at every maximum length, in simulation."""
+    """Simulate both ToS methods at every maximum flow length, and yield a row for each."""
     log.info("Simulating %s with %s", case.topology.name, counted(len(case.monitors), "monitor"))
     truth_ms, _ = configured_delays(case.topology)
     for method in METHODS:
@@ -72,7 +72,7 @@ def sweep(case: Case, seed: int) -> Iterator[Row]:
 
 
 def shortest_lengths(swept: list[Row]) -> list[Row]:
-    """The least maximum length, if any, that covers all links, and that identifies all."""
+    """Find the least maximum length that covers all links, and the least that identifies all."""
     found: dict[tuple[object, ...], Row] = {}
     for row in swept:
         key = {name: row[name] for name in ("network", "monitors", "method")}
@@ -87,7 +87,7 @@ def shortest_lengths(swept: list[Row]) -> list[Row]:
 
 
 def detections(case: Case, seed: int) -> list[Row]:
-    """A row for each method, as `trial` orders them, at the usual pace and not at a lab's."""
+    """Simulate fault detection at the default probe rate. The rows are ordered as `trial`'s are."""
     truth_ms, _ = configured_delays(case.topology)
     plans = ((x, make_plan(case.topology, _options(case, x))) for x in (*METHODS, TOURS))
     return [detection(method, plan, truth_ms, seed) for method, plan in plans]
@@ -103,9 +103,9 @@ def _options(case: Case, method: Method) -> PlanOptions:
 
 
 def trial(case: Case, switch: str | None, rounds: int, seed: int) -> tuple[list[Row], list[Row]]:
-    """All three methods in one lab with iperf running, or simulated if `switch` is None.
+    """Run all three methods in one lab with iperf running, or simulate them if `switch` is None.
 
-    Returns a row for each method, with the median of the rounds, and one for each method and arc.
+    Returns a row for each method, with the median of the rounds, and a row for each method and arc.
     """
     topology, graph = case.topology, case.topology.graph
     truth_ms, _ = configured_delays(topology)

@@ -18,9 +18,10 @@ Row = dict[str, Any]
 
 
 def _papers_delays(plan: Plan, samples: Samples, seed: int) -> Floats:
-    """As the authors do it: each flow's minimum, and the swarm's number for every covered arc.
+    """Estimate each covered arc's delay as the paper does: particle swarm on minimum RTTs.
 
-    They do not calibrate. Here they get the access link taken off, which can only help them.
+    The authors do not calibrate. Here the access link's delay is subtracted, which can only help
+    their method.
     """
     graph = plan.topology.graph
     least = {}
@@ -48,12 +49,12 @@ class Method:
     delays: Callable[[Plan, Samples, int], Floats]
     steering: Steering = Steering.TOS
     is_live: bool = True
-    """Whether the detector watches its probes. If not, it goes by whole rounds."""
+    """Whether the online detector judges its probes. If not, whole rounds are solved."""
 
     def score(
         self, plan: Plan, samples: Samples, truth_ms: list[float], seed: int
     ) -> tuple[Row, Floats]:
-        """Solve, and compare the arcs that got a number with the truth."""
+        """Solve the samples, and return the errors against the true delays, and the estimates."""
         started = time.perf_counter()
         delays_ms = self.delays(plan, samples, seed)
         solving_s = time.perf_counter() - started
@@ -71,12 +72,12 @@ METHODS = (
     Method("paper (PFS and PSO)", "pfs", _papers_delays, is_live=False),
     Method("ELDM", "basis", _our_delays),
 )
-"""Those with ToS loops, whose length is what the paper varies."""
+"""The methods that use ToS loops, whose maximum length the paper varies."""
 TOURS = Method("ELDM with SRv6", "basis", _our_delays, Steering.SRV6)
 
 
 def plan_figures(plan: Plan) -> Row:
-    """What a plan covers, identifies and costs."""
+    """Return the columns that say what a plan covers, identifies and costs."""
     summary = plan.summary
     return {
         "covered_percent": 100 * summary.links_covered / summary.links,

@@ -1,1 +1,1 @@
-"""Runs of the lab: programmed, measured and monitored with the code of a real network."""
+"""Programs, measures and monitors a lab, with the same code that serves a real network."""

@@ -1,4 +1,4 @@
-"""A lab from start to report, or from start to a running service."""
+"""Takes a lab from its start to a report, or to a running service."""
 
 import logging
 import time
@@ -29,7 +29,7 @@ from eldm.topologies.delays import configured_delays
 from eldm.topologies.model import Topology
 
 Traffic = tuple[str, str, float | None]
-"""From the host at one switch to the host at another: UDP in Mbit/s, or None for TCP."""
+"""An iperf stream between the hosts at two switches: its UDP rate in Mbit/s, or None for TCP."""
 
 _QUEUES_FILL_S = 1.0
 log = logging.getLogger("eldm")
@@ -37,7 +37,7 @@ log = logging.getLogger("eldm")
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """What a lab is to hold."""
+    """The network, plan, hosts and traffic that a lab is to have."""
 
     topology: Topology
     plan: Plan
@@ -50,7 +50,7 @@ class Experiment:
 
 @contextmanager
 def started(experiment: Experiment) -> Iterator[Lab]:
-    """The lab, with nothing on its switches."""
+    """Start the experiment's lab, with nothing installed on its switches."""
     topology, began = experiment.topology, time.monotonic()
     hosts = [*experiment.hosts, *(name for stream in experiment.traffic for name in stream[:2])]
     with ExitStack() as stack:
@@ -75,7 +75,7 @@ def started(experiment: Experiment) -> Iterator[Lab]:
 
 
 def export_network(lab: Lab, folder: Path) -> Path:
-    """Copy the lab's network file, over no file but an earlier lab's."""
+    """Copy the lab's network file to a folder. Only an earlier lab's file may be overwritten."""
     copy = folder / lab.network_file.name
     if copy.exists() and b"/lab-" not in copy.read_bytes():
         raise InputError(f"{copy} is not a lab's file; choose another folder for --save")
@@ -94,7 +94,7 @@ class ProgrammedLab:
         self.state_file = lab.network_file.with_suffix(".state.json")
 
     def measure(self, probing: Probing, rounds: int) -> tuple[Samples, Samples | None]:
-        """The pooled samples, and a baseline from before the traffic, if there is traffic."""
+        """Probe some rounds. Return their samples, and a baseline from before any traffic began."""
         plan, traffic = self._experiment.plan, self._experiment.traffic
         timeout_ms = probing.timeout_ms or self._safe_timeout_ms()
 
@@ -113,7 +113,7 @@ class ProgrammedLab:
         return pooled([probe(f"round {n + 1}") for n in range(rounds)]), baseline
 
     def _safe_timeout_ms(self) -> float:
-        """A single round cannot learn how slow the lab's slowest loop is."""
+        """Return a timeout that allows for the lab's slowest loop, which one round cannot learn."""
         topology, flows = self._experiment.topology, self._experiment.plan.all_flows
         delays_ms, _ = configured_delays(topology)
         slowest = max(sum(delays_ms[arc] for arc in flow.arcs(topology.graph)) for flow in flows)
@@ -122,7 +122,7 @@ class ProgrammedLab:
     def monitor(
         self, settings: Settings, store: SnapshotStore
     ) -> tuple[MonitorLoop, Callable[[], None]]:
-        """A service for the lab, and what to call after each of its rounds."""
+        """Create a service for the lab. Return its loop, and a function to call after each round."""
         lab, controller = self._lab, self._backend.controller
         delays_ms, waiting = lab.delays_ms(), list(self._experiment.traffic)
         epochs: dict[str, int] = {}
@@ -134,7 +134,7 @@ class ProgrammedLab:
             delays_ms[:] = lab.delays_ms()
             if controller:
                 latest = {name: client.epoch for name, client in controller.clients.items()}
-                # Where the user has taken over, the routes are the user's.
+                # A switch on which the user has become primary keeps the user's routes.
                 ours = [
                     name
                     for name, client in controller.clients.items()
@@ -158,7 +158,7 @@ class ProgrammedLab:
 
 @contextmanager
 def programmed(lab: Lab, experiment: Experiment) -> Iterator[ProgrammedLab]:
-    """Install the plan, and hold the lab's state as a service would."""
+    """Install the plan in the lab, and lock the lab's state file as a service would."""
     plan, began = experiment.plan, time.monotonic()
     with (
         open_backend(lab.network, experiment.switch_options) as backend,

@@ -1,1 +1,1 @@
-"""The loop that keeps a network measured."""
+"""The service that keeps a network measured. loop.py describes its threads."""

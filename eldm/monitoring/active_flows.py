@@ -1,4 +1,4 @@
-"""Which flows measure and which are trials, and what the trials' fate says of each link. No I/O."""
+"""Divides a plan's flows into those that measure and those that test failed links. No I/O."""
 
 from collections.abc import Collection, Iterable, Sequence, Set
 from dataclasses import dataclass
@@ -12,23 +12,24 @@ from eldm.topologies.model import Graph
 
 @dataclass(frozen=True)
 class ActiveFlows:
-    """A plan's flows, by what they are for now."""
+    """The flows of a plan that are in use now, by purpose. `reserve` holds the diagnostic flows."""
 
     measuring: tuple[Flow, ...] = ()
     recovery: tuple[Flow, ...] = ()
-    """The shortest flow over each failed direction, and each silent monitor's calibration."""
+    """The recovery flows: the shortest over each failed arc, and each silent monitor's calibration.
+    """
     failed_arcs: frozenset[int] = frozenset()
     reserve: tuple[Flow, ...] = ()
 
     def among(self, kept: Set[Flow]) -> "ActiveFlows":
-        """Return the same, with only those flows that are in `kept`."""
+        """Return these groups with only the flows that are in `kept`."""
         groups = (self.measuring, self.recovery, self.reserve)
         measuring, recovery, reserve = (tuple(filter(kept.__contains__, x)) for x in groups)
         return ActiveFlows(measuring, recovery, self.failed_arcs, reserve)
 
 
 def select_active_flows(plan: Plan, scope: Scope) -> ActiveFlows:
-    """Flows that meet nothing on trial measure. A few of the others keep trying it."""
+    """Let the flows that avoid all failed links and monitors measure, and pick recovery flows."""
     graph = plan.topology.graph
     ends = {end for link in scope.suspended_links for end in link.ends}
     failed = frozenset(graph.arc_from[end] for end in ends if end in graph.arc_from)
@@ -59,12 +60,16 @@ def recovery_reachability(
     lost: Sequence[Flow],
     passed_small: Collection[Flow],
 ) -> dict[int, Reachability]:
-    """By failed arc, what the trials show. `passed_small` are those that stop only large probes."""
+    """Say what the recovery flows show about each failed arc.
+
+    `passed_small` are the lost flows whose smallest probes do get through.
+    """
     carried = _arcs(graph, passed)
     found: dict[int, Reachability] = {}
     for flow in sorted(lost, key=lambda flow: flow in passed_small):
         suspects = {arc for arc in flow.arcs(graph) if arc in failed_arcs} - carried
-        if len({link_of(arc) for arc in suspects}) != 1:  # it may have stopped at an earlier link
+        # The probe may have been lost on another failed link.
+        if len({link_of(arc) for arc in suspects}) != 1:
             continue
         if flow in passed_small:
             found |= dict.fromkeys(suspects, Reachability.TOO_LARGE)

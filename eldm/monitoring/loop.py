@@ -37,15 +37,17 @@ _TICK_S = 0.025
 _HOUSEKEEPING_S = 1.0
 """The time between two checks of the monitors and of the state file."""
 _AUDIT_WAIT_S = 0.2
-"""How long a report waits for the audit that checks a new loss or outage. After that it goes out,
-with just the suspected links held back."""
+"""How long a report waits for the audit that checks a new loss or outage. After that, it is
+published with only the suspected links held back.
+"""
 _REST, _SHORT_REST = 2, 0.25
 """After a judgement or a reconciler's step, the pause is this multiple of the time that it took.
 The short one applies while a change of delay has been seen and not yet located."""
 _OBJECTS_PER_COLLECTION = 200_000
 """The garbage collector's threshold. A report has two objects a link, so Python's 700 is slow."""
 _COLLECT_EVERY_S = 60.0
-"""How often to collect anyway: old plans' matrices are large, and too few to reach the threshold."""
+"""How often to collect anyway. Old plans' matrices are large, but too few to reach the threshold.
+"""
 _FIRST_ROUND_SPARE_S = 6.0
 """Added to the first round, since a probe over an unknown path is waited for 5 s."""
 log = logging.getLogger("eldm")
@@ -63,7 +65,7 @@ class Settings:
 
 
 class MonitorLoop:
-    """Call `round` repeatedly, inside `running`.
+    """Collects, judges and publishes. Call `round` repeatedly, inside `running`.
 
     A simulation needs no threads. It calls `start`, and then both `round` and `poll` itself.
     """
@@ -90,7 +92,7 @@ class MonitorLoop:
             backend, poller, state_file, totals, clock, read_only=settings.read_only
         )
         self.worker = Worker()
-        """The thread for whatever calls a switch."""
+        """The thread that makes every call to a switch."""
         self._jobs: deque[Future[Outcome]] = deque()
         """The reconciler's jobs whose outcomes have not been taken yet, oldest first."""
         self._outcome = Outcome()
@@ -108,7 +110,7 @@ class MonitorLoop:
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         self._backend.connect()
         self._poller.first_poll()
-        # After a power cut, not all come back at once, and a plan without them would be undone.
+        # After a power cut the devices return one by one, and an early plan would soon be undone.
         until = self._clock.monotonic() + MAX_SETTLING_S
         while self._poller.awaits_known_members() and self._clock.monotonic() < until:
             self._clock.sleep(PERIOD_S)
@@ -204,6 +206,7 @@ class MonitorLoop:
         return seconds >= (length_s if measurer.problems else limit_s)
 
     def _judge(self) -> None:
+        """Run the detector, pass its findings to the liveness inventory, and publish the report."""
         started = self._clock.monotonic()
         if audit := self._measurer.detect(self._request_audit):
             wait([audit], _AUDIT_WAIT_S)
@@ -248,7 +251,7 @@ class MonitorLoop:
         self._take_outcomes()
 
     def _take_outcomes(self) -> bool:
-        """Act on the jobs that have finished. Return whether the last report is now out of date."""
+        """Act on the jobs that have finished, and say whether the last report is now out of date."""
         is_outdated = False
         while self._jobs and self._jobs[0].done():
             old, self._outcome = self._outcome, (new := self._jobs.popleft().result())
@@ -264,10 +267,12 @@ class MonitorLoop:
         return is_outdated
 
     def _assign(self) -> None:
+        """Tell the measurer which plan and flows to probe."""
         outcome, options = self._outcome, self._settings.planning
         self._measurer.assign(outcome.plan, outcome.flows, options, hurry=not self._rounds)
 
     def _do_housekeeping(self) -> None:
+        """Act on `eldm relearn`, check the monitors, save the state, and collect garbage."""
         for link in pending_requests(self._settings.state):
             log.info("learning the baseline of %s-%s again", link.a, link.b)
             self._save()

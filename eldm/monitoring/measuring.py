@@ -1,4 +1,4 @@
-"""Feeds the detector from the agents, and turns its reports into what the service acts on."""
+"""Passes probe results from the agents to the detector, and turns its reports into results."""
 
 import math
 import time
@@ -29,19 +29,21 @@ from eldm.topologies.arcs import arcs_of, link_of
 from eldm.topologies.model import Hop
 
 _RECENT_S, _RECENT_INTERVALS = 0.5, 3
-"""A flow that works has had a reply within this: spare probes can double an interval."""
+"""A working flow has had a reply within this time, or this many intervals if that is longer. Extra
+probes for other flows can double an interval.
+"""
 _STALE_S = 4.0
-"""With no reply for this much longer, all figures are withdrawn."""
+"""With no reply on any flow for this much longer, all figures are withdrawn."""
 _VERDICT_S = 7.0
-"""A link stays down until its trial has spoken, which over an unknown path takes 5 s and more."""
+"""A link stays down this long for its recovery flow to answer, whose first timeout is 5 s."""
 _NO_REPORT = Report("", "robust", True, ())
 _BEING_CHECKED = "probes over it are being lost, and its switches' tables are being checked"
 _HEAVY_LOSS = 0.3
-"""Behind this, five lost trial probes in a row are no rarity: 1 in 400."""
+"""Behind a link with this much loss, five lost recovery probes in a row are no proof: 1 in 400."""
 
 
 class Measurer:
-    """Adds what is sent and lost to `totals`."""
+    """Keeps the agents probing what the detector needs. It counts sent and lost probes in `totals`."""
 
     def __init__(
         self,
@@ -58,14 +60,16 @@ class Measurer:
         self._active = ActiveFlows()
         self._followed: object = None
         self._followed_at = math.inf
-        self._ordered: Demand | None = None
+        self._scheduled: Demand | None = None
         self._hops: list[Hop] = []
         self._prioritizes = False
         self.interval_s = probing.period_s / probing.enough
-        """Between two probes of a flow."""
+        """The time between two probes of one flow."""
         self.problems: list[str] = []
         self._timeout_s = (probing.timeout_ms or 0) / 1000
-        """If that is fixed. A lost probe keeps back the news of its flow for so long."""
+        """The fixed timeout, if there is one. A lost probe delays its flow's later results this
+        long.
+        """
         self._taken = 0
         self._heard_at, self._slowest_s = -math.inf, 0.0
         self._report = _NO_REPORT
@@ -76,7 +80,7 @@ class Measurer:
     def assign(
         self, plan: Plan | None, active: ActiveFlows, options: PlanOptions, *, hurry: bool
     ) -> None:
-        """Probe those of the flows that are installed. In a `hurry`, disregard the period."""
+        """Probe the active flows of a plan. With `hurry`, --period-s does not slow the probes."""
         self._plan, self._active, measuring = plan, active, active.measuring
         if plan is None:
             self._followed = None
@@ -99,12 +103,12 @@ class Measurer:
         self._detector.follow(
             plan.topology, measuring, pace, self._clock.monotonic(), active.reserve
         )
-        self._order()
+        self._send_schedule()
 
-    def _order(self) -> None:
-        """Tell the agents, if the detector wants other flows probed."""
-        if self._plan and self._followed and self._detector.demand is not self._ordered:
-            self._ordered = demand = self._detector.demand
+    def _send_schedule(self) -> None:
+        """Send the agents a new schedule, if the detector wants other flows probed."""
+        if self._plan and self._followed and self._detector.demand is not self._scheduled:
+            self._scheduled = demand = self._detector.demand
             rest = self._active.recovery, self._plan.probe_bytes, self._probing.timeout_ms
             self._agents.follow(self._sessions.schedule(self._detector.flows.flows, demand, *rest))
 
@@ -114,7 +118,7 @@ class Measurer:
         self.assign(None, ActiveFlows(), PlanOptions(), hurry=False)
 
     def collect(self) -> None:
-        """Take in what the agents have found, and send the spare probes where the doubt now is."""
+        """Give the detector the agents' new results, and redirect the extra probes as it asks."""
         batch = self._agents.take_results()
         self._totals.update(batch.events)
         self.problems = batch.problems
@@ -128,7 +132,7 @@ class Measurer:
             self._steer()
 
     def _steer(self) -> None:
-        self._order()
+        self._send_schedule()
         self._agents.prioritize(
             self._sessions.keys(self._detector.priority() if self._prioritizes else ())
         )
@@ -149,12 +153,12 @@ class Measurer:
         return audit
 
     def result(self, unfinished: Collection[Future[Any]]) -> Result:
-        """Turn the last detection into a result. It blames no link whose audit is `unfinished`."""
+        """Turn the last report into a result. It blames no link whose audit is `unfinished`."""
         if (plan := self._plan) is None:
             return Result(_NO_REPORT)
         links = list(self._report.links)
         if unchecked := [arc for arc, audit in self._audits.values() if audit in unfinished]:
-            self._detector.stop_reading_tours(unchecked)  # no new plan comes until the audit ends
+            self._detector.stop_reading_tours(unchecked)  # No new plan comes until the audit ends.
         for arc in unchecked:
             (source, source_port), (target, target_port) = self._hops[arc]
             links[arc] = LinkReport(source, target, source_port, target_port, note=_BEING_CHECKED)
@@ -181,23 +185,25 @@ class Measurer:
         )
 
     def _detoured(self, plan: Plan) -> frozenset[Hop]:
+        """Return the failed directions whose recovery probes come back by another path."""
         flows, graph = filter(self._sessions.detours, self._active.recovery), plan.topology.graph
         arcs = self._active.failed_arcs.intersection(a for flow in flows for a in flow.arcs(graph))
         return frozenset(map(graph.hop, arcs))
 
     def _recent_s(self) -> float:
-        interval_s = self._ordered.interval_s if self._ordered else self.interval_s
+        """Return the time within which a working flow must have had a reply."""
+        interval_s = self._scheduled.interval_s if self._scheduled else self.interval_s
         return max(_RECENT_S, _RECENT_INTERVALS * interval_s) + self._slowest_s + self._timeout_s
 
     def _on_the_way(self, arcs: list[int]) -> set[str]:
-        """The switches where a missing entry would look like trouble on these arcs."""
+        """Return the switches where a missing entry would look like loss on these arcs."""
         if self._plan and not self._plan.method.has_entries_per_flow:
             return {name for arc in arcs for name, _ in self._hops[arc]}
         flows = self._detector.flows
         return {name for at in set(flows.by_column[arcs].indices) for name in flows.flows[at].path}
 
     def calibrations(self) -> dict[str, bool]:
-        """By each monitor's address: whether its calibration flow comes back."""
+        """Say, for each monitor's address, whether its calibration probes come back."""
         flows, since = self._detector.flows, self._clock.monotonic() - 2 * self._recent_s()
         answered = self._detector.last_answered()
         found = {
@@ -210,6 +216,7 @@ class Measurer:
         return found if self._plan and self._followed_at < since else {}
 
     def _reachabilities(self, plan: Plan, report: Report, since: float) -> dict[Hop, Reachability]:
+        """Say which directions carry probes and which block them, from all kinds of flow."""
         now, arcs = self._clock.monotonic(), len(self._hops)
         carried = self._detector.flows.by_column @ (self._detector.last_answered() >= since)
         by_arc = dict.fromkeys(np.flatnonzero(carried[:arcs]).tolist(), Reachability.CARRIED)
@@ -226,31 +233,32 @@ class Measurer:
             if now - at < _VERDICT_S + self._recent_s()
             and found.get(hop) is not Reachability.CARRIED
         }
-        # A trial that cannot tell the direction takes nothing from a verdict that could.
+        # A recovery flow that cannot tell the direction does not override a report that could.
         vague = (None, Reachability.SUSPECT)
         return found | {hop: x for hop, (x, _) in self._verdicts.items() if found.get(hop) in vague}
 
     def _recovery(self, plan: Plan, report: Report) -> dict[int, Reachability]:
+        """Say what the recovery flows show about each failed arc."""
         recovery, passes, graph = self._active.recovery, self._sessions.passes, plan.topology.graph
         if not recovery:
             return {}
-        # Silence says nothing of a link unless the way there works, from the monitor on.
+        # Silence says nothing about a link unless the path to it works, from the monitor on.
         sound = {a for a, answered in self.calibrations().items() if answered}
         limited = {t.switch for t in self._detector.access_troubles if t.loss >= _HEAVY_LOSS}
 
-        def is_telling(flow: Flow) -> bool:
+        def is_conclusive(flow: Flow) -> bool:
             links = (report.links[arc] for arc in flow.arcs(graph))
             lossy = any(x.status == Status.LOSSY and (x.loss or 1) >= _HEAVY_LOSS for x in links)
             return flow.source in sound and flow.path[0] not in limited and not lossy
 
-        stopped = [flow for flow in recovery if passes(flow) is False and is_telling(flow)]
+        stopped = [flow for flow in recovery if passes(flow) is False and is_conclusive(flow)]
         small = [flow for flow in stopped if passes(flow, small=True)]
         passed = [flow for flow in recovery if passes(flow)]
         return recovery_reachability(graph, self._active.failed_arcs, passed, stopped, small)
 
 
 def _problem(trouble: AccessTrouble) -> str:
-    """It has no figure, since a problem is logged whenever its words change."""
+    """Describe an access link's problem. It has no figure, since each new wording is logged."""
     if trouble.wait_ms:
         return f"the monitor at {trouble.switch} has a busy access link"
     return (
@@ -260,6 +268,7 @@ def _problem(trouble: AccessTrouble) -> str:
 
 
 def _figures(trouble: AccessTrouble) -> str:
+    """Describe an access link's problem with its figures, as a note for the report."""
     start = f"between the monitor at {trouble.switch} and its switch,"
     if trouble.wait_ms:
         return f"{start} probes wait {trouble.wait_ms:.1f} ms on average"
@@ -277,7 +286,7 @@ def _class_notes(plan: Plan, active: ActiveFlows) -> list[str]:
 
 
 def _explained(plan: Plan, report: Report) -> list[LinkReport]:
-    """With the planner's reason for each link that it had to leave out."""
+    """Return the report's links, with the planner's reason on each that the plan leaves out."""
     reasons = {missing.link: missing.reason for missing in plan.unidentified}
     links = list(report.links)
     for arc in (arc for link in reasons for arc in arcs_of(link)):

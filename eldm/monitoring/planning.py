@@ -1,4 +1,4 @@
-"""Plans for a real network, of which only a part may work."""
+"""Plans for a real network, in which some links, switches and monitors may have failed."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ def unlisted_links(plan: Plan, network: Topology) -> tuple[Link, ...]:
 
 
 def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
-    """Plan with those of the wanted monitors and targets that are there now."""
+    """Plan for the part of the network that works, and add recovery flows for the rest."""
     network = scope.network
 
     def wanted(name: str) -> bool:

@@ -17,13 +17,15 @@ from eldm.topologies.model import End, Hop, Monitor, Topology
 PERIOD_S = 0.5
 
 _FIRST_POLLS = 5
-"""Enough frames for a lossy link."""
+"""The LLDP sweeps of an exploration. Five are enough to find a lossy link."""
 _NEWCOMER_S = 3.0
-"""Ordinary sweeps may place a newcomer, and its controller may still be programming it."""
+"""The wait before exploring for a new switch or agent. Ordinary sweeps may locate it meanwhile, and
+its own controller may still be programming it.
+"""
 
 
 class Clock(Protocol):
-    """The part of `time` that the service uses."""
+    """The part of the `time` module that the service uses. A simulation supplies its own."""
 
     def monotonic(self) -> float: ...
 
@@ -31,7 +33,7 @@ class Clock(Protocol):
 
 
 class Poller:
-    """One thread at a time calls `poll`. Any thread may use `inventory`."""
+    """Polls the switches and agents. One thread at a time calls `poll`; any may use `inventory`."""
 
     def __init__(
         self, network: Topology, backend: Backend, agents: Agents, state: State, clock: Clock = time
@@ -53,7 +55,7 @@ class Poller:
 
     @contextmanager
     def inventory(self) -> Iterator[Inventory]:
-        """The inventory, for this thread alone."""
+        """Lock the inventory for the duration of a `with` block, and yield it."""
         with self._lock:
             yield self._inventory
 
@@ -64,7 +66,7 @@ class Poller:
             inventory.relist(network)
 
     def first_poll(self, *, borrow: bool | None = None) -> None:
-        """Explore. By default the primary role is borrowed only for what is not known otherwise."""
+        """Poll and explore. By default, the primary role is borrowed only if something is unknown."""
         self.poll(all_ports=True)
         self.explore(borrow=bool(self._unknown()) if borrow is None else borrow)
 
@@ -80,13 +82,13 @@ class Poller:
         return there < expected or not all(switches[name].answers for name in linked)
 
     def should_explore(self) -> bool:
-        """Whether a switch or an agent has turned up that only LLDP can place."""
+        """Say whether a switch or an agent has appeared that only LLDP can locate."""
         now = self._clock.monotonic()
         self._unknown_since = {x: self._unknown_since.get(x, now) for x in self._unknown()}
         return any(now - since >= _NEWCOMER_S for since in self._unknown_since.values())
 
     def _unknown(self) -> set[str]:
-        """Those not yet looked for: agents with no port and, unless links are listed, switches."""
+        """Return the agents with no known port, and switches with no link, not yet looked for."""
         ready = self._ready()
         # An agent is worth another look once more switches can send it LLDP.
         unknown = {f"agent {agent} of {len(ready)}" for agent in self._hosts.unplaced if ready}
@@ -97,7 +99,10 @@ class Poller:
         return unknown - self._looked_for
 
     def explore(self, *, borrow: bool) -> None:
-        """Look for long enough to have seen every link that passes LLDP."""
+        """Send LLDP out of all ports, for long enough to find every link that passes it.
+
+        With `borrow`, ELDM becomes primary meanwhile on switches that have another controller.
+        """
         self._looked_for |= self._unknown()
         # No agent is asked meanwhile, since a silent one would prolong a borrowed role.
         with self.busy:
@@ -110,7 +115,7 @@ class Poller:
             self._take_in({}, swept=False)
 
     def poll(self, *, all_ports: bool = False) -> None:
-        """Take in what came back since the last look, and send out the next frames."""
+        """Ask the agents where they are, record the LLDP that has arrived, and send more."""
         self._find_hosts()
         self._sweep(all_ports=all_ports)
 

@@ -1,4 +1,4 @@
-"""Joins the latest judgement with what the watcher knows, and puts that on the board."""
+"""Combines the latest measurements with the liveness of links, and publishes that as a snapshot."""
 
 import logging
 import math
@@ -20,21 +20,22 @@ log = logging.getLogger("eldm")
 
 @dataclass(frozen=True)
 class Result:
-    """A judgement's outcome, and the problems that the service had with it."""
+    """The detector's latest report, with its freshness and the problems that the service met."""
 
     report: Report
     by_hop: Mapping[Hop, LinkReport] = field(default_factory=dict)
     measured_at: float | None = None
     expires: float = -math.inf
     judged_at: float = -math.inf
-    """The ages of its figures count to this time."""
+    """When the report was made, on the monotonic clock. The ages of its figures count to this time.
+    """
     monitors: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()
     probed: ProbeFindings = field(default_factory=ProbeFindings)
 
 
 class Publisher:
-    """Any thread may publish."""
+    """Builds snapshots, and puts them in the store. Any thread may publish."""
 
     def __init__(
         self, backend: Backend, poller: Poller, store: SnapshotStore, clock: Clock
@@ -47,9 +48,9 @@ class Publisher:
         self._lock = threading.Lock()
 
     def publish(self, result: Result | None = None) -> None:
-        """Publish a new result, or the last one again beside the watcher's news."""
+        """Publish a new result, or with None the last result again, with the latest liveness."""
         with self._lock:
-            is_look, result = result is None, result or self._result
+            is_poll, result = result is None, result or self._result
             self._result = result = replace(
                 result, measured_at=result.measured_at or self._result.measured_at
             )
@@ -58,7 +59,7 @@ class Publisher:
             network, current = self._poller.network, now <= result.expires
             with self._poller.inventory() as inventory:
                 links = inventory.complete(result.by_hop if current else {})
-                self._cabling = inventory.cabling_problems() if is_look else self._cabling
+                self._cabling = inventory.cabling_problems() if is_poll else self._cabling
             problems = (
                 *(f"switch {name}: {s.problem}" for name, s in switches.items() if s.problem),
                 *(f"agent {agent}: {problem}" for agent, problem in agent_problems.items()),
@@ -66,7 +67,7 @@ class Publisher:
                 *self._backend.explain(links, result.probed),
                 *result.problems,
             )
-            notes = _standing(switches)
+            notes = _role_notes(switches)
             _log_changes(self._store.snapshot.problems, problems)
             for note in (note for note in notes if note not in self._notes):
                 log.info("%s", note)
@@ -99,8 +100,8 @@ def _role(state: SwitchState) -> Role:
     return Role.PRIMARY if state.primary else Role.BACKUP
 
 
-def _standing(switches: Mapping[str, SwitchState]) -> tuple[str, ...]:
-    """What the service cannot do where it is not in charge. That is no fault, so no problem."""
+def _role_notes(switches: Mapping[str, SwitchState]) -> tuple[str, ...]:
+    """Return notes on what the service cannot do on switches that it may not write to."""
     notes = []
     if names := [name for name, state in switches.items() if state.is_backup]:
         notes.append(

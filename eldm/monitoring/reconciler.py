@@ -1,7 +1,7 @@
-"""Keeps the plan fit for the network, and the switches' tables true to the plan.
+"""Replans when the network changes, and keeps the switches' tables in line with the plan.
 
-Planning can take seconds, and a frozen switch keeps a P4Runtime call waiting until its deadline.
-So the service runs all of this on a worker thread, and never on the thread that measures.
+Planning can take seconds, and a frozen switch keeps a P4Runtime call waiting until its deadline. So
+the service runs all of this on a worker thread, and never on the thread that measures.
 """
 
 import logging
@@ -24,7 +24,7 @@ from eldm.planner.options import PlanOptions
 STEP_EVERY_S = 0.25
 """The least time between two calls of `Reconciler.step`."""
 MAX_SETTLING_S = 4.0
-"""The longest that planning waits for switches and hosts that are still going or coming."""
+"""The longest that planning waits for switches and hosts that are still failing or returning."""
 
 _AUDIT_EVERY_S = 10.0
 """Each switch's tables are read back this often, a few switches in each step."""
@@ -38,7 +38,7 @@ class Outcome:
     """What the measuring thread is to act on, after a step or an audit."""
 
     plan: Plan | None = None
-    """None while there is no plan to measure with."""
+    """The plan to measure with, or None while there is none."""
     flows: ActiveFlows = field(default_factory=ActiveFlows)
     """The plan's flows that are to be probed, and whose entries are all in place."""
     affected: Set[str] = frozenset()
@@ -78,7 +78,7 @@ class Reconciler:
         self._next_audit = -math.inf
 
     def step(self, options: PlanOptions) -> Outcome:
-        """Look for newcomers, plan again if the network has changed, and audit some switches."""
+        """Look for new devices, replan if the network has changed, and audit some switches."""
         started = self._clock.monotonic()
         if self._poller.should_explore():
             self._poller.explore(borrow=True)
@@ -106,7 +106,7 @@ class Reconciler:
         return chosen
 
     def _replan(self, options: PlanOptions) -> bool:
-        """Plan for what works now, if that has changed. Return whether entries may be needed."""
+        """Plan for what works now, if that has changed. Say whether entries may be needed."""
         with self._poller.inventory() as inventory:
             scope, settling = inventory.scope(options.monitors), inventory.is_settling()
         stuck = False
@@ -144,7 +144,8 @@ class Reconciler:
         if (caveats := class_caveats(plan.flows)) and not self._totals["plans"]:
             log.info("note: %s", *caveats)
         self._plan = plan
-        if not self._read_only:  # saved before it is installed, so that a crash loses no tag
+        # The plan is saved before it is installed, so that a crash leaves no unknown entries.
+        if not self._read_only:
             self._state_file.update(plan=plan)
         self._totals["plans"] += 1
         log.info(

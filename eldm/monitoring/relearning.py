@@ -1,4 +1,4 @@
-"""Forgetting the baseline: all of it, or one link's, whether or not a service is running."""
+"""Forgets the baseline, of all links or of one, whether or not a service is running."""
 
 import json
 import logging
@@ -22,7 +22,7 @@ _REQUEST = ".relearn-"
 
 
 def forget_everything(path: Path) -> None:
-    """Keep what spares the switches a rewrite or a wrong program, if the state can be read."""
+    """Reset the state file, but keep the plan and the record of whose program each switch runs."""
     try:
         state = load_state(path)
     except InputError:
@@ -31,13 +31,13 @@ def forget_everything(path: Path) -> None:
 
 
 def without_baseline(state: State, link: Link) -> State:
-    """The state, with nothing known of that link's quiet delay."""
+    """Return the state without this link's baseline delay."""
     baselines = {size: without_link(loops, link.ends) for size, loops in state.baselines.items()}
     return replace(state, baselines=baselines)
 
 
 def relearn(path: Path, source: str, target: str) -> bool:
-    """Forget one link's baseline. False if that was left for the running service to do."""
+    """Forget one link's baseline. Returns False if a running service was asked to do that."""
     if (plan := load_state(path).plan) is None:
         raise InputError(f"{path} holds no plan, so nothing has been learned; pass --state")
     link = plan.topology.links[link_of(plan.topology.graph.find_arc(source, target))]
@@ -54,7 +54,7 @@ def relearn(path: Path, source: str, target: str) -> bool:
 
 
 def pending_requests(path: Path) -> Iterator[Link]:
-    """The links that `relearn` has left beside this state. Each is given once."""
+    """Yield the links that `relearn` has asked this state's service to forget, each once."""
     with suppress(OSError):
         for request in sorted(path.parent.iterdir()):
             if not request.name.startswith(path.name + _REQUEST) or not request.stat().st_mode & 4:

@@ -44,7 +44,8 @@ class Service:
         backend.restore(state, after_a_crash=after_a_crash)
         if state.plan and not isinstance(backend, backend_class(state.plan.topology)):
             state = State(owners=state.owners)
-        if settings.read_only and state.plan:  # it hears no LLDP, and can measure no other plan
+        # A read-only service receives no LLDP, and can measure only the installed plan.
+        if settings.read_only and state.plan:
             state = replace(state, discovered=unlisted_links(state.plan, network))
         if state.plan and (stored := state.plan.steering) != settings.planning.steering:
             if settings.read_only:
@@ -53,7 +54,7 @@ class Service:
         self.loop = MonitorLoop(network, backend, manager, store, settings, state)
 
     def reload(self, load: Callable[[], Setup]) -> None:
-        """Move to the setup that `load` reads. Connections, figures and the state carry on."""
+        """Move to the setup that `load` reads. Connections, measurements and the state carry on."""
         try:
             setup = load()
             if not isinstance(self._backend, backend_class(setup.network)):

@@ -1,4 +1,4 @@
-"""What the agents are to probe, how fast, and whose observations come back."""
+"""The session table: which flows the agents probe and how often, and whose results come back."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ from eldm.planner.options import SMALLEST_PROBE_BYTES, PlanOptions
 from eldm.topologies.model import End
 
 _RECOVERY_EVERY_S = 0.2
-"""A trial then has its five probes in a second, and takes few from the flows that measure."""
+"""A recovery flow gets its five probes in a second, and takes few from the flows that measure."""
 _MAX_SWEEPS_PER_RECOVERY = 1000
 
 
@@ -31,24 +31,27 @@ class Probing:
 
     probes: int = DEFAULT_PROBES
     timeout_ms: float | None = None
-    """None follows the round trips."""
+    """A fixed loss threshold, or None to adapt it to each flow's round-trip time."""
     period_s: float = 1.0
-    """The least that a round lasts."""
+    """The least time that a round lasts."""
 
     @property
     def enough(self) -> int:
-        """The probes of a round, but never too few for a floor with one to spare."""
+        """The probes of a flow in a round, raised if need be to one more than a minimum RTT needs."""
         return max(self.probes, MIN_PROBES + 1)
 
 
 def has_room_to_prioritize(plan: Plan, interval_s: float, max_share: float | None) -> bool:
-    """Spare probes may all cross one link. So the thinnest must bear them within --max-share."""
+    """Say whether --max-share allows extra probes, which might all cross the slowest link."""
     bits_per_s = len(plan.flows) / interval_s * probe_bits(plan.probe_bytes)
     return not max_share or bits_per_s <= max_share * 1e6 * min(arc_capacities(plan.topology))
 
 
 def least_gap_s(plan: Plan, options: PlanOptions) -> float:
-    """Between a monitor's probes, with the reserve's. All may cross the thinnest link."""
+    """Return the least time between a monitor's probes, allowing for the diagnostic flows.
+
+    All the probes might cross the slowest link, which must bear them within --max-share.
+    """
     if not (options.max_share and plan.reserve):
         return options.gap_ms / 1000
     bits = len(plan.topology.monitors) * probe_bits(plan.probe_bytes)
@@ -57,7 +60,7 @@ def least_gap_s(plan: Plan, options: PlanOptions) -> float:
 
 
 class SessionTable:
-    """Gives each duty a key, and sorts the fates that come back by theirs."""
+    """Gives each probe session a key, and routes each result to its flow by that key."""
 
     def __init__(self) -> None:
         self._keys: dict[tuple[Flow, int], int] = {}
@@ -66,7 +69,9 @@ class SessionTable:
         self._key_of: dict[str, int] = {}
         self._recovery: dict[int, deque[bool]] = {}
         self._since_detour: dict[int, int] = {}
-        """By a trial's key, the probes that it has had since then."""
+        """For the key of each recovery flow that took a detour: the number of its probes since
+        then.
+        """
         self._round_trips_ms: dict[End, float] = {}
         self._size_bytes = SMALLEST_PROBE_BYTES
 
@@ -78,10 +83,10 @@ class SessionTable:
         size_bytes: int,
         timeout_ms: float | None,
     ) -> Schedule:
-        """Observations name the `measuring` flows by their position here."""
-        interval_s, awake = demand.interval_s, np.flatnonzero(demand.every).tolist()
-        turns = demand.every[awake].tolist()
-        measuring = [measuring[at] for at in awake]
+        """Build the agents' schedule. Observations name the `measuring` flows by their position."""
+        interval_s, probed = demand.interval_s, np.flatnonzero(demand.every).tolist()
+        turns = demand.every[probed].tolist()
+        measuring = [measuring[at] for at in probed]
         every = min(max(round(_RECOVERY_EVERY_S / interval_s), 1), _MAX_SWEEPS_PER_RECOVERY)
         sessions = [
             ProbeSession(f, size_bytes, n, self._expected_ms(f)) for f, n in zip(measuring, turns)
@@ -92,7 +97,7 @@ class SessionTable:
         names = [(session.flow, session.size_bytes) for session in sessions]
         keys = [self._keys[x] if x in self._keys else next(self._unused) for x in names]
         self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
-        self._position = dict(zip(keys, awake))
+        self._position = dict(zip(keys, probed))
         self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
         self._recovery = {
             key: self._recovery.get(key) or deque(maxlen=SILENT_RUNS[-1])
@@ -102,15 +107,15 @@ class SessionTable:
         return Schedule(dict(zip(keys, sessions)), interval_s, timeout_ms)
 
     def keys(self, flows: Iterable[Flow]) -> list[int]:
-        """Of flows that measure."""
+        """Return the session keys of these measuring flows."""
         return [self._key_of[flow.id] for flow in flows if flow.id in self._key_of]
 
     def traces(self, found: ResultBatch) -> list[tuple[int, Trace]]:
-        """Those of the flows that measure, by position."""
+        """Return a batch's IOAM traces of measuring flows, each with its flow's position."""
         return [(self._position[key], x) for key, x in found.traces if key in self._position]
 
     def sort(self, found: ResultBatch, totals: Counter[str]) -> Observations:
-        """Keep the trials' fates, count all, and return those of the flows that measure."""
+        """Count a batch's results, store those of recovery flows, and return the others."""
         keys, sent_at, rtt_ms = zip(*found.results) if found.results else ((), (), ())
         flow = np.array([self._position.get(key, -1) for key in keys], np.intp)
         batch = Observations(flow, np.array(sent_at, float), np.array(rtt_ms, float))
@@ -125,9 +130,9 @@ class SessionTable:
         return batch.among(flow >= 0)
 
     def passes(self, flow: Flow, *, small: bool = False) -> bool | None:
-        """Whether any of a trial's last few probes came back. None if it is too soon to say.
+        """Say whether any of a recovery flow's last probes came back, or None if it is too soon.
 
-        Once one has, the link may be just very lossy, and it takes a longer silence to fail it.
+        Once one has come back, the link may only be very lossy, and False needs a longer silence.
         """
         key = self._keys.get((flow, SMALLEST_PROBE_BYTES if small else self._size_bytes), -1)
         results = list(self._recovery.get(key, ()))
@@ -136,12 +141,12 @@ class SessionTable:
         return False if len(results) >= MIN_PROBES and not any(results) else None
 
     def detours(self, flow: Flow) -> bool:
-        """Whether any of a trial's last few probes came back another way."""
+        """Say whether any of a recovery flow's last few probes came back by another path."""
         key = self._keys.get((flow, self._size_bytes), -1)
         return self._since_detour.get(key, MIN_PROBES) < MIN_PROBES
 
     def note_links(self, links: Iterable[LinkReport]) -> None:
-        """Take in the links' round trips, from which a new flow's can be foreseen."""
+        """Record the links' round-trip delays, from which a new flow's first timeout is set."""
         for link in links:
             if link.round_trip_ms is not None:
                 self._round_trips_ms[link.source, link.source_port] = link.round_trip_ms

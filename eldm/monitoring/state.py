@@ -1,4 +1,4 @@
-"""What outlives a restart: the installed plan, the baseline, and what is known of the network."""
+"""The state file, which keeps the plan, the baseline and the known links across restarts."""
 
 import fcntl
 import json
@@ -26,33 +26,33 @@ FORMAT = "eldm.state/1"
 
 
 class Busy(EldmError):
-    """Another ELDM holds the state."""
+    """Another ELDM process holds the lock on the state file."""
 
 
 @dataclass(frozen=True)
 class State:
-    """All are empty at first."""
+    """The contents of a state file. Every field is empty at first."""
 
     plan: Plan | None = None
     baselines: Mapping[int, tuple[QuietLoop, ...]] = field(default_factory=dict)
-    """By the probes' size, since a larger one takes longer on every link."""
+    """The baseline for each probe size, since a larger probe takes longer on every link."""
     discovered: tuple[Link, ...] = ()
-    """These must outlive a restart, since LLDP may not show them again."""
+    """The links that LLDP found. They are stored because LLDP may not show them again."""
     failed: tuple[Link, ...] = ()
     owners: Mapping[str, str] = field(default_factory=dict)
-    """By switch, the `Owner` of the program that it last ran."""
+    """For each switch, the `Owner` of the program that it last ran."""
 
     def baseline_for(self, probe_bytes: int) -> tuple[QuietLoop, ...]:
-        """The quiet loops for probes of that size."""
+        """Return the baseline for probes of this size."""
         return self.baselines.get(probe_bytes, ())
 
     def with_baseline(self, probe_bytes: int, loops: tuple[QuietLoop, ...]) -> "State":
-        """The state with those loops in place of the earlier ones."""
+        """Return the state with these loops as the baseline for probes of this size."""
         return replace(self, baselines={**self.baselines, probe_bytes: loops})
 
 
 def load_state(path: Path) -> State:
-    """The stored state, or an empty one if there is no such file or nothing in it."""
+    """Read a state file. A missing or empty file gives an empty state."""
     if not path.exists() or (path.is_file() and not path.stat().st_size):
         return State()
     with located(f"{path} (move it away to start afresh)"):
@@ -78,7 +78,7 @@ def _links(document: Mapping[str, object], key: str) -> tuple[Link, ...]:
 
 
 def save_state(state: State, path: Path) -> None:
-    """Store the state, atomically."""
+    """Write a state file, atomically."""
     baselines = {size: loops_document(loops) for size, loops in state.baselines.items()}
     document = {
         "format": FORMAT,
@@ -124,7 +124,7 @@ class StateFile:
 
 @contextmanager
 def exclusive(path: Path, *, create: bool = True) -> Iterator[None]:
-    """Keep a second service or installer off this state, and so off its network."""
+    """Lock the state file, which keeps a second service or installer off its network."""
     lock_path = path.with_name(f"{path.name}.lock")
     if not (create or lock_path.exists()):
         yield
@@ -145,7 +145,7 @@ def exclusive(path: Path, *, create: bool = True) -> Iterator[None]:
 
 @contextmanager
 def watched_exit(path: Path) -> Iterator[bool]:
-    """Inside `exclusive`: whether the last service on this state ended without warning."""
+    """Yield whether the last service on this state file crashed. Use it inside `exclusive`."""
     lock_path = path.with_name(f"{path.name}.lock")
     abrupt = bool(lock_path.stat().st_size)
     with suppress(OSError), lock_path.open("w") as lock:
@@ -159,7 +159,7 @@ def watched_exit(path: Path) -> Iterator[bool]:
 
 
 def is_held(path: Path) -> bool:
-    """Whether an ELDM is running with this state."""
+    """Say whether an ELDM process holds the lock on this state file."""
     try:
         with exclusive(path, create=False):
             return False

@@ -14,7 +14,7 @@ as one on a `ThreadPoolExecutor` would."""
 
 
 class Worker:
-    """Outside `running`, a job runs at once on the caller's thread, which suits simulations."""
+    """Runs jobs in the background. Outside `running` they run at once, as simulations need."""
 
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] | None = None

@@ -1,0 +1,1 @@
+"""One-off operations on a real network: discovering, installing, removing and checking."""

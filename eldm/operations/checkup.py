@@ -29,7 +29,7 @@ _PROBES = 5
 
 @dataclass(frozen=True)
 class Finding:
-    """One check. If it failed, `detail` says what to do, and `required` whether one must."""
+    """The result of one check. If it failed, `detail` says what to do, and `required` if one must."""
 
     name: str
     present: bool
@@ -38,17 +38,17 @@ class Finding:
 
 
 def good(name: str, detail: str) -> Finding:
-    """Nothing to do."""
+    """Make the finding for a check that passed."""
     return Finding(name, True, True, detail)
 
 
 def advice(name: str, detail: str) -> Finding:
-    """Worth knowing."""
+    """Make a finding that is worth knowing, but does not stop ELDM from working."""
     return Finding(name, False, False, detail)
 
 
 def fault(name: str, detail: str) -> Finding:
-    """To be fixed."""
+    """Make a finding that must be fixed."""
     return Finding(name, False, True, detail)
 
 
@@ -61,7 +61,10 @@ def check_network(
     *,
     monitored: bool,
 ) -> Iterator[Finding]:
-    """The findings, from the switches outward. `monitored` says that the agents are in use."""
+    """Check the switches, the agents, the plan and the probes, and yield the findings.
+
+    `monitored` says that a service is using the agents, so that no probes are sent.
+    """
     unreachable = controller.connect()
     found = controller.read_diff({}, switches=controller.clients.keys() - unreachable.keys())
     found = controller.check_loading(found, ask=False)
@@ -112,8 +115,8 @@ def _switch(
         yield fault(name, found.error)
         return
     if found.needs_pipeline:
-        prioritize = "" if launch else ", in place of any from its command line"
-        yield good(name, f"it reports no P4 program, so ELDM would load one{prioritize}")
+        caveat = "" if launch else ", in place of any from its command line"
+        yield good(name, f"it reports no P4 program, so ELDM would load one{caveat}")
     else:
         yield good(
             name, f"its steering table has room for {found.capacity - found.foreign:,} rules"
@@ -139,7 +142,8 @@ def _agents(
     if not network.agents:
         yield fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
     kind = options.method.encapsulation
-    plain = manager.describe()[0]  # an old agent would refuse an IPv6 destination
+    # An old agent would refuse an IPv6 destination, so the agents are first asked without one.
+    plain = manager.describe()[0]
     descriptions, errors = manager.describe(options.method.sample_destination(options))
     for agent in network.agents:
         name = f"agent {agent}"
@@ -160,6 +164,7 @@ def _agents(
 
 
 def _probes(plan: Plan, manager: Manager) -> Iterator[Finding]:
+    """Send a few probes along each installed flow, and report where they stop."""
     flows = plan.all_flows
     interval_ms = plan.interval_ms + DEFAULT_GAP_MS * len(plan.reserve)
     result = manager.round(flows, interval_ms, _PROBES, UNKNOWN_PATH_MS, plan.probe_bytes)

@@ -31,7 +31,7 @@ def restore_owners(path: Path, controller: Controller) -> State:
 
 
 def given_plan(path: Path, network: Topology) -> Plan:
-    """A saved plan, which must be for this network's switches."""
+    """Load a saved plan, and check that it is for this network's switches."""
     plan = load_plan(path)
     for name in plan.topology.graph.names:
         if name not in network.graph.index:
@@ -47,7 +47,7 @@ def discover(
     *,
     borrow: bool | None = True,
 ) -> Topology:
-    """The network, completed with the links and monitors that LLDP finds."""
+    """Return the network, completed with the links and monitors that LLDP finds."""
     backend = P4RuntimeBackend(network, controller, audits=False)
     raise_problems(controller.connect())
     found = controller.read_diff({})
@@ -82,10 +82,10 @@ def install(
     *,
     dry_run: bool,
 ) -> Differences:
-    """Install a plan, or make one first. Returns what had to change.
+    """Install a plan, or make one from options first. Returns what had to change.
 
     The state is locked before it is read, and saved before any entry is written. So whatever
-    interrupts this, the next run knows the tags that may be on the switches.
+    interrupts this, the next run knows which entries may be on the switches.
     """
     with nullcontext() if dry_run else exclusive(path):
         state, controller.table = (
@@ -99,7 +99,7 @@ def install(
                     "a dry run sends nothing, so the file must list the links, and the monitors' "
                     "ports and addresses; `eldm discover -o FILE` writes such a file"
                 )
-            # The links of earlier runs stand in only where LLDP would cost a controller its role.
+            # Stored links are trusted only if LLDP would interrupt another controller.
             controller.connect()
             is_backup = any(client.arbitrator.is_backup for client in controller.clients.values())
             known = state if is_backup else replace(state, discovered=(), failed=())
@@ -150,7 +150,7 @@ def _plan(
 def remove(
     controller: Controller, path: Path
 ) -> tuple[dict[Steering, Differences], dict[str, str]]:
-    """Delete our entries wherever that can be done. Returns what went, and why the rest did not."""
+    """Delete ELDM's entries wherever possible. Returns those deleted, and each switch's error."""
     # With no lock file, no ELDM has ever run here, and the folder need not be writable.
     with exclusive(path, create=False):
         failures = controller.connect()
@@ -164,7 +164,7 @@ def remove(
             stale = {name: found for name, found in before.items() if found.stale}
             failures |= problems(controller.apply({}, stale, table))
             holding[steering] = stale
-        # A program needs only one of the two steerings.
+        # A program needs the table of only one steering method.
         failures |= problems(controller.read_diff({}, switches=reached - suitable))
     removed = {x: {n: own[n] for n in own if n not in failures} for x, own in holding.items()}
     return removed, failures

@@ -1,4 +1,4 @@
-"""`eldm doctor` on routers. They cannot be asked, so it monitors them for some seconds."""
+"""`eldm doctor` for routers. ELDM cannot query them, so it monitors them for a few seconds."""
 
 import ipaddress
 import tempfile
@@ -23,13 +23,13 @@ from eldm.topologies.model import Monitor, Topology
 from eldm.topologies.readers.addresses import covering_prefixes
 
 _MIN_S = 3.0
-"""In which a router that does not stamp is found out."""
+"""The time that the service needs to notice a router that writes no IOAM timestamps."""
 _MAX_S = 15.0
-"""A probe over an unknown path is waited for 5 s, and one fault can hide another for as long."""
+"""A probe's first timeout is 5 s, and one fault can hide another for as long again."""
 
 
 def check_routers(network: Topology, manager: Manager, options: PlanOptions) -> Iterator[Finding]:
-    """The findings, from the agents outward."""
+    """Check the agents, the routers' filters, the links and IOAM, and yield the findings."""
     findings = list(_agents(network, manager, options))
     yield from findings
     if not all(finding.present for finding in findings):
@@ -87,7 +87,7 @@ def _agents(network: Topology, manager: Manager, options: PlanOptions) -> Iterat
 
 
 def _barred(network: Topology, manager: Manager) -> dict[str, int]:
-    """By agent, an arc whose SID it may not probe. The outermost SIDs are the likeliest."""
+    """Return, by agent, an arc whose SID it may not probe. Only the lowest and highest are tried."""
     arcs = sorted(
         range(network.graph.arc_count), key=lambda x: ipaddress.IPv6Address(network.sids[x])
     )
@@ -96,19 +96,22 @@ def _barred(network: Topology, manager: Manager) -> dict[str, int]:
 
 
 def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[Finding]:
-    """The filter drops a host's probe for the address that its router has on another link."""
+    """Check that a monitor's router has the packet filter that docs/routers.md recommends.
+
+    That filter drops a host's probe for an address that the router has on another link.
+    """
     name, graph = f"monitor {monitor.switch}", network.graph
     pairs = (
         [ipaddress.IPv6Address(network.sids[x]).packed for x in (opposite(arc), arc)]
         for arc in graph.leaving[graph.index[monitor.switch]]
     )
-    # End.X SIDs are from each router's own prefix, and the one for the way in is not this one's.
+    # With End.X SIDs, each router has its own prefix, and there is no such address to try.
     if not (own := next((near for near, far in pairs if near[:8] == far[:8]), None)):
         return
     segments = own + ipaddress.IPv6Address(monitor.address).packed
     path = SegmentList(segments, via=own)
     flow = Flow("filter", (monitor.switch,), (), str(monitor.address), encapsulation=path)
-    # It meets one router fewer than it has segments, so the agent calls it a detour.
+    # A probe that passes meets one router fewer than it has segments, which counts as a detour.
     if manager.round([flow], interval_ms=50, probes=3, timeout_ms=500).events["detour"]:
         yield advice(
             name,
@@ -118,6 +121,7 @@ def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[F
 
 
 def _watch(network: Topology, manager: Manager, options: PlanOptions) -> Snapshot:
+    """Monitor until every link is measured or time runs out, and return the last snapshot."""
     store, began = SnapshotStore(network.name), time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         settings = Settings(state=Path(folder, "state.json"), planning=options)

@@ -1,4 +1,4 @@
-"""The latest alarms to have started or ended."""
+"""The log of the latest alarms that started or ended."""
 
 import time
 from collections import deque
@@ -13,14 +13,14 @@ _QUIET = (Status.OK.value, Status.UNIDENTIFIED.value)
 
 
 class Changes:
-    """One thread at a time may `note`, and any may read."""
+    """Keeps the latest changes of status. One thread at a time may `note`, and any may read."""
 
     def __init__(self) -> None:
         self._alarms: dict[End, tuple[str, bool]] = {}
         self._latest: deque[dict[str, Any]] = deque(maxlen=MAX_CHANGES)
 
     def note(self, links: Sequence[LinkReport]) -> None:
-        """Take in a report's links."""
+        """Compare a report's links with the last report's, and log each alarm that has changed."""
         before = self._alarms
         self._alarms = {
             (x.source, x.source_port): (x.status, x.ambiguous)
@@ -42,5 +42,5 @@ class Changes:
                 )
 
     def latest(self) -> list[dict[str, Any]]:
-        """As JSON data, the newest first."""
+        """Return the logged changes as JSON data, newest first."""
         return list(self._latest.copy())

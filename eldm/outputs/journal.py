@@ -11,7 +11,7 @@ from eldm.common.errors import InputError
 
 
 class Journal:
-    """The file is opened for each line, so that it can be rotated. '-' is standard output."""
+    """Appends JSON lines to a file, or to standard output for '-'. The file may be rotated."""
 
     def __init__(self, path: str) -> None:
         self._path = path
@@ -47,7 +47,7 @@ class Journal:
         return None
 
     def _is_torn(self) -> bool:
-        """A power cut may have left half a line, which must not spoil the next."""
+        """Say whether the file ends in half a line, as a power cut can leave it."""
         with suppress(OSError), Path(self._path).open("rb") as file:
             file.seek(-1, os.SEEK_END)
             return file.read() != b"\n"

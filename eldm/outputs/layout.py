@@ -1,4 +1,4 @@
-"""Where the page draws each switch."""
+"""Computes where the web page draws each switch."""
 
 from functools import lru_cache
 
@@ -9,14 +9,14 @@ from eldm.topologies.model import Switch
 
 _SPRINGS_UP_TO = 400
 _SPACING = 0.62
-"""How near two switches may be, relative to an even grid's spacing."""
+"""The least distance between two switches, relative to the spacing of an even grid."""
 
 
 @lru_cache(maxsize=2)
 def positions(
     switches: tuple[Switch, ...], links: frozenset[tuple[str, str]]
 ) -> dict[str, tuple[float, float]]:
-    """Points in the unit square. Links get like lengths, and any geography sets the orientation."""
+    """Lay the switches out in the unit square (Kamada-Kawai), turned to match any coordinates."""
     names = [switch.name for switch in switches]
     graph = nx.Graph()
     graph.add_nodes_from(names)

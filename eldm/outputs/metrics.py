@@ -1,4 +1,4 @@
-"""Prometheus metrics. They are built at each scrape, so a series goes when its figure does."""
+"""Prometheus metrics. They are built at each scrape, so a withdrawn figure has no series."""
 
 from collections.abc import Iterator
 
@@ -87,7 +87,7 @@ class _Collector(Collector):
 
 
 def make_registry(store: SnapshotStore) -> CollectorRegistry:
-    """A registry with the board's metrics, and this process's."""
+    """Create a registry with the metrics of the store's snapshot, and those of this process."""
     registry = CollectorRegistry()
     registry.register(_Collector(store))
     ProcessCollector(registry=registry)

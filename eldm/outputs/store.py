@@ -1,4 +1,4 @@
-"""The service's latest findings, which every live output reads."""
+"""The snapshot store: the service's latest report, which every live output reads."""
 
 import math
 import time
@@ -21,7 +21,7 @@ _HISTORY_FIELDS = [figure.name for figure in FIGURES if figure.in_history]
 
 
 class Role(str, Enum):
-    """The service's standing on one switch."""
+    """The service's P4Runtime role on one switch, or that the switch does not answer."""
 
     PRIMARY = "primary"
     BACKUP = "backup"
@@ -30,7 +30,7 @@ class Role(str, Enum):
 
 @dataclass(frozen=True)
 class Snapshot:
-    """One consistent view. It is replaced whole, so readers need no lock."""
+    """A report with the service's state at that time. It is immutable, so readers need no lock."""
 
     report: Report
     switches: tuple[Switch, ...] = ()
@@ -39,18 +39,18 @@ class Snapshot:
     agents_up: Mapping[str, bool] = field(default_factory=dict)
     problems: tuple[str, ...] = ()
     measured_at: float | None = None
-    """On the wall clock."""
+    """When the latest reply arrived, on the wall clock."""
     expires: float = -math.inf
-    """On the monotonic clock."""
+    """When the figures become stale, on the monotonic clock."""
     verdicts_expire: float = -math.inf
-    """If the report holds no figures, but only what discovery knows: until when that holds."""
+    """If the report has no figures and only the links' liveness: when that becomes stale."""
     programmed: Mapping[str, bool] = field(default_factory=dict)
     judged_at: float = -math.inf
-    """On the monotonic clock. The links' ages are as of then."""
+    """When the report was made, on the monotonic clock. The links' ages count to this time."""
 
     @property
     def aged_s(self) -> float:
-        """What to add to the links' ages."""
+        """The time since the report was made, which is to be added to the links' ages."""
         return max(time.monotonic() - self.judged_at, 0) if math.isfinite(self.judged_at) else 0
 
     @property
@@ -60,7 +60,7 @@ class Snapshot:
 
 
 class SnapshotStore:
-    """`annotate` may add to each report document, as the lab does."""
+    """Holds the latest snapshot and a short history. `annotate` may add to each report document."""
 
     def __init__(self, name: str) -> None:
         self.snapshot = Snapshot(Report(name, "robust", True, ()))
@@ -70,12 +70,12 @@ class SnapshotStore:
         self._history: deque[tuple[float, dict[End, int], Floats]] = deque(maxlen=HISTORY_ROUNDS)
 
     def publish(self, snapshot: Snapshot) -> None:
-        """Show this from now on."""
+        """Make this the snapshot that all outputs show."""
         self.snapshot = snapshot
         self.changes.note(snapshot.report.links)
 
     def current(self) -> Snapshot:
-        """The snapshot, with no figures in it if they are stale."""
+        """Return the latest snapshot, without its figures if they are stale."""
         snapshot = self.snapshot
         if not snapshot.stale or time.monotonic() < snapshot.verdicts_expire:
             return snapshot
@@ -86,7 +86,7 @@ class SnapshotStore:
         return replace(snapshot, report=replace(snapshot.report, links=links, notes=()))
 
     def document(self) -> dict[str, Any]:
-        """The current report as JSON data."""
+        """Return the current report as JSON data."""
         snapshot = self.current()
         document = {
             **snapshot.report.to_dict(),
@@ -111,7 +111,7 @@ class SnapshotStore:
         self._history.append((time.time(), rows, np.array(figures, np.float32)))
 
     def history(self, end: End) -> list[dict[str, float | None]]:
-        """The recent figures of the arc that leaves by this port, oldest first."""
+        """Return the recent figures of the direction that leaves by this port, oldest first."""
         points = []
         for when, rows, figures in self._history.copy():
             if end in rows:

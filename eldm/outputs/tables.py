@@ -8,7 +8,7 @@ from rich.cells import cell_len
 
 @dataclass(frozen=True)
 class Table:
-    """A heading may have two lines. The columns named in `left` hold text, and the rest figures."""
+    """A table whose headers may have two lines. Columns named in `left` are aligned left."""
 
     headers: Sequence[str]
     rows: Sequence[Sequence[object]]
@@ -30,4 +30,4 @@ class Table:
 
 
 Block = Table | str
-"""Output is a list of these, each of which starts a line."""
+"""A table or a line of text. A command's output is a list of these."""

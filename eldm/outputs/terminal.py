@@ -13,7 +13,7 @@ from rich.text import Text
 from eldm.outputs.tables import Block, Table
 
 _MAX_DRAWN_ROWS = 1000
-"""Rich takes a second for so many. A longer table is plain text."""
+"""The longest table that Rich draws, which takes it a second. A longer one is plain text."""
 _STYLES = {
     **dict.fromkeys(("down", "down?", "FIX", "MISSING"), "bold red"),
     **dict.fromkeys(("congested", "congested?"), "bold yellow"),
@@ -26,7 +26,7 @@ _VERDICTS = ("status", "state", "here")
 
 
 def show(*blocks: Block) -> None:
-    """Print these."""
+    """Print tables and lines of text, in colour on a terminal."""
     is_long = any(isinstance(x, Table) and len(x.rows) > _MAX_DRAWN_ROWS for x in blocks)
     if sys.stdout.isatty() and not is_long:
         Console().print(_drawn(blocks))
@@ -36,7 +36,7 @@ def show(*blocks: Block) -> None:
 
 @contextmanager
 def live_screen() -> Iterator[Callable[[Sequence[Block]], None]]:
-    """A function that draws in place of what it drew before. Log lines scroll away above that."""
+    """Yield a function that redraws blocks in place. Log lines scroll away above them."""
     with Live(
         console=Console(),
         auto_refresh=False,
@@ -48,7 +48,7 @@ def live_screen() -> Iterator[Callable[[Sequence[Block]], None]]:
 
 
 def _drawn(blocks: Sequence[Block]) -> Group:
-    """Everything is a `Text`, or Rich would read users' names as its markup."""
+    """Convert blocks for Rich. All text is wrapped in `Text`, or users' names would be markup."""
     return Group(*(_table(x) if isinstance(x, Table) else Text(x) for x in blocks))
 
 

@@ -21,7 +21,7 @@ Document = dict[str, Any]
 
 
 def plan_blocks(plan: Plan) -> list[Block]:
-    """A plan's first flows, its figures, and what it leaves unmeasured."""
+    """Format a plan: its first flows, its summary, and the links that it does not measure."""
     summary, graph = plan.summary, plan.topology.graph
     rows = [
         (flow.id, flow.kind, flow.destination, flow.tos, len(flow.ports), " > ".join(flow.path))
@@ -91,9 +91,10 @@ def _is_known(figure: Figure, links: Sequence[Document]) -> bool:
 def report_blocks(
     document: Document, width: int | None = None, most: int | None = None
 ) -> list[Block]:
-    """A report as a table and its remarks.
+    """Format a report as a table with remarks.
 
-    To fit `width`, lesser columns are left out. To fit in `most` rows, troubled links come first.
+    To fit `width`, the less important columns are left out. To fit in `most` rows, the links with
+    alarms come first.
     """
     links = shown = document["links"]
     if most is not None and len(links) > most:
@@ -141,6 +142,6 @@ def _totals(document: Document) -> Iterator[str]:
 
 
 def report_csv(document: Document) -> str:
-    """A report's links, one a row."""
+    """Format a report as CSV, with a row for each direction of each link."""
     links = document["links"]
     return format_csv(list(links[0]) if links else [], (link.values() for link in links))

@@ -1,4 +1,4 @@
-"""The configured delays, added to a report once it has been solved without them."""
+"""Adds the configured delays to a report, after it has been solved without them."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -55,7 +55,8 @@ class _Server(ThreadingHTTPServer):
         TCPServer.server_bind(self)  # HTTPServer's own waits for a reverse DNS look-up
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exc_info()[1], OSError):  # a client that hangs up is no news
+        # A client that hangs up is not worth a traceback.
+        if not isinstance(sys.exc_info()[1], OSError):
             super().handle_error(request, client_address)
 
 
@@ -92,12 +93,12 @@ class _Handler(BaseHTTPRequestHandler):
             url, host = urlsplit(self.path), urlsplit(f"//{self.headers['Host'] or 'localhost'}")
         except ValueError:
             return HTTPStatus.BAD_REQUEST, _TEXT, b"the URL is malformed\n"
-        # Or a web site could point its own name at 127.0.0.1, and read us through a browser.
+        # Without this check, a web site could read the API through a browser by DNS rebinding.
         expected = is_local(f"{host.hostname}:0") or host.hostname == self.server.public_host
         if self.server.private and not expected:
             advice = b"ask for localhost or a loopback address, or start ELDM with --public-url\n"
             return HTTPStatus.FORBIDDEN, _TEXT, advice
-        if prefix := self.server.prefix:  # a proxy may take it off, or pass it on
+        if prefix := self.server.prefix:  # A proxy may strip the prefix, or pass it on.
             if url.path == prefix:  # the page's own links are relative to the slash
                 return HTTPStatus.FOUND, _TEXT, f"{prefix}/".encode()
             if url.path.startswith(f"{prefix}/") and url.path not in _API:
@@ -131,7 +132,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def _public(public_url: str) -> tuple[str, str]:
-    """The host and the path of --public-url."""
+    """Parse --public-url, and return its host and its path."""
     with suppress(ValueError):
         url = urlsplit(public_url)
         if url.scheme in ("http", "https") and url.hostname and not (url.query or url.fragment):
@@ -156,7 +157,7 @@ def _switches(store: SnapshotStore) -> list[dict[str, Any]]:
 
 @contextmanager
 def serving(store: SnapshotStore, address: str, public_url: str | None = None) -> Iterator[str]:
-    """Serve on HOST:PORT in the background, and give the URL. With no host, on loopback."""
+    """Serve on HOST:PORT in the background, and yield the URL. An empty host means loopback."""
     host, _, port = address.rpartition(":")
     host = host.strip("[]") or "127.0.0.1"
     if not (port.isdecimal() and len(port) < 6 and int(port) < 65_536):

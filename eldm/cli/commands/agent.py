@@ -1,4 +1,4 @@
-"""`eldm agent`."""
+"""`eldm agent`: runs the probing agent on a monitor host."""
 
 import logging
 import sys
@@ -12,7 +12,7 @@ from eldm.common.values import as_ipv6_prefix, as_prefix
 
 
 def agent(arguments: Namespace) -> None:
-    """Serve until stopped."""
+    """Serve the agent's gRPC API until the process is interrupted."""
     if sys.platform != "linux":
         raise EldmError("the agent needs Linux, for its packet timestamps")
     from eldm.agents.sender.server import Agent, check_exposure, serve

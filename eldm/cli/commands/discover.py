@@ -1,4 +1,4 @@
-"""`eldm discover`."""
+"""`eldm discover`: finds a network's links and monitors, and writes its network file."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -7,7 +7,7 @@ from eldm.agents.client.manager import Manager
 from eldm.cli.arguments import name_list, tls_files
 from eldm.cli.connecting import open_controller, state_path
 from eldm.cli.flags import AGENT_PORT
-from eldm.cli.printing import load_and_tell, log, print_json
+from eldm.cli.printing import load_with_notes, log, print_json
 from eldm.common.errors import InputError, counted
 from eldm.common.files import write_atomically
 from eldm.common.progress import progress
@@ -35,7 +35,7 @@ def discover(arguments: Namespace) -> None:
 
 
 def _by_lldp(arguments: Namespace) -> Topology:
-    network = load_and_tell(arguments.network)
+    network = load_with_notes(arguments.network)
     if network.is_of_routers or arguments.monitors or arguments.agents:
         raise InputError("routers are discovered from each one's saved `ip -json address`")
     with (

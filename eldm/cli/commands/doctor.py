@@ -1,4 +1,4 @@
-"""`eldm doctor`."""
+"""`eldm doctor`: checks this machine for the lab, or a real network for monitoring."""
 
 import subprocess
 import sys
@@ -10,7 +10,7 @@ from dataclasses import asdict
 from eldm.agents.client.manager import Manager
 from eldm.cli.arguments import tls_files
 from eldm.cli.connecting import one_class_options, state_path, switch_options
-from eldm.cli.printing import load_and_tell, log, print_json
+from eldm.cli.printing import load_with_notes, log, print_json
 from eldm.common.errors import EldmError, some
 from eldm.common.progress import progress
 from eldm.emulation.lab import machine
@@ -35,6 +35,7 @@ def _program(name: str, advice: str, *, required: bool = False) -> Finding:
 
 
 def _lab_findings() -> Iterator[Finding]:
+    """Check that this machine has the namespaces and the programs that the lab needs."""
     try:
         prefix = machine.isolation()
     except EldmError as error:
@@ -61,7 +62,7 @@ def _lab_findings() -> Iterator[Finding]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The findings say what the service would log."""
+    """Silence the service's log, since the findings say the same."""
     log.disabled = True
     try:
         yield
@@ -70,7 +71,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _network_findings(arguments: Namespace) -> list[Finding]:
-    network, path = load_and_tell(arguments.network), state_path(arguments)
+    network, path = load_with_notes(arguments.network), state_path(arguments)
     options = one_class_options(arguments, network)
     with (
         open_backend(network, switch_options(arguments, network)) as backend,
@@ -85,7 +86,7 @@ def _network_findings(arguments: Namespace) -> list[Finding]:
 
 
 def doctor(arguments: Namespace) -> None:
-    """List what the lab or a real network needs. Fails if that cannot work."""
+    """Print the findings, and raise `EldmError` if something that is required is missing."""
     findings = _network_findings(arguments) if arguments.network else list(_lab_findings())
     if arguments.json:
         print_json({"checks": [asdict(finding) for finding in findings]})

@@ -1,4 +1,4 @@
-"""`eldm emulate`."""
+"""`eldm emulate`: runs a network in a Mininet lab, and measures it."""
 
 import os
 import shlex
@@ -134,6 +134,7 @@ def _traffic(arguments: Namespace, topology: Topology) -> tuple[Traffic, ...]:
 
 
 def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
+    """Log some commands that the user can try against the running lab."""
     flow, graph = plan.flows[-1], plan.topology.graph
     link = graph.label(flow.arcs(graph)[len(flow.ports) // 2] if flow.ports else 0)
     ends = shlex.join(link.split(">", 1))
@@ -152,7 +153,7 @@ def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
 
 
 def _program() -> str:
-    """How another terminal would call this same eldm. Under `make`, it is not on PATH."""
+    """Return the command by which another terminal runs this eldm, which may not be on PATH."""
     called = Path(sys.argv[0])
     by_path = called.name == "eldm" and not shutil.which("eldm")
     return "sudo " * ("SUDO_USER" in os.environ) + (shlex.quote(str(called)) if by_path else "eldm")

@@ -1,4 +1,4 @@
-"""`eldm evaluate`."""
+"""`eldm evaluate`: repeats the ELDM paper's experiments, and draws their charts."""
 
 from argparse import Namespace
 

@@ -10,7 +10,7 @@ from eldm.topologies.arcs import opposite
 
 
 def inject(arguments: Namespace) -> None:
-    """Impair one direction of a link."""
+    """Add delay, bursts or loss to one direction of a link in the lab, or clear them."""
     extra_ms, loss = arguments.delay_ms, 1.0 if arguments.down else arguments.loss
     peak_ms = arguments.bursts
     if arguments.clear:
@@ -31,7 +31,7 @@ def inject(arguments: Namespace) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    """Become a command on one of the lab's hosts."""
+    """Replace this process with a command that runs on one of the lab's hosts."""
     argv = arguments.argv[1:] if arguments.argv[:1] == ["--"] else arguments.argv
     if not argv:
         raise InputError("give a command to run, as in `eldm exec s1 ip address`")

@@ -1,4 +1,4 @@
-"""`eldm monitor` and `eldm relearn`."""
+"""`eldm monitor`, which runs the service, and `eldm relearn`, which resets a link's baseline."""
 
 import signal
 import threading
@@ -7,7 +7,7 @@ from argparse import Namespace
 from eldm.agents.client.manager import Manager
 from eldm.cli.connecting import Confirmation, one_class_options, state_path, switch_options
 from eldm.cli.live import live_settings, run_monitor
-from eldm.cli.printing import load_and_tell, log
+from eldm.cli.printing import load_with_notes, log
 from eldm.common.errors import InputError
 from eldm.monitoring import relearning
 from eldm.monitoring.backends import backend_class, open_backend
@@ -17,7 +17,7 @@ from eldm.outputs.store import SnapshotStore
 
 
 def monitor(arguments: Namespace) -> None:
-    """Monitor until stopped. SIGHUP reads the network file again."""
+    """Monitor a network until interrupted. SIGHUP makes it read the network file again."""
     from eldm.outputs.web import serving
 
     hung_up = threading.Event()
@@ -47,7 +47,7 @@ def monitor(arguments: Namespace) -> None:
 
 
 def _setup(arguments: Namespace, confirmation: Confirmation) -> Setup:
-    network = load_and_tell(arguments.network)
+    network = load_with_notes(arguments.network)
     on_switches = switch_options(arguments, network, confirmation)
     if missing := backend_class(network).missing_fields(network):
         raise InputError(f"{arguments.network}: {missing}")
@@ -57,7 +57,7 @@ def _setup(arguments: Namespace, confirmation: Confirmation) -> Setup:
 
 
 def relearn(arguments: Namespace) -> None:
-    """Forget one link's baseline."""
+    """Make the service forget one link's baseline, and learn it again."""
     done = relearning.relearn(state_path(arguments), arguments.source, arguments.target)
     who = "The next `eldm monitor`" if done else "Within a second, `eldm monitor`"
     print(f"{who} learns the baseline of {arguments.source}-{arguments.target} again.")

@@ -1,4 +1,4 @@
-"""`eldm install`, `status` and `remove`."""
+"""`eldm install`, `status` and `remove`, which manage ELDM's table entries on P4 switches."""
 
 from argparse import Namespace
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ _STATES = ("correct", "missing", "wrong", "stale", "blocked")
 
 
 def install(arguments: Namespace) -> None:
-    """Install a plan, writing only the difference."""
+    """Install a plan's entries, writing only those that differ."""
     network, dry_run = load_p4_network(arguments), arguments.dry_run
     options = one_class_options(arguments, network)
     choice = installing.given_plan(arguments.plan, network) if arguments.plan else options
@@ -38,7 +38,7 @@ def install(arguments: Namespace) -> None:
 
 
 def remove(arguments: Namespace) -> None:
-    """Delete our entries from every switch that can be reached. The pipeline stays."""
+    """Delete ELDM's entries from every switch that can be reached. The P4 program stays."""
     with open_controller(arguments, load_p4_network(arguments)) as controller:
         removed, failures = installing.remove(controller, state_path(arguments))
     if arguments.json:
@@ -77,7 +77,7 @@ def _print_changes(
 
 
 def status(arguments: Namespace) -> None:
-    """Compare the switches with the plan. It only reads, so it works beside a running service."""
+    """Compare the switches with the plan. This only reads, so it works beside a running service."""
     network = load_p4_network(arguments)
     stored = None if arguments.plan else load_state(state_path(arguments)).plan
     plan = installing.given_plan(arguments.plan, network) if arguments.plan else stored

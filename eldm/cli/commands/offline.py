@@ -1,11 +1,11 @@
-"""`eldm topologies`, `plan` and `solve`."""
+"""`eldm topologies`, `plan` and `solve`, which work on files and need no network."""
 
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
 
 from eldm.cli.arguments import make_solver, plan_options
-from eldm.cli.printing import load_and_tell, print_json, print_report
+from eldm.cli.printing import load_with_notes, print_json, print_report
 from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, located, quoted, suggestion
 from eldm.common.files import read_text
@@ -40,7 +40,7 @@ def topologies(arguments: Namespace) -> None:
 
 
 def plan(arguments: Namespace) -> None:
-    """Plan, and print or save the plan."""
+    """Plan the flows for a topology, and print or save the plan."""
     with progress("planning"):
         topology = load_topology(arguments.topology)
         previous = planfile.load_plan(arguments.previous) if arguments.previous else None
@@ -56,7 +56,7 @@ def plan(arguments: Namespace) -> None:
 
 
 def solve(arguments: Namespace) -> None:
-    """Solve a file of samples."""
+    """Infer each link's delay from a file of samples, and print the report."""
     from eldm.inference.samples.reader import load_samples
 
     with progress("solving"):
@@ -73,7 +73,7 @@ def _plan_or_topology(source: str) -> Plan | Topology:
             document = parse_json(read_text(source, planfile.MAX_BYTES).content)
             if isinstance(document, dict) and "flows" in document:
                 return planfile.read_plan(document)
-    return load_and_tell(source)
+    return load_with_notes(source)
 
 
 def _starts_like_json(path: Path) -> bool:

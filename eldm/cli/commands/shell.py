@@ -1,4 +1,4 @@
-"""`eldm shell`: the real p4runtime-shell, which only reads unless told otherwise."""
+"""`eldm shell`: opens p4runtime-shell on a switch, read-only unless --primary is given."""
 
 import os
 import queue
@@ -15,7 +15,7 @@ from eldm.topologies.loading import load_topology
 
 
 def shell(arguments: Namespace) -> None:
-    """Open the shell on one switch."""
+    """Run p4runtime-shell, connected to one switch of a lab or of a real network."""
     if arguments.network:
         network = load_topology(arguments.network)
     else:
@@ -27,7 +27,8 @@ def shell(arguments: Namespace) -> None:
         raise InputError(
             f"{switch.name} has no P4Runtime address: it is a router, or the file gives none"
         )
-    client = Client(switch, tls)  # the shell itself would fail with a page of log lines
+    # The switch is checked first, because the shell itself would fail with a page of log lines.
+    client = Client(switch, tls)
     try:
         if client.get_pipeline(with_p4info=True) is None:
             raise EldmError(f"{switch.name} has no pipeline yet; run `eldm install`")
@@ -53,7 +54,7 @@ def shell(arguments: Namespace) -> None:
     start_ipython = upstream.start_ipython
 
     def start_without_jedi(config: Any, **others: Any) -> None:
-        config.Completer.use_jedi = False  # with it, Tab prints a traceback
+        config.Completer.use_jedi = False  # With Jedi, pressing Tab prints a traceback.
         start_ipython(config=config, **others)
 
     if not arguments.primary:
@@ -63,7 +64,10 @@ def shell(arguments: Namespace) -> None:
 
 
 def _stay_out_of_arbitration(client: Any) -> None:
-    """Reading needs no stream, and on BMv2 any election id would outrank some controller."""
+    """Stand in for the shell's stream setup, and open no stream.
+
+    Reading needs no stream, and on BMv2 any election id would outrank some controller.
+    """
     client.stream_out_q = client.stream_recv_thread = None
     client.stream_in_q = defaultdict(queue.Queue)
     print("You are not the primary client, so you can read and not write; --primary changes that")

@@ -1,4 +1,4 @@
-"""`eldm simulate`."""
+"""`eldm simulate`: plans and solves over a simulated network, with no lab."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -20,7 +20,7 @@ _MAX_SAMPLES = 20_000_000
 
 
 def simulate(arguments: Namespace) -> None:
-    """Draw a quiet baseline and a round with the faults, and solve."""
+    """Simulate a quiet baseline and a round with the faults, solve them, and print the report."""
     topology = load_topology(arguments.topology)
     graph = topology.graph
 

@@ -37,7 +37,7 @@ class SwitchState:
 
 
 class Backend(ABC):
-    """One kind of switch. The defaults suit switches with no control channel and nothing to install.
+    """One kind of switch. The defaults suit a switch with no control channel and no tables.
 
     Only `connect`, `exploring` and `audit` may wait for a switch. The service calls `want`, `audit`
     and `installed` from its worker thread, `sweep` from its polling thread, and the rest from any.

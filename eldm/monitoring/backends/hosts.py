@@ -12,7 +12,7 @@ from eldm.topologies.model import End, Monitor, Topology
 
 @dataclass(frozen=True)
 class Hosts:
-    """Where the agents that answer are. Agents are named by their gRPC addresses."""
+    """The monitors at which the answering agents are. Agents are named by their gRPC addresses."""
 
     monitors: dict[str, Monitor] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Keeps a plan's entries on the switches, and knows which flows can be trusted."""
+"""Keeps a plan's entries on the switches, and tracks which flows are fully installed."""
 
 import logging
 import math
@@ -14,15 +14,18 @@ from eldm.planner.model import Flow, Plan
 from eldm.planner.tables import Entry
 
 _REPAIRS, _REPAIR_WINDOW_S = 3, 120.0
-"""At most so many repairs of one plan in that time, where each costs a controller its role."""
-_COURTESY_S = 2.0
-"""A controller that starts pushes its program, which erases our entries, and then its own rules."""
+"""The most repairs of one plan within this time, where each repair interrupts another controller.
+"""
+_NEW_CONTROLLER_WAIT_S = 2.0
+"""The wait before writing beside a controller that has just connected. It usually pushes its
+program first, which would erase ELDM's entries.
+"""
 
 log = logging.getLogger("eldm")
 
 
 class Installation:
-    """A flow is probed only when all its entries have been read back from the switches."""
+    """Audits and repairs tables. A flow counts as installed once all its entries were read back."""
 
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
@@ -36,14 +39,14 @@ class Installation:
         self.problems: dict[str, str] = {}
 
     def want(self, plan: Plan) -> None:
-        """Aim for this plan from the next audit on."""
+        """Make this the plan whose entries the next audit installs."""
         wanted, before = plan.method.entries(plan), self._wanted
         self._plan, self._wanted = plan, wanted
         if plan.method.has_entries_per_flow or wanted != before:
             self._repairs.clear()
 
     def is_current(self, name: str) -> bool:
-        """Whether nothing suggests that the switch has changed since its last audit."""
+        """Say whether nothing suggests that the switch has changed since its last audit."""
         return self._audited.get(name) == self._version(name)
 
     def _version(self, name: str) -> tuple[object, int]:
@@ -51,16 +54,16 @@ class Installation:
         return client, client.epoch if client else 0
 
     def audit(self, switches: Collection[str]) -> set[str]:
-        """Put right these switches and any that may have changed.
+        """Repair the tables of these switches, and of any that may have changed.
 
-        Returns the flows that were not in place, or could not be seen to be.
+        Returns the ids of the flows whose entries were missing, or could not be read.
         """
         controller, wanted = self._controller, self._wanted or {}
         names = [n for n in controller.clients if n in switches or not self.is_current(n)]
         versions = {name: self._version(name) for name in names}
         connected = [name for name in names if not controller.clients[name].problem]
         before = controller.read_diff(wanted, switches=connected)
-        if (wait_s := self._courtesy_s(before)) > 0:
+        if (wait_s := self._wait_for_new_controller_s(before)) > 0:
             time.sleep(wait_s)
             before = controller.read_diff(wanted, switches=connected)
         after = controller.load_pipelines(controller.check_loading(before, ask=True))
@@ -72,7 +75,7 @@ class Installation:
         others = {name: problem for name, problem in self.problems.items() if name not in names}
         self.problems = others | problems(after)
         for name, found in after.items():
-            if found.capacity:  # it was read
+            if found.capacity:  # The table has been read.
                 self._confirmed[name] = set(found.correct)
         changed = [name for name, found in before.items() if found.updates > after[name].updates]
         if changed:
@@ -86,7 +89,7 @@ class Installation:
         return self._plan.method.flows_needing(self._plan, lacking) if self._plan else set()
 
     def _withdraw(self, found: Differences) -> None:
-        """Once on each switch, and again until it has worked: delete another steering's entries."""
+        """Delete other steering methods' entries from each switch where that is not yet done."""
         clients = self._controller.clients
         names = {
             name
@@ -96,8 +99,8 @@ class Installation:
         if names:
             self._withdrawn |= names - self._controller.withdraw(names).keys()
 
-    def _courtesy_s(self, found: Differences) -> float:
-        """How long to hold a write back for a controller that has only just arrived."""
+    def _wait_for_new_controller_s(self, found: Differences) -> float:
+        """Return how long to delay writes for a controller that has only just connected."""
         now, wait_s = time.monotonic(), 0.0
         for name, difference in found.items():
             if not self._controller.clients[name].arbitrator.is_backup or difference.needs_pipeline:
@@ -105,11 +108,11 @@ class Installation:
                 continue
             since = self._shared_since[name] = min(self._shared_since.get(name, -math.inf), now)
             if difference.updates:
-                wait_s = max(wait_s, since + _COURTESY_S - now)
+                wait_s = max(wait_s, since + _NEW_CONTROLLER_WAIT_S - now)
         return wait_s
 
     def _permitted(self, name: str, found: Difference) -> Difference:
-        """The difference, with an error if it must not be written now."""
+        """Return the difference, with an error if it must not be written now."""
         arbitrator, now = self._controller.clients[name].arbitrator, time.monotonic()
         if found.error or not found.updates:
             return found
@@ -117,7 +120,7 @@ class Installation:
             return replace(found, error=f"it needs {counted(found.updates, 'update')}: {obstacle}")
         if arbitrator.is_backup:
             recent = [when for when in self._repairs[name] if now - when < _REPAIR_WINDOW_S]
-            if len(recent) > _REPAIRS:  # the first was the plan's installation
+            if len(recent) > _REPAIRS:  # The first of these writes was the plan's installation.
                 error = (
                     "ELDM's entries do not stay as written, so it borrows the primary role less "
                     "often; does its controller delete entries, or is a second ELDM running?"
@@ -127,7 +130,7 @@ class Installation:
         return found
 
     def installed(self, plan: Plan) -> list[Flow]:
-        """The plan's flows that are in place on every switch."""
+        """Return the plan's flows whose entries are in place on every switch."""
         if self._wanted is None:
             return []
         lacking = {

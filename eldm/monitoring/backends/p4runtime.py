@@ -1,4 +1,4 @@
-"""The data plane of P4 switches, reached over P4Runtime."""
+"""The backend for P4 switches, which ELDM programs and asks for LLDP over P4Runtime."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -24,7 +24,7 @@ class P4RuntimeBackend(Backend):
     controller: Controller
 
     def __init__(self, network: Topology, controller: Controller, *, audits: bool = True) -> None:
-        """Without `audits`, what the caller's last survey found is taken to hold."""
+        """Without `audits`, a switch is assumed not to have changed since the caller read it."""
         self._network, self.controller, self._audits = network, controller, audits
         self._discovery = Discovery(network, controller)
         self._installation = Installation(controller)
@@ -85,7 +85,7 @@ class P4RuntimeBackend(Backend):
     def exploring(self) -> Iterator[None]:
         def take(name: str) -> ExitStack:
             stack = ExitStack()
-            with suppress(EldmError):  # its state gives the obstacle
+            with suppress(EldmError):  # The switch's state reports the obstacle.
                 stack.enter_context(clients[name].arbitrator.primary("to find its links"))
             return stack
 

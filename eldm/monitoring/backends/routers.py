@@ -1,4 +1,4 @@
-"""The data plane of ordinary routers. There is nothing to install, and nobody to ask."""
+"""The backend for SRv6 routers, on which ELDM installs nothing and which it never contacts."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,7 +18,7 @@ _SETTING = "net.ipv6.conf.{}.seg6_enabled"
 
 
 class RouterBackend(Backend):
-    """Routers, of which only the probes say anything. `Backend` documents the members."""
+    """Routers, about which only probes give evidence. `Backend` documents the members."""
 
     monitor_advice = "its route for the SIDs, net.ipv6.conf.all.forwarding on its router"
     refused_flags = (
@@ -64,7 +64,7 @@ class RouterBackend(Backend):
 def likely_causes(
     network: Topology, links: Sequence[LinkReport], probed: ProbeFindings
 ) -> Iterator[str]:
-    """What to check for each link that is down. A wrong setting looks just like a cut."""
+    """Yield what to check for each link that is down, since a wrong setting looks like a cut."""
     graph = network.graph
     ends = ((x.source, x.source_port) for x in links if x.status == Status.DOWN)
     down = sorted(graph.arc_from[end] for end in ends if end in graph.arc_from)

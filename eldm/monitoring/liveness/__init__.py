@@ -1,0 +1,1 @@
+"""Liveness: decides from LLDP and probes whether each link, switch and monitor is up."""

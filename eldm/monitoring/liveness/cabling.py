@@ -1,4 +1,4 @@
-"""Which port leads where, as listed and as LLDP shows it. No I/O."""
+"""Tracks which port is cabled to which, from the network file and from LLDP. No I/O."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -13,19 +13,21 @@ FORGET_S = 86_400.0
 """A link that the network file does not list is dropped after being down for this long."""
 
 _FRESH_S = 10.0
-"""The frames' time to live. An older one may be a replay."""
+"""The time to live of an LLDP frame. An older frame may be a replay, and is ignored."""
 _SHARED_FOR_S = 30.0
 """A port stays marked as shared this long after the last sign, so that the warning is steady."""
 
 
 @dataclass
 class _Peer:
+    """When LLDP first and last showed one port to be connected to another."""
+
     first_s: float
     last_s: float
 
 
 class Cabling:
-    """A port has one link at most. Where cables and the file disagree, the cables win."""
+    """The known links, at most one for each port. If LLDP and the file disagree, LLDP is believed."""
 
     def __init__(self, network: Topology, discovered: Iterable[Link], now: float) -> None:
         self._at: dict[End, KnownLink] = {}
@@ -58,16 +60,16 @@ class Cabling:
                 listed.directions = by_hop[link.ends], by_hop[link.ends[::-1]]
                 listed.dampener, listed.receives_lldp = old.dampener, old.receives_lldp
             elif not old and frozenset(link.ends) in before and self._at.keys() & set(link.ends):
-                continue  # it was found to be miscabled, and the file says nothing new
+                continue  # The link was found to be miscabled, and the file has not changed it.
             self._put(listed)
 
     def find(self, hop: Hop) -> KnownLink | None:
-        """The link with these two ends."""
+        """Return the link with these two ends, if there is one."""
         known = self._at.get(hop[0])
         return known if known and self._at.get(hop[1]) is known else None
 
     def links(self) -> list[KnownLink]:
-        """The listed links in the file's order, then the others in one that no restart changes."""
+        """Return the listed links in the file's order, and then the discovered ones, sorted."""
         if self._in_order is None:
             everyone = (known for end, known in self._at.items() if end == known.link.ends[0])
             listed = (self.find(link.ends) for link in self._listed.values())
@@ -83,7 +85,7 @@ class Cabling:
         listened_s: float,
         now: float,
     ) -> None:
-        """Take in one look."""
+        """Record one poll: the LLDP frames that arrived during `listened_s` of listening."""
         self._listened_s += listened_s
         fresh = [
             hop
@@ -103,7 +105,10 @@ class Cabling:
                 self._drop(known)
 
     def _note_peers(self, hops: list[Hop]) -> None:
-        """A moved cable ends one peer and starts another. On a hub, two go on side by side."""
+        """Mark the ports that share a segment, as on a hub: those with two peers at the same time.
+
+        A cable that is moved also gives a port two peers, but one after the other.
+        """
         clock = self._listened_s
         for a, b in hops:
             for end, other in ((a, b), (b, a)):
@@ -118,6 +123,7 @@ class Cabling:
         self._shared = {end: mark for end, mark in self._shared.items() if mark[1] > clock}
 
     def _sight(self, hop: Hop, age_s: float, now: float) -> None:
+        """Record an LLDP frame that crossed this hop, adding its link if that is new."""
         if (known := self.find(hop)) is None:
             listed = self._listed.get(frozenset(hop))
             if not listed and not self._shared.keys().isdisjoint(hop):
@@ -126,7 +132,8 @@ class Cabling:
             known = KnownLink(
                 listed or Link(a, b, a_port, b_port), bool(listed), now, receives_lldp=True
             )
-            for direction in known.directions:  # it is used once both have been heard
+            # A new link is used only once LLDP has crossed it both ways.
+            for direction in known.directions:
                 direction.expected, direction.down_by_probes, direction.judged_at = True, True, now
             self._put(known)
         known.hops[hop].hear(age_s, now)
@@ -144,7 +151,7 @@ class Cabling:
             del self._at[end]
 
     def problems(self) -> Iterator[str]:
-        """Where the cables are not as the file or the method needs them."""
+        """Yield a sentence for each miscabled link, shared segment and group of isolated switches."""
         for link in self._listed.values():
             if self.find(link.ends) is None:
                 actual = (self._at[end].link.ends for end in link.ends if end in self._at)

@@ -1,4 +1,4 @@
-"""Which switches, links and monitors exist, and which of them can be planned with now. No I/O."""
+"""Tracks which switches, links and monitors exist, and which a plan may use now. No I/O."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -12,17 +12,18 @@ from eldm.monitoring.liveness.reports import link_reports, missing_lldp
 from eldm.topologies.model import End, Hop, Link, Monitor, Topology
 
 _MAX_SILENCE_PER_POLL_S = 1.0
-"""Silence counts only after a sweep. So a slow look, or a pause of any length, adds this much."""
+"""The most silence that one poll adds, so that a pause of the service cannot pass for a failure."""
 _SILENT_CHECKS = 2
 _ROUTINE_FRAMES = 40
-"""A sweep's frames over links that carry probes. Each costs a millisecond, out and back."""
+"""The LLDP frames in one sweep over links that carry probes. Each costs a millisecond of CPU."""
 _SETTLE_S = 2.0
-"""After a cut in the management network, its switches come back within about this of each other."""
+"""After a cut in the management network, the switches return within about this time of each other.
+"""
 
 
 @dataclass
 class _Member:
-    """A switch or a host."""
+    """The liveness of a switch or a host."""
 
     silence_s: float = math.inf
     dampener: FlapDampener = field(default_factory=FlapDampener)
@@ -36,37 +37,40 @@ class _Host(_Member):
 
 @dataclass(frozen=True)
 class Poll:
-    """What one look at the network found."""
+    """What one poll of the switches and the agents found."""
 
     ready: Collection[str]
     """Switches that answer, and run a suitable program."""
     listening: Collection[str]
-    """Those of them whose LLDP we would hear."""
+    """The ready switches whose LLDP frames the service would receive."""
     sightings: Mapping[Hop, float]
     hosts: Mapping[str, Monitor]
-    """Where each agent that answers is."""
+    """The monitor of each agent that answers, by the agent's gRPC address."""
     heard_by_hosts: Collection[str] = ()
     """Switches whose LLDP an agent has heard."""
     swept: bool = True
-    """If not, the time since the last observation is no silence."""
+    """Whether LLDP was sent before this poll. If not, the time since the last is not silence."""
     skipped: Collection[End] = ()
-    """Nor is it for these ports, out of which the last sweep sent nothing."""
+    """The ports out of which the last sweep sent nothing, so that their silence does not count."""
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What to plan for, and what to keep trying beside it."""
+    """The working network to plan for, and the parts that are left out of it.
+
+    *Suspended* links and monitors have failed, and get recovery flows. *Idle* ones cannot be
+    reached for now, because a switch or an agent does not answer.
+    """
 
     network: Topology
     suspended_links: tuple[Link, ...] = ()
     suspended_monitors: tuple[Monitor, ...] = ()
     idle_links: tuple[Link, ...] = ()
     idle_monitors: tuple[Monitor, ...] = ()
-    """Both are known, and out of reach for now."""
 
 
 class Inventory:
-    """Starts from the network file and the stored state, and follows LLDP and probes."""
+    """The liveness of every part. It starts from the file and the stored state, and follows polls."""
 
     def __init__(
         self,
@@ -98,7 +102,7 @@ class Inventory:
         }
 
     def update(self, seen: Poll, now: float) -> None:
-        """Take in a look."""
+        """Record one poll of the switches and the agents."""
         listened_s, self._now = min(now - self._now, _MAX_SILENCE_PER_POLL_S * seen.swept), now
         self._heard_by_hosts = seen.heard_by_hosts
         self._cabling.update(seen.sightings, seen.listening, seen.skipped, listened_s, now)
@@ -107,7 +111,8 @@ class Inventory:
             switch.dampener.update(switch.silence_s < HOLD_S, now)
         for agent, monitor in seen.hosts.items():
             host = self._hosts.setdefault(agent, _Host(monitor=monitor))
-            if host.monitor != monitor or host.silence_s >= HOLD_S:  # it starts afresh
+            # A monitor that has moved or returned starts afresh.
+            if host.monitor != monitor or host.silence_s >= HOLD_S:
                 host.monitor, host.silent_checks = monitor, 0
         for agent, host in self._hosts.items():
             host.silence_s = 0 if agent in seen.hosts else host.silence_s + listened_s
@@ -115,9 +120,9 @@ class Inventory:
             host.dampener.update(working, now)
 
     def note_probes(self, reachabilities: Mapping[Hop, Reachability], since: float) -> bool:
-        """Take in what the latest probes found. True if a link has failed or come back.
+        """Record what the latest probes found, and say whether a link has failed or come back.
 
-        Among suspects, those whose LLDP is late take the blame.
+        If some suspected links also have overdue LLDP, the other suspects are cleared.
         """
         suspect, changed = Reachability.SUSPECT, False
         suspected = (hop for hop, reachability in reachabilities.items() if reachability is suspect)
@@ -133,13 +138,13 @@ class Inventory:
         return changed
 
     def note_calibration(self, address: str, *, answered: bool) -> None:
-        """A monitor that cannot even reach its own switch is put on trial."""
+        """Record a monitor's calibration probe. One that keeps losing them is suspended."""
         for host in self._hosts.values():
             if host.monitor.address == address:
                 host.silent_checks = 0 if answered else host.silent_checks + 1
 
     def host_problems(self, advice: str) -> dict[str, str]:
-        """By agent, why a monitor that answers cannot be relied on."""
+        """Return, by agent, why a monitor whose agent answers cannot be used."""
         problem = (
             f"its probes do not come back from its own switch; check its cable, {advice}, "
             "and its --allow"
@@ -147,20 +152,20 @@ class Inventory:
         return {a: problem for a, h in self._hosts.items() if h.silent_checks >= _SILENT_CHECKS}
 
     def cabling_problems(self, *, probed: bool = True) -> list[str]:
-        """What is odd about the cables. Unless `probed`, no probe has had its say."""
+        """Return the cabling and LLDP problems. `probed` says whether probes have been sent."""
         lldp = missing_lldp(self._cabling.links(), self._heard_by_hosts, probed=probed)
         return [*self._cabling.problems(), *lldp]
 
     def discovered(self) -> tuple[Link, ...]:
-        """The known links that the network file does not list."""
+        """Return the known links that the network file does not list."""
         return tuple(known.link for known in self._cabling.links() if not known.listed)
 
     def failed(self) -> tuple[Link, ...]:
-        """The links that are not known to work."""
+        """Return the links that have failed, by LLDP or by probes."""
         return tuple(known.link for known in self._cabling.links() if known.failed)
 
     def overdue(self) -> set[Hop]:
-        """The directions that are about to be declared down."""
+        """Return the directions whose LLDP is overdue, and which are about to be declared down."""
         return {
             hop
             for known in self._cabling.links()
@@ -169,7 +174,7 @@ class Inventory:
         }
 
     def skippable(self, sweep: int) -> set[End]:
-        """The ports that this sweep can skip. Where probes watch the links, LLDP takes turns."""
+        """Return the ports that this LLDP sweep can skip. Links that probes watch take turns."""
         links = self._cabling.links()
         turns = math.ceil(2 * len(links) / _ROUTINE_FRAMES)
         return {
@@ -180,22 +185,22 @@ class Inventory:
         }
 
     def ports_facing(self, switches: Collection[str]) -> set[End]:
-        """The ports whose links lead to these switches."""
+        """Return the ports whose links lead to these switches."""
         links = self._cabling.links() if switches else []
         return {near for known in links for near, (far, _) in known.hops if far in switches}
 
     def is_settling(self) -> bool:
-        """Whether switches or hosts are in the middle of going or coming."""
+        """Say whether switches or hosts are in the middle of failing or returning."""
         members = [*self._switches.values(), *self._hosts.values()]
         if any(0 < member.silence_s < HOLD_S for member in members):
             return True
-        stirring = any(
+        just_returned = any(
             self._now - m.dampener.changed_at < _SETTLE_S for m in members if m.dampener.alive
         )
-        return stirring and not all(member.dampener.usable for member in members)
+        return just_returned and not all(member.dampener.usable for member in members)
 
     def scope(self, chosen: Collection[str] = ()) -> Scope:
-        """What works now, and what has failed. Only the `chosen` monitors will be used, if any."""
+        """Return what works now and what has failed. `chosen` names the monitors to use, if any."""
         ready = {name for name, switch in self._switches.items() if switch.dampener.usable}
         links = [k for k in self._cabling.links() if k.link.a in ready and k.link.b in ready]
         hosts = [self._hosts[agent] for agent in self._network.agents if agent in self._hosts]
@@ -203,7 +208,7 @@ class Inventory:
         monitors: dict[str, Monitor] = {}
         sound = [host for host in hosts if host.dampener.usable]
         if not any(not chosen or host.monitor.switch in chosen for host in sound):
-            sound = hosts  # a doubtful monitor is better than none
+            sound = hosts  # An unreliable monitor is better than none.
         for host in sound:
             monitors.setdefault(host.monitor.switch, host.monitor)
         suspended = {h.monitor.switch: h.monitor for h in hosts if h.monitor.switch not in monitors}
@@ -222,6 +227,6 @@ class Inventory:
         return Scope(network, failed, tuple(suspended.values()), tuple(idle), tuple(away))
 
     def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
-        """A report on every known arc: the measured one, unless something has happened since."""
+        """Return a report on every known direction: the measured one, unless liveness overrides it."""
         switches = {name: switch.dampener for name, switch in self._switches.items()}
         return tuple(link_reports(self._cabling.links(), measured, switches))

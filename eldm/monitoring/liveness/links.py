@@ -1,8 +1,8 @@
-"""What LLDP and probes have shown of one link. No I/O.
+"""The liveness of one link, from LLDP and from probes. No I/O.
 
-Probes outrank LLDP both ways. A direction that carries probes works, whatever became of its
-LLDP, and one that stops them has failed, though LLDP may pass. LLDP that *stops* is only the
-quicker witness, and holds until a probe says otherwise.
+Probes override LLDP. A direction that carries probes is up even without LLDP, and one that loses
+them is down even if LLDP passes. When LLDP *stops*, the direction is down until a probe crosses it,
+because LLDP usually shows a failure sooner.
 """
 
 import math
@@ -15,81 +15,84 @@ from eldm.monitoring.liveness.dampening import HOLD_S, FlapDampener
 from eldm.topologies.model import Hop, Link
 
 FIRST_POLL_S = 1.2
-"""Long enough for LLDP to cross a link over a satellite."""
+"""The wait for a link's first LLDP frame, which is long enough for a satellite link."""
 
 _OVERDUE_S = 1.25
-"""A frame is half a second old when it is taken in, so this is two more sweeps with none."""
+"""The silence after which LLDP is overdue. A frame is half a second old when it is recorded, so
+this is two more sweeps with none.
+"""
 _RETRY_S = 30.0
-"""A link that no trial can reach gets another chance in the plan after this long."""
+"""A failed link that no recovery flow can reach is tried in the plan again after this long."""
 
 
 class Reachability(Enum):
-    """What the latest probes found of one direction."""
+    """What the latest probes show about one direction of a link."""
 
     CARRIED = auto()
     BLOCKED = auto()
     TOO_LARGE = auto()
-    """Blocked, though the smallest probes get through."""
+    """The direction loses probes of the usual size, though the smallest get through."""
     SUSPECT = auto()
     """Either this direction is blocked, or another that the same flows cross."""
 
 
 @dataclass(frozen=True)
 class ProbeFindings:
-    """What the latest probes found of the directions that they tried."""
+    """What the latest probes show about the directions that they tried to cross."""
 
     reachabilities: Mapping[Hop, Reachability] = field(default_factory=dict)
     since: float = -math.inf
-    """No probe on which those rest was sent before this."""
+    """All the probes behind these findings were sent after this time."""
     detoured: frozenset[Hop] = frozenset()
-    """The failed directions whose trials come back another way."""
+    """The failed directions whose recovery probes come back by another path."""
 
 
 @dataclass
 class Direction:
-    """One direction of a link."""
+    """The liveness of one direction of a link."""
 
     expected: bool = False
-    """Whether LLDP is known to cross it when it works."""
+    """Whether LLDP is known to cross this direction when it works."""
     down_by_probes: bool = False
-    """Whether probes have failed on it, and none has crossed it since."""
+    """Whether probes were lost on this direction, and none has crossed it since."""
     reachability: Reachability | None = None
-    """From the latest probes."""
+    """What the latest probes showed, or None if they did not try this direction."""
     heard_at: float = -math.inf
     silence_s: float = 0.0
-    """For how long we have listened in vain. Our own pauses do not count."""
+    """How long the service has listened without receiving LLDP. Its own pauses do not count."""
     judged_at: float = -math.inf
 
     @property
     def lost(self) -> bool:
-        """Whether its LLDP has stopped, with no probe to say that it still works."""
+        """Whether LLDP has stopped, with no probe to show that the direction still works."""
         return self.expected and self.silence_s >= HOLD_S
 
     @property
     def overdue(self) -> bool:
-        """Whether its LLDP is late, or has stopped."""
+        """Whether LLDP is late, or has stopped."""
         return self.expected and self.silence_s > _OVERDUE_S
 
     @property
     def quiet(self) -> bool:
-        """Whether no LLDP arrives, expected or not."""
+        """Whether no LLDP arrives, even if none ever did."""
         return self.silence_s >= (FIRST_POLL_S if self.heard_at == -math.inf else HOLD_S)
 
     def hear(self, age_s: float, now: float) -> None:
-        """Take in a frame sent that long ago. After a silence, it earns the link a new chance."""
+        """Record an LLDP frame of this age. The first after a silence clears what probes found."""
         if self.lost or self.heard_at == -math.inf:
             self.down_by_probes, self.reachability = False, None
         self.expected, self.heard_at, self.silence_s = True, now, age_s
 
     def judge(self, reachability: Reachability | None, since: float, now: float) -> None:
-        """Take in what probes found, of which none that crossed was sent before `since`."""
+        """Record what probes found. Those that crossed were all sent after `since`."""
         self.reachability = reachability
         if reachability is None:
             self.down_by_probes &= now - self.judged_at < _RETRY_S
             return
         self.down_by_probes, self.judged_at = reachability is not Reachability.CARRIED, now
         if not self.down_by_probes and self.overdue and since > self.heard_at:
-            self.expected = False  # it has outlived the frames that went missing
+            # Probes have crossed since LLDP stopped, so LLDP is no longer expected here.
+            self.expected = False
 
 
 @dataclass
@@ -103,23 +106,23 @@ class KnownLink:
         default_factory=lambda: (Direction(), Direction())
     )
     receives_lldp: bool = False
-    """Whether we listen at both its ends."""
+    """Whether the service receives LLDP at both ends of the link."""
     dampener: FlapDampener = field(default_factory=FlapDampener)
 
     @cached_property
     def hops(self) -> dict[Hop, Direction]:
-        """Its directions, the link's own first."""
+        """The link's two directions by their ends, with the direction from `a` to `b` first."""
         return dict(zip((self.link.ends, self.link.ends[::-1]), self.directions))
 
     @property
     def failed(self) -> bool:
-        """Whether either direction has."""
+        """Whether either direction is down, by probes or by LLDP."""
         there, back = self.directions
         return there.down_by_probes or back.down_by_probes or there.lost or back.lost
 
     @property
     def works(self) -> bool:
-        """Whether probes cross it both ways, and there is nothing to say about it."""
+        """Whether probes and LLDP cross the link both ways, and it is usable."""
         there, back = self.directions
         carried = there.reachability is back.reachability is Reachability.CARRIED
         return (
@@ -127,12 +130,12 @@ class KnownLink:
         )
 
     def has_sids_of(self, link: Link) -> bool:
-        """If not, what probes found of that link says nothing of this one."""
+        """Say whether a link has this one's SIDs. If not, probes of one say nothing of the other."""
         own, other = ({x.ends[0]: x.sid, x.ends[1]: x.reverse_sid} for x in (self.link, link))
         return own == other
 
     def advance(self, listened_s: float, now: float) -> None:
-        """Let time pass."""
+        """Add `listened_s` to the LLDP silence of both directions, if the service was listening."""
         for direction in self.directions:
             if self.receives_lldp:
                 direction.silence_s += listened_s

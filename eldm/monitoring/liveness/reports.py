@@ -1,4 +1,4 @@
-"""Words for what is known of links: each direction's report, and why LLDP is missing. No I/O."""
+"""Turns the liveness of links into their reports, and explains missing LLDP. No I/O."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -19,7 +19,7 @@ def link_reports(
     measured: Mapping[Hop, LinkReport],
     switches: Mapping[str, FlapDampener],
 ) -> Iterator[LinkReport]:
-    """A report on each direction. Most links just work, and a large network needs those quick."""
+    """Yield a report on each direction. A working link's measured report is passed on as it is."""
     absent, down = {name for name, x in switches.items() if not x.usable}, Status.DOWN.value
     for known in links:
         works = known.works and not (absent and absent & {known.link.a, known.link.b})
@@ -28,13 +28,13 @@ def link_reports(
             if works and report is not None and report.status != down:
                 yield report
             else:
-                yield _priority(known, hop, report, switches)
+                yield _with_liveness(known, hop, report, switches)
 
 
-def _priority(
+def _with_liveness(
     known: KnownLink, hop: Hop, measured: LinkReport | None, switches: Mapping[str, FlapDampener]
 ) -> LinkReport:
-    """The measured report on a direction, unless something has happened since."""
+    """Return a direction's measured report, or the one that its liveness puts in its place."""
     (source, source_port), (target, target_port) = hop
     blank = LinkReport(source, target, source_port, target_port)
     for name in (source, target):
@@ -59,7 +59,8 @@ def _priority(
         return replace(blank, note="back up, and held out until it stays up")
     if measured is None:
         return replace(blank, note="no recent probes")
-    if measured.status == Status.DOWN:  # but LLDP, a trial, or heavy loss on the way says otherwise
+    # LLDP, a recovery flow, or heavy loss on the way contradicts the measurement.
+    if measured.status == Status.DOWN:
         return replace(blank, note="its flows were silent, which another link may explain")
     if own.quiet and own.reachability and not measured.note:
         return replace(measured, note="probes cross it, and LLDP does not")
@@ -71,6 +72,7 @@ def _hears(direction: Direction, receives_lldp: bool) -> bool:
 
 
 def _failure(direction: Direction, receives_lldp: bool) -> str | None:
+    """Return the evidence that a direction is down, as a note, or None if there is none."""
     if direction.reachability is Reachability.TOO_LARGE:
         return "small probes cross it, and those of --probe-bytes do not: check its MTU"
     if direction.lost and receives_lldp:
@@ -85,7 +87,7 @@ def _failure(direction: Direction, receives_lldp: bool) -> str | None:
 def missing_lldp(
     links: Sequence[KnownLink], heard_by_hosts: Collection[str], *, probed: bool
 ) -> Iterator[str]:
-    """The likely causes where LLDP is missing. If `probed`, only for links that carry probes."""
+    """Yield the likely causes of missing LLDP. If `probed`, only for links that carry probes."""
     silent, talking = [], set(heard_by_hosts)
     for known in links:
         directions = known.directions
