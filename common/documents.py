@@ -12,16 +12,16 @@ from eldm.common.errors import InputError, quoted
 
 MAX_DEPTH = 32
 MAX_ALIASED = 1_000_000
-"""The values that a YAML file's aliases may stand for, in all."""
+"""The most values that all the aliases of a YAML file may expand to."""
 
 
 def too_deep() -> InputError:
-    """The error for any format that nests past the limit."""
+    """Return the error for a file of any format that is nested too deeply."""
     return InputError(f"it is nested more than {MAX_DEPTH} levels deep")
 
 
 def parse_json(text: str, repeated: list[str] | None = None) -> Any:
-    """Parse JSON. Of a key that is given twice the last counts, and it is added to `repeated`."""
+    """Parse JSON. If a key is given twice, the last value counts, and `repeated` gets the key."""
 
     def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         result = dict(pairs)
@@ -65,7 +65,7 @@ def check_format(document: dict[str, Any], expected: str) -> None:
 
 @dataclass
 class _Node:
-    """A YAML value, with the count and the depth of what it holds once aliases are spelt out."""
+    """A YAML value, with the size and the depth that it has once its aliases are expanded."""
 
     value: Any
     anchor: str | None = None
@@ -74,7 +74,7 @@ class _Node:
 
 
 def _compose(events: Iterable[yaml.Event]) -> list[Any]:
-    """The documents. PyYAML's own composer recurses with no limit."""
+    """Build documents from YAML events, without the unlimited recursion of PyYAML's composer."""
     stack, aliased = [_Node([])], 0
     anchors: dict[str | None, _Node] = {}
     for event in events:
@@ -125,6 +125,7 @@ def parse_yaml(text: str) -> Any:
 
 
 def _pair_up(items: list[Any], line: int) -> dict[str, Any]:
+    """Turn a YAML mapping's alternating keys and values into a dictionary, applying '<<' merges."""
     mapping: dict[str, Any] = {}
     for key, value in zip(items[::2], items[1::2]):
         if not isinstance(key, str):

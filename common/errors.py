@@ -6,11 +6,14 @@ from contextlib import contextmanager
 
 
 class EldmError(Exception):
-    """Something failed while running. The command exits with status 1."""
+    """The base class of ELDM's errors. Its message is one line, written for the user.
+
+    Raised as it is, it means that something failed while running, and `eldm` exits with status 1.
+    """
 
 
 class InputError(EldmError):
-    """A file or an argument is wrong. The command exits with status 2."""
+    """A file or an argument is wrong. `eldm` exits with status 2."""
 
 
 @contextmanager
@@ -23,25 +26,26 @@ def located(where: object) -> Iterator[None]:
 
 
 def quoted(value: object) -> str:
-    """A user's value as it may appear in a one-line message."""
+    """Quote a user's value, and shorten it to fit a one-line message."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """'; did you mean ...?' if a known name is close to this one, else nothing."""
+    """Return '; did you mean ...?' if a known name is close to this one, or else an empty string.
+    """
     by_folded = {option.casefold(): option for option in known}
     close = difflib.get_close_matches(name.casefold()[:200], by_folded, n=1)
     return f"; did you mean {quoted(by_folded[close[0]])}?" if close else ""
 
 
 def counted(count: int, noun: str) -> str:
-    """'1 link', '2 switches'."""
+    """Format a count with its noun in the right number, as in '1 link' and '2 switches'."""
     ending = "" if count == 1 else "es" if noun.endswith("ch") else "s"
     return f"{count:,} {noun}{ending}"
 
 
 def some(names: Sequence[str], most: int = 4) -> str:
-    """The first few names of a list that may be long."""
+    """Join the first few names of a list, and say how many more there are."""
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest

@@ -66,6 +66,7 @@ def _decode(data: bytes) -> Text:
 
 
 def _marked_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte order mark, an XML declaration or zero bytes show, if any."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -9,13 +9,13 @@ MAX_FRAME_BYTES = 65_535
 
 
 def checksum(data: bytes) -> int:
-    """RFC 1071. Adding 16-bit words with their carries is taking the whole modulo 0xFFFF."""
+    """Compute the Internet checksum (RFC 1071), using that its end-around sum is modulo 0xFFFF."""
     number = int.from_bytes(data, "big") << 8 * (len(data) % 2)
     return -number % 0xFFFF if number else 0xFFFF
 
 
 def frame_socket(interface: str, ethertype: int = ALL_PROTOCOLS) -> socket.socket:
-    """A non-blocking socket for one interface's frames."""
+    """Open a non-blocking packet socket for one interface's frames."""
     # Protocol 0 receives nothing, so no other interface's frames slip in before the bind.
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
     try:

@@ -1,4 +1,4 @@
-"""Signs of life on standard error, and the one kind of question that ELDM asks there."""
+"""Progress messages and yes-or-no questions, on standard error."""
 
 import logging
 import os
@@ -18,7 +18,7 @@ _last_line = threading.Lock()
 
 @contextmanager
 def progress(doing: str) -> Iterator[None]:
-    """Say what is going on, if it takes long enough for anyone to wonder."""
+    """Show what is being done during a `with` block, if that lasts more than two seconds."""
     done, started = threading.Event(), time.monotonic()
     on_a_terminal = sys.stderr.isatty()
 
@@ -41,7 +41,7 @@ def progress(doing: str) -> Iterator[None]:
 
 
 def _spin(doing: str, started: float, done: threading.Event) -> None:
-    """Until the work is done, or has a question."""
+    """Draw a spinner until the work is done, or a question needs the terminal."""
     from rich.console import Console
     from rich.live import Live
     from rich.spinner import Spinner
@@ -60,14 +60,14 @@ def _spin(doing: str, started: float, done: threading.Event) -> None:
 
 
 def can_ask() -> bool:
-    """Whether there is a terminal to ask on. A job in the background would be stopped for it."""
+    """Say whether there is a terminal to ask on. A background job that asked would be stopped."""
     with suppress(OSError, ValueError, AttributeError):
         return sys.stderr.isatty() and os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp()
     return False
 
 
 def ask(question: str) -> bool:
-    """Ask for a yes. Anything else is a no."""
+    """Ask a yes-or-no question. Any answer but 'y' or 'yes' is a no."""
     _asking.set()
     try:
         with _last_line:

@@ -24,9 +24,10 @@ _CHANNEL_OPTIONS = (
     ("grpc.min_reconnect_backoff_ms", 4000),  # despite its name, how long one attempt may take
 )
 _SILENCES_TO_RENEW = 3
-"""One or two missed deadlines can be a busy peer, whose calls under way should finish."""
+"""The missed deadlines in a row after which a channel is replaced. One or two can be a busy peer.
+"""
 _SILENCES_TO_CONNECT = 6
-"""A channel that has had no answer yet must be left the time for a slow handshake."""
+"""The same limit for a channel that has had no answer yet, which may be in a slow handshake."""
 SERVER_OPTIONS = (
     ("grpc.so_reuseport", 0),  # or two servers could share a port silently
     ("grpc.max_receive_message_length", 64 << 20),
@@ -41,7 +42,7 @@ class Tls:
     cert: Path
     key: Path
     pems: tuple[bytes, ...] = field(init=False, repr=False)
-    """The three files as they were read, so that a renewed certificate compares unequal."""
+    """The contents of the three files, so that a renewed certificate compares unequal."""
 
     def __post_init__(self) -> None:
         for path in (self.ca, self.cert, self.key):
@@ -62,16 +63,16 @@ class Tls:
         object.__setattr__(self, "pems", pems)
 
     def server_credentials(self) -> Any:
-        """Credentials that admit only clients signed by the authority."""
+        """Return server credentials that admit only clients signed by the authority."""
         return grpc.ssl_server_credentials([self.pems[1:]], self.pems[0], require_client_auth=True)
 
 
 def open_channel(address: str, tls: Tls | None = None) -> Any:
-    """A channel to HOST:PORT or unix:PATH. It connects on first use."""
+    """Create a channel to HOST:PORT or unix:PATH. It connects on first use."""
     if tls is None:
         return grpc.insecure_channel(address, _CHANNEL_OPTIONS)
     options: list[tuple[str, object]] = list(_CHANNEL_OPTIONS)
-    if address.startswith("unix:"):  # a path is no name that a certificate could hold
+    if address.startswith("unix:"):  # A certificate cannot name a path.
         options.append(("grpc.ssl_target_name_override", "localhost"))
     return grpc.secure_channel(address, grpc.ssl_channel_credentials(*tls.pems), options)
 
@@ -92,7 +93,8 @@ class Connection:
         self._closed = False
 
     def note(self, code: Any) -> None:
-        """Take in how a quick call ended: its gRPC status code."""
+        """Record the status code of a short call, and replace the channel after too many timeouts.
+        """
         with self._lock:
             if code == grpc.StatusCode.DEADLINE_EXCEEDED:
                 self._silences_left -= 1
@@ -105,12 +107,12 @@ class Connection:
                 old.close()
 
     def call(self, method: str, request: bytes, timeout_s: float) -> bytes:
-        """A call's response. Messages stay bytes, so that parsing counts against no deadline."""
+        """Make a unary call. Messages stay bytes, so that parsing counts against no deadline."""
         with _unless_closed():
             return bytes(self.channel.unary_unary(method)(request, timeout=timeout_s))
 
     def call_for_many(self, method: str, request: bytes, timeout_s: float) -> list[bytes]:
-        """The same, for a stream of responses. That costs gRPC a further thread."""
+        """Make a call with a stream of responses, and return them all. This costs gRPC a thread."""
         with _unless_closed():
             call = self.channel.unary_stream(method)(request, timeout=timeout_s)
         return list(call)
@@ -131,11 +133,12 @@ class Connection:
 def _unless_closed() -> Iterator[None]:
     try:
         yield
-    except ValueError:  # gRPC's word for a channel that another thread has just closed
+    except ValueError:  # gRPC raises this for a channel that another thread has just closed.
         raise _Closed from None
 
 
 class _Closed(grpc.RpcError):  # type: ignore[misc]
+    """The error of a call on a closed channel, in the form of a cancelled call."""
     def code(self) -> Any:
         return grpc.StatusCode.CANCELLED
 
@@ -147,7 +150,7 @@ class _Closed(grpc.RpcError):  # type: ignore[misc]
 
 
 def is_local(address: str) -> bool:
-    """Whether only this machine can reach a server there."""
+    """Say whether only this machine can reach a server that listens on this address."""
     host = address.rpartition(":")[0].strip("[]")
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -156,11 +159,11 @@ def is_local(address: str) -> bool:
 
 
 def describe(error: Any, address: str) -> str:
-    """A failed call, in one line."""
+    """Describe a failed gRPC call in one line."""
     details = " ".join((error.details() or "").split())
     if error.code() == grpc.StatusCode.UNAVAILABLE:
         cause = details.rpartition(": ")[2][:100]
-        # gRPC words one timeout in several ways, and each change would be logged as news.
+        # gRPC words one timeout in several ways, and each new wording would be logged.
         timed_out = "timed out" in cause.lower() or "handshaker shutdown" in cause
         return f"cannot reach {address} ({'no answer' if timed_out else cause})"
     if error.code() in (grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.CANCELLED):

@@ -14,15 +14,15 @@ ANCILLARY_BYTES = 256
 
 
 def request_timestamps(sock: socket.socket) -> None:
-    """Have the kernel stamp what a socket receives."""
+    """Have the kernel timestamp each packet that a socket receives."""
     sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPING, _SOFTWARE | _ON_RECEIVE)
 
 
 def keep_timestamping() -> socket.socket:
-    """A socket that keeps the kernel stamping for as long as it is open.
+    """Return a socket that keeps the kernel's timestamping on for as long as it is open.
 
-    Linux starts a little after the first socket asks, and stops when the last one closes. So this
-    waits, for a second at most, until a datagram to itself over loopback comes back stamped.
+    Linux starts to timestamp a little after the first socket asks, and stops when the last one
+    closes. So this waits, for a second at most, until a datagram over loopback has a timestamp.
     """
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     request_timestamps(sock)
@@ -39,7 +39,7 @@ def keep_timestamping() -> socket.socket:
 
 
 def timestamp_ns(ancillary: Iterable[tuple[int, int, bytes]]) -> int | None:
-    """The wall-clock stamp among recvmsg's ancillary data."""
+    """Return the wall-clock timestamp in recvmsg's ancillary data, or None if there is none."""
     for level, kind, data in ancillary:
         if level == socket.SOL_SOCKET and kind == _SO_TIMESTAMPING:
             seconds, nanoseconds = _TIMESPEC.unpack_from(data)

@@ -1,23 +1,24 @@
-"""The stamps that one probe brings back."""
+"""The IOAM trace (RFC 9197) that one SRv6 probe brings back: a timestamp from each switch."""
 
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
 WRAP_MS = 1000.0
-"""A switch writes only the fraction of its second, so stamps mean something only modulo this."""
+"""A switch writes only the fraction of its second, so timestamps are meaningful modulo this."""
 
 
 class Trace(NamedTuple):
-    """The lists have an entry for each visit to a switch, which is NaN if it wrote none."""
+    """One probe's trace. Each list has an entry for each visit to a switch, or NaN for no record.
+    """
 
     sent_at: float
-    """In seconds."""
+    """When the probe was sent, in seconds."""
     rtt_ms: float
     stamps_ms: Sequence[float]
-    """The switch's clock as the probe arrived, less the agent's as it left."""
+    """The switch's clock when the probe arrived, minus the agent's clock when it was sent."""
     transit_ms: Sequence[float]
-    """The time that it spent inside the switch. Empty if that was not asked for."""
+    """The time that the probe spent inside the switch. It is empty if that was not asked for."""
 
 
 class IoamFields(IntEnum):

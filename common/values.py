@@ -1,4 +1,4 @@
-"""Checks on single values read from files. Each takes the value and what to call it."""
+"""Validators for values read from files. Each takes the value, and its name for the error."""
 
 import ipaddress
 import math
@@ -19,7 +19,7 @@ _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff\u200b]")
 
 
 def as_name(value: object, what: str) -> str:
-    """A name, with spaces and accents normalised, and nothing in it that steers a terminal."""
+    """Return a value as a name, with spaces and accents normalised and no control characters."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"{what} must be a name, not {quoted(value)}")
     name = " ".join(_UNPRINTABLE.sub(" ", unicodedata.normalize("NFC", str(value))).split())
@@ -31,7 +31,7 @@ def as_name(value: object, what: str) -> str:
 
 
 def as_number(value: object, what: str, low: float = 0.0, high: float = math.inf) -> float:
-    """A finite number within limits."""
+    """Return a value as a finite number within these limits."""
     try:
         if isinstance(value, bool) or not isinstance(value, str | Real):
             raise ValueError
@@ -49,7 +49,7 @@ def as_number(value: object, what: str, low: float = 0.0, high: float = math.inf
 
 
 def as_integer(value: object, what: str, low: int = 0, high: int = 2**64 - 1) -> int:
-    """A whole number within limits."""
+    """Return a value as a whole number within these limits."""
     number = as_number(value, what, low, high)
     if not number.is_integer():
         raise InputError(f"{what} must be a whole number, not {quoted(value)}")
@@ -70,7 +70,7 @@ def require_number_fields(options: Any) -> None:
 
 
 def as_ipv4(value: object, what: str) -> str:
-    """An IPv4 address."""
+    """Return a value as an IPv4 address in its usual text form."""
     try:
         return str(ipaddress.IPv4Address(str(value)))
     except ValueError:
@@ -78,7 +78,7 @@ def as_ipv4(value: object, what: str) -> str:
 
 
 def as_prefix(value: object, what: str) -> ipaddress.IPv4Network:
-    """An IPv4 prefix."""
+    """Return a value as an IPv4 prefix."""
     try:
         return ipaddress.IPv4Network(str(value))
     except ValueError:
@@ -88,7 +88,7 @@ def as_prefix(value: object, what: str) -> ipaddress.IPv4Network:
 
 
 def as_ipv6_prefix(value: object, what: str) -> ipaddress.IPv6Network:
-    """An IPv6 prefix."""
+    """Return a value as an IPv6 prefix."""
     try:
         return ipaddress.IPv6Network(str(value))
     except ValueError:
@@ -98,7 +98,7 @@ def as_ipv6_prefix(value: object, what: str) -> ipaddress.IPv6Network:
 
 
 def as_mac(value: object, what: str) -> str:
-    """An Ethernet address."""
+    """Return a value as an Ethernet address, in lower case with colons."""
     mac = str(value).lower().replace("-", ":")
     if not _MAC.fullmatch(mac):
         raise InputError(f"{what} must look like 02:00:00:00:00:01, not {quoted(value)}")
@@ -106,14 +106,15 @@ def as_mac(value: object, what: str) -> str:
 
 
 def as_list(value: object, what: str) -> list[Any]:
-    """A list."""
+    """Check that a value is a list, and return it."""
     if not isinstance(value, list):
         raise InputError(f"{what} must be a list, not {quoted(value)}")
     return value
 
 
 def as_mapping(value: object, what: str, keys: Collection[str] | None = None) -> dict[str, Any]:
-    """A mapping, with no keys but the given ones."""
+    """Check that a value is a mapping, with no other keys than any that are given, and return it.
+    """
     if not isinstance(value, dict):
         raise InputError(f"{what} must hold keys and values, not {quoted(value)}")
     for key in value:
@@ -124,7 +125,7 @@ def as_mapping(value: object, what: str, keys: Collection[str] | None = None) ->
 
 
 def required(mapping: dict[str, Any], key: str) -> Any:
-    """The value of a key that must be there."""
+    """Return the value of a key, or raise `InputError` if it is missing or null."""
     if mapping.get(key) is None:
         raise InputError(f"'{key}' is missing")
     return mapping[key]

@@ -1,4 +1,4 @@
-"""Turns what a reader found into a valid Topology, and notes what it had to put right."""
+"""Builds a valid `Topology` from what a file reader found, with a note on each correction."""
 
 import itertools
 from collections import Counter, defaultdict, deque
@@ -13,7 +13,7 @@ MAX_LINKS = 500_000
 UNASSIGNED = -1
 """The port of a link whose file gives none."""
 HOST_PORT = 1
-"""Left free on every switch, so that the choice of monitors does not renumber the links."""
+"""This port is left free on every switch, so that placing a monitor renumbers no link."""
 
 
 def check_size(switches: int, links: int) -> None:
@@ -25,7 +25,7 @@ def check_size(switches: int, links: int) -> None:
 
 
 def check_edges(count: int, mirrored: Callable[[], Iterable[tuple[object, object]]] | None) -> None:
-    """Refuse too many edges. If opposite ones may be one link, `mirrored` gives their ends."""
+    """Refuse too many edges. If opposite edges may be one link, `mirrored` gives their ends."""
     if count > MAX_LINKS and mirrored and count <= 2 * MAX_LINKS:
         rows = Counter(mirrored())
         count = rows.total() - sum(min(n, rows.get((b, a), 0)) for (a, b), n in rows.items()) // 2
@@ -56,10 +56,10 @@ class Builder:
         self._switches[key] = switch or Switch(key)
 
     def add_link(self, link: Link, *, mirrors: bool = False, declare: bool = False) -> None:
-        """Add a link between two keys.
+        """Add a link between two switches, which are given by their keys.
 
-        With `mirrors`, the mirror image of an earlier link describes its reverse direction.
-        With `declare`, naming a switch is enough to add it.
+        With `mirrors`, a link from b to a completes an earlier one from a to b, as its reverse
+        direction. With `declare`, a switch that is not known yet is added.
         """
         for key in (link.a, link.b):
             if declare and key not in self:
@@ -73,7 +73,7 @@ class Builder:
         self._links.append(link)
 
     def add_monitor(self, monitor: Monitor) -> None:
-        """Attach a monitor to the switch with that key."""
+        """Attach a monitor to a switch, which is given by its key."""
         self._check_known(monitor.switch)
         for other in self._monitors:
             if other.switch == monitor.switch:
@@ -83,7 +83,7 @@ class Builder:
         self._monitors.append(monitor)
 
     def build(self) -> Topology:
-        """The finished topology."""
+        """Return the topology, with unique names, all ports assigned, and no self-loops."""
         if not self._switches:
             raise InputError("it holds no switches or links")
         names = self._unique_names()
@@ -109,6 +109,7 @@ class Builder:
             raise InputError(f"the switch {quoted(key)} is not defined{hint}")
 
     def _merge_mirror(self, mirror: Link) -> bool:
+        """Merge a link into an earlier one in the opposite direction, and say if there was one."""
         waiting = self._unmirrored[mirror.b, mirror.a]
         for position in waiting:
             link = self._links[position]
@@ -167,6 +168,7 @@ class Builder:
 
 
 def _with_ports(links: list[Link], monitors: list[Monitor]) -> tuple[Link, ...]:
+    """Return the links with every unassigned port set to the switch's next free one."""
     given = [end for link in links for end in link.ends if end[1] != UNASSIGNED]
     given += [(monitor.switch, monitor.port) for monitor in monitors if monitor.port is not None]
     for (switch, port), uses in Counter(given).items():
@@ -185,6 +187,7 @@ def _with_ports(links: list[Link], monitors: list[Monitor]) -> tuple[Link, ...]:
 
 
 def _shape(topology: Topology) -> list[str]:
+    """Return notes on parallel links and on disconnected components."""
     notes = []
     pairs = Counter(tuple(sorted((link.a, link.b))) for link in topology.links)
     if parallel := [" - ".join(pair) for pair, uses in pairs.items() if uses > 1]:

@@ -12,7 +12,10 @@ _EARTH_RADIUS_KM = 6371.0
 
 
 def configured_delays(topology: Topology) -> tuple[list[float], list[str]]:
-    """Each arc's delay, from the file, else from distance, else the default; and notes on that."""
+    """Return each arc's delay, and notes on where the delays came from.
+
+    A delay is the one in the file, or else derived from the distance, or else the default.
+    """
     switches = {switch.name: switch for switch in topology.switches}
     delays_ms: list[float] = []
     origins: Counter[str] = Counter()

@@ -1,4 +1,4 @@
-"""From what a user typed to a Topology: a file in any of our formats, or a name."""
+"""Loads a topology from a file in any supported format, or by its name."""
 
 import os
 import re
@@ -51,7 +51,18 @@ _YAML_LINK = re.compile(r"[\s{](?:from|endpoints): ")
 
 
 def load_topology(source: PathLike) -> Topology:
-    """Load a network from a file, or by a name that `eldm topologies` lists."""
+    """Load a network from a file, or by name.
+
+    Args:
+        source: The path of a file in one of the formats of docs/formats.md, or a name that `eldm
+            topologies` lists, such as "abilene".
+
+    Returns:
+        The topology. Its `notes` say what had to be corrected or ignored.
+
+    Raises:
+        InputError: There is no such file or name, or the file is malformed or too large.
+    """
     path = Path(source)
     with located(source):
         exists = os.path.exists(path)  # noqa: PTH110  (Path.exists raises on overlong names)
@@ -85,7 +96,7 @@ def _parse(text: Text, path: Path) -> Topology:
 
 
 def _read_document(document: Any, name: str, *, is_yaml: bool) -> Topology:
-    """JSON and YAML are told apart by their keys."""
+    """Read parsed JSON or YAML, whose keys show which tool's format it is."""
     if isinstance(document, dict) and "flows" in document and "nodes" not in document:
         raise InputError("this is a plan, and a topology is needed here")
     foreign.refuse_document(document, is_yaml=is_yaml)

@@ -13,7 +13,7 @@ from eldm.topologies.arcs import opposite, reverse
 End = tuple[str, int]
 """A switch's name and one of its ports."""
 Hop = tuple[End, End]
-"""An arc by its two ends, which stay the same when links are renumbered."""
+"""An arc, identified by its two ends. Unlike its number, these survive a change of topology."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Switch:
 
 @dataclass(frozen=True)
 class Link:
-    """A two-way link. Delays and distance configure the lab; the solver never sees them.
+    """A two-way link. Its delays and distance configure the lab, and the solver never sees them.
 
-    Between routers, `sid` is the segment that takes a probe from a to b.
+    Between routers, `sid` is the SRv6 segment that takes a probe from a to b.
     """
 
     a: str
@@ -48,13 +48,13 @@ class Link:
 
     @property
     def ends(self) -> Hop:
-        """The two ends, a first."""
+        """The switch and port at each end of the link, with `a` first."""
         return (self.a, self.a_port), (self.b, self.b_port)
 
 
 @dataclass(frozen=True)
 class Monitor:
-    """A host on a switch port. The planner fills in what the file leaves out."""
+    """A host on a switch port that sends probes. The planner fills in what the file leaves out."""
 
     switch: str
     port: int | None = None
@@ -64,7 +64,16 @@ class Monitor:
 
 @dataclass(frozen=True)
 class Topology:
-    """A network. `agents` are gRPC addresses; `notes` say what loading it had to put right."""
+    """A network, as `load_topology` returns it.
+
+    Attributes:
+        name: The network's name.
+        switches: The P4 switches or routers.
+        links: The two-way links between them.
+        monitors: The hosts that send probes, at most one on each switch.
+        agents: The gRPC addresses of the agents on those hosts.
+        notes: What had to be corrected or ignored when the file was read, as sentences.
+    """
 
     name: str
     switches: tuple[Switch, ...]
@@ -75,22 +84,22 @@ class Topology:
 
     @cached_property
     def graph(self) -> "Graph":
-        """The same network by index."""
+        """The network with its switches and arcs numbered, for the algorithms."""
         return Graph(self)
 
     @cached_property
     def monitor_at(self) -> dict[str, Monitor]:
-        """The monitors, by switch."""
+        """The monitors, by the name of their switch."""
         return {monitor.switch: monitor for monitor in self.monitors}
 
     @cached_property
     def sids(self) -> list[str | None]:
-        """Each arc's, between routers."""
+        """The SID of each arc. All are None unless the network is of routers."""
         return [sid for link in self.links for sid in (link.sid, link.reverse_sid)]
 
     @cached_property
     def is_of_routers(self) -> bool:
-        """Whether its switches are routers, and not P4 switches."""
+        """Whether the network's switches are routers, and not P4 switches."""
         return any(self.sids)
 
     @property
@@ -99,7 +108,8 @@ class Topology:
         return 6 if self.is_of_routers else 4
 
     def without_delays(self) -> "Topology":
-        """The network as the planner and the solver may know it."""
+        """Return the network without its configured delays, as the planner and solver may see it.
+        """
         links = (
             Link(
                 x.a, x.b, x.a_port, x.b_port, x.capacity_mbps, sid=x.sid, reverse_sid=x.reverse_sid
@@ -110,7 +120,10 @@ class Topology:
 
 
 class Graph:
-    """Switches and arcs as integers, for the algorithms."""
+    """A network whose switches and arcs are numbered.
+
+    Arc `a` leaves the switch `tail[a]` by the port `port[a]`, and arrives at the switch `head[a]`.
+    """
 
     def __init__(self, topology: Topology) -> None:
         self.names = [switch.name for switch in topology.switches]
@@ -126,27 +139,27 @@ class Graph:
 
     @property
     def arc_count(self) -> int:
-        """How many arcs there are: twice the links."""
+        """The number of arcs, which is twice the number of links."""
         return len(self.tail)
 
     @property
     def link_count(self) -> int:
-        """How many links there are."""
+        """The number of links."""
         return len(self.tail) // 2
 
     def find(self, name: str) -> int:
-        """The index of the switch that a user named."""
+        """Return the number of the switch that a user named, or raise `InputError`."""
         if name not in self.index:
             hint = suggestion(name, self.names) or f"; there are {some(self.names, 6)}"
             raise InputError(f"there is no switch {quoted(name)}{hint}")
         return self.index[name]
 
     def between(self, tail: int, head: int) -> list[int]:
-        """The arcs from one switch to another: several, where links are parallel."""
+        """Return the arcs from one switch to another. Parallel links give several."""
         return [arc for arc in self.leaving[tail] if self.head[arc] == head]
 
     def find_arc(self, source: str, target: str) -> int:
-        """The arc that a user named. 'NAME:PORT' as the source picks among parallel links."""
+        """Return the arc that a user named. A source of 'NAME:PORT' picks among parallel links."""
         source, port = self.split_port(source)
         target, _ = self.split_port(target)
         arcs = self.between(self.find(source), self.find(target))
@@ -160,25 +173,25 @@ class Graph:
         return chosen[0]
 
     def split_port(self, text: str) -> tuple[str, int | None]:
-        """'s1:3' as ('s1', 3), unless that is itself a switch's name."""
+        """Split 's1:3' into ('s1', 3), unless the whole text is a switch's name."""
         name, _, port = text.rpartition(":")
         if text not in self.index and name and port.isdecimal() and len(port) < 10:
             return name, int(port)
         return text, None
 
     def hop(self, arc: int) -> Hop:
-        """An arc by its two ends."""
+        """Return the switch and port at each end of an arc."""
         tail, head = self.names[self.tail[arc]], self.names[self.head[arc]]
         return (tail, self.port[arc]), (head, self.port[opposite(arc)])
 
     def label(self, arc: int) -> str:
-        """'s1>s2', or 's1:3>s2' where the port is needed to tell parallel links apart."""
+        """Name an arc as 's1>s2', or as 's1:3>s2' if the port is needed among parallel links."""
         tail, head = self.tail[arc], self.head[arc]
         port = f":{self.port[arc]}" if len(self.between(tail, head)) > 1 else ""
         return f"{self.names[tail]}{port}>{self.names[head]}"
 
     def search(self, roots: Iterable[int]) -> "Forest":
-        """Breadth-first search from several switches at once."""
+        """Run a breadth-first search from several switches at once."""
         forest = Forest(self, roots)
         while forest.grow():
             pass
@@ -186,7 +199,7 @@ class Graph:
 
     @cached_property
     def components(self) -> list[list[int]]:
-        """The switches of each connected part."""
+        """The switches of each connected component."""
         seen: set[int] = set()
         parts = []
         for switch in range(len(self.names)):
@@ -196,7 +209,10 @@ class Graph:
         return parts
 
     def ceiling(self, roots: Iterable[int]) -> int:
-        """2E - N + 1, the most that loops can tell, summed over the parts that hold a root."""
+        """Return the highest rank that loops can reach in the components that hold a root.
+
+        For a component of N switches and E links, that is 2E - N + 1.
+        """
         wanted = set(roots)
         return sum(
             sum(len(self.leaving[switch]) for switch in part) - len(part) + 1
@@ -206,7 +222,8 @@ class Graph:
 
 
 class Forest:
-    """Breadth-first trees, grown one level at a time."""
+    """Breadth-first trees, grown one level at a time. `inbound` has each switch's arc from above.
+    """
 
     def __init__(self, graph: Graph, roots: Iterable[int]) -> None:
         self._graph = graph
@@ -216,7 +233,7 @@ class Forest:
         self.inbound: dict[int, int] = {}
 
     def grow(self) -> bool:
-        """Add the next level, which becomes the frontier. False if it is empty."""
+        """Add the next level, which becomes the frontier, and say whether it has any switch."""
         graph, level = self._graph, []
         for switch in self.frontier:
             for arc in graph.leaving[switch]:
@@ -229,7 +246,7 @@ class Forest:
         return bool(level)
 
     def down(self, switch: int) -> list[int]:
-        """The arcs from a switch's root to the switch."""
+        """Return the arcs from a switch's root to the switch."""
         arcs = []
         while switch in self.inbound:
             arcs.append(self.inbound[switch])
@@ -237,5 +254,5 @@ class Forest:
         return arcs[::-1]
 
     def up(self, switch: int) -> list[int]:
-        """The arcs from a switch back to its root."""
+        """Return the arcs from a switch back to its root."""
         return reverse(self.down(switch))

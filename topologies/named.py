@@ -30,19 +30,19 @@ _TOPOHUB = Path(topohub.__file__).parent / "data"
 
 
 def collection() -> list[str]:
-    """The names in topohub, such as sndlib/germany50."""
+    """Return the names of topohub's networks, such as sndlib/germany50."""
     return sorted(path.relative_to(_TOPOHUB).as_posix()[:-5] for path in _TOPOHUB.rglob("*.json"))
 
 
 def known_names() -> list[str]:
-    """Every name worth suggesting to someone who mistyped one."""
+    """Return the names to suggest to a user who mistyped one."""
     listed = collection()
     short = [name.partition("/")[2] for name in listed if name.startswith(("sndlib", "topozoo"))]
     return [*listed, *short, "abilene-paper", "abilene", "rediris", "fattree-4", "ring-8"]
 
 
 def named_topology(name: str) -> Topology | None:
-    """The network of that name, in any letter case, if there is one."""
+    """Return the network with this name, in any letter case, or None."""
     name = name.lower()
     if name == "abilene-paper":
         text = files("eldm.topologies").joinpath("abilene-paper.csv").read_text()
@@ -67,7 +67,8 @@ def _from_topohub(key: str) -> dict[str, Any]:
         nodes.append({"id": node["id"], "name": node.get("name")})
         east, north = node.get("pos") or (math.inf, math.inf)
         if abs(east) <= 180 and abs(north) <= 90 and not key.startswith("gabriel"):
-            nodes[-1] |= {"longitude": east, "latitude": north}  # the others are on a plane
+            # The other networks' positions are points on a plane.
+            nodes[-1] |= {"longitude": east, "latitude": north}
     edges = [
         {"source": x["source"], "target": x["target"], "distance_km": x.get("dist")}
         for x in document["edges"]
@@ -76,7 +77,7 @@ def _from_topohub(key: str) -> dict[str, Any]:
 
 
 def _rediris() -> dict[str, Any]:
-    """Topohub merges parallel links. The Zoo has two from the Balearics to Catalonia."""
+    """Load RedIRIS, and restore the Zoo's second Baleares-Cataluna link, which topohub merges."""
     document = _from_topohub("topozoo/Rediris")
     ends = {node["id"] for node in document["nodes"] if node["name"] in ("Baleares", "Cataluna")}
     document["edges"] += [x for x in document["edges"] if {x["source"], x["target"]} == ends]
@@ -84,7 +85,7 @@ def _rediris() -> dict[str, Any]:
 
 
 def from_pairs(name: str, pairs: Iterable[tuple[str, str]]) -> Topology:
-    """A network with one link for each pair of switch names."""
+    """Build a network with one link for each pair of switch names."""
     builder = Builder(name)
     for a, b in pairs:
         builder.add_link(Link(a, b, UNASSIGNED, UNASSIGNED), declare=True)

@@ -1,4 +1,4 @@
-"""A network of routers: its links carry SIDs, and ELDM connects to none of its switches."""
+"""Networks of routers, whose links carry SIDs: their validation, and conversion for the lab."""
 
 import ipaddress
 from dataclasses import replace
@@ -11,7 +11,7 @@ _LAB_LINKS = ipaddress.IPv6Address("fd00:e1d::")
 
 
 def as_sid(value: object, what: str) -> str:
-    """An address that a segment list can hold. A prefix length, as `ip` shows one, is left off."""
+    """Validate an IPv6 address for a segment list, and drop any prefix length after it."""
     try:
         address = ipaddress.IPv6Address(str(value).strip().partition("/")[0])
     except ValueError:
@@ -22,7 +22,7 @@ def as_sid(value: object, what: str) -> str:
 
 
 def is_routable(address: ipaddress.IPv6Address) -> bool:
-    """Whether routers forward packets for it."""
+    """Say whether routers forward packets for this address."""
     special = address.is_link_local or address.is_loopback or address.is_multicast
     return not (special or address.is_unspecified or address.ipv4_mapped or address.scope_id)
 
@@ -72,7 +72,7 @@ def ioam_advice(network: Topology) -> str:
 
 
 def with_routers(network: Topology) -> Topology:
-    """The same cables between routers, with addresses made up for a lab."""
+    """Return the network as one of routers, with addresses generated for a lab."""
     if network.is_of_routers:
         return network
     prefixes = (_LAB_LINKS + (number << 64) for number in range(1, len(network.links) + 1))
@@ -85,7 +85,7 @@ def with_routers(network: Topology) -> Topology:
 
 
 def without_routers(network: Topology) -> Topology:
-    """The same cables between P4 switches."""
+    """Return the network as one of P4 switches, without SIDs and monitor addresses."""
     if not network.is_of_routers:
         return network
     links = (replace(link, sid=None, reverse_sid=None) for link in network.links)

@@ -1,0 +1,1 @@
+"""Tables in text files: reading their rows, numbers and units, and writing safe CSV."""

@@ -1,4 +1,4 @@
-"""Decimal commas and thousands marks. What '1.500' means depends on the rest of its file."""
+"""Reads numbers with decimal commas or thousands marks. What '1.500' means depends on its file."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -19,14 +19,14 @@ _LONGEST = 100
 
 
 class Numerals:
-    """The numbers of one file. `cells` gives each with its heading, and is called only in doubt."""
+    """Reads the numbers of one file. `cells` yields them all, to settle one that is ambiguous."""
 
     def __init__(self, marks: str, cells: Callable[[], Iterable[tuple[str, str]]]) -> None:
         """`marks` are the decimal marks that such a file may have, the usual one first."""
         self._marks, self._cells = marks, cells
 
     def plain(self, cell: str, heading: str) -> str:
-        """With a decimal point, no thousands marks, and any unit. Other text stays as it is."""
+        """Rewrite a number with a decimal point and no thousands marks. Other text is unchanged."""
         if prioritize := _DOUBTFUL.match(cell):
             if not self._is_decimal(prioritize[0], prioritize[1], heading):
                 large, small = cell.replace(prioritize[1], ""), cell.replace(",", ".")
@@ -38,6 +38,7 @@ class Numerals:
         return cell if cell.replace(".", "", 1).isdigit() else _without_marks(cell)[0]
 
     def _is_decimal(self, number: str, mark: str, heading: str) -> bool:
+        """Say whether the mark in an ambiguous number such as '1.500' is a decimal mark."""
         is_round = number.endswith("0")
         if self._marks == mark and not is_round:
             return True
@@ -52,7 +53,8 @@ class Numerals:
 
     @cached_property
     def _evidence(self) -> tuple[set[str], set[str]]:
-        """The decimal marks that are beyond doubt, and the columns that have whole numbers."""
+        """The decimal marks of the file's unambiguous numbers, and the columns with whole numbers.
+        """
         marks, whole = set(), set()
         for heading, cell in self._cells():
             if cell.isdigit():
@@ -63,7 +65,7 @@ class Numerals:
 
 
 def _without_marks(cell: str) -> tuple[str, str | None]:
-    """A number that can mean one thing only, and the decimal mark that it shows its file to use."""
+    """Rewrite an unambiguous number, and return it with the decimal mark that it shows, if any."""
     if len(cell) > _LONGEST or not (number := _NUMBER.fullmatch(cell)):
         return cell, None
     digits, rest = number.groups()

@@ -8,7 +8,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def format_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    """CSV in which no text cell can start a formula. None becomes an empty cell."""
+    """Format rows as CSV in which no text cell can start a formula. None becomes an empty cell."""
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(header)

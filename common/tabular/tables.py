@@ -21,11 +21,11 @@ _COMMENT = re.compile(r"[ \t]*(#|//|% |%%|%$)")
 _COMMENT_AT_THE_END = re.compile(r'\s#[^"]*$')
 _RULER = re.compile(r"[-=:+\s]{3,}")
 _PROSE = re.compile(r"|unnamed\d*|(note|comment|remark|description|status|result|info|label)s?")
-"""Headings of columns that hold words, where digits are likelier a number's second half."""
+"""The headings of text columns. Digits in one are probably the decimals of the number before it."""
 
 
 class Row(NamedTuple):
-    """A row's trimmed cells, one for each column. It had `given` of them in the file."""
+    """A row's trimmed cells, padded to the header's width. `given` is how many the file had."""
 
     line: int
     cells: list[str]
@@ -33,7 +33,7 @@ class Row(NamedTuple):
 
 
 def split_lines(text: str, delimiter: str, after: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """The number and the cells of each line below `after` that is neither blank nor a comment."""
+    """Yield the number and cells of each line below line `after`, except blanks and comments."""
     number, between_rows = after, True
 
     def lines() -> Iterator[str]:
@@ -64,15 +64,15 @@ def _spaced(line: str) -> str:
 
 
 class Table:
-    """The rows below a header."""
+    """A table in a text file: its header, its delimiter, and the rows below the header."""
 
     def __init__(self, text: str, line: int, delimiter: str, header: list[str]) -> None:
         self._text, self.line, self.delimiter, self.header = text, line, delimiter, header
         self.has_only_points = delimiter == "," and '"' not in text
-        """Between commas, a decimal comma needs quotes."""
+        """Whether no number can have a decimal comma, which between commas would need quotes."""
 
     def rows(self, used: Collection[int]) -> Iterator[Row]:
-        """The rows. `used` are the columns that the caller reads."""
+        """Yield the data rows. `used` are the columns that the caller reads."""
         width, last_line = len(self.header), self._text.count("\n") + 1
         first, names = min(used), [(at, squashed(self.header[at])) for at in used]
         initial = self.header[first].lstrip("#% ")[:1].casefold()
@@ -99,7 +99,7 @@ class Table:
             raise InputError(f"{found}; write - for a value that is absent")
 
     def numbers(self, used: Collection[int], numeric: Collection[int]) -> "Numbers":
-        """A reader of the cells in the `numeric` columns."""
+        """Return a reader for the numbers in the `numeric` columns."""
 
         def cells() -> Iterator[tuple[str, str]]:
             return ((self.header[at], row.cells[at]) for row in self.rows(used) for at in numeric)
@@ -108,7 +108,7 @@ class Table:
         return Numbers(self, Numerals(marks, cells), used)
 
     def notes(self, used: Collection[int]) -> list[str]:
-        """What the file holds beside the `used` columns."""
+        """Return notes on the titles and the columns that the file holds beside the `used` ones."""
         above = itertools.islice(io.StringIO(self._text), self.line - 1)
         titles = [
             line.strip(f'{_DELIMITERS}" \n')
@@ -135,7 +135,10 @@ class Numbers:
         }
 
     def plain(self, row: Row, at: int, *, wary: bool = False) -> str:
-        """A cell with a decimal point. `wary` says that digits are not expected in the next one."""
+        """Return a cell's number with a decimal point, or refuse one that a comma may have split.
+
+        `wary` says that the next cell is not expected to hold digits.
+        """
         cell, name = row.cells[at], self._table.header[at]
         if cell.isdigit() and self._table.delimiter == "," and at + 1 < row.given:
             after = row.cells[at + 1]
@@ -148,7 +151,7 @@ class Numbers:
 
 
 def unused_note(what: str, names: Sequence[str]) -> list[str]:
-    """The note for whatever a file holds that was not used, if there is any."""
+    """Return a note that lists what a file holds and ELDM did not use, if there is anything."""
     most = 40
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return [f"unused {what}: {', '.join(map(quoted, names[:most]))}{rest}"] if names else []
@@ -157,10 +160,10 @@ def unused_note(what: str, names: Sequence[str]) -> list[str]:
 def find_table(
     text: str, is_header: Callable[[list[str]], bool], knows: Callable[[str], object]
 ) -> Table | None:
-    """Find the header, below any title and whatever the delimiter.
+    """Find a table's header, below any title and whatever the delimiter.
 
-    A comment serves only where there is no other, and the first row has as many cells. If its words
-    lie between spaces, it must start with two that the caller `knows`.
+    A comment counts as the header only if there is no other, and the first row has as many cells.
+    If its words are separated by spaces, it must start with two that the caller `knows`.
     """
     comments: deque[tuple[int, str]] = deque(maxlen=_HEADER_WITHIN_LINES)
     lines: list[tuple[int, str]] = []

@@ -16,25 +16,28 @@ _LETTER_APART = re.compile(r"[\W_][A-Za-z]\W*$")
 
 
 def squashed(text: str) -> str:
-    """'Delay (µs)', 'delay_us' and igraph's 'delayus' are all delayus."""
+    """Normalise a name for matching: 'Delay (µs)' and 'delay_us' both become 'delayus'."""
     return _PUNCTUATION.sub("", unicodedata.normalize("NFKC", text).casefold()).replace("μ", "u")
 
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """A kind of quantity: our `unit` for it, and how many of that each other unit is."""
+    """A kind of quantity: ELDM's `unit` for it, the factor of each other unit, and its maximum."""
 
     unit: str
     factors: Mapping[str, float]
     most: float
 
     def factor(self, unit: str) -> float | None:
-        """None if this is no unit of this kind."""
+        """Return the factor that converts from this unit, or None if it is no unit of this kind."""
         self._refuse_bytes(unit)
         return self.factors.get(squashed(unit))
 
     def factor_in(self, heading: str, rest: str) -> float | None:
-        """The unit that ends a heading. `rest` is what follows its first word, squashed."""
+        """Return the factor of the unit that ends a heading, if any.
+
+        `rest` is the squashed heading without its first word.
+        """
         rest = rest.removeprefix("in")
         if rest not in self.factors or (len(rest) == 1 and not _LETTER_APART.search(heading)):
             return None  # 'delays' is no time in seconds
@@ -42,7 +45,8 @@ class Measure:
         return self.factors[rest]
 
     def read(self, value: object, what: str, factor: float = 1.0) -> float:
-        """A number in our unit. `factor` applies unless it carries a unit of its own."""
+        """Convert a value to ELDM's unit. `factor` applies unless the value has a unit of its own.
+        """
         if (unit := unit_of(value)) and (own := self.factor(unit)):
             value, factor = str(value).removesuffix(unit), own
         if factor != 1:  # rounded, so that 900 us is 0.9 ms to the last bit
@@ -55,7 +59,7 @@ class Measure:
 
 
 def unit_of(value: object) -> str:
-    """The letters after a number, such as the 'ms' of '5 ms'."""
+    """Return the letters after a number, such as the 'ms' of '5 ms'."""
     if isinstance(value, str) and not value[-1:].isdigit() and len(value) < 100:
         match = _WITH_UNIT.fullmatch(value)
         return match[2] if match else ""

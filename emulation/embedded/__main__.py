@@ -1,4 +1,4 @@
-"""The embedded switch as a process, with the part of simple_switch_grpc's options that we use."""
+"""Runs the embedded switch as a process. It takes a subset of simple_switch_grpc's options."""
 
 import argparse
 import json
@@ -34,7 +34,8 @@ class _Switch:
             self._process(frame, self._cpu_port)
 
     def _process(self, frame: bytes, port: int) -> None:
-        # As on BMv2, the command line's program runs unseen by P4Runtime, until one is pushed.
+        # As on BMv2, the command line's program runs until one is pushed, and P4Runtime cannot see
+        # it.
         program = self.service.entities.program if self.service.entities else self._first
         if program and (result := program.process(frame, port)):
             frame, port = result
@@ -62,7 +63,7 @@ class _Switch:
 
 
 def main() -> None:
-    """Run until killed."""
+    """Start the switch and its P4Runtime server, and forward frames until killed."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-i", dest="interfaces", action="append", default=[], metavar="PORT@NAME")
     parser.add_argument("program", nargs="?", type=Path, help="BMv2 JSON to run from the start")

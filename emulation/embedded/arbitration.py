@@ -1,4 +1,4 @@
-"""Arbitration as BMv2 does it, which is not as the specification has it.
+"""P4Runtime arbitration as BMv2 implements it, which differs from the specification.
 
 The highest election id now connected is primary, an unset id is 0, and roles are ignored.
 """
@@ -36,13 +36,13 @@ class Arbiter:
         self.primary: Stream | None = None
 
     def allows(self, request: Any) -> bool:
-        """Whether a request may change the device. With no streams, one with no id may."""
+        """Say whether a request may change the device. With no streams, one with no id may."""
         if self.primary is None:
             return not request.HasField("election_id")
         return _election_id(request) == self.primary.election_id
 
     def bid(self, stream: Stream, update: Any) -> None:
-        """Take in a MasterArbitrationUpdate."""
+        """Handle a MasterArbitrationUpdate from a stream."""
         others, election_id = [s for s in self._streams if s is not stream], _election_id(update)
         if len(others) >= MAX_STREAMS:
             raise Refusal("RESOURCE_EXHAUSTED", "Too many connections")
@@ -53,7 +53,7 @@ class Arbiter:
             self._rank([*others, stream], asking=stream)
 
     def leave(self, stream: Stream) -> None:
-        """Take in the end of a stream."""
+        """Handle the end of a stream."""
         self._rank([other for other in self._streams if other is not stream])
 
     def _rank(self, streams: list[Stream], asking: Stream | None = None) -> None:

@@ -1,6 +1,6 @@
-"""Turns BMv2's JSON for a v1model program into one Python function.
+"""Compiles BMv2's JSON for a v1model program into one Python function.
 
-Walking the JSON for each packet would add more delay a hop than the lab may.
+Interpreting the JSON for each packet would add too much delay to every hop of the lab.
 """
 
 import graphlib
@@ -28,19 +28,22 @@ _MUST_BE_EMPTY = (
 _MAX_PARSER_STEPS = 1000
 _STARTED_NS = time.time_ns()
 _NOW = "(now_ns() - started_ns) // 1000 & 0xFFFF_FFFF_FFFF"
-"""As on BMv2: microseconds on the wall clock since the switch started, in 48 bits."""
+"""The source code of a timestamp. As on BMv2, it is microseconds since the switch started, on the
+wall clock, in 48 bits.
+"""
 
 
 @dataclass(frozen=True)
 class Program:
-    """`process(frame, port)` returns the frame to send and its port, or None to drop it."""
+    """A compiled program. `process(frame, port)` gives the frame and port to send, or None to drop.
+    """
 
     process: Callable[[bytes, int], tuple[bytes, int] | None]
     tables: dict[str, Table]
 
 
 def compile_program(program: Json) -> Program:
-    """Compile a program, or raise Unsupported."""
+    """Compile a program's JSON, or raise `Unsupported` if it uses a construct that is missing."""
     for section in _MUST_BE_EMPTY:
         for item in program.get(section, ()):
             raise Unsupported(f"{section} ({item.get('name')})")
@@ -60,6 +63,7 @@ def _indented(lines: Iterable[str]) -> list[str]:
 
 
 class _Compiler:
+    """Generates the source code of `process`. Its methods yield lines of Python."""
     def __init__(self, program: Json) -> None:
         self._program = program
         self._fields = Fields(program)
@@ -68,7 +72,8 @@ class _Compiler:
         self.tables: dict[str, Table] = {}
 
     def body(self) -> Iterator[str]:
-        """The stages of v1model, in the order in which simple_switch runs them."""
+        """Yield the code for the stages of v1model, in the order in which simple_switch runs them.
+        """
         fields, standard = self._fields, self._fields.standard
         pipelines = {pipeline["name"]: pipeline for pipeline in self._program["pipelines"]}
         dropped = f"if {standard('egress_spec')} == {DROP_PORT}: return None"
@@ -183,7 +188,7 @@ class _Compiler:
                 yield f" {fields.standard('checksum_error')} = 1"
 
     def _control(self, pipeline: Json) -> Iterator[str]:
-        """A control has no loops, so its nodes are laid out in order, and each runs if reached."""
+        """Yield the code for a control. It has no loops, so its nodes go in topological order."""
         nodes = {node["name"]: node for node in (*pipeline["tables"], *pipeline["conditionals"])}
         successors = {
             name: node.get("next_tables", {}).values() or (node["true_next"], node["false_next"])

@@ -32,7 +32,7 @@ def _value(data: bytes, field: Any) -> int:
 
 
 class Entities:
-    """A running program, seen through its P4Info."""
+    """A running program's tables and packet headers, addressed by the ids in its P4Info."""
 
     def __init__(self, program: Program, p4info: Any) -> None:
         self.program = program
@@ -47,7 +47,7 @@ class Entities:
         return self._tables[table_id]
 
     def write(self, update: Any) -> None:
-        """Apply one Update."""
+        """Apply one Update of a Write request, or raise `Refusal`."""
         kind = update.entity.WhichOneof("entity")
         if kind == "direct_counter_entry" and update.type == _Update.MODIFY:
             counter = update.entity.direct_counter_entry
@@ -98,7 +98,10 @@ class Entities:
         return row
 
     def _key(self, entry: Any) -> Key:
-        """Also rewrites the entry's values in their shortest form, as reads must return them."""
+        """Validate an entry's match fields, and return its key.
+
+        The entry's values are also rewritten in their shortest form, as reads must return them.
+        """
         info, table = self._table(entry.table_id)
         matches = {match.field_id: match for match in entry.match}
         if entry.priority or len(matches) < len(entry.match):
@@ -181,7 +184,7 @@ class Entities:
                     entry.action.action.params.add(param_id=parameter.id, value=to_bytes(argument))
 
     def frame_of(self, packet_out: Any) -> bytes:
-        """A PacketOut as the pipeline sees it: its metadata become the controller header."""
+        """Convert a PacketOut to a frame whose controller header holds its metadata."""
         given = {item.metadata_id: item.value for item in packet_out.metadata}
         header = width = 0
         for field in self._headers.get("packet_out", ()):
@@ -192,7 +195,8 @@ class Entities:
         return header.to_bytes(width // 8, "big") + bytes(packet_out.payload)
 
     def packet_in(self, frame: bytes) -> Any:
-        """The reverse, for a frame sent to the CPU port."""
+        """Convert a frame for the CPU port to a PacketIn whose metadata are its controller header.
+        """
         fields = self._headers.get("packet_in", ())
         width = sum(field.bitwidth for field in fields)
         response = p4runtime_pb2.StreamMessageResponse()

@@ -1,6 +1,6 @@
-"""The fields and expressions of BMv2's JSON, as Python source.
+"""Translates the fields and expressions of BMv2's JSON into Python source code.
 
-Only integers and names made up here ever reach the source, so the JSON cannot inject code.
+Only integers and generated names ever reach the source, so the JSON cannot inject code.
 """
 
 from typing import Any
@@ -23,11 +23,11 @@ _UNARY = {"~": "~", "not": "not ", "d2b": "0 != ", "b2d": "0 + "}
 
 
 class Unsupported(Exception):
-    """The program uses a construct that this switch does not implement. Says which."""
+    """The program uses a construct that the embedded switch lacks. The message names it."""
 
 
 class Fields:
-    """Gives each field a local variable."""
+    """Assigns each header field a local variable in the generated code."""
 
     def __init__(self, program: Json) -> None:
         types = {kind["name"]: kind for kind in program["header_types"]}
@@ -35,7 +35,9 @@ class Fields:
         self.layouts: dict[str, list[tuple[str, int]]] = {}
         """Each header's variables and their widths, in wire order."""
         self.varbits: dict[str, tuple[str, int]] = {}
-        """For each header that is one varbit, the variable with its bytes, and their limit."""
+        """For each header that is a single varbit field: its variable, and its maximum size in
+        bytes.
+        """
         for number, header in enumerate(program["headers"]):
             name = header["name"]
             layout = self.layouts[name] = []
@@ -52,29 +54,29 @@ class Fields:
                     self._fields[name, field] = layout[-1]
 
     def variables(self) -> list[str]:
-        """Every variable."""
+        """Return the names of all the variables."""
         return [variable for variable, _ in self._fields.values()]
 
     def field(self, header: str, name: str) -> tuple[str, int]:
-        """A field's variable and width."""
+        """Return a field's variable and its width in bits."""
         if (header, name) not in self._fields:
             raise Unsupported(f"the field {header}.{name}")
         return self._fields[header, name]
 
     def standard(self, name: str) -> str:
-        """The variable of a standard_metadata field."""
+        """Return the variable of a standard_metadata field."""
         return self.field("standard_metadata", name)[0]
 
     def valid(self, header: str) -> str:
-        """The variable that says whether a header is valid."""
+        """Return the variable that says whether a header is valid."""
         return self.field(header, "$valid$")[0]
 
     def emitted(self, header: str) -> str:
-        """The expression for a header's bytes."""
+        """Return the code that gives a header's bytes."""
         return self.varbits[header][0] if header in self.varbits else as_bytes(self.layouts[header])
 
     def expression(self, node: Json) -> str:
-        """An expression. `arguments` holds the running action's parameters."""
+        """Return the code for an expression, in which `arguments` are the action's parameters."""
         if "op" in node:
             return self._operation(node)
         kind, value = node["type"], node["value"]
@@ -104,7 +106,7 @@ class Fields:
 
 
 def joined(fields: list[tuple[str, int]]) -> tuple[str, int]:
-    """The expression that puts fields side by side, first one highest, and its width."""
+    """Return the code that concatenates fields, the first one highest, and the total width."""
     terms, width = [], 0
     for variable, bits in reversed(fields):
         terms.append(f"{variable} << {width}")
@@ -113,7 +115,7 @@ def joined(fields: list[tuple[str, int]]) -> tuple[str, int]:
 
 
 def as_bytes(fields: list[tuple[str, int]]) -> str:
-    """The expression for those fields as bytes."""
+    """Return the code that concatenates fields into bytes."""
     value, width = joined(fields)
     if width % 8:
         raise Unsupported("a header or checksum that is not a whole number of bytes")

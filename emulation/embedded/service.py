@@ -20,7 +20,8 @@ _QUEUED_PACKETS = 1000
 
 
 class Service:
-    """One device. As BMv2 does, it arbitrates for any device id, and checks that only on a push."""
+    """The gRPC service of one device. Like BMv2, it checks the device id only on a pipeline push.
+    """
 
     def __init__(self, device_id: int, from_controller: Callable[[bytes], None]) -> None:
         self._device_id, self._from_controller = device_id, from_controller

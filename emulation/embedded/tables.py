@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass
 class Row:
-    """What a lookup returns. `message` is the P4Runtime entry that wrote it."""
+    """A table entry with its counters. `message` is the P4Runtime entry that wrote it."""
 
     action: int
     arguments: tuple[int, ...]
@@ -20,7 +20,8 @@ Key = tuple[tuple[int, ...], int]
 
 
 class Table:
-    """Safe for one thread that looks up and one that writes, since each step is atomic."""
+    """A match-action table. One thread may look up while another writes, since each step is atomic.
+    """
 
     def __init__(self, spec: dict[str, Any], default: Row) -> None:
         self.size: int = spec["max_size"]
@@ -38,7 +39,7 @@ class Table:
         self._ignored_bits = tuple(sorted({*self._ignored_bits, key[1]}))
 
     def lookup(self, values: tuple[int, ...], length: int) -> Row | None:
-        """The best row for a packet of that length, which it counts."""
+        """Return the row with the longest match, and count a packet of this length on it."""
         for bits in self._ignored_bits:
             if bits:
                 at = self._prefix

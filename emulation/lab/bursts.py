@@ -1,4 +1,4 @@
-"""Bursts of real frames into one direction of a link, which fill its queue now and then."""
+"""Sends bursts of real frames into one direction of a link, to fill its queue now and then."""
 
 import ctypes
 import random
@@ -20,7 +20,7 @@ _FRAME = (b"\x02\0\0\0\0\0" * 2 + _EXPERIMENTAL_ETHERTYPE).ljust(_FRAME_BYTES, b
 
 
 class Bursts:
-    """Sends out of an interface until stopped. Each burst takes `peak_ms` to drain.
+    """Sends bursts out of an interface until stopped. Each burst takes `peak_ms` to drain.
 
     The interface is in the network namespace of the process `pid`.
     """
@@ -31,7 +31,7 @@ class Bursts:
         threading.Thread(target=self._run, args=(pid, interface), daemon=True).start()
 
     def stop(self) -> None:
-        """Send no more."""
+        """Stop sending bursts."""
         self._stopped.set()
 
     def _run(self, pid: int, interface: str) -> None:

@@ -1,4 +1,4 @@
-"""Clocks of their own for the lab's switches, which otherwise share the machine's."""
+"""Gives each of the lab's switches a clock with its own offset and skew, through libfaketime."""
 
 import random
 import subprocess
@@ -13,13 +13,14 @@ from eldm.emulation.simulator.oscillators import spread_ppm
 _LIBRARY = "faketime/libfaketimeMT.so.1"
 _FOLDERS = ("usr/lib/*", "usr/lib", "usr/lib64", "usr/local/lib")
 _SHORT_WAITS = ("FAKETIME_FORCE_MONOTONIC_FIX=1", "FAKETIME_WAIT_MS=1")
-"""Or a timed wait on the monotonic clock ends at once, or never. Python awaits its GIL so, and a
-real-time thread that spins there starves the one that holds it. BMv2 would only be woken in vain.
+"""Settings without which a timed wait on the monotonic clock ends at once, or never. Python waits
+for its GIL that way, and a real-time thread that spins there starves the thread that holds it. BMv2
+does not need them.
 """
 
 
 def find_library() -> Path:
-    """Where libfaketime is."""
+    """Return the path of libfaketime, or raise `EldmError` if it is not installed."""
     for folder in _FOLDERS:
         for path in Path("/").glob(f"{folder}/{_LIBRARY}"):
             return path
@@ -27,7 +28,7 @@ def find_library() -> Path:
 
 
 def command_prefix(file: Path, *, is_python: bool) -> list[str]:
-    """Runs a command on the clock that this file describes."""
+    """Return the command prefix that runs a program on the clock that this file describes."""
     return [
         "env",
         f"LD_PRELOAD={find_library()}",
@@ -39,9 +40,10 @@ def command_prefix(file: Path, *, is_python: bool) -> list[str]:
 
 
 class Clocks:
-    """Each switch reads its offset and its rate from a file, once a second. Use it inside a lab.
+    """The switches' clocks. Each switch reads its offset and rate from a file, once a second.
 
-    No clock falls behind the machine's. gRPC would then find each deadline past, and spin.
+    Use this only inside a lab's namespaces. No clock is set behind the machine's, because gRPC
+    would then find each deadline already past, and spin.
     """
 
     def __init__(self, switches: Sequence[str], apart_ppm: float, folder: Path) -> None:
@@ -55,11 +57,11 @@ class Clocks:
             self.step(name, 0)
 
     def prefix(self, switch: str, kind: str) -> list[str]:
-        """For the command that starts it."""
+        """Return the prefix for the command that starts a switch on its own clock."""
         return command_prefix(self._files[switch], is_python=kind == "embedded")
 
     def step(self, switch: str, seconds: float) -> None:
-        """Step its clock. Stamps wrap every second, so a step back is made as one forward."""
+        """Step a switch's clock. Timestamps wrap every second, so a step back is made forward."""
         self._offset_s[switch] = (self._offset_s[switch] + seconds) % 1
         rate = 1 + self._ppm[switch] * 1e-6
         write_atomically(self._files[switch], f"{self._offset_s[switch]:+.6f} x{rate:.9f}\n")

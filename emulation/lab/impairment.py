@@ -1,4 +1,4 @@
-"""What one direction of a link does to frames, by netem or by a delay line in user space."""
+"""Delays, drops and rate-limits the frames on a link, by netem or by a delay line in user space."""
 
 import heapq
 import itertools
@@ -22,14 +22,17 @@ QUEUE_MS = 50.0
 _MAX_IN_FLIGHT = 100_000
 _FRAME_BYTES = 1600
 _FASTEST_MBPS = 10_000
-"""Far beyond any software switch, and within tc's 32-bit queue limit."""
+"""The highest rate limit. It is far beyond any software switch, and fits tc's 32-bit queue limit.
+"""
 _SPIN_S, _HURRIED_SPIN_S = 0.0001, 0.00003
-"""Sleeping overshoots by about this much, so the last stretch is spent polling."""
+"""Sleeping overshoots by about this much, at normal and at real-time priority. The delay line polls
+for the last part of each wait instead.
+"""
 
 
 @dataclass(frozen=True)
 class Impairment:
-    """A delay, a share of frames lost, and a rate limit."""
+    """The delay, the share of frames lost, and the rate limit of one direction of a link."""
 
     delay_ms: float
     loss: float = 0.0
@@ -37,14 +40,14 @@ class Impairment:
 
 
 def netem_command(interface: str, impairment: Impairment) -> list[str]:
-    """The tc command that sets the delay and the loss of what an interface sends."""
+    """Return the tc command that sets the delay and the loss of what an interface sends."""
     command = ["tc", "qdisc", "replace", "dev", interface, "root", "handle", "1:", "netem"]
     command += ["delay", f"{round(impairment.delay_ms * 1000)}us"]
     return [*command, "loss", f"{impairment.loss * 100:f}%", "limit", str(_MAX_IN_FLIGHT)]
 
 
 def rate_command(interface: str, rate_mbps: float) -> list[str]:
-    """The tc command that limits the rate behind netem, whose own queue cannot count bytes."""
+    """Return the tc command that limits the rate behind netem, whose queue cannot count bytes."""
     bytes_a_ms = min(rate_mbps, _FASTEST_MBPS) * 125
     command = ["tc", "qdisc", "replace", "dev", interface, "parent", "1:1", "tbf"]
     command += [
@@ -57,7 +60,8 @@ def rate_command(interface: str, rate_mbps: float) -> list[str]:
 
 
 def has_netem() -> bool:
-    """Whether the kernel has netem and TBF. Call it only in a network namespace of our own."""
+    """Test whether the kernel has netem and TBF. Call this only inside a lab's network namespace.
+    """
     undo = ["tc", "qdisc", "del", "dev", "lo", "root"]
     commands = (netem_command("lo", Impairment(0)), rate_command("lo", 1), undo)
     trials = [subprocess.run(command, capture_output=True, check=False) for command in commands]
@@ -65,15 +69,16 @@ def has_netem() -> bool:
 
 
 class DelayLine:
-    """Carries frames between pairs of interfaces: arc n enters by interface n and leaves by n ^ 1.
+    """Stands in for netem: a frame that enters by an arc's interface leaves by the opposite arc's.
 
-    Each frame is due a fixed time after the kernel received it, so however late this process
-    reads it, the lateness is not added to the link's delay.
+    Each frame is due a fixed time after the kernel received it, so however late this process reads
+    it, the lateness is not added to the link's delay.
     """
 
     def __init__(self, interfaces: Sequence[str], impairments: Sequence[Impairment]) -> None:
         self.impairments = list(impairments)
-        self._ready = select.epoll()  # first, since select() takes only low descriptors
+        # This is opened first, since select() takes only low file descriptors.
+        self._ready = select.epoll()
         self._sockets = [frame_socket(name) for name in interfaces]
         self._arcs = {sock.fileno(): arc for arc, sock in enumerate(self._sockets)}
         self._busy_until = [0.0] * len(interfaces)

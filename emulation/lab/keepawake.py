@@ -1,8 +1,8 @@
 """Keeps a small virtual machine's cores from halting while the lab carries frames.
 
-Each hop wakes several threads. A halted virtual core may then wait milliseconds for its
-hypervisor, and the lab would measure that as link delay. So one process a core spins at idle
-priority, as the kernel's idle=poll would. It yields to all other work, and rests when the lab does.
+Each hop wakes several threads. A halted virtual core may then wait milliseconds for its hypervisor,
+and the lab would measure that as link delay. So one process on each core spins at idle priority, as
+the kernel's idle=poll would. It yields to all other work, and sleeps while no frames are sent.
 """
 
 import os
@@ -17,19 +17,19 @@ _RESTING_LOOK_EVERY_S = 0.05
 
 
 def cpu_ticks() -> tuple[int, int]:
-    """The CPU time that a hypervisor has withheld since boot ("steal"), and all CPU time."""
+    """Return the CPU time that a hypervisor has withheld since boot ("steal"), and all CPU time."""
     ticks = [int(count) for count in Path("/proc/stat").read_text().split()[1:9]]
     return ticks[-1], sum(ticks)
 
 
 def steal_since(start: tuple[int, int]) -> float:
-    """The share of CPU time withheld since an earlier `cpu_ticks()`."""
+    """Return the share of CPU time that was withheld since an earlier `cpu_ticks()`."""
     stolen, total = cpu_ticks()
     return (stolen - start[0]) / max(total - start[1], 1)
 
 
 def is_needed() -> bool:
-    """Only where time is ever withheld, and where spinning every core is not too wasteful."""
+    """Say whether to spin: only under a hypervisor that withholds time, and with few cores."""
     small = len(os.sched_getaffinity(0)) <= MAX_CORES
     return small and cpu_ticks()[0] > 0 and os.environ.get("ELDM_KEEP_AWAKE") != "0"
 
@@ -47,7 +47,7 @@ def _spin(core: int) -> None:
 
 
 def main() -> None:
-    """Run until the lab ends."""
+    """Spin on every core until the lab ends."""
     os.setsid()
     with suppress(OSError):  # sessions share the CPU equally, whatever their members' priority
         Path("/proc/self/autogroup").write_text("19")

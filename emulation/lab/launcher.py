@@ -26,11 +26,12 @@ from eldm.topologies.routers import with_routers, without_routers
 
 MAX_SWITCHES = 250
 _ROUTER_PORTS = 10**7
-"""A port is part of its interface's name, which has 15 characters."""
+"""The limit on a router's port number, which is part of an interface name of 15 characters."""
 
 
 class Lab(Remote):
-    """A lab of our own. `network` is what an operator would know of it: no delays."""
+    """A lab that this process started. `network` is what an operator would know: it has no delays.
+    """
 
     def __init__(self, folder: Path, network: Topology) -> None:
         super().__init__(folder)
@@ -40,7 +41,7 @@ class Lab(Remote):
 
 
 def fit_for_lab(topology: Topology, switch: str) -> Topology:
-    """The network with that kind of switch. 'auto' keeps the kind that it has."""
+    """Convert a topology to routers or to P4 switches, as `switch` asks. 'auto' leaves it alone."""
     if switch == "auto":
         return topology
     return with_routers(topology) if switch == machine.LINUX else without_routers(topology)
@@ -54,9 +55,9 @@ def start_lab(
     hosts: Sequence[str] = (),
     clock_ppm: float = 0.0,
 ) -> Iterator[Lab]:
-    """Run unprogrammed switches, an agent on each of the plan's monitors, and further hosts.
+    """Start a lab with unprogrammed switches, an agent on each monitor, and further `hosts`.
 
-    Routers run where the topology is of routers: see `fit_for_lab`.
+    If the topology is of routers, the lab runs Linux routers whatever `switch` says.
     """
     graph, monitors, of_routers = topology.graph, plan.topology.monitors, topology.is_of_routers
     if len(graph.names) > MAX_SWITCHES:
@@ -104,12 +105,13 @@ def start_lab(
 
 @contextmanager
 def _own_folder() -> Iterator[Path]:
-    running_labs()  # clears away what any killed lab left
+    running_labs()  # This removes the folder of any lab that was killed.
     folder = Path(tempfile.mkdtemp(prefix="lab-", dir=labs_folder()))
     try:
         with (folder / "lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            (folder / "lock").rename(folder / "owner.lock")  # never seen unlocked
+            # The lock gets its real name only once it is held, so that nobody sees it unlocked.
+            (folder / "lock").rename(folder / "owner.lock")
             yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""What the lab needs from this machine, and what to do where it is lacking."""
+"""Checks that this machine can run a lab, and says what to install or allow if it cannot."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from pathlib import Path
 from eldm.common.errors import EldmError
 
 LINUX = "linux"
-"""The kind of switch that is the kernel, as a router."""
+"""The value of --switch for a lab of Linux routers."""
 BMV2 = "simple_switch_grpc"
 BMV2_GUIDE = "https://github.com/p4lang/behavioral-model#installing-bmv2"
 TOOLS = {
@@ -28,23 +28,25 @@ _NAMESPACES = ("--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-p
 
 
 def search_path() -> str:
-    """PATH with the system folders, which Debian leaves out for ordinary users."""
+    """Return PATH with the system folders added, which Debian leaves out for ordinary users."""
     return os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
 
 
 def find(program: str) -> str | None:
-    """Where a program is."""
+    """Return the path of a program, or None if it is not installed."""
     return shutil.which(program, path=search_path())
 
 
 def install_hint(packages: list[str]) -> str:
-    """Mininet's recommended packages would bring Open vSwitch, and start it."""
+    """Return the apt-get command for packages. Mininet's recommended ones would start Open vSwitch.
+    """
     return f"sudo apt-get install --no-install-recommends {' '.join(dict.fromkeys(packages))}"
 
 
 @cache
 def isolation() -> tuple[str, ...]:
-    """The command prefix for new namespaces. When their first process ends, all in them ends."""
+    """Return the command prefix for new namespaces. When their first process ends, so do the rest.
+    """
     if sys.platform != "linux" or not (unshare := find("unshare")):
         raise EldmError("the lab needs Linux and its unshare; `eldm simulate` runs anywhere")
     choices: list[tuple[str, ...]] = [(unshare, "--user", "--map-root-user", *_NAMESPACES)]
@@ -67,7 +69,8 @@ def isolation() -> tuple[str, ...]:
 
 
 def check_machine(switch: str) -> str:
-    """Fail unless a lab can run here. Returns the switch that it will use."""
+    """Raise `EldmError` unless a lab can run here, and return the kind of switch that it will use.
+    """
     isolation()
     if missing := [program for program in TOOLS if not find(program)]:
         hint = install_hint([TOOLS[program] for program in missing])

@@ -1,4 +1,4 @@
-"""The Mininet network. This runs inside the lab's namespaces, and only there."""
+"""Builds and controls the Mininet network. This code runs only inside the lab's namespaces."""
 
 import math
 import socket
@@ -38,7 +38,8 @@ _AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--max-rate", "10000")  # nothing 
 
 
 class Network:
-    """Switches, links and hosts. The topology's monitors are all the hosts; some run agents."""
+    """The lab's switches, links and hosts. Each monitor of the topology is a host; some run agents.
+    """
 
     has_ioam = True
     """Whether the switches can write IOAM timestamps."""
@@ -73,7 +74,8 @@ class Network:
         self.hosts = {host.switch: self._add_host(host) for host in topology.monitors}
         self._add_links()
         for link in self._net.links:
-            for end in (link.intf1, link.intf2):  # or TCP and UDP leave with unfinished checksums
+            # With offloads on, TCP and UDP packets would leave with unfinished checksums.
+            for end in (link.intf1, link.intf2):
                 _run(end.node, "ethtool", "-K", end.name, *_OFFLOADS)
         self._net.build()
         self._assign_addresses()
@@ -92,7 +94,8 @@ class Network:
         return host
 
     def _assign_addresses(self) -> None:
-        """Nothing answers ARP, so hosts send all traffic, probes included, to a made-up gateway."""
+        """Give each host its address, and a default route to a static gateway, as none answers ARP.
+        """
         for monitor in self._topology.monitors:
             host = self.hosts[monitor.switch]
             device = ("dev", host.defaultIntf().name)
@@ -133,14 +136,14 @@ class Network:
         self.impairments[arc] = impairment
 
     def impair(self, arc: int, extra_ms: float | None, loss: float | None) -> None:
-        """Set an arc's added delay or its loss. None leaves that one as it is."""
+        """Set an arc's added delay and its loss. None leaves that setting as it is."""
         impairment = self.impairments[arc]
         if extra_ms is not None:
             impairment = replace(impairment, delay_ms=self._configured[arc].delay_ms + extra_ms)
         self._apply(arc, impairment if loss is None else replace(impairment, loss=loss))
 
     def burst(self, arc: int, peak_ms: float) -> None:
-        """Fill an arc's queue to that depth every so often. 0 ends that."""
+        """Start bursts that fill an arc's queue to this depth, or stop them with 0."""
         if running := self._bursts.pop(arc, None):
             running.stop()
         rate_mbps = self._configured[arc].rate_mbps
@@ -175,7 +178,8 @@ class Network:
         deadline = time.monotonic() + _START_DEADLINE_S + len(waiting)
         for label, address in waiting.items():
             self._await(label, address.removeprefix("unix:"), deadline)
-        for name in switches:  # not sooner, since starting takes much of a core
+        # The priority is raised only now, since starting takes much of a core.
+        for name in switches:
             hurry_process(self._processes[f"switch {name}"].pid)
 
     def spawn(self, label: str, node: Any, command: list[str]) -> None:
@@ -251,6 +255,6 @@ def _set_ipv6(node: Any, settings: Mapping[str, int]) -> None:
 
 
 def _disable_ipv6(node: Any) -> None:
-    """For interfaces made from now on in this node's namespace, so that links stay quiet."""
+    """Turn IPv6 off for a node's future interfaces, so that the links carry no stray frames."""
     if _IPV6_SETTINGS.exists():
         _set_ipv6(node, {"default/disable_ipv6": 1})

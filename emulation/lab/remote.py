@@ -22,7 +22,7 @@ _DEADLINE_S = 90
 
 
 def labs_folder() -> Path:
-    """This user's private folder, in which each lab keeps its sockets."""
+    """Return this user's private folder, in which each lab keeps its sockets."""
     default = Path(tempfile.gettempdir()) / f"eldm-{os.geteuid()}"
     folder = Path(os.environ.get("ELDM_LABS") or default).absolute()
     try:
@@ -38,7 +38,7 @@ def labs_folder() -> Path:
 
 
 def running_labs() -> list[Path]:
-    """The folders of the labs that are up. Removes those whose owner has gone."""
+    """Return the folders of the labs that are up, and remove those whose owner has gone."""
     found = []
     for lock in sorted(labs_folder().glob("lab-*/owner.lock")):
         try:
@@ -53,7 +53,7 @@ def running_labs() -> list[Path]:
 
 
 def find_lab(name: str | None = None) -> "Remote":
-    """The lab with that name, or the only one."""
+    """Return the running lab with this name. Without a name, there must be just one."""
     labs = {folder.name: folder for folder in running_labs()}
     if not labs:
         raise EldmError("no lab of yours is running; start one with `eldm emulate abilene --keep`")
@@ -65,7 +65,7 @@ def find_lab(name: str | None = None) -> "Remote":
 
 
 class Remote:
-    """A running lab."""
+    """A client of a running lab's control socket."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -98,21 +98,21 @@ class Remote:
 
     @property
     def switch(self) -> str:
-        """'bmv2', 'embedded' or 'linux'."""
+        """The lab's kind of switch: 'bmv2', 'embedded' or 'linux'."""
         return str(self._description["switch"])
 
     @property
     def impairment(self) -> str:
-        """'netem' or 'delay line'."""
+        """How the lab delays frames: 'netem' or 'delay line'."""
         return str(self._description["impairment"])
 
     @property
     def has_ioam(self) -> bool:
-        """Whether it has routers that write their time into probes."""
+        """Whether the lab's switches or routers can write IOAM timestamps."""
         return bool(self._description["has_ioam"])
 
     def delays_ms(self) -> list[float]:
-        """Each arc's delay, with what has been injected."""
+        """Return each arc's delay, including any that has been injected."""
         return list(self._ask("delays"))
 
     def impair(self, arc: int, extra_ms: float | None = None, loss: float | None = None) -> None:
@@ -120,7 +120,7 @@ class Remote:
         self._ask("impair", arc=arc, extra_ms=extra_ms, loss=loss)
 
     def burst(self, arc: int, peak_ms: float) -> None:
-        """Fill an arc's queue to that depth every 100 to 300 ms. 0 ends that."""
+        """Fill an arc's queue to this depth every 100 to 300 ms, or stop that with 0."""
         self._ask("burst", arc=arc, peak_ms=peak_ms)
 
     def step_clock(self, switch: str, seconds: float) -> None:
@@ -128,24 +128,24 @@ class Remote:
         self._ask("step_clock", switch=switch, seconds=seconds)
 
     def stop_traffic(self, source: str, target: str) -> None:
-        """End what `start_traffic` began."""
+        """Stop the iperf stream that `start_traffic` started between these switches."""
         self._ask("stop", label=f"iperf {source} {target}")
 
     def start_traffic(self, source: str, target: str, mbps: float | None) -> None:
-        """Run iperf between the hosts at two switches: UDP at that rate, or with none, TCP."""
+        """Run iperf between the hosts at two switches: UDP at this rate, or TCP for None."""
         self._ask("traffic", source=source, target=target, mbps=mbps)
 
     def kill(self, kind: str, switch: str) -> None:
-        """Crash the 'switch' of that name, or the 'agent' at it."""
+        """Kill a process, as a crash would. `kind` is 'switch', or 'agent' for the agent at it."""
         self._ask("stop", label=f"{kind} {switch}")
 
     def restart(self, kind: str, switch: str) -> None:
-        """Start it afresh."""
+        """Restart a switch or its agent. `kind` is 'switch' or 'agent'."""
         switches, agents = ([switch], []) if kind == "switch" else ([], [switch])
         self._ask("start", switches=switches, agents=agents)
 
     def host_command(self, switch: str, command: Sequence[str]) -> list[str]:
-        """The command line that runs a command on the host at a switch."""
+        """Return the command line that runs a command on the host at a switch."""
         hosts = self._description["hosts"]
         self.topology.graph.find(switch)
         if switch not in hosts:

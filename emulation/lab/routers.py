@@ -1,4 +1,4 @@
-"""What makes a namespace a router that carries and stamps probes, or a host behind one. No I/O."""
+"""The settings and commands that make a namespace an SRv6 router with IOAM, or a host. No I/O."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -9,27 +9,28 @@ from eldm.topologies.model import End, Topology
 
 GATEWAY = "fe80::1"
 HOST_SETTINGS = {"default/accept_dad": 0, "default/addr_gen_mode": 1}
-"""With no link-local addresses and nothing to detect, links stay quiet and are ready at once."""
+"""Without link-local addresses and duplicate address detection, links are quiet and ready at once.
+"""
 ROUTER_SETTINGS = {
     **HOST_SETTINGS,
     **{f"{scope}/{x}": 1 for scope in ("all", "default") for x in ("forwarding", "seg6_enabled")},
 }
 IOAM_SETTINGS = {"default/ioam6_enabled": 1}
 IOAM_COMMAND = ("ip", "ioam", "namespace", "add", "0")
-"""The kernel takes this from real root alone."""
+"""The command that creates IOAM namespace 0. The kernel refuses it in a user namespace."""
 
 
 class Port(NamedTuple):
-    """An interface."""
+    """The interface that is one port of a router."""
 
     name: str
     mac: str
 
 
 def router_commands(network: Topology, ports: Mapping[End, Port]) -> dict[str, list[str]]:
-    """By router, for `ip -batch`. The network's monitors are all the hosts.
+    """Return each router's addresses, neighbours and host routes, as commands for `ip -batch`.
 
-    Neighbours are entered by hand, since all namespaces share one limit on those that are learned.
+    Neighbour entries are static, since all namespaces share one limit on those that are learned.
     """
     graph, sids = network.graph, network.sids
     commands: dict[str, list[str]] = defaultdict(list)

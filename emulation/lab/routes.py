@@ -10,7 +10,7 @@ ROUTES = Table("routes", ("destination",), (("route", ("port", "mac")),), b"eldm
 
 
 def host_routes(topology: Topology) -> dict[str, list[Entry]]:
-    """Each switch's route to each of the topology's hosts."""
+    """Return each switch's entries for the shortest path to each of the topology's hosts."""
     graph, routes = topology.graph, defaultdict(list)
     for host in topology.monitors:
         assert host.address and host.mac and host.port is not None

@@ -34,7 +34,7 @@ def _sweep_ms(plan: Plan, flows: Sequence[Flow]) -> float:
 
 
 def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan, PlanOptions]:
-    """Plan with a gap wide enough that switches on the same few cores do not delay each other."""
+    """Plan with probes far enough apart that switches on the same cores do not delay each other."""
     plan = make_plan(topology, options)
     needed_ms = _sweep_ms(plan, plan.flows)
     if needed_ms <= plan.interval_ms:
@@ -69,7 +69,8 @@ def measure(
     probes: int = DEFAULT_PROBES,
     timeout_ms: float = DEFAULT_TIMEOUT_MS,
 ) -> Samples:
-    """One round, in which every agent must take part. It goes on to the reserve, if need be."""
+    """Probe one round, and then the diagnostic flows if they are needed. Every agent must answer.
+    """
 
     def probe(flows: Sequence[Flow], interval_ms: float) -> Samples:
         result = manager.round(flows, interval_ms, probes, timeout_ms, plan.probe_bytes)

@@ -29,7 +29,8 @@ _IPERF_PORT = 5001
 
 
 class _Commands:
-    """Each public method is a command. It takes and returns JSON data."""
+    """The commands of the control socket. Each public method is one, and takes and gives JSON data.
+    """
 
     def __init__(self, specification: dict[str, Any], folder: Path) -> None:
         self._specification = specification
@@ -86,7 +87,7 @@ class _Commands:
 
 
 def _await_listener(kind: str, pid: int) -> None:
-    """A TCP client that finds no server gives up."""
+    """Wait until iperf's server listens, since a TCP client that finds none gives up."""
     for _ in range(250):
         if f":{_IPERF_PORT:04X} " in Path(f"/proc/{pid}/net/{kind}").read_text():
             return
@@ -95,9 +96,11 @@ def _await_listener(kind: str, pid: int) -> None:
 
 
 def _exit_with_owner(folder: Path) -> None:
+    """Wait for the owner's pipe to close, and then remove the lab's folder and exit."""
     while os.read(0, 4096):
         pass
-    with suppress(OSError):  # renamed first, or a switch that is starting could refill it
+    # The folder is renamed first, or a switch that is starting could refill it.
+    with suppress(OSError):
         shutil.rmtree(folder.rename(folder.with_name(f"ended-{folder.name}")))
     os._exit(0)
 
@@ -115,7 +118,7 @@ def _answer(commands: _Commands, connection: socket.socket) -> None:
 
 
 def main() -> None:
-    """Report on standard output once: an empty line when the lab is up, or else the reason."""
+    """Build the lab, print an empty line or the reason for failing, and then serve commands."""
     folder = Path.cwd()
     if os.getpid() != 1:
         raise SystemExit("this runs only inside the namespaces that `eldm emulate` makes")

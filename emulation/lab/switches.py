@@ -1,4 +1,4 @@
-"""The command lines of the two switches."""
+"""The command lines that start BMv2 and the embedded switch."""
 
 import subprocess
 import sys
@@ -14,7 +14,10 @@ _FIRST_THRIFT_PORT = 9090
 def switch_command(
     kind: str, interfaces: Mapping[int, str], device_id: int, address: str, scratch: str
 ) -> list[str]:
-    """Start a 'bmv2' or 'embedded' switch with no pipeline. `scratch` is a path of its own."""
+    """Return the command for a 'bmv2' or 'embedded' switch with no program.
+
+    `scratch` is a path that the switch may use for files of its own.
+    """
     options = ["--no-p4", "--device-id", str(device_id)]
     for port, interface in interfaces.items():
         options += ["-i", f"{port}@{interface}"]

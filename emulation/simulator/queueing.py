@@ -5,30 +5,30 @@ import random
 from collections.abc import Callable
 
 Wait = Callable[[float], float]
-"""From a time in seconds."""
+"""A queue: a function from a time in seconds to the queueing delay in ms at that time."""
 
 BURST_EVERY_S = (0.1, 0.3)
 
 
 def constant(wait_ms: float) -> Wait:
-    """A queue that stays full."""
+    """Model a standing queue, whose delay never changes."""
     return lambda _now: wait_ms
 
 
 def sawtooth(low_ms: float, high_ms: float, period_s: float) -> Wait:
-    """As under one TCP flow: it fills steadily, and falls back at each loss."""
+    """Model the queue under one TCP flow: it fills steadily, and falls back at each loss."""
     return lambda now: low_ms + (high_ms - low_ms) * (now / period_s % 1)
 
 
 def exponential(mean_ms: float, rng: random.Random) -> Wait:
-    """As under many small flows: each probe's wait is drawn afresh."""
+    """Model the queue under many small flows: each probe's delay is independent and exponential."""
     return lambda _now: rng.expovariate(1 / mean_ms)
 
 
 def bursty(
     peak_ms: float, rng: random.Random, every_s: tuple[float, float] = BURST_EVERY_S
 ) -> Wait:
-    """At random times a burst fills it to the peak, and it drains."""
+    """Model a queue that a burst fills to `peak_ms` at random times, and that then drains."""
     bursts: list[float] = []
 
     def wait(now: float) -> float:
@@ -42,5 +42,5 @@ def bursty(
 
 
 def mean_of_bursts_ms(peak_ms: float) -> float:
-    """Over time, of bursts that drain before the next: a triangle's area, once in each gap."""
+    """Return the time-averaged delay of `bursty`, if each burst drains before the next."""
     return peak_ms**2 / 2 / (1000 * sum(BURST_EVERY_S) / 2)

@@ -1,4 +1,4 @@
-"""A seeded model of a network, which gives whole rounds of samples. timeline.py gives streams."""
+"""A seeded model of a network that gives whole rounds of samples. timeline.py gives streams."""
 
 import itertools
 import random
@@ -25,16 +25,18 @@ _MIN_MS = 0.001
 
 @dataclass(frozen=True, kw_only=True)
 class Conditions:
-    """What probes meet. The mappings are by arc."""
+    """The noise and the faults that probes meet in a round. The mappings are keyed by arc."""
 
     noise_ms: float = 0.1
-    """The standard deviation of Gaussian noise on each probe. Under SRv6, the mean of a wait."""
+    """The standard deviation of Gaussian noise on each probe. For SRv6, the mean of exponential
+    noise.
+    """
     spikes: float = 0.0
     """The share of probes that come back 50 ms late."""
     extra_ms: Mapping[int, float] = field(default_factory=dict)
-    """A standing queue."""
+    """The delay of a standing queue."""
     queue_ms: Mapping[int, float] = field(default_factory=dict)
-    """The mean of an exponential wait, drawn for each probe."""
+    """The mean of an exponential queueing delay, which is drawn for each probe."""
     burst_ms: Mapping[int, float] = field(default_factory=dict)
     """The depth to which bursts fill a queue, five times a second."""
     loss: Mapping[int, float] = field(default_factory=dict)
@@ -59,7 +61,7 @@ class Simulator:
         self._rng = np.random.default_rng(seed)
 
     def round(self, conditions: Conditions | None = None, probes: int = 20) -> Samples:
-        """One round, with that many probes a flow."""
+        """Simulate one round, with this many probes of each flow."""
         conditions, rng = conditions or Conditions(), self._rng
         if self._plan.method.uses_ioam:
             return self._toured_round(conditions, probes)
@@ -85,7 +87,8 @@ class Simulator:
         return Samples(dict(zip(self._ids, rows)))
 
     def _toured_round(self, conditions: Conditions, probes: int) -> Samples:
-        """Stamps have times, so these rounds come from a timeline."""
+        """Simulate a round on a timeline, since IOAM timestamps need each probe's time of sending.
+        """
         plan, timeline = self._plan, self._timeline
         waits: dict[int | str, list[Wait]] = defaultdict(list)
         for arc, extra_ms in conditions.extra_ms.items():

@@ -1,4 +1,4 @@
-"""A seeded network with time in it, probed by the agents' own rota and timeouts. No packets."""
+"""A seeded discrete-event simulation of probes, with the agents' real scheduler and timeouts."""
 
 import heapq
 import itertools
@@ -35,9 +35,9 @@ class _Host:
 
 
 class Timeline:
-    """Plays the agents and the wires. Change the faults at any time.
+    """Simulates the agents and the network. The faults may be changed at any time.
 
-    They are keyed by arc, or by the name of a monitor's switch for its access link.
+    `queues` and `loss` are keyed by arc, or by the name of a monitor's switch for its access link.
     """
 
     def __init__(
@@ -45,17 +45,18 @@ class Timeline:
     ) -> None:
         self.delays_ms, self.now, self.rng = list(delays_ms), now, random.Random(seed)
         self.noise_ms = 0.1
-        """The mean of an exponential wait that every probe has."""
+        """The mean of an exponential delay that is added to every probe."""
         self.spikes = 0.0
         """The share of probes that come back 50 ms late."""
         self.queues: dict[int | str, Wait] = {}
         self.loss: dict[int | str, float] = {}
         self.clocks: dict[str, Callable[[float], float]] = {}
-        """By switch, what its clock shows at a time, or NaN if it does not stamp."""
+        """For each switch, what its clock shows at a true time, or NaN if it writes no timestamps.
+        """
         self.dropping_options: set[str] = set()
-        """The switches that drop whatever has hop-by-hop options, as tours do."""
+        """The switches that drop packets with hop-by-hop options, which include all tours."""
         self.switch_ms = 0.0
-        """The least that a probe spends in each switch."""
+        """The least time that a probe spends in each switch."""
         self._graph = graph
         self._tours: dict[int, Flow] = {}
         self._on_tour: dict[int, tuple[int, float, list[tuple[float, float]]]] = {}
@@ -66,7 +67,7 @@ class Timeline:
         self._numbers = itertools.count()
 
     def follow(self, schedule: Schedule) -> None:
-        """Probe these flows from now on."""
+        """Probe this schedule from now on."""
         parts = schedule.by_source()
         self._hosts = {
             source: self._hosts.get(source) or _Host(ProbeScheduler(self.rng), self.now)
@@ -87,12 +88,12 @@ class Timeline:
             )
 
     def prioritize(self, keys: Collection[int]) -> None:
-        """Give these the spare probes."""
+        """Give the extra probes to the sessions with these keys."""
         for host in self._hosts.values():
             host.scheduler.prioritize(keys)
 
     def advance(self, until: float) -> None:
-        """Let time pass."""
+        """Send and receive the probes up to this time."""
         for host in self._hosts.values():
             while host.due <= until and (key := host.scheduler.next(host.due)) is not None:
                 number = next(self._numbers)
@@ -115,7 +116,7 @@ class Timeline:
         self.now = until
 
     def take_results(self) -> ResultBatch:
-        """The fates that have become known since the last call."""
+        """Return the probe results that have become known since the last call."""
         batch, self._traces = ResultBatch(traces=self._traces), []
         for host in self._hosts.values():
             batch.results += host.in_flight.settle(self.now)
@@ -140,7 +141,11 @@ class Timeline:
         return rtt_ms + SPIKE_MS * (rng.random() < self.spikes)
 
     def _tour_ms(self, number: int, key: int, sent_at: float) -> float:
-        """Every link's round trip has the noise that a loop's has, and a spike falls on one hop."""
+        """Simulate one probe of a tour, and return its round-trip time, or NaN if it is lost.
+
+        Each link's round trip gets as much noise as a whole loop does, and a spike falls on one
+        hop.
+        """
         (switch, arcs), rng = self._paths[key], self.rng
         if switch in self.loss and rng.random() < self.loss[switch]:
             return math.nan
@@ -164,6 +169,7 @@ class Timeline:
     def _stamp(
         self, key: int, sent_at: float, visits: list[tuple[float, float]], rtt_ms: float
     ) -> None:
+        """Record the IOAM trace of a tour's probe that has come back."""
         if (tour := self._tours.get(key)) is None:
             return
         shown = (self.clocks.get(name, float)(at) for name, (at, _) in zip(tour.path, visits))
@@ -174,7 +180,7 @@ class Timeline:
 
 
 class DetectorRun:
-    """The real detector, watching a plan on a timeline."""
+    """Runs the real detector on a plan's probes over a simulated timeline."""
 
     def __init__(self, plan: Plan, timeline: Timeline, detector: Detector | None = None) -> None:
         self.timeline, self.detector = timeline, detector or Detector()
@@ -185,7 +191,7 @@ class DetectorRun:
         self.report = self.detector.judge(timeline.now)
 
     def follow(self, plan: Plan) -> None:
-        """Move to another plan."""
+        """Probe and judge this plan from now on."""
         pace = Pace(plan.interval_ms / 1000, DEFAULT_GAP_MS / 1000)
         self.detector.follow(plan.topology, plan.flows, pace, self.timeline.now, plan.reserve)
         self._flows, self._uses_ioam = plan.all_flows, plan.method.uses_ioam
@@ -206,7 +212,7 @@ class DetectorRun:
             self.timeline.follow(Schedule(sessions, demand.interval_s))
 
     def _expected_ms(self, flow: Flow) -> float:
-        """From the report, as a service foresees the round trip of a loop that it wakes."""
+        """Predict a flow's round-trip time from the last report, as the service does, or give 0."""
         graph, links = self.detector.flows.graph, self.report.links if self._uses_ioam else ()
         known = (
             [links[arc].round_trip_ms for arc in flow.arcs(graph)]
@@ -216,7 +222,7 @@ class DetectorRun:
         return 0.0 if None in known else sum(filter(None, known)) / 2
 
     def tick(self) -> bool:
-        """Go on by a moment. True if there is a new report."""
+        """Advance by one tick, and say whether there is a new report."""
         timeline, detector = self.timeline, self.detector
         timeline.advance(timeline.now + TICK_S)
         batch = timeline.take_results()
@@ -234,7 +240,7 @@ class DetectorRun:
         return due
 
     def run(self, seconds: float) -> list[tuple[float, Report]]:
-        """The reports of that much time, each with the seconds since its start."""
+        """Run for this long, and return each report with the seconds since the start of the run."""
         start, reports = self.timeline.now, []
         while self.timeline.now < start + seconds - 1e-9:
             if self.tick():

@@ -1,4 +1,5 @@
-"""A network of routers, from each one's saved `ip -json address`. Shared prefixes are its links."""
+"""Builds a network of routers from each one's saved `ip -json address`. A shared prefix is a link.
+"""
 
 import ipaddress
 from collections import Counter, defaultdict
@@ -18,10 +19,10 @@ from eldm.topologies.routers import check_routers, is_routable
 MAX_BYTES = 16 * MIB
 _COMMAND = "`ip -json address`"
 _UNFIT = ("temporary", "deprecated", "dadfailed")
-"""Such an address will soon be gone, or never worked."""
+"""An address with one of these flags will soon be gone, or never worked."""
 
 _Segment = ipaddress.IPv6Network | frozenset[ipaddress.IPv6Address]
-"""A prefix, or the two addresses of a link that names its peer."""
+"""What two interfaces on one link share: a prefix, or both addresses of a point-to-point link."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class _Port:
 
 
 def holds_addresses(path: Path) -> bool:
-    """Whether it is a folder, or a file that seems to be from `ip address`, with -json or not."""
+    """Say whether a path is a folder, or a file that looks like the output of `ip address`."""
     try:
         start = read_text(path, MAX_BYTES).content.lstrip()[:2000]
     except InputError:
@@ -46,7 +47,7 @@ def holds_addresses(path: Path) -> bool:
 
 
 def read_addresses(paths: Sequence[Path], hosts: Collection[str]) -> Topology:
-    """Each file is named after its router, or after one of the monitors' `hosts`."""
+    """Read the files into a topology. Each is named after its router, or after one of `hosts`."""
     files = _files(paths)
     for host in hosts:
         if host not in files:
@@ -81,7 +82,8 @@ def read_addresses(paths: Sequence[Path], hosts: Collection[str]) -> Topology:
 
 
 def covering_prefixes(network: Topology) -> list[str]:
-    """Prefixes that hold all the SIDs, with a site's room to grow: one for each /32 with any."""
+    """Return prefixes that cover all the SIDs: one for each /32 that has any, and at least a /48.
+    """
     blocks: dict[int, list[int]] = defaultdict(list)
     for sid in map(int, map(ipaddress.IPv6Address, network.sids)):
         blocks[sid >> 96].append(sid)
@@ -116,7 +118,8 @@ def _ports(node: str, document: object) -> Iterator[_Port]:
     entries = as_list(document, f"the output of {_COMMAND}")
     for number, entry in enumerate(entries, 1):
         with located(f"interface {number}"):
-            if not (fields := as_mapping(entry, "it")):  # `ip` leaves these for what it filters out
+            # `ip` leaves an empty entry for each interface that it filters out.
+            if not (fields := as_mapping(entry, "it")):
                 continue
             index = as_integer(required(fields, "ifindex"), "'ifindex'", 1, 2**31)
             name = as_name(required(fields, "ifname"), "'ifname'")

@@ -1,4 +1,4 @@
-"""From a row, or an edge's attributes, to a cable."""
+"""Reads a link's ports, delays, capacity and distance from a table row or an edge's attributes."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from eldm.topologies.readers.native import as_port
 from eldm.topologies.readers.vocabulary import MEASURES, Layout, Role
 
 Port = int | str | None
-"""A number, an interface's name, or nothing."""
+"""A port as a file gives it: a number, an interface's name, or nothing."""
 
 _ABSENT = ("", "-", "\u2013", "\u2014", "n/a", "#n/a", "na", "none", "null")
 _NUMERIC = re.compile(r"[+-]?\d+(\.\d*)?")
@@ -21,12 +21,12 @@ _LIKE_A_NUMBER = re.compile(r"[\d\s.,eE+\u2212-]+")
 _FIGURE = re.compile(r"(\d+(?:\.\d+)?) ?([^\W\d_]{2,}(?:/s)?|G)")
 _BETWEEN_FIGURES = re.compile(r"(?:[\s,;/|()]|\\n)*")
 _UNLIKELY_MBPS = 1e6
-"""A terabit a second. With no unit, so large a number is likelier in bit/s."""
+"""A terabit a second. A capacity this large with no unit is more likely to be in bit/s."""
 
 
 @dataclass(frozen=True)
 class Cable:
-    """A link as its file has it. Either end may be a host."""
+    """A link as its file describes it, before ports are numbered. Either end may be a host."""
 
     a: str
     b: str
@@ -38,7 +38,7 @@ class Cable:
     distance_km: float | None = None
 
     def turned(self) -> "Cable":
-        """The same cable, from its other end."""
+        """Return the same cable with its ends swapped."""
         turned = replace(self, a=self.b, b=self.a, a_port=self.b_port, b_port=self.a_port)
         if self.reverse_delay_ms is None:
             return turned
@@ -46,12 +46,12 @@ class Cable:
 
 
 def is_absent(value: object) -> bool:
-    """Whether a value says that there is none."""
+    """Say whether a value means that there is none, as '-' and 'n/a' do."""
     return value is None or (isinstance(value, str) and value.strip().lower() in _ABSENT)
 
 
 def port_of(value: object, what: str) -> Port:
-    """A port's number, or its interface's name."""
+    """Parse a value as a port number or an interface's name."""
     if is_absent(value):
         return None
     if isinstance(value, str) and not _NUMERIC.fullmatch(value.strip()):
@@ -60,7 +60,7 @@ def port_of(value: object, what: str) -> Port:
 
 
 def figures_in(label: str) -> dict[str, str]:
-    """The delay and the capacity of a label that holds nothing else, such as '10 Gbps, 5 ms'."""
+    """Parse a label that holds only a delay or a capacity or both, such as '10 Gbps, 5 ms'."""
     found: dict[str, str] = {}
     if len(label) < 100 and _BETWEEN_FIGURES.fullmatch(_FIGURE.sub("", label)):
         for figure in _FIGURE.finditer(label):
@@ -75,14 +75,14 @@ _layout = lru_cache(maxsize=256)(Layout)
 
 
 class CableReader:
-    """Reads the cables of one file, and keeps what it assumed or left aside."""
+    """Reads the cables of one file, and keeps notes on what it assumed or ignored."""
 
     def __init__(self) -> None:
         self.unused: dict[str, None] = {}
         self.notes: dict[str, None] = {}
 
     def from_row(self, layout: Layout, values: Sequence[object], a: str, b: str) -> Cable:
-        """The cable from `a` to `b`."""
+        """Read the cable from `a` to `b` out of a row of values."""
         ports = (
             port_of(values[at], layout.headings[at])
             if (at := layout.at.get(role, -1)) >= 0
@@ -97,7 +97,11 @@ class CableReader:
     def from_attributes(
         self, attributes: Mapping[str, Any], a: str, b: str, labels: Sequence[str] = ()
     ) -> Cable:
-        """The cable from `a` to `b`. Its attributes may name those, or their `labels`, in turn."""
+        """Read the cable from `a` to `b` out of an edge's attributes.
+
+        If the attributes name the two ends, by key or by their `labels`, that order says which port
+        and delay belongs to which end.
+        """
         given = {key: value for key, value in attributes.items() if not is_absent(value)}
         layout = _layout(tuple(given))
         if isinstance(given.get("label"), str) and (figures := figures_in(given["label"])):
@@ -137,7 +141,7 @@ class CableReader:
 
 
 def _is_figure(value: object, measure: Measure) -> bool:
-    """A `speed` may be 'auto', and a `capacity` '2x10G'."""
+    """Say whether a value is a number, with or without a unit. 'auto' and '2x10G' are not."""
     if not isinstance(value, str):
         return not isinstance(value, bool | list | dict)
     unit = unit_of(value)
@@ -146,7 +150,7 @@ def _is_figure(value: object, measure: Measure) -> bool:
 
 
 def _factor(layout: Layout, values: Sequence[object], role: Role) -> float | None:
-    """That of the unit in a figure's heading, or in a column beside it."""
+    """Return the conversion factor of the unit in a figure's heading or in its unit column."""
     measure, named = MEASURES[role], layout.factor[role]
     columns = [layout.unit_at[role]] if role in layout.unit_at else layout.loose_units
     units = [str(values[at]) for at in columns if not is_absent(values[at])]

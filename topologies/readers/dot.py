@@ -1,4 +1,4 @@
-"""Graphviz's DOT, and Cumulus's topology.dot, which is written in it. Pydot parses them."""
+"""Reads Graphviz's DOT, including Cumulus's topology.dot. Pydot does the parsing."""
 
 import itertools
 import re
@@ -14,7 +14,7 @@ from eldm.topologies.readers.graphs import Edge, Node, add_graph
 
 MAX_CHARACTERS = 256 * 1024
 MAX_DEPTH = 5
-"""Pydot is slow, and takes twice as long for each level of subgraphs."""
+"""The limits are low because pydot is slow, and twice as slow for each level of subgraphs."""
 MAX_EDGES = 100_000
 """An edge between two subgraphs stands for one between each pair of their nodes."""
 
@@ -59,7 +59,8 @@ def _parse(text: str) -> list[Mapping[str, Any]]:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"DOT is read up to {MAX_CHARACTERS // 1024} KiB; save it as an edge list")
     text = _for_pydot(text)
-    with warnings.catch_warnings():  # it is slow to import, and uses names that pyparsing retires
+    # Pydot is slow to import, and uses names that pyparsing has deprecated.
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         from pydot.dot_parser import GraphParser
         from pyparsing import ParseBaseException
@@ -73,7 +74,7 @@ def _parse(text: str) -> list[Mapping[str, Any]]:
 
 
 def _for_pydot(text: str) -> str:
-    """Check the nesting, and respell what is valid DOT and would trip pydot."""
+    """Check the nesting, and rewrite the valid DOT constructs that pydot cannot parse."""
     depth, in_list = 0, False
 
     def respelt(match: re.Match[str]) -> str:
@@ -118,7 +119,7 @@ class _Graph:
         self._joined: set[object] = set()
 
     def add(self, graph: Mapping[str, Any], defaults: dict[str, dict[str, str]]) -> list[str]:
-        """Add a graph's statements in their order, and give its nodes."""
+        """Add a graph's statements in their order, and return its nodes."""
         defaults, own = dict(defaults), []
         self._draft.leave("graph attributes", _attributes(graph["attributes"]))
         kinds = ("nodes", "edges", "subgraphs")

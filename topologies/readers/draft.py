@@ -1,4 +1,4 @@
-"""What a reader has found so far: switches, hosts, cables, and what it had no use for."""
+"""A draft topology that readers fill with switches, hosts and cables, and what they ignored."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -14,14 +14,14 @@ from eldm.topologies.readers.ports import number_interfaces
 
 
 class Addresses(NamedTuple):
-    """Those of a host's interface."""
+    """The IP and MAC addresses of a host's interface."""
 
     ip: str | None = None
     mac: str | None = None
 
 
 def addresses(ip: object, mac: object) -> Addresses:
-    """From a file's values. The IPv4 address may have its prefix length."""
+    """Validate a host's addresses from a file. The IPv4 address may have a prefix length."""
     return Addresses(
         as_ipv4(str(ip).partition("/")[0], "the host's ip") if ip else None,
         as_mac(mac, "the host's mac") if mac else None,
@@ -29,7 +29,7 @@ def addresses(ip: object, mac: object) -> Addresses:
 
 
 class Draft:
-    """Hosts are not switches: each switch's first host becomes its monitor."""
+    """A topology being read. When it is built, each switch's first host becomes its monitor."""
 
     def __init__(self, name: str) -> None:
         self.reader = CableReader()
@@ -50,15 +50,16 @@ class Draft:
         self._has_switches = True
 
     def add_cable(self, where: str, cable: Cable, *, directed: bool = False) -> None:
-        """Opposite cables pair up if they are `directed`, or if they name the same two ports."""
+        """Add a cable. Opposite ones form one link if `directed`, or if they name the same ports.
+        """
         self._cables.append((where, cable, directed or None not in (cable.a_port, cable.b_port)))
 
     def leave(self, what: str, names: Iterable[str]) -> None:
-        """Record things of one kind that were not used."""
+        """Record the names of things of one kind that were ignored, for a note to the user."""
         self._unused[what] |= dict.fromkeys(names)
 
     def build(self) -> Topology:
-        """The finished topology."""
+        """Return the topology, with notes on all that was assumed or ignored."""
         if self.hosts and not self._has_switches:
             raise InputError(f"it has no switches, and only hosts ({some(list(self.hosts))})")
         ends = (end for _, x, _ in self._cables for end in ((x.a, x.a_port), (x.b, x.b_port)))

@@ -1,4 +1,5 @@
-"""Edge lists: one row a link, and a row's mirror image for its reverse direction."""
+"""Reads edge lists. Each row is a link, and a row with its ends swapped is its reverse direction.
+"""
 
 import ast
 import itertools
@@ -19,14 +20,14 @@ from eldm.topologies.readers.ports import WITH_PORT, names_with_ports
 from eldm.topologies.readers.vocabulary import MEASURES, Layout, Role, term
 
 _MAX_ROWS = 2 * MAX_LINKS + 1
-"""More than this are too many, even if all are mirrored."""
+"""A file with more rows has too many links, even if every link has a row for each direction."""
 _FIGURE = re.compile(r"[+-]?\.?\d")
 _UNIT_APART = re.compile(r"(?<=\d) ([mun\u00b5]?s|[kMG]b\S*)(?!\S)")
 _LONGEST_DICT = 2000
 
 
 def read_edge_list(text: str, name: str) -> Topology:
-    """Read a table with a header, or a list with none whose cells lie between spaces."""
+    """Read a table with a header, or a list without one whose cells are separated by spaces."""
     draft, table = Draft(name), find_table(text, _is_header, term)
     found = _with_header(table, draft) if table else None
     if found is None:
@@ -47,7 +48,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _with_header(table: Table, draft: Draft) -> list[tuple[int, Cable]] | None:
-    """None if what looked like a header is a link."""
+    """Read the rows below a header, or return None if the header turns out to be a link."""
     with located(f"line {table.line}"):
         layout = Layout(table.header)
     a, b = layout.at[Role.FROM], layout.at[Role.TO]
@@ -80,7 +81,7 @@ def _check_count(ends: Sequence[tuple[str, str]]) -> None:
 
 
 def _is_a_link(layout: Layout, rows: Sequence[Row]) -> bool:
-    """'node1 node2' names the columns, unless the switches below it are named in that way."""
+    """Say whether a header such as 'node1 node2' is a link, because the switches are named so."""
     a, b = layout.at[Role.FROM], layout.at[Role.TO]
     first, second = layout.headings[a], layout.headings[b]
     if len(layout.at) > 2 or (stem := first[:-1]) != second[:-1]:
@@ -90,7 +91,7 @@ def _is_a_link(layout: Layout, rows: Sequence[Row]) -> bool:
 
 
 def _without_header(text: str, draft: Draft) -> list[tuple[int, Cable]]:
-    """As NetworkX and SNAP write them: two names, and then numbers or a dictionary."""
+    """Read rows as NetworkX and SNAP write them: two names, and then numbers or a dictionary."""
     rows = list(itertools.islice(_bare_rows(text), _MAX_ROWS))
     _check_count([(cells[0], cells[1]) for _, cells in rows])
     first = rows[0][1] if rows else []
@@ -147,7 +148,7 @@ def _attributes(cells: list[str], draft: Draft) -> dict[str, object]:
 
 
 def _with_ports_apart(found: list[tuple[int, Cable]], draft: Draft) -> list[tuple[int, Cable]]:
-    """'s1:3' is port 3 of s1, if all ends look like that and none has two cables."""
+    """Read 's1:3' as port 3 of s1, if all ends look like that and none has two cables."""
     ends = Counter(end for _, x in found for end in (x.a, x.b))
     split = {end: match for end in ends if (match := WITH_PORT.fullmatch(end))}
     switches = {match[1] for match in split.values()}

@@ -1,4 +1,4 @@
-"""Formats that ELDM knows by sight and does not read, so that it can say what a file is."""
+"""Recognises formats that ELDM does not read, so that the error can say what a file is."""
 
 import itertools
 import re
@@ -23,7 +23,7 @@ _BY_TEXT = {
     "a Pajek network": (r"^\*[Vv]ertices\b", r'^[ \t]*\d+ +"', r"^[ \t]*\d+ +\d+\b"),
     "a Mininet script": (r"^(from|import) (mininet|p4utils)", r"\.add\w*Switch\(", r"\.addLink\("),
 }
-"""How each starts, and what a node and a link look like in it."""
+"""For each format, patterns for its start, for a node, and for a link."""
 _NETLAB_KEYS = ("nodes", "provider", "module", "defaults", "defaults.device", "addressing")
 _ONOS_KEYS = ("devices", "links", "hosts", "ports", "apps")
 _NO_LINK = ("", "-", "x", "inf", "nan", "0", "0.0")
@@ -31,7 +31,7 @@ _LARGEST_MATRIX = 2000
 
 
 def unreadable(cause: str) -> InputError:
-    """The error for a file in no format of ours."""
+    """Return the error for a file in an unsupported format, with a list of the supported ones."""
     return InputError(f"{cause}. {_READ}")
 
 
@@ -41,7 +41,8 @@ def _seems(kind: str, **found: int) -> InputError:
 
 
 def refuse_text(text: str) -> None:
-    """Raise if the text is in a known format that is not JSON or YAML."""
+    """Raise `InputError` if the text is in a known but unsupported format other than JSON or YAML.
+    """
     for kind, (start, *items) in _BY_TEXT.items():
         if re.search(start, text[:10_000], re.MULTILINE):
             nodes, links = (len(re.findall(item, text, re.MULTILINE)) for item in items)
@@ -49,7 +50,7 @@ def refuse_text(text: str) -> None:
 
 
 def refuse_matrix(text: str) -> None:
-    """Raise if the text is a square table with nothing on its diagonal, with names or without."""
+    """Raise `InputError` if the text is an adjacency matrix: square, with an empty diagonal."""
     lines = (line for line in text.splitlines() if line.strip() and not line.startswith("#"))
     rows = [
         [cell.strip(' "[]') for cell in re.split(r"[,;\t|]| +", re.sub(r" *([,;]) *", r"\1", line))]
@@ -66,7 +67,7 @@ def refuse_matrix(text: str) -> None:
 
 
 def refuse_document(document: Any, *, is_yaml: bool) -> None:
-    """Raise if parsed JSON or YAML is in a known format that has keys in common with ours."""
+    """Raise `InputError` if parsed JSON or YAML is in a known but unsupported format."""
     if isinstance(document, list):
         if document and all(isinstance(x, list) and len(x) == len(document) for x in document):
             raise _seems("a matrix", row=len(document))
@@ -100,6 +101,6 @@ def refuse_document(document: Any, *, is_yaml: bool) -> None:
 
 
 def unknown_document(document: dict[str, Any]) -> InputError:
-    """The error for JSON or YAML that nothing recognises."""
+    """Return the error for JSON or YAML that no reader recognises."""
     keys = some([quoted(key) for key in document], 8)
     return unreadable(f"this is not a topology: it has {f'the keys {keys}' if keys else 'no keys'}")

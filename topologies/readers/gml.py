@@ -24,7 +24,7 @@ _ENDS = re.compile(r"source\s+(\S+)\s+target\s+([^\s\]]+)")
 _DIRECTED = re.compile(r"directed\s+1")
 
 _Block = list[tuple[str, Any, int]]
-"""Keys with their values and line numbers. A value is text or another block."""
+"""A GML block: its keys with their values and line numbers. A value is text or another block."""
 
 
 def read_gml(text: str, name: str) -> Topology:
@@ -42,7 +42,7 @@ def read_gml(text: str, name: str) -> Topology:
             if key == "edge":
                 ends = fields.pop("source", None), fields.pop("target", None)
                 edges.append(Edge(where, *ends, fields, directed))
-            elif fields.get("isgroup") == "1":  # yEd's
+            elif fields.get("isgroup") == "1":  # yEd saves a group as a node.
                 draft.leave("groups", [str(fields.get("label") or fields.get("id"))])
             else:
                 nodes.append(Node(where, fields.pop("id", None), fields))

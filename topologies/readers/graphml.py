@@ -71,7 +71,7 @@ def read_graphml(text: str, name: str) -> Topology:
 
 
 class _Keys:
-    """The declarations of a file's data."""
+    """A GraphML file's key declarations, which give its data their names and defaults."""
 
     def __init__(self, root: Element) -> None:
         keys = root.findall("{*}key")
@@ -86,7 +86,7 @@ class _Keys:
         }
 
     def of(self, element: Element) -> dict[str, Any]:
-        """An element's data by name. Of a drawing, only the label is data."""
+        """Return an element's data by name. From a drawing, only the label is taken."""
         fields: dict[str, Any] = dict(self._defaults.get(_tag(element), {}))
         drawn = []
         for data in element.iterfind("{*}data"):

@@ -19,7 +19,8 @@ _squashed = lru_cache(maxsize=1024)(squashed)
 
 
 class Node(NamedTuple):
-    """`where` it is in its file, the `key` by which edges refer to it, and all else."""
+    """A node: `where` it is in its file, the `key` by which edges refer to it, and its attributes.
+    """
 
     where: str
     key: object
@@ -27,7 +28,7 @@ class Node(NamedTuple):
 
 
 class Edge(NamedTuple):
-    """An edge between two keys. An opposite one is the same link if both are `directed`."""
+    """An edge between two keys. If it is `directed`, an opposite edge is part of the same link."""
 
     where: str
     source: object
@@ -59,7 +60,7 @@ def _key(value: object, what: str) -> str:
 
 
 class Fields:
-    """Attributes however they are spelt, and which of them nobody has asked for."""
+    """A node's attributes, found whatever their case and punctuation. It tracks the unused ones."""
 
     def __init__(self, attributes: Mapping[str, Any]) -> None:
         self._left = {
@@ -70,15 +71,16 @@ class Fields:
         self._spelling = {_squashed(key): key for key in self._left}
 
     def peek(self, *names: str) -> Any:
-        """The value of the first of these squashed names that there is."""
+        """Return the value of the first of these attributes that exists. Names are as `squashed`.
+        """
         return next((self._left[key] for key in self._keys(names)), None)
 
     def take(self, *names: str) -> Any:
-        """The same, and it counts as used."""
+        """Return the value of the first of these attributes that exists, and mark it as used."""
         return next((self._left.pop(key) for key in self._keys(names)), None)
 
     def left(self) -> list[str]:
-        """The names of those that were not taken."""
+        """Return the names of the attributes that have not been used."""
         return list(self._left)
 
     def _keys(self, names: Sequence[str]) -> list[str]:
@@ -104,7 +106,8 @@ def _add_node(draft: Draft, key: str, fields: Fields) -> None:
 def _is_host(fields: Fields) -> bool:
     if str(fields.take("ishost")).lower() in _TRUE:
         return True
-    if fields.peek("internal") is not None:  # the Zoo's types are its maps' legends
+    # In the Topology Zoo, a node's type only repeats the legend of a map.
+    if fields.peek("internal") is not None:
         return False
     for key in _KIND_KEYS:
         if str(fields.peek(key)).lower() in HOST_KINDS:
@@ -116,7 +119,7 @@ def _host_addresses(fields: Fields) -> Addresses:
     try:
         found = addresses(fields.peek("ip", "ipv4"), fields.peek("mac"))
     except InputError:
-        return Addresses()  # and a note names them
+        return Addresses()  # The attributes stay unused, and so are named in a note.
     fields.take("ip", "ipv4")
     fields.take("mac")
     return found
@@ -128,14 +131,15 @@ def _coordinates(fields: Fields) -> tuple[float | None, float | None]:
         place = as_number(fields.peek(*north), "", -90, 90)
         found = place, as_number(fields.peek(*east), "", -180, 180)
     except InputError:
-        return None, None  # only the lab needs them, and a note names them
+        # Only the lab needs coordinates. The attributes stay unused, and so are named in a note.
+        return None, None
     fields.take(*north)
     fields.take(*east)
     return found
 
 
 def control_address(fields: Fields) -> tuple[str | None, int]:
-    """Where a switch's P4Runtime server is, and its device id."""
+    """Take a switch's P4Runtime address, if it has one, and its device id from its attributes."""
     device_id = fields.take("deviceid")
     device_id = 1 if device_id is None else as_integer(device_id, "device_id")
     if (address := fields.take("grpcaddress", "grpcaddr", "p4runtimeaddress")) is not None:

@@ -36,7 +36,7 @@ _T = TypeVar("_T")
 
 
 def read_native(document: object, name: str) -> Topology:
-    """Read a network. Without `switches`, the links name them."""
+    """Read an `eldm.network/1` document. If it lists no `switches`, its links name them."""
     document = as_mapping(document, "the network")
     check_format({"format": FORMAT, **document}, FORMAT)
     as_mapping(document, "the network", _KEYS)
@@ -67,7 +67,7 @@ def read_native(document: object, name: str) -> Topology:
 
 
 def read_link(fields: dict[str, Any]) -> Link:
-    """One link."""
+    """Validate the fields of one link, and return the link."""
     a_port, b_port = (_optional(fields, key, as_port) for key in ("from_port", "to_port"))
     a, b = (as_name(required(fields, key), f"'{key}'") for key in ("from", "to"))
 
@@ -89,7 +89,7 @@ def read_link(fields: dict[str, Any]) -> Link:
 
 
 def as_host_address(value: object, what: str) -> str:
-    """IPv4, or behind a router, IPv6."""
+    """Validate a monitor's address: IPv4, or IPv6 behind a router."""
     return (as_sid if ":" in str(value) else values.as_ipv4)(value, what)
 
 
@@ -125,12 +125,12 @@ def _present(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def link_fields(link: Link) -> dict[str, Any]:
-    """A link as `read_link` reads it."""
+    """Convert a link to the fields that `read_link` reads."""
     return _present({key: getattr(link, field) for key, field in _LINK_KEYS.items()})
 
 
 def to_document(topology: Topology) -> dict[str, Any]:
-    """A topology as `read_native` reads it."""
+    """Convert a topology to the document that `read_native` reads."""
 
     def switch_fields(switch: Switch) -> dict[str, Any]:
         return _present({**vars(switch), "device_id": switch.device_id if switch.address else None})
@@ -146,7 +146,7 @@ def to_document(topology: Topology) -> dict[str, Any]:
 
 
 def to_yaml(topology: Topology) -> str:
-    """A topology as a network file."""
+    """Convert a topology to the text of a network file."""
     return yaml.safe_dump(
         to_document(topology),
         sort_keys=False,

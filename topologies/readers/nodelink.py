@@ -14,14 +14,14 @@ _WRAPPERS = ("data", "attributes", "properties")
 
 
 def read_node_link(document: dict[str, Any], name: str) -> Topology:
-    """Read `nodes`, and `edges` or `links`."""
+    """Read a document that has `nodes`, and either `edges` or `links`."""
     draft = Draft(name)
     add_graph(draft, *nodes_and_edges(document, draft))
     return draft.build()
 
 
 def nodes_and_edges(document: dict[str, Any], draft: Draft) -> tuple[list[Node], list[Edge]]:
-    """Nodes with no id go by their position. Edges may refer to them by that, or by name."""
+    """Return a document's nodes and edges. A node with no id is keyed by its position."""
     key = "edges" if "edges" in document else "links"
     listed = as_list(document.get(key), "'edges' or 'links'")
     directed = str(document.get("directed")).lower() == "true"
@@ -67,7 +67,7 @@ def _flat(entry: object, what: str) -> dict[str, Any]:
 
 
 class _References:
-    """Finds the node that an edge's end means."""
+    """Resolves an edge's end, which may be a node's id, its name or its position, to its key."""
 
     def __init__(self, nodes: list[Node], have_ids: bool) -> None:
         self._nodes, self._have_ids = nodes, have_ids

@@ -9,13 +9,13 @@ from eldm.topologies.readers.cables import Port
 
 _LAST_NUMBER = re.compile(r"(?<!\d)\d{1,9}$")
 _SUBDIVIDED = re.compile(r"\d[s.:_]\d+$|^e\d+-\d+-\d+$")
-"""One lane of a breakout cable, or a VLAN: swp1s0, eth1.100, et-0/0/1:2."""
+"""The name of one lane of a breakout cable, or of a VLAN: swp1s0, eth1.100, et-0/0/1:2."""
 WITH_PORT = re.compile(r"(.+)(?::|-(?=eth\d))((?:[A-Za-z][\w-]*? ?)?(?:\d+/)*(?:0|[1-9]\d{0,3}))")
 """A switch and its port in one word: s1:3, r1:Gi0/3, s1-eth3."""
 
 
 def names_with_ports(names: Iterable[str]) -> list[str]:
-    """A note, if several of these switches might be ports of one."""
+    """Return a note if several of these switch names look like ports of one switch."""
     found = [match for name in names if (match := WITH_PORT.fullmatch(name))]
     if len({match[1] for match in found}) == len(found):
         return []
@@ -25,7 +25,10 @@ def names_with_ports(names: Iterable[str]) -> list[str]:
 def number_interfaces(
     ends: Iterable[tuple[str, Port]],
 ) -> tuple[dict[tuple[str, str], int], list[str]]:
-    """Each name's port, which is its last number unless that is in doubt; and notes on that."""
+    """Return a port number for each switch and interface name, and notes on how they were chosen.
+
+    The port is the name's last number, unless that is missing or shared with another interface.
+    """
     on_switch: dict[str, dict[int | str, int | None]] = defaultdict(dict)
     for switch, port in ends:
         if isinstance(port, str):

@@ -11,7 +11,7 @@ from eldm.common.tabular.units import LENGTH, RATE, TIME, squashed
 
 
 class Role(Enum):
-    """What a column or an attribute says of a link."""
+    """The property of a link that a column or an attribute gives."""
 
     FROM = "from"
     TO = "to"
@@ -37,7 +37,7 @@ _SIDES = {
     "tail": ("head",),
 }
 _LETTERS = {"a": ("b", "z"), "1": ("2",), "sidea": ("sideb",)}
-"""Too short to name an end by themselves: a switch may be called that."""
+"""Words that name an end only together with a noun, since a switch itself may be called 'a'."""
 _NODES = ("node", "switch", "sw", "device", "router", "site", "endpoint", "end", "side", "host")
 _NAMES = ("", "name", "id")
 _PORTS = ("port", "portno", "portnum", "portnumber", "portid")
@@ -61,11 +61,12 @@ _REVERSE = ("reverse", "rev", "return", "backward", "back", "bwd", "ba")
 
 
 def _joined(firsts: Iterable[str], seconds: Sequence[str]) -> list[str]:
-    """Each pair, in both orders."""
+    """Return every concatenation of a first and a second word, in both orders."""
     return [word for a in firsts for b in seconds for word in (a + b, b + a)]
 
 
 def _ends_and_ports(side: int) -> tuple[list[str], list[str]]:
+    """Return the headings that name one end of a link, and those that name its port."""
     def of(pairs: dict[str, tuple[str, ...]]) -> list[str]:
         return [word for seconds in pairs.values() for word in seconds] if side else list(pairs)
 
@@ -104,22 +105,23 @@ _LONGEST_STEM = max(map(len, _STEMS))
 
 @dataclass(frozen=True)
 class Term:
-    """What a heading means. `factor` is that of its unit, if it names one."""
+    """The meaning of a heading. A lower `rank` wins, and `factor` converts any unit that it names.
+    """
 
     role: Role
     rank: int
     factor: float | None = None
     is_unit: bool = False
-    """The column holds the units of that role's numbers."""
+    """Whether the column holds the units of the role's numbers, and not the numbers."""
 
 
 @lru_cache(maxsize=4096)
 def term(heading: str) -> Term | None:
-    """The meaning of a column's or an attribute's name."""
+    """Return the meaning of a column's or an attribute's name, or None if it is unknown."""
     word = squashed(heading)
     if word in _WORDS:
         return Term(*_WORDS[word])
-    if word == "linkspeedraw":  # the Topology Zoo's
+    if word == "linkspeedraw":  # This is the Topology Zoo's name for a capacity in bit/s.
         return Term(Role.CAPACITY, len(_STEMS), RATE.factors["bps"])
     for cut in range(min(len(word), _LONGEST_STEM), 0, -1):
         if word[:cut] in _STEMS:
@@ -132,12 +134,13 @@ def term(heading: str) -> Term | None:
         if (before := term(word.removesuffix(ending))) and before.role == Role.DELAY:
             return replace(before, role=Role.REVERSE_DELAY)  # as in delay_ms_reverse
     if word.startswith("length") and (factor := LENGTH.factor_in(heading, word[len("length") :])):
-        return Term(Role.DISTANCE, len(_STEMS), factor)  # with no unit, it may be a drawing's
+        # A length with no unit may belong to a drawing, and is not read.
+        return Term(Role.DISTANCE, len(_STEMS), factor)
     return None
 
 
 class Layout:
-    """Which of some columns, or attributes, has each role."""
+    """Finds the column or attribute for each role. `at` has its position, and `factor` its unit."""
 
     def __init__(self, headings: Sequence[str]) -> None:
         self.headings = headings
@@ -145,7 +148,7 @@ class Layout:
         self.factor: dict[Role, float | None] = {}
         self.unit_at: dict[Role, int] = {}
         self.loose_units: list[int] = []
-        """Columns that are called just 'unit'."""
+        """The columns that are called just 'unit', and so may belong to any figure."""
         claims = defaultdict(list)
         for at, found in self._terms():
             if found.is_unit:

@@ -1,4 +1,4 @@
-"""A containerlab topology. Interface ethN is port N."""
+"""Reads a containerlab topology. The interface ethN is port N."""
 
 import re
 from collections import defaultdict
@@ -14,11 +14,11 @@ from eldm.topologies.readers.graphs import HOST_KINDS, Fields, control_address
 from eldm.topologies.readers.labs.tutorial import by_name
 
 _OUTSIDE = ("host", "mgmt-net", "macvlan")
-"""Ends that are not nodes of the lab."""
+"""The link endpoints that are not nodes of the lab."""
 _CABLES = (None, "veth", "veth-stitch")
 _P4RUNTIME_PORT = 9559
 _PUBLISHED = re.compile(r"(?:([\d.]+):)?(\d{1,5}):(?:9559|500[05]1)(?:/tcp)?")
-"""A gRPC port on the lab's machine: P4Runtime's own, or the ones of Stratum's and BMv2's images."""
+"""A published gRPC port: P4Runtime's own, or that of Stratum's or BMv2's container image."""
 _HOST_NAME = re.compile(r"(h|host|client|server|srv|pc)[-_]?\d*", re.IGNORECASE)
 _FORWARDS = re.compile(
     r"frr|quagga|bird|bmv2|p4|stratum|sonic|ovs|openvswitch|vyos|vpp|cumulus|holo"
@@ -30,7 +30,7 @@ _ALIAS_OF_ETH1 = {
     **dict.fromkeys(("vios", "xrd_vrouter"), 0),
     **dict.fromkeys(("csr", "c8000v", "mikrotik", "vr-ros", "forti"), 2),
 }
-"""Kinds whose own name for eth1 does not end in 1, such as ge-0/0/0, and what it ends in."""
+"""For each kind whose alias for eth1 does not end in 1, such as ge-0/0/0: the number it ends in."""
 
 
 class _End(NamedTuple):
@@ -40,7 +40,7 @@ class _End(NamedTuple):
 
 
 def read_containerlab(document: dict[str, Any], name: str) -> Topology:
-    """Read the nodes, and the links between them."""
+    """Read a containerlab document's nodes, and the links between them."""
     topology = document["topology"]
     draft = Draft(as_name(document.get("name") or name, "the name"))
     nodes = {
@@ -80,7 +80,8 @@ def read_containerlab(document: dict[str, Any], name: str) -> Topology:
 
 
 def _inherited(own: dict[str, Any], topology: dict[str, Any]) -> dict[str, Any]:
-    """A node's settings, over its group's, over its kind's, over the defaults."""
+    """Return a node's settings, which override its group's, its kind's and the defaults, in turn.
+    """
 
     def of(section: str, key: object) -> dict[str, Any]:
         shared = as_mapping(topology.get(section) or {}, f"'{section}'").get(str(key))
@@ -92,7 +93,7 @@ def _inherited(own: dict[str, Any], topology: dict[str, Any]) -> dict[str, Any]:
 
 
 def _ends(link: dict[str, Any]) -> list[_End]:
-    """Takes the ends out of a link, in its brief form or its extended one."""
+    """Remove the endpoints from a link in the brief or the extended form, and return them."""
     endpoints = as_list(required(link, "endpoints"), "'endpoints'")
     if len(endpoints) != 2:
         raise InputError(f"a link needs two endpoints, not {quoted(endpoints)}")
@@ -119,7 +120,7 @@ def _port(interface: str, kind: object) -> Port:
 
 
 def _is_host(key: str, node: dict[str, Any], neighbours: list[dict[str, Any]]) -> bool:
-    """Containerlab does not say. A plain Linux node is one by its role, its name or its place."""
+    """Guess whether a node is a host, from its role, its name, its image and its neighbours."""
 
     def forwards(other: dict[str, Any]) -> bool:
         plain = other.get("kind", "linux") in ("linux", "host", "ext-container")
@@ -136,7 +137,7 @@ def _is_host(key: str, node: dict[str, Any], neighbours: list[dict[str, Any]]) -
 
 
 def _switch(key: str, node: dict[str, Any], draft: Draft) -> Switch:
-    """Takes what tells where its P4Runtime server is out of a node."""
+    """Build a node's switch, and remove the settings that gave its P4Runtime address."""
     labels = Fields(as_mapping(node.pop("labels", None) or {}, "'labels'"))
     address, device_id = control_address(labels)
     draft.leave("labels of nodes", labels.left())

@@ -1,4 +1,4 @@
-"""The manifest of p4lang/p4app. Ports and addresses are those of its mininet/apptopo.py."""
+"""Reads the manifest of p4lang/p4app. Ports and addresses follow its mininet/apptopo.py."""
 
 import re
 from collections import Counter

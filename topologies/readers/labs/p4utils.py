@@ -61,7 +61,7 @@ def _note_routers(routers: list[str], draft: Draft) -> None:
 def _link_attributes(
     given: dict[str, Any], ends: tuple[str, str], hosts: Iterable[str], draft: Draft
 ) -> dict[str, Any]:
-    """Mininet's parameters of a link, in our words. Its hosts' addresses go to the draft."""
+    """Rename Mininet's link parameters to ELDM's, and move the hosts' addresses to the draft."""
     for side in "12":
         own = as_mapping(given.pop(f"params{side}", None) or {}, f"'params{side}'")
         given |= {f"{key}{side}": value for key, value in own.items()}
@@ -79,7 +79,7 @@ def _link_attributes(
 
 
 def read_p4utils(document: dict[str, Any], name: str) -> Topology:
-    """Read p4app.json."""
+    """Read p4-utils' p4app.json, and assign the ports and addresses that it leaves out."""
     draft, topology = Draft(name), document["topology"]
     hosts, switches, routers = (
         by_name(topology.get(key) or {}, f"'{key}'") for key in ("hosts", "switches", "routers")
@@ -103,7 +103,7 @@ def read_p4utils(document: dict[str, Any], name: str) -> Topology:
             given = default | as_mapping(rest[0] if rest else {}, "a link's third item")
             attributes = _link_attributes(given, ends, hosts, draft)
             found.append((where, draft.reader.from_attributes(attributes, *ends)))
-    # Until 2021 it went by the order of the file, and called p4_src "program".
+    # Until 2021, p4-utils numbered ports in the file's order, and called p4_src "program".
     early = "program" in document and "p4_src" not in document
     to_cpu = [Cable(x, _CPU_BRIDGE) for x, own in switches.items() if own.get("cpu_port") is True]
     numbered = _with_ports([cable for _, cable in found] + to_cpu, by_name=not early)
@@ -121,7 +121,7 @@ def read_p4utils(document: dict[str, Any], name: str) -> Topology:
 
 
 def _natural(name: str) -> list[int | str]:
-    """Mininet's order of names, in which s2 comes before s10."""
+    """Return the key for Mininet's natural order of names, in which s2 comes before s10."""
     return [int(x) if at % 2 else x for at, x in enumerate(re.split(r"(\d+)", name))]
 
 
@@ -133,7 +133,7 @@ def _free(first: int, taken: Iterable[object]) -> Iterator[int]:
 def _add_switches(
     switches: dict[str, dict[str, Any]], document: dict[str, Any], draft: Draft
 ) -> dict[str, int]:
-    """Add them, and give their device ids."""
+    """Add the switches to the draft, and return their device ids by name."""
 
     def supply(key: str, first: int) -> Iterator[int]:
         return _free(first, (as_integer(x[key], key) for x in switches.values() if x.get(key)))
@@ -160,7 +160,7 @@ def _add_switches(
 
 
 def _with_ports(cables: list[Cable], *, by_name: bool) -> list[Cable]:
-    """Each end that has no port takes its node's lowest free one."""
+    """Give each cable end that has no port its node's lowest free one."""
     given = defaultdict(list)
     for cable in cables:
         given[cable.a].append(cable.a_port)
@@ -178,7 +178,7 @@ def _with_ports(cables: list[Cable], *, by_name: bool) -> list[Cable]:
 
 
 def _assigned(strategy: object, host: str, device_id: int | None) -> Addresses | None:
-    """The addresses that a strategy gives to a host named hN."""
+    """Return the addresses that an assignment strategy of p4-utils gives to a host named hN."""
     if not (match := _NUMBERED_HOST.fullmatch(host)) or device_id is None:
         return None
     number = int(match[1])

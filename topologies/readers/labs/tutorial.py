@@ -35,7 +35,7 @@ def read_tutorial(document: dict[str, Any], name: str) -> Topology:
 
 
 def by_name(value: object, what: str) -> dict[str, dict[str, Any]]:
-    """Each node's settings, from a mapping or from a list of bare names."""
+    """Return each node's settings by name, from a mapping or from a list of bare names."""
     if isinstance(value, list):
         return {as_name(item, what): {} for item in value}
     return {
@@ -45,7 +45,7 @@ def by_name(value: object, what: str) -> dict[str, dict[str, Any]]:
 
 
 def listed_links(value: object) -> list[tuple[str, tuple[str, str], list[Any]]]:
-    """Links that are lists: where each is, its two ends, and what follows them."""
+    """Split links that are written as lists into their location, their two ends, and the rest."""
     check_size(0, len(entries := as_list(value, "'links'")))
     found = []
     for number, entry in enumerate(entries, 1):
