@@ -93,8 +93,7 @@ class Connection:
         self._closed = False
 
     def note(self, code: Any) -> None:
-        """Record the status code of a short call, and replace the channel after too many timeouts.
-        """
+        """Record the status code of a short call, and replace the channel after too many timeouts."""
         with self._lock:
             if code == grpc.StatusCode.DEADLINE_EXCEEDED:
                 self._silences_left -= 1
@@ -139,6 +138,7 @@ def _unless_closed() -> Iterator[None]:
 
 class _Closed(grpc.RpcError):  # type: ignore[misc]
     """The error of a call on a closed channel, in the form of a cancelled call."""
+
     def code(self) -> Any:
         return grpc.StatusCode.CANCELLED
 

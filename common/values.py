@@ -11,9 +11,12 @@ from typing import Any
 
 from eldm.common.errors import InputError, quoted, suggestion
 
+Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
+
 MAX_NAME_LENGTH = 200
 MAX_MS = 3_600_000.0
 
+_EXAMPLE_PREFIXES = {4: "198.18.0.0/16", 6: "5f00:e1d::/32"}
 _MAC = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){5}")
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufeff\u200b]")
 
@@ -77,24 +80,13 @@ def as_ipv4(value: object, what: str) -> str:
         raise InputError(f"{what} must be an IPv4 address, not {quoted(value)}") from None
 
 
-def as_prefix(value: object, what: str) -> ipaddress.IPv4Network:
-    """Return a value as an IPv4 prefix."""
+def as_prefix(value: object, what: str, version: int = 4) -> Prefix:
+    """Return a value as an IP prefix of this version."""
     try:
-        return ipaddress.IPv4Network(str(value))
+        return (ipaddress.IPv4Network if version == 4 else ipaddress.IPv6Network)(str(value))
     except ValueError:
-        raise InputError(
-            f"{what} must be an IPv4 prefix such as 198.18.0.0/16, not {quoted(value)}"
-        ) from None
-
-
-def as_ipv6_prefix(value: object, what: str) -> ipaddress.IPv6Network:
-    """Return a value as an IPv6 prefix."""
-    try:
-        return ipaddress.IPv6Network(str(value))
-    except ValueError:
-        raise InputError(
-            f"{what} must be an IPv6 prefix such as 5f00:e1d::/32, not {quoted(value)}"
-        ) from None
+        kind = f"an IPv{version} prefix such as {_EXAMPLE_PREFIXES[version]}"
+        raise InputError(f"{what} must be {kind}, not {quoted(value)}") from None
 
 
 def as_mac(value: object, what: str) -> str:
@@ -113,8 +105,7 @@ def as_list(value: object, what: str) -> list[Any]:
 
 
 def as_mapping(value: object, what: str, keys: Collection[str] | None = None) -> dict[str, Any]:
-    """Check that a value is a mapping, with no other keys than any that are given, and return it.
-    """
+    """Check that a value is a mapping, with no other keys than any that are given, and return it."""
     if not isinstance(value, dict):
         raise InputError(f"{what} must hold keys and values, not {quoted(value)}")
     for key in value:

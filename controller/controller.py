@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -39,7 +40,7 @@ class SwitchOptions:
     """The table that the steering method writes."""
 
 
-class Controller:
+class Controller(AbstractContextManager["Controller"]):
     """Reads and writes the tables of a network's switches, concurrently.
 
     A switch with no P4 program gets the pipeline of the options, as far as `loading` allows. A
@@ -65,9 +66,6 @@ class Controller:
         self._past_borrows = 0
         self.relist(switches, options.pipeline, options.tls)
 
-    def __enter__(self) -> "Controller":
-        return self
-
     def __exit__(self, *_: object) -> None:
         self.close()
 
@@ -91,6 +89,10 @@ class Controller:
                 self._past_borrows += client.arbitrator.borrows
                 client.close()
 
+    def stored_owners(self) -> dict[str, str]:
+        """Return whose program each switch last ran, as `restore_owners` takes it."""
+        return {name: owner.value for name, owner in self.owners.copy().items()}
+
     def restore_owners(self, owners: Mapping[str, str]) -> None:
         """Restore the record of whose program each switch ran, as an earlier run stored it."""
         self.owners = {name: Owner(owner) for name, owner in owners.items()} | self.owners
@@ -104,9 +106,7 @@ class Controller:
     @property
     def borrows(self) -> int:
         """How often ELDM has taken the primary role from another controller."""
-        return self._past_borrows + sum(
-            client.arbitrator.borrows for client in self.clients.values()
-        )
+        return self._past_borrows + sum(x.arbitrator.borrows for x in self.clients.values())
 
     def connect(self, timeout_s: float = DEADLINE_S) -> dict[str, str]:
         """Connect to every switch, and return the reason for each that has not answered in time."""
@@ -196,11 +196,7 @@ class Controller:
             self._write(name, table, {"DELETE": state[name].stale})
             return replace(state[name], stale=())
 
-        changing = [
-            name
-            for name, found in state.items()
-            if found.updates and not (found.error or found.needs_pipeline)
-        ]
+        changing = [n for n, x in state.items() if x.updates and not (x.error or x.needs_pipeline)]
         state |= self._each_writing(changing, add, state)
         added = [name for name in changing if not state[name].error]
         state |= self._each_writing(added, remove, state)

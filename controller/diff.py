@@ -57,15 +57,8 @@ def compare(wanted: Sequence[Entry], installed: Sequence[Entry], capacity: int) 
             blocked.append(entry)
     stale = tuple(entry for entry in found.values() if entry.owned)
     foreign = sum(not entry.owned for entry in installed)
-    difference = Difference(
-        tuple(correct),
-        tuple(missing),
-        tuple(wrong),
-        stale,
-        tuple(blocked),
-        foreign=foreign,
-        capacity=capacity,
-    )
+    groups = tuple(correct), tuple(missing), tuple(wrong), stale, tuple(blocked)
+    difference = Difference(*groups, foreign=foreign, capacity=capacity)
     if (needed := difference.peak - len(stale)) > capacity:
         error = (
             f"the table holds {capacity:,} entries and would need {needed:,}; "

@@ -32,6 +32,13 @@ def row_of(matrix: Sparse, row: int) -> Indices:
     return np.asarray(matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]], np.intp)
 
 
+def flags_at(positions: Sequence[int] | Indices, size: int) -> Flags:
+    """Return an array of this size that is true at these positions."""
+    flags = np.zeros(size, bool)
+    flags[positions] = True
+    return flags
+
+
 def row_maxima(matrix: Sparse, values: Floats, empty: float = -np.inf) -> Floats:
     """For each row of a CSR matrix, return the largest of `values` over the columns that it uses."""
     filled = np.diff(matrix.indptr) > 0

@@ -20,7 +20,7 @@ from eldm.inference.arrays import Flags, Floats, Indices, link_sums, per_arc, ro
 from eldm.inference.ioam.cycles import fit_with_cycles, infer_offsets, system_with
 from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.linear.baseline import Baseline, QuietLoop
-from eldm.inference.linear.fit import QueueVariance, ValidityIntervals, fit_flows
+from eldm.inference.linear.fit import Fit, QueueVariance, ValidityIntervals, fit_flows
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.loops import fundamental_cycles
 from eldm.inference.linear.minimum_rtt import Minima
@@ -120,10 +120,8 @@ class Detector:
         old_graph, self._topology, graph = self._topology.graph, topology, topology.graph
         self._sources.follow(graph, flows, reserve, pace, now)
         self._prepare()
-        arc_of = {old_graph.hop(arc): arc for arc in range(old_graph.arc_count)}
-        self._alarms.move(
-            np.array([arc_of.get(graph.hop(a), -1) for a in range(graph.arc_count)], np.intp)
-        )
+        arc_of = {hop: arc for arc, hop in enumerate(old_graph.hops)}
+        self._alarms.move(np.array([arc_of.get(hop, -1) for hop in graph.hops], np.intp))
         self._judged_at = -math.inf
 
     def _prepare(self) -> None:
@@ -165,11 +163,8 @@ class Detector:
 
     def is_due(self, now: float) -> bool:
         """Return whether a judgement now might differ from the last one."""
-        for_loss, for_delay, waited_s = (
-            self._sources.for_loss,
-            self._sources.for_delay,
-            now - self._judged_at,
-        )
+        for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
+        waited_s = now - self._judged_at
         if for_delay.streams.changed or for_loss.streams.changed or waited_s >= _ROUTINE_S:
             return True
         return waited_s >= _WAITING_S and (
@@ -203,33 +198,20 @@ class Detector:
 
     def judge(self, now: float) -> Report:
         """Analyse the recent probes, and return a report on every link direction."""
-        if self._sources.adjust(now):
+        if (sources := self._sources).adjust(now):
             self._prepare()
-        sources, for_loss, for_delay = (
-            self._sources,
-            self._sources.for_loss,
-            self._sources.for_delay,
-        )
+        for_loss, for_delay = sources.for_loss, sources.for_delay
         window, minima, validity = for_delay.streams.delays(now)
-        queue_variance = QueueVariance(
-            minima.queue_variance,
-            (minima.queue_variance > 0) | (for_delay.streams.recent_anomalies > 1),
-        )
+        waiting = (minima.queue_variance > 0) | (for_delay.streams.recent_anomalies > 1)
+        queue_variance = QueueVariance(minima.queue_variance, waiting)
         fit = fit_flows(self._system, minima.rtt_ms, minima.variance, validity, queue_variance)
         queued = np.flatnonzero(self._alarms.delays.congested >= Verdict.TIED).tolist()
+        threshold_ms = self._threshold_ms
         common_mode = CommonModeDelay(
-            self._system,
-            for_delay.flows.visits,
-            window,
-            minima,
-            validity,
-            queued,
-            self._threshold_ms,
+            self._system, for_delay.flows.visits, window, minima, validity, queued, threshold_ms
         )
         directions = self._directions(window, minima, now)
-        measurement = Measurement(
-            window, minima, self._all, fit, directions, common_mode=common_mode
-        )
+        measurement = Measurement(window, minima, self._all, fit, directions, None, common_mode)
 
         streams, losses = for_loss.streams, for_loss.streams.losses(now)
         recent_s = max(params.ACCESS_LOSS_S, 4 * params.MIN_PROBES * streams.interval_s)
@@ -237,21 +219,15 @@ class Detector:
         # A monitor's own losses must not be blamed on a link after the monitor has recovered.
         streams.discard_losses(np.flatnonzero(~trusted & (self.flows.visits > 1)), now)
         lost = np.isnan(losses.rtt_ms)
-        subwindows = [
-            losses.counts([lost], subwindow * trusted[losses.flow])[0]
-            for subwindow in losses.subwindows
-        ]
+        subwindows = [losses.counts([lost], x * trusted[losses.flow])[0] for x in losses.subwindows]
+        outage = find_outage(self.flows, streams, trusted, sources.awaits_diagnostics)
         judgement = self._judge.judge(
-            measurement,
-            self._baseline.fit,
-            subwindows,
-            find_outage(self.flows, streams, trusted, sources.awaits_diagnostics),
-            *self._alarms.isolated(),
+            measurement, self._baseline.fit, subwindows, outage, *self._alarms.isolated()
         )
         self.access_troubles = self._access.troubles(for_delay.flows, window, judgement.loss, now)
 
         streams.changed, for_delay.streams.changed, self._judged_at = False, False, now
-        self._show(judgement, measurement, subwindows, now)
+        self._show(judgement, fit, subwindows, now)
         for_delay.streams.change_points.noise = judgement.queues.noise
         wait_ms = window.rtt_ms - minima.rtt_ms[window.flow]
         queues = [q for q in judgement.queues.found if q.wait_ms >= self._late_ms]
@@ -259,7 +235,7 @@ class Detector:
         _close(symptoms, for_delay, window, for_delay.streams.change_points.discard)
         symptoms = [(cause, lost, params.BACKGROUND_LOSS) for cause in judgement.loss.causes]
         _close(symptoms, for_loss, losses, streams.discard_losses)
-        self._learn(measurement, validity, now)
+        self._learn(minima, validity, now)
         return self._report(judgement, measurement, now)
 
     def _directions(self, window: Window, minima: Minima, now: float) -> QueueDirections | None:
@@ -268,19 +244,12 @@ class Detector:
         if not rows:
             return None
         if now - self._inferred_at >= _INFER_EVERY_S and (before := self._baseline.fit):
-            self._inferred_at, minima_ms = now, minima.rtt_ms.tolist()
-            slow = [
-                x
-                for x, at in rows.items()
-                if minima_ms[at] > ioam.links[x].quiet_ms + params.EMPTY_QUEUE_MS
-            ]
-            if slow:
+            self._inferred_at, above_ms = now, (minima.rtt_ms - params.EMPTY_QUEUE_MS).tolist()
+            if slow := [x for x, at in rows.items() if above_ms[at] > ioam.links[x].quiet_ms]:
                 slow.sort(key=lambda link: -ioam.links[link].clock.uncertainty_ms(now))
                 steady, finder = self._steady(minima, now), self._sources.for_delay.flows.finder
                 infer_offsets(ioam, slow[:_MAX_INFERRED], steady, before, finder, now)
-        return QueueDirections(
-            rows, lambda link: ioam.links[link].clock.uncertainty_ms(now), window, minima
-        )
+        return QueueDirections(rows, ioam, now, window, minima)
 
     def _steady(self, minima: Minima, now: float) -> set[int]:
         """Return the IOAM links that have no queue, and whose clock offsets are up to date."""
@@ -289,9 +258,7 @@ class Detector:
         fresh_s = 3 * params.MIN_PROBES * streams.interval_s + streams.lag_s
         return sources.ioam.steady(minima_ms, now, fresh_s)
 
-    def _show(
-        self, judgement: Judgement, measurement: Measurement, lost: Sequence[Counts], now: float
-    ) -> None:
+    def _show(self, judgement: Judgement, fit: Fit, lost: Sequence[Counts], now: float) -> None:
         """Pass a judgement through the hysteresis, and choose the flows for extra probes."""
         for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
         streams, alarms, system = for_delay.streams, self._alarms, self._system
@@ -316,16 +283,12 @@ class Detector:
             wait_s = np.maximum(wait_s, excess.congested * per_arc(hidden_s * ~excess.alone))
         latest = streams.history.last_answered[system.independent]
         measured_at = per_arc(-row_maxima(system.round_trips, -latest))
-        max_age_s = (
-            np.where(system.identified, streams.delay_window_s, 0) + _REPLAN_S + streams.lag_s
-        )
+        max_age_s = system.identified * streams.delay_window_s + _REPLAN_S + streams.lag_s
         watched = crossing(for_delay, judgement.queues.watched)
         alarms.show_delays(judgement.delays, wait_s, watched, measured_at, now, per_arc(max_age_s))
 
         # Minimum RTTs from different times prove nothing, but they show which links to probe more.
-        unchecked_ms = (
-            system.round_trips @ measurement.fit.rtt_ms - alarms.delays.round_trip_ms[FORWARD]
-        )
+        unchecked_ms = system.round_trips @ fit.rtt_ms - alarms.delays.round_trip_ms[FORWARD]
         for_delay.priorities.note_minima(excess, alarms, unchecked_ms > self._threshold_ms)
         # A suspected queue gets extra probes only if it is large enough to become an alarm.
         queues = [q.cause for q in judgement.queues.found if q.wait_ms >= self._threshold_ms / 2]
@@ -342,23 +305,19 @@ class Detector:
             tied[list(cause.columns)] |= not cause.inseparable
         return tied[: self.flows.graph.arc_count]
 
-    def _learn(self, measurement: Measurement, validity: ValidityIntervals, now: float) -> None:
+    def _learn(self, minima: Minima, validity: ValidityIntervals, now: float) -> None:
         """Offer the minimum RTTs that have been stable for a while to the baseline."""
-        streams, minima = self._sources.for_delay.streams, measurement.minima
-        stable_s = min(
-            max(params.BASELINE_S, self._probes * streams.interval_s), streams.delay_window_s
-        )
+        streams = self._sources.for_delay.streams
+        round_s = self._probes * streams.interval_s
+        stable_s = min(max(params.BASELINE_S, round_s), streams.delay_window_s)
         stable = streams.change_points.since(now) <= now - stable_s
         if now - self._learned_at >= stable_s and stable.any():
             self._learned_at = now
             # Under a queue, the true minimum may be as far below the fastest probe as the median is
             # above it.
             uncertainty_ms = np.where(minima.queued, minima.median_ms - minima.rtt_ms, 0)
-            rtt_ms, variance = (
-                np.where(stable, minima.rtt_ms, np.nan),
-                minima.variance + uncertainty_ms**2,
-            )
-            fit = fit_flows(self._system, rtt_ms, variance, validity)
+            rtt_ms = np.where(stable, minima.rtt_ms, np.nan)
+            fit = fit_flows(self._system, rtt_ms, minima.variance + uncertainty_ms**2, validity)
             if self._with_cycles:
                 ioam, steady = self._sources.ioam, self._steady(minima, now)
                 fit = fit_with_cycles(fit, self._with_cycles, ioam, steady, now)
@@ -373,7 +332,7 @@ class Detector:
         links = wording.link_reports(graph, alarms.delays, alarms.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, groups))
         if unread := [link for link in ioam.links if link not in self._sources.rows]:
-            notes += wording.ioam_notes(self._topology, unread, ioam.untrusted())
+            notes += wording.ioam_notes(self._topology, unread, ioam)
         if not self._baseline.complete:
             what = "some links" if self._baseline.fit else "every link"
             notes.append(f"learning the baseline of {what}, which takes a few steady seconds")

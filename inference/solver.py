@@ -11,6 +11,7 @@ from eldm.common.values import as_number
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats
 from eldm.inference.ioam.delay_flows import DelayFlows
+from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.linear.fit import QueueVariance, fit_flows
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import estimate_minima
@@ -100,20 +101,16 @@ class Solver:
                 self._baseline = _copied(baseline), self._round(baseline, None)
             quiet = self._baseline[1]
             before = quiet.measurement.with_cycles or quiet.measurement.fit
-        found = self._round(
-            samples, (baseline, before.round_trips[0]) if baseline and before else None
-        )
+        earlier = (baseline, before.round_trips[0]) if baseline and before else None
+        found = self._round(samples, earlier)
         now, lost, replayed = found.measurement, found.lost, found.replayed
-        judgement = found.judge.judge(
-            now, before, [lost], locate_outage(flows, lost, params.OFFLINE)
-        )
+        outage = locate_outage(flows, lost, params.OFFLINE)
+        judgement = found.judge.judge(now, before, [lost], outage)
 
         switch_ms, ioam_notes = None, list[str]()
         if replayed:
             switch_ms = replayed.switch_ms(flows.graph.arc_count, quiet.replayed if quiet else None)
-            ioam_notes += wording.ioam_notes(
-                self._topology, replayed.unread(), replayed.ioam.untrusted()
-            )
+            ioam_notes += wording.ioam_notes(self._topology, replayed.unread(), replayed.ioam)
         delays, delivery = judgement.delays, judgement.delivery
         links = wording.link_reports(flows.graph, delays, delivery, None, switch_ms)
         groups = wording.contradictions(found.delay_flows, now)
@@ -142,16 +139,14 @@ class Solver:
         # computed without them.
         alone = replay(flows.graph, self._tours, samples)
         replayed = replay(flows.graph, self._tours, samples, baseline) if baseline else alone
-        answered = (flow for flow, n in zip(flows.flows, lost.sent - lost.affected) if n)
-        delay_flows = DelayFlows(
-            flows.graph, list(replayed.readings), (f for f in answered if not f.stamps)
-        )
+        loops = (x for x, n in zip(flows.flows, lost.sent - lost.affected) if n and not x.stamps)
+        delay_flows = DelayFlows(flows.graph, list(replayed.readings), loops)
         now = self._measure(delay_flows.flows, replayed.window(delay_flows, samples))
-        now = replace(
-            now,
-            directions=replayed.directions(delay_flows, now.window, now.minima),
-            with_cycles=alone.with_cycles(delay_flows, now.fit, now.minima),
+        found = QueueDirections(
+            delay_flows.rows, replayed.ioam, replayed.end, now.window, now.minima
         )
+        whole = alone.with_cycles(delay_flows, now.fit, now.minima)
+        now = replace(now, directions=found, with_cycles=whole)
         judge = Judge(delay_flows.flows, flows, self._threshold_ms, params.OFFLINE)
         return _Round(judge, delay_flows.flows, now, lost, alone)
 
@@ -161,12 +156,8 @@ class Solver:
         minima = estimate_minima(window, flows.visits, late_ms, noise_only_adds=bool(self._tours))
         live = np.flatnonzero(minima.answered)
         system, rtt_ms = flows.system(live), minima.rtt_ms[live]
-        fit = fit_flows(
-            system,
-            rtt_ms,
-            minima.variance[live],
-            queue_variance=QueueVariance(minima.queue_variance, minima.queue_variance > 0).of(live),
-        )
+        queue_variance = QueueVariance(minima.queue_variance, minima.queue_variance > 0).of(live)
+        fit = fit_flows(system, rtt_ms, minima.variance[live], None, queue_variance)
         if self._method == "pso":
             delays = run_swarm(system.matrix, rtt_ms, self._swarm)
             fit = fit.moved_to((system.matrix @ delays)[system.independent])

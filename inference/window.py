@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from eldm.common.errors import InputError
-from eldm.inference.arrays import Flags, Floats, Indices, ratio, sums
+from eldm.inference.arrays import Flags, Floats, Indices, flags_at, ratio, sums
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,11 @@ class Window:
 
     def of(self, flows: Indices) -> Flags:
         """Flag the probes of these flows."""
-        chosen = np.zeros(self.flows, bool)
-        chosen[flows] = True
-        return chosen[self.flow]
+        return flags_at(flows, self.flows)[self.flow]
+
+    def span_of(self, flow: int) -> slice:
+        """Return the positions of one flow's probes, which lie side by side."""
+        return slice(*np.searchsorted(self.flow, [flow, flow + 1]))
 
     def total(self, values: Floats | Flags) -> Floats:
         """Return each flow's sum of a value that is given for each probe."""

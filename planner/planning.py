@@ -8,7 +8,7 @@ from eldm.planner.hosts import attach_hosts
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.routes.basis import select_basis
-from eldm.planner.routes.pfs import select_pfs
+from eldm.planner.routes.cycles import select_pfs
 from eldm.planner.routes.redundancy import add_spare_flows
 from eldm.planner.routes.selection import Selection
 from eldm.topologies.arcs import link_of

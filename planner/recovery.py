@@ -36,7 +36,7 @@ def add_recovery_flows(
     graph = whole.graph
     forests = [working.graph.search([graph.index[name]]) for name in working.monitor_at]
     wanted = [Route(graph.index[monitor.switch], ()) for monitor in monitors]
-    for arc in range(working.graph.arc_count, graph.arc_count, 2):
+    for arc in map(forward_arc, range(len(working.links), len(whole.links))):
         wanted += _across(graph, arc, forests)
 
     suspended = (Unmeasured(n, _REASON) for n in range(len(working.links), len(whole.links)))

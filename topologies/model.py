@@ -108,8 +108,7 @@ class Topology:
         return 6 if self.is_of_routers else 4
 
     def without_delays(self) -> "Topology":
-        """Return the network without its configured delays, as the planner and solver may see it.
-        """
+        """Return the network without its configured delays, as the planner and solver may see it."""
         links = (
             Link(
                 x.a, x.b, x.a_port, x.b_port, x.capacity_mbps, sid=x.sid, reverse_sid=x.reverse_sid
@@ -184,6 +183,11 @@ class Graph:
         tail, head = self.names[self.tail[arc]], self.names[self.head[arc]]
         return (tail, self.port[arc]), (head, self.port[opposite(arc)])
 
+    @cached_property
+    def hops(self) -> list[Hop]:
+        """The switch and port at each end of every arc, in the order of the arcs."""
+        return [self.hop(arc) for arc in range(self.arc_count)]
+
     def label(self, arc: int) -> str:
         """Name an arc as 's1>s2', or as 's1:3>s2' if the port is needed among parallel links."""
         tail, head = self.tail[arc], self.head[arc]
@@ -222,8 +226,7 @@ class Graph:
 
 
 class Forest:
-    """Breadth-first trees, grown one level at a time. `inbound` has each switch's arc from above.
-    """
+    """Breadth-first trees, grown one level at a time. `inbound` has each switch's arc from above."""
 
     def __init__(self, graph: Graph, roots: Iterable[int]) -> None:
         self._graph = graph

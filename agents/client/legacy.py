@@ -35,11 +35,9 @@ class LegacyStream(AgentStream):
             if schedule is not self._schedule:
                 schedule = self._schedule
                 sessions = schedule.sessions.items()
-                scheduler.set_targets(
-                    [(key, session.every) for key, session in sessions], schedule.gap_s
-                )
+                scheduler.set_targets(schedule.targets, schedule.gap_s)
                 timeouts = {
-                    key: timeouts.get(key) or AdaptiveTimeout(d.expected_ms) for key, d in sessions
+                    k: timeouts.get(k) or AdaptiveTimeout(x.expected_ms) for k, x in sessions
                 }
             scheduler.prioritize(self._priority)
             start, count = time.monotonic(), math.ceil(_ROUND_S / scheduler.gap_s)

@@ -5,7 +5,9 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import grpc
@@ -59,7 +61,7 @@ class Round:
     errors: tuple[str, ...] = ()
 
 
-class Manager:
+class Manager(AbstractContextManager["Manager"]):
     """Sends each flow to the agent that reports the flow's source address as its own."""
 
     def __init__(self, addresses: Sequence[str], tls: Tls | None = None) -> None:
@@ -71,9 +73,6 @@ class Manager:
         self._priority: Collection[int] = ()
         self._streams: dict[str, AgentStream] = {}
         self.relist(addresses, tls)
-
-    def __enter__(self) -> "Manager":
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -128,9 +127,7 @@ class Manager:
         limited = (own for own in self._described.values() if own.max_rate)
         rates = {address: own.max_rate for own in limited for address in addresses_of(own)}
         counts = Counter(flow.source for flow in flows)
-        return max(
-            (n / rates[source] for source, n in counts.items() if source in rates), default=0
-        )
+        return max((n / rates.get(source, math.inf) for source, n in counts.items()), default=0)
 
     def follow(self, schedule: Schedule) -> None:
         """Have the agents probe this schedule continuously, in place of any earlier one."""
@@ -157,11 +154,8 @@ class Manager:
         for source, schedule in self._schedules.items():
             try:
                 address, own = self._agent_for(source, schedule.switch, schedule.largest_bytes)
-                for kind in schedule.encapsulations:
-                    if not can_send(own, kind):
-                        raise EldmError(
-                            f"the agent at {schedule.switch} is too old for {kind.name}"
-                        )
+                if unknown := [x.name for x in schedule.encapsulations if not can_send(own, x)]:
+                    raise EldmError(f"the agent at {schedule.switch} is too old for {unknown[0]}")
             except EldmError as error:
                 errors.append(str(error))
                 continue
@@ -181,11 +175,7 @@ class Manager:
         self, source: str, switch: str, size_bytes: int
     ) -> tuple[str, agent_pb2.Description]:
         """Return the gRPC address and the description of the agent that has this source address."""
-        found = [
-            (address, own)
-            for address, own in self._described.items()
-            if source in addresses_of(own)
-        ]
+        found = [(at, own) for at, own in self._described.items() if source in addresses_of(own)]
         if not found:
             raise EldmError(f"no agent answers for the monitor {source} at {switch}")
         if size_bytes > SMALLEST_PROBE_BYTES and not found[-1][1].max_probe_bytes:
@@ -207,12 +197,11 @@ class Manager:
         if by_source.keys() - {x for own in self._described.values() for x in addresses_of(own)}:
             self.describe()
         if any(own[0].encapsulation.agent_feature for own in by_source.values()):
-            sessions = (
-                ProbeSession(flow, size_bytes) for own in by_source.values() for flow in own
+            sessions = enumerate(
+                ProbeSession(flow, size_bytes) for flow in chain(*by_source.values())
             )
-            return self._watched_round(
-                Schedule(dict(enumerate(sessions)), interval_ms / 1000, timeout_ms), probes
-            )
+            schedule = Schedule(dict(sessions), interval_ms / 1000, timeout_ms)
+            return self._watched_round(schedule, probes)
 
         calls, errors = [], []
         for source, own in by_source.items():

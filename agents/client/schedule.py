@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from eldm.agents.sender.in_flight import ProbeResult
@@ -38,9 +38,7 @@ class Schedule:
         parts: dict[str, dict[int, ProbeSession]] = {}
         for key, session in self.sessions.items():
             parts.setdefault(session.flow.source, {})[key] = session
-        return {
-            source: Schedule(own, self.interval_s, self.timeout_ms) for source, own in parts.items()
-        }
+        return {source: replace(self, sessions=own) for source, own in parts.items()}
 
     @cached_property
     def switch(self) -> str:
@@ -56,6 +54,11 @@ class Schedule:
     def encapsulations(self) -> set[type[Encapsulation]]:
         """The kinds of probe that the schedule has."""
         return {type(session.flow.encapsulation) for session in self.sessions.values()}
+
+    @cached_property
+    def targets(self) -> list[tuple[int, int]]:
+        """Each session's key with its `every`, as a `ProbeScheduler` takes them."""
+        return [(key, session.every) for key, session in self.sessions.items()]
 
     @cached_property
     def gap_s(self) -> float:

@@ -15,8 +15,7 @@ from eldm.agents.sender.in_flight import InFlightProbes, ProbeResult
 from eldm.agents.sender.interface import Interface, read_interface
 from eldm.agents.sender.limits import Session
 from eldm.agents.sender.scheduler import ProbeScheduler
-from eldm.agents.sender.sockets import RateLimit
-from eldm.agents.sender.timing import round_trip_ms
+from eldm.agents.sender.sockets import RateLimit, round_trip_ms
 from eldm.common.errors import EldmError
 from eldm.common.traces import Trace
 

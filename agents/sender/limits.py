@@ -1,6 +1,5 @@
 """Checks a caller's request against the agent's limits, before anything is sent."""
 
-import ipaddress
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +11,8 @@ from eldm.agents.sender.encapsulation.base import Address, Encapsulation, Refusa
 from eldm.agents.sender.encapsulation.echo import Echo
 from eldm.agents.sender.interface import Interface
 from eldm.common.errors import EldmError
+from eldm.common.values import Prefix
 from eldm.planner.options import LARGEST_PROBE_BYTES, SMALLEST_PROBE_BYTES
-
-Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 MAX_PROBES_PER_ROUND = 2_000_000
 MAX_SESSIONS = 200_000

@@ -19,13 +19,14 @@ from eldm.agents.sender.encapsulation.base import Refusal
 from eldm.agents.sender.encapsulation.echo import parse_ipv4
 from eldm.agents.sender.engine import ProbeEngine
 from eldm.agents.sender.interface import Interface, missing_next_hop, read_interface
-from eldm.agents.sender.limits import Limits, Prefix
+from eldm.agents.sender.limits import Limits
 from eldm.agents.sender.lldp import LldpListener
 from eldm.agents.sender.rounds import Rounds
 from eldm.agents.sender.sockets import RateLimit
 from eldm.common.errors import EldmError, InputError
 from eldm.common.rpc import SERVER_OPTIONS, Tls, is_local
 from eldm.common.timestamps import keep_timestamping
+from eldm.common.values import Prefix
 
 MAX_WATCHERS = 4
 """The most Watch calls at once. A service that lost power keeps its call for some seconds, and must

@@ -10,7 +10,7 @@ from eldm.common.tabular.units import squashed
 _GROUP_MARKS = ".,'\u2019\u00a0\u2009\u202f"
 """No plain space: '120 130' may be two numbers."""
 _NUMBER = re.compile(rf"([+-]?[\d{_GROUP_MARKS}]*\d)((?:[eE][+-]?\d+)?\D*)")
-_DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?![\d.,]|[eE][+\d-])")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?![\d.,]|[eE][+\d-])")
 _GROUPED = re.compile(
     rf"[+-]?[1-9]\d{{0,2}}([{_GROUP_MARKS}])\d{{3}}(?:\1\d{{3}})*(?:(?!\1)[.,]\d+)?"
 )
@@ -27,9 +27,9 @@ class Numerals:
 
     def plain(self, cell: str, heading: str) -> str:
         """Rewrite a number with a decimal point and no thousands marks. Other text is unchanged."""
-        if prioritize := _DOUBTFUL.match(cell):
-            if not self._is_decimal(prioritize[0], prioritize[1], heading):
-                large, small = cell.replace(prioritize[1], ""), cell.replace(",", ".")
+        if ambiguous := _AMBIGUOUS.match(cell):
+            if not self._is_decimal(ambiguous[0], ambiguous[1], heading):
+                large, small = cell.replace(ambiguous[1], ""), cell.replace(",", ".")
                 raise InputError(
                     f"{heading} {quoted(cell)} could be {large} or {small}; "
                     "write it with no thousands mark, or with other than three decimals"
@@ -53,13 +53,12 @@ class Numerals:
 
     @cached_property
     def _evidence(self) -> tuple[set[str], set[str]]:
-        """The decimal marks of the file's unambiguous numbers, and the columns with whole numbers.
-        """
+        """The decimal marks of the file's unambiguous numbers, and the columns with whole numbers."""
         marks, whole = set(), set()
         for heading, cell in self._cells():
             if cell.isdigit():
                 whole |= {heading} if cell != "0" else set()
-            elif not _DOUBTFUL.match(cell) and (mark := _without_marks(cell)[1]):
+            elif not _AMBIGUOUS.match(cell) and (mark := _without_marks(cell)[1]):
                 marks.add(mark)
         return marks, whole
 
@@ -69,7 +68,7 @@ def _without_marks(cell: str) -> tuple[str, str | None]:
     if len(cell) > _LONGEST or not (number := _NUMBER.fullmatch(cell)):
         return cell, None
     digits, rest = number.groups()
-    if not _DOUBTFUL.fullmatch(digits) and (grouped := _GROUPED.fullmatch(digits)):
+    if not _AMBIGUOUS.fullmatch(digits) and (grouped := _GROUPED.fullmatch(digits)):
         return digits.replace(grouped[1], "").replace(",", ".") + rest, _OTHER.get(grouped[1])
     marks = [mark for mark in digits if mark in _OTHER]
     return (digits.replace(",", ".") + rest, marks[0]) if len(marks) == 1 else (cell, None)

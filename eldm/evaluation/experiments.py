@@ -74,13 +74,11 @@ def sweep(case: Case, seed: int) -> Iterator[Row]:
 def shortest_lengths(swept: list[Row]) -> list[Row]:
     """Find the least maximum length that covers all links, and the least that identifies all."""
     found: dict[tuple[object, ...], Row] = {}
+    goals = {"to_cover": "covered_percent", "to_identify": "identified_percent"}
     for row in swept:
         key = {name: row[name] for name in ("network", "monitors", "method")}
-        least = found.setdefault(tuple(key.values()), key | {"to_cover": None, "to_identify": None})
-        for goal, figure in (
-            ("to_cover", "covered_percent"),
-            ("to_identify", "identified_percent"),
-        ):
+        least = found.setdefault(tuple(key.values()), key | dict.fromkeys(goals))
+        for goal, figure in goals.items():
             if row[figure] == 100 and least[goal] is None:
                 least[goal] = row["max_length"]
     return list(found.values())
@@ -138,20 +136,11 @@ def trial(case: Case, switch: str | None, rounds: int, seed: int) -> tuple[list[
                 samples = measure(manager, plan) if switch else simulator.round()
                 score, delays_ms = method.score(plan, samples, truth_ms, seed)
                 scores.append(score | {"online_s": time.perf_counter() - started})
-            medians = {
-                key: float(np.median(np.array([s[key] for s in scores], float)))
-                for key in scores[0]
-            }
-            rows.append(
-                case.row(method.name) | plan_figures(plan) | {"offline_s": offline_s} | medians
-            )
+            medians = {x: float(np.median(np.array([s[x] for s in scores], float))) for x in score}
+            row = case.row(method.name)
+            rows.append(row | plan_figures(plan) | {"offline_s": offline_s} | medians)
             arcs += [
-                case.row(method.name)
-                | {
-                    "link": graph.label(arc),
-                    "configured_ms": truth_ms[arc],
-                    "measured_ms": delay_ms,
-                }
-                for arc, delay_ms in enumerate(delays_ms.tolist())
+                row | {"link": graph.label(arc), "configured_ms": truth_ms[arc], "measured_ms": ms}
+                for arc, ms in enumerate(delays_ms.tolist())
             ]
     return rows, arcs

@@ -35,7 +35,7 @@ _QUEUES_FILL_S = 1.0
 log = logging.getLogger("eldm")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Experiment:
     """The network, plan, hosts and traffic that a lab is to have."""
 
@@ -133,13 +133,10 @@ class ProgrammedLab:
         def after_round() -> None:
             delays_ms[:] = lab.delays_ms()
             if controller:
-                latest = {name: client.epoch for name, client in controller.clients.items()}
+                clients = controller.clients.items()
+                latest = {name: client.epoch for name, client in clients}
                 # A switch on which the user has become primary keeps the user's routes.
-                ours = [
-                    name
-                    for name, client in controller.clients.items()
-                    if client.arbitrator.primary_stream
-                ]
+                ours = [name for name, client in clients if client.arbitrator.primary_stream]
                 if changed := [name for name in ours if latest[name] != epochs.get(name)]:
                     loop.worker.submit(restore_routes, lab, controller, changed)
                 epochs.update(latest)
@@ -148,10 +145,8 @@ class ProgrammedLab:
                     lab.start_traffic(*waiting.pop())
 
         store.annotate = annotate
-        placed = replace(settings.planning, place=None, candidates=())
-        setup = Setup(
-            lab.network, replace(settings, planning=placed), self._experiment.switch_options
-        )
+        placed = replace(settings, planning=replace(settings.planning, place=None, candidates=()))
+        setup = Setup(lab.network, placed, self._experiment.switch_options)
         loop = Service(setup, self._backend, self._manager, store).loop
         return loop, after_round
 

@@ -84,9 +84,8 @@ class Measurer:
         self._plan, self._active, measuring = plan, active, active.measuring
         if plan is None:
             self._followed = None
-            self._agents.follow(
-                self._sessions.schedule((), Demand(np.zeros(0, np.intp), 1), (), 0, None)
-            )
+            nothing = Demand(np.zeros(0, np.intp), 1)
+            self._agents.follow(self._sessions.schedule((), nothing, (), 0, None))
             return
         unhurried_s = 0 if hurry else self._probing.period_s / self._probing.enough
         least_s = self._agents.least_interval_s(measuring)
@@ -97,7 +96,7 @@ class Measurer:
         if wanted == self._followed:
             return
         self._followed_at = self._clock.monotonic()
-        self._followed, self._hops = wanted, [graph.hop(arc) for arc in range(graph.arc_count)]
+        self._followed, self._hops = wanted, graph.hops
         gap_s = max(least_gap_s(plan, options), self._agents.least_interval_s(measuring[:1]))
         pace = Pace(self.interval_s, gap_s, self._timeout_s)
         self._detector.follow(
@@ -133,9 +132,8 @@ class Measurer:
 
     def _steer(self) -> None:
         self._send_schedule()
-        self._agents.prioritize(
-            self._sessions.keys(self._detector.priority() if self._prioritizes else ())
-        )
+        flows = self._detector.priority() if self._prioritizes else ()
+        self._agents.prioritize(self._sessions.keys(flows))
 
     def detect(self, request_audit: Callable[[set[str]], Future[Any]]) -> Future[Any] | None:
         """Run the detector, and return the audit that was requested to check it, if any.
@@ -179,10 +177,11 @@ class Measurer:
             result = replace(
                 result, by_hop=by_hop, measured_at=measured_at, expires=expires, judged_at=now
             )
-        reachabilities = self._reachabilities(plan, report, now - recent_s)
-        return replace(
-            result, probed=ProbeFindings(reachabilities, now - recent_s, self._detoured(plan))
+        since = now - recent_s
+        found = ProbeFindings(
+            self._reachabilities(plan, report, since), since, self._detoured(plan)
         )
+        return replace(result, probed=found)
 
     def _detoured(self, plan: Plan) -> frozenset[Hop]:
         """Return the failed directions whose recovery probes come back by another path."""

@@ -51,9 +51,8 @@ class Publisher:
         """Publish a new result, or with None the last result again, with the latest liveness."""
         with self._lock:
             is_poll, result = result is None, result or self._result
-            self._result = result = replace(
-                result, measured_at=result.measured_at or self._result.measured_at
-            )
+            measured_at = result.measured_at or self._result.measured_at
+            self._result = result = replace(result, measured_at=measured_at)
             switches = {name: s for name, s in self._backend.switches().items() if s.connected}
             now, agent_problems = self._clock.monotonic(), self._poller.agent_problems
             network, current = self._poller.network, now <= result.expires
@@ -71,13 +70,8 @@ class Publisher:
             _log_changes(self._store.snapshot.problems, problems)
             for note in (note for note in notes if note not in self._notes):
                 log.info("%s", note)
-            self._notes = notes
-            report = replace(
-                result.report,
-                network=network.name,
-                links=links,
-                notes=(*result.report.notes, *notes),
-            )
+            self._notes, notes = notes, (*result.report.notes, *notes)
+            report = replace(result.report, network=network.name, links=links, notes=notes)
             snapshot = Snapshot(
                 report,
                 switches=network.switches,

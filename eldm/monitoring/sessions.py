@@ -152,7 +152,5 @@ class SessionTable:
                 self._round_trips_ms[link.source, link.source_port] = link.round_trip_ms
 
     def _expected_ms(self, flow: Flow) -> float:
-        total_ms = sum(
-            self._round_trips_ms.get(end, math.nan) for end in zip(flow.path, flow.ports)
-        )
+        total_ms = sum(self._round_trips_ms.get(x, math.nan) for x in zip(flow.path, flow.ports))
         return 0.0 if math.isnan(total_ms) else total_ms / 2

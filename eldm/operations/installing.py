@@ -88,10 +88,7 @@ def install(
     interrupts this, the next run knows which entries may be on the switches.
     """
     with nullcontext() if dry_run else exclusive(path):
-        state, controller.table = (
-            restore_owners(path, controller),
-            choice.method.table,
-        )
+        state, controller.table = restore_owners(path, controller), choice.method.table
 
         def find() -> Topology:
             if dry_run:
@@ -109,9 +106,8 @@ def install(
         for caveat in class_caveats(plan.flows):
             log.info("note: %s", caveat)
         if dry_run:
-            found = controller.check_loading(
-                controller.read_diff(plan.method.entries(plan)), ask=False
-            )
+            found = controller.read_diff(plan.method.entries(plan))
+            found = controller.check_loading(found, ask=False)
             raise_problems(problems(found))
             return found
 
@@ -119,10 +115,8 @@ def install(
             links = tuple(dict.fromkeys((*state.discovered, *unlisted_links(plan, network))))
             planned = {frozenset(link.ends) for link in plan.topology.links}
             failed = tuple(link for link in state.failed if frozenset(link.ends) not in planned)
-            owners = {name: owner.value for name, owner in controller.owners.items()}
-            save_state(
-                replace(state, plan=plan, discovered=links, failed=failed, owners=owners), path
-            )
+            new = replace(state, plan=plan, discovered=links, failed=failed)
+            save_state(replace(new, owners=controller.stored_owners()), path)
 
         found = controller.install(plan.method.entries(plan), first=save)
         if any(difference.needs_pipeline for difference in found.values()):
@@ -141,9 +135,8 @@ def _plan(
         if options.host_to_host:
             raise InputError("--host-to-host needs each monitor's `mac` in the network file")
         if not options.method.has_entries_per_flow:  # then an entry holds the monitor's MAC
-            raise InputError(
-                f"--steering {Steering(options.steering).value} needs each monitor's `mac` in the network file"
-            )
+            flag = f"--steering {Steering(options.steering).value}"
+            raise InputError(f"{flag} needs each monitor's `mac` in the network file")
     return plan_for(Scope(network), options, previous)
 
 

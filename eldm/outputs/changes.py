@@ -30,16 +30,9 @@ class Changes:
         for link in links if self._alarms != before else ():
             end = link.source, link.source_port
             if self._alarms.get(end) != before.get(end):
-                self._latest.appendleft(
-                    {
-                        "time": time.time(),
-                        "from": link.source,
-                        "from_port": link.source_port,
-                        "to": link.target,
-                        "status": link.status,
-                        "ambiguous": link.ambiguous,
-                    }
-                )
+                where = {"from": link.source, "from_port": link.source_port, "to": link.target}
+                what = {"status": link.status, "ambiguous": link.ambiguous}
+                self._latest.appendleft({"time": time.time(), **where, **what})
 
     def latest(self) -> list[dict[str, Any]]:
         """Return the logged changes as JSON data, newest first."""

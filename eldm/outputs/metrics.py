@@ -54,18 +54,13 @@ class _Collector(Collector):
                 gauge.add_metric([*_labels(link), status], link.status == status)
         yield gauge
 
-        roles = snapshot.roles.items()
+        roles, programmed = snapshot.roles.items(), snapshot.programmed
         up = {name: role != Role.ABSENT for name, role in roles}
         primary = {name: role == Role.PRIMARY for name, role in roles}
         for name, text, label, values in (
             ("switch_up", "1 if the switch answers over P4Runtime.", "switch", up),
             ("switch_primary", "1 if ELDM is the switch's primary controller.", "switch", primary),
-            (
-                "switch_programmed",
-                "1 if its entries are as planned.",
-                "switch",
-                snapshot.programmed,
-            ),
+            ("switch_programmed", "1 if its entries are as planned.", "switch", programmed),
             ("agent_up", "1 if the agent answers, and is attached.", "agent", snapshot.agents_up),
         ):
             gauge = GaugeMetricFamily(f"eldm_{name}", text, labels=[label])

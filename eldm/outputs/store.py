@@ -115,8 +115,7 @@ class SnapshotStore:
         points = []
         for when, rows, figures in self._history.copy():
             if end in rows:
-                values = (
-                    None if math.isnan(x) else round(x, 4) for x in figures[rows[end]].tolist()
-                )
+                row = figures[rows[end]].tolist()
+                values = (None if math.isnan(x) else round(x, 4) for x in row)
                 points.append({"time": when, **dict(zip(_HISTORY_FIELDS, values))})
         return points

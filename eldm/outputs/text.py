@@ -65,11 +65,8 @@ def plan_blocks(plan: Plan) -> list[Block]:
     for missing in plan.unidentified:
         by_reason[missing.reason].append(graph.label(forward_arc(missing.link)))
     for reason, links in by_reason.items():
-        lines += [
-            "",
-            f"{counted(len(links), 'link')} unidentified: {reason}",
-            f"  {some(links, 12)}",
-        ]
+        heading = f"{counted(len(links), 'link')} unidentified: {reason}"
+        lines += ["", heading, f"  {some(links, 12)}"]
     return [*lines, *_notes(plan.notes)]
 
 
@@ -102,9 +99,8 @@ def report_blocks(
     parallel = Counter((link["from"], link["to"]) for link in links)
 
     def source(link: Document) -> str:
-        return f"{link['from']}" + f":{link['from_port']}" * (
-            parallel[link["from"], link["to"]] > 1
-        )
+        is_parallel = parallel[link["from"], link["to"]] > 1
+        return f"{link['from']}:{link['from_port']}" if is_parallel else str(link["from"])
 
     figures = [x for x in (*FIGURES, _CONFIGURED) if x.column]
     figures = [x for x in figures if not x.optional or _is_known(x, links)]

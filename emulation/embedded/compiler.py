@@ -35,8 +35,7 @@ wall clock, in 48 bits.
 
 @dataclass(frozen=True)
 class Program:
-    """A compiled program. `process(frame, port)` gives the frame and port to send, or None to drop.
-    """
+    """A compiled program. `process(frame, port)` gives the frame and port to send, or None to drop."""
 
     process: Callable[[bytes, int], tuple[bytes, int] | None]
     tables: dict[str, Table]
@@ -64,6 +63,7 @@ def _indented(lines: Iterable[str]) -> list[str]:
 
 class _Compiler:
     """Generates the source code of `process`. Its methods yield lines of Python."""
+
     def __init__(self, program: Json) -> None:
         self._program = program
         self._fields = Fields(program)
@@ -72,8 +72,7 @@ class _Compiler:
         self.tables: dict[str, Table] = {}
 
     def body(self) -> Iterator[str]:
-        """Yield the code for the stages of v1model, in the order in which simple_switch runs them.
-        """
+        """Yield the code for the stages of v1model, in the order in which simple_switch runs them."""
         fields, standard = self._fields, self._fields.standard
         pipelines = {pipeline["name"]: pipeline for pipeline in self._program["pipelines"]}
         dropped = f"if {standard('egress_spec')} == {DROP_PORT}: return None"

@@ -17,11 +17,12 @@ from eldm.emulation.embedded.entities import Entities, Refusal
 from eldm.emulation.embedded.expressions import Unsupported
 
 _QUEUED_PACKETS = 1000
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError, SyntaxError)
+"""What compiling raises for a device config that is not the JSON of a P4 program."""
 
 
 class Service:
-    """The gRPC service of one device. Like BMv2, it checks the device id only on a pipeline push.
-    """
+    """The gRPC service of one device. Like BMv2, it checks the device id only on a pipeline push."""
 
     def __init__(self, device_id: int, from_controller: Callable[[bytes], None]) -> None:
         self._device_id, self._from_controller = device_id, from_controller
@@ -98,14 +99,7 @@ class Service:
             except Unsupported as construct:
                 reason = f"the embedded switch does not implement {construct}; use BMv2"
                 context.abort(grpc.StatusCode.UNIMPLEMENTED, reason)
-            except (
-                ValueError,
-                LookupError,
-                TypeError,
-                AttributeError,
-                RecursionError,
-                SyntaxError,
-            ):
+            except _MALFORMED:
                 context.abort(invalid, "the device config is not BMv2 JSON that fits the P4Info")
             if request.action == request.VERIFY_AND_COMMIT:
                 self.entities, self._config = entities, request.config

@@ -48,24 +48,19 @@ def netem_command(interface: str, impairment: Impairment) -> list[str]:
 
 def rate_command(interface: str, rate_mbps: float) -> list[str]:
     """Return the tc command that limits the rate behind netem, whose queue cannot count bytes."""
-    bytes_a_ms = min(rate_mbps, _FASTEST_MBPS) * 125
+    bytes_per_ms = min(rate_mbps, _FASTEST_MBPS) * 125
     command = ["tc", "qdisc", "replace", "dev", interface, "parent", "1:1", "tbf"]
-    command += [
-        "rate",
-        f"{round(bytes_a_ms * 8000)}bit",
-        "burst",
-        str(_FRAME_BYTES + int(bytes_a_ms)),
-    ]
-    return [*command, "limit", str(_FRAME_BYTES + int(bytes_a_ms * QUEUE_MS))]
+    command += ["rate", f"{round(bytes_per_ms * 8000)}bit"]
+    command += ["burst", str(_FRAME_BYTES + int(bytes_per_ms))]
+    return [*command, "limit", str(_FRAME_BYTES + int(bytes_per_ms * QUEUE_MS))]
 
 
 def has_netem() -> bool:
-    """Test whether the kernel has netem and TBF. Call this only inside a lab's network namespace.
-    """
+    """Test whether the kernel has netem and TBF. Call this only inside a lab's network namespace."""
     undo = ["tc", "qdisc", "del", "dev", "lo", "root"]
     commands = (netem_command("lo", Impairment(0)), rate_command("lo", 1), undo)
-    trials = [subprocess.run(command, capture_output=True, check=False) for command in commands]
-    return not any(trial.returncode for trial in trials)
+    results = [subprocess.run(command, capture_output=True, check=False) for command in commands]
+    return not any(result.returncode for result in results)
 
 
 class DelayLine:

@@ -1,7 +1,7 @@
 """Programming and probing a lab, with the same controller and manager as a real network."""
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -10,13 +10,30 @@ from eldm.common.errors import EldmError
 from eldm.controller.controller import Controller
 from eldm.emulation.lab.keepawake import cpu_ticks, steal_since
 from eldm.emulation.lab.remote import Remote
-from eldm.emulation.lab.routes import ROUTES, host_routes
 from eldm.inference.samples.model import Samples, pooled
 from eldm.inference.verdict.replay import needs_diagnostic_flows
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions
 from eldm.planner.planning import make_plan
+from eldm.planner.tables import Entry, Table, address_value, mac_value
+from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Topology
+
+ROUTES = Table("routes", ("destination",), (("route", ("port", "mac")),), b"eldm lab")
+
+
+def host_routes(topology: Topology) -> dict[str, list[Entry]]:
+    """Return each switch's entries for the shortest path to each of the topology's hosts."""
+    graph, routes = topology.graph, defaultdict(list)
+    for host in topology.monitors:
+        assert host.address and host.mac and host.port is not None
+        key, mac = ((address_value(host.address), 32),), mac_value(host.mac)
+        routes[host.switch].append(Entry(key, "route", (host.port, mac)))
+        for switch, arc in graph.search([graph.index[host.switch]]).inbound.items():
+            port = graph.port[opposite(arc)]
+            routes[graph.names[switch]].append(Entry(key, "route", (port, mac)))
+    return dict(routes)
+
 
 _NOTICEABLE_STEAL = 0.1
 _MS_PER_VISIT, _MS_PER_IOAM_VISIT, _MS_PER_ROUTER_VISIT = 0.35, 0.6, 0.15
@@ -69,8 +86,7 @@ def measure(
     probes: int = DEFAULT_PROBES,
     timeout_ms: float = DEFAULT_TIMEOUT_MS,
 ) -> Samples:
-    """Probe one round, and then the diagnostic flows if they are needed. Every agent must answer.
-    """
+    """Probe one round, and then the diagnostic flows if they are needed. Every agent must answer."""
 
     def probe(flows: Sequence[Flow], interval_ms: float) -> Samples:
         result = manager.round(flows, interval_ms, probes, timeout_ms, plan.probe_bytes)

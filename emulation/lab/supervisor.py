@@ -29,19 +29,18 @@ _IPERF_PORT = 5001
 
 
 class _Commands:
-    """The commands of the control socket. Each public method is one, and takes and gives JSON data.
-    """
+    """The commands of the control socket. Each public method is one, and takes and gives JSON data."""
 
     def __init__(self, specification: dict[str, Any], folder: Path) -> None:
         self._specification = specification
         self._topology = topology = read_native(specification["network"], "lab")
-        agents = specification["agents"]
-        kind = RouterNetwork if specification["switch"] == LINUX else Network
-        self._network = kind(
-            topology, specification["switch"], agents, folder, specification["clock_ppm"]
-        )
+        switch, agents = specification["switch"], specification["agents"]
+        kind = RouterNetwork if switch == LINUX else Network
+        self._network = kind(topology, switch, agents, folder, specification["clock_ppm"])
         self._sinks: set[tuple[str, str]] = set()
         self._network.start(topology.graph.names, list(agents))
+        self.impair, self.burst = self._network.impair, self._network.burst
+        self.start, self.stop = self._network.start, self._network.stop
 
     def describe(self) -> dict[str, Any]:
         network = self._network
@@ -56,22 +55,10 @@ class _Commands:
     def delays(self) -> list[float]:
         return [impairment.delay_ms for impairment in self._network.impairments]
 
-    def impair(self, arc: int, extra_ms: float | None, loss: float | None) -> None:
-        self._network.impair(arc, extra_ms, loss)
-
-    def burst(self, arc: int, peak_ms: float) -> None:
-        self._network.burst(arc, peak_ms)
-
     def step_clock(self, switch: str, seconds: float) -> None:
         if self._network.clocks is None:
             raise EldmError("the lab's switches share one clock; start it with --clock-ppm")
         self._network.clocks.step(switch, seconds)
-
-    def start(self, switches: list[str], agents: list[str]) -> None:
-        self._network.start(switches, agents)
-
-    def stop(self, label: str) -> None:
-        self._network.stop(label)
 
     def traffic(self, source: str, target: str, mbps: float | None) -> None:
         network, address = self._network, str(self._topology.monitor_at[target].address)

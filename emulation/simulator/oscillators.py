@@ -10,8 +10,7 @@ _WANDER_PERIOD_S = (300.0, 1800.0)
 
 @dataclass
 class Oscillator:
-    """A clock with an offset, a skew in ppm, and a sinusoidal wander. Change `offset_s` to step it.
-    """
+    """A clock with an offset, a skew in ppm, and a sinusoidal wander. Change `offset_s` to step it."""
 
     offset_s: float = 0.0
     ppm: float = 0.0
@@ -22,11 +21,8 @@ class Oscillator:
     def __call__(self, now: float) -> float:
         """Return what the clock shows at this true time."""
         turn = 2 * math.pi / self.period_s
-        return (
-            self.offset_s
-            + now
-            + 1e-6 * (self.ppm * now + self.wander_ppm * math.sin(turn * now) / turn)
-        )
+        gained_us = self.ppm * now + self.wander_ppm * math.sin(turn * now) / turn
+        return self.offset_s + now + 1e-6 * gained_us
 
 
 def spread_ppm(count: int, apart_ppm: float, rng: random.Random) -> list[float]:

@@ -13,7 +13,7 @@ from eldm.common.traces import Trace
 from eldm.emulation.simulator.oscillators import oscillators
 from eldm.emulation.simulator.queueing import Wait, bursty, constant, exponential
 from eldm.emulation.simulator.timeline import ACCESS_MS, SPIKE_MS, Timeline
-from eldm.inference.arrays import incidence
+from eldm.inference.arrays import incidence, row_of
 from eldm.inference.samples.model import Samples, pooled, traced
 from eldm.inference.verdict.replay import needs_diagnostic_flows
 from eldm.planner.model import Flow, Plan
@@ -69,26 +69,24 @@ class Simulator:
         rtt_ms = self._quiet_ms[:, None] + rng.normal(0, conditions.noise_ms, shape)
         rtt_ms += SPIKE_MS * (rng.random(shape) < conditions.spikes)
         for arc in sorted({*conditions.extra_ms, *conditions.queue_ms, *conditions.loss}):
-            flows = self._matrix.indices[slice(*self._matrix.indptr[arc : arc + 2])]
+            flows = row_of(self._matrix, arc)
             crossing = (len(flows), probes)
             wait_ms = rng.exponential(conditions.queue_ms.get(arc, 0), crossing)
             wait_ms[rng.random(crossing) < conditions.loss.get(arc, 0)] = np.nan
             rtt_ms[flows] += conditions.extra_ms.get(arc, 0) + wait_ms
         for arc, peak_ms in sorted(conditions.burst_ms.items()):
-            flows = np.sort(self._matrix.indices[slice(*self._matrix.indptr[arc : arc + 2])])
+            flows = np.sort(row_of(self._matrix, arc))
             wait = bursty(peak_ms, random.Random(int(rng.integers(2**32))))
             sent_at = (np.arange(probes)[:, None] + flows / len(self._ids)) * self._interval_s
-            rtt_ms[flows] += np.reshape(
-                [wait(now) for now in sent_at.ravel().tolist()], sent_at.shape
-            ).T
+            waits_ms = [wait(now) for now in sent_at.ravel().tolist()]
+            rtt_ms[flows] += np.reshape(waits_ms, sent_at.shape).T
         rows = np.maximum(rtt_ms, _MIN_MS).tolist()
         for flow, probe in np.argwhere(np.isnan(rtt_ms)).tolist():
             rows[flow][probe] = None
         return Samples(dict(zip(self._ids, rows)))
 
     def _toured_round(self, conditions: Conditions, probes: int) -> Samples:
-        """Simulate a round on a timeline, since IOAM timestamps need each probe's time of sending.
-        """
+        """Simulate a round on a timeline, since IOAM timestamps need each probe's time of sending."""
         plan, timeline = self._plan, self._timeline
         waits: dict[int | str, list[Wait]] = defaultdict(list)
         for arc, extra_ms in conditions.extra_ms.items():
@@ -108,9 +106,7 @@ class Simulator:
 
     def _probe(self, flows: Sequence[Flow], interval_s: float, probes: int) -> Samples:
         timeline, by_key = self._timeline, {next(self._keys): flow for flow in flows}
-        timeline.follow(
-            Schedule({key: ProbeSession(flow) for key, flow in by_key.items()}, interval_s)
-        )
+        timeline.follow(Schedule({key: ProbeSession(x) for key, x in by_key.items()}, interval_s))
         rtt_ms: dict[str, list[float]] = {flow.id: [] for flow in flows}
         traces: dict[str, list[Trace]] = defaultdict(list)
         while any(len(times) < probes for times in rtt_ms.values()):

@@ -73,19 +73,14 @@ class Timeline:
             source: self._hosts.get(source) or _Host(ProbeScheduler(self.rng), self.now)
             for source in parts
         }
-        self._paths = {
-            k: (d.flow.path[0], d.flow.arcs(self._graph)) for k, d in schedule.sessions.items()
-        }
-        self._tours = {key: d.flow for key, d in schedule.sessions.items() if d.flow.stamps}
+        flows = {key: session.flow for key, session in schedule.sessions.items()}
+        self._paths = {key: (flow.path[0], flow.arcs(self._graph)) for key, flow in flows.items()}
+        self._tours = {key: flow for key, flow in flows.items() if flow.stamps}
         for source, own in parts.items():
             host = self._hosts[source]
-            host.scheduler.set_targets(
-                [(key, session.every) for key, session in own.sessions.items()], own.gap_s
-            )
+            host.scheduler.set_targets(own.targets, own.gap_s)
             host.in_flight.fixed_timeout_ms = own.timeout_ms or 0
-            host.in_flight.follow(
-                {key: session.expected_ms for key, session in own.sessions.items()}
-            )
+            host.in_flight.follow({key: x.expected_ms for key, x in own.sessions.items()})
 
     def prioritize(self, keys: Collection[int]) -> None:
         """Give the extra probes to the sessions with these keys."""
@@ -103,9 +98,8 @@ class Timeline:
                 else:
                     rtt_ms = self._round_trip_ms(key, host.due)
                 if not math.isnan(rtt_ms):
-                    heapq.heappush(
-                        self._replies, (host.due + rtt_ms / 1000, number, rtt_ms, host.in_flight)
-                    )
+                    reply = host.due + rtt_ms / 1000, number, rtt_ms, host.in_flight
+                    heapq.heappush(self._replies, reply)
                 host.due += host.scheduler.pause_s()
         while self._replies and self._replies[0][0] <= until:
             at, number, rtt_ms, in_flight = heapq.heappop(self._replies)
@@ -185,7 +179,7 @@ class DetectorRun:
     def __init__(self, plan: Plan, timeline: Timeline, detector: Detector | None = None) -> None:
         self.timeline, self.detector = timeline, detector or Detector()
         self._keys: dict[object, int] = {}
-        self._ordered: Demand | None = None
+        self._scheduled: Demand | None = None
         self.report = Report(plan.topology.name, "robust", True, ())
         self.follow(plan)
         self.report = self.detector.judge(timeline.now)
@@ -198,11 +192,11 @@ class DetectorRun:
         keys = [self._keys.setdefault(flow, len(self._keys)) for flow in self._flows]
         self._position = np.full(len(self._keys), -1)
         self._position[keys] = [self.detector.flows.position[flow.id] for flow in self._flows]
-        self._order()
+        self._send_schedule()
 
-    def _order(self) -> None:
-        if (demand := self.detector.demand) is not self._ordered:
-            self._ordered, every = demand, demand.every.tolist()
+    def _send_schedule(self) -> None:
+        if (demand := self.detector.demand) is not self._scheduled:
+            self._scheduled, every = demand, demand.every.tolist()
             turns = ((self._keys[f], f, every[self._position[self._keys[f]]]) for f in self._flows)
             sessions = {
                 key: ProbeSession(f, every=n, expected_ms=self._expected_ms(f))
@@ -213,12 +207,10 @@ class DetectorRun:
 
     def _expected_ms(self, flow: Flow) -> float:
         """Predict a flow's round-trip time from the last report, as the service does, or give 0."""
-        graph, links = self.detector.flows.graph, self.report.links if self._uses_ioam else ()
-        known = (
-            [links[arc].round_trip_ms for arc in flow.arcs(graph)]
-            if len(links) == graph.arc_count
-            else [None]
-        )
+        graph, links = self.detector.flows.graph, self.report.links
+        if not self._uses_ioam or len(links) != graph.arc_count:
+            return 0.0
+        known = [links[arc].round_trip_ms for arc in flow.arcs(graph)]
         return 0.0 if None in known else sum(filter(None, known)) / 2
 
     def tick(self) -> bool:
@@ -229,13 +221,11 @@ class DetectorRun:
         if batch.results or batch.traces:
             keys, sent_at, rtt_ms = np.reshape(batch.results, (-1, 3)).T
             found = Observations(self._position[keys.astype(np.intp)], sent_at, rtt_ms)
-            traces = [(int(self._position[key]), trace) for key, trace in batch.traces]
-            detector.take(
-                found.among(found.flow >= 0), timeline.now, [x for x in traces if x[0] >= 0]
-            )
+            traces = [(int(at), x) for key, x in batch.traces if (at := self._position[key]) >= 0]
+            detector.take(found.among(found.flow >= 0), timeline.now, traces)
         if due := detector.is_due(timeline.now):
             self.report = detector.judge(timeline.now)
-        self._order()
+        self._send_schedule()
         timeline.prioritize([self._keys[flow] for flow in detector.priority()])
         return due
 

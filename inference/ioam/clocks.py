@@ -25,7 +25,7 @@ class ClockFilter:
     def __init__(self) -> None:
         self.measured_at = self.stepped_at = -math.inf
         """When the offset was last measured, and when it last jumped."""
-        self._offset_ms, self._skew, self._at = math.nan, 0.0, 0.0
+        self._offset_ms, self.skew, self._at = math.nan, 0.0, 0.0
         self._covariance = (0.0, 0.0, params.INITIAL_SKEW**2)
         self._block: list[tuple[float, float, float]] = []
         self._empty_side: int | None = None
@@ -33,14 +33,9 @@ class ClockFilter:
         """The least queueing delays in each of the last two blocks."""
         self._growth_ms, self._growth_from = 0.0, (-math.inf, 0.0)
 
-    @property
-    def skew(self) -> float:
-        """The rate of b's clock against a's, in ms a second."""
-        return self._skew
-
     def offset_ms(self, at: float) -> float:
         """Return the offset that a probe would see at this time with no queue, or NaN if unknown."""
-        return self._offset_ms + self._skew * (at - self._at)
+        return self._offset_ms + self.skew * (at - self._at)
 
     def variance(self, at: float) -> float:
         """Return the variance of the predicted offset at this time, in ms squared."""
@@ -72,7 +67,7 @@ class ClockFilter:
             self._empty_side, self._earlier = None, []
         elif self.uncertainty_ms(at) <= params.EMPTY_QUEUE_MS:
             return
-        self._offset_ms, self._skew, self._at, self._growth_ms = offset_ms, skew, at, 0.0
+        self._offset_ms, self.skew, self._at, self._growth_ms = offset_ms, skew, at, 0.0
         self._covariance = variance, 0.0, variance / params.SLOW_GROWTH_S**2
 
     def _waits(self, at: float, excess_ms: float, offset_ms: float) -> Waits:
@@ -152,13 +147,11 @@ class ClockFilter:
         innovation_ms, spread = wrapped(offset_ms - self.offset_ms(at)), offset + noise
         if abs(innovation_ms) <= max(params.EMPTY_QUEUE_MS, params.SIGMAS * math.sqrt(spread)):
             self._offset_ms = wrapped(self.offset_ms(at) + offset / spread * innovation_ms)
-            self._skew += both / spread * innovation_ms
+            self.skew += both / spread * innovation_ms
             kept = noise / spread
             self._covariance = offset * kept, both * kept, skew - both * both / spread
         else:  # The clock has jumped. If its switch restarted, the skew may have changed too.
             self.stepped_at = at if self.measured_at > -math.inf else -math.inf
-            self._offset_ms, self._covariance = (
-                wrapped(offset_ms),
-                (noise, 0.0, params.INITIAL_SKEW**2),
-            )
+            self._offset_ms = wrapped(offset_ms)
+            self._covariance = noise, 0.0, params.INITIAL_SKEW**2
         self._at = self.measured_at = at

@@ -37,10 +37,8 @@ def fit_with_cycles(
     values, spreads = np.full(len(cycles), np.nan), np.zeros(len(cycles))
     for at, arcs in enumerate(cycles):
         if all(link_of(arc) in steady for arc in arcs):
-            links, (asymmetry_ms, _, variance) = (
-                [link_of(arc) for arc in arcs],
-                _along(ioam, arcs, now),
-            )
+            links = [link_of(arc) for arc in arcs]
+            asymmetry_ms, _, variance = _along(ioam, arcs, now)
             values[at] = round_trips_ms[links].sum() / 2 + wrapped(asymmetry_ms)
             spreads[at] = variances[links].sum() / 4 + variance
     own = fit.covariance if fit.covariance.ndim == 1 else np.diag(fit.covariance)
@@ -63,9 +61,8 @@ def infer_offsets(
 ) -> None:
     """Set each link's clock offset and skew from a cycle of steady links, where there is one."""
     quiet_ms: Floats = before.round_trips[0]
-    weights = [
-        1.0 if link_of(arc) in steady else math.inf for arc in range(before.system.graph.arc_count)
-    ]
+    arcs = range(before.system.graph.arc_count)
+    weights = [1.0 if link_of(arc) in steady else math.inf for arc in arcs]
     for link in links:
         if (loop := finder.through(forward_arc(link), weights)) is None:
             continue

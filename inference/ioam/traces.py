@@ -82,9 +82,7 @@ class TraceReader:
         readings = {passage: _reading(passage, trace) for passage in self._own}
         untrusted = self._untrusted_on(last, trace, readings)
         for switch, share in self._untrusted_share.items():
-            self._untrusted_share[switch] = (
-                share + ((switch in untrusted) - share) / params.RECENT_PROBES
-            )
+            self._untrusted_share[switch] += ((switch in untrusted) - share) / params.RECENT_PROBES
         if trace.rtt_ms + params.TIMESTAMP_ERROR_MS >= WRAP_MS and not self._adds_up(trace):
             return {}
         return {
@@ -95,12 +93,8 @@ class TraceReader:
 
     def untrusted(self) -> list[str]:
         """Return the switches whose recent timestamps have often failed the checks."""
-        most = max(self._untrusted_share.values())
-        return [
-            name
-            for name, share in self._untrusted_share.items()
-            if share > max(most / 2, params.UNTRUSTED_SHARE)
-        ]
+        least = max(max(self._untrusted_share.values()) / 2, params.UNTRUSTED_SHARE)
+        return [name for name, share in self._untrusted_share.items() if share > least]
 
     def _untrusted_on(
         self, last: Trace, trace: Trace, readings: dict[_Passage, Reading]
@@ -108,28 +102,21 @@ class TraceReader:
         """Return the switches whose timestamps in this trace fail the checks."""
         # A clock step also spoils every probe that is in flight when it happens.
         now, until = trace.sent_at, trace.sent_at + trace.rtt_ms / 1000
-        self._untrusted_until |= dict.fromkeys(
-            self._out_of_step(last, trace, self._min_rtt_ms()), until
+        error_ms, jumped = (
+            params.TIMESTAMP_ERROR_MS,
+            self._out_of_step(last, trace, self._min_rtt_ms()),
         )
+        self._untrusted_until |= dict.fromkeys(jumped, until)
         if self._anchor and now - self._anchor.sent_at >= params.RATE_CHECK_S:
             off_rate = set(self._out_of_step(self._anchor, trace, min(self._recent_ms)))
-            if (
-                max(trace.rtt_ms, self._anchor.rtt_ms)
-                < min(self._recent_ms) + 10 * params.TIMESTAMP_ERROR_MS
-            ):
+            if max(trace.rtt_ms, self._anchor.rtt_ms) < min(self._recent_ms) + 10 * error_ms:
                 self._off_rate &= off_rate  # a delayed probe cannot clear a switch
             self._off_rate |= off_rate & self._off_rate_once
-            self._off_rate_once = off_rate
-            self._anchor = trace
-        untrusted = self._off_rate | {
-            name for name, at in self._untrusted_until.items() if now <= at
-        }
+            self._off_rate_once, self._anchor = off_rate, trace
+        untrusted = self._off_rate | {x for x, at in self._untrusted_until.items() if now <= at}
         for passage, reading in readings.items():
             ends = self._path[passage.out : passage.out + 2]
-            if (
-                reading.round_trip_ms > trace.rtt_ms + params.TIMESTAMP_ERROR_MS
-                and untrusted.isdisjoint(ends)
-            ):
+            if reading.round_trip_ms > trace.rtt_ms + error_ms and untrusted.isdisjoint(ends):
                 self._untrusted_until |= dict.fromkeys(ends, until)
         return untrusted | {name for name, at in self._untrusted_until.items() if now <= at}
 
@@ -177,9 +164,8 @@ def _reading(passage: _Passage, trace: Trace) -> Reading:
     """Compute one link's round trip and apparent clock offset from four timestamps."""
     stamps_ms, out, back = trace.stamps_ms, passage.out, passage.back
     there_ms, back_ms = stamps_ms[out + 1] - stamps_ms[out], stamps_ms[back + 1] - stamps_ms[back]
-    round_trip_ms = (
-        there_ms + back_ms + params.TIMESTAMP_ERROR_MS
-    ) % WRAP_MS - params.TIMESTAMP_ERROR_MS
+    error_ms = params.TIMESTAMP_ERROR_MS
+    round_trip_ms = (there_ms + back_ms + error_ms) % WRAP_MS - error_ms
     offset_ms, transit_ms = there_ms - round_trip_ms / 2, (math.nan, math.nan)
     if len(trace.transit_ms) == len(stamps_ms):
         transit_ms = trace.transit_ms[out], trace.transit_ms[back]

@@ -72,7 +72,7 @@ class AsymmetrySolver:
 
         # Alternating direction method of multipliers (ADMM), between the set of solutions and the
         # limits. It stops at once if no limit is exceeded.
-        fitting, debt = seen, np.zeros(len(seen))
+        fitting, dual = seen, np.zeros(len(seen))
         allowed = np.clip(fitting, -limit, limit)
         tolerance = 1e-7 + 1e-5 * np.abs(seen).max()
         change = np.abs(fitting - allowed).max()
@@ -80,9 +80,9 @@ class AsymmetrySolver:
         for _ in range(int(min(affordable, _MAX_ITERATIONS))):
             if change <= tolerance:
                 break
-            fitting = seen + self._explained((allowed - debt) * _PENALTY / (1 + _PENALTY))
-            before, allowed = allowed, np.clip(fitting + debt, -limit, limit)
-            debt += fitting - allowed
+            fitting = seen + self._explained((allowed - dual) * _PENALTY / (1 + _PENALTY))
+            before, allowed = allowed, np.clip(fitting + dual, -limit, limit)
+            dual += fitting - allowed
             change = max(np.abs(fitting - allowed).max(), np.abs(allowed - before).max())
         result[self._links] = allowed
         return result

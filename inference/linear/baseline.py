@@ -23,7 +23,7 @@ from eldm.topologies.arcs import (
     FORWARD,
     arcs_of,
 )
-from eldm.topologies.model import Hop, Link, Switch, Topology
+from eldm.topologies.model import Graph, Hop, Link, Switch, Topology
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,9 @@ class Baseline:
         # precise.
         harmless = (self._threshold_ms / 4 / params.SIGMAS) ** 2
         rtt_ms[variance > params.SHARPER_FACTOR * np.maximum(self._variance, harmless)] = np.nan
-        is_better = np.isnan(self._quiet_ms) | (
-            self._variance > params.SHARPER_FACTOR * np.maximum(variance, harmless)
-        )
-        is_better |= rtt_ms < self._quiet_ms - self._threshold_ms - params.SIGMAS * np.sqrt(
-            variance
-        )
+        is_better = self._variance > params.SHARPER_FACTOR * np.maximum(variance, harmless)
+        faster_ms = self._quiet_ms - self._threshold_ms - params.SIGMAS * np.sqrt(variance)
+        is_better |= np.isnan(self._quiet_ms) | (rtt_ms < faster_ms)
         if (is_better & ~np.isnan(rtt_ms)).any() or self._has_faster_link(now):
             self._learn(rtt_ms, variance)
 
@@ -98,15 +95,7 @@ class Baseline:
             quiet_ms = rtt_ms - arcs @ np.nan_to_num(excess)
             unsure = (arcs @ np.isnan(excess) > 0) & ~np.isnan(self._quiet_ms)
             quiet_ms[unsure] = np.minimum(quiet_ms, self._quiet_ms)[unsure]
-        hops = _hops(self._topology.links)
-        fresh = (
-            QuietLoop(
-                tuple(hops[arc] for arc in self._loops[at]),
-                float(quiet_ms[at]),
-                float(variance[at]),
-            )
-            for at in steady
-        )
+        fresh = (_quiet_loop(graph, self._loops[at], quiet_ms[at], variance[at]) for at in steady)
         self._adopt((*fresh, *self.known))
 
     def _adopt(self, loops: tuple[QuietLoop, ...]) -> None:
@@ -123,12 +112,12 @@ class Baseline:
 
 def _system(topology: Topology, loops: tuple[QuietLoop, ...]) -> System:
     """Return the loops' linear system, over the topology's links and then any that are gone."""
-    present = set(_hops(topology.links))
+    present = set(topology.graph.hops)
     gone = {min(hop, hop[::-1]) for loop in loops for hop in loop.hops if hop not in present}
     links = (*topology.links, *(Link(a, b, p, q) for (a, p), (b, q) in sorted(gone)))
     names = [*topology.graph.names, *(name for hop in sorted(gone) for name, _ in hop)]
     graph = replace(topology, switches=tuple(map(Switch, dict.fromkeys(names))), links=links).graph
-    arc_of = {hop: arc for arc, hop in enumerate(_hops(links))}
+    arc_of = {hop: arc for arc, hop in enumerate(graph.hops)}
     return System(graph, [[arc_of[hop] for hop in loop.hops] for loop in loops])
 
 
@@ -146,20 +135,15 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
     fit = Fit(system, rtt_ms[system.independent], variance[system.independent])
 
     graph = system.graph
-    hops = [graph.hop(arc) for arc in range(graph.arc_count)]
-    kept = [at for at, hop in enumerate(hops[FORWARD]) if hop not in (link, link[::-1])]
+    kept = [at for at, hop in enumerate(graph.hops[FORWARD]) if hop not in (link, link[::-1])]
     walks = [*map(arcs_of, kept), *fundamental_cycles(graph, kept)]
     values, variances = fit.walks(incidence(walks, system.size))
-    derived = (
-        QuietLoop(tuple(hops[arc] for arc in walk), float(value), float(spread))
-        for walk, value, spread in zip(walks, values, variances)
-        if not np.isnan(value)
-    )
+    derived = (_quiet_loop(graph, *x) for x in zip(walks, values, variances) if not np.isnan(x[1]))
     return (*clear, *derived)
 
 
-def _hops(links: tuple[Link, ...]) -> list[Hop]:
-    return [hop for link in links for hop in (link.ends, link.ends[::-1])]
+def _quiet_loop(graph: Graph, arcs: list[int], rtt_ms: float, variance: float) -> QuietLoop:
+    return QuietLoop(tuple(graph.hops[arc] for arc in arcs), float(rtt_ms), float(variance))
 
 
 def loops_document(loops: tuple[QuietLoop, ...]) -> list[dict[str, Any]]:

@@ -127,9 +127,7 @@ class _Comparison:
             if total[link] - self._common_mode[link] >= self._threshold_ms:
                 undecided[arcs] = not (decided and certain.any())
                 congested[arcs] = certain | undecided[arcs]
-        awaited = {
-            link: flows for link, flows in self._awaited.items() if undecided[forward_arc(link)]
-        }
+        awaited = {x: flows for x, flows in self._awaited.items() if undecided[forward_arc(x)]}
         return Excess(
             middle_ms=middle,
             low_ms=low,
@@ -163,9 +161,7 @@ class _Comparison:
                 if self._is_awaited(link, flows):
                     return
                 # A link on the loop that has become faster hides that much of the excess.
-                hidden = -sum(
-                    self._change[link_of(arc)] for arc in loop if self._faster[link_of(arc)]
-                )
+                hidden = -sum(self._change[x] for x in map(link_of, loop) if self._faster[x])
                 noise = params.SIGMAS * math.sqrt(variance + old_variance)
                 if value - old + hidden + noise < bound[side] + margin[side]:
                     bound[side], margin[side] = value - old + hidden, noise
@@ -188,11 +184,8 @@ class _Comparison:
 
     def _is_awaited(self, link: int, flows: Indices) -> bool:
         """Return whether these flows have not been measured since the link changed, and note it."""
-        validity = self._now.validity
-        if (
-            not validity
-            or validity.of(np.append(flows, row_of(self._now.system.round_trips, link))).overlap()
-        ):
+        validity, own = self._now.validity, row_of(self._now.system.round_trips, link)
+        if not validity or validity.of(np.append(flows, own)).overlap():
             return False
         self._awaited.setdefault(link, flows)
         return True
@@ -230,8 +223,6 @@ class _Comparison:
 
         def loops(flows: Indices) -> list[list[int]]:
             walks = (system.walks[flow] for flow in flows[:_FLOWS_TRIED].tolist())
-            return [
-                [column for column in walk if column < system.graph.arc_count] for walk in walks
-            ]
+            return [[arc for arc in walk if arc < system.graph.arc_count] for walk in walks]
 
         return loops(np.setdiff1d(there, back)) or [*map(reverse, loops(np.setdiff1d(back, there)))]

@@ -57,7 +57,7 @@ def fundamental_cycles(graph: Graph, links: Sequence[int]) -> Iterator[list[int]
     part = Topology("", tuple(map(Switch, graph.names)), chosen).graph
     forest = part.search(switches[0] for switches in part.components)
     tree = {link_of(arc) for arc in forest.inbound.values()}
-    for arc in range(0, part.arc_count, 2):
+    for arc in map(forward_arc, range(part.link_count)):
         if link_of(arc) not in tree:
             to_tail, to_head = forest.down(part.tail[arc]), forest.down(part.head[arc])
             shared = sum(a == b for a, b in zip(to_tail, to_head))

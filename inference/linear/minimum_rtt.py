@@ -59,9 +59,8 @@ def estimate_minima(
         # 1/sqrt(n) if it is the sum of two. The second rate is used, since a path has several.
         minimum, stderr = lowest, ratio(noise_ms, np.sqrt(ranked.count))
     else:
-        judged = (
-            ~queued & (inliers.count >= params.SAMPLES_FOR_SKEWNESS) & (inliers.variance > 1e-18)
-        )
+        enough = inliers.count >= params.SAMPLES_FOR_SKEWNESS
+        judged = ~queued & enough & (inliers.variance > 1e-18)
         sigma = np.sqrt(_shrunk(noise_variance, inliers.count - 1))
         minimum, stderr = inliers.mean, ratio(sigma, np.sqrt(inliers.count))
         if inliers.is_skewed(judged):
@@ -130,11 +129,11 @@ class _Inliers:
     def __init__(self, flow: Indices, rtt_ms: Floats, median: Floats, answered: Floats) -> None:
         flows, distance = len(median), np.abs(rtt_ms - median[flow])
         typical = _Ranked(flow, distance, flows).at((answered // 2).astype(np.intp))
-        few = 1 + 30 / np.maximum(answered, 1) ** 2  # a small sample's MAD can be low by chance
-        reach = np.maximum(
-            params.INLIER_SIGMAS * params.MAD_TO_SIGMA * few * typical, params.ALWAYS_INLIER_MS
-        )
-        inside = distance <= reach[flow]
+        widening = (
+            1 + 30 / np.maximum(answered, 1) ** 2
+        )  # a small sample's MAD can be low by chance
+        limit_ms = params.INLIER_SIGMAS * params.MAD_TO_SIGMA * widening * typical
+        inside = distance <= np.maximum(limit_ms, params.ALWAYS_INLIER_MS)[flow]
         flow, rtt_ms = flow[inside], rtt_ms[inside]
         self.count = np.bincount(flow, minlength=flows).astype(float)
         self.mean = ratio(sums(flow, rtt_ms, flows), self.count)

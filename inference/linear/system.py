@@ -39,10 +39,10 @@ class System:
                 row = {label: 1.0}
             combinations[position] = row
         self.independent = np.array(independent, np.intp)
-        self.combinations = _labels(combinations, len(walks), span.rank)
+        self.combinations = _matrix(combinations, (len(walks), span.rank), labels=True)
         """Every flow as a linear combination of the independent flows."""
 
-        self.solution = _labels(span.solved, size, span.rank)
+        self.solution = _matrix(span.solved, (size, span.rank), labels=True)
         """One solution: every unknown as a linear combination of the independent flows."""
         free = {column: {column: 1.0} for column in range(size) if column not in span.solved}
         self._freedom = _matrix({**span.solved, **free}, (size, size), labels=False)
@@ -72,10 +72,6 @@ class System:
         return AsymmetrySolver(
             self.graph, crossed[FORWARD] & crossed[BACKWARD], self._freedom[: self.graph.arc_count]
         )
-
-
-def _labels(rows: Mapping[int, Vector], height: int, width: int) -> Sparse:
-    return _matrix(rows, (height, width), labels=True)
 
 
 def _matrix(rows: Mapping[int, Vector], shape: tuple[int, int], *, labels: bool) -> Sparse:

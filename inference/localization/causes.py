@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Sparse
+from eldm.inference.arrays import Sparse, flags_at
 from eldm.inference.localization.likelihood import LikelihoodSearch
 from eldm.inference.window import Counts
 
@@ -77,11 +77,7 @@ def locate(
     found = [_locate(matrix, counts, symptom, thresholds, known) for counts in subwindows]
     causes: list[Cause] = []
     taken: set[int] = set()
-    every = (
-        replace(c, subwindow=subwindow)
-        for subwindow, located in enumerate(found)
-        for c in located.causes
-    )
+    every = (replace(c, subwindow=at) for at, located in enumerate(found) for c in located.causes)
     for cause in sorted(every, key=lambda c: (not c.proven, len(c.columns), -c.evidence)):
         if len(still := known & set(cause.columns)) == 1:
             cause = replace(cause, columns=tuple(still), proven=True, inseparable=True)
@@ -115,16 +111,9 @@ def _locate(
         uniform = gains[search.everywhere] >= search.penalty and not search.is_on_every_flow(best)
         uniform = uniform and ahead < (thresholds.detection if symptom.is_common else margin)
         tied = (best, *sorted(rival for rival in rivals if rival < columns))
-        share, gain_of = -math.expm1(-search.hazard[best]), search.gain_of(best)
-        causes.append(
-            Cause(
-                tied,
-                share,
-                gain_of,
-                gain_of >= threshold and not uniform,
-                _same_flows(matrix, tied),
-            )
-        )
+        share, gain = -math.expm1(-search.hazard[best]), search.gain_of(best)
+        proven = gain >= threshold and not uniform
+        causes.append(Cause(tied, share, gain, proven, _same_flows(matrix, tied)))
     return Located(tuple(causes), -math.expm1(-search.hazard[search.each_hop]))
 
 
@@ -140,6 +129,5 @@ def _same_flows(matrix: Sparse, columns: Sequence[int]) -> bool:
     """Return whether every flow crosses either all of these columns or none."""
     if len(columns) == 1:
         return True
-    chosen = np.zeros(matrix.shape[1])
-    chosen[list(columns)] = 1
+    chosen = flags_at(list(columns), matrix.shape[1])
     return bool(np.isin(matrix @ chosen, (0, len(columns))).all())

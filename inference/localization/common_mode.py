@@ -55,7 +55,7 @@ class CommonModeDelay:
         """Return how far a flow's fastest probe in this period was above the flow's minimum RTT."""
         window = self.window
         assert window.sent_at is not None
-        own = slice(*np.searchsorted(window.flow, [flow, flow + 1]))
+        own = window.span_of(flow)
         during = (window.sent_at[own] >= since) & (window.sent_at[own] <= until)
         above_ms = window.rtt_ms[own][during] - self.minima.rtt_ms[flow]
         return float(np.fmin.reduce(above_ms, initial=self.most_ms))
@@ -80,9 +80,8 @@ class CommonModeDelay:
         window = self.window
         assert window.sent_at is not None
         wait_ms = window.rtt_ms - self.minima.rtt_ms[window.flow]
-        latest = (window.sent_at >= window.sent_at.max() - params.COMMON_MODE_S) & ~np.isnan(
-            wait_ms
-        )
+        since = window.sent_at.max() - params.COMMON_MODE_S
+        latest = (window.sent_at >= since) & ~np.isnan(wait_ms)
         mean_ms = np.where(self._crossing(self.congested), np.nan, window.mean(wait_ms, latest))
         return mean_ms, window.mean(wait_ms > self.most_ms / 2, latest)
 

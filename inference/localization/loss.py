@@ -29,11 +29,8 @@ def find_loss(
     known: Set[int],
 ) -> Located:
     """Locate the loss on flows that had any reply. Silent flows are left to `locate_outage`."""
-    heard = [subwindow.affected < subwindow.sent - 1e-9 for subwindow in subwindows]
-    subwindows = [
-        Counts(subwindow.sent * some, subwindow.affected * some)
-        for subwindow, some in zip(subwindows, heard)
-    ]
+    heard = [x.affected < x.sent - 1e-9 for x in subwindows]
+    subwindows = [Counts(x.sent * some, x.affected * some) for x, some in zip(subwindows, heard)]
     return locate(flows.matrix, subwindows, LOST, thresholds, known)
 
 
@@ -54,16 +51,13 @@ def locate_outage(flows: FlowSet, counts: Counts, thresholds: params.DecisionThr
     share = np.where(unconfirmed, params.BACKGROUND_LOSS, np.minimum(share, 1))
     weakest = -row_maxima(rows, np.where(unconfirmed, -np.inf, -sent))
     informative = np.minimum(counts.sent[silent], params.MAX_LOST_PER_ANSWER * weakest)
-    evidence = informative * -np.log(
-        np.maximum(row_maxima(rows, share), thresholds.prior_lost / 10)
-    )
+    chance = np.maximum(row_maxima(rows, share), thresholds.prior_lost / 10)
+    evidence = informative * -np.log(chance)
 
     by_column, arcs = np.where(unconfirmed, evidence @ rows, 0), flows.graph.arc_count
     by_column[:arcs] = per_arc(link_sums(by_column[:arcs]))  # a cut takes both directions
     blamed = unconfirmed & (by_column >= thresholds.outage)
-    walks = [
-        row_of(rows, at) for at in np.flatnonzero(evidence >= params.INFORMATIVE_SILENCE).tolist()
-    ]
+    walks = [row_of(rows, int(at)) for at in np.flatnonzero(evidence >= params.INFORMATIVE_SILENCE)]
     failures = smallest_failure_sets([set(walk[blamed[walk]].tolist()) for walk in walks], arcs)
     unexplained = (evidence >= thresholds.outage) & (rows @ unconfirmed == 0)
     return Outage(failures, tuple(np.flatnonzero(silent)[unexplained].tolist()))

@@ -10,6 +10,7 @@ import numpy as np
 
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats
+from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.window import Window
 
 
@@ -25,9 +26,7 @@ class Noise:
     def outlier_share(self, level_ms: Floats, visits: Floats) -> Floats:
         """Return the share of each flow's probes that noise alone delays by more than `level_ms`."""
         at = np.maximum(np.searchsorted(self.levels_ms, level_ms, side="right") - 1, 0)
-        return np.asarray(
-            np.clip(self.shares[at] * visits, params.OUTLIER_SHARE, params.MAX_OUTLIER_SHARE)
-        )
+        return np.clip(self.shares[at] * visits, params.OUTLIER_SHARE, params.MAX_OUTLIER_SHARE)
 
 
 def no_noise(late_ms: float) -> Noise:
@@ -36,7 +35,7 @@ def no_noise(late_ms: float) -> Noise:
 
 
 def find_noise(
-    window: Window, wait_ms: Floats, visits: Floats, median_pdv_ms: float, late_ms: float
+    window: Window, wait_ms: Floats, visits: Floats, minima: Minima, late_ms: float
 ) -> Noise:
     """Estimate the background delay variation from the quieter flows in a window.
 
@@ -46,15 +45,14 @@ def find_noise(
     exposure = window.total(~np.isnan(wait_ms)) * visits
     if not (known := exposure > 0).any():
         return no_noise(late_ms)
-    shares = np.zeros(len(params.NOISE_LEVELS))
-    for at, level_ms in enumerate(late_ms * params.NOISE_LEVELS):
+    levels_ms, shares = late_ms * params.NOISE_LEVELS, np.zeros(len(params.NOISE_LEVELS))
+    for at, level_ms in enumerate(levels_ms):
         late = window.total(wait_ms > level_ms)[known]
         if not late.any():
             break
         quieter = _quieter(late / exposure[known])
         shares[at] = late[quieter].sum() / exposure[known][quieter].sum()
-    levels_ms = late_ms * params.NOISE_LEVELS
-    first = int(np.searchsorted(levels_ms[:-1], params.P99_OVER_MEDIAN * median_pdv_ms))
+    first = int(np.searchsorted(levels_ms[:-1], params.P99_OVER_MEDIAN * minima.median_pdv_ms))
     clear = levels_ms[first:][shares[first:] * visits.max() <= params.FEW_OUTLIERS]
     return Noise(levels_ms, shares, tuple(sorted({float(levels_ms[first]), *clear[:1].tolist()})))
 

@@ -71,9 +71,7 @@ def find_queues(
     (late,) = window.counts(symptoms[:1], answered)
     comparable = _comparable(minima, shift_ms, late_ms)[window.flow] & answered
     subwindows = [
-        counts
-        for subwindow in window.subwindows
-        for counts in window.counts(symptoms, subwindow * comparable)
+        x for part in window.subwindows for x in window.counts(symptoms, part * comparable)
     ]
 
     causes: list[Cause] = []
@@ -81,9 +79,7 @@ def find_queues(
         causes += locate(flows.matrix, subwindows, LATE, thresholds, known).causes
         if (deep_ms := waits.deep_cutoff_ms(causes)) > cutoffs_ms[-1]:
             deep = [waits.by_probe_ms > deep_ms]
-            deeper = [
-                window.counts(deep, subwindow * comparable)[0] for subwindow in window.subwindows
-            ]
+            deeper = [window.counts(deep, part * comparable)[0] for part in window.subwindows]
             others = locate(flows.matrix, deeper, LATE, thresholds, known).causes
             causes = [_narrowed(cause, others) for cause in causes]
         located = {column for cause in causes for column in cause.columns}
@@ -107,9 +103,7 @@ class _Waits:
         self._flows, self._window = flows, window
         self.by_probe_ms = window.rtt_ms - minima.rtt_ms[window.flow]
         self.answered = ~np.isnan(self.by_probe_ms)
-        self.noise = find_noise(
-            window, self.by_probe_ms, flows.visits, minima.median_pdv_ms, late_ms
-        )
+        self.noise = find_noise(window, self.by_probe_ms, flows.visits, minima, late_ms)
         self.mean_ms = np.nan_to_num(window.mean(self.by_probe_ms, self.answered))
         # A small baseline shift is the sum of tiny changes on many links, and not a queue.
         self._shift_ms = np.where(minima.queued | (shift_ms > late_ms), np.nan_to_num(shift_ms), 0)
@@ -137,7 +131,8 @@ class _Waits:
         flows, window, cutoffs_ms = self._flows, self._window, self.noise.cutoffs_ms
         places = dict.fromkeys([*(c.columns[0] for c in causes), *standing, *flows.calibrations])
         design = flows.by_column[list(places)]
-        met = (np.array(list(places)) < flows.graph.arc_count) @ design
+        is_arc = np.array(list(places)) < flows.graph.arc_count
+        met = is_arc @ design
         wait_ms = self.above_noise_ms((met == 0) & (probes > 0))
         excess_ms = wait_ms + self._shift_ms
         solve = np.linalg.pinv(_normal(design, probes), hermitian=True)
@@ -148,8 +143,7 @@ class _Waits:
         spread = solve @ _normal(design, probes * np.nan_to_num(squares)) @ solve
 
         # A queue's distribution is read from the flows that cross no other queue of any size.
-        of_arcs = np.where(np.array(list(places)) < flows.graph.arc_count, means, 0)
-        met_ms = of_arcs @ design
+        met_ms = np.where(is_arc, means, 0) @ design
 
         for at, cause in enumerate(causes):
             crossing, cutoff_ms = row_of(design, at), cutoffs_ms[cause.subwindow % len(cutoffs_ms)]
@@ -187,10 +181,9 @@ def _is_shared(flow_ms: Floats, probes: Floats, mean_ms: float) -> bool:
 
     Every flow that crosses a real queue waits in it. High counts alone could come from one flow.
     """
-    informative = np.sort(flow_ms[probes >= 2 * params.MIN_PROBES])
-    return not len(informative) or bool(
-        informative[(len(informative) - 1) // 2] >= params.MIN_SHARE_OF_MEAN * mean_ms
-    )
+    well_probed = np.sort(flow_ms[probes >= 2 * params.MIN_PROBES])
+    median_ms = well_probed[(len(well_probed) - 1) // 2] if len(well_probed) else np.inf
+    return bool(median_ms >= params.MIN_SHARE_OF_MEAN * mean_ms)
 
 
 def _varying(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) -> list[Cause]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags
+from eldm.inference.arrays import Flags, flags_at
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.causes import Located
 from eldm.inference.window import Window
@@ -42,14 +42,12 @@ class AccessLinks:
             return np.zeros(len(flows), bool)
         recent = losses.sent_at >= now - recent_s
         sent, missing = losses.total(recent), losses.total(recent & lost)
-        chosen = np.zeros(flows.matrix.shape[1])
         for column, flow in flows.calibrations.items():
             if missing[flow] >= max(params.ACCESS_TROUBLE_SHARE * sent[flow], params.MIN_PROBES):
-                chosen[column] = 1
                 replies = float((flows.by_column[[column]] @ (sent - missing))[0]) / recent_s
                 share = float(missing[flow] / sent[flow])
                 self._heavy[column] = AccessTrouble(flows.flows[flow].path[0], 0, share, replies)
-        return np.asarray(flows.matrix @ chosen > 0)
+        return np.asarray(flows.matrix @ flags_at(list(self._heavy), flows.matrix.shape[1]) > 0)
 
     def troubles(
         self, flows: FlowSet, delays: Window, loss: Located, now: float
@@ -61,7 +59,7 @@ class AccessLinks:
             switch = flows.flows[flow].path[0]
             if losing.get(column, 0) >= params.LOSSY_FROM and column not in self._heavy:
                 found.append(AccessTrouble(switch, loss=losing[column]))
-            rtt_ms = delays.rtt_ms[slice(*np.searchsorted(delays.flow, [flow, flow + 1]))]
+            rtt_ms = delays.rtt_ms[delays.span_of(flow)]
             if len(rtt_ms := rtt_ms[~np.isnan(rtt_ms)]):
                 least_ms, seen_at = self._least.get(switch, (np.inf, now))
                 if now - seen_at > params.ACCESS_RELEARN_S:
@@ -71,9 +69,7 @@ class AccessLinks:
                     self._least[switch] = least_ms, now
                 wait_ms = rtt_ms - least_ms
                 late = int((wait_ms > self._threshold_ms).sum())
-                often = late >= max(
-                    params.ACCESS_TROUBLE_SHARE * len(rtt_ms), 2 * params.MIN_PROBES
-                )
-                if often and wait_ms.mean() >= self._threshold_ms:
+                often = max(params.ACCESS_TROUBLE_SHARE * len(rtt_ms), 2 * params.MIN_PROBES)
+                if late >= often and wait_ms.mean() >= self._threshold_ms:
                     found.append(AccessTrouble(switch, wait_ms=float(wait_ms.mean())))
         return found

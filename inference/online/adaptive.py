@@ -8,7 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Indices, Sparse, link_sums, row_of
+from eldm.inference.arrays import Flags, Indices, Sparse, flags_at, link_sums, row_of
 from eldm.inference.linear.excess import Excess
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.system import System
@@ -78,9 +78,8 @@ class ProbePriorities:
     def note_causes(self, queues: Sequence[Cause], losses: Sequence[Cause]) -> None:
         """Note the causes of late and of lost probes. Call this after `note_minima`."""
         flows, most = self._flows, self._most
-        lossy = np.zeros(flows.matrix.shape[1])
-        lossy[[cause.columns[0] for cause in losses if cause.proven]] = 1
-        self._losing = flows.matrix @ lossy > 0
+        lossy = [cause.columns[0] for cause in losses if cause.proven]
+        self._losing = flows.matrix @ flags_at(lossy, flows.matrix.shape[1]) > 0
 
         causes = sorted((*queues, *losses), key=lambda cause: -cause.evidence)
         self._suspected, self._watched = [], []
@@ -95,11 +94,7 @@ class ProbePriorities:
             # the fewest flows come first, since the others are soon ruled out by regular probes.
             differing = (np.setxor1d(crossing[0], own) for own in sorted(crossing[1:], key=len))
             informative = [int(own[0]) for own in (crossing[0], *differing) if len(own)]
-            informative += (
-                self._of_link(self._link_of[informative[0]])
-                if informative[0] in self._link_of
-                else ()
-            )
+            informative += self._controls(informative[0])
             self._suspected += [*dict.fromkeys(informative)][:_MAX_RIVALS]
             self._suspected += [] if cause in queues else self._calibration(informative[0])
             self.are_open |= cause in queues and cause.evidence >= params.LIVE.isolation
@@ -133,9 +128,8 @@ class ProbePriorities:
         taken: Counter[str] = Counter()
         for flow in islice(wanted, 20 * self._most):
             source = self._flows.flows[flow].source
-            if flow not in chosen and taken[source] < (
-                MAX_PRIORITY_FLOWS if source else self._most
-            ):
+            budget = MAX_PRIORITY_FLOWS if source else self._most
+            if flow not in chosen and taken[source] < budget:
                 chosen[flow] = None
                 taken[source] += 1
         return list(chosen)
@@ -157,8 +151,12 @@ class ProbePriorities:
         """Yield each flow, its controls, and its calibration flow if its last probe was lost."""
         for flow in map(int, flows):
             yield flow
-            yield from self._of_link(self._link_of[flow]) if flow in self._link_of else ()
+            yield from self._controls(flow)
             yield from self._calibration(flow) if lost[flow] else ()
+
+    def _controls(self, flow: int) -> list[int]:
+        """Return the flows that measure the same link as this one, if it measures any."""
+        return self._of_link(self._link_of[flow]) if flow in self._link_of else []
 
     def _calibration(self, flow: int) -> list[int]:
         """Return the calibration flow of this flow's monitor, which reveals rate limiting."""

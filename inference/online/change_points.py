@@ -37,14 +37,8 @@ class ChangePoints:
     def adopt(self, flows: Indices, other: "ChangePoints", theirs: Indices) -> None:
         """Copy the state of the flows `theirs` of an earlier plan to the positions `flows`."""
         self.noise = other.noise
-        for name in (
-            "min_rtt_ms",
-            "_valid_from",
-            "_stepped_at",
-            "_unstable_since",
-            "_rose",
-            "_repeated_at",
-        ):
+        times = ("_valid_from", "_stepped_at", "_unstable_since", "_repeated_at")
+        for name in ("min_rtt_ms", "_rose", *times):
             getattr(self, name)[flows] = getattr(other, name)[theirs]
 
     def discard(self, flows: Indices, until: float | Floats) -> None:
@@ -55,9 +49,8 @@ class ChangePoints:
         """Return, for each flow, the time from which its probes describe the present."""
         swinging = self._repeated_at[:, 0] > np.maximum(now - 2 * self._window_s, self._valid_from)
         swinging &= self._stepped_at > now - params.SETTLED_S
-        return np.maximum(
-            self._valid_from, np.where(swinging, self._unstable_since, self._stepped_at)
-        )
+        changed_at = np.where(swinging, self._unstable_since, self._stepped_at)
+        return np.maximum(self._valid_from, changed_at)
 
     def follow(self, history: History, flows: Indices) -> bool:
         """Test these flows, which have new probes, for steps. Return whether any has stepped."""
@@ -101,10 +94,8 @@ def steps(
     up, _, lasted = _run(sent_at, rtt_ms, late_ms, outliers)
     rise = np.where(lasted >= params.STEP_S, up, -np.inf)
     _, down, lasted = _run(-sent_at[:, ::-1], rtt_ms[:, ::-1], late_ms, outliers)
-    since_fall = ~np.isnan(rtt_ms) & (sent_at >= -down[:, None])
-    settled = (since_fall.sum(axis=1) >= params.MIN_PROBES) & (
-        sent_at[:, -1] + down >= params.STEP_S
-    )
+    since_fall = (~np.isnan(rtt_ms) & (sent_at >= -down[:, None])).sum(axis=1)
+    settled = (since_fall >= params.MIN_PROBES) & (sent_at[:, -1] + down >= params.STEP_S)
     return rise, np.where(settled & (lasted >= params.STEP_S / 2), -down, -np.inf)
 
 
@@ -154,9 +145,6 @@ def ending(sent_at: Floats, affected: Flags, share: float, chance: float) -> flo
     if 2 * len(earlier) <= affected.sum():  # the fault has only just begun
         return None
     # Bursts come with pauses, so the quiet must last twice as long as any recent pause.
-    needed_s = np.clip(
-        -2 * np.diff(earlier[: len(earlier) // 2 + 2]).min(initial=0),
-        params.RECUR_S,
-        params.DELAY_WINDOW_S,
-    )
+    longest_gap_s = -np.diff(earlier[: len(earlier) // 2 + 2]).min(initial=0)
+    needed_s = np.clip(2 * longest_gap_s, params.RECUR_S, params.DELAY_WINDOW_S)
     return end if sent_at[0] - end >= needed_s else None

@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Indices, row_of
+from eldm.inference.arrays import Flags, Indices, flags_at, row_of
 from eldm.inference.linear.flows import FlowSet
 from eldm.topologies.arcs import arcs_of
 
@@ -94,9 +94,8 @@ class DiagnosticFlows:
         """Flag the diagnostic flows that should be probed now."""
         links = np.flatnonzero(self._until > now)
         if links.tobytes() != self._searched[0]:
-            chosen = np.zeros(len(self._flows), bool)
-            chosen[[flow for link in links.tolist() for flow in self.loops_over(link)]] = True
-            self._searched = links.tobytes(), chosen & self._in_reserve
+            loops = [flow for link in links.tolist() for flow in self.loops_over(link)]
+            self._searched = links.tobytes(), flags_at(loops, len(self._flows)) & self._in_reserve
         return self._searched[1]
 
     def demand(self, regular: Flags, searching: Flags, pace: Pace) -> Demand:

@@ -50,37 +50,29 @@ class History:
 
     def add(self, observations: Observations) -> Indices:
         """Store results, and return the flows that have new probes."""
-        observations = observations.among(np.lexsort((observations.sent_at, observations.flow)))
-        repeated = (observations.flow[:-1] == observations.flow[1:]) & (
-            observations.sent_at[:-1] == observations.sent_at[1:]
-        )
-        observations = observations.among(~np.append(repeated, False)[: len(observations.flow)])
-        answered = ~np.isnan(observations.rtt_ms)
-        np.maximum.at(
-            self.last_answered, observations.flow[answered], observations.sent_at[answered]
-        )
-        old = observations.sent_at <= self.last_sent[observations.flow]
+        new = observations.among(np.lexsort((observations.sent_at, observations.flow)))
+        repeated = (new.flow[:-1] == new.flow[1:]) & (new.sent_at[:-1] == new.sent_at[1:])
+        new = new.among(~np.append(repeated, False)[: len(new.flow)])
+        answered = ~np.isnan(new.rtt_ms)
+        np.maximum.at(self.last_answered, new.flow[answered], new.sent_at[answered])
+        old = new.sent_at <= self.last_sent[new.flow]
         for at in np.flatnonzero(old & answered).tolist():
-            flow, apart_s = (
-                observations.flow[at],
-                np.abs(self.sent_at[observations.flow[at]] - observations.sent_at[at]),
-            )
+            flow = new.flow[at]
+            apart_s = np.abs(self.sent_at[flow] - new.sent_at[at])
             if apart_s.min() < _SAME_PROBE_S and np.isnan(self.rtt_ms[flow, apart_s.argmin()]):
-                self.rtt_ms[flow, apart_s.argmin()] = observations.rtt_ms[at]
+                self.rtt_ms[flow, apart_s.argmin()] = new.rtt_ms[at]
 
-        observations = observations.among(~old)
-        flows, first, counts = np.unique(observations.flow, return_index=True, return_counts=True)
-        rank = np.arange(len(observations.flow)) - np.repeat(first, counts)
-        place = observations.flow, (self.count[observations.flow] + rank) % self.sent_at.shape[1]
-        before = np.where(
-            rank == 0, self.last_sent[observations.flow], np.roll(observations.sent_at, 1)
-        )
-        self.sent_at[place], self.rtt_ms[place] = observations.sent_at, observations.rtt_ms
-        self.gap_s[place] = observations.sent_at - before
-        if observations.asymmetry_ms is not None:
-            self._asymmetries()[place] = observations.asymmetry_ms
+        new = new.among(~old)
+        flows, first, counts = np.unique(new.flow, return_index=True, return_counts=True)
+        rank = np.arange(len(new.flow)) - np.repeat(first, counts)
+        place = new.flow, (self.count[new.flow] + rank) % self.sent_at.shape[1]
+        before = np.where(rank == 0, self.last_sent[new.flow], np.roll(new.sent_at, 1))
+        self.sent_at[place], self.rtt_ms[place] = new.sent_at, new.rtt_ms
+        self.gap_s[place] = new.sent_at - before
+        if new.asymmetry_ms is not None:
+            self._asymmetries()[place] = new.asymmetry_ms
         self.count[flows] += counts
-        self.last_sent[flows] = observations.sent_at[first + counts - 1]
+        self.last_sent[flows] = new.sent_at[first + counts - 1]
         return flows
 
     def _asymmetries(self) -> Floats:
@@ -108,13 +100,11 @@ class History:
         depth = self.sent_at.shape[1]
         kept, size = min(depth, other.sent_at.shape[1]), other.sent_at.shape[1]
         turns = other.count[theirs, None] + np.arange(-kept, 0)
+        source, target = (theirs[:, None], turns % size), (flows[:, None], turns % depth)
         for name in ("sent_at", "rtt_ms", "gap_s"):
-            values = getattr(other, name)[theirs[:, None], turns % size]
-            getattr(self, name)[flows[:, None], turns % depth] = values
+            getattr(self, name)[target] = getattr(other, name)[source]
         if other.asymmetry_ms is not None:
-            self._asymmetries()[flows[:, None], turns % depth] = other.asymmetry_ms[
-                theirs[:, None], turns % size
-            ]
+            self._asymmetries()[target] = other.asymmetry_ms[source]
         self.count[flows] = other.count[theirs]
         self.last_sent[flows] = other.last_sent[theirs]
         self.last_answered[flows] = other.last_answered[theirs]

@@ -22,14 +22,14 @@ class AlarmState:
         self.measured_at = np.full(arcs, -np.inf)
         self.held = np.zeros(arcs, bool)
         """Whether the arc's delays are kept from an earlier judgement."""
-        self._congestion, self._loss = _Alarms(arcs), _Alarms(arcs)
+        self._delay, self._loss = _Alarms(arcs), _Alarms(arcs)
 
     def move(self, positions: Indices) -> None:
         """Reorder for a new topology. `positions` has each arc's old number, or -1 if it is new."""
         self.delays, self.delivery = self.delays.moved(positions), self.delivery.moved(positions)
         self.measured_at = np.append(self.measured_at, -np.inf)[positions]
         self.held = np.zeros(len(positions), bool)
-        self._congestion.move(positions)
+        self._delay.move(positions)
         self._loss.move(positions)
 
     def isolated(self) -> tuple[set[int], set[int]]:
@@ -45,13 +45,10 @@ class AlarmState:
         `probes` counts the probes that crossed each arc. A tie is shown only after `tie_wait_s`.
         """
         before = self.delivery
-        verdict = self._loss.unless_too_soon(
-            found.lossy, before.blamed_loss, probes, now, max_age_s
-        )
+        verdict = self._loss.unless_early(found.lossy, before.blamed_loss, probes, now, max_age_s)
         verdict, kept = self._loss.update(before.lossy, verdict, tie_wait_s, now, max_age_s)
-        self.delivery = replace(
-            found.where(kept & (found.down == Verdict.NO), before), lossy=verdict, down=found.down
-        )
+        shown = found.where(kept & (found.down == Verdict.NO), before)
+        self.delivery = replace(shown, lossy=verdict, down=found.down)
 
     def show_delays(
         self,
@@ -69,23 +66,20 @@ class AlarmState:
         before, down = self.delays, _either(self.delivery.down > Verdict.NO)
         found = found.where(down, Delays.blank(len(down)))  # a repaired link may have another delay
         missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
-        verdict = self._congestion.unless_too_soon(
+        verdict = self._delay.unless_early(
             found.congested, before.late_share, probes, now, max_age_s
         )
         verdict[missing & (verdict == Verdict.NO)] = Verdict.UNSURE
         premature = verdict == Verdict.TIED
-        verdict, kept = self._congestion.update(
-            before.congested, verdict, tie_wait_s, now, max_age_s
-        )
+        verdict, kept = self._delay.update(before.congested, verdict, tie_wait_s, now, max_age_s)
         premature &= verdict != Verdict.TIED
 
         fresh_alarm = (found.congested >= Verdict.TIED) & (verdict == found.congested) & ~missing
         self.held = _either(missing | kept | premature) & ~_either(fresh_alarm)
         self.held &= (now - self.measured_at <= max_age_s) & ~down
         self.delays = replace(found.where(self.held, before), congested=verdict)
-        self.measured_at = np.where(
-            self.held, self.measured_at, np.where(missing, -np.inf, measured_at)
-        )
+        measured_at = np.where(missing, -np.inf, measured_at)
+        self.measured_at = np.where(self.held, self.measured_at, measured_at)
 
 
 class _Alarms:
@@ -100,7 +94,7 @@ class _Alarms:
         self._tied_since = np.append(self._tied_since, np.nan)[positions]
         self._share = np.append(self._share, np.nan)[positions]
 
-    def unless_too_soon(
+    def unless_early(
         self, found: Indices, share: Floats, probes: Floats, now: float, max_age_s: Floats | float
     ) -> Indices:
         """Change NO to UNSURE where there were too few probes to rule out the earlier fault.

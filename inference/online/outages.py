@@ -26,9 +26,8 @@ def find_outage(
     for run in params.SILENT_RUNS:
         if (counts := streams.outage(run)) is None:
             break
-        found = locate_outage(
-            flows, Counts(counts.sent * trusted, counts.affected * trusted), params.LIVE
-        )
+        usable = Counts(counts.sent * trusted, counts.affected * trusted)
+        found = locate_outage(flows, usable, params.LIVE)
         if not (blamed := found.failures.certain | found.failures.possible):
             continue
         if awaits(blamed, counts):
@@ -39,9 +38,8 @@ def find_outage(
         # A cut takes both directions, so do not report one just because it was noticed first.
         sound = working & (counts.affected == 0) & (counts.sent > 1)
         others = {opposite(column) for column in blamed if column < flows.graph.arc_count} - blamed
-        if run == params.SILENT_RUNS[-1] or all(
-            sound[row_of(flows.by_column, x)].any() for x in others
-        ):
+        is_one_way = all(sound[row_of(flows.by_column, arc)].any() for arc in others)
+        if is_one_way or run == params.SILENT_RUNS[-1]:
             return found
         found = Outage()
     return found

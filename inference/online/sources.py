@@ -12,7 +12,7 @@ import numpy as np
 
 from eldm.common.traces import Trace
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Indices
+from eldm.inference.arrays import Indices, flags_at
 from eldm.inference.ioam.delay_flows import DelayFlows
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
@@ -49,9 +49,8 @@ class Sources:
         self._probes, self._late_ms, self.ioam = probes, late_ms, IoamLinks()
         flows = FlowSet(Topology("", (), ()).graph, ())
         streams = Streams(flows.visits, 1, probes, late_ms, 0)
-        self.for_loss = self.for_delay = FlowGroup(
-            flows, streams, ProbePriorities(flows, np.zeros(0, np.intp))
-        )
+        priorities = ProbePriorities(flows, np.zeros(0, np.intp))
+        self.for_loss = self.for_delay = FlowGroup(flows, streams, priorities)
         self.follow(flows.graph, (), (), Pace(1), 0)
 
     def follow(
@@ -60,15 +59,12 @@ class Sources:
         """Switch to another plan. Flows and IOAM links that stay keep their history."""
         self._pace, self._uses_ioam = pace, bool(reserve) or any(flow.stamps for flow in flows)
         every = FlowSet(graph, [*flows, *reserve])
-        self._planned = np.zeros(len(every), bool)
-        self._planned[[every.position[flow.id] for flow in flows]] = True
-        self._diagnostics = DiagnosticFlows(every, ~self._planned)
-        self.for_loss = self._group(
-            every, self._diagnostics.loops, self.for_loss, pace.interval_s, now
-        )
+        self._planned = flags_at([every.position[flow.id] for flow in flows], len(every))
+        self._diagnostics = diagnostics = DiagnosticFlows(every, ~self._planned)
+        self.for_loss = self._group(every, diagnostics.loops, self.for_loss, pace.interval_s, now)
         self.for_loss.streams.measures_delay = not self._uses_ioam
         self.ioam.follow(graph, flows)
-        self._regular, self.active = self._planned, np.ones(len(every), bool)
+        self.regular, self.active = self._planned, np.ones(len(every), bool)
         self._followed_at, self._activated_at, self._boosted_at = now, -np.inf, -np.inf
         self._is_boosted = False
         self._awaited: list[int] = []
@@ -95,33 +91,23 @@ class Sources:
     def _choose_delay_flows(self, now: float) -> None:
         """Rebuild the delay group from the readable IOAM links, and loops for the other links."""
         every, links = self.for_loss.flows, self.ioam.readable()
-        planned = [
-            every.flows[at]
-            for at in self._diagnostics.loops[self._planned[self._diagnostics.loops]]
-        ]
+        planned = [every.flows[at] for at in self._diagnostics.loops if self._planned[at]]
         for_delay = DelayFlows(every.graph, links, planned)
         identified = for_delay.flows.system(np.arange(len(for_delay.flows))).identified
-        if fallback_loops := self._diagnostics.fallback_loops(
-            self._wanted_of(np.flatnonzero(~identified))
-        ):
-            for_delay = DelayFlows(
-                every.graph, links, [*planned, *(every.flows[at] for at in fallback_loops)]
-            )
-        self.rows, self._regular = for_delay.rows, self._planned.copy()
+        missing = filter(self._diagnostics.loops_over, np.flatnonzero(~identified).tolist())
+        if fallback := [every.flows[at] for at in self._diagnostics.fallback_loops(missing)]:
+            for_delay = DelayFlows(every.graph, links, [*planned, *fallback])
+        self.rows, self.regular = for_delay.rows, self._planned.copy()
         self._row_of = np.full(len(every), -1)
         self._probed_by = np.zeros(len(for_delay.flows), np.intp)
         for flow in for_delay.loops:
             at, row = every.position[flow.id], for_delay.flows.position[flow.id]
-            self._regular[at], self._row_of[at], self._probed_by[row] = True, row, at
+            self.regular[at], self._row_of[at], self._probed_by[row] = True, row, at
         for link, row in self.rows.items():
             self._probed_by[row] = every.position[self.ioam.tour_of[link].id]
-        interval_s = self._diagnostics.demand(self._regular, self._regular, self._pace).interval_s
+        interval_s = self._diagnostics.demand(self.regular, self.regular, self._pace).interval_s
         rows = np.arange(len(for_delay.flows))
         self.for_delay = self._group(for_delay.flows, rows, self.for_delay, interval_s, now)
-
-    def _wanted_of(self, links: Indices) -> list[int]:
-        """Keep the links that some loop crosses. Asking about others would cost a factorisation."""
-        return [link for link in links.tolist() if self._diagnostics.loops_over(link)]
 
     def adjust(self, now: float) -> bool:
         """Update which flows are probed and timed. Return whether the delay flows changed."""
@@ -139,16 +125,15 @@ class Sources:
         searching = self._diagnostics.searching(now)
         if self.for_delay.priorities.has_suspects:
             self._boosted_at = now
-        active, is_boosted = self._regular | searching, now - self._boosted_at < _BOOST_S
+        active, is_boosted = self.regular | searching, now - self._boosted_at < _BOOST_S
         if anew or is_boosted != self._is_boosted or (active != self.active).any():
             self.for_loss.streams.forget(np.flatnonzero(~active), now)
             if (active & ~self.active).any():
                 self._activated_at = now
             self.active, self._is_boosted = active, is_boosted
-            pace = replace(
-                self._pace, interval_s=self._pace.interval_s / (_BOOST if is_boosted else 1)
-            )
-            self.demand = self._diagnostics.demand(self._regular, searching, pace)
+            interval_s = self._pace.interval_s / (_BOOST if is_boosted else 1)
+            pace = replace(self._pace, interval_s=interval_s)
+            self.demand = self._diagnostics.demand(self.regular, searching, pace)
 
     def take(
         self, observations: Observations, traces: Sequence[tuple[int, Trace]], now: float
@@ -157,20 +142,16 @@ class Sources:
         if not self._uses_ioam:
             self.for_loss.streams.take(observations)
             return
-        flows, observations = (
-            self.for_loss.flows.flows,
-            observations.among(self.active[observations.flow]),
-        )
+        flows, for_loss = self.for_loss.flows.flows, self.for_loss
+        observations = observations.among(self.active[observations.flow])
         self.for_loss.streams.take(observations)
         lost = np.isnan(observations.rtt_ms)
         if lost.any():
-            self.for_loss.streams.changed |= self.for_loss.priorities.is_outage_likely(
-                self.for_loss.streams
-            )
+            for_loss.streams.changed |= for_loss.priorities.is_outage_likely(for_loss.streams)
             self._diagnostics.note_losses(observations.flow[lost].tolist(), now)
             for flow in observations.flow[lost].tolist():
                 self.ioam.note_loss(flows[flow])
-        overdue = self.for_loss.streams.overdue(now, self.demand.interval_s) & self._regular
+        overdue = self.for_loss.streams.overdue(now, self.demand.interval_s) & self.regular
         if now - self._followed_at > _FIRST_REPLY_S:
             overdue |= self._planned & (self.for_loss.streams.history.count == 0)
         self._diagnostics.note_silence(np.flatnonzero(overdue).tolist(), now)
@@ -203,7 +184,7 @@ class Sources:
         """Return whether a diagnostic flow that could clear one of these arcs lacks results."""
         self._awaited, arcs = [], self.for_loss.flows.graph.arc_count
         if self._uses_ioam:
-            unheard = ~self._regular & (counts.sent < params.DIAGNOSTIC_PROBES)
+            unheard = ~self.regular & (counts.sent < params.DIAGNOSTIC_PROBES)
             links = {link_of(column) for column in columns if column < arcs}
             loops_over = {flow for link in links for flow in self._diagnostics.loops_over(link)}
             self._awaited = sorted(flow for flow in loops_over if unheard[flow])
@@ -218,14 +199,6 @@ class Sources:
         lost = [*for_loss.priorities.flows(for_loss.streams), *self._awaited]
         # Diagnostic flows that have just started at full rate say more than extra probes would.
         since_s = for_loss.streams.history.last_sent.max(initial=0) - self._activated_at
-        is_early = (
-            since_s < params.SILENT_RUNS[0] * self.demand.interval_s
-            and self.demand.every.max() == 1
-        )
+        is_early = since_s < _LONG_PAUSE * self.demand.interval_s and self.demand.every.max() == 1
         wanted = late if is_early else late + lost
         return for_loss.priorities.within_budget(flow for flow in wanted if self.active[flow])
-
-    @property
-    def regular(self) -> Flags:
-        """The flows that are always probed, as opposed to the diagnostic flows."""
-        return self._regular

@@ -19,7 +19,7 @@ _HEADROOM = 1.5
 """A history holds this many windows of probes, to leave room for extra probes."""
 _CHEAP_OBSERVATIONS = 1 << 17
 """This many results are searched in a millisecond, so a small plan may keep as many."""
-_MAX_PROBES_A_SECOND = 100
+_MAX_PROBES_PER_S = 100
 """The highest rate of one flow, with all the extra probes that it can get."""
 _LATEST_TURN = 2.2
 """The longest usual gap between a flow's probes, in intervals. Extra probes can double a gap."""
@@ -35,15 +35,13 @@ class Streams:
     ) -> None:
         self.interval_s, self._late_ms, self._visits = interval_s, late_ms, visits
         flows = len(visits)
-        least_s = min(
-            max(params.DELAY_WINDOW_PROBES * interval_s, params.DELAY_WINDOW_S),
-            2 * params.DELAY_WINDOW_S,
-        )
+        least_s = max(params.DELAY_WINDOW_PROBES * interval_s, params.DELAY_WINDOW_S)
+        least_s = min(least_s, 2 * params.DELAY_WINDOW_S)
         self.delay_window_s = max(least_s, max(probes, 2 * params.MIN_PROBES) * interval_s)
         self.loss_window_s = max(
             params.LOSS_WINDOW_S, params.LOSS_WINDOW_PROBES * interval_s, self.delay_window_s
         )
-        depth = min(_MAX_PROBES_A_SECOND * self.loss_window_s, _CHEAP_OBSERVATIONS / max(flows, 1))
+        depth = min(_MAX_PROBES_PER_S * self.loss_window_s, _CHEAP_OBSERVATIONS / max(flows, 1))
         depth = max(depth, _HEADROOM * self.loss_window_s / interval_s)
         depth = min(depth, _MAX_OBSERVATIONS / max(flows, 1))
         self.history = History(flows, max(int(depth), *params.SILENT_RUNS))
@@ -129,18 +127,11 @@ class Streams:
 
         # Leave out late probes at the end. They may be the start of a step, and not a burst.
         decided = window.sent_at <= _last(window, on_time)[window.flow]
-        parts = [
-            part for part in params.DELAY_SUBWINDOWS if part * self.delay_window_s >= params.RECUR_S
-        ]
-        starts = (now - part * self.delay_window_s for part in parts)
-        subwindows = tuple(
-            subwindow * decided for subwindow in self._subwindows(window, since, starts)
-        )
-
-        change_points.min_rtt_ms, change_points.may_step_down = (
-            minima.rtt_ms.copy(),
-            minima.queued.copy(),
-        )
+        lengths_s = (part * self.delay_window_s for part in params.DELAY_SUBWINDOWS)
+        starts = (now - length_s for length_s in lengths_s if length_s >= params.RECUR_S)
+        subwindows = tuple(x * decided for x in self._subwindows(window, since, starts))
+        change_points.min_rtt_ms = minima.rtt_ms.copy()
+        change_points.may_step_down = minima.queued.copy()
         return replace(window, subwindows=subwindows), minima, validity
 
     def losses(self, now: float) -> Window:
@@ -156,9 +147,7 @@ class Streams:
         starts = [now - part * self.loss_window_s for part in params.LOSS_SUBWINDOWS]
         # Add a subwindow that the flows with extra probes cover, since their buffers fill soonest.
         starts.append(max(starts[0], self.history.reaches_back_to().max()))
-        subwindows = (
-            subwindow * decided for subwindow in self._subwindows(window, self.loss_since, starts)
-        )
+        subwindows = (x * decided for x in self._subwindows(window, self.loss_since, starts))
         return replace(window, subwindows=tuple(subwindows))
 
     def outage(self, run: int) -> Counts | None:
@@ -176,8 +165,8 @@ class Streams:
         # Replies are known sooner than losses, so later ones may be from after the outage.
         until = sent_at[silent, -1][starts.argmax()]
         if not self.measures_delay:
-            mute = self.history.last_answered < starts.max()
-            until = max(until, self.history.last_sent[mute].max(initial=-np.inf))
+            silent_since_start = self.history.last_answered < starts.max()
+            until = max(until, self.history.last_sent[silent_since_start].max(initial=-np.inf))
         during = window.sent_at <= until
         return Counts(window.total(during), window.total(during & np.isnan(window.rtt_ms)))
 
@@ -187,9 +176,8 @@ class Streams:
         chosen = history.sent_at >= np.maximum(since, start)[:, None]
         flow = np.repeat(np.arange(len(since)), chosen.sum(axis=1))
         gap_s = history.gap_s[chosen].astype(float)
-        weight = np.where(
-            gap_s > params.MAX_GAP_INTERVALS * self.interval_s, self.interval_s, gap_s
-        )
+        is_pause = gap_s > params.MAX_GAP_INTERVALS * self.interval_s
+        weight = np.where(is_pause, self.interval_s, gap_s)
         sent_at = history.sent_at[chosen]
         weight = np.minimum(weight, sent_at - since[flow] + min(self.interval_s, params.STEP_S))
         asymmetry_ms = None if history.asymmetry_ms is None else history.asymmetry_ms[chosen]

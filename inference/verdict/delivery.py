@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, ratio
+from eldm.inference.arrays import Floats, flags_at, ratio
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.causes import Cause, Located
 from eldm.inference.localization.loss import Outage
@@ -60,9 +60,8 @@ def _unblamed_loss(flows: FlowSet, counts: Counts, loss: Located) -> Floats:
     heard = counts.affected < counts.sent
     share = loss.share_per_hop * ratio(*[flows.by_column @ heard] * 2)
     if not loss.share_per_hop and counts.affected.any():
-        explained = np.zeros(len(share))
-        explained[[cause.columns[0] for cause in loss.causes]] = 1
-        outlier = heard & (counts.affected > 0) & (flows.matrix @ explained == 0)
+        explained = flags_at([cause.columns[0] for cause in loss.causes], len(share))
+        unexplained = heard & (counts.affected > 0) & (flows.matrix @ explained == 0)
         clean = heard & (counts.affected == 0)
-        share[(flows.by_column @ outlier > 0) & (flows.by_column @ clean == 0)] = np.nan
+        share[(flows.by_column @ unexplained > 0) & (flows.by_column @ clean == 0)] = np.nan
     return share

@@ -51,12 +51,8 @@ class _ByArc:
     def moved(self: _Table, positions: Indices) -> _Table:
         """Return a copy with the arcs reordered. Position -1 gives a blank entry."""
         blank = vars(self.blank(1))
-        return type(self)(
-            **{
-                name: np.append(values, blank[name])[positions]
-                for name, values in vars(self).items()
-            }
-        )
+        columns = {name: np.append(x, blank[name])[positions] for name, x in vars(self).items()}
+        return type(self)(**columns)
 
     @classmethod
     def blank(cls: type[_Table], arcs: int) -> _Table:
@@ -108,12 +104,10 @@ def decide(delays: Delays, delivery: Delivery) -> tuple[Objects, Flags]:
     The most serious fault wins, except that certain loss outranks ambiguous congestion.
     """
     sure_loss = delivery.lossy == Verdict.YES
+    congested = np.where(sure_loss & (delays.congested < Verdict.YES), 0, delays.congested)
     troubles = (
         (Status.DOWN, delivery.down),
-        (
-            Status.CONGESTED,
-            np.where(sure_loss & (delays.congested < Verdict.YES), 0, delays.congested),
-        ),
+        (Status.CONGESTED, congested),
         (Status.LOSSY, delivery.lossy),
         (Status.UNIDENTIFIED, np.where(np.isnan(delays.round_trip_ms), Verdict.YES, Verdict.NO)),
         (Status.OK, np.full(len(sure_loss), Verdict.YES)),

@@ -10,7 +10,6 @@ from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats
 from eldm.inference.ioam.cycles import fit_with_cycles, system_with
 from eldm.inference.ioam.delay_flows import DelayFlows
-from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.fit import Fit
 from eldm.inference.linear.loops import fundamental_cycles
@@ -49,15 +48,6 @@ class Replay:
         for link, row in delay_flows.rows.items():
             times[row], asymmetries[row] = map(list, zip(*self.readings[link]))
         return replace(window_of(times), asymmetry_ms=np.concatenate([[], *asymmetries]))
-
-    def directions(
-        self, delay_flows: DelayFlows, window: Window, minima: Minima
-    ) -> QueueDirections:
-        """Return what the timestamps say about the direction of each link's queue."""
-        links = self.ioam.links
-        return QueueDirections(
-            delay_flows.rows, lambda x: links[x].clock.uncertainty_ms(self.end), window, minima
-        )
 
     def with_cycles(self, delay_flows: DelayFlows, fit: Fit, minima: Minima) -> Fit:
         """Return the fit extended by the cycles of the links that have no queue."""

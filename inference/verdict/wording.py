@@ -8,6 +8,7 @@ import numpy as np
 from eldm.common.errors import counted, some
 from eldm.inference.arrays import Floats
 from eldm.inference.figures import FIGURES
+from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.report import LinkReport, Status
 from eldm.inference.verdict.delays import less_switch_time
@@ -113,11 +114,8 @@ def contradictions(flows: FlowSet, now: Measurement) -> tuple[tuple[str, ...], .
 
 def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]]) -> Iterator[str]:
     """Yield the notes that belong to no single arc."""
-    if judgement.excess and judgement.excess.faster.any():
-        faster = [
-            flows.name(forward_arc(link))
-            for link in np.flatnonzero(judgement.excess.faster).tolist()
-        ]
+    if (excess := judgement.excess) and excess.faster.any():
+        faster = [flows.name(forward_arc(x)) for x in np.flatnonzero(excess.faster).tolist()]
         yield f"{counted(len(faster), 'link')} faster than the baseline ({some(faster)})"
     if len(slow := judgement.unplaced_ms):
         yield (
@@ -140,16 +138,13 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
         )
 
 
-def ioam_notes(network: Topology, links: Sequence[int], switches: Sequence[str]) -> Iterator[str]:
+def ioam_notes(network: Topology, links: Sequence[int], ioam: IoamLinks) -> Iterator[str]:
     """Yield a note on the links whose IOAM timestamps are unusable, if there are any."""
     if links:
-        graph, hint = network.graph, ioam_advice(network) if switches else ""
-        whose = (
-            f"those of {some(switches)} are missing or make no sense"
-            if switches
-            else "too few come back whole"
-        )
+        switches, names = ioam.untrusted(), [network.graph.label(forward_arc(x)) for x in links]
+        cause = f"those of {some(switches)} are missing or make no sense"
         yield IoamNote(
-            f"{some([graph.label(forward_arc(link)) for link in links])} cannot be read from stamps, since "
-            f"{whose}; loops stand in, where there are any{hint}"
+            f"{some(names)} cannot be read from stamps, since "
+            f"{cause if switches else 'too few come back whole'}; loops stand in, where there are "
+            f"any{ioam_advice(network) if switches else ''}"
         )

@@ -27,9 +27,8 @@ def completing_loops(
             starts = {graph.tail[arc] for arc in weights}
             best: Route | None = None
             for start in sorted(starts if starts <= candidates else candidates):
-                best = (
-                    _shortest(graph, start, weights, len(best.arcs) if best else math.inf) or best
-                )
+                below = len(best.arcs) if best else math.inf
+                best = _shortest(graph, start, weights, below) or best
             assert best is not None
             span.add(crossings(best.arcs))
             yield best
@@ -49,10 +48,8 @@ def _shortest(graph: Graph, start: int, weights: Vector, below: float) -> Route 
                     continue
                 length = tree.depth[switch] + 1 + tree.depth[far]
                 for arc in (leaving, leaving ^ 1) if length < below else ():
-                    if (
-                        abs(down[graph.tail[arc]] + weights.get(arc, 0) + up[graph.head[arc]])
-                        > ZERO
-                    ):
+                    total = down[graph.tail[arc]] + weights.get(arc, 0) + up[graph.head[arc]]
+                    if abs(total) > ZERO:
                         found, below = arc, length
         tree.grow()
         for switch in tree.frontier:

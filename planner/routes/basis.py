@@ -33,12 +33,8 @@ class _Tree(Forest):
     def arcs_within_frontier(self) -> list[int]:
         """Return the arcs within the deepest level, whose tree loops have the next odd length."""
         graph, depth = self._graph, self.depth
-        return [
-            arc
-            for switch in self.frontier
-            for arc in graph.leaving[switch]
-            if depth.get(graph.head[arc]) == depth[switch]
-        ]
+        arcs = (arc for switch in self.frontier for arc in graph.leaving[switch])
+        return [arc for arc in arcs if depth.get(graph.head[arc]) == depth[graph.tail[arc]]]
 
     def arcs_to_next_level(self) -> list[int]:
         """Grow the tree by a level, and return the arcs whose loops have the next even length.
@@ -120,7 +116,7 @@ def least_hops(selection: Selection) -> int:
 def _add_host_to_host(selection: Selection) -> None:
     """Add a host-to-host flow over each link whose two ends are nearest to different monitors."""
     graph, forest = selection.graph, selection.forest
-    for arc in range(0, graph.arc_count, 2):
+    for arc in map(forward_arc, range(graph.link_count)):
         tail, head = graph.tail[arc], graph.head[arc]
         if forest.root.get(tail) != forest.root.get(head) and selection.wanted(arc):
             out = [*forest.down(tail), arc, *forest.up(head)]

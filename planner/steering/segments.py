@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from eldm.common.errors import InputError
 from eldm.common.traces import IoamFields
-from eldm.common.values import as_ipv6_prefix
+from eldm.common.values import as_prefix
 from eldm.topologies.model import Topology
 
 SEGMENT_BYTES = 16
@@ -28,7 +28,7 @@ _HOST = 1 << 48
 
 def as_sid_prefix(value: object, what: str) -> str:
     """Check that a user's value is an IPv6 prefix with room for SIDs, and return it."""
-    prefix = as_ipv6_prefix(value, what)
+    prefix = as_prefix(value, what, 6)
     if not 0 < prefix.prefixlen <= LONGEST_PREFIX:
         raise InputError(f"{what} must be 1 to {LONGEST_PREFIX} bits long, not {prefix.prefixlen}")
     return str(prefix)

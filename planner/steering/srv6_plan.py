@@ -85,11 +85,7 @@ def plan_tours(
     sized = replace(options, probe_bytes=size)
     interval_ms = max(explanation.probing_interval_ms(network, swept, sized), MIN_INTERVAL_MS)
 
-    missing = tuple(
-        unmeasured
-        for unmeasured in explanation.unmeasured_links(basis, options)
-        if unmeasured.link not in toured
-    )
+    missing = tuple(x for x in explanation.unmeasured_links(basis, options) if x.link not in toured)
     summary = explanation.summarise(network, swept, size, interval_ms, len(missing))
     notes = explanation.caveats(network, swept, summary, options)
     if beyond:
@@ -102,19 +98,8 @@ def plan_tours(
             f"a detour over a parallel link ({some(twins)}) takes no more hops, so only the "
             "filter in the manual's routers.md can rule it out"
         )
-    return Plan(
-        network,
-        options.algorithm,
-        flows,
-        interval_ms,
-        summary,
-        missing,
-        tuple(notes),
-        size,
-        Steering.SRV6,
-        options.sids,
-        namer.flows(spare),
-    )
+    plan = Plan(network, options.algorithm, flows, interval_ms, summary, missing, (*notes,), size)
+    return replace(plan, steering=Steering.SRV6, sids=options.sids, reserve=namer.flows(spare))
 
 
 def _parallel(network: Topology) -> list[str]:
@@ -126,13 +111,8 @@ def _parallel(network: Topology) -> list[str]:
 def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]:
     """Return the loops that measure the links which no tour crosses, and the number of such links."""
     graph, forest = basis.graph, basis.forest
-    links = {
-        link
-        for link in range(graph.link_count)
-        if link not in toured
-        and basis.wanted(forward_arc(link))
-        and basis.span.holds(arcs_of(link))
-    }
+    untoured = (x for x in range(graph.link_count) if x not in toured)
+    links = {x for x in untoured if basis.wanted(forward_arc(x)) and basis.span.holds(arcs_of(x))}
     if not links:
         return [], 0
     loops = [route for route in basis.routes if any(link_of(arc) in links for arc in route.arcs)]

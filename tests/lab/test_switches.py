@@ -17,7 +17,7 @@ from p4.v1 import p4runtime_pb2_grpc
 from eldm.controller.client import SwitchError, update_errors
 from eldm.controller.p4info import PacketSchema, TableSchema
 from eldm.controller.pipeline import load_pipeline
-from eldm.emulation.lab.routes import ROUTES
+from eldm.emulation.lab.session import ROUTES
 from eldm.planner.steering.tos import PROBES
 from eldm.planner.tables import Entry, Table, address_value
 from tests.support.helpers import ROOT

@@ -11,7 +11,7 @@ from p4.v1 import p4runtime_pb2_grpc
 from eldm.common.rpc import open_channel
 from eldm.controller.p4info import TableSchema
 from eldm.controller.pipeline import load_pipeline
-from eldm.emulation.lab.routes import ROUTES
+from eldm.emulation.lab.session import ROUTES
 from eldm.planner.steering.tos import PROBES
 from eldm.planner.tables import Entry
 from tests.support.helpers import eventually

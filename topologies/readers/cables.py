@@ -83,12 +83,8 @@ class CableReader:
 
     def from_row(self, layout: Layout, values: Sequence[object], a: str, b: str) -> Cable:
         """Read the cable from `a` to `b` out of a row of values."""
-        ports = (
-            port_of(values[at], layout.headings[at])
-            if (at := layout.at.get(role, -1)) >= 0
-            else None
-            for role in (Role.FROM_PORT, Role.TO_PORT)
-        )
+        columns = layout.at.get(Role.FROM_PORT), layout.at.get(Role.TO_PORT)
+        ports = (None if at is None else port_of(values[at], layout.headings[at]) for at in columns)
         figures = {role.value: self._figure(layout, values, role) for role in MEASURES}
         if figures["capacity_mbps"] == 0:
             self.notes["a capacity of 0 counts as none"] = figures["capacity_mbps"] = None

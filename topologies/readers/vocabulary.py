@@ -67,6 +67,7 @@ def _joined(firsts: Iterable[str], seconds: Sequence[str]) -> list[str]:
 
 def _ends_and_ports(side: int) -> tuple[list[str], list[str]]:
     """Return the headings that name one end of a link, and those that name its port."""
+
     def of(pairs: dict[str, tuple[str, ...]]) -> list[str]:
         return [word for seconds in pairs.values() for word in seconds] if side else list(pairs)
 
@@ -105,8 +106,7 @@ _LONGEST_STEM = max(map(len, _STEMS))
 
 @dataclass(frozen=True)
 class Term:
-    """The meaning of a heading. A lower `rank` wins, and `factor` converts any unit that it names.
-    """
+    """The meaning of a heading. A lower `rank` wins, and `factor` converts any unit that it names."""
 
     role: Role
     rank: int

@@ -14,8 +14,7 @@ import grpc
 
 from eldm.agents.agent_pb2 import Target
 from eldm.agents.sender.interface import Interface
-from eldm.agents.sender.sockets import RawSocket
-from eldm.agents.sender.timing import Timestamp
+from eldm.agents.sender.sockets import RawSocket, Timestamp
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from eldm.cli.arguments import tls_files
 from eldm.common.errors import EldmError
-from eldm.common.values import as_ipv6_prefix, as_prefix
+from eldm.common.values import as_prefix
 
 
 def agent(arguments: Namespace) -> None:
@@ -17,10 +17,8 @@ def agent(arguments: Namespace) -> None:
         raise EldmError("the agent needs Linux, for its packet timestamps")
     from eldm.agents.sender.server import Agent, check_exposure, serve
 
-    allowed = [
-        (as_ipv6_prefix if ":" in prefix else as_prefix)(prefix.strip(), "--allow")
-        for prefix in arguments.allow.split(",")
-    ]
+    prefixes = arguments.allow.split(",")
+    allowed = [as_prefix(x.strip(), "--allow", 6 if ":" in x else 4) for x in prefixes]
     tls, listen = tls_files(arguments), arguments.listen
     check_exposure(listen, tls, insecure=arguments.insecure)
     own = Agent(arguments.interface, allowed, arguments.max_rate)

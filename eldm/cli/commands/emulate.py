@@ -12,8 +12,7 @@ from pathlib import Path
 from eldm.cli.arguments import make_solver, plan_options, switch_list
 from eldm.cli.connecting import switch_options
 from eldm.cli.live import live_settings, probing, run_monitor
-from eldm.cli.printing import log, print_json, print_report
-from eldm.cli.saving import save_run
+from eldm.cli.printing import log, print_json, print_report, save_run
 from eldm.common.errors import EldmError, InputError, located
 from eldm.common.files import make_folder
 from eldm.common.progress import progress
@@ -80,16 +79,8 @@ def _experiment(arguments: Namespace) -> tuple[Experiment, PlanOptions]:
             plan = make_plan(topology, options)
     for note in (*plan.notes, *configured_delays(topology)[1]):
         log.info("note: %s", note)
-    experiment = Experiment(
-        topology=topology,
-        plan=plan,
-        switch_options=on_switches,
-        switch=arguments.switch,
-        hosts=hosts,
-        traffic=traffic,
-        clock_ppm=arguments.clock_ppm,
-    )
-    return experiment, options
+    lab = arguments.switch, hosts, traffic, arguments.clock_ppm
+    return Experiment(topology, plan, on_switches, *lab), options
 
 
 def _bare(arguments: Namespace, lab: Lab, plan: Plan) -> None:
@@ -122,11 +113,8 @@ def _traffic(arguments: Namespace, topology: Topology) -> tuple[Traffic, ...]:
         for source, target, mbps in arguments.traffic:
             if topology.graph.find(source) == topology.graph.find(target):
                 raise InputError("it needs two different switches")
-            rate = (
-                None
-                if mbps.lower() == "tcp"
-                else as_number(mbps, "the rate (or 'tcp')", 0.01, 1000)
-            )
+            is_tcp = mbps.lower() == "tcp"
+            rate = None if is_tcp else as_number(mbps, "the rate (or 'tcp')", 0.01, 1000)
             traffic.append((source, target, rate))
     if traffic and not machine.find("iperf"):
         raise EldmError(f"--traffic needs iperf; run: {machine.install_hint(['iperf'])}")

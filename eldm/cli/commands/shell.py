@@ -40,12 +40,8 @@ def shell(arguments: Namespace) -> None:
     sys.argv = ["p4runtime-sh", "--grpc-addr", switch.address, "--election-id", election_id]
     sys.argv += ["--device-id", str(switch.device_id)]
     if tls:
-        sys.argv += [
-            "--ssl",
-            f"--cacert={tls.ca}",
-            f"--cert={tls.cert}",
-            f"--private-key={tls.key}",
-        ]
+        sys.argv += ["--ssl", f"--cacert={tls.ca}", f"--cert={tls.cert}"]
+        sys.argv += [f"--private-key={tls.key}"]
     for name in ("grpc_proxy", "http_proxy", "https_proxy"):
         os.environ.pop(name, None)
 

@@ -4,8 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 
 from eldm.cli.arguments import make_solver, plan_options
-from eldm.cli.printing import log, print_report
-from eldm.cli.saving import save_run
+from eldm.cli.printing import log, print_report, save_run
 from eldm.common.errors import InputError, located
 from eldm.common.progress import progress
 from eldm.common.values import MAX_MS, as_number

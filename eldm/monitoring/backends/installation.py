@@ -91,12 +91,8 @@ class Installation:
     def _withdraw(self, found: Differences) -> None:
         """Delete other steering methods' entries from each switch where that is not yet done."""
         clients = self._controller.clients
-        names = {
-            name
-            for name in found.keys() - self._withdrawn
-            if not (found[name].error or clients[name].arbitrator.obstacle)
-        }
-        if names:
+        pending = (name for name in found.keys() - self._withdrawn if not found[name].error)
+        if names := {name for name in pending if not clients[name].arbitrator.obstacle}:
             self._withdrawn |= names - self._controller.withdraw(names).keys()
 
     def _wait_for_new_controller_s(self, found: Differences) -> float:

@@ -125,7 +125,7 @@ class P4RuntimeBackend(Backend):
         return self._installation.installed(plan)
 
     def owners(self) -> Mapping[str, str]:
-        return {name: owner.value for name, owner in self.controller.owners.copy().items()}
+        return self.controller.stored_owners()
 
     def totals(self) -> Mapping[str, int]:
         return {"table_writes": self.controller.writes, "role_borrows": self.controller.borrows}

@@ -13,6 +13,7 @@ from eldm.monitoring.liveness.links import ProbeFindings, Reachability
 from eldm.topologies.arcs import forward_arc, link_of
 from eldm.topologies.model import Monitor, Topology
 
+_P4_FLAGS = ("pipeline", "replace_pipeline", "election_id", "role", "read_only", "clock_ppm")
 _UNSEEN = SwitchState(answers=True, ready=True, connected=False)
 _SETTING = "net.ipv6.conf.{}.seg6_enabled"
 
@@ -21,14 +22,7 @@ class RouterBackend(Backend):
     """Routers, about which only probes give evidence. `Backend` documents the members."""
 
     monitor_advice = "its route for the SIDs, net.ipv6.conf.all.forwarding on its router"
-    refused_flags = (
-        "pipeline",
-        "replace_pipeline",
-        "election_id",
-        "role",
-        "read_only",
-        "clock_ppm",
-    )
+    refused_flags = _P4_FLAGS
 
     def __init__(self, network: Topology) -> None:
         self._network = network
@@ -92,12 +86,12 @@ def likely_causes(
         router = graph.index[name]
         tried = (x for x in graph.leaving[router] if reached & {router, graph.head[x]})
         if len(own := [link_of(arc) for arc in tried]) > 1:
+            labels = some([graph.label(forward_arc(link)) for link in own], 8)
+            moved = ". Or else the monitor is at another router" * (name in network.monitor_at)
             yield (
-                f"no probe passes {name}, on {some([graph.label(forward_arc(x)) for x in own], 8)}. If it "
-                f"is up, SRv6 is likely off there: set {_SETTING.format('all')} and "
-                "net.ipv6.conf.all.forwarding to 1, and the first for each interface too"
-                + ". Or else the monitor is at another router"
-                * (name in network.monitor_at)
+                f"no probe passes {name}, on {labels}. If it is up, SRv6 is likely off there: set "
+                f"{_SETTING.format('all')} and net.ipv6.conf.all.forwarding to 1, and the first "
+                f"for each interface too{moved}"
             )
             silent = {link: arcs for link, arcs in silent.items() if link not in own}
     for arcs in silent.values():

@@ -166,23 +166,15 @@ class Inventory:
 
     def overdue(self) -> set[Hop]:
         """Return the directions whose LLDP is overdue, and which are about to be declared down."""
-        return {
-            hop
-            for known in self._cabling.links()
-            for hop, direction in known.hops.items()
-            if direction.overdue and not direction.lost
-        }
+        hops = (item for known in self._cabling.links() for item in known.hops.items())
+        return {hop for hop, direction in hops if direction.overdue and not direction.lost}
 
     def skippable(self, sweep: int) -> set[End]:
         """Return the ports that this LLDP sweep can skip. Links that probes watch take turns."""
         links = self._cabling.links()
         turns = math.ceil(2 * len(links) / _ROUTINE_FRAMES)
-        return {
-            end
-            for position, known in enumerate(links)
-            if (position + sweep) % turns and known.works
-            for end in known.link.ends
-        }
+        skipped = (known for at, known in enumerate(links) if (at + sweep) % turns and known.works)
+        return {end for known in skipped for end in known.link.ends}
 
     def ports_facing(self, switches: Collection[str]) -> set[End]:
         """Return the ports whose links lead to these switches."""
@@ -219,9 +211,7 @@ class Inventory:
             notes=(),
         )
         failed = tuple(known.link for known in links if not known.dampener.usable)
-        idle = (
-            k.link for k in self._cabling.links() if not (k.link.a in ready and k.link.b in ready)
-        )
+        idle = (k.link for k in self._cabling.links() if not ready >= {k.link.a, k.link.b})
         present = {host.monitor for host in hosts}
         away = (host.monitor for host in self._hosts.values() if host.monitor not in present)
         return Scope(network, failed, tuple(suspended.values()), tuple(idle), tuple(away))

@@ -14,8 +14,7 @@ from eldm.agents.sender import engine, rounds
 from eldm.agents.sender.encapsulation import echo
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.limits import Session
-from eldm.agents.sender.sockets import RateLimit
-from eldm.agents.sender.timing import Timestamp
+from eldm.agents.sender.sockets import RateLimit, Timestamp
 from tests.support.rig import icmp, internet_checksum, ipv4
 
 A, B = "198.18.0.1", "198.18.0.2"

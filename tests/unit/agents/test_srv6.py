@@ -17,7 +17,7 @@ from eldm.agents.sender.encapsulation import srv6_packets as packets
 from eldm.agents.sender.encapsulation.base import Refusal
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.limits import Limits, Session
-from eldm.agents.sender.timing import Timestamp
+from eldm.agents.sender.sockets import Timestamp
 from eldm.common.errors import EldmError
 from eldm.common.traces import IoamFields
 from tests.support.helpers import network, plan_for
