@@ -4,19 +4,21 @@ JOBS ?= 7
 BIN := .venv/bin
 P4C := p4c-bm2-ss --p4v 16 --Werror --Wdisable=unused
 P4_PROGRAMS := p4src/eldm tests/p4/bridge tests/p4/stateful tests/p4/router
-PACKAGES := agents common controller emulation inference p4src planner topologies
+PIP_INSTALL := $(BIN)/pip install --quiet --editable '.[test]'
 # Runs the lab with sudo, saying so, only where user namespaces are switched off.
 LAB := scripts/with-namespaces.sh
 
-.PHONY: all run demo test lint evaluate bench soak p4 proto clean lab-tools test-tools
+.PHONY: all run demo check test lint evaluate bench soak p4 proto pins clean lab-tools test-tools
 
 all: .venv/installed
 
-.venv/installed: pyproject.toml
+.venv/installed: pyproject.toml constraints.txt
 	@PYTHON=$(PYTHON) scripts/system-packages.sh python
 	$(PYTHON) -m venv .venv
 	@echo "Installing Python packages into .venv, which takes a minute or two."
-	$(BIN)/pip install --quiet --editable '.[test]'
+	@$(PIP_INSTALL) --constraint constraints.txt || { \
+		echo "The pinned versions could not be installed, so using the ranges in pyproject.toml."; \
+		$(PIP_INSTALL); }
 	@touch $@
 
 lab-tools: all
@@ -31,19 +33,18 @@ run: lab-tools
 demo: lab-tools
 	@$(LAB) $(BIN)/eldm emulate $(TOPOLOGY) --serve 127.0.0.1:9810 $(ARGS)
 
+check: lint
+	$(BIN)/pytest --quiet --numprocesses auto --dist loadgroup tests/unit $(ARGS)
+
 # More jobs than cores, since a test of the lab mostly waits.
 test: test-tools lint
 	@$(LAB) $(BIN)/pytest --numprocesses $(JOBS) --dist loadgroup $(ARGS)
 
-# mypy does not follow setuptools' package-dir, so it checks a tree of links with the wheel's shape.
 lint: all
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check --quiet .
-	@rm -rf build/typed && mkdir -p build/typed/eldm
-	@for path in eldm/* $(PACKAGES); do ln -s "$(CURDIR)/$$path" build/typed/eldm/; done
-	cd build/typed && "$(CURDIR)/$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" \
-		--cache-dir "$(CURDIR)/.mypy_cache" -p eldm
-	MYPYPATH=build/typed $(BIN)/mypy examples
+	$(BIN)/mypy -p eldm
+	$(BIN)/mypy examples
 
 evaluate: lab-tools
 	@$(LAB) $(BIN)/eldm evaluate $(ARGS)
@@ -72,6 +73,11 @@ proto:
 	protoc --proto_path=eldm/agents=agents --python_out=build/proto --pyi_out=build/proto \
 		eldm/agents/agent.proto
 	cp build/proto/eldm/agents/agent_pb2.py* agents/
+
+# One file for every Python from 3.10 on. It names no index, so it works with any mirror.
+pins:
+	uv pip compile --quiet --upgrade --universal --python-version 3.10 --extra test \
+		--no-annotate --custom-compile-command "make pins" -o constraints.txt pyproject.toml
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

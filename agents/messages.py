@@ -21,23 +21,18 @@ def target_message(flow: Flow) -> agent_pb2.Target:
 
 def trace_message(key: int, trace: Trace) -> agent_pb2.Trace:
     """Build the message that holds the IOAM trace of one probe of the session `key`."""
-    return agent_pb2.Trace(
-        key=key,
-        sent_s=trace.sent_at,
-        rtt_ms=trace.rtt_ms,
-        stamps_ms=_packed(trace.stamps_ms),
-        transit_ms=_packed(trace.transit_ms),
-    )
+    lists = {"stamps_ms": _packed(trace.stamps_ms), "transit_ms": _packed(trace.transit_ms)}
+    return agent_pb2.Trace(key=key, sent_s=trace.sent_at, rtt_ms=trace.rtt_ms, **lists)
 
 
 def read_trace(message: agent_pb2.Trace, offset_s: float) -> tuple[int, Trace]:
-    """Return a trace message's session key and trace. `offset_s` converts the agent's time to ours."""
+    """Return a trace message's session key and trace. `offset_s` converts its time to ours."""
     lists = _unpacked(message.stamps_ms), _unpacked(message.transit_ms)
     return message.key, Trace(message.sent_s + offset_s, message.rtt_ms, *lists)
 
 
 def _packed(values: Sequence[float]) -> bytes:
-    """Pack floats as bytes. Pure-Python protobuf is a hundred times slower with a repeated field."""
+    """Pack floats as bytes. Pure-Python protobuf is 100 times slower with a repeated field."""
     return struct.pack(f"<{len(values)}f", *values)
 
 

@@ -12,7 +12,7 @@ _FREEZES, _FROZEN_S = 5, 12
 
 
 def frozen(switch: str) -> None:
-    """A leaf beside a triangle is stopped and resumed, while the report is read 20 times a second."""
+    """A leaf beside a triangle is stopped and resumed, and the report is read 20 times a second."""
     for steering in ("tos", "srv6"):
         with triangle_with_leaf(switch) as net:
             usual = ("--steering", steering, "--period-s", 1, "--probes", 20)

@@ -32,7 +32,7 @@ def quoted(value: object) -> str:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """Return '; did you mean ...?' if a known name is close to this one, or else an empty string."""
+    """Return '; did you mean ...?' if a known name is close to this one, or else ''."""
     by_folded = {option.casefold(): option for option in known}
     close = difflib.get_close_matches(name.casefold()[:200], by_folded, n=1)
     return f"; did you mean {quoted(by_folded[close[0]])}?" if close else ""

@@ -93,7 +93,7 @@ class Connection:
         self._closed = False
 
     def note(self, code: Any) -> None:
-        """Record the status code of a short call, and replace the channel after too many timeouts."""
+        """Record the status code of a short call, and renew the channel after too many timeouts."""
         with self._lock:
             if code == grpc.StatusCode.DEADLINE_EXCEEDED:
                 self._silences_left -= 1

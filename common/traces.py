@@ -9,7 +9,7 @@ WRAP_MS = 1000.0
 
 
 class Trace(NamedTuple):
-    """One probe's trace. Each list has an entry for each visit to a switch, or NaN for no record."""
+    """One probe's trace. Each list has an entry for each visit to a switch, NaN if unwritten."""
 
     sent_at: float
     """When the probe was sent, in seconds."""

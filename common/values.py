@@ -105,7 +105,7 @@ def as_list(value: object, what: str) -> list[Any]:
 
 
 def as_mapping(value: object, what: str, keys: Collection[str] | None = None) -> dict[str, Any]:
-    """Check that a value is a mapping, with no other keys than any that are given, and return it."""
+    """Check that a value is a mapping, with only the given keys if any, and return it."""
     if not isinstance(value, dict):
         raise InputError(f"{what} must hold keys and values, not {quoted(value)}")
     for key in value:

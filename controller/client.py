@@ -199,7 +199,7 @@ class Client:
         return table_entries(self.read_unparsed(table_id))
 
     def read_unparsed(self, table_id: int, *, counters: bool = False) -> list[bytes]:
-        """Return a table's ReadResponses as bytes, so that slow parsing cannot miss the deadline."""
+        """Return a table's ReadResponses as bytes, so that parsing cannot miss the deadline."""
         request = p4runtime_pb2.ReadRequest(device_id=self.switch.device_id)
         wanted = request.entities.add().table_entry
         wanted.table_id = table_id
@@ -259,7 +259,7 @@ def table_entries(replies: Sequence[bytes]) -> list[Any]:
 
 
 def update_errors(error: Any) -> dict[int, tuple[str, str]]:
-    """Return the code and message of each failed update of a Write, by position (P4Runtime 12.3)."""
+    """Return the code and message of a Write's failed updates, by position (P4Runtime 12.3)."""
     failed = {}
     for key, value in error.trailing_metadata() or ():
         if key == "grpc-status-details-bin":

@@ -233,7 +233,7 @@ class Controller(AbstractContextManager["Controller"]):
         return failures
 
     def _installed(self, name: str, schema: TableSchema, counters: bool) -> list[Entry]:
-        """Read a table's entries. Parsing is nearly all the cost, so an unchanged reply is cached."""
+        """Read a table's entries. Parsing is nearly all the cost, so the last reply is cached."""
         client, p4info = self.clients[name], self.p4info[name]
         replies = client.read_unparsed(schema.id, counters=counters and schema.has_counters)
         last = self._last_read.get((name, schema.table))

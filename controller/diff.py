@@ -8,7 +8,7 @@ from eldm.planner.tables import Entry
 
 @dataclass(frozen=True)
 class Difference:
-    """How one switch's table differs from the wanted entries. With an `error`, that may be unknown."""
+    """How one switch's table differs from the wanted entries. An `error` may leave that open."""
 
     correct: tuple[Entry, ...] = ()
     missing: tuple[Entry, ...] = ()

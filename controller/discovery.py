@@ -111,7 +111,7 @@ class Discovery:
             yield from ((switch.name, port) for port in range(highest + 1))
 
     def take_sightings(self) -> dict[Hop, float]:
-        """Return each link direction that has carried a frame since the last call, with the time."""
+        """Return each link direction that carried a frame since the last call, with the time."""
         with self._lock:
             sightings, self._sightings = self._sightings, {}
         return sightings

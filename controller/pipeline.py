@@ -32,7 +32,7 @@ class Pipeline:
 
 
 def is_shipped(cookie: int) -> bool:
-    """Say whether this cookie is that of ELDM's own program, from this release or an earlier one."""
+    """Say whether this cookie is that of ELDM's own program, of this release or an earlier one."""
     return cookie == _shipped_cookie() or cookie in _EARLIER_COOKIES
 
 

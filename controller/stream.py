@@ -66,7 +66,7 @@ class Stream:
         return self._ended.is_set()
 
     def wait(self, timeout_s: float) -> bool:
-        """Wait for the first arbitration update or the stream's end, and say whether either came."""
+        """Wait for the first arbitration update or the stream's end, and say if either came."""
         return self._settled.wait(timeout_s)
 
     def send(self, request: Any) -> None:

@@ -40,7 +40,7 @@ def flags_at(positions: Sequence[int] | Indices, size: int) -> Flags:
 
 
 def row_maxima(matrix: Sparse, values: Floats, empty: float = -np.inf) -> Floats:
-    """For each row of a CSR matrix, return the largest of `values` over the columns that it uses."""
+    """For each row of a CSR matrix, return the largest of `values` over the row's columns."""
     filled = np.diff(matrix.indptr) > 0
     maxima = np.full(len(filled), empty)
     if filled.any():

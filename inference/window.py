@@ -48,7 +48,7 @@ class Window:
         return sums(self.flow, values, self.flows)
 
     def mean(self, values: Floats | Flags, among: Flags | Floats) -> Floats:
-        """Return each flow's time-weighted mean over the probes in `among`, or NaN if it has none."""
+        """Return each flow's time-weighted mean over the probes in `among`, or else NaN."""
         weight = self.weight * among
         return ratio(self.total(np.where(among, values, 0) * weight), self.total(weight))
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from eldm.planner.hosts import attach_hosts
 from eldm.planner.model import MAX_HOPS, Plan, Unmeasured
 from eldm.planner.options import PlanOptions
+from eldm.planner.routes.basis import tree_loop
 from eldm.planner.routes.selection import Route
 from eldm.topologies.arcs import forward_arc, opposite
 from eldm.topologies.model import Forest, Graph, Link, Monitor
@@ -60,14 +61,8 @@ def _across(graph: Graph, arc: int, forests: Sequence[Forest]) -> Iterator[Route
     the link and comes back over it.
     """
     tail, head = graph.tail[arc], graph.head[arc]
-    one_way = [
-        [
-            Route(f.root[tail], (*f.down(graph.tail[a]), a, *f.up(graph.head[a])))
-            for a in (arc, opposite(arc))
-        ]
-        for f in forests
-        if tail in f.depth and head in f.depth
-    ]
+    reaching = (f for f in forests if tail in f.depth and head in f.depth)
+    one_way = [[tree_loop(graph, f, a) for a in (arc, opposite(arc))] for f in reaching]
     both_ways = [
         [Route(f.root[end], (*f.down(end), a, opposite(a), *f.up(end)))]
         for f in forests

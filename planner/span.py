@@ -68,7 +68,7 @@ class Span:
         return True
 
     def weights(self, free: int) -> Vector:
-        """Return the null-space vector of a free column. Every row of the span is orthogonal to it."""
+        """Return the null-space vector of a free column. It is orthogonal to the span's rows."""
         users = ((user, self.solved[user].get(free)) for user in self._users.get(free, ()))
         return {free: 1.0} | {user: weight for user, weight in users if weight}
 

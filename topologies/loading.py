@@ -28,17 +28,8 @@ from eldm.topologies.readers.nodelink import read_node_link
 
 MAX_BYTES = 32 * MIB
 
-_BY_SUFFIX = {
-    ".csv": "csv",
-    ".tsv": "csv",
-    ".dot": "dot",
-    ".gv": "dot",
-    ".gml": "gml",
-    ".graphml": "graphml",
-    ".json": "json",
-    ".yaml": "yaml",
-    ".yml": "yaml",
-}
+_BY_SUFFIX = {f".{kind}": kind for kind in ("csv", "dot", "gml", "graphml", "json", "yaml")}
+_BY_SUFFIX |= {".tsv": "csv", ".gv": "dot", ".yml": "yaml"}
 _BY_CONTENT = {
     "graphml": re.compile(r"\A\s*<"),
     "json": re.compile(r"\A\s*[{\[]"),

@@ -108,7 +108,7 @@ class Topology:
         return 6 if self.is_of_routers else 4
 
     def without_delays(self) -> "Topology":
-        """Return the network without its configured delays, as the planner and solver may see it."""
+        """Return the network without its configured delays, as the planner and solver see it."""
         links = (
             Link(
                 x.a, x.b, x.a_port, x.b_port, x.capacity_mbps, sid=x.sid, reverse_sid=x.reverse_sid
@@ -226,7 +226,7 @@ class Graph:
 
 
 class Forest:
-    """Breadth-first trees, grown one level at a time. `inbound` has each switch's arc from above."""
+    """Breadth-first trees, grown one level at a time. `inbound` has each switch's tree arc."""
 
     def __init__(self, graph: Graph, roots: Iterable[int]) -> None:
         self._graph = graph

@@ -123,7 +123,7 @@ class Manager(AbstractContextManager["Manager"]):
         return descriptions, errors
 
     def least_interval_s(self, flows: Iterable[Flow]) -> float:
-        """Return the shortest time in which the agents' rate limits let them probe each flow once."""
+        """Return the shortest time in which the agents' limits let them probe each flow once."""
         limited = (own for own in self._described.values() if own.max_rate)
         rates = {address: own.max_rate for own in limited for address in addresses_of(own)}
         counts = Counter(flow.source for flow in flows)
@@ -234,7 +234,7 @@ class Manager(AbstractContextManager["Manager"]):
         return Round(Samples(rtt_ms), events, tuple(errors))
 
     def _watched_round(self, schedule: Schedule, probes: int) -> Round:
-        """Run a round over the Watch call, which is the only one that takes other encapsulations."""
+        """Run a round over the Watch call, the only one that takes other encapsulations."""
         flows = {key: session.flow for key, session in schedule.sessions.items()}
         interval_s = max(schedule.interval_s, self.least_interval_s(flows.values()))
         waited_s = (schedule.timeout_ms or 0) / 1000 + _SPARE_S

@@ -1,4 +1,4 @@
-"""The schedule of probe sessions that the service gives the agents, and the results it gets back."""
+"""The schedule of probe sessions that the service gives the agents, and their results."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ class ProbeSession:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The probe sessions to run, by key. A key is never reused, so a late result cannot be misread."""
+    """The probe sessions to run, by key. A key is never reused, so no late result is misread."""
 
     sessions: Mapping[int, ProbeSession] = field(default_factory=dict)
     interval_s: float = 1.0

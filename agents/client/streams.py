@@ -175,7 +175,7 @@ class WatchStream(AgentStream):
                 self._changed.notify_all()
 
     def _requests(self, ended: threading.Event) -> Iterator[bytes]:
-        """Yield a request whenever the schedule or the priority changes, until the call has ended."""
+        """Yield a request whenever the schedule or the priority changes, until the call ends."""
         schedule, priority = None, None
         while True:
             with self._changed:

@@ -28,7 +28,7 @@ ProbeResult = tuple[int, float, float]
 
 
 class AdaptiveTimeout:
-    """A flow's loss threshold: twice its slowest recent round trip, and at least 200 ms above it."""
+    """A flow's loss threshold: twice its slowest recent round trip, and at least 200 ms more."""
 
     def __init__(self, expected_ms: float = 0.0) -> None:
         self._first_ms = _timeout_ms(expected_ms) if expected_ms else UNKNOWN_PATH_MS
@@ -74,7 +74,7 @@ class _Probe:
 
 
 class InFlightProbes(Generic[Note]):
-    """The probes awaiting a reply. Each flow's results come out in sending order; times are in s."""
+    """The probes awaiting a reply. Each flow's results come out in the order of sending."""
 
     def __init__(self) -> None:
         self.fixed_timeout_ms = 0.0
@@ -113,7 +113,7 @@ class InFlightProbes(Generic[Note]):
             self._release(key, flow, -math.inf)
 
     def awaited(self, number: int) -> Note | None:
-        """Return the note stored with a probe, or None if the probe is unknown or already answered."""
+        """Return the note stored with a probe, or None if the probe is unknown or answered."""
         probe = self._out.get(number) or self._overdue.get(number)
         return probe.note if probe else None
 
@@ -164,7 +164,7 @@ class InFlightProbes(Generic[Note]):
         return results
 
     def _release(self, key: int, flow: _Flow, now: float) -> None:
-        """Report a flow's oldest probes as far as they are settled, and note when the next is due."""
+        """Report a flow's oldest probes as far as they are settled, and set its next deadline."""
         while flow.waiting:
             probe = flow.waiting[0]
             if probe.rtt_ms is None:

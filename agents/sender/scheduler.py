@@ -14,7 +14,7 @@ _JITTER = 0.4
 
 
 class ProbeScheduler(Generic[Key]):
-    """Probes the targets round-robin. Prioritised targets share up to every second probe as extras."""
+    """Probes the targets round-robin. Those with priority get up to every second probe."""
 
     def __init__(self, rng: random.Random | None = None) -> None:
         self._rng = rng or random.Random()
@@ -26,7 +26,7 @@ class ProbeScheduler(Generic[Key]):
         self.gap_s = math.inf
 
     def set_targets(self, targets: Sequence[tuple[Key, int]], gap_s: float) -> None:
-        """Set the targets, each with the number of sweeps between its probes, and the mean pause."""
+        """Set the targets, each with the sweeps between its probes, and the mean pause."""
         self._targets, self.gap_s = list(targets), gap_s
         self._last_sent = {key: self._last_sent.get(key, -math.inf) for key, _ in targets}
         self.prioritize(self._priority)

@@ -65,7 +65,7 @@ class RateLimit:
         self._free_at, self._lock = -self.least_gap_s, threading.Lock()
 
     def wait_s(self) -> float:
-        """Return how long to wait until a probe may leave. If that is 0, the caller must now send."""
+        """Return how long to wait until a probe may leave. If that is 0, the caller must send."""
         with self._lock:
             if (wait_s := self._free_at - (now := time.monotonic())) > 0:
                 return wait_s
@@ -169,7 +169,7 @@ def _open(interface: Interface) -> socket.socket:
 
 
 def _clock_offset_ns() -> int:
-    """Return the wall clock minus the monotonic clock, reading again if the thread was preempted."""
+    """Return the wall clock minus the monotonic clock, reading again after a preemption."""
     for _ in range(5):
         before, wall, after = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
         if after - before < 20_000:

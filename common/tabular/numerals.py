@@ -53,7 +53,7 @@ class Numerals:
 
     @cached_property
     def _evidence(self) -> tuple[set[str], set[str]]:
-        """The decimal marks of the file's unambiguous numbers, and the columns with whole numbers."""
+        """The decimal marks of the file's unambiguous numbers, and its columns of integers."""
         marks, whole = set(), set()
         for heading, cell in self._cells():
             if cell.isdigit():

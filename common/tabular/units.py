@@ -45,7 +45,7 @@ class Measure:
         return self.factors[rest]
 
     def read(self, value: object, what: str, factor: float = 1.0) -> float:
-        """Convert a value to ELDM's unit. `factor` applies unless the value has a unit of its own."""
+        """Convert a value to ELDM's unit. `factor` applies unless the value has its own unit."""
         if (unit := unit_of(value)) and (own := self.factor(unit)):
             value, factor = str(value).removesuffix(unit), own
         if factor != 1:  # rounded, so that 900 us is 0.9 ms to the last bit

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def _split(text: str, known: Callable[[str], bool]) -> list[str]:
-    """Split a comma-separated list whose `known` items may hold commas, as 'Washington, DC' does."""
+    """Split a comma-separated list whose `known` items may hold commas, like 'Washington, DC'."""
     pieces, items = text.split(","), []
     while pieces:
         joined = (",".join(pieces[:count]).strip() for count in range(1, 6))

@@ -42,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # In the shell, Ctrl-C ends only the statement that is running.
         with nullcontext() if arguments.command == "shell" else interruptible():
             # Each command imports only what it needs, which keeps --help quick.
-            getattr(import_module(f"eldm.cli.commands.{module}"), function)(arguments)
+            commands = import_module(f"eldm.cli.commands.{module}")
+            getattr(commands, function or arguments.command)(arguments)
     except EldmError as error:
         print(f"eldm: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

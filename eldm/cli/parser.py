@@ -30,6 +30,8 @@ def build_parser() -> Parser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, run: str, summary: str, example: str) -> Parser:
+        """Add a subcommand. `run` names its module in commands/, and after a colon any function
+        that is not named after the subcommand."""
         subparser = commands.add_parser(
             name,
             help=summary,
@@ -47,12 +49,12 @@ def build_parser() -> Parser:
 
 
 def _offline_commands(command: _Command) -> None:
-    parser = command("topologies", "offline:topologies", "list the named networks", "sndlib")
+    parser = command("topologies", "offline", "list the named networks", "sndlib")
     parser.add_argument("filter", metavar="TEXT", nargs="?", help="list the names that hold this")
     flags.add_json(parser)
 
     parser = command(
-        "plan", "offline:plan", "choose the flows that measure a network", "rediris --place 2"
+        "plan", "offline", "choose the flows that measure a network", "rediris --place 2"
     )
     flags.add_topology(parser)
     parser.add_argument("-o", "--output", metavar="PLAN", type=Path, help="save the plan as JSON")
@@ -63,7 +65,7 @@ def _offline_commands(command: _Command) -> None:
     flags.add_planning(parser)
 
     parser = command(
-        "solve", "offline:solve", "infer each link's delay from samples", "plan.json samples.csv"
+        "solve", "offline", "infer each link's delay from samples", "plan.json samples.csv"
     )
     parser.add_argument("network", metavar="PLAN|TOPOLOGY", help="a topology needs `path` samples")
     parser.add_argument("samples", metavar="SAMPLES", help="CSV with rtt_ms, and flow or path")
@@ -73,7 +75,7 @@ def _offline_commands(command: _Command) -> None:
 
     parser = command(
         "simulate",
-        "simulate:simulate",
+        "simulate",
         "plan and solve over a model of noise, queues and loss",
         "germany50 --place 3 --congest Berlin Leipzig 10",
     )
@@ -101,7 +103,7 @@ def _offline_commands(command: _Command) -> None:
 
 
 def _lab_commands(command: _Command) -> None:
-    parser = command("emulate", "emulate:emulate", "measure a network in a Mininet lab", "abilene")
+    parser = command("emulate", "emulate", "measure a network in a Mininet lab", "abilene")
     flags.add_topology(parser)
     flags.add_switch(parser, routers=True)
     flags.add_json(parser, csv=True)
@@ -134,10 +136,7 @@ def _lab_commands(command: _Command) -> None:
     flags.add_solving(parser)
 
     parser = command(
-        "inject",
-        "lab:inject",
-        "impair one direction of a link in the lab",
-        "Denver Seattle --delay-ms 10",
+        "inject", "lab", "impair one direction of a link in the lab", "Denver Seattle --delay-ms 10"
     )
     flags.add_link(parser)
     add = parser.add_argument
@@ -157,7 +156,7 @@ def _lab_commands(command: _Command) -> None:
     add("--both", action="store_true", help="do the same to the reverse direction")
     flags.add_lab(parser)
 
-    parser = command("shell", "shell:shell", "open p4runtime-shell on a switch", "Denver")
+    parser = command("shell", "shell", "open p4runtime-shell on a switch", "Denver")
     add = parser.add_argument
     add("switch", metavar="SWITCH")
     add("--primary", action="store_true", help="take over from the controller, in order to write")
@@ -176,7 +175,7 @@ def _lab_commands(command: _Command) -> None:
     parser.add_argument("argv", metavar="COMMAND", nargs=argparse.REMAINDER)
 
     parser = command(
-        "evaluate", "evaluate:evaluate", "reproduce the paper's evaluation", "--quick -o results"
+        "evaluate", "evaluate", "reproduce the paper's evaluation", "--quick -o results"
     )
     add = parser.add_argument
     add(
@@ -193,10 +192,7 @@ def _lab_commands(command: _Command) -> None:
     flags.add_switch(parser)
 
     parser = command(
-        "doctor",
-        "doctor:doctor",
-        "check this machine for the lab, or a real network",
-        "network.yaml",
+        "doctor", "doctor", "check this machine for the lab, or a real network", "network.yaml"
     )
     flags.add_network(parser, optional=True)
     flags.add_json(parser)
@@ -208,7 +204,7 @@ def _lab_commands(command: _Command) -> None:
 def _network_commands(command: _Command) -> None:
     parser = command(
         "discover",
-        "discover:discover",
+        "discover",
         "write a network file: by LLDP on P4 switches, where it loads our program if they have "
         "none, or from routers' saved addresses",
         "network.yaml",
@@ -227,10 +223,7 @@ def _network_commands(command: _Command) -> None:
     flags.add_json(parser)
 
     parser = command(
-        "install",
-        "network:install",
-        "put a plan's entries on the switches",
-        "network.yaml --dry-run",
+        "install", "network", "put a plan's entries on the switches", "network.yaml --dry-run"
     )
     flags.add_network(parser)
     flags.add_loading(parser)
@@ -241,7 +234,7 @@ def _network_commands(command: _Command) -> None:
     flags.add_planning(parser, real=True)
 
     parser = command(
-        "status", "network:status", "compare installed entries with wanted ones", "network.yaml"
+        "status", "network", "compare installed entries with wanted ones", "network.yaml"
     )
     flags.add_network(parser)
     flags.add_tls(parser)
@@ -249,12 +242,12 @@ def _network_commands(command: _Command) -> None:
     parser.add_argument("--entries", action="store_true", help="list each entry, with its counter")
     flags.add_json(parser)
 
-    parser = command("remove", "network:remove", "delete ELDM's entries", "network.yaml")
+    parser = command("remove", "network", "delete ELDM's entries", "network.yaml")
     flags.add_network(parser)
     flags.add_sharing(parser)
     flags.add_json(parser)
 
-    parser = command("monitor", "monitor:monitor", "keep a real network measured", "network.yaml")
+    parser = command("monitor", "monitor", "keep a real network measured", "network.yaml")
     flags.add_network(parser)
     flags.add_loading(parser)
     flags.add_sharing(parser, read_only=True)
@@ -267,13 +260,11 @@ def _network_commands(command: _Command) -> None:
     flags.add_planning(parser, real=True)
     flags.add_solving(parser, swarm=False)
 
-    parser = command(
-        "relearn", "monitor:relearn", "learn one link's baseline again", "network.yaml s1 s2"
-    )
+    parser = command("relearn", "monitor", "learn one link's baseline again", "network.yaml s1 s2")
     flags.add_network(parser)
     flags.add_link(parser)
 
-    parser = command("agent", "agent:agent", "run the agent on a monitor host", "--interface eth1")
+    parser = command("agent", "agent", "run the agent on a monitor host", "--interface eth1")
     add = parser.add_argument
     add("--interface", required=True, help="the interface that faces the switch")
     add(

@@ -44,7 +44,7 @@ class Case:
 
 
 def cases(counts: tuple[int, ...], seed: int) -> list[Case]:
-    """Return the paper's cases: Abilene with the authors' monitors, and RedIRIS with random ones."""
+    """Return the paper's cases: Abilene with the authors' monitors, RedIRIS with random ones."""
     abilene, rediris = load_topology("abilene-paper"), load_topology("rediris")
     drawn = tuple(random.Random(seed).sample(rediris.graph.names, 5))
     return [
@@ -136,7 +136,9 @@ def trial(case: Case, switch: str | None, rounds: int, seed: int) -> tuple[list[
                 samples = measure(manager, plan) if switch else simulator.round()
                 score, delays_ms = method.score(plan, samples, truth_ms, seed)
                 scores.append(score | {"online_s": time.perf_counter() - started})
-            medians = {x: float(np.median(np.array([s[x] for s in scores], float))) for x in score}
+            medians = {
+                x: float(np.median(np.array([s[x] for s in scores], float))) for x in scores[0]
+            }
             row = case.row(method.name)
             rows.append(row | plan_figures(plan) | {"offline_s": offline_s} | medians)
             arcs += [

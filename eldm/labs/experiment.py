@@ -122,7 +122,7 @@ class ProgrammedLab:
     def monitor(
         self, settings: Settings, store: SnapshotStore
     ) -> tuple[MonitorLoop, Callable[[], None]]:
-        """Create a service for the lab. Return its loop, and a function to call after each round."""
+        """Create a service for the lab. Return its loop, and what to call after each round."""
         lab, controller = self._lab, self._backend.controller
         delays_ms, waiting = lab.delays_ms(), list(self._experiment.traffic)
         epochs: dict[str, int] = {}

@@ -251,7 +251,7 @@ class MonitorLoop:
         self._take_outcomes()
 
     def _take_outcomes(self) -> bool:
-        """Act on the jobs that have finished, and say whether the last report is now out of date."""
+        """Act on the jobs that have finished, and say whether the last report is out of date."""
         is_outdated = False
         while self._jobs and self._jobs[0].done():
             old, self._outcome = self._outcome, (new := self._jobs.popleft().result())

@@ -43,7 +43,7 @@ _HEAVY_LOSS = 0.3
 
 
 class Measurer:
-    """Keeps the agents probing what the detector needs. It counts sent and lost probes in `totals`."""
+    """Keeps the agents probing what the detector needs. It counts the probes in `totals`."""
 
     def __init__(
         self,

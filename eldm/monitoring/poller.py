@@ -66,7 +66,7 @@ class Poller:
             inventory.relist(network)
 
     def first_poll(self, *, borrow: bool | None = None) -> None:
-        """Poll and explore. By default, the primary role is borrowed only if something is unknown."""
+        """Poll and explore. By default, the primary role is borrowed only for unknown parts."""
         self.poll(all_ports=True)
         self.explore(borrow=bool(self._unknown()) if borrow is None else borrow)
 

@@ -148,9 +148,6 @@ class Reconciler:
         if not self._read_only:
             self._state_file.update(plan=plan)
         self._totals["plans"] += 1
-        log.info(
-            "planned %s from %s for %s",
-            counted(len(plan.flows), "flow"),
-            counted(len(plan.topology.monitors), "monitor"),
-            counted(len(plan.topology.links), "link"),
-        )
+        flows, links = counted(len(plan.flows), "flow"), counted(len(plan.topology.links), "link")
+        monitors = counted(len(plan.topology.monitors), "monitor")
+        log.info("planned %s from %s for %s", flows, monitors, links)

@@ -37,7 +37,7 @@ class Probing:
 
     @property
     def enough(self) -> int:
-        """The probes of a flow in a round, raised if need be to one more than a minimum RTT needs."""
+        """The probes of a flow in a round, and at least one more than a minimum RTT needs."""
         return max(self.probes, MIN_PROBES + 1)
 
 

@@ -29,7 +29,7 @@ _PROBES = 5
 
 @dataclass(frozen=True)
 class Finding:
-    """The result of one check. If it failed, `detail` says what to do, and `required` if one must."""
+    """The result of one check. If it failed, `detail` gives the remedy."""
 
     name: str
     present: bool

@@ -87,7 +87,7 @@ def _agents(network: Topology, manager: Manager, options: PlanOptions) -> Iterat
 
 
 def _barred(network: Topology, manager: Manager) -> dict[str, int]:
-    """Return, by agent, an arc whose SID it may not probe. Only the lowest and highest are tried."""
+    """Return, by agent, an arc whose SID it may not probe. It tries the lowest and highest."""
     arcs = sorted(
         range(network.graph.arc_count), key=lambda x: ipaddress.IPv6Address(network.sids[x])
     )

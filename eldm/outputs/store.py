@@ -88,12 +88,9 @@ class SnapshotStore:
     def document(self) -> dict[str, Any]:
         """Return the current report as JSON data."""
         snapshot = self.current()
-        document = {
-            **snapshot.report.to_dict(),
-            "measured_at": snapshot.measured_at,
-            "stale": snapshot.stale,
-            "problems": list(snapshot.problems),
-        }
+        document = snapshot.report.to_dict()
+        document["measured_at"] = snapshot.measured_at
+        document |= {"stale": snapshot.stale, "problems": list(snapshot.problems)}
         aged_s = snapshot.aged_s
         for link in document["links"]:
             if link["age_s"] is not None:

@@ -35,7 +35,7 @@ wall clock, in 48 bits.
 
 @dataclass(frozen=True)
 class Program:
-    """A compiled program. `process(frame, port)` gives the frame and port to send, or None to drop."""
+    """A compiled program. `process(frame, port)` gives the frame and port to send, or None."""
 
     process: Callable[[bytes, int], tuple[bytes, int] | None]
     tables: dict[str, Table]
@@ -72,7 +72,7 @@ class _Compiler:
         self.tables: dict[str, Table] = {}
 
     def body(self) -> Iterator[str]:
-        """Yield the code for the stages of v1model, in the order in which simple_switch runs them."""
+        """Yield the code for the stages of v1model, in the order that simple_switch runs them."""
         fields, standard = self._fields, self._fields.standard
         pipelines = {pipeline["name"]: pipeline for pipeline in self._program["pipelines"]}
         dropped = f"if {standard('egress_spec')} == {DROP_PORT}: return None"

@@ -195,7 +195,7 @@ class Entities:
         return header.to_bytes(width // 8, "big") + bytes(packet_out.payload)
 
     def packet_in(self, frame: bytes) -> Any:
-        """Convert a frame for the CPU port to a PacketIn whose metadata are its controller header."""
+        """Convert a frame for the CPU port to a PacketIn with its controller header as metadata."""
         fields = self._headers.get("packet_in", ())
         width = sum(field.bitwidth for field in fields)
         response = p4runtime_pb2.StreamMessageResponse()

@@ -22,7 +22,7 @@ _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, RecursionError
 
 
 class Service:
-    """The gRPC service of one device. Like BMv2, it checks the device id only on a pipeline push."""
+    """The gRPC service of one device. Like BMv2, it checks the device id only on a push."""
 
     def __init__(self, device_id: int, from_controller: Callable[[bytes], None]) -> None:
         self._device_id, self._from_controller = device_id, from_controller

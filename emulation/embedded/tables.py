@@ -20,7 +20,7 @@ Key = tuple[tuple[int, ...], int]
 
 
 class Table:
-    """A match-action table. One thread may look up while another writes, since each step is atomic."""
+    """A match-action table. One thread may look up while another writes: each step is atomic."""
 
     def __init__(self, spec: dict[str, Any], default: Row) -> None:
         self.size: int = spec["max_size"]

@@ -56,7 +56,7 @@ def rate_command(interface: str, rate_mbps: float) -> list[str]:
 
 
 def has_netem() -> bool:
-    """Test whether the kernel has netem and TBF. Call this only inside a lab's network namespace."""
+    """Test whether the kernel has netem and TBF. Call this only inside a lab's namespaces."""
     undo = ["tc", "qdisc", "del", "dev", "lo", "root"]
     commands = (netem_command("lo", Impairment(0)), rate_command("lo", 1), undo)
     results = [subprocess.run(command, capture_output=True, check=False) for command in commands]

@@ -30,7 +30,7 @@ _ROUTER_PORTS = 10**7
 
 
 class Lab(Remote):
-    """A lab that this process started. `network` is what an operator would know: it has no delays."""
+    """A lab that this process started. `network` is what an operator knows: it has no delays."""
 
     def __init__(self, folder: Path, network: Topology) -> None:
         super().__init__(folder)

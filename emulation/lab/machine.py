@@ -38,13 +38,13 @@ def find(program: str) -> str | None:
 
 
 def install_hint(packages: list[str]) -> str:
-    """Return the apt-get command for packages. Mininet's recommended ones would start Open vSwitch."""
+    """Return the apt-get command for packages. Recommended ones would start Open vSwitch."""
     return f"sudo apt-get install --no-install-recommends {' '.join(dict.fromkeys(packages))}"
 
 
 @cache
 def isolation() -> tuple[str, ...]:
-    """Return the command prefix for new namespaces. When their first process ends, so do the rest."""
+    """Return the command prefix for new namespaces. When their first process ends, all do."""
     if sys.platform != "linux" or not (unshare := find("unshare")):
         raise EldmError("the lab needs Linux and its unshare; `eldm simulate` runs anywhere")
     choices: list[tuple[str, ...]] = [(unshare, "--user", "--map-root-user", *_NAMESPACES)]
@@ -67,7 +67,7 @@ def isolation() -> tuple[str, ...]:
 
 
 def check_machine(switch: str) -> str:
-    """Raise `EldmError` unless a lab can run here, and return the kind of switch that it will use."""
+    """Raise `EldmError` unless a lab can run here, and return its kind of switch."""
     isolation()
     if missing := [program for program in TOOLS if not find(program)]:
         hint = install_hint([TOOLS[program] for program in missing])

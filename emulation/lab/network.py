@@ -38,7 +38,7 @@ _AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--max-rate", "10000")  # nothing 
 
 
 class Network:
-    """The lab's switches, links and hosts. Each monitor of the topology is a host; some run agents."""
+    """The lab's switches, links and hosts. Each monitor is a host, and some run agents."""
 
     has_ioam = True
     """Whether the switches can write IOAM timestamps."""
@@ -93,7 +93,7 @@ class Network:
         return host
 
     def _assign_addresses(self) -> None:
-        """Give each host its address, and a default route to a static gateway, as none answers ARP."""
+        """Give each host its address, and a default route to a gateway that needs no ARP."""
         for monitor in self._topology.monitors:
             host = self.hosts[monitor.switch]
             device = ("dev", host.defaultIntf().name)

@@ -86,7 +86,7 @@ def measure(
     probes: int = DEFAULT_PROBES,
     timeout_ms: float = DEFAULT_TIMEOUT_MS,
 ) -> Samples:
-    """Probe one round, and then the diagnostic flows if they are needed. Every agent must answer."""
+    """Probe one round, and then the diagnostic flows if needed. Every agent must answer."""
 
     def probe(flows: Sequence[Flow], interval_ms: float) -> Samples:
         result = manager.round(flows, interval_ms, probes, timeout_ms, plan.probe_bytes)

@@ -29,7 +29,7 @@ _IPERF_PORT = 5001
 
 
 class _Commands:
-    """The commands of the control socket. Each public method is one, and takes and gives JSON data."""
+    """The commands of the control socket. Each public method is one, with JSON data in and out."""
 
     def __init__(self, specification: dict[str, Any], folder: Path) -> None:
         self._specification = specification

@@ -10,7 +10,7 @@ _WANDER_PERIOD_S = (300.0, 1800.0)
 
 @dataclass
 class Oscillator:
-    """A clock with an offset, a skew in ppm, and a sinusoidal wander. Change `offset_s` to step it."""
+    """A clock with an offset, a skew in ppm, and a periodic wander. Set `offset_s` to step it."""
 
     offset_s: float = 0.0
     ppm: float = 0.0

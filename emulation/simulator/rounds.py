@@ -86,7 +86,7 @@ class Simulator:
         return Samples(dict(zip(self._ids, rows)))
 
     def _toured_round(self, conditions: Conditions, probes: int) -> Samples:
-        """Simulate a round on a timeline, since IOAM timestamps need each probe's time of sending."""
+        """Simulate a round on a timeline, since IOAM timestamps need each probe's send time."""
         plan, timeline = self._plan, self._timeline
         waits: dict[int | str, list[Wait]] = defaultdict(list)
         for arc, extra_ms in conditions.extra_ms.items():

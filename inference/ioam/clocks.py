@@ -34,7 +34,7 @@ class ClockFilter:
         self._growth_ms, self._growth_from = 0.0, (-math.inf, 0.0)
 
     def offset_ms(self, at: float) -> float:
-        """Return the offset that a probe would see at this time with no queue, or NaN if unknown."""
+        """Return the offset that a probe would see at this time with no queue, or else NaN."""
         return self._offset_ms + self.skew * (at - self._at)
 
     def variance(self, at: float) -> float:

@@ -18,11 +18,7 @@ from eldm.inference.linear.excess import find_excess
 from eldm.inference.linear.fit import Fit, fit_flows
 from eldm.inference.linear.loops import LoopFinder, fundamental_cycles
 from eldm.inference.linear.system import System
-from eldm.topologies.arcs import (
-    BACKWARD,
-    FORWARD,
-    arcs_of,
-)
+from eldm.topologies.arcs import BACKWARD, FORWARD, arcs_of
 from eldm.topologies.model import Graph, Hop, Link, Switch, Topology
 
 
@@ -59,7 +55,7 @@ class Baseline:
         return not np.isnan(self._quiet_ms).any()
 
     def observe(self, now: Fit) -> None:
-        """Take in a fit of stable minimum RTTs, and learn it if it is new, lower or more precise."""
+        """Take a fit of stable minimum RTTs, and learn it if it is new, lower or more precise."""
         rtt_ms, variance = now.walks(self._matrix)
         # Noise below a quarter of the threshold changes no verdict, so it counts as equally
         # precise.

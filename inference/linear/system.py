@@ -50,11 +50,11 @@ class System:
         self.round_trips, self.identified = self.express(links)
 
     def express(self, walks: Sparse) -> tuple[Sparse, Flags]:
-        """Return closed walks as combinations of the independent flows, and which are identifiable."""
+        """Return closed walks as combinations of independent flows, and which are identifiable."""
         return walks @ self.solution, abs(walks @ self._freedom).sum(axis=1) < 1e-7
 
     def express_one(self, arcs: Sequence[int]) -> Vector | None:
-        """Return one closed walk as a combination of the independent flows, or None if it has none."""
+        """Return one closed walk as a combination of the independent flows, or else None."""
         row = self._span.reduce(crossings(arcs))
         if max(row, default=-1) >= 0:
             return None

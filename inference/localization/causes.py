@@ -118,7 +118,7 @@ def _locate(
 
 
 def _most_gain(counts: Counts, chance: float) -> float:
-    """Return an upper bound on any explanation's log-likelihood gain: that of the saturated model."""
+    """Return an upper bound on any explanation's log-likelihood gain: the saturated model's."""
     sent, affected = counts.sent, counts.affected
     unaffected = np.maximum(sent - affected, 0)
     gains = rel_entr(affected, sent * chance) + rel_entr(unaffected, sent * (1 - chance))

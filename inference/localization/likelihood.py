@@ -199,7 +199,7 @@ class LikelihoodSearch:
             self.hazard = self.hazard if self._score() > score else kept
 
     def is_on_every_flow(self, candidate: int) -> bool:
-        """Return whether every flow crosses this candidate, as with a sole monitor's access link."""
+        """Return whether every flow crosses this candidate, like a sole monitor's access link."""
         return bool(np.isclose(self._unaffected[candidate], self._unaffected[self.everywhere]))
 
     def _links_gaining(self, threshold: float) -> list[int]:

@@ -16,7 +16,7 @@ from eldm.inference.window import Window
 
 @dataclass(frozen=True)
 class Noise:
-    """The background delay variation: the share of probes that one switch delays past each level."""
+    """The background delay variation: the share of probes one switch delays past each level."""
 
     levels_ms: Floats
     shares: Floats
@@ -24,7 +24,7 @@ class Noise:
     """The delays from which probes count as late: above usual noise, and above most outliers."""
 
     def outlier_share(self, level_ms: Floats, visits: Floats) -> Floats:
-        """Return the share of each flow's probes that noise alone delays by more than `level_ms`."""
+        """Return the share of each flow's probes that noise alone delays beyond `level_ms`."""
         at = np.maximum(np.searchsorted(self.levels_ms, level_ms, side="right") - 1, 0)
         return np.clip(self.shares[at] * visits, params.OUTLIER_SHARE, params.MAX_OUTLIER_SHARE)
 

@@ -54,7 +54,7 @@ class DiagnosticFlows:
         self._searched: tuple[bytes, Flags] = b"", np.zeros(len(flows), bool)
 
     def _loops_over(self, link: int) -> list[int]:
-        """Return the shortest loop over each direction, and the shortest over only that direction."""
+        """Return the shortest loop over each direction, and the shortest over it alone."""
         there, back = (
             np.intersect1d(row_of(self._flows.by_column, arc), self.loops, assume_unique=True)
             for arc in arcs_of(link)

@@ -76,7 +76,7 @@ class History:
         return flows
 
     def _asymmetries(self) -> Floats:
-        """Return the array of asymmetries. It is allocated on first use, since only IOAM needs it."""
+        """Return the array of asymmetries. It is allocated on first use, as only IOAM needs it."""
         if self.asymmetry_ms is None:
             self.asymmetry_ms = np.full(self.sent_at.shape, np.nan, np.float32)
         return self.asymmetry_ms

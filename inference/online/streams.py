@@ -198,7 +198,7 @@ class Streams:
 
 
 def _last(window: Window, among: Flags, direction: int = 1) -> Floats:
-    """Return when each flow sent its last flagged probe, or with -1, minus when it sent its first."""
+    """Return when each flow sent its last flagged probe, or with -1, minus its first's time."""
     assert window.sent_at is not None
     times = np.full(window.flows, -np.inf)
     np.maximum.at(times, window.flow[among], direction * window.sent_at[among])

@@ -43,7 +43,7 @@ class FlowNames:
         raise InputError("the row names neither a flow nor a path")
 
     def _agrees(self, path: str, planned: Flow) -> bool:
-        """Return whether a path matches a planned flow. It may omit ports, and use any separator."""
+        """Return whether a path matches a planned flow. Ports and separators may vary."""
         try:
             stops = [self._graph.split_port(stop) for stop in _stops(path, self._graph)]
         except InputError:

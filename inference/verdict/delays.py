@@ -27,7 +27,7 @@ from eldm.topologies.arcs import FORWARD, arcs_of, link_of, opposite
 
 
 class DelayBuilder:
-    """Builds `Delays` from a fit. Call `add_baseline` if there is one, `add_queues`, then `finish`."""
+    """Builds `Delays` from a fit. Call `add_baseline` if any, then `add_queues`, then `finish`."""
 
     def __init__(
         self, flows: FlowSet, minima: Minima, live: Indices, fit: Fit, threshold_ms: float

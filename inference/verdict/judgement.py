@@ -124,7 +124,7 @@ class Judge:
         return Judgement(builder.finish(whole), delivery, excess, queues, loss, outage, unplaced_ms)
 
     def _shift(self, now: Measurement, before: Fit, excess: Excess) -> tuple[Floats, Floats]:
-        """Return each flow's minimum RTT above its baseline, and the rises that no link explains."""
+        """Return each flow's minimum RTT above its baseline, and the unexplained rises."""
         both, loops, current, old = self._loops(now.fit.system, before.system)
         values, variance = now.fit.evaluate(current)
         old_values, old_variance = before.evaluate(old)

@@ -84,7 +84,7 @@ class LoopLengths:
         return [self._centre(np.flatnonzero(part_of_link == p), _CENTRE_TRIES) for p in self.parts]
 
     def longest(self, monitors: Sequence[int]) -> tuple[Lengths, NDArray[np.intp]]:
-        """Return, for each link, its shortest loop from any monitor, and that monitor's position."""
+        """Return, for each link, its shortest loop from any monitor, and which monitor that is."""
         best, owner = np.full(self.links, np.inf), np.zeros(self.links, np.intp)
         for position, monitor in enumerate(monitors):
             lengths = self.lengths(monitor)

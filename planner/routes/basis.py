@@ -126,11 +126,8 @@ def _add_host_to_host(selection: Selection) -> None:
 def _add_targets(selection: Selection) -> None:
     """Add two loops for each target link: to its near end and back, and across it and back."""
     graph, forest = selection.graph, selection.forest
-    nearer = [
-        min(arcs_of(link), key=lambda arc: forest.depth[graph.tail[arc]])
-        for link in sorted(selection.targets)
-        if graph.tail[forward_arc(link)] in forest.depth
-    ]
+    links = (x for x in sorted(selection.targets) if graph.tail[forward_arc(x)] in forest.depth)
+    nearer = [min(arcs_of(link), key=lambda arc: forest.depth[graph.tail[arc]]) for link in links]
     for arc in sorted(nearer, key=lambda arc: forest.depth[graph.tail[arc]]):
         if selection.span.holds((arc, opposite(arc))):
             continue

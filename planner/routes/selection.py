@@ -41,7 +41,7 @@ class Route:
         return [self.monitor, *(graph.head[arc] for arc in self.arcs)]
 
     def path_and_ports(self, graph: Graph) -> tuple[tuple[str, ...], tuple[int, ...]]:
-        """Return the names of the switches that the route visits, and the ports that it leaves by."""
+        """Return the names of the switches on the route, and the ports that it leaves them by."""
         path = tuple(graph.names[switch] for switch in self.switches(graph))
         return path, tuple(graph.port[arc] for arc in self.arcs)
 

@@ -14,14 +14,7 @@ from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.routes.selection import Route, Selection
 from eldm.planner.routes.tours import select_tours
 from eldm.planner.span import Span, crossings
-from eldm.planner.steering.segments import (
-    MAX_SEGMENTS,
-    host_address,
-    max_hops_for,
-    next_hop_hint,
-    packet_bytes,
-    segment_list,
-)
+from eldm.planner.steering import segments
 from eldm.topologies.arcs import arcs_of, forward_arc, link_of, reverse
 from eldm.topologies.model import Topology
 
@@ -49,9 +42,9 @@ class SegmentList(Encapsulation):
 
 def encapsulate(prefix: str, network: Topology, flow: Flow) -> Flow:
     """Return the flow with the segment list for its path, given the prefix of the SIDs."""
-    segments = segment_list(prefix, network, flow.path, flow.ports)
-    via = next_hop_hint(network, flow.path[0], segments)
-    return replace(flow, encapsulation=SegmentList(segments, via))
+    packed = segments.segment_list(prefix, network, flow.path, flow.ports)
+    via = segments.next_hop_hint(network, flow.path[0], packed)
+    return replace(flow, encapsulation=SegmentList(packed, via))
 
 
 def reach(options: PlanOptions, network: Topology) -> dict[IoamFields, int]:
@@ -59,8 +52,8 @@ def reach(options: PlanOptions, network: Topology) -> dict[IoamFields, int]:
 
     A path over routers needs one segment fewer than one over P4 switches.
     """
-    segments = min(options.max_segments + network.is_of_routers, MAX_SEGMENTS)
-    return {kind: max_hops_for(kind, options.mtu, segments) for kind in IoamFields}
+    count = min(options.max_segments + network.is_of_routers, segments.MAX_SEGMENTS)
+    return {kind: segments.max_hops_for(kind, options.mtu, count) for kind in IoamFields}
 
 
 def plan_tours(
@@ -109,7 +102,7 @@ def _parallel(network: Topology) -> list[str]:
 
 
 def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]:
-    """Return the loops that measure the links which no tour crosses, and the number of such links."""
+    """Return the loops that measure the links which no tour crosses, and how many those are."""
     graph, forest = basis.graph, basis.forest
     untoured = (x for x in range(graph.link_count) if x not in toured)
     links = {x for x in untoured if basis.wanted(forward_arc(x)) and basis.span.holds(arcs_of(x))}
@@ -141,14 +134,18 @@ def _probe_bytes(
     tour with transit delays, and that of the largest possible probe. The larger is used if a route
     needs it, or if the previous plan's size (`before`) was that.
     """
-    largest = {kind: packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()}
-    needed = max((packet_bytes(len(route.arcs), route.stamps) for route in routes), default=0)
+    largest = {
+        kind: segments.packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()
+    }
+    needed = max(
+        (segments.packet_bytes(len(route.arcs), route.stamps) for route in routes), default=0
+    )
     usual, large = largest[IoamFields.TIME_AND_TRANSIT], max(largest.values())
     return max(large if needed > usual or before == large else usual, options.probe_bytes)
 
 
 class FlowNamer:
-    """Turns routes into SRv6 flows. A flow of the previous plan keeps its id, and so its history."""
+    """Turns routes into SRv6 flows. A flow of the previous plan keeps its id and its history."""
 
     def __init__(
         self,
@@ -163,7 +160,7 @@ class FlowNamer:
         self._ids = {(f.path, f.ports, f.stamps): f.id for f in earlier if f.id not in in_use}
         self._numbers = itertools.count(highest_number((*earlier, *taken)) + 1)
         self._addresses = {
-            monitor.switch: str(host_address(options.sids, str(monitor.address)))
+            monitor.switch: str(segments.host_address(options.sids, str(monitor.address)))
             for monitor in network.monitors
         }
 

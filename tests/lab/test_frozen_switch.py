@@ -24,3 +24,16 @@ def test_the_rest_is_still_measured_and_no_link_is_blamed(switch, steering, tmp_
         monitor.settles()
         assert not any(report["stale"] for report in monitor.rounds()[before:])
         assert not monitor.ever("down") | monitor.ever("lossy")
+
+
+def test_no_link_is_blamed_if_it_resumes_while_its_tables_are_being_read(switch, tmp_path):
+    with (
+        triangle_with_leaf(switch) as net,
+        monitoring(net.network_file(tmp_path), arcs=8) as monitor,
+    ):
+        net.signal("d", signal.SIGSTOP)
+        monitor.problem("switch d")
+        net.signal("d", signal.SIGCONT)
+        eventually(lambda: not monitor.report()["problems"])
+        monitor.settles()
+        assert not monitor.ever("down") | monitor.ever("lossy")

@@ -1,4 +1,4 @@
-"""Builds a network of routers from each one's saved `ip -json address`. A shared prefix is a link."""
+"""Builds a network of routers from their saved `ip -json address`. Shared prefixes are links."""
 
 import ipaddress
 from collections import Counter, defaultdict
@@ -81,7 +81,7 @@ def read_addresses(paths: Sequence[Path], hosts: Collection[str]) -> Topology:
 
 
 def covering_prefixes(network: Topology) -> list[str]:
-    """Return prefixes that cover all the SIDs: one for each /32 that has any, and at least a /48."""
+    """Return prefixes that cover the SIDs: one for each /32 with any, and at least a /48."""
     blocks: dict[int, list[int]] = defaultdict(list)
     for sid in map(int, map(ipaddress.IPv6Address, network.sids)):
         blocks[sid >> 96].append(sid)

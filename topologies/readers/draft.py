@@ -50,7 +50,7 @@ class Draft:
         self._has_switches = True
 
     def add_cable(self, where: str, cable: Cable, *, directed: bool = False) -> None:
-        """Add a cable. Opposite ones form one link if `directed`, or if they name the same ports."""
+        """Add a cable. Opposite ones form one link if `directed`, or if their ports match."""
         self._cables.append((where, cable, directed or None not in (cable.a_port, cable.b_port)))
 
     def leave(self, what: str, names: Iterable[str]) -> None:

@@ -1,4 +1,4 @@
-"""Reads edge lists. Each row is a link, and a row with its ends swapped is its reverse direction."""
+"""Reads edge lists. Each row is a link, and a row with swapped ends is its reverse direction."""
 
 import ast
 import itertools

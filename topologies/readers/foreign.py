@@ -41,7 +41,7 @@ def _seems(kind: str, **found: int) -> InputError:
 
 
 def refuse_text(text: str) -> None:
-    """Raise `InputError` if the text is in a known but unsupported format other than JSON or YAML."""
+    """Raise `InputError` if the text is in a known but unsupported text or XML format."""
     for kind, (start, *items) in _BY_TEXT.items():
         if re.search(start, text[:10_000], re.MULTILINE):
             nodes, links = (len(re.findall(item, text, re.MULTILINE)) for item in items)

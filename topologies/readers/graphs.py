@@ -19,7 +19,7 @@ _squashed = lru_cache(maxsize=1024)(squashed)
 
 
 class Node(NamedTuple):
-    """A node: `where` it is in its file, the `key` by which edges refer to it, and its attributes."""
+    """A node: `where` it is in its file, the `key` that edges use for it, and its attributes."""
 
     where: str
     key: object
@@ -70,7 +70,7 @@ class Fields:
         self._spelling = {_squashed(key): key for key in self._left}
 
     def peek(self, *names: str) -> Any:
-        """Return the value of the first of these attributes that exists. Names are as `squashed`."""
+        """Return the value of the first of these attributes that exists, by `squashed` name."""
         return next((self._left[key] for key in self._keys(names)), None)
 
     def take(self, *names: str) -> Any:

@@ -41,18 +41,8 @@ _LETTERS = {"a": ("b", "z"), "1": ("2",), "sidea": ("sideb",)}
 _NODES = ("node", "switch", "sw", "device", "router", "site", "endpoint", "end", "side", "host")
 _NAMES = ("", "name", "id")
 _PORTS = ("port", "portno", "portnum", "portnumber", "portid")
-_INTERFACES = (
-    "interface",
-    "intf",
-    "iface",
-    "int",
-    "if",
-    "intrfce",
-    "termination",
-    "portname",
-    "intfname",
-    "ifname",
-)
+_PORT_NAMES = ("portname", "intfname", "ifname")
+_INTERFACES = ("interface", "intf", "iface", "int", "if", "intrfce", "termination", *_PORT_NAMES)
 _DELAYS = ("delay", "latency", "propagationdelay", "propdelay", "onewaydelay", "owd")
 _CAPACITIES = ("capacity", "bandwidth", "bw", "speed", "rate", "datarate", "bitrate")
 _DISTANCES = ("distance", "dist")
@@ -106,7 +96,7 @@ _LONGEST_STEM = max(map(len, _STEMS))
 
 @dataclass(frozen=True)
 class Term:
-    """The meaning of a heading. A lower `rank` wins, and `factor` converts any unit that it names."""
+    """The meaning of a heading. A lower `rank` wins, and `factor` converts its unit."""
 
     role: Role
     rank: int

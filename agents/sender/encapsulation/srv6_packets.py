@@ -89,7 +89,7 @@ def packet(target: Target, trace_type: int, payload: bytes, size_bytes: int) -> 
 
 
 def _empty_trace(trace_type: int, records: int) -> bytes:
-    """Build a hop-by-hop header with an IOAM trace in namespace 0 and room for this many records."""
+    """Build a hop-by-hop header with an IOAM trace in namespace 0 and room for so many records."""
     record_words = trace_type.bit_count()
     words = records * record_words
     body = _TRACE.pack(0, record_words << 11 | words, trace_type << 8) + bytes(4 * words)

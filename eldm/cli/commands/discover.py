@@ -21,11 +21,8 @@ def discover(arguments: Namespace) -> None:
     """Print a network file with the links and monitors that LLDP finds, or that addresses imply."""
     is_of_routers = arguments.more or addresses.holds_addresses(arguments.network)
     found = _from_addresses(arguments) if is_of_routers else _by_lldp(arguments)
-    log.info(
-        "Found %s and %s.",
-        counted(len(found.links), "link"),
-        counted(len(found.monitors), "monitor"),
-    )
+    links, monitors = counted(len(found.links), "link"), counted(len(found.monitors), "monitor")
+    log.info("Found %s and %s.", links, monitors)
     if arguments.output:
         write_atomically(arguments.output, native.to_yaml(found))
     if arguments.json:

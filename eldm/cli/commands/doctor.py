@@ -42,15 +42,8 @@ def _lab_findings() -> Iterator[Finding]:
         yield Finding("namespaces", False, True, str(error))
     else:
         yield Finding("namespaces", True, True, "without root" if "--user" in prefix else "as root")
-        command = [
-            *prefix,
-            "env",
-            f"PATH={machine.search_path()}",
-            sys.executable,
-            "-c",
-            _TRY_NETEM,
-        ]
-        netem = subprocess.run(command, capture_output=True, check=False).returncode == 0
+        command = [*prefix, "env", f"PATH={machine.search_path()}", sys.executable, "-c"]
+        netem = subprocess.run([*command, _TRY_NETEM], capture_output=True).returncode == 0
         advice = "the lab uses its own delay line; `sudo modprobe sch_netem` may add it"
         yield Finding("netem", netem, False, "the kernel delays the links" if netem else advice)
     for name, package in machine.TOOLS.items():

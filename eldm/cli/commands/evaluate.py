@@ -78,13 +78,8 @@ def evaluate(arguments: Namespace) -> None:
 
     names = ("network", "monitors", "method")
     headers = (*names, *(heading for _, heading, _ in _COLUMNS))
-    cells = [
-        [
-            *(row[n] for n in names),
-            *("-" if row[n] is None else format(row[n], form) for n, _, form in _COLUMNS),
-        ]
-        for row in rows
-    ]
+    forms = dict.fromkeys(names, "") | {name: form for name, _, form in _COLUMNS}
+    cells = [["-" if x[n] is None else format(x[n], forms[n]) for n in forms] for x in rows]
     show(f"{source}.", "", Table(headers, cells, ("network", "method")))
     print(
         f"\nDetection is simulated: the median time until +{EXTRA_MS:g} ms shows on the right "

@@ -27,7 +27,7 @@ class _Peer:
 
 
 class Cabling:
-    """The known links, at most one for each port. If LLDP and the file disagree, LLDP is believed."""
+    """The known links, at most one for each port. If LLDP and the file disagree, LLDP wins."""
 
     def __init__(self, network: Topology, discovered: Iterable[Link], now: float) -> None:
         self._at: dict[End, KnownLink] = {}
@@ -87,11 +87,8 @@ class Cabling:
     ) -> None:
         """Record one poll: the LLDP frames that arrived during `listened_s` of listening."""
         self._listened_s += listened_s
-        fresh = [
-            hop
-            for hop, sent_at in sightings.items()
-            if now - sent_at < _FRESH_S and all(name in self._switches for name, _ in hop)
-        ]
+        recent = (hop for hop, sent_at in sightings.items() if now - sent_at < _FRESH_S)
+        fresh = [hop for hop in recent if all(name in self._switches for name, _ in hop)]
         self._note_peers(fresh)
         for known in self.links():
             known.receives_lldp = known.link.a in listening and known.link.b in listening
@@ -151,7 +148,7 @@ class Cabling:
             del self._at[end]
 
     def problems(self) -> Iterator[str]:
-        """Yield a sentence for each miscabled link, shared segment and group of isolated switches."""
+        """Yield a sentence for each miscabled link, shared segment and isolated switch."""
         for link in self._listed.values():
             if self.find(link.ends) is None:
                 actual = (self._at[end].link.ends for end in link.ends if end in self._at)

@@ -70,7 +70,7 @@ class Scope:
 
 
 class Inventory:
-    """The liveness of every part. It starts from the file and the stored state, and follows polls."""
+    """The liveness of every part. It starts from the file and the state, and follows polls."""
 
     def __init__(
         self,
@@ -204,12 +204,8 @@ class Inventory:
         for host in sound:
             monitors.setdefault(host.monitor.switch, host.monitor)
         suspended = {h.monitor.switch: h.monitor for h in hosts if h.monitor.switch not in monitors}
-        network = replace(
-            self._network,
-            links=tuple(known.link for known in links if known.dampener.usable),
-            monitors=tuple(monitors.values()),
-            notes=(),
-        )
+        usable = tuple(known.link for known in links if known.dampener.usable)
+        network = replace(self._network, links=usable, monitors=(*monitors.values(),), notes=())
         failed = tuple(known.link for known in links if not known.dampener.usable)
         idle = (k.link for k in self._cabling.links() if not ready >= {k.link.a, k.link.b})
         present = {host.monitor for host in hosts}
@@ -217,6 +213,6 @@ class Inventory:
         return Scope(network, failed, tuple(suspended.values()), tuple(idle), tuple(away))
 
     def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
-        """Return a report on every known direction: the measured one, unless liveness overrides it."""
+        """Return a report on every known direction: as measured, unless liveness overrides it."""
         switches = {name: switch.dampener for name, switch in self._switches.items()}
         return tuple(link_reports(self._cabling.links(), measured, switches))

@@ -130,7 +130,7 @@ class KnownLink:
         )
 
     def has_sids_of(self, link: Link) -> bool:
-        """Say whether a link has this one's SIDs. If not, probes of one say nothing of the other."""
+        """Say whether a link has this one's SIDs. If not, its probes say nothing of this one."""
         own, other = ({x.ends[0]: x.sid, x.ends[1]: x.reverse_sid} for x in (self.link, link))
         return own == other
 

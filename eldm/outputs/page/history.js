@@ -1,4 +1,4 @@
-// The selected direction's recent rounds: its mean delay, inside a band from its quiet floor to its
+// The selected direction's recent rounds: its mean delay, inside a band from its baseline to its
 // 95th percentile, with its loss below. A round with no figure leaves a gap.
 
 import { byId, clock, svg } from "./dom.js";

@@ -80,7 +80,7 @@ def read_containerlab(document: dict[str, Any], name: str) -> Topology:
 
 
 def _inherited(own: dict[str, Any], topology: dict[str, Any]) -> dict[str, Any]:
-    """Return a node's settings, which override its group's, its kind's and the defaults, in turn."""
+    """Return a node's settings, which override its group's, its kind's and the defaults."""
 
     def of(section: str, key: object) -> dict[str, Any]:
         shared = as_mapping(topology.get(section) or {}, f"'{section}'").get(str(key))
