@@ -56,13 +56,18 @@ class Installation:
     def audit(self, switches: Collection[str]) -> set[str]:
         """Repair the tables of these switches, and of any that may have changed.
 
-        Returns the ids of the flows whose entries were missing, or could not be read.
+        Returns the ids of the flows whose entries were missing, or whose switch did not answer
+        throughout.
         """
-        controller, wanted = self._controller, self._wanted or {}
-        names = [n for n in controller.clients if n in switches or not self.is_current(n)]
+        controller, clients, wanted = self._controller, self._controller.clients, self._wanted or {}
+        names = [n for n in clients if n in switches or not self.is_current(n)]
         versions = {name: self._version(name) for name in names}
-        connected = [name for name in names if not controller.clients[name].problem]
+        connected = [name for name in names if not clients[name].problem]
         before = controller.read_diff(wanted, switches=connected)
+        # A frozen switch answers once it resumes, with sound tables, but has lost probes meanwhile.
+        steady = {
+            n for n in connected if not clients[n].problem and versions[n] == self._version(n)
+        }
         if (wait_s := self._wait_for_new_controller_s(before)) > 0:
             time.sleep(wait_s)
             before = controller.read_diff(wanted, switches=connected)
@@ -84,7 +89,7 @@ class Installation:
 
         lacking = {}
         for name in {*names, *switches}:
-            in_place = set(before[name].correct) if name in before else set()
+            in_place = set(before[name].correct) if name in steady else set()
             lacking[name] = [entry for entry in wanted.get(name, ()) if entry not in in_place]
         return self._plan.method.flows_needing(self._plan, lacking) if self._plan else set()
 
