@@ -1,5 +1,6 @@
 """A P4Runtime client for one switch. Every call has a deadline, and every error a cause."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -29,6 +30,8 @@ _KEEPALIVE_DEADLINE_S = 1.2
 """The deadline is short, so that a frozen switch is noticed before its missing LLDP frames are
 taken for failed links.
 """
+_LAGGING_S = 0.5
+"""A switch that keeps a keepalive waiting this long may be frozen."""
 NO_ANSWER = ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED")
 _BMV2_WRONG_DEVICE = "Error when trying to assign device"
 
@@ -61,7 +64,7 @@ class Client:
         self._cookie: int | None = None
         self._wake, self._checked = threading.Event(), threading.Event()
         self._thread: threading.Thread | None = None
-        self._closed = False
+        self._closed, self._asked_at = False, math.inf
 
     def open(self) -> None:
         """Start the keepalive thread, unless it is running. This does not block."""
@@ -72,6 +75,11 @@ class Client:
     def wait(self, timeout_s: float = DEADLINE_S) -> None:
         """Wait until the switch has answered, or failed to, for the first time."""
         self._checked.wait(timeout_s)
+
+    @property
+    def is_lagging(self) -> bool:
+        """Whether the switch is slow to answer a keepalive, which may be about to fail."""
+        return time.monotonic() - self._asked_at > _LAGGING_S
 
     def check_soon(self) -> None:
         """Have the keepalive thread check now whether the switch answers. This does not block."""
@@ -91,12 +99,13 @@ class Client:
     def _keep_alive(self) -> None:
         while not self._closed:
             self._wake.clear()
-            code = "OK"
+            code, self._asked_at = "OK", time.monotonic()
             try:
                 config = self._get_pipeline("COOKIE_ONLY", _KEEPALIVE_DEADLINE_S)
             except SwitchError as error:
                 code, self.problem = error.code, str(error)
             else:
+                self._asked_at = math.inf
                 self.arbitrator.maintain()
                 cookie = config and config.cookie.cookie
                 self.epoch += self.problem is not None or cookie != self._cookie

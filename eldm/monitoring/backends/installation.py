@@ -63,6 +63,8 @@ class Installation:
         names = [n for n in clients if n in switches or not self.is_current(n)]
         versions = {name: self._version(name) for name in names}
         connected = [name for name in names if not clients[name].problem]
+        for name in connected:  # the read below would take far longer to notice a frozen switch
+            clients[name].check_soon()
         before = controller.read_diff(wanted, switches=connected)
         # A frozen switch answers once it resumes, with sound tables, but has lost probes meanwhile.
         steady = {

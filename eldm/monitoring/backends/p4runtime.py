@@ -71,11 +71,12 @@ class P4RuntimeBackend(Backend):
         # Since its last audit, the switch may have restarted with no program.
         unchanged = not self._audits or name in self._explored
         unchanged = unchanged or self._installation.is_current(name)
+        sends_lldp = self._discovery.has_packet_io(name) and not client.is_lagging
         return SwitchState(
             answers=True,
             ready=ready,
             primary=primary,
-            listening=ready and primary and unchanged and self._discovery.has_packet_io(name),
+            listening=ready and primary and unchanged and sends_lldp,
             is_backup=client.arbitrator.is_backup,
             obstacle=client.arbitrator.obstacle,
             problem=self._installation.problems.get(name),
