@@ -1,4 +1,4 @@
-"""Planning and solving, in process."""
+"""The time and memory that planning and solving take."""
 
 import subprocess
 import sys

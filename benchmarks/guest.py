@@ -1,4 +1,4 @@
-"""ELDM beside another controller, and how soon it recovers from trouble of its own."""
+"""ELDM beside another controller, and how soon it recovers from faults of its own host."""
 
 import json
 import re
@@ -26,11 +26,11 @@ def sharing(switch: str) -> None:
             run([*ELDM, "install", lab.network_file, "--gap-ms", gap_ms], check=True)
             if first == "monitor":
                 running = stack.enter_context(monitor_on(lab, gap_ms))
-            rivals = [
+            competitors = [
                 stack.enter_context(CompetingController(each)) for each in lab.network.switches
             ]
             with ExitStack() as writing:
-                for competitor in rivals:
+                for competitor in competitors:
                     writing.enter_context(competitor.writing())
                 if first == "controller":
                     running = stack.enter_context(monitor_on(lab, gap_ms))
@@ -39,19 +39,19 @@ def sharing(switch: str) -> None:
                     links = running.links(time.time() - 3)
                     polls.append(sum(x["round_trip_ms"] is not None for x in links.values()) == 28)
                     time.sleep(0.25)
-            denied = sum(competitor.denied for competitor in rivals)
+            denied = sum(competitor.denied for competitor in competitors)
             print(
-                f"{first} first: {denied} of {denied + sum(r.written for r in rivals):,} writes "
+                f"{first} first: {denied} of {denied + sum(r.written for r in competitors):,} writes "
                 f"denied; every link measured in {sum(polls)} of {len(polls)} looks "
                 f"({verdict(not denied and all(polls))})",
                 flush=True,
             )
             if first == "monitor":
-                _time_borrowing(running, rivals)
+                _time_borrowing(running, competitors)
 
 
-def _time_borrowing(running, rivals: list[CompetingController]) -> None:
-    for competitor in rivals:
+def _time_borrowing(running, competitors: list[CompetingController]) -> None:
+    for competitor in competitors:
         competitor.delete(competitor.probe_entries()[0])
         time.sleep(4)
     log = (running.lab.folder / "monitor.log").read_text()
@@ -95,13 +95,13 @@ class _Site:
         self._net.spawn("monitor", ["ip", "netns", "exec", "noc", *command])
 
     def lose_power(self) -> None:
-        """No FIN or RST gets out."""
+        """Cut the monitor off and kill it, so that no FIN or RST reaches the switches."""
         self._net.sh("ip link del noc")
         self._net.stop("monitor")
         self._net.sh("ip netns del noc")
 
     def delete_an_entry(self) -> None:
-        """So that the next monitor has to write."""
+        """Delete one of ELDM's entries, so that the next monitor has to write."""
         self._net.sh(f"{ELDM[0]} -c '{_DELETE}'")
 
     def seconds_to_recover(self, cure: Callable[[], object]) -> float:
@@ -119,14 +119,14 @@ class _Site:
 
 _DELETE = """
 from eldm.topologies.model import Switch
-from tests.support.competing_controller import Rival
-with Rival(Switch("b", address="192.0.2.1:9560", device_id=2), 1 << 64) as rival:
-    rival.delete(rival.probe_entries()[0])
+from tests.support.competing_controller import CompetingController
+with CompetingController(Switch("b", address="192.0.2.1:9560", device_id=2), 1 << 64) as competitor:
+    competitor.delete(competitor.probe_entries()[0])
 """
 
 
 def recovery(switch: str) -> None:
-    """From the end of each cause until every link is measured again."""
+    """Time each fault from its end until every link is measured again."""
 
     def report(what: str, cure: Callable[[], object]) -> None:
         seconds = site.seconds_to_recover(cure)

@@ -35,8 +35,8 @@ def _resident_mib() -> float:
     return int(re.findall(r"VmRSS:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-class _Talker(Agent):
-    """Serves the real API, and makes its observations up. One real agent sends 7,000 a second."""
+class _SyntheticAgent(Agent):
+    """An agent that serves the real API with made-up results. A real one sends only 7,000 a second."""
 
     def __init__(self) -> None:
         pass
@@ -60,11 +60,13 @@ class _Talker(Agent):
 
 
 def _talk(address: str) -> None:
-    serve(_Talker(), address)[0].wait_for_termination()
+    serve(_SyntheticAgent(), address)[0].wait_for_termination()
 
 
 def _rate() -> None:
-    """The flows of 1,000 switches, over gRPC from another process."""
+    """Measure the service's CPU use for the flows of 1,000 switches, over gRPC from another
+    process.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder, address = Path(name), f"unix:{name}/agent.sock"
         backend = FakeNetwork(planar_network(1000), folder)
@@ -107,7 +109,7 @@ def _rate() -> None:
 
 
 def _report(kind: str) -> None:
-    """From the observations to the published report, with three links congested."""
+    """Time the step from probe results to the published report, with three links congested."""
     topology = {"planar": planar_network, "random": random_network}[kind](10_000)
     with tempfile.TemporaryDirectory() as name:
         world = FakeNetwork(topology, Path(name), topology.graph.names[::625])

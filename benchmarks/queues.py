@@ -14,7 +14,7 @@ from benchmarks.reaction import Monitored, lab_of, monitor_on
 from eldm import load_topology
 
 DIRECTIONS = (("s3", "s11"), ("s9", "s8"))
-"""One that a third of the flows cross, and one that a single flow does."""
+"""The directions to load: one that a third of the flows cross, and one that a single flow does."""
 WATCH_S = 45
 
 _BURSTS = """

@@ -71,7 +71,7 @@ def lab_of(
     steering: str = "tos",
     clock_ppm: float = 0,
 ) -> Iterator[tuple[Lab, float]]:
-    """A lab, and the gap between probes that suits it."""
+    """Start a lab, and yield it with the gap between probes that suits it."""
     plan, options = plan_for_one_machine(
         topology, PlanOptions(monitors=monitors, steering=steering)
     )
@@ -83,7 +83,7 @@ def lab_of(
 
 
 def abilene(switch: str, monitors: tuple[str, ...]) -> AbstractContextManager[tuple[Lab, float]]:
-    """Abilene in the lab."""
+    """Run Abilene in the lab, under `eldm monitor`."""
     return lab_of(load_topology("abilene-paper"), switch, monitors)
 
 
@@ -91,7 +91,7 @@ def abilene(switch: str, monitors: tuple[str, ...]) -> AbstractContextManager[tu
 def monitored(
     switch: str, monitors: tuple[str, ...], name: str = "abilene-paper"
 ) -> Iterator[Monitored]:
-    """A network in the lab, under a monitor."""
+    """Run a network in the lab, under `eldm monitor`."""
     with (
         lab_of(load_topology(name), switch, monitors) as (lab, gap_ms),
         monitor_on(lab, gap_ms) as running,
@@ -101,7 +101,7 @@ def monitored(
 
 @contextmanager
 def monitor_on(lab: Lab, gap_ms: float, steering: str = "tos") -> Iterator[Monitored]:
-    """A monitor that has learned its baseline."""
+    """Start `eldm monitor` on a lab, and wait until it has learned its baseline."""
     with (lab.folder / "monitor.log").open("wb") as log:
         command = [sys.executable, "-m", "eldm", "monitor", str(lab.network_file)]
         command += ["--serve", "127.0.0.1:0", "--gap-ms", str(gap_ms), "--steering", steering]

@@ -100,5 +100,5 @@ def interoute() -> None:
 
 
 def largest() -> None:
-    """As `largest`, with routers."""
+    """Measure accuracy on ever larger labs of Linux routers."""
     lab.largest(LINUX)

@@ -21,7 +21,7 @@ WATCH_S = 5
 
 @dataclass(frozen=True)
 class Fault:
-    """`expected` must show once it has settled, and no other arc may be blamed."""
+    """A fault to inject. `expected` must show once it has settled, and no other arc may be blamed."""
 
     expected: dict[int, str]
     undo: Callable[[], None] = lambda: None
@@ -66,7 +66,7 @@ def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
     return Fault({})
 
 
-class _DetectorRun:
+class _BlameWatcher:
     """Looks for wrong blame from a fault's first moment until all is well again."""
 
     def __init__(self, running: Monitored, fault: Fault) -> None:
@@ -110,7 +110,7 @@ def main() -> None:
         while time.monotonic() < end:
             kind = rng.choice(kinds)
             fault = inject(kind, running.lab, rng)
-            steal, watch = Steal(), _DetectorRun(running, fault)
+            steal, watch = Steal(), _BlameWatcher(running, fault)
             watch.during(SETTLE_S)
             missed = not all(
                 fault.expected.items() <= seen.items() for seen in watch.during(WATCH_S)

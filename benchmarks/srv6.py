@@ -48,7 +48,7 @@ def _say(steering: str, what: str, values: list[float], unit: str, target: float
 
 
 def _errors(steering: str, running: Monitored) -> None:
-    """The median of ten looks, a second apart."""
+    """Print the errors against the configured delays, as the median of ten reports a second apart."""
     polls = []
     for _ in range(10):
         time.sleep(1)
@@ -75,9 +75,9 @@ def cuts(switch: str) -> None:
     for steering, running in _side_by_side(load_topology("abilene-paper"), switch, ("s1",)):
         _errors(steering, running)
         rng, writes = random.Random(0), running.metric("eldm_table_writes_total")
-        with _beside_a_controller(running) as rivals:
+        with _beside_a_controller(running) as competitors:
             down, again = zip(*(cut(running, 2 * link, rng) for link in range(14)))
-            deposed = sum(len(competitor.heard) > 1 for competitor in rivals)
+            deposed = sum(len(competitor.heard) > 1 for competitor in competitors)
         _say(steering, "a cut is down", list(down), "s", 1)
         _say(steering, "all others are measured again", list(again), "s", 2)
         writes = running.metric("eldm_table_writes_total") - writes

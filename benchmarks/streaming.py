@@ -21,7 +21,7 @@ _ALARMS = ("congested", "lossy", "down")
 
 
 def _watch(name: str, monitors: int, seed: int) -> tuple[DetectorRun, random.Random]:
-    """A network whose baseline has been learned."""
+    """Simulate a network until the detector has learned its baseline."""
     topology, rng = load_topology(name), random.Random(f"{name}{seed}")
     chosen = tuple(rng.sample(topology.graph.names, monitors))
     plan = make_plan(topology, PlanOptions(monitors=chosen))
@@ -40,7 +40,7 @@ def _alarms(report: Report) -> dict[int, bool]:
 
 
 def _until_located(watch: DetectorRun, arc: int, most_s: float) -> float:
-    """On a bridge, both directions together are as near as loops can come."""
+    """Return the seconds until an arc is blamed. On a bridge, blaming both directions counts."""
     start = watch.timeline.now
     while _alarms(watch.report) not in ({arc: False}, {arc: True, arc ^ 1: True}):
         if watch.timeline.now - start > most_s:

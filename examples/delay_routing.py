@@ -20,23 +20,27 @@ from eldm import EldmError, Topology, load_topology
 
 ELECTION_ID = (0, 1)
 HOLD_S = 30.0
-"""Moving traffic empties the queue that it left. Without a memory, it would move straight back."""
+"""How long a direction's delay is remembered. Moving traffic empties the queue that it left, and
+without this the traffic would move straight back.
+"""
 WORTH_MS = 1.0
 """A route changes only for this much gain, so that noise moves nothing."""
 
 Port = tuple[str, int]
 Routes = dict[tuple[str, str], int]
-"""By switch and host address, the port to send by."""
+"""The port to send by, for each switch and host address."""
 
 
 class Costs:
-    """Each direction's worst delay of late. One that is down, lossy or unmeasured is avoided."""
+    """The cost of each direction: its worst recent delay. Down, lossy and unmeasured ones are
+    avoided.
+    """
 
     def __init__(self) -> None:
         self._worst: dict[Port, tuple[float, float]] = {}
 
     def graph(self, links: list[dict[str, Any]], now: float) -> Any:
-        """The network, weighted. A link's key is its port."""
+        """Return the network as a weighted graph, in which a link's key is its port."""
         graph = nx.MultiDiGraph()
         for link in (link for link in links if link["status"] != "down"):
             port, cost_ms = (link["from"], link["from_port"]), link["delay_ms"]
@@ -67,7 +71,7 @@ def choose_routes(network: Topology, graph: Any, old: Routes) -> Routes:
 
 
 def connect(network: Topology) -> dict[str, Any]:
-    """The library talks to one switch at a time, so keep a client for each."""
+    """Connect a client to each switch, since the library talks to one switch at a time."""
     clients = {}
     for switch in network.switches:
         shell.setup(switch.device_id, switch.address, ELECTION_ID, verbose=False)

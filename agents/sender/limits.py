@@ -77,7 +77,7 @@ class Limits:
     def check_priority(self, keys: Sequence[int]) -> list[int]:
         """Check the keys of the sessions that are to get extra probes, and return them."""
         if len(keys) > MAX_PRIORITY:
-            raise Refusal(f"up to {MAX_PRIORITY} duties can be in doubt")
+            raise Refusal(f"up to {MAX_PRIORITY} keys can be in `in_doubt`")
         return list(keys)
 
     def _check_targets(self, targets: Sequence[agent_pb2.Target], interface: Interface) -> None:

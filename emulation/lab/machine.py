@@ -51,8 +51,8 @@ def isolation() -> tuple[str, ...]:
     if os.geteuid() == 0:
         choices.insert(0, (unshare, *_NAMESPACES))
     for prefix in choices:
-        trial = subprocess.run([*prefix, "true"], capture_output=True, text=True, check=False)
-        if trial.returncode == 0:
+        attempt = subprocess.run([*prefix, "true"], capture_output=True, text=True, check=False)
+        if attempt.returncode == 0:
             return prefix
     fix = (
         "in a container, start it with --privileged"
@@ -61,7 +61,7 @@ def isolation() -> tuple[str, ...]:
         "sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0)"
     )
     raise EldmError(
-        f"the lab cannot make its namespaces ({trial.stderr.strip()}); {fix}. "
+        f"the lab cannot make its namespaces ({attempt.stderr.strip()}); {fix}. "
         "`eldm simulate` needs none"
     )
 

@@ -197,8 +197,8 @@ class Network:
 
     def _await(self, label: str, path: str, deadline: float) -> None:
         while self._processes[label].poll() is None and time.monotonic() < deadline:
-            with socket.socket(socket.AF_UNIX) as trial:
-                if trial.connect_ex(path) == 0:
+            with socket.socket(socket.AF_UNIX) as attempt:
+                if attempt.connect_ex(path) == 0:
                     return
             time.sleep(0.02)
         last_words = " ".join(self._logs[label].read_text(errors="replace").split())[-300:]

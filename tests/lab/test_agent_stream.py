@@ -22,7 +22,7 @@ def schedule_of(keys, interval_s=0.02):
 
 
 def gather(manager, enough):
-    """All the news, until there is enough of it."""
+    """Collect the agent's results until `enough` accepts them."""
     whole = ResultBatch()
 
     def more():
@@ -104,7 +104,7 @@ def test_callers_that_never_read_are_limited_and_their_places_come_free(agent):
 
 
 def agent_pid(address):
-    """The one that this test started, known by its private socket."""
+    """Return the process id of the agent that this test started, found by its private socket."""
     for folder in Path("/proc").glob("[0-9]*"):
         try:
             words = (folder / "cmdline").read_text().split("\0")

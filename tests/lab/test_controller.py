@@ -114,18 +114,18 @@ def test_a_second_client_with_no_id_is_shut_out_and_can_still_write(rig, control
 
 def test_a_controller_that_arrives_during_a_write_does_not_fail_it(rig, controller, monkeypatch):
     controller.install({})
-    client, rivals = controller.clients["s"], []
+    client, competitors = controller.clients["s"], []
     call = client._call
 
     def interrupted(method, *rest):
-        if method == "Write" and not rivals:
-            rivals.append(CompetingController(rig.switch))
+        if method == "Write" and not competitors:
+            competitors.append(CompetingController(rig.switch))
             eventually(lambda: client.arbitrator.is_backup)
         return call(method, *rest)
 
     monkeypatch.setattr(client, "_call", interrupted)
     controller.install(entries(range(300)))
-    with rivals[0] as competitor:
+    with competitors[0] as competitor:
         assert len(competitor.probe_entries()) == 300 and eventually(
             lambda: competitor.heard == [0, 6, 0]
         )

@@ -48,17 +48,17 @@ def test_with_nothing_to_write_the_other_controller_notices_nothing(net, path, f
     with ExitStack() as stack:
         if first == "monitor":
             monitor = stack.enter_context(monitoring(path))
-        rivals = [
+        competitors = [
             stack.enter_context(CompetingController(switch)) for switch in net.switches.values()
         ]
-        for competitor in rivals:
+        for competitor in competitors:
             stack.enter_context(competitor.writing(every_s=0.02))
         if first == "controller":
             monitor = stack.enter_context(monitoring(path))
         start = len(monitor.rounds())
         monitor.more_rounds(10)
-        assert [(r.heard, r.denied) for r in rivals] == [([0], 0)] * 3
-        assert all(competitor.written > 10 for competitor in rivals)
+        assert [(r.heard, r.denied) for r in competitors] == [([0], 0)] * 3
+        assert all(competitor.written > 10 for competitor in competitors)
         for report in monitor.rounds()[start:]:
             assert [link["status"] for link in report["links"]] == ["ok"] * 6
         assert not monitor.report()["problems"]
@@ -171,13 +171,13 @@ def test_an_empty_switch_is_left_to_the_controller_that_is_there(cli, net, tmp_p
 def test_switches_that_their_controller_programs_later_are_discovered_then(net, tmp_path):
     net.start("a", "b", "c")
     with ExitStack() as stack:
-        rivals = [
+        competitors = [
             stack.enter_context(CompetingController(switch)) for switch in net.switches.values()
         ]
         path = net.network_file(tmp_path, listed=False)
         monitor = stack.enter_context(monitoring(path, settled=False))
         monitor.problem("let that load one")
-        for competitor in rivals:
+        for competitor in competitors:
             competitor.load()
         monitor.settles()
 

@@ -122,7 +122,7 @@ def test_a_bridges_direction_through_a_step_and_a_restart(lab, file):
 
 def test_a_cut_is_planned_around_with_no_write_beside_another_controller(cli, lab, file):
     with monitoring(file) as monitor, ExitStack() as stack:
-        rivals = [
+        competitors = [
             stack.enter_context(CompetingController(switch)) for switch in lab.network.switches
         ]
         writes = monitor.metric("eldm_table_writes_total")
@@ -135,7 +135,7 @@ def test_a_cut_is_planned_around_with_no_write_beside_another_controller(cli, la
         cli("inject", "a", "c", "--clear", "--both")
         monitor.settles()
         assert monitor.metric("eldm_table_writes_total") == writes
-        assert monitor.ever("down") <= {"ac", "ca"} and all(x.heard == [0] for x in rivals)
+        assert monitor.ever("down") <= {"ac", "ca"} and all(x.heard == [0] for x in competitors)
 
 
 def test_the_example_controller_moves_traffic_off_a_congested_link(lab, file):

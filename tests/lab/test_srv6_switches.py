@@ -32,7 +32,7 @@ ENTRIES = [
 
 
 def trace(kind=FRACTION, room=4, written=b"", namespace=0, length=None, flags=0, short_by=0):
-    """By the RFCs' figures, and not by the agent's code."""
+    """Build an IOAM trace from the RFCs' figures, independently of the agent's code."""
     length = kind.bit_count() if length is None else length
     body = struct.pack("!HHI", namespace, length << 11 | flags << 7 | room, kind << 8)
     body += bytes(4 * room) + written

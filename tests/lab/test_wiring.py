@@ -21,7 +21,7 @@ def test_links_that_carry_probes_and_no_lldp_are_up(cli, switch, tmp_path):
         with monitoring(path, arcs=8) as monitor:
             assert monitor.problem("a:2-b:2 carries probes").endswith("as Linux's do not")
             assert "in or out of c: most likely" in monitor.problem("--cpu-port")
-            monitor.more_rounds(15)  # for longer than LLDP's patience
+            monitor.more_rounds(15)  # for longer than LLDP's hold time
             assert len(monitor.report()["problems"]) == 2 and not monitor.ever("down")
             assert monitor.metric("eldm_plans_total") == 1
 

@@ -106,7 +106,7 @@ def test_flows_that_stay_in_a_plan_keep_their_probes():
     assert watch.detector.fewest_probes() == had > 50
 
 
-def test_a_large_network_spends_its_probes_where_the_doubt_is():
+def test_a_large_network_spends_its_extra_probes_on_the_suspect_links():
     topology = load_topology("topozoo/TataNld")
     watch, timeline = watching(topology, monitors=(), warm_s=14)
     assert not flagged(watch.report) and not watch.report.notes
@@ -164,7 +164,7 @@ def test_loss_on_two_branches_is_not_put_on_their_trunk():
 
 
 @pytest.mark.parametrize("name", ["abilene-paper", "germany50"])
-def test_a_flow_in_doubt_is_not_left_out_for_having_so_many_probes(name):
+def test_a_priority_flow_is_not_left_out_for_having_so_many_probes(name):
     topology, flow = load_topology(name), np.zeros(2000, np.intp)
     flows = FlowSet(topology.graph, plan_for(topology, place=1).flows)
     streams = Streams(flows.visits, len(flows) / 400, 20, 0.5, 0)
@@ -254,7 +254,7 @@ def test_no_loss_is_put_on_a_link_while_the_monitor_loses_much_by_itself():
     watch, timeline = watching()
     timeline.loss["s1"] = 0.3
     reports = watch.run(3)
-    timeline.loss[LEAF] = 0.8  # as a limit for each address does to the flow that is in doubt
+    timeline.loss[LEAF] = 0.8  # as a limit for each address does to a flow with extra probes
     assert not ever(reports + watch.run(20))
 
 
@@ -352,7 +352,7 @@ def test_a_probe_that_stands_for_a_long_time_still_counts_as_one():
 @pytest.mark.parametrize(
     ("noise_ms", "rise_ms", "seen"), [(0.6, 0.7, True), (0.6, 1.1, False), (0.05, 0.7, False)]
 )
-def test_a_floor_still_holds_while_probes_are_within_the_noise_and_the_threshold(
+def test_a_minimum_still_holds_while_probes_are_within_the_noise_and_the_threshold(
     noise_ms, rise_ms, seen
 ):
     rng, sent_at = np.random.default_rng(0), np.arange(80) * 0.05
@@ -371,8 +371,8 @@ def test_a_queue_that_has_left_the_window_clears_and_a_faint_one_needs_more_prob
         found = Delays.blank(2)
         found.round_trip_ms[:], found.late_share[0] = 10, share
         found.congested[0] = Verdict.NO if np.isnan(share) else Verdict.YES
-        no_wait, probes, patience_s = np.zeros(2), np.full(2, 100), np.full(2, 8)
-        shown.show_delays(found, no_wait, probes, np.full(2, now), now, patience_s)
+        no_wait, probes, max_age_s = np.zeros(2), np.full(2, 100), np.full(2, 8)
+        shown.show_delays(found, no_wait, probes, np.full(2, now), now, max_age_s)
     assert shown.delays.congested[0] == sign
 
 
@@ -381,6 +381,6 @@ def test_one_early_sample_among_symmetric_noise_is_no_sign_of_a_queue():
     rtt_ms[0, 0] = np.median(rtt_ms[0]) - 0.53
     rtt_ms[1, 1:] += 2
     window = Window(30, np.repeat(np.arange(30), 20), rtt_ms.ravel(), np.ones(600), ())
-    floors = estimate_minima(window, np.full(30, 4.0), 0.5)
-    assert np.flatnonzero(floors.queued).tolist() == [1]
-    assert floors.rtt_ms[0] == pytest.approx(30, abs=0.06)
+    minima = estimate_minima(window, np.full(30, 4.0), 0.5)
+    assert np.flatnonzero(minima.queued).tolist() == [1]
+    assert minima.rtt_ms[0] == pytest.approx(30, abs=0.06)

@@ -22,7 +22,7 @@ def world(tmp_path):
     return FakeNetwork("abilene-paper", tmp_path)
 
 
-def test_a_link_that_passes_only_lldp_is_planned_around_and_kept_on_trial(world):
+def test_a_link_that_passes_only_lldp_is_planned_around_and_gets_recovery_probes(world):
     assert world.start(timeout_ms=1000) == {}
     slow = world.arc("s4", "s5")
     world.delays_ms[slow] += 1200
@@ -125,7 +125,7 @@ def test_a_plan_that_could_not_be_written_is_made_once_it_can(world):
     assert world.run(3) == {0: "down", 1: "down"}
 
 
-def test_trials_keep_within_the_table_size(world):
+def test_recovery_flows_keep_within_the_table_size(world):
     world.start(table_size=20)
     world.cut = {0, 1}
     world.run(10)
@@ -178,7 +178,7 @@ def test_each_probe_size_has_its_own_baseline(world):
 
 
 @pytest.mark.parametrize("loss", [{0: 0.7, 1: 0.7}, {0: 0.8, 1: 0.8}, {0: 0.9}])
-def test_a_very_lossy_link_condemns_no_other(world, loss):
+def test_a_very_lossy_link_takes_no_other_down(world, loss):
     world.backup = True
     world.start()
     world.loss = loss
@@ -246,7 +246,7 @@ def test_a_cut_is_planned_around_in_seconds_and_other_alarms_stay(world):
 
 
 @pytest.mark.parametrize(("period_s", "a_second"), [(0, 400), (1, 380), (10, 38)])
-def test_the_period_sets_the_pace_and_doubt_adds_no_probe(world, period_s, a_second):
+def test_the_period_sets_the_pace_and_adaptive_probing_adds_no_probe(world, period_s, a_second):
     world.start(period_s=period_s)
     world.queues[0] = queueing.exponential(10, random.Random(0))
     sent, rounds, start = world.store.totals["probes_sent"], world.store.totals["rounds"], world.now
@@ -256,13 +256,13 @@ def test_the_period_sets_the_pace_and_doubt_adds_no_probe(world, period_s, a_sec
     assert seconds / (world.store.totals["rounds"] - rounds) == pytest.approx(
         max(period_s, 0.95), abs=0.06
     )
-    assert world.doubts
+    assert world.prioritized
 
 
 def test_spare_probes_never_break_a_limit_on_a_links_share(world):
     world.start(max_share=1e-4)
     world.queues[0] = queueing.constant(10)
-    assert world.run(5) == {0: "congested"} and not world.doubts
+    assert world.run(5) == {0: "congested"} and not world.prioritized
 
 
 def test_a_link_that_comes_back_slow_never_shows_its_old_figures(world):

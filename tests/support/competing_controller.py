@@ -52,7 +52,7 @@ class CompetingController:
         self._channel.close()
 
     def load(self, pipeline=SHIPPED):
-        """With no cookie, as the tutorials do."""
+        """Push a P4 program with no cookie, as the p4lang tutorials do."""
         config = {"p4info": pipeline.p4info, "p4_device_config": pipeline.config}
         request = p4.SetForwardingPipelineConfigRequest(
             **self._who, action="VERIFY_AND_COMMIT", config=config

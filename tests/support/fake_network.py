@@ -1,4 +1,4 @@
-"""A network with no lab behind it, for the real monitoring loop, on a clock that only pretends."""
+"""A simulated network for the real monitoring loop, with a simulated clock."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -22,7 +22,7 @@ START_S = 1e8
 
 
 class FakeNetwork(Backend):
-    """Plays the data plane, the agents and the clock. Faults are sets and dicts by arc."""
+    """Stands in for the backend, the agents and the clock. Faults are sets and dicts by arc."""
 
     monitor_advice = P4RuntimeBackend.monitor_advice
     open = missing_fields = relist = None  # tests construct the loop themselves
@@ -41,7 +41,7 @@ class FakeNetwork(Backend):
         self.backup, self.obstacle, self.poll_s = False, None, 0.5
         self.state_file, self.now = folder / "state.json", START_S
         self.plans, self.explorations, self.schedules = [], 0, []
-        self.doubts, self.loop, self.spikes, self.frames = set(), None, 0, []
+        self.prioritized, self.loop, self.spikes, self.frames = set(), None, 0, []
 
     def start(self, network=None, timeout_ms=None, period_s=1.0, seconds=8, **options):
         self.loop, self.store, self._next_poll = None, SnapshotStore("test"), 0
@@ -60,7 +60,7 @@ class FakeNetwork(Backend):
         return self.run(seconds)
 
     def run(self, seconds):
-        """The arcs that are not ok after that long."""
+        """Run the service for this long, and return the arcs that are not ok."""
         until = self.now + seconds
         while self.now < until:
             self.loop.round(self._note)
@@ -139,7 +139,7 @@ class FakeNetwork(Backend):
         self.timeline.follow(schedule)
 
     def prioritize(self, keys):
-        self.doubts.update(keys)
+        self.prioritized.update(keys)
         self.timeline.prioritize(keys)
 
     def take_results(self):

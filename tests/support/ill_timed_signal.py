@@ -17,7 +17,7 @@ def terminate():
 
 
 def holding_a_lock(loop):
-    """A `with` statement has taken the lock, and not yet undertaken to release it."""
+    """Signal just after a `with` statement has taken a lock, before it would release it on error."""
     taken = loop._poller.inventory()
     taken.__enter__()
     time.sleep(3 * PERIOD_S)  # the watcher comes for it
@@ -26,7 +26,7 @@ def holding_a_lock(loop):
 
 
 def where_errors_are_dropped(_loop):
-    """As they are in a finalizer."""
+    """Signal where exceptions are swallowed, as they are in a finalizer."""
     with suppress(KeyboardInterrupt):
         terminate()
 

@@ -1,4 +1,4 @@
-"""One switch in a namespace of its own, with the far ends of its ports in our hands."""
+"""One switch in a namespace of its own, with a socket on the far end of each port."""
 
 import json
 import os
@@ -24,7 +24,7 @@ MONITOR_MAC, GATEWAY_MAC = bytes.fromhex("020000000001"), bytes.fromhex("0200000
 
 
 def internet_checksum(data):
-    """Word by word, as RFC 1071 has it, and independent of ELDM's own."""
+    """Compute the checksum word by word, as RFC 1071 has it, independently of ELDM's own."""
     total = sum(struct.unpack(f"!{(len(data) + 1) // 2}H", data + b"\0" * (len(data) % 2)))
     while total >> 16:
         total = (total & 0xFFFF) + (total >> 16)

@@ -37,7 +37,7 @@ class Watched:
         return next(float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
 
     def settles(self, **expected):
-        """Until the named arcs have these statuses, and all others are ok with a baseline."""
+        """Wait until the named arcs have these statuses, and all others are ok with a baseline."""
 
         def check():
             links = self.report()["links"]
@@ -48,7 +48,7 @@ class Watched:
         eventually(check)
 
     def shows_excess(self, name, excess_ms, within_ms):
-        """Wait for it, since a stall of the machine is part of the mean for some seconds."""
+        """Wait for an arc's excess, since a stall of the machine is part of the mean for a while."""
 
         def check():
             link = self.link(name)

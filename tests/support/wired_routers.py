@@ -68,7 +68,7 @@ class Routers:
         self.links.append({"from": a, "to": b, "sid": f"{prefix}2", "reverse_sid": f"{prefix}1"})
 
     def host(self, router, name):
-        """It has no IPv4 address."""
+        """Add a host behind a router, with an IPv6 address only."""
         device, prefix = self._cable(router, name)
         self._carry(router, device)
         self.on(name, f"ip route add default via {prefix}1")
@@ -82,7 +82,7 @@ class Routers:
         self.net.spawn(f"agent {router}", ["ip", "netns", "exec", f"r-h{router}", *agent])
 
     def p4_switch(self, router, name, prefix):
-        """Its port 2 faces the router, which sends it that prefix. Returns the router's MAC."""
+        """Add a P4 switch for `prefix`, whose port 2 faces a router. Returns the router's MAC."""
         mac, neighbour = "02:00:00:00:00:99", "fe80::99"
         self.net.plug(f"{name}-2", "stub")
         self.net.sh(f"ip link set stub netns r-{router} address {mac}")
@@ -98,7 +98,7 @@ class Routers:
             self.on(router, "ip ioam namespace add 0")
 
     def filter(self, router, inside=None):
-        """The manual's filter, with its two sets filled in."""
+        """Load the manual's filter on a router, with its two sets filled in."""
         names = ", ".join(f'"{name}"' for name in inside or self.interfaces[router])
         text = (ROOT / "deploy/eldm-router.nft").read_text().replace('"eth1", "eth2"', names)
         (self.net.folder / "filter.nft").write_text(text)

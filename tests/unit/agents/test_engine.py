@@ -30,24 +30,24 @@ def turns(scheduler, count):
     return sent
 
 
-def test_the_rota_keeps_its_rate_and_favours_what_is_in_doubt():
+def test_the_scheduler_keeps_its_rate_and_favours_the_priority_flows():
     scheduler = ProbeScheduler(random.Random(0))
-    scheduler.set_targets([*((key, 1) for key in range(100)), ("trial", 4)], 0.0025)
+    scheduler.set_targets([*((key, 1) for key in range(100)), ("recovery", 4)], 0.0025)
     quiet = turns(scheduler, 4010)
-    assert Counter(key for _, key in quiet) == {**dict.fromkeys(range(100), 40), "trial": 10}
+    assert Counter(key for _, key in quiet) == {**dict.fromkeys(range(100), 40), "recovery": 10}
     gaps = np.diff([now for now, _ in quiet])
     assert gaps.mean() == pytest.approx(0.0025, rel=0.02) and gaps.std() > 0.0004
 
-    for doubted, each in ((range(10), 220), (range(1), 730)):
+    for favoured, each in ((range(10), 220), (range(1), 730)):
         scheduler = ProbeScheduler(random.Random(0))
         scheduler.set_targets([(key, 1) for key in range(100)], 0.0025)
-        scheduler.prioritize([*doubted, "unknown"])
+        scheduler.prioritize([*favoured, "unknown"])
         counts = Counter(key for _, key in turns(scheduler, 4000))
-        assert [counts[key] for key in doubted] == pytest.approx([each] * len(doubted), rel=0.1)
+        assert [counts[key] for key in favoured] == pytest.approx([each] * len(favoured), rel=0.1)
         assert min(counts[key] for key in range(100)) >= 20
 
 
-def test_timeouts_follow_each_flow_and_fates_keep_their_order():
+def test_timeouts_follow_each_flow_and_results_keep_their_order():
     in_flight = InFlightProbes()
     in_flight.follow({1: 10, 2: 1000, 3: 0})
     for number, key in enumerate((1, 2, 3, 1)):

@@ -76,7 +76,7 @@ def test_a_damaged_frame_is_no_probe_and_no_crash():
 
 
 class Wire:
-    """In place of the socket. Each probe comes back at once, after so many hops."""
+    """Stands in for the socket. Each probe comes back at once, after a set number of hops."""
 
     hops = 3
 
