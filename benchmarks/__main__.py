@@ -14,7 +14,7 @@ from benchmarks import (
     queues,
     reaction,
     routers,
-    stamps,
+    srv6,
     streaming,
 )
 from eldm.emulation.lab import machine
@@ -27,7 +27,7 @@ IN_PROCESS = {
     "streaming": streaming.streaming,
     "quiet": streaming.quiet,
     "intake": intake.intake,
-    "srv6-simulated": stamps.simulated,
+    "srv6-simulated": srv6.simulated,
     "routers-wired": routers.wired,
     "routers-interoute": routers.interoute,
     "routers-largest": routers.largest,
@@ -43,11 +43,11 @@ IN_THE_LAB = {
     "recovery": guest.recovery,
     "frozen": frozen.frozen,
     "largest": lab.largest,
-    "srv6-cuts": stamps.cuts,
-    "srv6-fifty": stamps.fifty,
-    "srv6-bridge": stamps.bridge,
-    "srv6-calm": stamps.calm,
-    "srv6-traffic": stamps.traffic,
+    "srv6-cuts": srv6.cuts,
+    "srv6-fifty": srv6.fifty,
+    "srv6-bridge": srv6.bridge,
+    "srv6-calm": srv6.calm,
+    "srv6-traffic": srv6.traffic,
 }
 
 

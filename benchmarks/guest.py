@@ -40,8 +40,9 @@ def sharing(switch: str) -> None:
                     polls.append(sum(x["round_trip_ms"] is not None for x in links.values()) == 28)
                     time.sleep(0.25)
             denied = sum(competitor.denied for competitor in competitors)
+            written = sum(competitor.written for competitor in competitors)
             print(
-                f"{first} first: {denied} of {denied + sum(r.written for r in competitors):,} writes "
+                f"{first} first: {denied} of {denied + written:,} writes "
                 f"denied; every link measured in {sum(polls)} of {len(polls)} looks "
                 f"({verdict(not denied and all(polls))})",
                 flush=True,

@@ -36,7 +36,7 @@ def _resident_mib() -> float:
 
 
 class _SyntheticAgent(Agent):
-    """An agent that serves the real API with made-up results. A real one sends only 7,000 a second."""
+    """An agent that serves the real API with made-up results. A real one sends 7,000 a second."""
 
     def __init__(self) -> None:
         pass

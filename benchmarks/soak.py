@@ -21,7 +21,7 @@ WATCH_S = 5
 
 @dataclass(frozen=True)
 class Fault:
-    """A fault to inject. `expected` must show once it has settled, and no other arc may be blamed."""
+    """A fault to inject. `expected` must show once it settles, and no other arc may be blamed."""
 
     expected: dict[int, str]
     undo: Callable[[], None] = lambda: None

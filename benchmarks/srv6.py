@@ -48,7 +48,7 @@ def _say(steering: str, what: str, values: list[float], unit: str, target: float
 
 
 def _errors(steering: str, running: Monitored) -> None:
-    """Print the errors against the configured delays, as the median of ten reports a second apart."""
+    """Print the errors of the delays, as the median of ten reports a second apart."""
     polls = []
     for _ in range(10):
         time.sleep(1)

@@ -17,7 +17,7 @@ def terminate():
 
 
 def holding_a_lock(loop):
-    """Signal just after a `with` statement has taken a lock, before it would release it on error."""
+    """Signal just after a `with` statement has taken a lock, before it guards its release."""
     taken = loop._poller.inventory()
     taken.__enter__()
     time.sleep(3 * PERIOD_S)  # the watcher comes for it

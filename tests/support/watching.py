@@ -48,7 +48,7 @@ class Watched:
         eventually(check)
 
     def shows_excess(self, name, excess_ms, within_ms):
-        """Wait for an arc's excess, since a stall of the machine is part of the mean for a while."""
+        """Wait for an arc's excess, since a stall of the machine stays in the mean for a while."""
 
         def check():
             link = self.link(name)

@@ -5,6 +5,8 @@ import dataclasses
 import inspect
 import os
 import re
+import subprocess
+import sys
 from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
@@ -177,3 +179,27 @@ def test_only_the_backends_and_their_choosers_ask_for_the_kind_of_switch():
 def test_the_table_of_figures_has_every_number_of_a_report():
     numbers = {x.name for x in dataclasses.fields(eldm.LinkReport) if x.type == float | None}
     assert {figure.name for figure in FIGURES} == numbers
+
+
+@pytest.mark.parametrize("module", ["benchmarks", "benchmarks.soak"])
+def test_the_benchmarks_start(module):
+    command = [sys.executable, "-m", module, "--help"]
+    assert "usage:" in subprocess.check_output(command, cwd=ROOT, text=True)
+
+
+def test_make_installs_from_the_ranges_if_a_pin_cannot_be_had(tmp_path):
+    for name in ("Makefile", "pyproject.toml", "constraints.txt", "scripts"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    pip = tmp_path / ".venv/bin/pip"
+    pip.parent.mkdir(parents=True)
+    pip.write_text('#!/bin/sh\necho "$@" >> calls\ncase "$*" in *--constraint*) exit 1; esac\n')
+    pip.chmod(0o755)
+    said = subprocess.check_output(["make", "PYTHON=true"], cwd=tmp_path, text=True)
+    pinned, from_ranges = (tmp_path / "calls").read_text().splitlines()
+    assert pinned == f"{from_ranges} --constraint constraints.txt"
+    assert "pinned versions could not be installed" in said
+
+
+def test_the_pins_are_exact_and_name_no_index():
+    lines = [x for x in (ROOT / "constraints.txt").read_text().splitlines() if x[0] != "#"]
+    assert lines and all(re.fullmatch(r"[\w-]+==[\w.]+( ; [^/]+)?", line) for line in lines)
