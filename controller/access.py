@@ -17,7 +17,7 @@ that none is refused as a duplicate of ours, and below p4runtime-shell's default
 MAX_ELECTION_ID = (1 << 128) - 1
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Access:
     """How the operator lets ELDM write to switches: its election id, its role, or not at all."""
 

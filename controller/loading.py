@@ -27,7 +27,7 @@ class Owner(str, Enum):
     USER = "user"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Loading:
     """When the operator lets ELDM load a P4 program."""
 

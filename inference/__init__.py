@@ -1,12 +1,13 @@
-"""Network tomography: infers each link's delay and loss from end-to-end probes.
+"""Network tomography: infers each link's delay and loss from end-to-end probes [3].
 
-**The model.** A *flow* is a closed walk from a monitor, and an *arc* is one direction of a link.
-If x holds the arcs' delays and y the flows' round-trip times (RTTs), then
+**The model.** A *monitor* is a host that sends probes, a *flow* is a closed walk from it, and an
+*arc* is one direction of a link. If x holds the arcs' delays and y the flows' round-trip times
+(RTTs), then, as in [2],
 
     y = A x
 
-where the routing matrix A counts how often each flow crosses each arc. A has one more column for
-each monitor's access link, which a flow of no hops measures.
+where the routing matrix A counts how often each flow crosses each arc. Further columns stand for
+the *access links* between monitors and their switches, each measured by a flow of no hops.
 
 **What is identifiable.** A sum of delays can be measured only if it is in the row space of A. That
 can hold for any closed walk, such as a link's round trip, but never for a single arc: slowing every
@@ -20,23 +21,24 @@ arc into a switch and speeding up every arc out of it changes no RTT. So the ran
    into y. Sparse Gaussian elimination finds what is identifiable. Weighted least squares combines
    redundant flows, and Baarda's data snooping sets aside any that contradict the rest. A rise above
    the *baseline*, which is the fit from a quiet time, is the *excess*, and the quietest loop over
-   each arc bounds that arc's share of it. The one-way split is the least-norm solution, by ADMM.
-   pso.py has the alternative of [1], particle swarm optimisation.
+   each arc bounds that arc's share of it. The one-way split is the least-norm solution, found
+   by the alternating direction method of multipliers (ADMM). pso.py has the alternative of [1],
+   particle swarm optimisation.
 2. Which arcs have a queue that comes and goes, or lose some probes? (localization/) Late and lost
    probes are counted for each flow. Stepwise selection on a penalised likelihood finds the few arcs
    that explain the counts, and a log-likelihood ratio decides whether to blame one.
 3. Which links are down? (localization/) This is Boolean tomography: a minimum hitting set of the
    silent flows, among the arcs that no answered probe crossed.
 
-SRv6 probes also bring back IOAM timestamps (ioam/). Each link's round trip is then read directly,
-and enters the model as a flow of its own. A Kalman filter tracks the offset between the clocks at
-the link's ends, which shows the direction that a queue is on. verdict/ combines all the estimates
-into a status, figures and a note for each arc.
+SRv6 probes also bring back a timestamp from each switch, by in-situ OAM (IOAM) [4]. ioam/ reads
+each link's round trip from those, and it enters the model as a flow of its own. A Kalman filter
+tracks the offset between the clocks at the link's ends, which shows the direction that a queue is
+on. verdict/ combines all the estimates into a status, figures and a note for each arc.
 
 **The two entry points.** `solver.Solver` judges a fixed set of samples (samples/).
 `detector.Detector` judges a live stream, for which online/ adds sliding windows, change-point
-detection (a runs test, and Page's CUSUM), hysteresis and adaptive probing. parameters.py has every
-statistical constant, and docs/measuring.md works through an example.
+detection (a runs test, and Page's CUSUM), hysteresis and adaptive probing. parameters.py has the
+statistical constants, and docs/measuring.md works through an example.
 
 References:
     [1] M. M. Tajiki, S. H. Ghasemi Petroudi, S. Salsano, S. Uhlig and I. Castro, "Optimal

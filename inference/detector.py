@@ -147,11 +147,15 @@ class Detector:
         """Store probe results, and the IOAM traces that came back with them."""
         self._sources.take(observations, traces, now)
 
-    def forget(self, flow_ids: Collection[str], now: float) -> None:
-        """Discard these flows' results so far, for example because their entries were missing."""
-        self._sources.forget(flow_ids, now)
+    def forget(self, flow_ids: Collection[str], now: float, blamed: Sequence[int] = ()) -> None:
+        """Discard these flows' results so far, for example because their entries were missing.
 
-    def stop_reading_tours(self, arcs: Collection[int]) -> None:
+        The loss alarms of the `blamed` arcs end too, since they may rest on those results.
+        """
+        self._sources.forget(flow_ids, now)
+        self._alarms.delivery.lossy[list(blamed)] = Verdict.NO
+
+    def stop_reading_tours(self, arcs: Collection[int], now: float) -> None:
         """Stop reading IOAM from the tours that cross these arcs, and time plain loops instead.
 
         The tours are read again once their probes return reliably.
@@ -160,6 +164,9 @@ class Detector:
         stopped = {x for x in set(ioam.tour_of.values()) if not set(arcs).isdisjoint(x.arcs(graph))}
         for link in (link for link, tour in ioam.tour_of.items() if tour in stopped):
             ioam.links[link].miss(params.MISSES_TO_GIVE_UP)
+        if self._sources.adjust(now):
+            self._sources.reuse_diagnostic_probes()
+            self._prepare()
 
     def is_due(self, now: float) -> bool:
         """Return whether a judgement now might differ from the last one."""
@@ -168,14 +175,15 @@ class Detector:
         if for_delay.streams.changed or for_loss.streams.changed or waited_s >= _ROUTINE_S:
             return True
         return waited_s >= _WAITING_S and (
-            for_delay.priorities.are_open or for_loss.priorities.is_outage_likely(for_loss.streams)
+            for_delay.priorities.has_unlocated_change
+            or for_loss.priorities.is_outage_likely(for_loss.streams)
         )
 
     @property
     def is_urgent(self) -> bool:
         """Whether a change of delay has been seen that no report shows yet."""
         for_delay = self._sources.for_delay
-        return for_delay.streams.changed or for_delay.priorities.are_open
+        return for_delay.streams.changed or for_delay.priorities.has_unlocated_change
 
     @property
     def is_changing(self) -> bool:
@@ -222,7 +230,7 @@ class Detector:
         subwindows = [losses.counts([lost], x * trusted[losses.flow])[0] for x in losses.subwindows]
         outage = find_outage(self.flows, streams, trusted, sources.awaits_diagnostics)
         judgement = self._judge.judge(
-            measurement, self._baseline.fit, subwindows, outage, *self._alarms.isolated()
+            measurement, self._baseline.fit, subwindows, outage, *self._alarms.certain_faults()
         )
         self.access_troubles = self._access.troubles(for_delay.flows, window, judgement.loss, now)
 

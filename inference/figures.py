@@ -1,7 +1,7 @@
 """The one table of a link's figures, from which every output is built.
 
-JSON, CSV, the metrics, the history, the terminal and the page all read it. To add a figure, add a
-row here and a field of the same name to `LinkReport`.
+Each row names a field of `LinkReport`, and says how the metrics, the history, the terminal and the
+page show it. docs/architecture.md has the steps for adding one.
 """
 
 from typing import NamedTuple

@@ -96,12 +96,16 @@ MAD_TO_SIGMA = 1.4826
 """The ratio of the standard deviation to the median absolute deviation, for normal noise."""
 INLIER_SIGMAS = 5.0
 """Samples further than this from the median are outliers. Normal noise gives 1 in 2 million."""
+SMALL_SAMPLE_WIDENING = 30
+"""The inliers' range grows by this over n squared, since the MAD of n samples can be low."""
 ALWAYS_INLIER_MS = 0.15
 """Samples this near the median are inliers. Rounding to 0.1 ms, as by ping, can make the MAD 0."""
 POOLED_WEIGHT = 4
 """The degrees of freedom given to the typical flow's variance when shrinking a flow's own."""
 SAMPLES_FOR_SKEWNESS = 6
 """The fewest samples from which a flow's skewness is estimated."""
+STDERR_PER_GAP = 1.1
+"""A minimum's standard error is a little more than its mean gap to the second lowest sample."""
 SKEWNESS_SIGMAS = 3.5
 """The threshold of the test for one-sided noise. It errs 1 in 4,000, which doubles the error."""
 MIN_SKEWNESS = 0.15

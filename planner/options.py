@@ -134,8 +134,9 @@ class PlanOptions:
 
     def _check_steering(self) -> None:
         for steering in Steering:
-            for name in steering.method.own_options if steering != self.steering else ():
-                if getattr(self, name) != getattr(PlanOptions, name):
+            for name in steering.method.own_options:
+                is_given = getattr(self, name) != getattr(PlanOptions, name)
+                if is_given and name not in self.method.own_options:
                     flag = f"--{name.replace('_', '-')}"
                     raise InputError(f"{flag} applies to --steering {steering.value}")
         self.method.check_options(self)

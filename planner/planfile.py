@@ -43,6 +43,7 @@ def plan_document(plan: Plan) -> dict[str, Any]:
         "probe_bytes": plan.probe_bytes,
         "network": network,
         "flows": _flow_documents(plan, plan.flows),
+        **({} if plan.steering == Plan.steering else {"steering": plan.steering.value}),
         **plan.method.write_fields(plan),
     }
     if not plan.method.has_entries_per_flow:

@@ -57,7 +57,8 @@ def make_plan(
     network = replace(topology.without_delays(), monitors=hosts, notes=())
     plan = options.method.make_plan(network, selection, options, previous)
     notes += [*plan.notes, *explanation.program_caveats(plan)]
-    return replace(plan, notes=(*topology.notes, *explanation.class_caveats(plan.flows), *notes))
+    all_notes = (*topology.notes, *explanation.class_caveats(plan.flows), *notes)
+    return replace(plan, steering=Steering(options.steering), notes=all_notes)
 
 
 def _select(topology: Topology, selection: Selection, options: PlanOptions) -> None:

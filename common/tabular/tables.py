@@ -128,11 +128,8 @@ class Numbers:
 
     def __init__(self, table: Table, numerals: Numerals, used: Collection[int]) -> None:
         self._table, self._numerals = table, numerals
-        self._prose = {
-            at
-            for at, name in enumerate(table.header)
-            if at not in used and _PROSE.fullmatch(squashed(name))
-        }
+        spare = set(range(len(table.header))).difference(used)
+        self._prose = {at for at in spare if _PROSE.fullmatch(squashed(table.header[at]))}
 
     def plain(self, row: Row, at: int, *, wary: bool = False) -> str:
         """Return a cell's number with a decimal point, or refuse one that a comma may have split.

@@ -71,8 +71,8 @@ def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
     if (tags := arguments.tos) is not None:
         given["tos"] = tuple(as_integer(tag, "--tos", 0, 255) for tag in tags.split(","))
     if network.is_of_routers:
-        if given["steering"] == Steering.TOS or given["sids"]:
-            flag = "--sids" if given["sids"] else "--steering tos"
+        if given["steering"] not in (None, Steering.SRV6) or given["sids"]:
+            flag = "--sids" if given["sids"] else f"--steering {given['steering']}"
             raise InputError(f"{flag} applies to P4 switches; routers go by their links' SIDs")
         given["steering"] = Steering.SRV6.value
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}

@@ -1,5 +1,6 @@
 """Converts the flags of the commands for a real network to a controller, options and paths."""
 
+import threading
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -31,13 +32,10 @@ class Confirmation:
         self._answer = True if getattr(arguments, "yes", False) or not can_ask() else None
 
     def __call__(self) -> bool:
-        if self._answer is None:
+        # A running service's worker thread must not wait for an answer.
+        if self._answer is None and threading.current_thread() is threading.main_thread():
             self._answer = ask("Load it?")
-        return self._answer
-
-    def stop_asking(self) -> None:
-        """Refuse from now on unless the user has agreed, since a running service must not wait."""
-        self._answer = bool(self._answer)
+        return bool(self._answer)
 
 
 def state_path(arguments: Namespace) -> Path:
@@ -84,16 +82,9 @@ def switch_options(
         if given.keys() >= set(pair):
             flags = " and ".join(f"--{name.replace('_', '-')}" for name in pair)
             raise InputError(f"{flags} do not go together")
-    access = Access(
-        election_id=given.get("election_id"),
-        role=given.get("role", ""),
-        read_only="read_only" in given,
-    )
-    loading = Loading(
-        forbidden="no_load" in given or "read_only" in given,
-        replace="replace_pipeline" in given,
-        confirm=confirmation or Confirmation(arguments),
-    )
+    read_only, confirm = "read_only" in given, confirmation or Confirmation(arguments)
+    access = Access(given.get("election_id"), given.get("role", ""), read_only)
+    loading = Loading("no_load" in given or read_only, "replace_pipeline" in given, confirm)
     pipeline = load_pipeline(given.get("pipeline", SHIPPED))
     table = Steering(given.get("steering", Steering.TOS)).method.table
     return SwitchOptions(pipeline, tls_files(arguments), access, loading, table)

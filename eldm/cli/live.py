@@ -35,13 +35,8 @@ def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Se
     """Convert the flags to the service's settings."""
     if arguments.jsonl == "-" and (arguments.json or getattr(arguments, "csv", False)):
         raise InputError("--jsonl - needs standard output to itself")
-    return Settings(
-        state=state,
-        planning=options,
-        probing=probing(arguments),
-        threshold_ms=arguments.threshold_ms,
-        read_only=getattr(arguments, "read_only", False),
-    )
+    read_only = getattr(arguments, "read_only", False)
+    return Settings(state, options, probing(arguments), arguments.threshold_ms, read_only)
 
 
 def run_monitor(

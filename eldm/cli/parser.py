@@ -30,8 +30,7 @@ def build_parser() -> Parser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, run: str, summary: str, example: str) -> Parser:
-        """Add a subcommand. `run` names its module in commands/, and after a colon any function
-        that is not named after the subcommand."""
+        """Add a subcommand. `run` is MODULE:FUNCTION in commands/. FUNCTION defaults to `name`."""
         subparser = commands.add_parser(
             name,
             help=summary,
@@ -50,7 +49,7 @@ def build_parser() -> Parser:
 
 def _offline_commands(command: _Command) -> None:
     parser = command("topologies", "offline", "list the named networks", "sndlib")
-    parser.add_argument("filter", metavar="TEXT", nargs="?", help="list the names that hold this")
+    parser.add_argument("filter", metavar="TEXT", nargs="?", help="list only the names with this")
     flags.add_json(parser)
 
     parser = command(
@@ -67,23 +66,22 @@ def _offline_commands(command: _Command) -> None:
     parser = command(
         "solve", "offline", "infer each link's delay from samples", "plan.json samples.csv"
     )
-    parser.add_argument("network", metavar="PLAN|TOPOLOGY", help="a topology needs `path` samples")
+    parser.add_argument(
+        "network", metavar="PLAN|TOPOLOGY", help="a topology needs samples by `path`"
+    )
     parser.add_argument("samples", metavar="SAMPLES", help="CSV with rtt_ms, and flow or path")
     parser.add_argument("--baseline", metavar="SAMPLES", help="samples from a quiet time")
     flags.add_json(parser, csv=True)
     flags.add_solving(parser)
 
-    parser = command(
-        "simulate",
-        "simulate",
-        "plan and solve over a model of noise, queues and loss",
-        "germany50 --place 3 --congest Berlin Leipzig 10",
-    )
+    example = "germany50 --place 3 --congest Berlin Leipzig 10"
+    summary = "plan and solve over a model of noise, queues and loss"
+    parser = command("simulate", "simulate", summary, example)
     flags.add_topology(parser)
     flags.add_json(parser, csv=True)
     parser.add_argument("--save", metavar="FOLDER", type=Path, help="save the plan and the samples")
     add = parser.add_argument_group("the model (faults are on one direction, and can repeat)")
-    add.add_argument("--seed", type=whole(0), default=0, help="(default 0)")
+    add.add_argument("--seed", type=whole(0), default=0, help="random seed (default 0)")
     add.add_argument("--noise-ms", metavar="MS", type=number(0), default=0.1, help="(default 0.1)")
     add.add_argument(
         "--spikes", metavar="P", type=number(0, 1), default=0.0, help="share of probes 50 ms late"
@@ -164,12 +162,8 @@ def _lab_commands(command: _Command) -> None:
     flags.add_lab(parser)
     flags.add_tls(parser)
 
-    parser = command(
-        "exec",
-        "lab:execute",
-        "run a command on a host in the lab",
-        "'Kansas City' ping -Q 8 198.18.0.1",
-    )
+    example = "'Kansas City' ping -Q 8 198.18.0.1"
+    parser = command("exec", "lab:execute", "run a command on a host in the lab", example)
     flags.add_lab(parser)
     parser.add_argument("switch", metavar="SWITCH", help="the switch that the host is on")
     parser.add_argument("argv", metavar="COMMAND", nargs=argparse.REMAINDER)
@@ -188,7 +182,7 @@ def _lab_commands(command: _Command) -> None:
     )
     add("--quick", action="store_true", help="1 and 3 monitors only, and one round each")
     add("--no-lab", action="store_true", help="simulate the lab's experiments too")
-    add("--seed", type=whole(0), default=0, help="for the simulations and the swarm (default 0)")
+    add("--seed", type=whole(0), default=0, help="for the simulations and PSO (default 0)")
     flags.add_switch(parser)
 
     parser = command(
@@ -216,7 +210,7 @@ def _network_commands(command: _Command) -> None:
     ).add_argument
     add("more", metavar="FILE", type=Path, nargs="*", help="the other such files")
     add("--monitors", metavar="LIST", help="the NAMEs that are monitors' hosts, and not routers")
-    add("--agents", metavar="LIST", help="where their agents listen (one: 127.0.0.1:9811)")
+    add("--agents", metavar="LIST", help="each monitor's agent (default: its port 9811)")
     flags.add_loading(parser)
     flags.add_sharing(parser)
     parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="save as a network file")
@@ -228,7 +222,7 @@ def _network_commands(command: _Command) -> None:
     flags.add_network(parser)
     flags.add_loading(parser)
     flags.add_sharing(parser)
-    parser.add_argument("--plan", metavar="PLAN", type=Path, help="in place of planning here")
+    parser.add_argument("--plan", metavar="PLAN", type=Path, help="instead of making a plan")
     parser.add_argument("--dry-run", action="store_true", help="list the writes, and make none")
     flags.add_json(parser)
     flags.add_planning(parser, real=True)

@@ -126,12 +126,8 @@ def _bars(axes: Any, rows: list[Row], name: str) -> list[Any]:
     for position, method in enumerate(methods):
         series, offset = _where(rows, method=method), (position + 0.5) * width - 0.42
         heights = _values(series, name)
-        bars = axes.bar(
-            _values(series, "monitors") + offset,
-            np.nan_to_num(heights),
-            width,
-            color=_METHOD_COLOURS[method],
-        )
+        positions = _values(series, "monitors") + offset
+        bars = axes.bar(positions, np.nan_to_num(heights), width, color=_METHOD_COLOURS[method])
         texts = [
             "none" if math.isnan(x) else f"{x:.0f}" if x >= 10 else f"{x:.2g}" for x in heights
         ]

@@ -1,4 +1,4 @@
-"""Simulates how soon each method locates an added delay of 10 ms on the right direction."""
+"""Simulates how long each method takes to locate 10 ms added to one direction of a link."""
 
 import math
 import random
@@ -22,52 +22,52 @@ FAULTS = 10
 _LEARN_S, _GIVE_UP_S, _CLEAR_S = 6.0, 5.0, 3.0
 
 
-def detection(method: Method, plan: Plan, truth_ms: list[float], seed: int) -> Row:
+def detection(method: Method, plan: Plan, true_delays_ms: list[float], seed: int) -> Row:
     """Return the share of random faults that a method locates, and its median time to do so."""
     rng = random.Random(seed)
-    arcs = rng.sample(range(len(truth_ms)), FAULTS)
+    arcs = rng.sample(range(len(true_delays_ms)), FAULTS)
     if method.is_live:
-        times_s = list(_by_the_detector(plan, truth_ms, arcs, rng))
+        times_s = list(_by_the_detector(plan, true_delays_ms, arcs, rng))
     else:
-        times_s = list(_by_rounds(method, plan, truth_ms, arcs, rng))
-    placed = [seconds for seconds in times_s if math.isfinite(seconds)]
+        times_s = list(_by_rounds(method, plan, true_delays_ms, arcs, rng))
+    located_s = [seconds for seconds in times_s if math.isfinite(seconds)]
     return {
-        "detected_percent": 100 * len(placed) / len(times_s),
-        "detect_s": statistics.median(placed) if placed else None,
+        "detected_percent": 100 * len(located_s) / len(times_s),
+        "detect_s": statistics.median(located_s) if located_s else None,
     }
 
 
 def _by_the_detector(
-    plan: Plan, truth_ms: list[float], arcs: Sequence[int], rng: random.Random
+    plan: Plan, true_delays_ms: list[float], arcs: Sequence[int], rng: random.Random
 ) -> Iterator[float]:
     """Yield the time that the online detector takes to locate each fault, or infinity."""
-    timeline = Timeline(plan.topology.graph, truth_ms, rng.randrange(2**32))
-    watch = DetectorRun(plan, timeline)
-    watch.run(_LEARN_S)
+    timeline = Timeline(plan.topology.graph, true_delays_ms, rng.randrange(2**32))
+    simulation = DetectorRun(plan, timeline)
+    simulation.run(_LEARN_S)
     for arc in arcs:
         timeline.queues = {arc: queueing.constant(EXTRA_MS)}
         start, shown_s = timeline.now, math.inf
         while timeline.now < min(start + _GIVE_UP_S, start + shown_s):
-            watch.tick()
-            links = watch.report.links
+            simulation.tick()
+            links = simulation.report.links
             if [a for a, x in enumerate(links) if x.status == Status.CONGESTED] == [arc]:
                 shown_s = timeline.now - start
         yield shown_s
         timeline.queues = {}
-        watch.run(_CLEAR_S + rng.random())
+        simulation.run(_CLEAR_S + rng.random())
 
 
 def _by_rounds(
-    method: Method, plan: Plan, truth_ms: list[float], arcs: Sequence[int], rng: random.Random
+    method: Method, plan: Plan, true_delays_ms: list[float], arcs: Sequence[int], rng: random.Random
 ) -> Iterator[float]:
     """Yield the time that the paper's method takes to locate each fault, or infinity.
 
-    The paper defines no alarm, so a direction counts as located if its estimate alone rises by half
-    the fault. The method keeps each flow's minimum RTT, so it cannot see a fault in the round in
-    which that begins.
+    The paper defines no alarm, so a direction counts as located if it is the only one whose
+    estimate rises by half the added delay. The method keeps each flow's minimum RTT, so it needs
+    the rest of the round in which the fault begins, one whole round, and the time to solve.
     """
     seed, round_s = rng.randrange(2**32), DEFAULT_PROBES * plan.interval_ms / 1000
-    simulator = Simulator(plan, truth_ms, seed)
+    simulator = Simulator(plan, true_delays_ms, seed)
     quiet_ms = method.delays(plan, simulator.round(), seed)
     for arc in arcs:
         samples, started = simulator.round(Conditions(extra_ms={arc: EXTRA_MS})), time.monotonic()

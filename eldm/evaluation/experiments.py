@@ -47,11 +47,8 @@ def cases(counts: tuple[int, ...], seed: int) -> list[Case]:
     """Return the paper's cases: Abilene with the authors' monitors, RedIRIS with random ones."""
     abilene, rediris = load_topology("abilene-paper"), load_topology("rediris")
     drawn = tuple(random.Random(seed).sample(rediris.graph.names, 5))
-    return [
-        Case(topology, monitors[:count])
-        for topology, monitors in ((abilene, _AUTHORS_MONITORS), (rediris, drawn))
-        for count in counts
-    ]
+    setups = (abilene, _AUTHORS_MONITORS), (rediris, drawn)
+    return [Case(topology, monitors[:count]) for topology, monitors in setups for count in counts]
 
 
 def sweep(case: Case, seed: int) -> Iterator[Row]:

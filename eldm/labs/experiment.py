@@ -138,7 +138,7 @@ class ProgrammedLab:
                 # A switch on which the user has become primary keeps the user's routes.
                 ours = [name for name, client in clients if client.arbitrator.primary_stream]
                 if changed := [name for name in ours if latest[name] != epochs.get(name)]:
-                    loop.worker.submit(restore_routes, lab, controller, changed)
+                    loop.submit(restore_routes, lab, controller, changed)
                 epochs.update(latest)
             if any(link.excess_high_ms is not None for link in store.snapshot.report.links):
                 while waiting:

@@ -15,7 +15,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from eldm.inference.detector import Detector
 from eldm.inference.parameters import DEFAULT_THRESHOLD_MS
@@ -53,7 +55,7 @@ _FIRST_ROUND_SPARE_S = 6.0
 log = logging.getLogger("eldm")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Settings:
     """The service's settings, from its flags."""
 
@@ -93,8 +95,10 @@ class MonitorLoop:
         )
         self.worker = Worker()
         """The thread that makes every call to a switch."""
-        self._jobs: deque[Future[Outcome]] = deque()
-        """The reconciler's jobs whose outcomes have not been taken yet, oldest first."""
+        self._jobs: deque[Future[Any]] = deque()
+        """The worker's jobs whose outcomes have not been taken yet, oldest first."""
+        self._step: Future[Any] | None = None
+        self._audit: Future[Any] | None = None
         self._outcome = Outcome()
         self._reload: tuple[Topology, PlanOptions, Callable[[], None]] | None = None
         self._next_step = self._next_housekeeping = -math.inf
@@ -129,12 +133,11 @@ class MonitorLoop:
         self.start()
         stop, polling = threading.Event(), Worker()
 
-        def keep_polling() -> Outcome:
+        def keep_polling() -> None:
             while not stop.wait(PERIOD_S):
                 # An LLDP sweep competes for the GIL, and makes a judgement ten times slower.
                 self._settled.wait(PERIOD_S)
                 self.poll()
-            return Outcome()
 
         with closing(self._state_file), self.worker.running(), polling.running():
             # It ends early only by an exception, which the measuring thread then raises.
@@ -184,6 +187,8 @@ class MonitorLoop:
         on_tick()
         self._take_outcomes()
         self._measurer.collect()
+        if retiring := self._reconciler.retiring:
+            self._detector.forget(retiring, self._clock.monotonic())
         self._update_settled()
 
     def _update_settled(self) -> None:
@@ -208,10 +213,10 @@ class MonitorLoop:
     def _judge(self) -> None:
         """Run the detector, pass its findings to the liveness inventory, and publish the report."""
         started = self._clock.monotonic()
-        if audit := self._measurer.detect(self._request_audit):
+        if audit := self._detect():
             wait([audit], _AUDIT_WAIT_S)
             if self._take_outcomes():
-                self._measurer.detect(self._request_audit)
+                self._detect()
         result = self._measurer.result(self._jobs)
         with self._poller.inventory() as inventory:
             if inventory.note_probes(result.probed.reachabilities, result.probed.since):
@@ -228,15 +233,47 @@ class MonitorLoop:
     def _after_rest(self, rest_s: float) -> float:
         return self._clock.monotonic() + min(rest_s, _HOUSEKEEPING_S)
 
-    def _request_audit(self, switches: set[str]) -> Future[Outcome]:
-        self._jobs.append(job := self.worker.submit(self._reconciler.audit, switches))
-        return job
+    def _detect(self) -> Future[Any] | None:
+        """Run the detector, and return any audit that it needs. Only one is queued at a time."""
+        self._measurer.detect()
+        if self._audit in self._jobs:
+            return None
+        self._audit = self._measurer.request_audit(partial(self.submit, self._reconciler.audit))
+        return self._audit
+
+    def submit(self, job: Callable[..., Outcome | None], *arguments: Any) -> Future[Any]:
+        """Queue a job for the worker. If it raises an exception, so does `round`."""
+        self._jobs.append(future := self.worker.submit(job, *arguments))
+        return future
 
     def _reconcile(self) -> None:
-        """Start the reconciler's next step, unless the worker is still busy."""
-        if self._jobs:
+        """Queue the reconciler's next step, unless the last one or a reload is still waiting."""
+        if self._step in self._jobs or self._reload:
             return
-        if self._reload:
+
+        if self._clock.monotonic() >= self._next_housekeeping:
+            self._do_housekeeping()
+        self._next_step = self._after_rest(max(STEP_EVERY_S, _REST * self._reconciler.step_s))
+        self._step = self.submit(self._reconciler.step, self._settings.planning)
+        self._take_outcomes()
+
+    def _take_outcomes(self) -> bool:
+        """Act on the jobs that have finished, and say whether the last report is out of date."""
+        is_outdated = False
+        while self._jobs and self._jobs[0].done():
+            if (new := (job := self._jobs.popleft()).result()) is None:
+                continue
+            old, self._outcome = self._outcome, new
+            if new.plan and new.plan.probe_bytes != self._baseline_bytes:
+                self._save()  # a larger probe takes longer, so each size has its own baseline
+                self._baseline_bytes = size = new.plan.probe_bytes
+                self._measurer.start_afresh(self._state_file.state.baseline_for(size))
+            if new.affected:
+                self._measurer.forget(new.affected, [job, *self._jobs])
+            if new.affected or new.plan is not old.plan or new.flows != old.flows:
+                self._assign()
+                is_outdated = True
+        if self._reload and not self._jobs:
             (network, planning, relist), self._reload = self._reload, None
             with self._poller.busy:
                 relist()
@@ -244,26 +281,6 @@ class MonitorLoop:
             self._settings = replace(self._settings, planning=planning)
             self._state_file.expire()
             self._reconciler.restart_audits()
-        if self._clock.monotonic() >= self._next_housekeeping:
-            self._do_housekeeping()
-        self._next_step = self._after_rest(max(STEP_EVERY_S, _REST * self._reconciler.step_s))
-        self._jobs.append(self.worker.submit(self._reconciler.step, self._settings.planning))
-        self._take_outcomes()
-
-    def _take_outcomes(self) -> bool:
-        """Act on the jobs that have finished, and say whether the last report is out of date."""
-        is_outdated = False
-        while self._jobs and self._jobs[0].done():
-            old, self._outcome = self._outcome, (new := self._jobs.popleft().result())
-            if new.plan and new.plan.probe_bytes != self._baseline_bytes:
-                self._save()  # a larger probe takes longer, so each size has its own baseline
-                self._baseline_bytes = size = new.plan.probe_bytes
-                self._measurer.start_afresh(self._state_file.state.baseline_for(size))
-            if new.affected:
-                self._detector.forget(new.affected, self._clock.monotonic())
-            if new.affected or new.plan is not old.plan or new.flows != old.flows:
-                self._assign()
-                is_outdated = True
         return is_outdated
 
     def _assign(self) -> None:

@@ -38,6 +38,7 @@ _VERDICT_S = 7.0
 """A link stays down this long for its recovery flow to answer, whose first timeout is 5 s."""
 _NO_REPORT = Report("", "robust", True, ())
 _BEING_CHECKED = "probes over it are being lost, and its switches' tables are being checked"
+_DEGRADED = (Status.CONGESTED.value, Status.LOSSY.value)
 _HEAVY_LOSS = 0.3
 """Behind a link with this much loss, five lost recovery probes in a row are no proof: 1 in 400."""
 
@@ -74,7 +75,12 @@ class Measurer:
         self._heard_at, self._slowest_s = -math.inf, 0.0
         self._report = _NO_REPORT
         self._audits: dict[tuple[Hop, str], tuple[int, Future[Any] | None]] = {}
-        """For each direction that is down or lossy, with that status: its arc, and its audit."""
+        """For each direction that is down or lossy, with that status: its arc, and its audit.
+
+        The audit is None until it has been requested.
+        """
+        self._alarms: dict[Hop, LinkReport] = {}
+        """The directions that the last result gave as congested or lossy."""
         self._verdicts: dict[Hop, tuple[Reachability, float]] = {}
 
     def assign(
@@ -97,6 +103,8 @@ class Measurer:
             return
         self._followed_at = self._clock.monotonic()
         self._followed, self._hops = wanted, graph.hops
+        arc_of = {hop: arc for arc, hop in enumerate(graph.hops)}
+        self._audits = {k: (arc_of[k[0]], x[1]) for k, x in self._audits.items() if k[0] in arc_of}
         gap_s = max(least_gap_s(plan, options), self._agents.least_interval_s(measuring[:1]))
         pace = Pace(self.interval_s, gap_s, self._timeout_s)
         self._detector.follow(
@@ -121,7 +129,7 @@ class Measurer:
         batch = self._agents.take_results()
         self._totals.update(batch.events)
         self.problems = batch.problems
-        observations = self._sessions.sort(batch, self._totals)
+        observations = self._sessions.dispatch(batch, self._totals)
         if len(observations.flow) or batch.traces:
             self._detector.take(observations, self._clock.monotonic(), self._sessions.traces(batch))
             self._taken += len(observations.flow)
@@ -135,31 +143,45 @@ class Measurer:
         flows = self._detector.priority() if self._prioritizes else ()
         self._agents.prioritize(self._sessions.keys(flows))
 
-    def detect(self, request_audit: Callable[[set[str]], Future[Any]]) -> Future[Any] | None:
-        """Run the detector, and return the audit that was requested to check it, if any.
-
-        A missing table entry looks just like a cut or a lossy link. So when a direction is newly
-        blamed for loss, the switches that could have caused that are audited.
-        """
+    def detect(self) -> None:
+        """Run the detector, and note the directions that it newly blames for loss."""
         self._report = self._detector.judge(self._clock.monotonic()) if self._plan else _NO_REPORT
-        losing, known = {Status.DOWN.value, Status.LOSSY.value}, self._audits
-        links = enumerate(self._report.links)
+        losing, links = {Status.DOWN.value, Status.LOSSY.value}, enumerate(self._report.links)
         blamed = {(self._hops[arc], x.status): arc for arc, x in links if x.status in losing}
-        new = [arc for key, arc in blamed.items() if key not in known]
-        audit = request_audit(self._on_the_way(new)) if new else None
-        self._audits = {k: (arc, known[k][1] if k in known else audit) for k, arc in blamed.items()}
-        return audit
+        self._audits = {k: (arc, self._audits.get(k, (arc, None))[1]) for k, arc in blamed.items()}
+
+    def request_audit(self, submit: Callable[[set[str]], Future[Any]]) -> Future[Any] | None:
+        """Submit an audit for the newly blamed directions, if there are any, and return it.
+
+        A missing table entry looks just like a cut or a lossy link. So the switches that could
+        have caused the loss are audited before the link is blamed.
+        """
+        new = [arc for arc, audit in self._audits.values() if audit is None]
+        job = submit(self._on_the_way(new)) if new else None
+        self._audits = {key: (arc, audit or job) for key, (arc, audit) in self._audits.items()}
+        return job
+
+    def forget(self, flow_ids: Collection[str], unfinished: Collection[Future[Any]]) -> None:
+        """Discard the results of flows that lacked entries, and the blame that awaits an audit."""
+        self._detector.forget(flow_ids, self._clock.monotonic(), self._unchecked(unfinished))
+
+    def _unchecked(self, unfinished: Collection[Future[Any]]) -> list[int]:
+        """Return the blamed arcs of the current plan whose audits have not ended."""
+        return [arc for arc, audit in self._audits.values() if not audit or audit in unfinished]
 
     def result(self, unfinished: Collection[Future[Any]]) -> Result:
         """Turn the last report into a result. It blames no link whose audit is `unfinished`."""
         if (plan := self._plan) is None:
             return Result(_NO_REPORT)
         links = list(self._report.links)
-        if unchecked := [arc for arc, audit in self._audits.values() if audit in unfinished]:
-            self._detector.stop_reading_tours(unchecked)  # No new plan comes until the audit ends.
+        if unchecked := self._unchecked(unfinished):  # no new plan comes until the audit ends
+            self._detector.stop_reading_tours(unchecked, self._clock.monotonic())
         for arc in unchecked:
-            (source, source_port), (target, target_port) = self._hops[arc]
-            links[arc] = LinkReport(source, target, source_port, target_port, note=_BEING_CHECKED)
+            (source, source_port), (target, target_port) = hop = self._hops[arc]
+            blank = LinkReport(source, target, source_port, target_port, note=_BEING_CHECKED)
+            shown = self._alarms.get(hop, blank)  # an alarm does not end as its fault gets worse
+            links[arc] = replace(blank, status=shown.status, ambiguous=shown.ambiguous)
+        self._alarms = {hop: x for hop, x in zip(self._hops, links) if x.status in _DEGRADED}
         report = replace(self._report, links=tuple(links))
         self._sessions.note_links(report.links)
         self._steer()

@@ -68,6 +68,8 @@ class Reconciler:
         self._wanted: ActiveFlows | None = None
         """The flows to probe once their entries are in place. None if there is no usable plan."""
         self._outcome = Outcome()
+        self.retiring: Set[str] = set()
+        """The ids of the flows whose entries a step is deleting. Their losses mean nothing."""
         self.step_s = 0.0
         """How long the last step took."""
         self.restart_audits()
@@ -84,11 +86,13 @@ class Reconciler:
             self._poller.explore(borrow=True)
         names = list(self._backend.switches())
         outcome = self.audit(names if self._replan(options) else self._next_to_audit(names))
-        self.step_s = self._clock.monotonic() - started
+        self.step_s, self.retiring = self._clock.monotonic() - started, set()
         return outcome
 
     def audit(self, switches: Collection[str]) -> Outcome:
         """Read back these switches' tables, and repair them."""
+        if self._state_file.is_closed:  # a plan that could not be saved must not be installed
+            return self._outcome
         affected, outcome = self._backend.audit(switches), self._outcome
         if self._plan is None or self._wanted is None:
             outcome = replace(outcome, plan=None, flows=ActiveFlows())
@@ -141,6 +145,8 @@ class Reconciler:
 
     def _adopt(self, plan: Plan) -> None:
         self._backend.want(plan)
+        if self._plan and plan.method.has_entries_per_flow:
+            self.retiring = {flow.id for flow in set(self._plan.flows) - set(plan.flows)}
         if (caveats := class_caveats(plan.flows)) and not self._totals["plans"]:
             log.info("note: %s", *caveats)
         self._plan = plan

@@ -21,7 +21,8 @@ from eldm.planner.options import SMALLEST_PROBE_BYTES, PlanOptions
 from eldm.topologies.model import End
 
 _RECOVERY_EVERY_S = 0.2
-"""A recovery flow gets its five probes in a second, and takes few from the flows that measure."""
+"""The interval of a recovery flow, which tests whether a failed link works again. It gives the five
+probes needed in a second, and takes few from the flows that measure."""
 _MAX_SWEEPS_PER_RECOVERY = 1000
 
 
@@ -64,7 +65,7 @@ class SessionTable:
 
     def __init__(self) -> None:
         self._keys: dict[tuple[Flow, int], int] = {}
-        self._unused = itertools.count()
+        self._new_keys = itertools.count()
         self._position: dict[int, int] = {}
         self._key_of: dict[str, int] = {}
         self._recovery: dict[int, deque[bool]] = {}
@@ -85,17 +86,17 @@ class SessionTable:
     ) -> Schedule:
         """Build the agents' schedule. Observations name the `measuring` flows by their position."""
         interval_s, probed = demand.interval_s, np.flatnonzero(demand.every).tolist()
-        turns = demand.every[probed].tolist()
+        periods = demand.every[probed].tolist()
         measuring = [measuring[at] for at in probed]
         every = min(max(round(_RECOVERY_EVERY_S / interval_s), 1), _MAX_SWEEPS_PER_RECOVERY)
         sessions = [
-            ProbeSession(f, size_bytes, n, self._expected_ms(f)) for f, n in zip(measuring, turns)
+            ProbeSession(f, size_bytes, n, self._expected_ms(f)) for f, n in zip(measuring, periods)
         ]
         # Small probes beside the large ones tell an MTU that is too small from a cut.
         for flow, size in itertools.product(recovery, {size_bytes, SMALLEST_PROBE_BYTES}):
             sessions.append(ProbeSession(flow, size, every, self._expected_ms(flow)))
         names = [(session.flow, session.size_bytes) for session in sessions]
-        keys = [self._keys[x] if x in self._keys else next(self._unused) for x in names]
+        keys = [self._keys[x] if x in self._keys else next(self._new_keys) for x in names]
         self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
         self._position = dict(zip(keys, probed))
         self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
@@ -114,7 +115,7 @@ class SessionTable:
         """Return a batch's IOAM traces of measuring flows, each with its flow's position."""
         return [(self._position[key], x) for key, x in found.traces if key in self._position]
 
-    def sort(self, found: ResultBatch, totals: Counter[str]) -> Observations:
+    def dispatch(self, found: ResultBatch, totals: Counter[str]) -> Observations:
         """Count a batch's results, store those of recovery flows, and return the others."""
         keys, sent_at, rtt_ms = zip(*found.results) if found.results else ((), (), ())
         flow = np.array([self._position.get(key, -1) for key in keys], np.intp)

@@ -97,7 +97,7 @@ class StateFile:
 
     def __init__(self, path: Path, state: State) -> None:
         self._path, self.state, self._lock = path, state, threading.Lock()
-        self._is_saved, self._is_closed = True, False
+        self._is_saved, self.is_closed = True, False
         self.problem: str | None = None
         """Why the last attempt to save failed, if it did."""
 
@@ -105,7 +105,7 @@ class StateFile:
         """Replace these fields of the state, and save it if the file does not hold that yet."""
         with self._lock:
             old, self.state = self.state, replace(self.state, **changes)
-            if self._is_closed or (self._is_saved and self.state == old):
+            if self.is_closed or (self._is_saved and self.state == old):
                 return
             try:
                 save_state(self.state, self._path)
@@ -119,7 +119,7 @@ class StateFile:
 
     def close(self) -> None:
         """Save nothing from now on, since another process may be about to take the file's lock."""
-        self._is_closed = True
+        self.is_closed = True
 
 
 @contextmanager

@@ -43,7 +43,7 @@ class Worker:
         def run() -> None:
             try:
                 future.set_result(job(*arguments))
-            except Exception as error:
+            except BaseException as error:
                 future.set_exception(error)
 
         if self._jobs:

@@ -22,11 +22,8 @@ class Changes:
     def note(self, links: Sequence[LinkReport]) -> None:
         """Compare a report's links with the last report's, and log each alarm that has changed."""
         before = self._alarms
-        self._alarms = {
-            (x.source, x.source_port): (x.status, x.ambiguous)
-            for x in links
-            if x.status not in _QUIET
-        }
+        alarmed = (link for link in links if link.status not in _QUIET)
+        self._alarms = {(x.source, x.source_port): (x.status, x.ambiguous) for x in alarmed}
         for link in links if self._alarms != before else ():
             end = link.source, link.source_port
             if self._alarms.get(end) != before.get(end):

@@ -1,6 +1,7 @@
 """Compiles BMv2's JSON for a v1model program into one Python function.
 
-Interpreting the JSON for each packet would add too much delay to every hop of the lab.
+BMv2 is the reference P4 software switch. Interpreting its JSON for each packet would add too much
+delay to every hop of the lab.
 """
 
 import graphlib
@@ -14,8 +15,9 @@ from eldm.emulation.embedded.expressions import Fields, Json, Unsupported, as_by
 from eldm.emulation.embedded.tables import Row, Table
 
 DROP_PORT = 511
+"""The `egress_spec` with which a v1model program drops a packet."""
 
-_MUST_BE_EMPTY = (
+_UNSUPPORTED_SECTIONS = (
     "header_stacks",
     "header_unions",
     "header_union_stacks",
@@ -42,8 +44,8 @@ class Program:
 
 
 def compile_program(program: Json) -> Program:
-    """Compile a program's JSON, or raise `Unsupported` if it uses a construct that is missing."""
-    for section in _MUST_BE_EMPTY:
+    """Compile a program's JSON, or raise `Unsupported` if it uses a construct that this lacks."""
+    for section in _UNSUPPORTED_SECTIONS:
         for item in program.get(section, ()):
             raise Unsupported(f"{section} ({item.get('name')})")
     for counter in program.get("counter_arrays", ()):
@@ -101,6 +103,7 @@ class _Compiler:
         yield "return frame + payload, port"
 
     def _fail(self, error: str) -> str:
+        """Return the statement that sets this parser error."""
         return f"{self._fields.standard('parser_error')} = {self._errors[error]}"
 
     def _parser(self, parser: Json) -> Iterator[str]:

@@ -88,12 +88,8 @@ def start_lab(
         switches = topology.switches if of_routers else switches
         agents = {m.switch: f"unix:{folder}/agent{n}.sock" for n, m in enumerate(monitors, 1)}
         configured = replace(topology, switches=switches, monitors=everyone, agents=(), notes=())
-        specification = {
-            "network": native.to_document(configured),
-            "switch": switch,
-            "agents": agents,
-            "clock_ppm": clock_ppm,
-        }
+        setup = {"switch": switch, "agents": agents, "clock_ppm": clock_ppm}
+        specification = {"network": native.to_document(configured), **setup}
         (folder / "lab.json").write_text(json.dumps(specification))
         network = replace(
             configured.without_delays(), monitors=monitors, agents=(*agents.values(),)

@@ -1,7 +1,7 @@
 """The first process in the lab's namespaces: builds the network, then takes commands.
 
-Its standard input is a pipe from the lab's owner. However the owner ends, the pipe closes, this
-process exits, and the kernel ends every other process and interface in the namespaces.
+Its standard input is a pipe from the process that started the lab, its *owner*. However the owner
+ends, the pipe closes, this process exits, and the kernel removes all else in the namespaces.
 """
 
 import json
@@ -29,14 +29,14 @@ _IPERF_PORT = 5001
 
 
 class _Commands:
-    """The commands of the control socket. Each public method is one, with JSON data in and out."""
+    """The control socket's commands: its public methods and attributes. They use JSON data."""
 
     def __init__(self, specification: dict[str, Any], folder: Path) -> None:
         self._specification = specification
         self._topology = topology = read_native(specification["network"], "lab")
         switch, agents = specification["switch"], specification["agents"]
-        kind = RouterNetwork if switch == LINUX else Network
-        self._network = kind(topology, switch, agents, folder, specification["clock_ppm"])
+        network_class = RouterNetwork if switch == LINUX else Network
+        self._network = network_class(topology, switch, agents, folder, specification["clock_ppm"])
         self._sinks: set[tuple[str, str]] = set()
         self._network.start(topology.graph.names, list(agents))
         self.impair, self.burst = self._network.impair, self._network.burst
@@ -53,6 +53,7 @@ class _Commands:
         }
 
     def delays(self) -> list[float]:
+        """Return the current delay in ms of each direction of each link."""
         return [impairment.delay_ms for impairment in self._network.impairments]
 
     def step_clock(self, switch: str, seconds: float) -> None:
@@ -61,22 +62,25 @@ class _Commands:
         self._network.clocks.step(switch, seconds)
 
     def traffic(self, source: str, target: str, mbps: float | None) -> None:
+        """Start iperf between two switches' hosts: UDP at `mbps`, or TCP if that is None."""
         network, address = self._network, str(self._topology.monitor_at[target].address)
-        kind, hosts = "udp" if mbps else "tcp", network.hosts
+        protocol, hosts = "udp" if mbps else "tcp", network.hosts
         options = ["-u", "-b", str(round(mbps * 1e6)), "-l", str(_IPERF_BYTES)] if mbps else []
-        iperf, kind = (["iperf", "-V"], f"{kind}6") if ":" in address else (["iperf"], kind)
-        if (kind, target) not in self._sinks:
-            self._sinks.add((kind, target))
-            network.spawn(f"{kind}-sink {target}", hosts[target], [*iperf, "-s", *options[:1]])
-            _await_listener(kind, hosts[target].pid)
+        iperf, protocol = (
+            (["iperf", "-V"], f"{protocol}6") if ":" in address else (["iperf"], protocol)
+        )
+        if (protocol, target) not in self._sinks:
+            self._sinks.add((protocol, target))
+            network.spawn(f"{protocol}-sink {target}", hosts[target], [*iperf, "-s", *options[:1]])
+            _await_listener(protocol, hosts[target].pid)
         command = [*iperf, "-c", address, *options, "-t", str(_IPERF_SECONDS)]
         network.spawn(f"iperf {source} {target}", hosts[source], command)
 
 
-def _await_listener(kind: str, pid: int) -> None:
+def _await_listener(protocol: str, pid: int) -> None:
     """Wait until iperf's server listens, since a TCP client that finds none gives up."""
     for _ in range(250):
-        if f":{_IPERF_PORT:04X} " in Path(f"/proc/{pid}/net/{kind}").read_text():
+        if f":{_IPERF_PORT:04X} " in Path(f"/proc/{pid}/net/{protocol}").read_text():
             return
         time.sleep(0.02)
     raise EldmError("iperf's server did not start")
@@ -112,7 +116,7 @@ def main() -> None:
     threading.Thread(target=_exit_with_owner, args=(folder,), daemon=True).start()
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 16_384), most))
-    sys.setswitchinterval(0.0002)  # the delay line is a thread of this process
+    sys.setswitchinterval(0.0002)  # netem's stand-in is a thread of this process
     if keepawake.is_needed():
         command = [sys.executable, "-m", keepawake.__name__]
         subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)

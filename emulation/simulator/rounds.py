@@ -1,4 +1,4 @@
-"""A seeded model of a network that gives whole rounds of samples. timeline.py gives streams."""
+"""A seeded model of a network that gives rounds: a fixed number of probes of each flow."""
 
 import itertools
 import random
@@ -25,7 +25,7 @@ _MIN_MS = 0.001
 
 @dataclass(frozen=True, kw_only=True)
 class Conditions:
-    """The noise and the faults that probes meet in a round. The mappings are keyed by arc."""
+    """The noise and faults that probes meet in a round. The mappings are keyed by arc number."""
 
     noise_ms: float = 0.1
     """The standard deviation of Gaussian noise on each probe. For SRv6, the mean of exponential
@@ -40,6 +40,7 @@ class Conditions:
     burst_ms: Mapping[int, float] = field(default_factory=dict)
     """The depth to which bursts fill a queue, five times a second."""
     loss: Mapping[int, float] = field(default_factory=dict)
+    """The share of probes that are lost."""
 
 
 class Simulator:
@@ -55,8 +56,9 @@ class Simulator:
         self._keys = itertools.count()
         self._timeline.clocks = dict(zip(graph.names, clocks))
         self._matrix = incidence([flow.arcs(graph) for flow in plan.flows], graph.arc_count).tocsc()
-        hosts = np.array([1 if flow.turn is None else 2 for flow in plan.flows])
-        self._quiet_ms = self._matrix @ np.array(delays_ms) + ACCESS_MS * hosts
+        """The routing matrix, by column, so `row_of` gives the flows that cross an arc."""
+        access_links = np.array([1 if flow.turn is None else 2 for flow in plan.flows])
+        self._quiet_ms = self._matrix @ np.array(delays_ms) + ACCESS_MS * access_links
         self._interval_s = plan.interval_ms / 1000
         self._rng = np.random.default_rng(seed)
 
@@ -64,7 +66,7 @@ class Simulator:
         """Simulate one round, with this many probes of each flow."""
         conditions, rng = conditions or Conditions(), self._rng
         if self._plan.method.uses_ioam:
-            return self._toured_round(conditions, probes)
+            return self._ioam_round(conditions, probes)
         shape = (len(self._ids), probes)
         rtt_ms = self._quiet_ms[:, None] + rng.normal(0, conditions.noise_ms, shape)
         rtt_ms += SPIKE_MS * (rng.random(shape) < conditions.spikes)
@@ -85,7 +87,7 @@ class Simulator:
             rows[flow][probe] = None
         return Samples(dict(zip(self._ids, rows)))
 
-    def _toured_round(self, conditions: Conditions, probes: int) -> Samples:
+    def _ioam_round(self, conditions: Conditions, probes: int) -> Samples:
         """Simulate a round on a timeline, since IOAM timestamps need each probe's send time."""
         plan, timeline = self._plan, self._timeline
         waits: dict[int | str, list[Wait]] = defaultdict(list)
@@ -101,6 +103,7 @@ class Simulator:
         samples = self._probe(plan.flows, self._interval_s, probes)
         if not needs_diagnostic_flows(plan, samples):
             return samples
+        # The plan's `reserve` holds its diagnostic flows, which locate loss.
         interval_s = max(self._interval_s, DEFAULT_GAP_MS / 1000 * len(plan.reserve))
         return pooled([samples, self._probe(plan.reserve, interval_s, probes)])
 

@@ -27,6 +27,7 @@ class IoamLink:
     least: tuple[float, ...] = (math.nan,) * 4
     """The least times seen with no queue: in each switch, for the round trip, and on the wire."""
     misses: float = 0.0
+    """While readable: the misses, less the readings. Otherwise: the readings still needed."""
     is_readable: bool = True
     _low_at: float = -math.inf
 
@@ -59,12 +60,16 @@ class IoamLink:
             self.quiet_ms = min(self.quiet_ms, time_ms)
         wire_ms = time_ms - sum(reading.transit_ms)
         if wire_ms >= 0 and time_ms <= self.quiet_ms + params.EMPTY_QUEUE_MS:
+            # The new values go first, because min(x, NaN) is x.
             self.least = tuple(map(min, (*reading.transit_ms, time_ms, wire_ms), self.least))
         return self.clock.take(at, time_ms - self.quiet_ms, reading.offset_ms)
 
 
 class IoamLinks:
-    """All IOAM links of a plan. Each is read from exactly one of the tours that cross it."""
+    """All IOAM links of a plan. Each is read from exactly one of the tours that cross it.
+
+    A *tour* is an SRv6 flow whose probes collect a timestamp at each switch.
+    """
 
     def __init__(self) -> None:
         self.links: dict[int, IoamLink] = {}
@@ -105,6 +110,7 @@ class IoamLinks:
         if (reader := self._readers.get(flow.id)) is None:
             return
         readings = reader.read(trace)
+        # One clock step spoils every probe in flight, which together must not stop the reading.
         in_flight = trace.rtt_ms / 1000 / reader.gap_s
         weight = 1 / max(in_flight / (params.MISSES_TO_GIVE_UP / 2), 1)
         for link in reader.links:

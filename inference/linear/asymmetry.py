@@ -30,14 +30,18 @@ very asymmetric networks.
 class AsymmetrySolver:
     """Finds least-norm asymmetries for one system, whose graph Laplacian it factorises once."""
 
-    def __init__(self, graph: Graph, crossed: Flags, freedom: Sparse) -> None:
+    def __init__(self, graph: Graph, crossed: Flags, null_space: Sparse) -> None:
+        """Prepare for the links that flows cross both ways, which `crossed` flags.
+
+        Each column of `null_space` is a change of the arcs' delays that would alter no flow.
+        """
         links = np.flatnonzero(crossed)
         ends = np.array([graph.head[FORWARD], graph.tail[FORWARD]], np.intp)[:, links].ravel()
         potentials = sparse.csr_array(
             (np.repeat([1.0, -1.0], len(links)), (np.tile(np.arange(len(links)), 2), ends)),
             shape=(len(links), len(graph.names)),
         )
-        moves = sparse.hstack([potentials, (freedom[FORWARD] - freedom[BACKWARD])[links] / 2])
+        moves = sparse.hstack([potentials, (null_space[FORWARD] - null_space[BACKWARD])[links] / 2])
         moves = sparse.csc_array(moves)
         moves.eliminate_zeros()
         self._links = links
@@ -53,7 +57,7 @@ class AsymmetrySolver:
                 options={"SymmetricMode": True},
             )
 
-    def _explained(self, asymmetry: Floats) -> Floats:
+    def _unobservable(self, asymmetry: Floats) -> Floats:
         """Project asymmetries onto the subspace that loops cannot observe."""
         return np.asarray(self._moves @ self._factors.solve(self._moves_transposed @ asymmetry))
 
@@ -66,21 +70,21 @@ class AsymmetrySolver:
         result = np.zeros(len(asymmetry))
         if not len(self._links):
             return result
-        seen, limit = asymmetry[self._links], limit[self._links]
+        observable, limit = asymmetry[self._links], limit[self._links]
         for _ in range(3):  # iterative refinement removes the error that the ridge adds
-            seen = seen - self._explained(seen)
+            observable = observable - self._unobservable(observable)
 
         # Alternating direction method of multipliers (ADMM), between the set of solutions and the
         # limits. It stops at once if no limit is exceeded.
-        fitting, dual = seen, np.zeros(len(seen))
+        fitting, dual = observable, np.zeros(len(observable))
         allowed = np.clip(fitting, -limit, limit)
-        tolerance = 1e-7 + 1e-5 * np.abs(seen).max()
+        tolerance = 1e-7 + 1e-5 * np.abs(observable).max()
         change = np.abs(fitting - allowed).max()
-        affordable = max(_ROUGH_WORK // len(seen), _MIN_ITERATIONS) if roughly else math.inf
+        affordable = max(_ROUGH_WORK // len(observable), _MIN_ITERATIONS) if roughly else math.inf
         for _ in range(int(min(affordable, _MAX_ITERATIONS))):
             if change <= tolerance:
                 break
-            fitting = seen + self._explained((allowed - dual) * _PENALTY / (1 + _PENALTY))
+            fitting = observable + self._unobservable((allowed - dual) * _PENALTY / (1 + _PENALTY))
             before, allowed = allowed, np.clip(fitting + dual, -limit, limit)
             dual += fitting - allowed
             change = max(np.abs(fitting - allowed).max(), np.abs(allowed - before).max())

@@ -1,8 +1,9 @@
 """Estimates each flow's minimum RTT, which is its round trip with no queueing, and its error.
 
-Network noise only adds delay, so the usual estimate is the least sample, as in the paper. If the
-noise is symmetric, as from a coarse clock, the mean of the inliers is used instead. The delay above
-the minimum is analysed separately, in localization/queues.py.
+Network noise only adds delay, so live, and for IOAM, the estimate is the least sample, as in the
+paper. In a file the noise may be symmetric, as from a coarse clock, so there the estimate is the
+mean of the inliers, unless the samples are significantly skewed or the flow is queued. The delay
+above the minimum is analysed separately, in localization/queues.py.
 """
 
 from dataclasses import dataclass
@@ -24,13 +25,14 @@ class Minima:
     queue_variance: Floats
     """The part of `variance` due to queueing, by which the true minimum can only be lower."""
     answered: Floats
+    """The number of replies."""
     noise_variance: Floats
     """The variance of a single probe's RTT, leaving out outliers."""
     low_ms: Floats
     """The fifth lowest RTT. The samples up to this one support the minimum."""
     median_ms: Floats
     median_pdv_ms: float
-    """The median packet delay variation (RTT above the minimum) that noise gives a long flow."""
+    """The largest median delay above the minimum that noise alone gives any flow."""
     queued: Flags
     """Whether most of the flow's probes are queued, so that few show its minimum."""
 
@@ -64,10 +66,9 @@ def estimate_minima(
         sigma = np.sqrt(_shrunk(noise_variance, inliers.count - 1))
         minimum, stderr = inliers.mean, ratio(sigma, np.sqrt(inliers.count))
         if inliers.is_skewed(judged):
-            # The minimum's standard error is a little more than its gap to the second lowest
-            # sample.
             spacing = (ranked.at(1) - lowest)[judged] / sigma[judged] * inliers.count[judged]
-            minimum, stderr = lowest, 1.1 * spacing.mean() * ratio(sigma, inliers.count)
+            gap = params.STDERR_PER_GAP * spacing.mean()
+            minimum, stderr = lowest, gap * ratio(sigma, inliers.count)
 
     # Under a queue, even the fastest probe may have waited. For exponential delays, its wait
     # exceeds 4.5 times its gap to the fifth lowest in 6 cases of 100,000, for any sample size.
@@ -129,9 +130,7 @@ class _Inliers:
     def __init__(self, flow: Indices, rtt_ms: Floats, median: Floats, answered: Floats) -> None:
         flows, distance = len(median), np.abs(rtt_ms - median[flow])
         typical = _Ranked(flow, distance, flows).at((answered // 2).astype(np.intp))
-        widening = (
-            1 + 30 / np.maximum(answered, 1) ** 2
-        )  # a small sample's MAD can be low by chance
+        widening = 1 + params.SMALL_SAMPLE_WIDENING / np.maximum(answered, 1) ** 2
         limit_ms = params.INLIER_SIGMAS * params.MAD_TO_SIGMA * widening * typical
         inside = distance <= np.maximum(limit_ms, params.ALWAYS_INLIER_MS)[flow]
         flow, rtt_ms = flow[inside], rtt_ms[inside]

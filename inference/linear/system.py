@@ -45,13 +45,13 @@ class System:
         self.solution = _matrix(span.solved, (size, span.rank), labels=True)
         """One solution: every unknown as a linear combination of the independent flows."""
         free = {column: {column: 1.0} for column in range(size) if column not in span.solved}
-        self._freedom = _matrix({**span.solved, **free}, (size, size), labels=False)
+        self._null_space = _matrix({**span.solved, **free}, (size, size), labels=False)
         links = incidence(list(map(arcs_of, range(graph.link_count))), size)
         self.round_trips, self.identified = self.express(links)
 
     def express(self, walks: Sparse) -> tuple[Sparse, Flags]:
         """Return closed walks as combinations of independent flows, and which are identifiable."""
-        return walks @ self.solution, abs(walks @ self._freedom).sum(axis=1) < 1e-7
+        return walks @ self.solution, abs(walks @ self._null_space).sum(axis=1) < 1e-7
 
     def express_one(self, arcs: Sequence[int]) -> Vector | None:
         """Return one closed walk as a combination of the independent flows, or else None."""
@@ -70,7 +70,9 @@ class System:
         """The solver that splits this system's round trips between their two directions."""
         crossed = np.diff(self.by_arc.indptr)[: self.graph.arc_count] > 0
         return AsymmetrySolver(
-            self.graph, crossed[FORWARD] & crossed[BACKWARD], self._freedom[: self.graph.arc_count]
+            self.graph,
+            crossed[FORWARD] & crossed[BACKWARD],
+            self._null_space[: self.graph.arc_count],
         )
 
 

@@ -23,18 +23,20 @@ class AccessTrouble:
 
 
 class AccessLinks:
-    """Watches each monitor's calibration flow, which crosses only its access link."""
+    """Watches each monitor's calibration flow: probes that its own switch sends straight back."""
 
     def __init__(self, threshold_ms: float) -> None:
         self._threshold_ms = threshold_ms
         self._least: dict[str, tuple[float, float]] = {}
         """For each switch, its access link's minimum RTT in ms, and when that was last seen."""
         self._heavy: dict[int, AccessTrouble] = {}
+        """The access links with heavy loss, by their column of the routing matrix."""
 
     def unreliable(self, flows: FlowSet, losses: Window, now: float, recent_s: float) -> Flags:
         """Flag the flows of monitors that lose so many probes that no link can be blamed.
 
-        For example, a host that rate-limits ICMP drops more of a flow that is probed faster.
+        For example, a host that rate-limits ICMP drops more of a flow that is probed faster. This
+        counts the last `recent_s` seconds, and records those monitors for `troubles`.
         """
         assert losses.sent_at is not None
         self._heavy, lost = {}, np.isnan(losses.rtt_ms)
@@ -69,7 +71,7 @@ class AccessLinks:
                     self._least[switch] = least_ms, now
                 wait_ms = rtt_ms - least_ms
                 late = int((wait_ms > self._threshold_ms).sum())
-                often = max(params.ACCESS_TROUBLE_SHARE * len(rtt_ms), 2 * params.MIN_PROBES)
-                if late >= often and wait_ms.mean() >= self._threshold_ms:
+                min_late = max(params.ACCESS_TROUBLE_SHARE * len(rtt_ms), 2 * params.MIN_PROBES)
+                if late >= min_late and wait_ms.mean() >= self._threshold_ms:
                     found.append(AccessTrouble(switch, wait_ms=float(wait_ms.mean())))
         return found

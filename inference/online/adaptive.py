@@ -22,30 +22,30 @@ MAX_PRIORITY_FLOWS = 12
 """The limit for each monitor. At 200 extra probes a second, each flow gets five in 0.3 s."""
 _MAX_CONTROLS = 6
 """The most control flows for one link. With one monitor, a round trip needs at most four flows."""
-_MAX_RIVALS = 3
+_MAX_FLOWS_PER_SUSPECT = 3
 """The most flows for one suspect: enough to tell it from the links before and after it."""
 
 
 class ProbePriorities:
     """Ranks flows for extra probes.
 
-    A suspect flow is probed together with its controls: the flows that are subtracted from it to
-    give a link's round trip.
+    A suspect flow is probed together with its controls: the flows from which the same link's
+    round trip is computed.
     """
 
     def __init__(self, flows: FlowSet, rows: Indices) -> None:
         """`rows` has the positions of the flows whose round trips are used to measure links."""
         self._flows, self._rows = flows, rows
-        self._open: list[int] = []
-        self.are_open = False
+        self._unsettled: list[int] = []
+        self.has_unlocated_change = False
         """Whether a change of delay has been seen, and has not yet been located."""
         self._suspected: list[int] = []
         self._watched: list[int] = []
         """One flow over each proven cause, so that its size and its end are soon known."""
         self._losing: Flags = np.zeros(len(flows), bool)
-        self._expected: Flags = np.zeros(len(flows), bool)
-        """The flows that cross a suspected or proven cause. `_losing` has those behind proven loss.
-        """
+        """The flows that cross a proven cause of loss."""
+        self._explained: Flags = np.zeros(len(flows), bool)
+        """The flows that cross a suspected or proven cause."""
 
     @cached_property
     def _system(self) -> System:
@@ -56,7 +56,7 @@ class ProbePriorities:
         return self._rows[self._system.independent]
 
     @property
-    def _most(self) -> int:
+    def _total_budget(self) -> int:
         return MAX_PRIORITY_FLOWS * max(len(self._flows.calibrations), 1)
 
     def note_minima(self, excess: Excess | None, alarms: AlarmState, moved: Flags) -> None:
@@ -64,7 +64,7 @@ class ProbePriorities:
 
         `moved` flags the links that seem slower than their reported round trip.
         """
-        independent, most = self._independent, self._most
+        independent, most = self._independent, self._total_budget
         alarmed = alarms.delays.congested >= Verdict.TIED
         waiting = alarms.held[FORWARD] & (moved | link_sums(alarmed)) & self._system.identified
         awaited = islice(excess.awaited.values(), most) if excess else ()
@@ -72,21 +72,21 @@ class ProbePriorities:
             *(independent[x].tolist() for x in awaited),
             *map(self._of_link, np.flatnonzero(waiting)[:most]),
         ]
-        self._open = list(chain(*groups))
-        self.are_open = bool(groups)
+        self._unsettled = list(chain(*groups))
+        self.has_unlocated_change = bool(groups)
 
     def note_causes(self, queues: Sequence[Cause], losses: Sequence[Cause]) -> None:
         """Note the causes of late and of lost probes. Call this after `note_minima`."""
-        flows, most = self._flows, self._most
+        flows, most = self._flows, self._total_budget
         lossy = [cause.columns[0] for cause in losses if cause.proven]
         self._losing = flows.matrix @ flags_at(lossy, flows.matrix.shape[1]) > 0
 
         causes = sorted((*queues, *losses), key=lambda cause: -cause.evidence)
         self._suspected, self._watched = [], []
-        self._expected = np.zeros(len(flows), bool)
+        self._explained = np.zeros(len(flows), bool)
         for cause in causes[:most]:
             crossing = [row_of(flows.by_column, column) for column in cause.columns]
-            self._expected[crossing[0]] = True
+            self._explained[crossing[0]] = True
             if cause.proven and cause.inseparable:
                 self._watched.append(int(crossing[0][0]))
                 continue
@@ -95,9 +95,9 @@ class ProbePriorities:
             differing = (np.setxor1d(crossing[0], own) for own in sorted(crossing[1:], key=len))
             informative = [int(own[0]) for own in (crossing[0], *differing) if len(own)]
             informative += self._controls(informative[0])
-            self._suspected += [*dict.fromkeys(informative)][:_MAX_RIVALS]
+            self._suspected += [*dict.fromkeys(informative)][:_MAX_FLOWS_PER_SUSPECT]
             self._suspected += [] if cause in queues else self._calibration(informative[0])
-            self.are_open |= cause in queues and cause.evidence >= params.LIVE.isolation
+            self.has_unlocated_change |= cause in queues and cause.evidence >= params.LIVE.isolation
 
     @property
     def has_suspects(self) -> bool:
@@ -111,9 +111,9 @@ class ProbePriorities:
     def flows(self, streams: Streams) -> list[int]:
         """Return the flows for extra probes, the most urgent first, and then the shortest."""
         lost = streams.history.last_sent > streams.history.last_answered
-        unexplained = ~self._expected | (lost & (streams.anomaly_run > 2))
+        unexplained = ~self._explained | (lost & (streams.anomaly_run > 2))
         wanted = chain(
-            self._open,
+            self._unsettled,
             self._with_controls(np.flatnonzero(unexplained & (streams.anomaly_run > 1)), lost),
             self._suspected,
             self._watched,
@@ -126,9 +126,9 @@ class ProbePriorities:
         """Keep each monitor's first few flows. IOAM links have no monitor, and share one limit."""
         chosen: dict[int, None] = {}
         taken: Counter[str] = Counter()
-        for flow in islice(wanted, 20 * self._most):
+        for flow in islice(wanted, 20 * self._total_budget):
             source = self._flows.flows[flow].source
-            budget = MAX_PRIORITY_FLOWS if source else self._most
+            budget = MAX_PRIORITY_FLOWS if source else self._total_budget
             if flow not in chosen and taken[source] < budget:
                 chosen[flow] = None
                 taken[source] += 1

@@ -7,16 +7,15 @@ import numpy as np
 from eldm.inference.arrays import Flags, Floats, Indices
 
 _SAME_PROBE_S = 0.005
-"""Two reports of one probe may differ this much in time, since agents' clock offsets are tracked.
-"""
+"""Two reports of one probe may differ this much in `sent_at`, as the agent's clock drifts."""
 
 
 @dataclass(frozen=True)
 class Observations:
     """A batch of probe results. Those of one flow are in the order of sending.
 
-    If a reply arrives after its probe was reported lost, the probe is reported again with the same
-    `sent_at`.
+    If a reply arrives after its probe was reported lost, the probe is reported again, with almost
+    the same `sent_at`.
     """
 
     flow: Indices
@@ -99,8 +98,8 @@ class History:
         """Copy the rows `theirs` of another history to the rows `flows` of this one."""
         depth = self.sent_at.shape[1]
         kept, size = min(depth, other.sent_at.shape[1]), other.sent_at.shape[1]
-        turns = other.count[theirs, None] + np.arange(-kept, 0)
-        source, target = (theirs[:, None], turns % size), (flows[:, None], turns % depth)
+        numbers = other.count[theirs, None] + np.arange(-kept, 0)
+        source, target = (theirs[:, None], numbers % size), (flows[:, None], numbers % depth)
         for name in ("sent_at", "rtt_ms", "gap_s"):
             getattr(self, name)[target] = getattr(other, name)[source]
         if other.asymmetry_ms is not None:

@@ -2,7 +2,7 @@
 
 A judgement may be unable to measure a link, because its flows are new, or only some of them have
 been probed since a change. The link then keeps its earlier figures, with their age, until they are
-too old. An alarm needs evidence to end, just as it needs evidence to begin.
+too old. An alarm ends on evidence that the fault is gone, or after a time with no evidence.
 """
 
 from dataclasses import replace
@@ -32,7 +32,7 @@ class AlarmState:
         self._delay.move(positions)
         self._loss.move(positions)
 
-    def isolated(self) -> tuple[set[int], set[int]]:
+    def certain_faults(self) -> tuple[set[int], set[int]]:
         """Return the arcs that are certainly congested, and the arcs that are certainly lossy."""
         congested, lossy = self.delays.congested == Verdict.YES, self.delivery.lossy == Verdict.YES
         return set(np.flatnonzero(congested).tolist()), set(np.flatnonzero(lossy).tolist())
@@ -45,9 +45,11 @@ class AlarmState:
         `probes` counts the probes that crossed each arc. A tie is shown only after `tie_wait_s`.
         """
         before = self.delivery
-        verdict = self._loss.unless_early(found.lossy, before.blamed_loss, probes, now, max_age_s)
+        verdict = self._loss.if_enough_probes(
+            found.lossy, before.blamed_loss, probes, now, max_age_s
+        )
         verdict, kept = self._loss.update(before.lossy, verdict, tie_wait_s, now, max_age_s)
-        shown = found.where(kept & (found.down == Verdict.NO), before)
+        shown = found.replaced(kept & (found.down == Verdict.NO), before)
         self.delivery = replace(shown, lossy=verdict, down=found.down)
 
     def show_delays(
@@ -64,9 +66,11 @@ class AlarmState:
         `measured_at` says when each arc's probes were sent. The rest is as in `show_delivery`.
         """
         before, down = self.delays, _either(self.delivery.down > Verdict.NO)
-        found = found.where(down, Delays.blank(len(down)))  # a repaired link may have another delay
+        found = found.replaced(
+            down, Delays.blank(len(down))
+        )  # a repaired link may have another delay
         missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
-        verdict = self._delay.unless_early(
+        verdict = self._delay.if_enough_probes(
             found.congested, before.late_share, probes, now, max_age_s
         )
         verdict[missing & (verdict == Verdict.NO)] = Verdict.UNSURE
@@ -77,7 +81,7 @@ class AlarmState:
         fresh_alarm = (found.congested >= Verdict.TIED) & (verdict == found.congested) & ~missing
         self.held = _either(missing | kept | premature) & ~_either(fresh_alarm)
         self.held &= (now - self.measured_at <= max_age_s) & ~down
-        self.delays = replace(found.where(self.held, before), congested=verdict)
+        self.delays = replace(found.replaced(self.held, before), congested=verdict)
         measured_at = np.where(missing, -np.inf, measured_at)
         self.measured_at = np.where(self.held, self.measured_at, measured_at)
 
@@ -94,7 +98,7 @@ class _Alarms:
         self._tied_since = np.append(self._tied_since, np.nan)[positions]
         self._share = np.append(self._share, np.nan)[positions]
 
-    def unless_early(
+    def if_enough_probes(
         self, found: Indices, share: Floats, probes: Floats, now: float, max_age_s: Floats | float
     ) -> Indices:
         """Change NO to UNSURE where there were too few probes to rule out the earlier fault.
@@ -104,6 +108,7 @@ class _Alarms:
         """
         faded = self._share * np.exp((self._share_at - now) / max_age_s)
         self._share, self._share_at = np.maximum(share, np.nan_to_num(faded)), now
+        # If the fault remains, n clean probes have a log-likelihood of about -n * share.
         too_few = probes * self._share < params.LIVE.isolation
         return np.where((found == Verdict.NO) & too_few, Verdict.UNSURE, found)
 

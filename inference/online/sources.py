@@ -120,6 +120,13 @@ class Sources:
         self.for_delay.streams.least_lag_s = self.for_loss.streams.lag_s
         return changed
 
+    def reuse_diagnostic_probes(self) -> None:
+        """Start each new delay flow with the probes that it already had as a diagnostic flow."""
+        streams, theirs = self.for_delay.streams, np.flatnonzero(self._row_of >= 0)
+        theirs = theirs[streams.history.count[self._row_of[theirs]] == 0]
+        streams.adopt(self._row_of[theirs], self.for_loss.streams, theirs)
+        streams.changed = True
+
     def _activate(self, now: float, *, anew: bool = False) -> None:
         """Update the set of active flows, and the demand for probes."""
         searching = self._diagnostics.searching(now)

@@ -99,9 +99,6 @@ class Columns:
         words = [squashed(heading) for heading in header]
         # In a row with several times, or with a number sent, `lost` is a count and not a flag.
         has_flags = len(self.times) == 1 and {"sent", "count"}.isdisjoint(words)
-        self.statuses = [
-            at
-            for at, word in enumerate(words)
-            if word in _IN_WORDS or (has_flags and word in _YES_IS_LOST)
-        ]
+        known = (*_IN_WORDS, *(_YES_IS_LOST if has_flags else ()))
+        self.statuses = [at for at, word in enumerate(words) if word in known]
         self.used = {*self.at.values(), *self.times, *self.statuses}

@@ -7,7 +7,6 @@ import numpy as np
 
 from eldm.inference import parameters as params
 from eldm.inference.arrays import (
-    Flags,
     Floats,
     Indices,
     asymmetry_of,
@@ -180,12 +179,12 @@ class DelayBuilder:
         found.delay_ms[:] = one_way(half, asymmetry)
 
         # A queue can be located on an arc whose round trip is not identifiable.
-        unknown: Flags = np.isnan(found.round_trip_ms)
+        unknown = np.isnan(found.round_trip_ms)
         blank = Delays.blank(len(unknown))
         for name in ("congested", "queue_ms", "late_share", "tied_with"):
             getattr(blank, name)[:] = getattr(found, name)
         blank.remark[impossible] = Remark.IMPOSSIBLE
-        return found.where(unknown, blank)
+        return found.replaced(unknown, blank)
 
 
 def less_switch_time(delays: Delays, switch_ms: Floats) -> Delays:

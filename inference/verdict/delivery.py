@@ -1,11 +1,15 @@
-"""Turns located loss and outages into each arc's loss ratio, and its lossy and down verdicts."""
+"""Turns located loss and outages into each arc's loss ratio, and its lossy and down verdicts.
+
+An *arc* is one direction of a link. A *column* of the routing matrix is an arc or, after the last
+arc, a monitor's access link. Columns are *tied* if the probes cannot tell which is at fault.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, flags_at, ratio
+from eldm.inference.arrays import Floats, flags_at
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.causes import Cause, Located
 from eldm.inference.localization.loss import Outage
@@ -13,9 +17,12 @@ from eldm.inference.verdict.evidence import Delivery, Verdict
 from eldm.inference.window import Counts
 
 
-def verdict_of(cause: Cause, size: float, threshold: float, arcs: int) -> Verdict:
-    """Return the verdict for a cause's arcs. A cause that may be an access link blames no arc."""
-    if size < threshold / 2 or max(cause.columns) >= arcs:
+def verdict_of(cause: Cause, size: float, threshold: float, arc_count: int) -> Verdict:
+    """Return the verdict for a cause's arcs. A cause that may be an access link blames no arc.
+
+    `size` is the cause's loss ratio or delay, in the unit of `threshold`.
+    """
+    if size < threshold / 2 or max(cause.columns) >= arc_count:
         return Verdict.NO
     if size < threshold or not cause.proven:
         return Verdict.UNSURE
@@ -23,7 +30,7 @@ def verdict_of(cause: Cause, size: float, threshold: float, arcs: int) -> Verdic
 
 
 def delivery_evidence(flows: FlowSet, counts: Counts, loss: Located, outage: Outage) -> Delivery:
-    """Return each arc's loss and verdicts. `counts` has the losses of the longest subwindow."""
+    """Return each arc's loss and verdicts. `counts` has each flow's sent and lost probes."""
     arcs = flows.graph.arc_count
     found = Delivery.blank(arcs)
     found.loss[:] = _unblamed_loss(flows, counts, loss)[:arcs]
@@ -57,11 +64,11 @@ def _unblamed_loss(flows: FlowSet, counts: Counts, loss: Located) -> Floats:
     It is NaN where a flow lost a few unexplained probes, and no flow without loss clears the
     column.
     """
-    heard = counts.affected < counts.sent
-    share = loss.share_per_hop * ratio(*[flows.by_column @ heard] * 2)
+    answered = counts.affected < counts.sent
+    share = np.where(flows.by_column @ answered > 0, loss.share_per_hop, np.nan)
     if not loss.share_per_hop and counts.affected.any():
         explained = flags_at([cause.columns[0] for cause in loss.causes], len(share))
-        unexplained = heard & (counts.affected > 0) & (flows.matrix @ explained == 0)
-        clean = heard & (counts.affected == 0)
+        unexplained = answered & (counts.affected > 0) & (flows.matrix @ explained == 0)
+        clean = answered & (counts.affected == 0)
         share[(flows.by_column @ unexplained > 0) & (flows.by_column @ clean == 0)] = np.nan
     return share

@@ -43,7 +43,7 @@ _Table = TypeVar("_Table", bound="_ByArc")
 class _ByArc:
     """A table of arrays with one entry for each arc. A figure that is not known is NaN."""
 
-    def where(self: _Table, arcs: Flags, other: _Table) -> _Table:
+    def replaced(self: _Table, arcs: Flags, other: _Table) -> _Table:
         """Return a copy that has the entries of `other` for the flagged arcs."""
         mine, theirs = vars(self), vars(other)
         return type(self)(**{name: np.where(arcs, theirs[name], mine[name]) for name in mine})

@@ -85,11 +85,8 @@ def replay(
                 readings[link].append((round_trip_ms, asymmetry_ms))
         times += [trace.sent_at for trace in traces[-1:]]
         gaps_s += [float(np.median(np.diff([x.sent_at for x in traces])))] if traces[1:] else []
-    enough = {
-        link: own
-        for link, own in sorted(readings.items())
-        if 3 * len(own) >= len(samples.traces[ioam.tour_of[link].id])
-    }
+    probes = {link: len(samples.traces[ioam.tour_of[link].id]) for link in readings}
+    enough = {link: own for link, own in sorted(readings.items()) if 3 * len(own) >= probes[link]}
     return Replay(ioam, enough, max(times, default=0), max(gaps_s))
 
 

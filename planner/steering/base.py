@@ -22,10 +22,13 @@ class SteeringMethod(ABC):
     encapsulation: type[Encapsulation]
     """The kind of packet that its probes are."""
     own_options: tuple[str, ...]
-    """The fields of `PlanOptions` that apply to this method alone."""
+    """The fields of `PlanOptions` that it uses, of those that not every method does."""
     has_entries_per_flow: bool
-    """Whether each flow has table entries of its own. If not, entries belong to ports, and a new
-    plan for the same network needs no write."""
+    """Whether each flow has table entries of its own, and so needs its own addresses and ToS.
+
+    If not, entries belong to ports, and a new plan for the same network needs no write. Each
+    monitor then needs a MAC address, and plan files also keep diagnostic flows and idle links.
+    """
     uses_ioam = False
     """Whether its probes collect IOAM timestamps."""
     label = ""
@@ -44,16 +47,16 @@ class SteeringMethod(ABC):
     def make_plan(
         self, network: Topology, selection: Selection, options: PlanOptions, previous: Plan | None
     ) -> Plan:
-        """Encode the selected routes as flows. Those that `previous` had keep their ids."""
+        """Give the selected paths their headers, as flows. Flows of `previous` keep their ids."""
 
     @abstractmethod
     def add_flows(
         self, plan: Plan, routes: Sequence[Route], options: PlanOptions, previous: Plan | None
     ) -> Plan:
-        """Return the plan with a flow added for each of these routes that fits."""
+        """Return the plan with a flow added for each route within the method's limits."""
 
     def keep_idle(self, plan: Plan, links: Sequence[Link], monitors: Sequence[Monitor]) -> Plan:
-        """Return the plan with entries kept for links and monitors that are out of reach now."""
+        """Keep the entries of unreachable links and monitors, so their return needs no write."""
         return plan
 
     @abstractmethod
@@ -70,7 +73,7 @@ class SteeringMethod(ABC):
 
     @abstractmethod
     def probe_bytes(self, plan: Plan, options: PlanOptions) -> int:
-        """Return the size of probe with which to run a stored plan under today's options."""
+        """Return the probe size for a saved plan: its own, or that of the current options."""
 
     @abstractmethod
     def sample_destination(self, options: PlanOptions) -> str:

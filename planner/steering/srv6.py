@@ -113,7 +113,7 @@ class Srv6Steering(SteeringMethod):
         return options.sids.split("/")[0]
 
     def write_fields(self, plan: Plan) -> dict[str, Any]:
-        return {"steering": plan.steering.value, "sids": plan.sids}
+        return {"sids": plan.sids}
 
     def read_fields(self, plan: Plan, document: dict[str, Any]) -> Plan:
         return replace(plan, sids=segments.as_sid_prefix(required(document, "sids"), "'sids'"))

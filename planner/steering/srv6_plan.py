@@ -10,7 +10,7 @@ from eldm.common.errors import counted, some
 from eldm.common.traces import IoamFields
 from eldm.planner import explanation
 from eldm.planner.model import Encapsulation, Flow, Plan, highest_number
-from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.options import PlanOptions
 from eldm.planner.routes.selection import Route, Selection
 from eldm.planner.routes.tours import select_tours
 from eldm.planner.span import Span, crossings
@@ -92,7 +92,7 @@ def plan_tours(
             "filter in the manual's routers.md can rule it out"
         )
     plan = Plan(network, options.algorithm, flows, interval_ms, summary, missing, (*notes,), size)
-    return replace(plan, steering=Steering.SRV6, sids=options.sids, reserve=namer.flows(spare))
+    return replace(plan, sids=options.sids, reserve=namer.flows(spare))
 
 
 def _parallel(network: Topology) -> list[str]:

@@ -1,6 +1,6 @@
 """One suite for both switches.
 
-What real BMv2 answers is kept in recorded/bmv2.json, which holds the embedded switch to it where
+What real BMv2 answers is kept in bmv2-responses.json, which holds the embedded switch to it where
 BMv2 is absent. To record it again: ELDM_RECORD=1 pytest tests/lab/test_switches.py -k bmv2
 """
 

@@ -35,7 +35,7 @@ def read_dot(text: str, name: str) -> Topology:
     draft = Draft(name)
     graph = _Graph(draft, directed=first["type"] == "digraph", strict=bool(first["strict"]))
     graph.add(first, {"node": {}, "edge": {}})
-    draft.leave("graphs", [str(number) for number in range(2, len(others) + 2)])
+    draft.ignore("graphs", [str(number) for number in range(2, len(others) + 2)])
 
     # Cumulus's files also hold the network that manages the switches, and stand-ins for devices.
     apart = [
@@ -43,12 +43,12 @@ def read_dot(text: str, name: str) -> Topology:
         for key, attributes in graph.nodes.items()
         if attributes.get("function") in (*_MANAGEMENT, "fake") or key.startswith("oob-mgmt-")
     ]
-    draft.leave("nodes that are fake, or for management", apart)
+    draft.ignore("nodes that are fake, or for management", apart)
     left_out, nodes = set(apart), []
     for key, attributes in graph.nodes.items():
         if key not in left_out:
             if _NOT_A_NAME.search(attributes.get("label", "")):
-                draft.leave("node attributes", ["label"])
+                draft.ignore("node attributes", ["label"])
                 del attributes["label"]
             nodes.append(Node(f"node {key[:60]!r}", key, attributes))
     add_graph(draft, nodes, [x for x in graph.edges if left_out.isdisjoint((x.source, x.target))])
@@ -121,7 +121,7 @@ class _Graph:
     def add(self, graph: Mapping[str, Any], defaults: dict[str, dict[str, str]]) -> list[str]:
         """Add a graph's statements in their order, and return its nodes."""
         defaults, own = dict(defaults), []
-        self._draft.leave("graph attributes", _attributes(graph["attributes"]))
+        self._draft.ignore("graph attributes", _attributes(graph["attributes"]))
         kinds = ("nodes", "edges", "subgraphs")
         statements = [(kind, x) for kind in kinds for same in graph[kind].values() for x in same]
         for kind, statement in sorted(statements, key=lambda pair: pair[1]["sequence"]):
@@ -138,7 +138,7 @@ class _Graph:
             elif (word := statement["name"].lower()) in defaults:
                 defaults[word] = defaults[word] | attributes
             elif word == "graph":
-                self._draft.leave("graph attributes", attributes)
+                self._draft.ignore("graph attributes", attributes)
             else:
                 ((key, _),) = self._ends(statement["name"], defaults)
                 self.nodes[key] |= attributes
@@ -166,7 +166,7 @@ class _Graph:
                 attributes[key] = attributes.pop(label)
         pair = (tail[0], head[0]) if self._directed else frozenset((tail[0], head[0]))
         if self._strict and pair in self._joined:
-            self._draft.leave("repeats of an edge in a strict graph", [f"{tail[0]} - {head[0]}"])
+            self._draft.ignore("repeats of an edge in a strict graph", [f"{tail[0]} - {head[0]}"])
             return
         self._joined.add(pair)
         where = f"edge {len(self.edges) + 1}"

@@ -53,7 +53,7 @@ class Draft:
         """Add a cable. Opposite ones form one link if `directed`, or if their ports match."""
         self._cables.append((where, cable, directed or None not in (cable.a_port, cable.b_port)))
 
-    def leave(self, what: str, names: Iterable[str]) -> None:
+    def ignore(self, what: str, names: Iterable[str]) -> None:
         """Record the names of things of one kind that were ignored, for a note to the user."""
         self._unused[what] |= dict.fromkeys(names)
 
@@ -80,10 +80,10 @@ class Draft:
                     continue
                 x = x if x.a in self.hosts else x.turned()
                 if x.b in self.hosts:
-                    self.leave("links between hosts", [f"{x.a} - {x.b}"])
+                    self.ignore("links between hosts", [f"{x.a} - {x.b}"])
                     continue
                 if x.delay_ms or x.capacity_mbps:
-                    self.leave("delays and capacities of the links to hosts", [x.a])
+                    self.ignore("delays and capacities of the links to hosts", [x.a])
                 own, general = self.facing.get((x.a, x.b), Addresses()), self.hosts[x.a]
                 ip, mac = own.ip or general.ip, own.mac or general.mac
                 if x.b not in monitors and (ip is None or ip not in taken):
@@ -92,7 +92,7 @@ class Draft:
                     monitors[x.b] = x.a
                     taken.add(ip)
 
-        self.leave("link attributes", self.reader.unused)
+        self.ignore("link attributes", self.reader.unused)
         self._builder.notes += [
             *self.notes,
             *self._host_notes(set(monitors.values())),

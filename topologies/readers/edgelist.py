@@ -15,7 +15,7 @@ from eldm.topologies.model import Topology
 from eldm.topologies.readers.cables import Cable, figures_in, port_of
 from eldm.topologies.readers.draft import Draft
 from eldm.topologies.readers.foreign import refuse_matrix, unreadable
-from eldm.topologies.readers.ports import WITH_PORT, names_with_ports
+from eldm.topologies.readers.ports import WITH_PORT, port_name_notes
 from eldm.topologies.readers.vocabulary import MEASURES, Layout, Role, term
 
 _MAX_ROWS = 2 * MAX_LINKS + 1
@@ -140,7 +140,7 @@ def _attributes(cells: list[str], draft: Draft) -> dict[str, object]:
         if (own := figures_in(cell)) and figures.keys().isdisjoint(own):
             figures |= own
         else:
-            draft.leave(
+            draft.ignore(
                 "columns, which a header such as 'from to delay_ms' would name", [f"{column}"]
             )
     return figures
@@ -154,7 +154,7 @@ def _with_ports_apart(found: list[tuple[int, Cable]], draft: Draft) -> list[tupl
     pairs = {frozenset((x.a, x.b)) for _, x in found} if len(split) == len(ends) else set()
     ported = any(x.a_port is not None or x.b_port is not None for _, x in found)
     if 2 * len(pairs) != len(ends) or len(switches) < 2 or ported:
-        draft.notes += names_with_ports(ends)
+        draft.notes += port_name_notes(ends)
         return found
     draft.notes.append(f"read {quoted(next(iter(split)))} and the like as a switch and its port")
 

@@ -43,12 +43,12 @@ def read_gml(text: str, name: str) -> Topology:
                 ends = fields.pop("source", None), fields.pop("target", None)
                 edges.append(Edge(where, *ends, fields, directed))
             elif fields.get("isgroup") == "1":  # yEd saves a group as a node.
-                draft.leave("groups", [str(fields.get("label") or fields.get("id"))])
+                draft.ignore("groups", [str(fields.get("label") or fields.get("id"))])
             else:
                 nodes.append(Node(where, fields.pop("id", None), fields))
         elif key not in ("directed", "multigraph"):
-            draft.leave("graph attributes", [key])
-    draft.leave("graphs", [str(number) for number in range(2, len(graphs) + 1)])
+            draft.ignore("graph attributes", [key])
+    draft.ignore("graphs", [str(number) for number in range(2, len(graphs) + 1)])
     add_graph(draft, nodes, edges)
     return draft.build()
 

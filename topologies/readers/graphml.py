@@ -37,7 +37,7 @@ def read_graphml(text: str, name: str) -> Topology:
 
     def walk(graph: Element, directed: bool) -> None:
         directed = graph.get("edgedefault", "directed" * directed) == "directed"
-        draft.leave("graph attributes", (x for x, data in keys.of(graph).items() if data))
+        draft.ignore("graph attributes", (x for x, data in keys.of(graph).items() if data))
         for element in graph:
             fields = keys.of(element)
             if (tag := _tag(element)) == "node":
@@ -55,7 +55,7 @@ def read_graphml(text: str, name: str) -> Topology:
                 one_way = element.get("directed", str(directed).lower()) == "true"
                 edges.append(Edge(f"edge {len(edges) + 1}", *ends, {**own, **fields}, one_way))
             elif tag not in ("data", "desc"):
-                draft.leave("elements", [tag])
+                draft.ignore("elements", [tag])
 
     walk(graphs[0], False)
     # A group is only a frame, unless an edge ends on it.
@@ -64,8 +64,8 @@ def read_graphml(text: str, name: str) -> Topology:
     if joined := [str(key) for key in groups if key in ends]:
         draft.notes.append(f"groups that an edge ends on count as switches too ({some(joined)})")
     frames = (x.attributes.get("label") or key for key, x in groups.items() if key not in ends)
-    draft.leave("groups", map(str, frames))
-    draft.leave("graphs", [str(number) for number in range(2, len(graphs) + 1)])
+    draft.ignore("groups", map(str, frames))
+    draft.ignore("graphs", [str(number) for number in range(2, len(graphs) + 1)])
     add_graph(draft, nodes, edges)
     return draft.build()
 

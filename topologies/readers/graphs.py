@@ -10,7 +10,7 @@ from eldm.common.values import as_integer, as_name, as_number, required
 from eldm.topologies.builder import check_edges
 from eldm.topologies.model import Switch
 from eldm.topologies.readers.draft import Addresses, Draft, addresses
-from eldm.topologies.readers.ports import names_with_ports
+from eldm.topologies.readers.ports import port_name_notes
 
 HOST_KINDS = frozenset(("host", "hosts", "server", "servers", "client", "clients", "pc", "endhost"))
 _KIND_KEYS = ("function", "type", "kind", "role", "nodetype")
@@ -37,7 +37,7 @@ class Edge(NamedTuple):
 
 
 def add_graph(draft: Draft, nodes: Sequence[Node], edges: Sequence[Edge]) -> None:
-    """Add the nodes as switches or hosts, and the edges as cables."""
+    """Add a graph to a topology being read. An edge is a link, or the cable to a host."""
     check_edges(len(edges), lambda: ((str(edge.source), str(edge.target)) for edge in edges))
     labels = {}
     for node in nodes:
@@ -45,7 +45,7 @@ def add_graph(draft: Draft, nodes: Sequence[Node], edges: Sequence[Edge]) -> Non
             key, fields = _key(node.key, "id"), Fields(node.attributes)
             labels[key] = str(fields.peek("label", "name") or key)
             _add_node(draft, key, fields)
-    draft.notes += names_with_ports(labels.values())
+    draft.notes += port_name_notes(labels.values())
     for edge in edges:
         with located(edge.where):
             a, b = _key(edge.source, "source"), _key(edge.target, "target")
@@ -62,15 +62,12 @@ class Fields:
     """A node's attributes, found whatever their case and punctuation. It tracks the unused ones."""
 
     def __init__(self, attributes: Mapping[str, Any]) -> None:
-        self._left = {
-            key: value
-            for key, value in attributes.items()
-            if value is not None and not (isinstance(value, str) and not value.strip())
-        }
+        given = ((key, value) for key, value in attributes.items() if value is not None)
+        self._left = {key: x for key, x in given if not isinstance(x, str) or x.strip()}
         self._spelling = {_squashed(key): key for key in self._left}
 
     def peek(self, *names: str) -> Any:
-        """Return the value of the first of these attributes that exists, by `squashed` name."""
+        """Return the value of the first of these that exists. Give names as in 'deviceid'."""
         return next((self._left[key] for key in self._keys(names)), None)
 
     def take(self, *names: str) -> Any:
@@ -82,9 +79,7 @@ class Fields:
         return list(self._left)
 
     def _keys(self, names: Sequence[str]) -> list[str]:
-        return [
-            key for name in names if (key := self._spelling.get(name, "")) in self._left and key
-        ]
+        return [key for key in map(self._spelling.get, names) if key and key in self._left]
 
 
 def _add_node(draft: Draft, key: str, fields: Fields) -> None:
@@ -98,13 +93,13 @@ def _add_node(draft: Draft, key: str, fields: Fields) -> None:
         if fields.peek("name") == label:
             fields.take("name")
         draft.add_switch(key, Switch(name, *_coordinates(fields), *control_address(fields)))
-    draft.leave("node attributes", fields.left())
+    draft.ignore("node attributes", fields.left())
 
 
 def _is_host(fields: Fields) -> bool:
     if str(fields.take("ishost")).lower() in _TRUE:
         return True
-    # In the Topology Zoo, a node's type only repeats the legend of a map.
+    # Only Topology Zoo nodes have this attribute, and their type is a map's legend, not a role.
     if fields.peek("internal") is not None:
         return False
     for key in _KIND_KEYS:
@@ -126,8 +121,8 @@ def _host_addresses(fields: Fields) -> Addresses:
 def _coordinates(fields: Fields) -> tuple[float | None, float | None]:
     north, east = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
     try:
-        place = as_number(fields.peek(*north), "", -90, 90)
-        found = place, as_number(fields.peek(*east), "", -180, 180)
+        latitude = as_number(fields.peek(*north), "", -90, 90)
+        found = latitude, as_number(fields.peek(*east), "", -180, 180)
     except InputError:
         # Only the lab needs coordinates. The attributes stay unused, and so are named in a note.
         return None, None

@@ -28,7 +28,7 @@ def nodes_and_edges(document: dict[str, Any], draft: Draft) -> tuple[list[Node],
     pairs = ((str(x.get("source")), str(x.get("target"))) for x in listed if isinstance(x, dict))
     check_edges(len(listed), (lambda: pairs) if directed else None)
     known = ("nodes", key, "directed", "multigraph")
-    draft.leave(
+    draft.ignore(
         "keys", (other for other, value in document.items() if other not in known and value)
     )
 

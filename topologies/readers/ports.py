@@ -14,7 +14,7 @@ WITH_PORT = re.compile(r"(.+)(?::|-(?=eth\d))((?:[A-Za-z][\w-]*? ?)?(?:\d+/)*(?:
 """A switch and its port in one word: s1:3, r1:Gi0/3, s1-eth3."""
 
 
-def names_with_ports(names: Iterable[str]) -> list[str]:
+def port_name_notes(names: Iterable[str]) -> list[str]:
     """Return a note if several of these switch names look like ports of one switch."""
     found = [match for name in names if (match := WITH_PORT.fullmatch(name))]
     if len({match[1] for match in found}) == len(found):

@@ -53,7 +53,7 @@ class Returned:
 
 
 def visits(target: Target) -> int:
-    """Return how often a target's probes pass a switch. On routers, the last one has no segment."""
+    """Count a probe's visits to switches: one a segment, less the sender's sender on P4 switches."""
     return len(target.segments) // SEGMENT_BYTES - (not target.via)
 
 
@@ -75,16 +75,16 @@ def packet(target: Target, trace_type: int, payload: bytes, size_bytes: int) -> 
     routing = _ROUTING.pack(_NEXT_UDP, 2 * count, _SEGMENT_ROUTING, count - 1, count - 1, 0, 0)
     headers = (_empty_trace(trace_type, visits(target)) if trace_type else b"") + routing + listed
 
-    own = segments[-SEGMENT_BYTES:]
+    sender = segments[-SEGMENT_BYTES:]
     payload = payload.ljust(size_bytes - _IPV6.size - len(headers) - _UDP.size, b"\0")
     length = _UDP.size + len(payload)
     unsummed = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, 0) + payload
-    total = checksum(_pseudo_header(own, length) + unsummed) or 0xFFFF
-    udp = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, total) + payload
+    udp_checksum = checksum(_pseudo_header(sender, length) + unsummed) or 0xFFFF
+    udp = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, udp_checksum) + payload
 
     first = _HOP_BY_HOP if trace_type else _NEXT_ROUTING
     start, rest = 6 << 28 | target.tos << 20, len(headers) + length
-    ipv6 = _IPV6.pack(start, rest, first, hop_limit(target), own, segments[:SEGMENT_BYTES])
+    ipv6 = _IPV6.pack(start, rest, first, hop_limit(target), sender, segments[:SEGMENT_BYTES])
     return ipv6 + headers + udp
 
 
@@ -99,33 +99,33 @@ def _empty_trace(trace_type: int, records: int) -> bytes:
     )
 
 
-def _pseudo_header(own: bytes, length: int) -> bytes:
-    return own + own + struct.pack("!II", length, _NEXT_UDP)
+def _pseudo_header(sender: bytes, length: int) -> bytes:
+    return sender + sender + struct.pack("!II", length, _NEXT_UDP)
 
 
 def parse(data: bytes) -> Returned | None:
     """Parse a frame, and return None unless it is an intact probe at the end of its path."""
     try:
-        _, length, following, hops_left, source, to = _IPV6.unpack_from(data, _ETHERNET_BYTES)
+        _, length, next_header, hops_left, source, to = _IPV6.unpack_from(data, _ETHERNET_BYTES)
         at, trace_type = _ETHERNET_BYTES + _IPV6.size, 0
         data = data[: at + length]
         records: Sequence[Sequence[int]] = ()
-        if following == _HOP_BY_HOP:
-            following, units, _, option, option_bytes, _, _ = _OPTION.unpack_from(data, at)
+        if next_header == _HOP_BY_HOP:
+            next_header, units, _, option, option_bytes, _, _ = _OPTION.unpack_from(data, at)
             if option == _IOAM:
                 trace_type, records = _records(
                     data[at + _OPTION.size :][: max(option_bytes - 2, 0)]
                 )
             at += 8 + 8 * units
-        if following == _NEXT_ROUTING:
-            following, units, _, segments_left, *_ = _ROUTING.unpack_from(data, at)
+        if next_header == _NEXT_ROUTING:
+            next_header, units, _, segments_left, *_ = _ROUTING.unpack_from(data, at)
             at += 8 + 8 * units
             if segments_left:
                 return None
     except struct.error:
         return None
     udp = data[at:]
-    if following != _NEXT_UDP or source != to or len(udp) < _UDP.size + NONCE_BYTES + 4:
+    if next_header != _NEXT_UDP or source != to or len(udp) < _UDP.size + NONCE_BYTES + 4:
         return None
     if checksum(_pseudo_header(source, len(udp)) + udp):
         return None

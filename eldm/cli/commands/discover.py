@@ -18,7 +18,7 @@ from eldm.topologies.readers import addresses, native
 
 
 def discover(arguments: Namespace) -> None:
-    """Print a network file with the links and monitors that LLDP finds, or that addresses imply."""
+    """Print a network file, from LLDP or from the subnets in routers' saved `ip -json address`."""
     is_of_routers = arguments.more or addresses.holds_addresses(arguments.network)
     found = _from_addresses(arguments) if is_of_routers else _by_lldp(arguments)
     links, monitors = counted(len(found.links), "link"), counted(len(found.monitors), "monitor")
@@ -40,6 +40,7 @@ def _by_lldp(arguments: Namespace) -> Topology:
         Manager(network.agents, tls_files(arguments)) as manager,
         progress("discovering"),
     ):
+        # The state says whose program each switch ran, so that a lost one is not replaced by ours.
         installing.restore_owners(state_path(arguments), controller)
         return installing.discover(network, controller, manager, State())
 
@@ -50,8 +51,10 @@ def _from_addresses(arguments: Namespace) -> Topology:
         raise InputError(f"{output}: the network file would overwrite saved addresses")
     found = addresses.read_addresses(paths, name_list(arguments.monitors, "--monitors"))
     hosts = [f"[{monitor.address}]" for monitor in found.monitors]
-    usual = (f"{host}:{AGENT_PORT}" for host in (["127.0.0.1"] if len(hosts) == 1 else hosts))
-    found = replace(found, agents=name_list(arguments.agents, "--agents") or tuple(usual))
+    default_agents = (
+        f"{host}:{AGENT_PORT}" for host in (["127.0.0.1"] if len(hosts) == 1 else hosts)
+    )
+    found = replace(found, agents=name_list(arguments.agents, "--agents") or tuple(default_agents))
     if hosts and len(found.agents) != len(hosts):
         raise InputError(f"--agents must have one address for each of the {len(hosts)} --monitors")
     for note in found.notes:

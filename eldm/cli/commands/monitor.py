@@ -38,7 +38,6 @@ def monitor(arguments: Namespace) -> None:
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
 
         def after_round() -> None:
-            confirmation.stop_asking()
             if hung_up.is_set():
                 hung_up.clear()
                 service.reload(lambda: _setup(arguments, confirmation))

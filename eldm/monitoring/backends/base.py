@@ -32,8 +32,9 @@ class SwitchState:
     is_backup: bool = False
     """Whether another controller is the switch's primary."""
     obstacle: str | None = None
-    """Why the switch could not be written to, if so."""
+    """Why ELDM cannot become primary, and so cannot write, if it cannot."""
     problem: str | None = None
+    """The last error in connecting or installing, if it still holds."""
 
 
 class Backend(ABC):
@@ -84,7 +85,11 @@ class Backend(ABC):
     def sweep(
         self, *, all_ports: bool, overdue: Collection[Hop], spared: Collection[End]
     ) -> Mapping[Hop, float]:
-        """Send LLDP, except by the spared ports. Return when each frame that arrived was sent."""
+        """Send LLDP frames, and return when each one that has arrived was sent.
+
+        `all_ports` includes the ports with no known link, `overdue` has the directions whose LLDP
+        is late, and nothing is sent by the `spared` ports.
+        """
         return {}
 
     @abstractmethod

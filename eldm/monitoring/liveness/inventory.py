@@ -95,11 +95,8 @@ class Inventory:
         self._network = network.without_delays()
         self._cabling.relist(self._network, self._now)
         self._switches = {name: self._switches.get(name, _Member()) for name in network.graph.names}
-        self._hosts = {
-            agent: host
-            for agent, host in self._hosts.items()
-            if agent in network.agents and host.monitor.switch in self._switches
-        }
+        listed = ((agent, host) for agent, host in self._hosts.items() if agent in network.agents)
+        self._hosts = {agent: x for agent, x in listed if x.monitor.switch in self._switches}
 
     def update(self, seen: Poll, now: float) -> None:
         """Record one poll of the switches and the agents."""

@@ -54,7 +54,7 @@ class Direction:
     expected: bool = False
     """Whether LLDP is known to cross this direction when it works."""
     down_by_probes: bool = False
-    """Whether probes were lost on this direction, and none has crossed it since."""
+    """Whether the last probes failed to show it working. This lapses if none tries it for long."""
     reachability: Reachability | None = None
     """What the latest probes showed, or None if they did not try this direction."""
     heard_at: float = -math.inf
@@ -102,6 +102,7 @@ class KnownLink:
     link: Link
     listed: bool
     alive_at: float
+    """When the link last showed signs of working."""
     directions: tuple[Direction, Direction] = field(
         default_factory=lambda: (Direction(), Direction())
     )
@@ -135,7 +136,10 @@ class KnownLink:
         return own == other
 
     def advance(self, listened_s: float, now: float) -> None:
-        """Add `listened_s` to the LLDP silence of both directions, if the service was listening."""
+        """Add `listened_s` to both directions' LLDP silence, and update `alive_at`.
+
+        If the service was not listening, the silence is reset, unless LLDP was recently lost.
+        """
         for direction in self.directions:
             if self.receives_lldp:
                 direction.silence_s += listened_s

@@ -52,11 +52,11 @@ def read_containerlab(document: dict[str, Any], name: str) -> Topology:
         with located(where := f"link {number}"):
             link = dict(as_mapping(entry, "a link"))
             if link.pop("type", None) not in _CABLES:
-                draft.leave("links that leave the lab", [str(number)])
+                draft.ignore("links that leave the lab", [str(number)])
                 continue
             a, b = _ends(link)
             if any(end.node in _OUTSIDE and end.node not in nodes for end in (a, b)):
-                draft.leave("links that leave the lab", [str(number)])
+                draft.ignore("links that leave the lab", [str(number)])
                 continue
             for key in ("labels", "vars"):  # where people keep delays and capacities
                 link = as_mapping(link.pop(key, None) or {}, f"'{key}'") | link
@@ -72,10 +72,10 @@ def read_containerlab(document: dict[str, Any], name: str) -> Topology:
         else:
             with located(f"node {quoted(key)}"):
                 draft.add_switch(key, _switch(key, node, draft))
-        draft.leave("keys of nodes", (x for x in node if x not in ("kind", "image")))
+        draft.ignore("keys of nodes", (x for x in node if x not in ("kind", "image")))
     known = ("nodes", "links", "kinds", "groups", "defaults")
-    draft.leave("keys", (key for key in document if key not in ("name", "topology")))
-    draft.leave("keys", (key for key in topology if key not in known))
+    draft.ignore("keys", (key for key in document if key not in ("name", "topology")))
+    draft.ignore("keys", (key for key in topology if key not in known))
     return draft.build()
 
 
@@ -139,7 +139,7 @@ def _switch(key: str, node: dict[str, Any], draft: Draft) -> Switch:
     """Build a node's switch, and remove the settings that gave its P4Runtime address."""
     labels = Fields(as_mapping(node.pop("labels", None) or {}, "'labels'"))
     address, device_id = control_address(labels)
-    draft.leave("labels of nodes", labels.left())
+    draft.ignore("labels of nodes", labels.left())
     ports = as_list(node.get("ports") or [], "'ports'")
     published = next(filter(None, (_PUBLISHED.fullmatch(str(port)) for port in ports)), None)
     if not address and published:

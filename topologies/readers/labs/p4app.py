@@ -28,9 +28,9 @@ def read_p4app(document: dict[str, Any], name: str) -> Topology:
             draft.add_switch(node)
         else:
             raise InputError(f"{quoted(node)} is in neither 'hosts' nor 'switches'")
-    draft.leave("nodes that have no link", (x for x in (*hosts, *switches) if x not in draft))
+    draft.ignore("nodes that have no link", (x for x in (*hosts, *switches) if x not in draft))
     for what, nodes in (("keys of hosts", hosts), ("keys of switches", switches)):
-        draft.leave(what, (key for settings in nodes.values() for key in settings))
+        draft.ignore(what, (key for settings in nodes.values() for key in settings))
 
     # The links of the hosts come first, in the order of the hosts' names.
     order = {host: number for number, host in enumerate(draft.hosts, 1)}
@@ -65,7 +65,7 @@ def _target(document: dict[str, Any], draft: Draft) -> dict[str, Any]:
     target: dict[str, Any] = targets[chosen := chosen if chosen in wired else wired[0]]
     if "topo_module" in target:
         draft.notes.append("its topo_module is not run, so what that adds to the links is missing")
-    draft.leave("targets", (key for key in targets if key != chosen))
-    draft.leave("keys", (key for key in document if key not in ("targets", "default-target")))
-    draft.leave("keys", (key for key in target if key not in _KNOWN))
+    draft.ignore("targets", (key for key in targets if key != chosen))
+    draft.ignore("keys", (key for key in document if key not in ("targets", "default-target")))
+    draft.ignore("keys", (key for key in target if key not in _KNOWN))
     return target

@@ -88,11 +88,11 @@ def read_p4utils(document: dict[str, Any], name: str) -> Topology:
         fields = Fields(settings)
         with located(host):
             draft.hosts[host] = addresses(fields.take("ip"), fields.take("mac"))
-        draft.leave("keys of hosts", fields.left())
+        draft.ignore("keys of hosts", fields.left())
     device_ids = _add_switches(switches, document, draft)
     for router, settings in routers.items():
         draft.add_switch(router)
-        draft.leave("keys of routers", settings)
+        draft.ignore("keys of routers", settings)
     _note_routers(list(routers), draft)
 
     default = {new: topology[old] for old, new in _EARLY_DEFAULTS.items() if old in topology}
@@ -114,9 +114,9 @@ def read_p4utils(document: dict[str, Any], name: str) -> Topology:
             if host in hosts and (assigned := _assigned(strategy, host, device_ids.get(switch))):
                 draft.facing[host, switch] = assigned
     if strategy not in ("l2", "l3", "mixed", "manual", None):
-        draft.leave("keys", ["assignment_strategy"])
-    draft.leave("keys", (key for key in document if key not in ("topology", "switch_node")))
-    draft.leave("keys", (key for key in topology if key not in (*_KNOWN, *_EARLY_DEFAULTS)))
+        draft.ignore("keys", ["assignment_strategy"])
+    draft.ignore("keys", (key for key in document if key not in ("topology", "switch_node")))
+    draft.ignore("keys", (key for key in topology if key not in (*_KNOWN, *_EARLY_DEFAULTS)))
     return draft.build()
 
 
@@ -155,7 +155,7 @@ def _add_switches(
         with located(switch):
             address, found[switch] = control_address(fields)
         draft.add_switch(switch, Switch(switch, address=address, device_id=found[switch]))
-        draft.leave("keys of switches", fields.left())
+        draft.ignore("keys of switches", fields.left())
     return found
 
 

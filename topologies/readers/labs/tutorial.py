@@ -20,17 +20,17 @@ def read_tutorial(document: dict[str, Any], name: str) -> Topology:
         fields = Fields(settings)
         with located(host):
             draft.hosts[host] = addresses(fields.take("ip"), fields.take("mac"))
-        draft.leave("keys of hosts", fields.left())
+        draft.ignore("keys of hosts", fields.left())
     for switch, settings in by_name(document.get("switches"), "'switches'").items():
         draft.add_switch(switch)
-        draft.leave("keys of switches", settings)
+        draft.ignore("keys of switches", settings)
     for where, ends, rest in listed_links(document.get("links")):
         with located(where):
             (a, a_port), (b, b_port) = map(_end, ends)
             given = dict(zip(("delay_ms", "capacity_mbps", "item 5 and later"), rest))
             cable = draft.reader.from_attributes({"port1": a_port, "port2": b_port, **given}, a, b)
         draft.add_cable(where, cable)
-    draft.leave("keys", (key for key in document if key not in ("hosts", "switches", "links")))
+    draft.ignore("keys", (key for key in document if key not in ("hosts", "switches", "links")))
     return draft.build()
 
 
