@@ -108,13 +108,11 @@ def test_no_link_is_suspected_for_the_flows_that_a_slow_installation_removes(tmp
             HeldWorker(world)
             world.run(1)
             suspected.extend(world.link(arc).note for arc in range(2, 10))
-            raise StopIteration
         return set()
 
     world.audit, world.cut = slow_audit, {0, 1}
-    with pytest.raises(StopIteration):
-        world.run(5)
-    assert not any("being checked" in note for note in filter(None, suspected))
+    world.run(3)
+    assert suspected and not any("being checked" in note for note in filter(None, suspected))
 
 
 def test_a_plan_that_is_made_after_the_service_has_stopped_is_not_installed(world):

@@ -169,8 +169,8 @@ def test_on_a_large_network_the_search_for_a_direction_is_cut_short(monkeypatch)
         links = world.solver.solve(samples, quiet).links
         return len(solves), [(link.status, link.ambiguous) for link in links]
 
-    world, solves, solve = World("germany50"), [], asymmetry.AsymmetrySolver._explained
+    world, solves, solve = World("germany50"), [], asymmetry.AsymmetrySolver._unobservable
     quiet, samples = world.round(), world.round(extra_ms=dict.fromkeys(range(0, 176, 5), 10))
-    monkeypatch.setattr(asymmetry.AsymmetrySolver, "_explained", counted)
+    monkeypatch.setattr(asymmetry.AsymmetrySolver, "_unobservable", counted)
     (whole, statuses), (rough, rough_statuses) = search(10**9), search(0)
     assert rough < whole / 2 and rough_statuses == statuses
