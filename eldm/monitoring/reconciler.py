@@ -69,7 +69,7 @@ class Reconciler:
         """The flows to probe once their entries are in place. None if there is no usable plan."""
         self._outcome = Outcome()
         self.retiring: Set[str] = set()
-        """The ids of the flows whose entries a step is deleting. Their losses mean nothing."""
+        """The ids of the flows that the running step retires. Their entries may be gone."""
         self.step_s = 0.0
         """How long the last step took."""
         self.restart_audits()
@@ -140,13 +140,15 @@ class Reconciler:
             self._backend.want(self._plan)
         plan = self._plan if keeps or not problem else None
         self._wanted = select_active_flows(plan, scope) if plan else None
+        if self._wanted and options.method.has_entries_per_flow:
+            dropped = set(self._outcome.flows.measuring) - set(self._wanted.measuring)
+            self.retiring = {flow.id for flow in dropped}
         self._outcome = replace(self._outcome, problem=problem)
         return plan is not None
 
     def _adopt(self, plan: Plan) -> None:
         self._backend.want(plan)
-        if self._plan and plan.method.has_entries_per_flow:
-            self.retiring = {flow.id for flow in set(self._plan.flows) - set(plan.flows)}
+
         if (caveats := class_caveats(plan.flows)) and not self._totals["plans"]:
             log.info("note: %s", *caveats)
         self._plan = plan

@@ -51,7 +51,7 @@ def test_the_other_links_stay_fresh_and_their_faults_show(world):
 
     for _ in range(8):
         world.loop.round(on_tick=note)
-    assert len(ages_s) > 1000 and max(ages_s) < 1.5
+    assert len(ages_s) > 1000 and max(ages_s) < 1
     world.queues[2] = queueing.constant(10)
     assert world.run(3)[2] == "congested"
 
@@ -94,9 +94,14 @@ def test_audits_do_not_pile_up_behind_a_slow_one(world):
     assert sorted(job.__name__ for _, job, _ in worker.jobs) == ["audit", "step"]
 
 
-def test_no_link_is_suspected_for_the_flows_that_a_slow_installation_removes(tmp_path):
+@pytest.mark.parametrize(("before", "after"), [((), (0, 1)), ((0, 1), ())], ids=["cut", "repair"])
+def test_no_link_is_suspected_for_the_flows_that_a_slow_installation_removes(
+    tmp_path, before, after
+):
     world = FakeNetwork(network("s1-b b-c c-s1 c-d d-s1"), tmp_path)
     world.start()
+    world.cut = set(before)
+    world.run(10)
     plans, suspected = len(world.plans), []
 
     def slow_audit(_switches):
@@ -110,8 +115,8 @@ def test_no_link_is_suspected_for_the_flows_that_a_slow_installation_removes(tmp
             suspected.extend(world.link(arc).note for arc in range(2, 10))
         return set()
 
-    world.audit, world.cut = slow_audit, {0, 1}
-    world.run(3)
+    world.audit, world.cut = slow_audit, set(after)
+    world.run(5)
     assert suspected and not any("being checked" in note for note in filter(None, suspected))
 
 

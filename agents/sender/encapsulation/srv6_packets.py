@@ -53,7 +53,7 @@ class Returned:
 
 
 def visits(target: Target) -> int:
-    """Count a probe's visits to switches: one a segment, less the sender's sender on P4 switches."""
+    """Count the visits to switches: one a segment, less the sender's sender on P4 switches."""
     return len(target.segments) // SEGMENT_BYTES - (not target.via)
 
 
