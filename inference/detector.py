@@ -275,7 +275,7 @@ class Detector:
         def crossing(group: FlowGroup, probes: Floats) -> Floats:
             return np.asarray(group.flows.by_column @ probes)[:arcs]
 
-        watched = crossing(for_loss, np.max([counts.sent for counts in lost], axis=0))
+        watched = crossing(for_loss, np.maximum.reduce([counts.sent for counts in lost]))
         window_s = for_loss.streams.loss_window_s
         wait_s = window_s * self._open_ties(judgement.loss.causes)
         alarms.show_delivery(judgement.delivery, wait_s, watched, now, window_s)

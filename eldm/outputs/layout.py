@@ -5,6 +5,7 @@ from functools import lru_cache
 import networkx as nx
 import numpy as np
 
+from eldm.inference.arrays import Floats
 from eldm.topologies.model import Switch
 
 _SPRINGS_UP_TO = 400
@@ -46,15 +47,15 @@ def positions(
     return dict(zip(names, map(tuple, _fitted(_spaced(_fitted(points))).tolist())))
 
 
-def _points(layout: dict[str, np.ndarray], names: list[str]) -> np.ndarray:
+def _points(layout: dict[str, Floats], names: list[str]) -> Floats:
     return np.array([layout[name] for name in names])
 
 
-def _fitted(points: np.ndarray) -> np.ndarray:
+def _fitted(points: Floats) -> Floats:
     return np.asarray((points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-9))
 
 
-def _spaced(points: np.ndarray) -> np.ndarray:
+def _spaced(points: Floats) -> Floats:
     """Push apart the switches that would overlap."""
     least = _SPACING / np.sqrt(len(points))
     for _ in range(40):

@@ -67,7 +67,7 @@ def infer_offsets(
         if (loop := finder.through(forward_arc(link), weights)) is None:
             continue
         loop_ms, loop_variance, _ = before.walk(loop)
-        asymmetry_ms = loop_ms - quiet_ms[[link_of(arc) for arc in loop]].sum() / 2
+        asymmetry_ms = loop_ms - float(quiet_ms[[link_of(arc) for arc in loop]].sum()) / 2
         others_ms, skew, variance = _along(ioam, loop[1:], now)
         if not math.isnan(asymmetry_ms):
             clock = ioam.links[link].clock

@@ -150,7 +150,7 @@ class _Comparison:
         """Return the least upper bounds found for the link's two arcs, and their noise margins."""
         bound, margin = np.full(2, self._change[link]), np.full(2, self._rise_margin[link])
         if self._ioam_bounds and (ioam := self._ioam_bounds(link, self._change[link])) is not None:
-            bound = ioam
+            bound[:] = ioam
             if self._decided(link, bound, margin):
                 return bound, margin
 

@@ -117,7 +117,7 @@ class _Ranked:
     def at(self, rank: int | Indices) -> Floats:
         """Return each flow's value of this rank, from 0, or its highest if it has too few."""
         position = self._first + np.minimum(rank, self._last)
-        return self._values[np.where(self._last < 0, -1, position)]
+        return np.asarray(self._values[np.where(self._last < 0, -1, position)])
 
     def median(self) -> Floats:
         """Return each flow's lower median, since a probe can be late and cannot be early."""

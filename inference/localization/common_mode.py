@@ -48,7 +48,7 @@ class CommonModeDelay:
         flows: Indices = self.system.independent[combinations.indices[entries]]
         weights = combinations.data[entries]
         shared = self.validity.since[flows].max(), self.validity.until[flows].min()
-        above_ms = [self._above_ms(flow, *shared) for flow in flows.tolist()]
+        above_ms = [self._above_ms(flow, *map(float, shared)) for flow in flows.tolist()]
         return float(np.where(weights < 0, above_ms, self._waited_ms(link, flows)) @ abs(weights))
 
     def _above_ms(self, flow: int, since: float, until: float) -> float:

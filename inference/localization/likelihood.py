@@ -60,7 +60,7 @@ class LikelihoodSearch:
         if without is not None:
             own = self._entries(without)
             on_flows[self._flow[own]] -= self._uses[own] * self.hazard[without]
-        return np.maximum(on_flows, 0) + self._chance
+        return np.asarray(np.maximum(on_flows, 0) + self._chance)
 
     def _entries(self, candidate: int) -> slice:
         return slice(self._first[candidate], self._first[candidate + 1])

@@ -26,7 +26,8 @@ class Noise:
     def outlier_share(self, level_ms: Floats, visits: Floats) -> Floats:
         """Return the share of each flow's probes that noise alone delays beyond `level_ms`."""
         at = np.maximum(np.searchsorted(self.levels_ms, level_ms, side="right") - 1, 0)
-        return np.clip(self.shares[at] * visits, params.OUTLIER_SHARE, params.MAX_OUTLIER_SHARE)
+        shares: Floats = self.shares[at] * visits
+        return shares.clip(params.OUTLIER_SHARE, params.MAX_OUTLIER_SHARE)
 
 
 def no_noise(late_ms: float) -> Noise:

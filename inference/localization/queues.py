@@ -90,7 +90,7 @@ def find_queues(
     for queue in queues:
         if queue.cause.proven and queue.wait_ms >= 2 * late_ms:
             informative[row_of(flows.by_column, queue.cause.columns[0])] = True
-    watched = np.max([counts.sent for counts in subwindows], axis=0) * informative
+    watched = np.maximum.reduce([counts.sent for counts in subwindows]) * informative
     return Queues(queues, waits.noise, ratio(late.affected, late.sent), watched)
 
 
@@ -191,7 +191,7 @@ def _varying(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) 
     causes = []
     for arcs in standing:
         crossing = row_of(flows.by_column, arcs[0])
-        affected, sent = late.affected[crossing].sum(), late.sent[crossing].sum()
+        affected, sent = late.affected[crossing].sum(), float(late.sent[crossing].sum())
         if affected >= max(params.VARYING_SHARE * sent, params.MIN_PROBES):
             causes.append(Cause(arcs, float(affected / sent), np.inf, True, True))
     return causes

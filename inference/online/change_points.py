@@ -25,9 +25,9 @@ class ChangePoints:
     def __init__(self, visits: Floats, window_s: float, late_ms: float, now: float) -> None:
         self._visits, self._window_s, self._late_ms = visits, window_s, late_ms
         flows = len(visits)
-        self.min_rtt_ms = np.full(flows, np.nan)
+        self.min_rtt_ms: Floats = np.full(flows, np.nan)
         """Each flow's minimum RTT, or NaN if it is not known yet."""
-        self.may_step_down = np.zeros(flows, bool)
+        self.may_step_down: Flags = np.zeros(flows, bool)
         """The flows whose minimum RTT may be about to step down."""
         self.noise = no_noise(late_ms)
         self._valid_from, self._stepped_at, self._unstable_since = np.full((3, flows), now, float)
@@ -50,7 +50,7 @@ class ChangePoints:
         swinging = self._repeated_at[:, 0] > np.maximum(now - 2 * self._window_s, self._valid_from)
         swinging &= self._stepped_at > now - params.SETTLED_S
         changed_at = np.where(swinging, self._unstable_since, self._stepped_at)
-        return np.maximum(self._valid_from, changed_at)
+        return np.asarray(np.maximum(self._valid_from, changed_at))
 
     def follow(self, history: History, flows: Indices) -> bool:
         """Test these flows, which have new probes, for steps. Return whether any has stepped."""

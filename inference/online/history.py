@@ -92,7 +92,8 @@ class History:
 
     def reaches_back_to(self) -> Floats:
         """Return, for each flow, the send time of the oldest probe that a full buffer holds."""
-        return self.sent_at[np.arange(len(self.count)), self.count % self.sent_at.shape[1]]
+        oldest = np.arange(len(self.count)), self.count % self.sent_at.shape[1]
+        return np.asarray(self.sent_at[oldest])
 
     def adopt(self, flows: Indices, other: "History", theirs: Indices) -> None:
         """Copy the rows `theirs` of another history to the rows `flows` of this one."""

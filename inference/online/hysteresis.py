@@ -19,8 +19,8 @@ class AlarmState:
 
     def __init__(self, arcs: int) -> None:
         self.delays, self.delivery = Delays.blank(arcs), Delivery.blank(arcs)
-        self.measured_at = np.full(arcs, -np.inf)
-        self.held = np.zeros(arcs, bool)
+        self.measured_at: Floats = np.full(arcs, -np.inf)
+        self.held: Flags = np.zeros(arcs, bool)
         """Whether the arc's delays are kept from an earlier judgement."""
         self._delay, self._loss = _Alarms(arcs), _Alarms(arcs)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from eldm.common.traces import Trace
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Indices, flags_at
+from eldm.inference.arrays import Flags, Indices, flags_at
 from eldm.inference.ioam.delay_flows import DelayFlows
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
@@ -64,7 +64,8 @@ class Sources:
         self.for_loss = self._group(every, diagnostics.loops, self.for_loss, pace.interval_s, now)
         self.for_loss.streams.measures_delay = not self._uses_ioam
         self.ioam.follow(graph, flows)
-        self.regular, self.active = self._planned, np.ones(len(every), bool)
+        self.regular = self._planned
+        self.active: Flags = np.ones(len(every), bool)
         self._followed_at, self._activated_at, self._boosted_at = now, -np.inf, -np.inf
         self._is_boosted = False
         self._awaited: list[int] = []

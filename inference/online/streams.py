@@ -146,7 +146,7 @@ class Streams:
             return replace(window, subwindows=(decided * 1.0,))
         starts = [now - part * self.loss_window_s for part in params.LOSS_SUBWINDOWS]
         # Add a subwindow that the flows with extra probes cover, since their buffers fill soonest.
-        starts.append(max(starts[0], self.history.reaches_back_to().max()))
+        starts.append(max(starts[0], float(self.history.reaches_back_to().max())))
         subwindows = (x * decided for x in self._subwindows(window, self.loss_since, starts))
         return replace(window, subwindows=tuple(subwindows))
 
@@ -192,7 +192,7 @@ class Streams:
         """
         assert window.sent_at is not None
         since = np.maximum(since, self.history.reaches_back_to())
-        for start in sorted({max(start, since.min(initial=np.inf)) for start in starts}):
+        for start in sorted({max(start, float(since.min(initial=np.inf))) for start in starts}):
             part = np.clip((window.sent_at - start) / window.weight, 0, 1)
             yield part * (since <= start)[window.flow]
 

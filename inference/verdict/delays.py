@@ -54,7 +54,7 @@ class DelayBuilder:
         own, both = combinations @ variance, abs(combinations) @ variance
         needed = np.exp(np.minimum(params.SIGMAS * np.sqrt(abs(combinations) @ (2 / freedom)), 50))
         clear = (own > 1e-12) & (both + own > (both - own) * needed)
-        return np.sqrt(np.where(clear, own, np.nan))
+        return np.asarray(np.sqrt(np.where(clear, own, np.nan)))
 
     def add_baseline(self, excess: Excess, before: Fit) -> None:
         """Add the standing queues: the arcs whose minimum delay is above the baseline."""
