@@ -46,7 +46,7 @@ class _SyntheticAgent(Agent):
 
     def watch(self, orders: Iterator[Orders], context: Any) -> Iterator[Observations]:
         schedule, rng, sent_s = next(orders).schedule, random.Random(0), time.monotonic()
-        keys = itertools.cycle([session.key for session in schedule.sessions])
+        keys = itertools.cycle([session.key for session in schedule.duties])
         while context.is_active():
             time.sleep(0.04)
             times = np.arange(sent_s, time.monotonic(), schedule.gap_ms / 1000)
@@ -64,9 +64,7 @@ def _talk(address: str) -> None:
 
 
 def _rate() -> None:
-    """Measure the service's CPU use for the flows of 1,000 switches, over gRPC from another
-    process.
-    """
+    """Measure the service's CPU use for the flows of 1,000 switches, sent over gRPC."""
     with tempfile.TemporaryDirectory() as name:
         folder, address = Path(name), f"unix:{name}/agent.sock"
         backend = FakeNetwork(planar_network(1000), folder)
