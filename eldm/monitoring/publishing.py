@@ -48,7 +48,7 @@ class Publisher:
         self._lock = threading.Lock()
 
     def publish(self, result: Result | None = None) -> None:
-        """Publish a new result, or with None the last result again, with the latest liveness."""
+        """Publish a result with the current state of the links. None repeats the last result."""
         with self._lock:
             is_poll, result = result is None, result or self._result
             measured_at = result.measured_at or self._result.measured_at

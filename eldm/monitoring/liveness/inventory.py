@@ -12,7 +12,8 @@ from eldm.monitoring.liveness.reports import link_reports, missing_lldp
 from eldm.topologies.model import End, Hop, Link, Monitor, Topology
 
 _MAX_SILENCE_PER_POLL_S = 1.0
-"""The most silence that one poll adds, so that a pause of the service cannot pass for a failure."""
+"""The most that one poll adds to the time for which a device or a link has been silent. It keeps a
+pause of the service itself from looking like a failure."""
 _SILENT_CHECKS = 2
 _ROUTINE_FRAMES = 40
 """The LLDP frames in one sweep over links that carry probes. Each costs a millisecond of CPU."""
