@@ -17,6 +17,7 @@ from benchmarks import (
     srv6,
     streaming,
 )
+from benchmarks.measuring import Steal
 from eldm.emulation.lab import machine
 
 IN_PROCESS = {
@@ -70,7 +71,9 @@ def main() -> None:
             continue
         for switch in [arguments.switch] if arguments.switch else present:
             print(f"\n{name}, on {switch}", flush=True)
+            steal = Steal()
             IN_THE_LAB[name](switch)
+            print(f"steal over the whole benchmark {steal.share():.0%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import queues
 from benchmarks.accuracy import NETWORKS
-from benchmarks.measuring import alone, in_parallel, timed, verdict
+from benchmarks.measuring import Steal, alone, in_parallel, timed, verdict
 from benchmarks.networks import planar_network, random_network
 from benchmarks.reaction import Monitored, cut, delay, lab_of, monitor_on
 from benchmarks.streaming import KDL, QUIET_HOURS, quiet_alarms
@@ -70,16 +70,23 @@ def _beside_a_controller(running: Monitored) -> Iterator[list[CompetingControlle
         ]
 
 
+def _cut(running: Monitored, arc: int, rng: random.Random) -> tuple[float, float, float]:
+    """Return the two times of `cut`, and the share of the CPU that the hypervisor withheld."""
+    steal = Steal()
+    return (*cut(running, arc, rng), steal.share())
+
+
 def cuts(switch: str) -> None:
     """Accuracy on Abilene, and then a cut of each link while another controller is primary."""
     for steering, running in _side_by_side(load_topology("abilene-paper"), switch, ("s1",)):
         _errors(steering, running)
         rng, writes = random.Random(0), running.metric("eldm_table_writes_total")
         with _beside_a_controller(running) as competitors:
-            down, again = zip(*(cut(running, 2 * link, rng) for link in range(14)))
+            down, again, stolen = zip(*(_cut(running, 2 * link, rng) for link in range(14)))
             deposed = sum(len(competitor.heard) > 1 for competitor in competitors)
         _say(steering, "a cut is down", list(down), "s", 1)
         _say(steering, "all others are measured again", list(again), "s", 2)
+        print(f"{steering}: steal during the slowest cut {max(zip(again, stolen))[1]:.0%}")
         writes = running.metric("eldm_table_writes_total") - writes
         print(f"{steering}: {writes:.0f} table writes, and the role borrowed on {deposed} switches")
 
