@@ -16,6 +16,7 @@ __all__ = [
     "PlanOptions",
     "Report",
     "Samples",
+    "Simulation",
     "Solver",
     "SwarmOptions",
     "Topology",
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from eldm.inference.samples.model import Samples
     from eldm.inference.samples.reader import load_samples
     from eldm.inference.solver import Solver, solve
+    from eldm.labs.simulation import Simulation
     from eldm.planner.model import Plan
     from eldm.planner.options import PlanOptions
     from eldm.planner.planfile import load_plan, save_plan
@@ -49,6 +51,7 @@ else:
         "inference.samples.model": ("Samples",),
         "inference.solver": ("Solver", "solve"),
         "inference.pso": ("SwarmOptions",),
+        "labs.simulation": ("Simulation",),
         "planner.model": ("Plan",),
         "planner.options": ("PlanOptions",),
         "planner.planfile": ("load_plan", "save_plan"),

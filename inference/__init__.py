@@ -15,19 +15,22 @@ arc into a switch and speeding up every arc out of it changes no RTT. So the ran
 2E - N + 1 for N switches and E links, and one-way delays are an assumption. The direction of
 *congestion* is often measurable all the same, because a queue can only add delay.
 
-**The estimators.** The same probes answer three questions.
+**The estimators.** The same probes answer four questions.
 
-1. What is each link's delay with its queues at their lowest? (linear/) Each flow's minimum RTT goes
+1. What is each link's mean delay? (linear/) Each flow's mean RTT goes into y, and the method of
+   batch means gives the errors. This holds however many links have a queue. The next two are
+   faster, and replace it only where their answer predicts the flows' means.
+2. What is each link's delay with its queues at their lowest? (linear/) Each flow's minimum RTT goes
    into y. Sparse Gaussian elimination finds what is identifiable. Weighted least squares combines
    redundant flows, and Baarda's data snooping sets aside any that contradict the rest. A rise above
    the *baseline*, which is the fit from a quiet time, is the *excess*, and the quietest loop over
    each arc bounds that arc's share of it. The one-way split is the least-norm solution, found
    by the alternating direction method of multipliers (ADMM). pso.py has the alternative of [1],
    particle swarm optimisation.
-2. Which arcs have a queue that comes and goes, or lose some probes? (localization/) Late and lost
+3. Which arcs have a queue that comes and goes, or lose some probes? (localization/) Late and lost
    probes are counted for each flow. Stepwise selection on a penalised likelihood finds the few arcs
    that explain the counts, and a log-likelihood ratio decides whether to blame one.
-3. Which links are down? (localization/) This is Boolean tomography: a minimum hitting set of the
+4. Which links are down? (localization/) This is Boolean tomography: a minimum hitting set of the
    silent flows, among the arcs that no answered probe crossed.
 
 SRv6 probes also bring back a timestamp from each switch, by in-situ OAM (IOAM) [4]. ioam/ reads
@@ -37,8 +40,8 @@ on. verdict/ combines all the estimates into a status, figures and a note for ea
 
 **The two entry points.** `solver.Solver` judges a fixed set of samples (samples/).
 `detector.Detector` judges a live stream, for which online/ adds sliding windows, change-point
-detection (a runs test, and Page's CUSUM), hysteresis and adaptive probing. parameters.py has the
-statistical constants, and docs/measuring.md works through an example.
+detection (a runs test, and Page's CUSUM), hysteresis, adaptive probing and the acceptance of
+shifts. parameters.py has the statistical constants, and docs/measuring.md has an example.
 
 References:
     [1] M. M. Tajiki, S. H. Ghasemi Petroudi, S. Salsano, S. Uhlig and I. Castro, "Optimal

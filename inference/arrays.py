@@ -27,6 +27,15 @@ def incidence(walks: Sequence[Sequence[int]], columns: int) -> Sparse:
     return matrix
 
 
+def widened(matrix: Sparse, columns: int) -> Sparse:
+    """Return a CSR matrix with empty columns added, up to this number."""
+    if matrix.shape[1] == columns:
+        return matrix
+    return sparse.csr_array(
+        (matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], columns)
+    )
+
+
 def row_of(matrix: Sparse, row: int) -> Indices:
     """Return the columns in which one row of a CSR matrix has entries."""
     return np.asarray(matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]], np.intp)
@@ -60,7 +69,12 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 def per_arc(by_link: _Array) -> _Array:
     """Give each link's value to both of its arcs (directions)."""
-    return cast("_Array", np.repeat(by_link, 2))
+    return cast("_Array", by_link.repeat(2))
+
+
+def opposites(by_arc: _Array) -> _Array:
+    """Give each arc the value of the opposite direction of its link."""
+    return cast("_Array", by_arc.reshape(-1, 2)[:, ::-1].ravel())
 
 
 def link_sums(by_arc: _Array) -> _Array:

@@ -10,33 +10,39 @@ as the probe results.
 """
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from eldm.common.traces import Trace
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices, link_sums, per_arc, row_maxima, row_of
+from eldm.inference.arrays import Flags, Floats, link_sums, per_arc, row_maxima, row_of
 from eldm.inference.ioam.cycles import fit_with_cycles, infer_offsets, system_with
 from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.linear.baseline import Baseline, QuietLoop
+from eldm.inference.linear.excess import Excess
 from eldm.inference.linear.fit import Fit, QueueVariance, ValidityIntervals, fit_flows
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.loops import fundamental_cycles
 from eldm.inference.linear.minimum_rtt import Minima
+from eldm.inference.linear.system import System
 from eldm.inference.localization.causes import Cause
-from eldm.inference.localization.common_mode import CommonModeDelay
+from eldm.inference.localization.loss import LossCounts
+from eldm.inference.localization.queues import Queue
 from eldm.inference.online.access import AccessLinks, AccessTrouble
 from eldm.inference.online.change_points import ending
 from eldm.inference.online.diagnostic import Demand, Pace
 from eldm.inference.online.history import Observations
 from eldm.inference.online.hysteresis import AlarmState
 from eldm.inference.online.outages import find_outage
+from eldm.inference.online.shifts import Levels, Shifts
 from eldm.inference.online.sources import FlowGroup, Sources
 from eldm.inference.report import Report
+from eldm.inference.settings import AlarmSettings
 from eldm.inference.verdict import wording
 from eldm.inference.verdict.evidence import Verdict
-from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, late_from_ms
+from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, Period
 from eldm.inference.window import Counts, Window
 from eldm.planner.model import Flow
 from eldm.topologies.arcs import FORWARD, arcs_of
@@ -46,6 +52,10 @@ _ROUTINE_S = 0.5
 """The time between judgements on a quiet network. It bounds how late a gradual fault is shown."""
 _WAITING_S = 0.1
 """The time between judgements while probes that would settle a verdict are in flight."""
+_BURST, _MAX_RATE = 20.0, 4.0
+"""A token bucket for judgements: how many may come at once, and how many a second in the long run.
+One fault takes about ten. Links that change all the time must not take all of the CPU.
+"""
 _REPLAN_S = 3.0
 """A link that no flow measures keeps its figures this long, so that a new plan can take over."""
 _INFER_EVERY_S, _MAX_INFERRED = 1.0, 32
@@ -62,20 +72,25 @@ class Detector:
 
     def __init__(
         self,
-        threshold_ms: float = params.DEFAULT_THRESHOLD_MS,
+        settings: AlarmSettings | None = None,
         probes: int = 20,
         known: tuple[QuietLoop, ...] = (),
     ) -> None:
         """Create a detector that follows no flows yet.
 
-        A direction is congested from `threshold_ms` above its baseline. Each figure rests on at
-        least `probes` probes of each flow. `known` is a baseline stored by an earlier run.
+        Each figure rests on at least `probes` probes of each flow. `known` is a baseline stored by
+        an earlier run.
         """
-        self._threshold_ms, self._probes = threshold_ms, probes
-        self._late_ms, self._access = late_from_ms(threshold_ms), AccessLinks(threshold_ms)
+        self._settings = settings = settings or AlarmSettings()
+        self._threshold_ms, self._probes = settings.threshold_ms, probes
+        self._late_ms, self._access = settings.late_ms, AccessLinks(settings)
         self._topology = Topology("", (), ())
-        self._sources, self._alarms = Sources(probes, self._late_ms), AlarmState(0)
-        self._baseline = Baseline(self._topology, [], threshold_ms, known)
+        self._sources, self._alarms = Sources(probes, settings), AlarmState(0)
+        self._baseline = Baseline(
+            self._topology, System(self._topology.graph, []), self._threshold_ms, known
+        )
+        self._shifts = Shifts(settings)
+        self._credit = _BURST
         self._judged_at = self._learned_at = self._inferred_at = -math.inf
         self.access_troubles: list[AccessTrouble] = []
         self._prepare()
@@ -97,12 +112,15 @@ class Detector:
 
     @baseline.setter
     def baseline(self, known: tuple[QuietLoop, ...]) -> None:
-        arcs, walks = self._topology.graph.arc_count, (self._with_cycles or self._system).walks
-        loops = [[column for column in walk if column < arcs] for walk in walks]
-        loops = [loop for loop in loops if loop]
-        self._baseline = Baseline(self._topology, loops, self._threshold_ms, known)
+        system = self._with_cycles or self._system
+        self._baseline = Baseline(self._topology, system, self._threshold_ms, known)
         self._learned_at = -math.inf
         self._share_baseline()
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether every loop of the plan has a baseline."""
+        return self._baseline.complete
 
     def _share_baseline(self) -> None:
         fit, ioam = self._baseline.fit, self._sources.ioam
@@ -132,12 +150,12 @@ class Detector:
         if sources.rows:
             cycles = fundamental_cycles(for_delay.graph, list(sources.rows))
             self._with_cycles = system_with(self._system, cycles)
-        self._judge = Judge(for_delay, self.flows, self._threshold_ms, params.LIVE)
+        self._judge = Judge(for_delay, self.flows, self._settings, params.LIVE)
         self.baseline = self.baseline
 
     def start_afresh(self, known: tuple[QuietLoop, ...]) -> None:
         """Forget all delays, as is needed when the probe size changes. Call `follow` next."""
-        self._sources = Sources(self._probes, self._late_ms)
+        self._sources = Sources(self._probes, self._settings)
         self._prepare()
         self.baseline = known
 
@@ -172,12 +190,20 @@ class Detector:
         """Return whether a judgement now might differ from the last one."""
         for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
         waited_s = now - self._judged_at
-        if for_delay.streams.changed or for_loss.streams.changed or waited_s >= _ROUTINE_S:
+        if waited_s >= _ROUTINE_S:
+            return True
+        if self._credit_at(now) < 1:
+            return False
+        if for_delay.streams.changed or for_loss.streams.changed:
             return True
         return waited_s >= _WAITING_S and (
             for_delay.priorities.has_unlocated_change
             or for_loss.priorities.is_outage_likely(for_loss.streams)
         )
+
+    def _credit_at(self, now: float) -> float:
+        """Return how many judgements the token bucket allows at this time."""
+        return min(self._credit + (now - self._judged_at) * _MAX_RATE, _BURST)
 
     @property
     def is_urgent(self) -> bool:
@@ -209,42 +235,62 @@ class Detector:
         if (sources := self._sources).adjust(now):
             self._prepare()
         for_loss, for_delay = sources.for_loss, sources.for_delay
-        window, minima, validity = for_delay.streams.delays(now)
-        waiting = (minima.queue_variance > 0) | (for_delay.streams.recent_anomalies > 1)
-        queue_variance = QueueVariance(minima.queue_variance, waiting)
-        fit = fit_flows(self._system, minima.rtt_ms, minima.variance, validity, queue_variance)
-        queued = np.flatnonzero(self._alarms.delays.congested >= Verdict.TIED).tolist()
-        threshold_ms = self._threshold_ms
-        common_mode = CommonModeDelay(
-            self._system, for_delay.flows.visits, window, minima, validity, queued, threshold_ms
-        )
-        directions = self._directions(window, minima, now)
-        measurement = Measurement(window, minima, self._all, fit, directions, None, common_mode)
+        measurement, validity = self._measure(now)
+        window, minima, fit = measurement.window, measurement.minima, measurement.fit
 
-        streams, losses = for_loss.streams, for_loss.streams.losses(now)
+        streams, losses = for_loss.streams, sources.losses.recent(now)
         recent_s = max(params.ACCESS_LOSS_S, 4 * params.MIN_PROBES * streams.interval_s)
         trusted = ~self._access.unreliable(self.flows, losses, now, recent_s) & sources.active
         # A monitor's own losses must not be blamed on a link after the monitor has recovered.
         streams.discard_losses(np.flatnonzero(~trusted & (self.flows.visits > 1)), now)
-        lost = np.isnan(losses.rtt_ms)
-        subwindows = [losses.counts([lost], x * trusted[losses.flow])[0] for x in losses.subwindows]
+        lost = sources.losses.counts(losses, trusted, now)
         outage = find_outage(self.flows, streams, trusted, sources.awaits_diagnostics)
         judgement = self._judge.judge(
-            measurement, self._baseline.fit, subwindows, outage, *self._alarms.certain_faults()
+            measurement, self._baseline.fit, lost, outage, *self._alarms.faults()
         )
         self.access_troubles = self._access.troubles(for_delay.flows, window, judgement.loss, now)
 
+        self._credit = self._credit_at(now) - 1
         streams.changed, for_delay.streams.changed, self._judged_at = False, False, now
-        self._show(judgement, fit, subwindows, now)
-        for_delay.streams.change_points.noise = judgement.queues.noise
-        wait_ms = window.rtt_ms - minima.rtt_ms[window.flow]
-        queues = [q for q in judgement.queues.found if q.wait_ms >= self._late_ms]
-        symptoms = [(q.cause, wait_ms > q.cutoff_ms, q.chance) for q in queues]
-        _close(symptoms, for_delay, window, for_delay.streams.change_points.discard)
-        symptoms = [(cause, lost, params.BACKGROUND_LOSS) for cause in judgement.loss.causes]
-        _close(symptoms, for_loss, losses, streams.discard_losses)
-        self._learn(minima, validity, now)
+        self._show(judgement, fit, lost, now)
+
+        self._close_queues(judgement.queues.found, window, minima)
+        sources.losses.close(judgement.loss.causes, losses, now)
+        if not self._follow_shifts(judgement, fit, losses, now):
+            self._learn(judgement.excess, minima, validity, now)
         return self._report(judgement, measurement, now)
+
+    def _close_queues(self, found: Sequence[Queue], window: Window, minima: Minima) -> None:
+        """Discard the probes from before a queue's end, so that they do not inflate later means."""
+        assert window.sent_at is not None
+        group = self._sources.for_delay
+        queues = [q for q in found if q.cause.proven and q.wait_ms >= self._late_ms]
+        for queue, (flows, alone) in zip(
+            queues, group.flows.over([q.cause.columns[0] for q in queues])
+        ):
+            own = window.of(alone)
+            late = window.rtt_ms[own] - minima.rtt_ms[window.flow[own]] > queue.cutoff_ms
+            counts = Counts(np.ones(len(late)), late * 1.0)
+            end = ending(window.sent_at[own], counts, queue.cause.share, params.OUTLIER_SHARE)
+            if end is not None:
+                group.streams.change_points.discard(flows, end)
+                group.streams.changed = True
+
+    def _measure(self, now: float) -> tuple[Measurement, ValidityIntervals]:
+        """Fit the delay flows' recent minimum RTTs, and return them with when each of them held."""
+        streams = self._sources.for_delay.streams
+        window, minima, validity, drift_ms = streams.delays(now)
+        waiting = (
+            (minima.queue_variance > 0) | (streams.recent_anomalies > 1) | (streams.usual_ms > 0)
+        )
+        queue_variance = QueueVariance(minima.queue_variance, waiting)
+        fit = fit_flows(self._system, minima.rtt_ms, minima.variance, validity, queue_variance)
+        fit = replace(fit, drift_ms=drift_ms[self._system.independent])
+        directions, blocks = self._directions(window, minima, now), streams.blocks(now)
+        changed_at = streams.change_points.since(now)
+        period = Period(np.maximum(changed_at, now - streams.delay_window_s), changed_at, now)
+        found = Measurement(window, minima, self._all, fit, blocks, directions, period=period)
+        return found, validity
 
     def _directions(self, window: Window, minima: Minima, now: float) -> QueueDirections | None:
         """Return what IOAM says about the direction of each queue, or None without IOAM."""
@@ -252,7 +298,7 @@ class Detector:
         if not rows:
             return None
         if now - self._inferred_at >= _INFER_EVERY_S and (before := self._baseline.fit):
-            self._inferred_at, above_ms = now, (minima.rtt_ms - params.EMPTY_QUEUE_MS).tolist()
+            self._inferred_at, above_ms = now, (minima.rtt_ms - ioam.empty_ms).tolist()
             if slow := [x for x, at in rows.items() if above_ms[at] > ioam.links[x].quiet_ms]:
                 slow.sort(key=lambda link: -ioam.links[link].clock.uncertainty_ms(now))
                 steady, finder = self._steady(minima, now), self._sources.for_delay.flows.finder
@@ -266,7 +312,7 @@ class Detector:
         fresh_s = 3 * params.MIN_PROBES * streams.interval_s + streams.lag_s
         return sources.ioam.steady(minima_ms, now, fresh_s)
 
-    def _show(self, judgement: Judgement, fit: Fit, lost: Sequence[Counts], now: float) -> None:
+    def _show(self, judgement: Judgement, fit: Fit, lost: LossCounts, now: float) -> None:
         """Pass a judgement through the hysteresis, and choose the flows for extra probes."""
         for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
         streams, alarms, system = for_delay.streams, self._alarms, self._system
@@ -275,8 +321,10 @@ class Detector:
         def crossing(group: FlowGroup, probes: Floats) -> Floats:
             return np.asarray(group.flows.by_column @ probes)[:arcs]
 
-        watched = crossing(for_loss, np.maximum.reduce([counts.sent for counts in lost]))
-        window_s = for_loss.streams.loss_window_s
+        watched = crossing(
+            for_loss, np.maximum.reduce([counts.sent for counts in (*lost.recent, *lost.longer)])
+        )
+        window_s = self._sources.losses.window_s
         wait_s = window_s * self._open_ties(judgement.loss.causes)
         alarms.show_delivery(judgement.delivery, wait_s, watched, now, window_s)
 
@@ -284,11 +332,14 @@ class Detector:
         if excess:
             open_ties[[arc for link in excess.awaited for arc in arcs_of(link)]] = True
         wait_s = streams.delay_window_s * open_ties
-        if excess:  # Noise may be all that hides the direction, so wait for more probes.
-            sure = alarms.delays.congested == Verdict.YES
-            # If one direction is known to be congested, brief noise must not implicate the other.
-            hidden_s = np.where(link_sums(sure), streams.delay_window_s, params.RECUR_S)
-            wait_s = np.maximum(wait_s, excess.congested * per_arc(hidden_s * ~excess.alone))
+        # Noise may be all that hides a direction, so wait for more probes. If one direction is
+        # known to be congested, brief noise must not implicate the other.
+        hidden_s = np.where(
+            link_sums(alarms.delays.congested == Verdict.YES),
+            streams.delay_window_s,
+            params.RECUR_S,
+        )
+        wait_s = np.maximum(wait_s, per_arc(hidden_s * ~excess.alone)) if excess else wait_s
         latest = streams.history.last_answered[system.independent]
         measured_at = per_arc(-row_maxima(system.round_trips, -latest))
         max_age_s = system.identified * streams.delay_window_s + _REPLAN_S + streams.lag_s
@@ -297,14 +348,19 @@ class Detector:
 
         # Minimum RTTs from different times prove nothing, but they show which links to probe more.
         unchecked_ms = system.round_trips @ fit.rtt_ms - alarms.delays.round_trip_ms[FORWARD]
-        for_delay.priorities.note_minima(excess, alarms, unchecked_ms > self._threshold_ms)
+        changed_at = row_maxima(
+            system.round_trips, streams.change_points.since(now)[system.independent]
+        )
+        stepped = now - changed_at < max_age_s
+        for_delay.priorities.note_minima(excess, alarms, unchecked_ms > self._threshold_ms, stepped)
         # A suspected queue gets extra probes only if it is large enough to become an alarm.
         queues = [q.cause for q in judgement.queues.found if q.wait_ms >= self._threshold_ms / 2]
+        losses = [x for x in judgement.loss.causes if x.share >= self._settings.loss_threshold / 2]
         if for_delay is for_loss:
-            for_delay.priorities.note_causes(queues, judgement.loss.causes)
+            for_delay.priorities.note_causes(queues, losses)
         else:
             for_delay.priorities.note_causes(queues, ())
-            for_loss.priorities.note_causes((), judgement.loss.causes)
+            for_loss.priorities.note_causes((), losses)
 
     def _open_ties(self, causes: Sequence[Cause]) -> Flags:
         """Flag the arcs that are tied for a cause, where more probes could break the tie."""
@@ -313,7 +369,38 @@ class Detector:
             tied[list(cause.columns)] |= not cause.inseparable
         return tied[: self.flows.graph.arc_count]
 
-    def _learn(self, minima: Minima, validity: ValidityIntervals, now: float) -> None:
+    def _follow_shifts(self, judgement: Judgement, fit: Fit, losses: Window, now: float) -> bool:
+        """Give each alarm its cause, and return whether some shift became the baseline."""
+        if (excess := judgement.excess) is None or (before := self._baseline.fit) is None:
+            return False
+        assert losses.sent_at is not None
+        flows, (min_ms, variance) = self.flows, fit.round_trips
+        lost_at = np.full(flows.matrix.shape[1], -np.inf)
+        for cause in (x for x in judgement.loss.causes if x.evidence >= params.LIVE.isolation):
+            own = losses.of(row_of(flows.by_column, cause.columns[0])) & np.isnan(losses.rtt_ms)
+            lost_at[list(cause.columns)] = losses.sent_at[own].max(initial=-np.inf)
+        group = self._sources.for_delay
+        usual_ms = -row_maxima(group.flows.by_column, -group.streams.usual_ms, 0)
+        is_often_late = link_sums(usual_ms[: flows.graph.arc_count] >= self._threshold_ms)
+        levels = Levels(
+            min_ms,
+            params.SIGMAS * np.sqrt(variance),
+            before.round_trips[0][: len(min_ms)],
+            (judgement.delays.is_queue[FORWARD] > 0) & is_often_late,
+            lost_at[: flows.graph.arc_count].reshape(-1, 2).max(axis=1),
+        )
+        accepted, is_queue = self._shifts.observe(flows.graph.hops[FORWARD], levels, now)
+        self._alarms.delays.is_queue[per_arc(is_queue)] = True
+        if accepted.any():
+            self._baseline.accept(accepted, fit, excess)
+            self._alarms.end_congestion(accepted)
+            group.streams.changed = True
+            self._share_baseline()
+        return bool(accepted.any())
+
+    def _learn(
+        self, excess: Excess | None, minima: Minima, validity: ValidityIntervals, now: float
+    ) -> None:
         """Offer the minimum RTTs that have been stable for a while to the baseline."""
         streams = self._sources.for_delay.streams
         round_s = self._probes * streams.interval_s
@@ -321,15 +408,16 @@ class Detector:
         stable = streams.change_points.since(now) <= now - stable_s
         if now - self._learned_at >= stable_s and stable.any():
             self._learned_at = now
-            # Under a queue, the true minimum may be as far below the fastest probe as the median is
-            # above it.
-            uncertainty_ms = np.where(minima.queued, minima.median_ms - minima.rtt_ms, 0)
+            if not self._baseline.is_vague:  # a dip for an instant must not lower the baseline
+                stable &= validity.until - validity.since >= params.STEP_S / 2
+            elif minima.queued.any():  # few probes show the minimum
+                minima = streams.minima_over(streams.recent_s, now)
             rtt_ms = np.where(stable, minima.rtt_ms, np.nan)
-            fit = fit_flows(self._system, rtt_ms, minima.variance + uncertainty_ms**2, validity)
+            fit = fit_flows(self._system, rtt_ms, minima.variance, validity)
             if self._with_cycles:
                 ioam, steady = self._sources.ioam, self._steady(minima, now)
                 fit = fit_with_cycles(fit, self._with_cycles, ioam, steady, now)
-            self._baseline.observe(fit)
+            self._baseline.observe(fit, excess)
             self._share_baseline()
 
     def _report(self, judgement: Judgement, measurement: Measurement, now: float) -> Report:
@@ -339,31 +427,10 @@ class Detector:
         switch_ms = ioam.switch_ms(graph.arc_count) if ioam.links else None
         links = wording.link_reports(graph, alarms.delays, alarms.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, groups))
+        notes += wording.unplaced_loss(self.flows, judgement.delivery, alarms.delivery)
         if unread := [link for link in ioam.links if link not in self._sources.rows]:
             notes += wording.ioam_notes(self._topology, unread, ioam)
         if not self._baseline.complete:
             what = "some links" if self._baseline.fit else "every link"
             notes.append(f"learning the baseline of {what}, which takes a few steady seconds")
         return Report(self._topology.name, "robust", True, links, groups, tuple(notes))
-
-
-def _close(
-    troubles: Sequence[tuple[Cause, Flags, float]],
-    group: FlowGroup,
-    window: Window,
-    discard: Callable[[Indices, float], None],
-) -> None:
-    """Discard the probes from before a fault's end, so that they do not inflate later means.
-
-    Each of `troubles` is a cause, the probes that were late or lost, and the share of probes that
-    are late or lost by chance.
-    """
-    assert window.sent_at is not None
-    troubles = [trouble for trouble in troubles if trouble[0].proven]
-    crossing = [row_of(group.flows.by_column, cause.columns[0]) for cause, _, _ in troubles]
-    met = np.bincount(np.concatenate([np.zeros(0, np.intp), *crossing]), minlength=len(group.flows))
-    for (cause, affected, chance), flows in zip(troubles, crossing):
-        own = window.of(flows[met[flows] == 1])
-        if (end := ending(window.sent_at[own], affected[own], cause.share, chance)) is not None:
-            discard(flows, end)
-            group.streams.changed = True

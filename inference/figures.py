@@ -26,7 +26,9 @@ class Figure(NamedTuple):
     drop: int = 0
     """A narrow terminal drops column 1 first, then 2, and so on. 0 is never dropped."""
     bounds: tuple[str, ...] = ()
-    """The lower and upper bound that a cell shows when the figure itself is not known."""
+    """Any lower bound, and the upper one, which a cell shows when the figure is not known.
+    A lone upper bound is also shown in place of a 0.
+    """
     needs_baseline: bool = False
     """Whether JSON and CSV leave the figure out of a report that has no baseline."""
     in_history: bool = False
@@ -38,6 +40,8 @@ FIGURES = (
            "measured\nround trip", "Round trip", in_history=True),
     Figure("stderr_ms", "round_trip_stderr_seconds", "Standard error of the round trip.",
            "+/-", form=".3f", drop=3),
+    Figure("min_round_trip_ms", "min_round_trip_seconds",
+           "Least delay of both directions together, which leaves out queues that come and go."),
     Figure("switch_ms", "switch_seconds",
            "Least time in the sending switch; not part of the delays.",
            "switch", optional=True, drop=2),
@@ -53,9 +57,11 @@ FIGURES = (
     Figure("jitter_ms", "jitter_seconds", "Standard deviation of the round trip.",
            "jitter", optional=True, drop=1),
     Figure("loss", "loss_ratio", "Share of probes lost in this direction.",
-           "loss", "Loss", ".1%", in_history=True),
+           "loss", "Loss", ".1%", in_history=True, bounds=("loss_high",)),
+    Figure("loss_high", "loss_high_ratio", "Upper bound on the share of probes lost."),
     Figure("delay_ms", "delay_seconds", "One-way delay, by the least asymmetric split that fits.",
            "assumed\none way", "One way", drop=6, in_history=True),
     Figure("age_s", "age_seconds", "Time since the probes behind the link's delays were sent."),
+    Figure("window_s", "window_seconds", "Length of time that the link's delays are the mean of."),
 )
 # fmt: on

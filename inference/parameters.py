@@ -10,19 +10,22 @@ beside the code that they limit.
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-# What counts as a fault
-
-DEFAULT_THRESHOLD_MS = 1.0
-"""The mean excess delay from which a direction is congested. It equals 200 km of fibre."""
-LOSSY_FROM = 0.01
-"""The loss ratio from which a direction is lossy. Voice and TCP both suffer from about 1%."""
-
 # Decision thresholds
 
 SIGMAS = 4.5
 """A difference is significant from this many standard errors (one-sided p of 3 in a million)."""
+
+
+PLACING_SIGMAS = 3.7
+"""Where every flow over a link is known to be delayed, this suffices to place delay on it."""
+BOUND_SIGMAS = 3.1
+"""A reported bound on a mean lies this many standard errors out (one-sided p of 1 in 1,000)."""
+INTERVAL_SIGMAS = 2.0
+"""A 95% confidence interval reaches about this many standard errors each way."""
+NEGLIGIBLE_SHARE = 0.25
+"""A change of a link's delay by less than this share of the threshold changes no verdict."""
+ROUNDING_MS = 1e-7
+"""The floating-point error that sums and differences of exact samples still have."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ LIVE = DecisionThresholds(
 OUTLIER_SHARE = 0.01
 """The share of probes that are assumed to be late by chance, even on a quiet network."""
 BACKGROUND_LOSS = 1e-4
-"""The share of probes that are assumed to be lost with no link at fault."""
+"""The share of probes that may be lost with no link at fault, at the default loss threshold."""
 MIN_PROBES = math.ceil(LIVE.detection / -math.log(OUTLIER_SHARE))
 """The fewest probes (five) that cannot all be outliers by chance. A minimum RTT needs this many."""
 
@@ -84,11 +87,30 @@ DELAY_SUBWINDOWS = (1, 1 / 2, 1 / 4, 1 / 16)
 """The latest fractions of the delay window that are tested, so that a new fault is not diluted."""
 LOSS_SUBWINDOWS = (1, 1 / 4, 1 / 16)
 """The latest fractions of the loss window that are tested, so that a new fault is not diluted."""
+LONGEST_LOSS_WINDOWS = 10
+"""Loss is also counted over this many windows, which locates a tenth of the threshold."""
 MAX_GAP_INTERVALS = 4
 """A probe is weighted by the time since the previous one, up to this many probing intervals.
 A longer gap means that the flow was not being probed."""
 BASELINE_S = 3.0
 """How long a minimum RTT must have held before it may become the baseline."""
+
+# Mean delays over blocks of time (linear/batch_means.py)
+
+BLOCK_S = 0.5
+"""The shortest block. It is longer than a usual burst, so blocks are nearly independent."""
+LONGEST_WINDOW_S = 320.0
+"""The longest window for a mean. Bursts on half of a network of 60 links take about this long."""
+MIN_BLOCKS = 6
+"""The fewest blocks that give a mean. With fewer, Student's t makes every interval useless."""
+OUTAGE_BLOCKS = 4
+"""This many blocks in a row with no reply are an outage, which no window reaches back past."""
+WINDOW_BLOCKS = 10
+"""The blocks in the shortest window."""
+FILE_BLOCKS = 100
+"""The most blocks that a file's samples are divided into."""
+CHANGE_EVIDENCE = 10.0
+"""The evidence that a mean has changed. A false alarm only shortens a window for a moment."""
 
 # Estimating a flow's minimum RTT (linear/minimum_rtt.py)
 
@@ -110,6 +132,8 @@ SKEWNESS_SIGMAS = 3.5
 """The threshold of the test for one-sided noise. It errs 1 in 4,000, which doubles the error."""
 MIN_SKEWNESS = 0.15
 """Below this skewness, the mean is as good as the minimum. Exponential noise has 2."""
+MISSABLE_PROBES = 16
+"""Of two flows over one queue, one misses a state that the other sees this often once in 65,000."""
 NOISE_SPREAD = 4.0
 """Noise that all flows share differs by less than this factor between flows of equal length."""
 
@@ -123,45 +147,48 @@ MIN_SPARE_FLOWS = 5
 """The redundant flows needed to estimate noise. The median of fewer residuals can be 3x off."""
 SHARPER_FACTOR = 10
 """A variance this many times smaller than another shows a better measurement, and not luck."""
-INTERVAL_SHARE = 2 / SIGMAS
-"""The share of a significance margin that a 95% confidence interval covers."""
 
-# Background delay variation (localization/noise.py, localization/common_mode.py)
-
-NOISE_LEVELS = 2.0 ** np.arange(6)
-"""The delays at which outliers are counted, as multiples of the least delay that is late."""
-QUIET_FLOW_SHARE = 2 / 3
-"""Noise is estimated from this share of flows, the quietest. The others may cross a queue."""
-P99_OVER_MEDIAN = 2.5
-"""The ratio of the 99th percentile of ordinary delay variation to its median."""
-FEW_OUTLIERS = 0.04
-"""Bursts that delay a fifth of probes stand out from this share of outliers within 100 probes."""
-MAX_OUTLIER_SHARE = 0.1
-"""The cap on the estimated share of outliers. More, on nearly all flows, may be a shared queue."""
-COMMON_MODE_S = 2 * STEP_S
-"""The span over which common-mode delay is estimated. A new minimum RTT rests on about as much."""
 
 # Queues (localization/queues.py)
 
+LATE_CUTOFFS = (1, 8)
+"""Probes are counted as late from these multiples of half the threshold. The second count sees a
+deep queue behind links that often delay probes a little."""
 PROBES_FOR_P95 = 20
 """The fewest probes that give a 95th percentile. With fewer, it lies beyond the slowest probe."""
 VARYING_SHARE = 1 / 3
 """A standing queue is also a varying one from this share of late probes. Outliers are far fewer."""
-MIN_SHARE_OF_MEAN = 0.2
-"""Under bursts, a mean of 20 probes falls below this share of the true mean once in 20."""
-DEEP_CUTOFF_SHARE = 0.25
-"""A second cutoff for late probes, as a share of a queue's median delay. Five in six pass it."""
+MINOR_SHARE = 0.2
+"""A flow shows one queue's distribution if any others add less than this share of its mean."""
+FEW_QUEUES = 3
+"""The most intermittent queues that are searched for among loops. The means find any number."""
+MAX_QUEUES_ON_A_FLOW = 2
+"""With more queues than this on one flow, other sets of links fit the probes just as well."""
+SUSPICION = 9.0
+"""The evidence from which late probes that no queue explains are reported: 1 in 8,000 by chance."""
+BUSY_SHARE = 0.1
+"""A flow with this share of late probes is busy: a further late probe is no news."""
+
 
 # Loss and outages (localization/loss.py, online/streams.py, online/access.py)
 
+FEW_LOSSES = 2
+"""With more lossy links than this, an answer is not preferred for having fewer of them."""
+PRECISE_EVIDENCE = 200.0
+"""Recent probes with this much evidence give a loss ratio by themselves. It takes 40 lost ones."""
+ENDED_SHARE = 1 / 32
+"""A loss that has fallen to this share of its former size has ended."""
+
+BRIEF_OUTAGE_S = 3 * STEP_S
+"""On a link that has lately been lossy, a silence shorter than this counts as more loss."""
 INFORMATIVE_SILENCE = 3.0
 """The evidence (p = 1 in 20) that a silent flow needs to count towards which direction is down."""
 MAX_LOST_PER_ANSWER = 3
 """How many lost probes count for each answered probe that shows the rest of the path to work."""
 SILENT_RUNS = (8, 32)
 """Eight lost probes in a row can prove an outage on a clean path. Behind 50% loss, it takes 32."""
-MAYBE_SILENT_RUN = 3
-"""A run of lost probes that may be the start of an outage. At 10% loss, its chance is 0.001."""
+SUSPECT_RUN = 3
+"""A run of late or lost probes that may start a step or an outage. At 10%, its chance is 0.001."""
 FOLLOW_UP_PROBES = SILENT_RUNS[0]
 """How many probes a late or lost one keeps its flow suspect. Eight meet a queue that is there a
 third of the time in 24 cases out of 25."""
@@ -176,6 +203,8 @@ ACCESS_RELEARN_S = 600.0
 
 STEP_PROBES = 256
 """The most probes that a step is tested against. They estimate a share of 1% well enough."""
+BUNCH_S = 0.1
+"""Probes that are sent within this time can catch up with each other in a few bursts."""
 SAWTOOTH_STEPS = 3
 """Steps in the same direction that mark an oscillating queue. On/off faults alternate instead."""
 SETTLED_S = 2 * RECUR_S
@@ -183,20 +212,30 @@ SETTLED_S = 2 * RECUR_S
 DIAGNOSTIC_PROBES = 3
 """The probes needed from a newly started diagnostic flow. Two can well be lost by chance."""
 
+# Shifts of the baseline (online/shifts.py)
+
+STEP_SHARE = 0.9
+"""A move by this share of the threshold is a step. A gradual rise is noticed at about half."""
+RESTLESS_MOVES = 4
+"""A level that moves this often in two windows keeps varying. One fault moves it twice."""
+FORMER_LEVEL_S = 86_400.0
+"""How long a former baseline is remembered. A repair is usually switched back within a day."""
+
 # Checking IOAM timestamps (ioam/traces.py, ioam/links.py)
 
 TIMESTAMP_ERROR_MS = 0.3
 """The uncertainty of a probe's time of sending. Software switches' timestamps are as coarse."""
 MAX_CLOCK_SKEW = 1e-3
 """The most that an agent's and a switch's clock rates differ. NTP slews each by up to 500 ppm."""
-NOISE_PER_VISIT_MS = 0.02
-"""The time that even a tour's fastest recent probe has waited at each switch."""
+FLOOR_SPREADS = 2
+"""A tour's floor lies at most this many times as far below its fastest recent probe as its lower
+quartile lies above. For a sum of many queues, that is 4.5 standard deviations below the mean."""
 RATE_CHECK_S = 1.5
 """Timestamps this far apart are also compared, which reveals a clock rate that is 0.2% off."""
 UNTRUSTED_SHARE = 0.15
 """A switch is named once this share of its recent timestamps is bad. One step spoils fewer."""
 RECENT_PROBES = 32
-"""The fastest of this many probes is assumed to have met no intermittent queue."""
+"""How many of a tour's latest probes its floor is estimated from, counting one of each bunch."""
 MAX_SPREADS = 3
 """The least of five exponential delays exceeds this many times their range once in 5,000."""
 MISSES_TO_GIVE_UP = 12
@@ -211,9 +250,9 @@ SAME_MINIMUM_S = 10.0
 # The Kalman filter for clock offset (ioam/clocks.py, ioam/directions.py)
 
 EMPTY_QUEUE_MS = 0.25
-"""A queue that delays less than this is empty. The least of five probes errs by less."""
-OFFSET_NOISE_MS = 0.03
-"""The standard deviation of an offset that is measured by the fastest of five probes."""
+"""A queue that delays less than this is empty, unless the threshold is below its default."""
+OFFSET_NOISE_SHARE = 0.12
+"""The standard deviation of an offset from the fastest of five probes, as a share of that delay."""
 INITIAL_SKEW = 0.1
 """The prior standard deviation of clock skew, in ms a second: the 100 ppm of a usual crystal."""
 SKEW_WANDER = 1e-8

@@ -54,6 +54,10 @@ class LinkReport:
     excess_p95_ms: float | None = None
     age_s: float | None = None
     switch_ms: float | None = None
+    min_round_trip_ms: float | None = None
+    window_s: float | None = None
+    cause: str | None = None
+    loss_high: float | None = None
 
 
 @dataclass(frozen=True)

@@ -7,22 +7,23 @@ from functools import lru_cache
 import numpy as np
 
 from eldm.common.errors import InputError, counted, quoted
-from eldm.common.values import as_number
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats
+from eldm.inference.blocks import blocks_of
 from eldm.inference.ioam.delay_flows import DelayFlows
 from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.linear.fit import QueueVariance, fit_flows
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import estimate_minima
-from eldm.inference.localization.loss import locate_outage
+from eldm.inference.localization.loss import LossCounts, locate_outage
 from eldm.inference.pso import SwarmOptions
 from eldm.inference.pso import swarm as run_swarm
 from eldm.inference.report import Report
 from eldm.inference.samples.model import Samples
+from eldm.inference.settings import DEFAULT_LOSS_THRESHOLD, DEFAULT_THRESHOLD_MS, AlarmSettings
 from eldm.inference.verdict import wording
-from eldm.inference.verdict.evidence import Verdict
-from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, late_from_ms
+from eldm.inference.verdict.evidence import Remark, Verdict
+from eldm.inference.verdict.judgement import Judge, Judgement, Measurement
 from eldm.inference.verdict.replay import Replay, replay
 from eldm.inference.window import Counts, Window, window_of
 from eldm.planner.model import Flow, Plan
@@ -49,10 +50,11 @@ class Solver:
         network: The plan that was probed. A topology will do if the samples define their own paths.
         method: `robust` for weighted least squares, or `pso` for the paper's particle swarm.
         threshold_ms: The mean delay above the baseline from which a direction is congested.
+        loss_threshold: The share of lost probes from which a direction is lossy.
         swarm: The parameters for `pso`.
 
     Raises:
-        InputError: The method is unknown, or the threshold is below 0.001 ms.
+        InputError: The method is unknown, or a threshold is out of range.
     """
 
     def __init__(
@@ -60,7 +62,8 @@ class Solver:
         network: Plan | Topology,
         *,
         method: str = "robust",
-        threshold_ms: float = params.DEFAULT_THRESHOLD_MS,
+        threshold_ms: float = DEFAULT_THRESHOLD_MS,
+        loss_threshold: float = DEFAULT_LOSS_THRESHOLD,
         swarm: SwarmOptions | None = None,
     ) -> None:
         if method not in METHODS:
@@ -68,13 +71,13 @@ class Solver:
         topology = network.topology if isinstance(network, Plan) else network.without_delays()
         planned = network.all_flows if isinstance(network, Plan) else ()
         self._topology, self._method, self._swarm = topology, method, swarm or SwarmOptions()
-        self._threshold_ms = threshold_ms = as_number(threshold_ms, "the threshold", 0.001)
+        self._settings = settings = AlarmSettings(threshold_ms, loss_threshold)
         self._baseline: tuple[Samples, _Round] | None = None
 
         @lru_cache(maxsize=2)
         def prepare(paths: tuple[Flow, ...]) -> tuple[FlowSet, Judge]:
             flows = FlowSet(topology.graph, planned, paths)
-            return flows, Judge(flows, flows, threshold_ms, params.OFFLINE)
+            return flows, Judge(flows, flows, settings, params.OFFLINE)
 
         self._prepare = prepare
         self._tours = [flow for flow in planned if flow.stamps]
@@ -105,13 +108,14 @@ class Solver:
         found = self._round(samples, earlier)
         now, lost, replayed = found.measurement, found.lost, found.replayed
         outage = locate_outage(flows, lost, params.OFFLINE)
-        judgement = found.judge.judge(now, before, [lost], outage)
+        judgement = found.judge.judge(now, before, LossCounts([lost]), outage)
 
         switch_ms, ioam_notes = None, list[str]()
         if replayed:
             switch_ms = replayed.switch_ms(flows.graph.arc_count, quiet.replayed if quiet else None)
             ioam_notes += wording.ioam_notes(self._topology, replayed.unread(), replayed.ioam)
         delays, delivery = judgement.delays, judgement.delivery
+        delays.remark[delays.remark == Remark.UNPLACED] = Remark.UNDETERMINED  # no more probes come
         links = wording.link_reports(flows.graph, delays, delivery, None, switch_ms)
         groups = wording.contradictions(found.delay_flows, now)
         notes = (
@@ -137,8 +141,12 @@ class Solver:
 
         # The baseline's clock offsets give a queue's direction, even on a bridge. Cycles are
         # computed without them.
-        alone = replay(flows.graph, self._tours, samples)
-        replayed = replay(flows.graph, self._tours, samples, baseline) if baseline else alone
+        alone = replay(flows.graph, self._tours, samples, self._settings)
+        replayed = (
+            replay(flows.graph, self._tours, samples, self._settings, baseline)
+            if baseline
+            else alone
+        )
         loops = (x for x, n in zip(flows.flows, lost.sent - lost.affected) if n and not x.stamps)
         delay_flows = DelayFlows(flows.graph, list(replayed.readings), loops)
         now = self._measure(delay_flows.flows, replayed.window(delay_flows, samples))
@@ -147,21 +155,29 @@ class Solver:
         )
         whole = alone.with_cycles(delay_flows, now.fit, now.minima)
         now = replace(now, directions=found, with_cycles=whole)
-        judge = Judge(delay_flows.flows, flows, self._threshold_ms, params.OFFLINE)
+        judge = Judge(delay_flows.flows, flows, self._settings, params.OFFLINE)
         return _Round(judge, delay_flows.flows, now, lost, alone)
 
     def _measure(self, flows: FlowSet, window: Window) -> Measurement:
         """Estimate the flows' minimum RTTs, and fit the linear system to them."""
-        late_ms = late_from_ms(self._threshold_ms)
+        late_ms = self._settings.late_ms
         minima = estimate_minima(window, flows.visits, late_ms, noise_only_adds=bool(self._tours))
         live = np.flatnonzero(minima.answered)
         system, rtt_ms = flows.system(live), minima.rtt_ms[live]
         queue_variance = QueueVariance(minima.queue_variance, minima.queue_variance > 0).of(live)
         fit = fit_flows(system, rtt_ms, minima.variance[live], None, queue_variance)
+        rtts_ms = window.rtt_ms
         if self._method == "pso":
-            delays = run_swarm(system.matrix, rtt_ms, self._swarm)
-            fit = fit.moved_to((system.matrix @ delays)[system.independent])
-        return Measurement(window, minima, live, fit)
+            swarm_ms, moved_ms = (
+                system.matrix @ run_swarm(system.matrix, rtt_ms, self._swarm),
+                np.zeros(len(flows)),
+            )
+            fit, moved_ms[live] = fit.moved_to(swarm_ms[system.independent]), swarm_ms - rtt_ms
+            rtts_ms = rtts_ms + moved_ms[window.flow]  # so that the means are the swarm's too
+        asymmetries = (
+            None if window.asymmetry_ms is None else blocks_of(window, window.asymmetry_ms)
+        )
+        return Measurement(window, minima, live, fit, (blocks_of(window, rtts_ms), asymmetries))
 
     def _access_notes(self, flows: FlowSet, judgement: Judgement) -> Iterator[str]:
         """Yield a note for each access link that is down, lossy or congested."""
@@ -170,12 +186,16 @@ class Solver:
             yield f"{flows.name(column)} {'is' if column in failures.certain else 'may be'} down"
         for cause in judgement.loss.causes:
             column = max(cause.columns)
-            if column >= arcs and cause.proven and cause.share >= params.LOSSY_FROM:
+            if column >= arcs and cause.proven and cause.share >= self._settings.loss_threshold:
                 verb = "loses" if len(cause.columns) == 1 else "may be what loses"
                 yield f"{flows.name(column)} {verb} {cause.share:.1%} of probes"
         for queue in judgement.queues.found:
             column = max(queue.cause.columns)
-            if column >= arcs and queue.cause.proven and queue.wait_ms >= self._threshold_ms:
+            if (
+                column >= arcs
+                and queue.cause.proven
+                and queue.wait_ms >= self._settings.threshold_ms
+            ):
                 yield f"probes wait {queue.wait_ms:.1f} ms on average at {flows.name(column)}"
 
 
@@ -186,7 +206,8 @@ def _sample_notes(now: Measurement, lost: Counts, judgement: Judgement) -> Itera
     if count := int(lost.affected.sum()):
         silent = (lost.sent > 0) & (lost.affected == lost.sent)
         lossy = judgement.delivery.lossy >= Verdict.TIED
-        blamed = silent.any() or lossy.any() or any(x.proven for x in judgement.loss.causes)
+        proven = judgement.loss.share_per_hop or any(x.proven for x in judgement.loss.causes)
+        blamed = silent.any() or lossy.any() or proven
         hint = "" if blamed else ", too few to blame a link; 5% loss takes about 200 probes a flow"
         yield f"lost {count:,} of {counted(int(lost.sent.sum()), 'probe')}{hint}"
 
@@ -216,7 +237,8 @@ def solve(
     baseline: Samples | None = None,
     *,
     method: str = "robust",
-    threshold_ms: float = params.DEFAULT_THRESHOLD_MS,
+    threshold_ms: float = DEFAULT_THRESHOLD_MS,
+    loss_threshold: float = DEFAULT_LOSS_THRESHOLD,
     swarm: SwarmOptions | None = None,
 ) -> Report:
     """Infer each link's delay and status from one round of samples.
@@ -229,6 +251,7 @@ def solve(
         baseline: Samples from a quiet time. Without them, a standing queue looks like a long link.
         method: `robust` for weighted least squares, or `pso` for the paper's particle swarm.
         threshold_ms: The mean delay above the baseline from which a direction is congested.
+        loss_threshold: The share of lost probes from which a direction is lossy.
         swarm: The parameters for `pso`.
 
     Returns:
@@ -237,5 +260,11 @@ def solve(
     Raises:
         InputError: An option is invalid, or the samples do not match the network.
     """
-    solver = Solver(network, method=method, threshold_ms=threshold_ms, swarm=swarm)
+    solver = Solver(
+        network,
+        method=method,
+        threshold_ms=threshold_ms,
+        loss_threshold=loss_threshold,
+        swarm=swarm,
+    )
     return solver.solve(samples, baseline)

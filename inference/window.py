@@ -1,7 +1,7 @@
 """A window: the probes that one judgement rests on, from a file or from a live stream."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -16,6 +16,10 @@ class Counts:
 
     sent: Floats
     affected: Floats
+
+    def among(self, flows: Flags) -> "Counts":
+        """Return the counts of the flagged flows, and 0 for the others."""
+        return Counts(self.sent * flows, self.affected * flows)
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class Window:
     sent_at: Floats | None = None
     asymmetry_ms: Floats | None = None
     """For a reading of an IOAM link, its forward queueing delay minus its backward one."""
+
+    def with_subwindows(self, subwindows: Iterable[Floats]) -> "Window":
+        """Return the same probes with these subwindows."""
+        return replace(self, subwindows=tuple(subwindows))
 
     def of(self, flows: Indices) -> Flags:
         """Flag the probes of these flows."""

@@ -34,9 +34,13 @@ class Schedule:
     """A fixed loss threshold, or None to adapt it to each flow's round-trip time."""
 
     def by_source(self) -> dict[str, "Schedule"]:
-        """Split the schedule into one for each monitor, by the monitor's address."""
+        """Split the schedule into one for each monitor, by the monitor's address.
+
+        Flows that start alike are put side by side, so that their probes meet the same queues,
+        which then cancel in their difference. Delay tomography calls this a packet stripe.
+        """
         parts: dict[str, dict[int, ProbeSession]] = {}
-        for key, session in self.sessions.items():
+        for key, session in sorted(self.sessions.items(), key=lambda item: item[1].flow.path):
             parts.setdefault(session.flow.source, {})[key] = session
         return {source: replace(self, sessions=own) for source, own in parts.items()}
 

@@ -80,7 +80,7 @@ def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
 
 
 def make_solver(arguments: Namespace, network: "Plan | Topology") -> "Solver":
-    """Create the solver that --solver, --swarm and --threshold-ms ask for."""
+    """Create the solver that --solver, --swarm and the thresholds ask for."""
     from eldm.inference.pso import SwarmOptions
     from eldm.inference.solver import Solver
 
@@ -94,7 +94,11 @@ def make_solver(arguments: Namespace, network: "Plan | Topology") -> "Solver":
             settings[name] = (as_integer if kinds[name] is int else as_number)(text, name)
     swarm = SwarmOptions(**settings)
     return Solver(
-        network, method=arguments.solver, threshold_ms=arguments.threshold_ms, swarm=swarm
+        network,
+        method=arguments.solver,
+        threshold_ms=arguments.threshold_ms,
+        loss_threshold=arguments.loss_threshold,
+        swarm=swarm,
     )
 
 

@@ -1,12 +1,20 @@
 """Groups of flags that several commands share."""
 
 import argparse
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
 from eldm.common.errors import InputError
 from eldm.common.values import MAX_MS, as_integer, as_name, as_number
+from eldm.inference.settings import (
+    DEFAULT_ACCEPT_SHIFT_S,
+    DEFAULT_LOSS_THRESHOLD,
+    DEFAULT_THRESHOLD_MS,
+    MIN_LOSS_THRESHOLD,
+    MIN_THRESHOLD_MS,
+)
 from eldm.planner.options import (
     ALGORITHMS,
     DEFAULT_HELPERS,
@@ -125,9 +133,16 @@ def add_solving(parser: Parser, *, swarm: bool = True) -> None:
     add(
         "--threshold-ms",
         metavar="MS",
-        type=number(0.001),
-        default=1.0,
+        type=number(MIN_THRESHOLD_MS),
+        default=DEFAULT_THRESHOLD_MS,
         help="the excess from which a link is congested (default 1)",
+    )
+    add(
+        "--loss-threshold",
+        metavar="SHARE",
+        type=number(MIN_LOSS_THRESHOLD, 1),
+        default=DEFAULT_LOSS_THRESHOLD,
+        help=f"the share of lost probes from which it is lossy (default {DEFAULT_LOSS_THRESHOLD})",
     )
     if swarm:
         add("--solver", choices=("robust", "pso"), default="robust", help="pso is the paper's")
@@ -176,6 +191,14 @@ def add_live(parser: Parser, serve: str | None) -> None:
         type=number(0, 86_400),
         default=1.0,
         help="the least time that a round takes; more slows the probes (default 1)",
+    )
+    add(
+        "--accept-shift-s",
+        metavar="S",
+        type=number(0, math.inf),
+        default=DEFAULT_ACCEPT_SHIFT_S,
+        help="how long a step in delay stays flat to become the baseline; 0 for never "
+        f"(default {DEFAULT_ACCEPT_SHIFT_S:g})",
     )
 
 

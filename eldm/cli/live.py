@@ -11,6 +11,7 @@ from eldm.cli.printing import log, print_report
 from eldm.cli.stopping import deferred_interrupts
 from eldm.common.errors import EldmError, InputError
 from eldm.inference.report import Status
+from eldm.inference.settings import AlarmSettings
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.sessions import Probing
 from eldm.outputs.journal import Journal
@@ -36,7 +37,10 @@ def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Se
     if arguments.jsonl == "-" and (arguments.json or getattr(arguments, "csv", False)):
         raise InputError("--jsonl - needs standard output to itself")
     read_only = getattr(arguments, "read_only", False)
-    return Settings(state, options, probing(arguments), arguments.threshold_ms, read_only)
+    alarms = AlarmSettings(
+        arguments.threshold_ms, arguments.loss_threshold, arguments.accept_shift_s
+    )
+    return Settings(state, options, probing(arguments), alarms, read_only)
 
 
 def run_monitor(

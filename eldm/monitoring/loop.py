@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from eldm.inference.detector import Detector
-from eldm.inference.parameters import DEFAULT_THRESHOLD_MS
+from eldm.inference.settings import AlarmSettings
 from eldm.monitoring.backends.base import Agents, Backend
 from eldm.monitoring.measuring import Measurer
 from eldm.monitoring.poller import PERIOD_S, Clock, Poller
@@ -34,7 +34,7 @@ from eldm.outputs.store import SnapshotStore
 from eldm.planner.options import PlanOptions
 from eldm.topologies.model import Topology
 
-_TICK_S = 0.025
+TICK_S = 0.025
 """The time between two collections of results. An agent sends a batch every 40 ms."""
 _HOUSEKEEPING_S = 1.0
 """The time between two checks of the monitors and of the state file."""
@@ -62,14 +62,14 @@ class Settings:
     state: Path
     planning: PlanOptions = field(default_factory=PlanOptions)
     probing: Probing = field(default_factory=Probing)
-    threshold_ms: float = DEFAULT_THRESHOLD_MS
+    alarms: AlarmSettings = field(default_factory=AlarmSettings)
     read_only: bool = False
 
 
 class MonitorLoop:
     """Collects, judges and publishes. Call `round` repeatedly, inside `running`.
 
-    A simulation needs no threads. It calls `start`, and then both `round` and `poll` itself.
+    A simulation needs no threads. It calls `start`, and then both `ticks` and `poll` itself.
     """
 
     def __init__(
@@ -87,7 +87,7 @@ class MonitorLoop:
         self._poller = poller = Poller(network, backend, agents, state, clock)
         self._baseline_bytes = size = settings.planning.probe_bytes
         probing, totals = settings.probing, store.totals
-        self._detector = Detector(settings.threshold_ms, probing.probes, state.baseline_for(size))
+        self._detector = Detector(settings.alarms, probing.probes, state.baseline_for(size))
         self._measurer = Measurer(agents, self._detector, probing, totals, clock)
         self._publisher = Publisher(backend, poller, store, clock)
         self._reconciler = Reconciler(
@@ -109,9 +109,15 @@ class MonitorLoop:
         """Cleared while a change of delay is being located, so that polling briefly waits."""
         self._settled.set()
 
+    @property
+    def has_baseline(self) -> bool:
+        """Whether the latest report compares every measured link with a baseline."""
+        links = [x for x in self._store.snapshot.report.links if x.round_trip_ms is not None]
+        compared = all(link.excess_high_ms is not None for link in links)
+        return bool(links) and compared and self._detector.has_baseline
+
     def start(self) -> None:
         """Connect to the switches and the agents, and discover the network."""
-        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         self._backend.connect()
         self._poller.first_poll()
         # After a power cut the devices return one by one, and an early plan would soon be undone.
@@ -130,6 +136,7 @@ class MonitorLoop:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Start, and keep the polling thread and the worker running during a `with` block."""
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         self.start()
         stop, polling = threading.Event(), Worker()
 
@@ -164,12 +171,19 @@ class MonitorLoop:
         `on_tick` is called between steps, with no lock held, so it may raise to end the round.
         Probing never pauses. A round only paces the history, the journal and `--rounds`.
         """
+        for _ in self.ticks(on_report):
+            on_tick()
+
+    def ticks(self, on_report: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Monitor for one round as `round` does, and yield before each tick of `TICK_S`."""
         self._reconcile()
         while self._jobs and not self._rounds:  # nothing can be measured before the first plan
-            self._tick(on_tick)
+            yield
+            self._tick()
         started = self._clock.monotonic()
         while not self._is_over(self._clock.monotonic() - started):
-            self._tick(on_tick)
+            yield
+            self._tick()
             if self._is_judgement_due(self._clock.monotonic()):
                 self._judge()
                 on_report()
@@ -182,9 +196,8 @@ class MonitorLoop:
         self._store.record()
         self._assign()
 
-    def _tick(self, on_tick: Callable[[], None]) -> None:
-        self._clock.sleep(_TICK_S)
-        on_tick()
+    def _tick(self) -> None:
+        self._clock.sleep(TICK_S)
         self._take_outcomes()
         self._measurer.collect()
         if retiring := self._reconciler.retiring:
@@ -204,7 +217,7 @@ class MonitorLoop:
         probing, measurer, plan = self._settings.probing, self._measurer, self._outcome.plan
         length_s = probing.probes * measurer.interval_s if plan else _HOUSEKEEPING_S
         if self._rounds or not plan:
-            return seconds >= max(length_s, probing.period_s if self._rounds else 0, _TICK_S)
+            return seconds >= max(length_s, probing.period_s if self._rounds else 0, TICK_S)
         if self._detector.fewest_probes() >= probing.enough:
             return True
         limit_s = 2 * probing.enough * measurer.interval_s + _FIRST_ROUND_SPARE_S

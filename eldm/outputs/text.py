@@ -1,5 +1,6 @@
 """Plans and reports as tables and remarks, and reports as CSV."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -75,10 +76,15 @@ def _notes(notes: Sequence[str]) -> list[str]:
 
 
 def _cell(link: Document, figure: Figure) -> str:
-    if (value := link[figure.name]) is not None:
+    value, bounds = link[figure.name], [link[name] for name in figure.bounds]
+    # Losing no probe shows only that the loss is below its bound.
+    if value is not None and (value or len(bounds) != 1 or None in bounds):
         return format(value, figure.form)
-    bounds = [link[name] for name in figure.bounds]
-    return "{:.1f} to {:.1f}".format(*bounds) if bounds and None not in bounds else "-"
+    if not bounds or None in bounds:
+        return "-"
+    if len(bounds) == 1:  # it is rounded up to the last digit of a percentage
+        return f"<{math.ceil(1000 * bounds[0]) / 1000:{figure.form}}" if bounds[0] < 1 else "-"
+    return "{:.1f} to {:.1f}".format(*bounds)
 
 
 def _is_known(figure: Figure, links: Sequence[Document]) -> bool:

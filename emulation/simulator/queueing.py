@@ -2,10 +2,13 @@
 
 import bisect
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 Wait = Callable[[float], float]
-"""A queue: a function from a time in seconds to the queueing delay in ms at that time."""
+"""A queue: a function from a time in seconds to the queueing delay in ms at that time.
+
+A result of NaN means that the probe is lost.
+"""
 
 BURST_EVERY_S = (0.1, 0.3)
 
@@ -39,6 +42,11 @@ def bursty(
         return max(peak_ms - 1000 * abs(since_s), 0)
 
     return wait
+
+
+def in_series(waits: Sequence[Wait]) -> Wait:
+    """Model several queues on one link, whose delays add up."""
+    return waits[0] if len(waits) == 1 else lambda now: sum(wait(now) for wait in waits)
 
 
 def mean_of_bursts_ms(peak_ms: float) -> float:

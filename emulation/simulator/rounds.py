@@ -11,7 +11,7 @@ import numpy as np
 from eldm.agents.client.schedule import ProbeSession, Schedule
 from eldm.common.traces import Trace
 from eldm.emulation.simulator.oscillators import oscillators
-from eldm.emulation.simulator.queueing import Wait, bursty, constant, exponential
+from eldm.emulation.simulator.queueing import Wait, bursty, constant, exponential, in_series
 from eldm.emulation.simulator.timeline import ACCESS_MS, SPIKE_MS, Timeline
 from eldm.inference.arrays import incidence, row_of
 from eldm.inference.samples.model import Samples, pooled, traced
@@ -97,7 +97,7 @@ class Simulator:
             waits[arc] += [exponential(mean_ms, timeline.rng)] if mean_ms else []
         for arc, peak_ms in conditions.burst_ms.items():
             waits[arc].append(bursty(peak_ms, timeline.rng))
-        timeline.queues = {arc: _together(own) for arc, own in waits.items()}
+        timeline.queues = {arc: in_series(own) for arc, own in waits.items()}
         timeline.loss = {arc: conditions.loss[arc] for arc in conditions.loss}
         timeline.noise_ms, timeline.spikes = conditions.noise_ms, conditions.spikes
         samples = self._probe(plan.flows, self._interval_s, probes)
@@ -120,7 +120,3 @@ class Simulator:
             for key, trace in batch.traces:
                 traces[by_key[key].id].append(trace)
         return traced({flow: times[:probes] for flow, times in rtt_ms.items()}, traces)
-
-
-def _together(waits: Sequence[Wait]) -> Wait:
-    return lambda now: sum(wait(now) for wait in waits)

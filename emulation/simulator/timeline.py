@@ -57,7 +57,7 @@ class Timeline:
         """The switches that drop packets with hop-by-hop options, which include all tours."""
         self.switch_ms = 0.0
         """The least time that a probe spends in each switch."""
-        self._graph = graph
+        self.graph = graph
         self._tours: dict[int, Flow] = {}
         self._on_tour: dict[int, tuple[int, float, list[tuple[float, float]]]] = {}
         self._traces: list[tuple[int, Trace]] = []
@@ -74,7 +74,7 @@ class Timeline:
             for source in parts
         }
         flows = {key: session.flow for key, session in schedule.sessions.items()}
-        self._paths = {key: (flow.path[0], flow.arcs(self._graph)) for key, flow in flows.items()}
+        self._paths = {key: (flow.path[0], flow.arcs(self.graph)) for key, flow in flows.items()}
         self._tours = {key: flow for key, flow in flows.items() if flow.stamps}
         for source, own in parts.items():
             host = self._hosts[source]
@@ -129,6 +129,8 @@ class Timeline:
                     return math.nan
                 if place in self.queues:
                     rtt_ms += self.queues[place](sent_at + rtt_ms / 1000)
+                    if math.isnan(rtt_ms):
+                        break
                 rtt_ms += 0 if isinstance(place, str) else self.delays_ms[place]
         else:
             rtt_ms += sum(map(self.delays_ms.__getitem__, arcs))
@@ -155,7 +157,9 @@ class Timeline:
                 return math.nan
             if arc in self.queues:
                 transit_ms += self.queues[arc](sent_at + time_ms / 1000)
-            visits.append((sent_at + time_ms / 1000, transit_ms))
+                if math.isnan(transit_ms):
+                    return math.nan
+            visits.append((sent_at + time_ms / 1000, max(transit_ms, 0)))
             time_ms += transit_ms + (self.delays_ms[arc] if arc >= 0 else ACCESS_MS / 2)
         self._on_tour[number] = key, sent_at, visits
         return time_ms

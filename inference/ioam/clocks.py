@@ -22,13 +22,17 @@ class ClockFilter:
     Readings are taken in blocks of five, because the least delay of five is free of outliers.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, empty_ms: float) -> None:
+        self.empty_ms, self._noise = empty_ms, (params.OFFSET_NOISE_SHARE * empty_ms) ** 2
+        """`empty_ms` is the delay below which a queue counts as empty."""
         self.measured_at = self.stepped_at = -math.inf
         """When the offset was last measured, and when it last jumped."""
         self._offset_ms, self.skew, self._at = math.nan, 0.0, 0.0
         self._covariance = (0.0, 0.0, params.INITIAL_SKEW**2)
         self._block: list[tuple[float, float, float]] = []
         self._empty_side: int | None = None
+        self._queued_at = [-math.inf, -math.inf]
+        """When each direction was last seen to have a queue throughout a block."""
         self._earlier: list[Waits] = []
         """The least queueing delays in each of the last two blocks."""
         self._growth_ms, self._growth_from = 0.0, (-math.inf, 0.0)
@@ -63,9 +67,9 @@ class ClockFilter:
 
     def set(self, at: float, offset_ms: float, skew: float, variance: float) -> None:
         """Adopt an offset and skew that were derived from other links between the same clocks."""
-        if not abs(wrapped(offset_ms - self.offset_ms(at))) <= params.EMPTY_QUEUE_MS:
+        if not abs(wrapped(offset_ms - self.offset_ms(at))) <= self.empty_ms:
             self._empty_side, self._earlier = None, []
-        elif self.uncertainty_ms(at) <= params.EMPTY_QUEUE_MS:
+        elif self.uncertainty_ms(at) <= self.empty_ms:
             return
         self._offset_ms, self.skew, self._at, self._growth_ms = offset_ms, skew, at, 0.0
         self._covariance = variance, 0.0, variance / params.SLOW_GROWTH_S**2
@@ -77,7 +81,7 @@ class ClockFilter:
 
     def _gate_ms(self, at: float) -> float:
         """Return the filter's validation gate: the largest innovation that is taken for noise."""
-        return max(params.EMPTY_QUEUE_MS, params.SIGMAS * math.sqrt(self.variance(at)))
+        return max(self.empty_ms, params.SIGMAS * math.sqrt(self.variance(at)))
 
     def _has_stepped(self, waits: Waits, gate_ms: float) -> bool:
         """Return whether a clock must have jumped.
@@ -89,6 +93,8 @@ class ClockFilter:
             return True
         if (side := self._empty_side) is None or not self._earlier:
             return False
+        if self._at - self._queued_at[side] < params.DELAY_WINDOW_S:  # its queue may be back
+            return False
         fall_ms = max(earlier[1 - side] for earlier in self._earlier) - waits[1 - side]
         return waits[side] > gate_ms and fall_ms > waits[side] / 2
 
@@ -96,9 +102,9 @@ class ClockFilter:
         """Update the filter from a full block of readings."""
         at, excess_ms, offset_ms = min(block, key=lambda reading: reading[1])
         self._note_growth(at, excess_ms)
-        if excess_ms <= params.EMPTY_QUEUE_MS:
+        if excess_ms <= self.empty_ms:
             self._empty_side, self._earlier, self._growth_ms = None, [], 0.0
-            self._measure(at, offset_ms, params.OFFSET_NOISE_MS**2 + (max(excess_ms, 0) / 2) ** 2)
+            self._measure(at, offset_ms, self._noise + (max(excess_ms, 0) / 2) ** 2)
         elif not math.isnan(self._offset_ms):
             self._follow_the_empty_side(block)
 
@@ -107,6 +113,9 @@ class ClockFilter:
         every, at = [self._waits(*reading) for reading in block], block[-1][0]
         least = min(waits[0] for waits in every), min(waits[1] for waits in every)
         gate_ms, lower = self._gate_ms(at), int(least[1] < least[0])
+        for side_of, wait_ms in enumerate(least):
+            if wait_ms > gate_ms and not self._has_stepped(least, gate_ms):
+                self._queued_at[side_of] = at
         if at - self.measured_at > max(params.RECENTLY_EMPTY_S, 3 * (at - block[0][0])):
             self._empty_side = None
         side = self._empty_side
@@ -118,7 +127,7 @@ class ClockFilter:
             self._earlier = [*self._earlier[-1:], least]
             return
         off_ms = -least[side] if side else least[side]
-        self._measure(at, self.offset_ms(at) + off_ms, params.OFFSET_NOISE_MS**2)
+        self._measure(at, self.offset_ms(at) + off_ms, self._noise)
         earlier = self._earlier[-1:] if side == self._empty_side else []
         total_ms = sum(least)
         self._earlier = [*earlier, (total_ms, 0) if side else (0, total_ms)]
@@ -128,7 +137,7 @@ class ClockFilter:
         """Track how much the queue has grown slowly enough to be mistaken for clock skew."""
         since, before_ms = self._growth_from
         if at - since >= params.SLOW_GROWTH_S:
-            if (change_ms := excess_ms - before_ms) < params.EMPTY_QUEUE_MS:
+            if (change_ms := excess_ms - before_ms) < self.empty_ms:
                 self._growth_ms = max(self._growth_ms + change_ms, 0)
             self._growth_from = at, excess_ms
 
@@ -145,7 +154,7 @@ class ClockFilter:
         """Run the Kalman update for a measured offset, whose variance is `noise`."""
         offset, both, skew = self._predicted(at)
         innovation_ms, spread = wrapped(offset_ms - self.offset_ms(at)), offset + noise
-        if abs(innovation_ms) <= max(params.EMPTY_QUEUE_MS, params.SIGMAS * math.sqrt(spread)):
+        if abs(innovation_ms) <= max(self.empty_ms, params.SIGMAS * math.sqrt(spread)):
             self._offset_ms = wrapped(self.offset_ms(at) + offset / spread * innovation_ms)
             self.skew += both / spread * innovation_ms
             kept = noise / spread

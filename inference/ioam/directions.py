@@ -4,18 +4,20 @@ It uses the queueing asymmetry that the clock filter (clocks.py) gives for each 
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import rel_entr
 
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats
+from eldm.inference.blocks import Blocks
 from eldm.inference.ioam.links import IoamLinks
+from eldm.inference.linear.means import Asymmetries
 from eldm.inference.linear.minimum_rtt import Minima
+from eldm.inference.localization.causes import excess_evidence
 from eldm.inference.localization.queues import Queue, shape_of
-from eldm.inference.window import Window
+from eldm.inference.window import Counts, Window
 from eldm.topologies.arcs import arcs_of, link_of
 
 
@@ -36,6 +38,13 @@ class QueueDirections:
 
     def _uncertainty_ms(self, link: int) -> float:
         return self.ioam.links[link].clock.uncertainty_ms(self.now) if link in self.rows else np.inf
+
+    def asymmetries(self, blocks: Blocks, links: int) -> Asymmetries:
+        """Return the asymmetries by link, given their `blocks` by flow and the number of links."""
+        rows, uncertainty_ms = np.full(links, -1), np.full(links, np.inf)
+        rows[list(self.rows)] = list(self.rows.values())
+        uncertainty_ms[list(self.rows)] = [self._uncertainty_ms(link) for link in self.rows]
+        return Asymmetries(blocks.rows(rows), uncertainty_ms)
 
     def _readings(self, link: int) -> tuple[Floats, Floats, Floats]:
         """Return the queueing delay, asymmetry and weight of a link's readings, oldest first."""
@@ -67,9 +76,7 @@ class QueueDirections:
         share_ms = np.where(np.arange(2) == least_ms.argmin(), small_ms, change_ms - small_ms)
         return np.asarray(np.minimum(share_ms + uncertainty_ms, change_ms))
 
-    def split(
-        self, queues: Sequence[Queue], shift_ms: Floats, thresholds: params.DecisionThresholds
-    ) -> Iterator[Queue]:
+    def split(self, queues: Sequence[Queue], shift_ms: Floats, known: Set[int]) -> Iterator[Queue]:
         """Yield the queues, with each one on an IOAM link replaced by one for each direction."""
         done: set[int] = set()
         for queue in queues:
@@ -78,12 +85,12 @@ class QueueDirections:
                 yield queue
             elif link not in done:
                 shift = float(np.nan_to_num(shift_ms[self.rows[link]]))
-                found = self._by_direction(link, queue, shift, thresholds)
+                found = self._by_direction(link, queue, shift, known)
                 done |= {link} if found else set()
                 yield from found or [queue]
 
     def _by_direction(
-        self, link: int, queue: Queue, shift_ms: float, thresholds: params.DecisionThresholds
+        self, link: int, queue: Queue, shift_ms: float, known: Set[int]
     ) -> list[Queue]:
         """Return the directions that have the queue, or nothing if the readings cannot tell."""
         wait_ms, asymmetry_ms, weight = self._readings(link)
@@ -102,10 +109,13 @@ class QueueDirections:
             cause = replace(queue.cause, columns=(arc,), share=share, inseparable=True)
             stderr_ms = float(own_ms.std() * np.sqrt(weight @ weight) / weight.sum())
             sizes = mean_ms, stderr_ms, float(np.average(above_ms, weights=weight))
-            found.append(Queue(cause, queue.cutoff_ms, queue.chance, *sizes, p95_ms, deviation_ms))
+            found.append(
+                Queue(cause, queue.cutoff_ms, *sizes, p95_ms, deviation_ms, queue.stall_share)
+            )
         # The evidence for the link's queue covers the direction with the most late probes. The
-        # other direction needs evidence of its own.
+        # other direction needs evidence of its own, and less of it to keep an alarm that it has.
         minor, major = sorted(found, key=lambda queue: (queue.cause.share, queue.wait_ms))
-        share, chance = max(minor.cause.share, queue.chance), queue.chance
-        evidence = len(weight) * (rel_entr(share, chance) + rel_entr(1 - share, 1 - chance))
-        return [major, minor] if evidence >= thresholds.detection else [major]
+        sent = np.array([len(weight)], float)
+        (evidence,) = excess_evidence(Counts(sent, sent * minor.cause.share), params.OUTLIER_SHARE)
+        needed = params.SUSPICION / (3 if minor.cause.columns[0] in known else 1)
+        return [major, minor] if evidence >= needed else [major]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from eldm.topologies.model import Graph, Hop
 class IoamLink:
     """One link's clock filter, quiet delays and count of missed readings."""
 
-    clock: ClockFilter = field(default_factory=ClockFilter)
+    clock: ClockFilter
     quiet_ms: float = math.inf
     """The link's baseline round trip, or its fastest round trip if that is less."""
     baseline_ms: float = math.nan
@@ -59,7 +59,7 @@ class IoamLink:
         if math.isnan(self.baseline_ms) or time_ms < self.quiet_ms - params.TIMESTAMP_ERROR_MS:
             self.quiet_ms = min(self.quiet_ms, time_ms)
         wire_ms = time_ms - sum(reading.transit_ms)
-        if wire_ms >= 0 and time_ms <= self.quiet_ms + params.EMPTY_QUEUE_MS:
+        if wire_ms >= 0 and time_ms <= self.quiet_ms + self.clock.empty_ms:
             # The new values go first, because min(x, NaN) is x.
             self.least = tuple(map(min, (*reading.transit_ms, time_ms, wire_ms), self.least))
         return self.clock.take(at, time_ms - self.quiet_ms, reading.offset_ms)
@@ -71,7 +71,9 @@ class IoamLinks:
     A *tour* is an SRv6 flow whose probes collect a timestamp at each switch.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, empty_ms: float) -> None:
+        self.empty_ms = empty_ms
+        """The delay below which a queue counts as empty."""
         self.links: dict[int, IoamLink] = {}
         self.tour_of: dict[int, Flow] = {}
         self._by_hop: dict[Hop, IoamLink] = {}
@@ -90,7 +92,10 @@ class IoamLinks:
             self.tour_of |= dict.fromkeys(own, tour)
             self._readers[tour.id] = TraceReader(tour, graph, own)
         hops = {link: graph.hop(forward_arc(link)) for link in sorted(self.tour_of)}
-        self.links = {link: self._by_hop.get(hop) or IoamLink() for link, hop in hops.items()}
+        self.links = {
+            link: self._by_hop.get(hop) or IoamLink(ClockFilter(self.empty_ms))
+            for link, hop in hops.items()
+        }
         self._by_hop = {hops[link]: known for link, known in self.links.items()}
         # Give a link with a new tour another chance: the old tour may have failed elsewhere.
         for link, known in self.links.items():
@@ -146,7 +151,7 @@ class IoamLinks:
         return {
             link
             for link, min_rtt_ms in minima_ms.items()
-            if abs(min_rtt_ms - (known := self.links[link]).quiet_ms) <= params.EMPTY_QUEUE_MS
+            if abs(min_rtt_ms - (known := self.links[link]).quiet_ms) <= self.empty_ms
             and known.clock.stepped_at < now - 2 * fresh_s
             and known.clock.measured_at > now - fresh_s
             and known.clock.uncertainty_ms(now) < math.inf

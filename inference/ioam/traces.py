@@ -57,7 +57,11 @@ class TraceReader:
         self._last: Trace | None = None
         self.gap_s = math.inf
         """The time between the tour's latest two probes."""
+        self._latest_ms: deque[float] = deque(maxlen=params.MIN_PROBES)
+        """The latest round trips. Extra probes are merged, so that these outlast one burst."""
         self._recent_ms: deque[float] = deque(maxlen=params.RECENT_PROBES)
+        """The least round trip in each of the latest bunches of probes."""
+        self._latest_at = self._bunch_at = -math.inf
         self._untrusted_until = dict.fromkeys(tour.path, -math.inf)
         self._untrusted_share = dict.fromkeys(tour.path, 0.0)
         self._anchor: Trace | None = None
@@ -75,7 +79,14 @@ class TraceReader:
         if len(trace.stamps_ms) != visits or (last and trace.sent_at <= last.sent_at):
             return {}
         self._last, self.gap_s = trace, trace.sent_at - last.sent_at if last else math.inf
-        self._recent_ms.append(trace.rtt_ms)
+        if trace.sent_at - self._latest_at >= params.STEP_S / params.MIN_PROBES:
+            self._latest_at = trace.sent_at
+            self._latest_ms.append(trace.rtt_ms)
+        self._latest_ms[-1] = min(self._latest_ms[-1], trace.rtt_ms)
+        if trace.sent_at - self._bunch_at >= params.BUNCH_S:
+            self._bunch_at = trace.sent_at
+            self._recent_ms.append(trace.rtt_ms)
+        self._recent_ms[-1] = min(self._recent_ms[-1], trace.rtt_ms)
         if last is None:
             self._anchor = trace
             return {}
@@ -102,13 +113,14 @@ class TraceReader:
         """Return the switches whose timestamps in this trace fail the checks."""
         # A clock step also spoils every probe that is in flight when it happens.
         now, until = trace.sent_at, trace.sent_at + trace.rtt_ms / 1000
-        error_ms, jumped = (
-            params.TIMESTAMP_ERROR_MS,
-            self._out_of_step(last, trace, self._min_rtt_ms()),
-        )
+        error_ms, floor_ms = params.TIMESTAMP_ERROR_MS, self._floor_ms()
+        # A new standing queue counts as part of the floor, or a clock step could pass for it.
+        latest_ms = self._latest_ms
+        standing_ms = min(latest_ms) - params.MAX_SPREADS * (max(latest_ms) - min(latest_ms))
+        jumped = self._out_of_step(last, trace, max(floor_ms, standing_ms))
         self._untrusted_until |= dict.fromkeys(jumped, until)
         if self._anchor and now - self._anchor.sent_at >= params.RATE_CHECK_S:
-            off_rate = set(self._out_of_step(self._anchor, trace, min(self._recent_ms)))
+            off_rate = set(self._out_of_step(self._anchor, trace, floor_ms))
             if max(trace.rtt_ms, self._anchor.rtt_ms) < min(self._recent_ms) + 10 * error_ms:
                 self._off_rate &= off_rate  # a delayed probe cannot clear a switch
             self._off_rate |= off_rate & self._off_rate_once
@@ -120,14 +132,15 @@ class TraceReader:
                 self._untrusted_until |= dict.fromkeys(ends, until)
         return untrusted | {name for name, at in self._untrusted_until.items() if now <= at}
 
-    def _min_rtt_ms(self) -> float:
-        """Return the tour's recent minimum RTT, which includes any new standing queue.
+    def _floor_ms(self) -> float:
+        """Return a lower bound on the tour's round trip with every intermittent queue empty.
 
-        If the queue were left out, a clock step could pass for queueing delay.
+        On a long and busy tour, even the fastest recent probe has waited somewhere. The wider the
+        fast probes are spread, the further below them the floor may be.
         """
-        latest_ms = list(self._recent_ms)[-params.MIN_PROBES :]
-        spread_ms = max(latest_ms) - min(latest_ms)
-        return max(min(self._recent_ms), min(latest_ms) - params.MAX_SPREADS * spread_ms)
+        ranked_ms = sorted(self._recent_ms)
+        low_ms = ranked_ms[min(max(len(ranked_ms) // 4, 2), len(ranked_ms) - 1)]
+        return ranked_ms[0] - params.FLOOR_SPREADS * (low_ms - ranked_ms[0])
 
     def _out_of_step(self, earlier: Trace, trace: Trace, min_rtt_ms: float) -> Iterator[str]:
         """Yield the switches whose clocks did not advance as the agent's did between two probes.
@@ -135,7 +148,7 @@ class TraceReader:
         A probe's delay on reaching a switch cannot exceed its delay over the whole tour.
         """
         least_ms = min(min_rtt_ms, earlier.rtt_ms)
-        slack_ms = params.TIMESTAMP_ERROR_MS + params.NOISE_PER_VISIT_MS * len(self._path)
+        slack_ms = params.TIMESTAMP_ERROR_MS
         slack_ms += params.MAX_CLOCK_SKEW * 1000 * (trace.sent_at - earlier.sent_at)
         low_ms, high_ms = least_ms - earlier.rtt_ms - slack_ms, trace.rtt_ms - least_ms + slack_ms
         for switch, before_ms, now_ms in zip(self._path, earlier.stamps_ms, trace.stamps_ms):

@@ -2,9 +2,11 @@
 
 It is stored as a set of loops with their quiet delays, so it outlives any one plan: a new flow over
 known links is a linear combination of the stored loops. The baseline falls when a link becomes
-faster, and never rises, so congestion stays reported however long it lasts.
+faster. It rises only for a link that the caller accepts, so a queue stays reported however long it
+lasts.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +15,10 @@ import numpy as np
 from eldm.common.errors import InputError
 from eldm.common.values import as_integer, as_list, as_mapping, as_number, required
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, incidence
-from eldm.inference.linear.excess import find_excess
-from eldm.inference.linear.fit import Fit, fit_flows
-from eldm.inference.linear.loops import LoopFinder, fundamental_cycles
+from eldm.inference.arrays import Flags, Floats, flags_at, incidence, per_arc
+from eldm.inference.linear.excess import Excess
+from eldm.inference.linear.fit import Fit
+from eldm.inference.linear.loops import fundamental_cycles
 from eldm.inference.linear.system import System
 from eldm.topologies.arcs import BACKWARD, FORWARD, arcs_of
 from eldm.topologies.model import Graph, Hop, Link, Switch, Topology
@@ -32,21 +34,24 @@ class QuietLoop:
 
 
 class Baseline:
-    """Learns the quiet delays of one plan's loops, starting from the loops in `known`."""
+    """Learns the quiet delays of what one system measures, starting from the loops in `known`."""
 
     def __init__(
         self,
         topology: Topology,
-        loops: list[list[int]],
+        system: System,
         threshold_ms: float,
         known: tuple[QuietLoop, ...] = (),
     ) -> None:
-        self._topology, self._loops, self._threshold_ms = topology, loops, threshold_ms
-        self._matrix = incidence(loops, topology.graph.arc_count + len(topology.switches))
+        self._topology, self._threshold_ms = topology, threshold_ms
+        self._links = np.flatnonzero(system.identified)
+        self._loops = _loops_of(system)
+        """The round trip of each link in `_links`, and then the loops that add to those."""
+        self._matrix = incidence(self._loops, topology.graph.arc_count)
         self.known = known
         self.fit: Fit | None = None
         """The fit of the quiet delays, or None until at least one loop has a baseline."""
-        self._quiet_ms, self._variance = np.full((2, len(loops)), np.nan)
+        self._quiet_ms, self._variance = np.full((2, len(self._loops)), np.nan)
         self._adopt(known)
 
     @property
@@ -54,44 +59,74 @@ class Baseline:
         """Whether every loop of the plan has a baseline."""
         return not np.isnan(self._quiet_ms).any()
 
-    def observe(self, now: Fit) -> None:
-        """Take a fit of stable minimum RTTs, and learn it if it is new, lower or more precise."""
+    @property
+    def is_vague(self) -> bool:
+        """Whether some loop's baseline is missing, or has an error that could change a verdict."""
+        return not (self._variance <= params.SHARPER_FACTOR * self._harmless_variance).all()
+
+    @property
+    def _harmless_variance(self) -> float:
+        return (params.NEGLIGIBLE_SHARE * self._threshold_ms / params.SIGMAS) ** 2
+
+    def accept(self, links: Flags, now: Fit, excess: Excess) -> None:
+        """Make the present minimum round trips of these links their baseline.
+
+        Where a change has no known direction, half goes on each. The cycles over the link then get
+        an error that large, until they are measured again.
+        """
+        change_ms = np.where(links, excess.change_ms, 0)
+        is_placed = per_arc(change_ms > 0) & ~excess.undecided
+        by_arc_ms = np.where(is_placed, excess.middle_ms, per_arc(change_ms / 2))
+        lopsided = self._matrix[:, FORWARD] - self._matrix[:, BACKWARD]
+        variance = self._variance + lopsided.power(2) @ (~is_placed[FORWARD] * change_ms / 2) ** 2
+        own = np.flatnonzero(links[self._links])
+        variance[own] = now.round_trips[1][self._links[own]]
+
+        by_hop = dict(zip(self._topology.graph.hops, by_arc_ms.tolist()))
+        moved_ms = (sum(by_hop.get(hop, 0) for hop in loop.hops) for loop in self.known)
+        self.known = tuple(replace(x, rtt_ms=x.rtt_ms + ms) for x, ms in zip(self.known, moved_ms))
+        self._store(self._quiet_ms + self._matrix @ by_arc_ms, variance)
+
+    def observe(self, now: Fit, excess: Excess | None) -> None:
+        """Learn each loop that is new, lower or more precise in a fit of stable minimum RTTs.
+
+        `excess` compares the links with the present baseline, if there is one.
+        """
         rtt_ms, variance = now.walks(self._matrix)
-        # Noise below a quarter of the threshold changes no verdict, so it counts as equally
-        # precise.
-        harmless = (self._threshold_ms / 4 / params.SIGMAS) ** 2
+        harmless, count = self._harmless_variance, len(self._links)
         rtt_ms[variance > params.SHARPER_FACTOR * np.maximum(self._variance, harmless)] = np.nan
-        is_better = self._variance > params.SHARPER_FACTOR * np.maximum(variance, harmless)
-        faster_ms = self._quiet_ms - self._threshold_ms - params.SIGMAS * np.sqrt(variance)
-        is_better |= np.isnan(self._quiet_ms) | (rtt_ms < faster_ms)
-        if (is_better & ~np.isnan(rtt_ms)).any() or self._has_faster_link(now):
-            self._learn(rtt_ms, variance)
+        is_sharper = self._variance > params.SHARPER_FACTOR * np.maximum(variance, harmless)
+        is_better = (is_sharper | np.isnan(self._quiet_ms)) & ~np.isnan(rtt_ms)
+        margin_ms = params.SIGMAS * np.sqrt(np.maximum(variance, harmless))
+        has_risen = rtt_ms > self._quiet_ms + margin_ms + params.SIGMAS * np.sqrt(self._variance)
+        is_better[:count] &= ~has_risen[:count]
+        is_better[:count] |= (rtt_ms < self._quiet_ms - margin_ms)[:count]
+        is_better[count:] |= (rtt_ms < self._quiet_ms - margin_ms - self._threshold_ms)[count:]
 
-    def _has_faster_link(self, now: Fit) -> bool:
-        """Return whether some link's round trip is significantly below its baseline."""
-        values, variance = now.round_trips
-        margin = np.maximum(params.SIGMAS * np.sqrt(variance), self._threshold_ms / 4)
-        return bool(self.fit and (values < self.fit.round_trips[0][: len(values)] - margin).any())
+        # A longer loop is learned without the excess on its links, which must then be known.
+        by_arc_ms = np.zeros(self._matrix.shape[1])
+        learned = per_arc(flags_at(self._links[is_better[:count]], len(by_arc_ms) // 2))
+        if excess and self.fit:
+            has_baseline = ~np.isnan(self.fit.round_trips[0][: len(excess.change_ms)])
+            unknown = excess.undecided | per_arc(excess.faster)
+            by_arc_ms = np.where(unknown, np.nan, excess.middle_ms)
+            by_arc_ms[learned | ~per_arc(has_baseline)] = 0
+        rtt_ms[count:] -= (self._matrix @ by_arc_ms)[count:]
+        is_outdated = self._matrix @ learned > 0
+        is_better[count:] |= is_outdated[count:]
+        is_better &= ~np.isnan(rtt_ms)
+        if is_better.any():
+            # A loop over a link that has fallen keeps half the fall for each crossing meanwhile.
+            half_ms = np.zeros(len(learned) // 2)
+            half_ms[self._links] = np.nan_to_num(is_better * (rtt_ms - self._quiet_ms) / 2)[:count]
+            guess_ms = self._quiet_ms + self._matrix @ per_arc(half_ms)
+            guess_variance = self._variance + self._matrix @ per_arc(half_ms) ** 2
+            self._store(*np.where(is_better, [rtt_ms, variance], [guess_ms, guess_variance]))
 
-    def _learn(self, rtt_ms: Floats, variance: Floats) -> None:
-        """Store each loop's present delay, minus any excess known to be on it, as its baseline."""
-        graph = self._topology.graph
-        steady = np.flatnonzero(~np.isnan(rtt_ms))
-        if not len(steady):
-            return
-        quiet_ms = rtt_ms
-        if self.fit:
-            system = System(graph, [self._loops[at] for at in steady])
-            now = fit_flows(system, rtt_ms[steady], variance[steady])
-            found = find_excess(now, self.fit, LoopFinder(graph), self._threshold_ms)
-            excess, arcs = found.middle_ms, self._matrix[:, : graph.arc_count]
-            lopsided = abs(arcs[:, FORWARD] - arcs[:, BACKWARD])
-            if (lopsided @ found.undecided[FORWARD])[steady].any():
-                return  # a guess at the queue's direction must not become the baseline
-            quiet_ms = rtt_ms - arcs @ np.nan_to_num(excess)
-            unsure = (arcs @ np.isnan(excess) > 0) & ~np.isnan(self._quiet_ms)
-            quiet_ms[unsure] = np.minimum(quiet_ms, self._quiet_ms)[unsure]
-        fresh = (_quiet_loop(graph, self._loops[at], quiet_ms[at], variance[at]) for at in steady)
+    def _store(self, quiet_ms: Floats, variance: Floats) -> None:
+        """Give the plan's loops these values, where they are not NaN."""
+        graph, known = self._topology.graph, np.flatnonzero(~np.isnan(quiet_ms))
+        fresh = (_quiet_loop(graph, self._loops[at], quiet_ms[at], variance[at]) for at in known)
         self._adopt((*fresh, *self.known))
 
     def _adopt(self, loops: tuple[QuietLoop, ...]) -> None:
@@ -102,8 +137,21 @@ class Baseline:
         self.known = tuple(loops[at] for at in system.independent)
         rtt_ms, variance = np.array([(loop.rtt_ms, loop.variance) for loop in self.known]).T
         self.fit = Fit(system, rtt_ms, variance)
-        self._quiet_ms, variance = self.fit.walks(incidence(self._loops, system.size))
+        self._quiet_ms, variance = self.fit.walks(self._matrix)
         self._variance = variance + 0 * self._quiet_ms
+
+
+def _loops_of(system: System) -> list[list[int]]:
+    """Return loops that span all that a system measures: its links, their cycles, and the rest."""
+    graph, links = system.graph, np.flatnonzero(system.identified).tolist()
+    cycles = list(fundamental_cycles(graph, links))
+    measured = system.express(incidence(cycles, graph.arc_count))[1]
+    loops = [*map(arcs_of, links), *itertools.compress(cycles, measured)]
+    others = [walk for walk in system.loops() if walk]
+    if len(loops) >= len(system.independent) - (len(system.walks) - len(others)):
+        return loops
+    measured = system.express(incidence(others, graph.arc_count))[1]
+    return [*loops, *itertools.compress(others, measured)]
 
 
 def _system(topology: Topology, loops: tuple[QuietLoop, ...]) -> System:

@@ -8,13 +8,22 @@ of its directions is only known to have between none and all of the excess.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices, one_way, per_arc, row_of
+from eldm.inference.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    link_sums,
+    one_way,
+    opposites,
+    per_arc,
+    row_of,
+)
 from eldm.inference.linear.fit import Fit
 from eldm.inference.linear.loops import LoopFinder
 from eldm.topologies.arcs import arcs_of, forward_arc, link_of, opposite, reverse
@@ -23,8 +32,9 @@ _HOP_COST_MS = 0.01
 """A small weight on each hop, so that the shorter and less noisy of two quiet loops is chosen."""
 _FLOWS_TRIED = 8
 """How many flows are tried for a bound, shortest first. A longer one is seldom tighter."""
-_ROUNDING_MS = 1e-7
-"""The floating-point error that sums and differences of exact samples still have."""
+
+
+_Ms = Floats | float
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,59 @@ class Excess:
     """For each link whose direction is not yet known, the flows whose next probes will tell."""
 
 
+@dataclass(frozen=True)
+class Rises:
+    """The evidence for `split_by_direction`: each link's change, and bounds on each arc's share."""
+
+    change_ms: Floats
+    margin_ms: Floats
+    """For each link, the largest change that noise alone could produce."""
+    rise_margin_ms: Floats
+    """For each link, the largest rise that noise alone could produce."""
+    upper_ms: Floats
+    """For each arc, the excess of the quietest path over it that was found."""
+    slack_ms: Floats
+    """For each arc, the most by which noise could have lowered `upper_ms`."""
+    lower_ms: Floats
+    """For each arc, a lower bound from a direct measurement, or 0."""
+
+    @classmethod
+    def unbounded(cls, change_ms: Floats, margin_ms: Floats) -> "Rises":
+        """Return these changes, with each arc bounded only by its own link."""
+        upper_ms = per_arc(np.maximum(change_ms, 0))
+        return cls(change_ms, margin_ms, margin_ms, upper_ms, per_arc(margin_ms), 0 * upper_ms)
+
+
+def split_by_direction(rises: Rises, threshold_ms: float) -> Excess:
+    """Divide each link's rise between its directions, and say which of them are congested."""
+    total, upper = per_arc(np.maximum(rises.change_ms, 0)), rises.upper_ms
+    middle = np.clip((total + upper - opposites(upper)) / 2, 0, total)
+    high = upper + rises.slack_ms
+    least = np.maximum(total - opposites(high) - per_arc(rises.rise_margin_ms), rises.lower_ms)
+    certain = (least > 0) & (middle >= threshold_ms / 2)
+    is_tight = _is_tight(link_sums(upper), link_sums(rises.slack_ms), rises.change_ms, threshold_ms)
+    risen = (rises.change_ms >= threshold_ms) & (rises.change_ms > rises.rise_margin_ms)
+    undecided = (total >= threshold_ms) & ~per_arc(risen & is_tight & link_sums(certain))
+    negligible_ms = params.NEGLIGIBLE_SHARE * threshold_ms
+    return Excess(
+        middle_ms=middle,
+        low_ms=np.clip(least, 0, middle),
+        high_ms=np.maximum(high, middle),
+        congested=per_arc(risen) & (certain | undecided),
+        undecided=undecided,
+        change_ms=rises.change_ms,
+        margin_ms=rises.margin_ms,
+        faster=rises.change_ms < -np.maximum(rises.margin_ms, negligible_ms),
+        alone=np.zeros(len(risen), bool),
+        awaited={},
+    )
+
+
+def _is_tight(upper_ms: _Ms, slack_ms: _Ms, change_ms: _Ms, threshold_ms: float) -> Flags:
+    """Say whether the sum of a link's two upper bounds is low enough to name the direction."""
+    return np.asarray(upper_ms - change_ms <= np.minimum(change_ms / 2, threshold_ms + slack_ms))
+
+
 IoamBounds = Callable[[int, float], Floats | None]
 """Given a link and its rise in ms, returns IOAM's upper bound for each direction, or None."""
 
@@ -66,14 +129,12 @@ def find_excess(
     finder: LoopFinder,
     threshold_ms: float,
     ioam_bounds: IoamBounds | None = None,
-    common_mode: Callable[[int], float] | None = None,
 ) -> Excess:
     """Compare the present fit with the baseline's, and bound each arc's excess.
 
-    The baseline's graph may have further links after the shared ones. `common_mode` gives the part
-    of a link's rise that may be due to the whole network slowing down.
+    The baseline's graph may have further links after the shared ones.
     """
-    return _Comparison(now, before, finder, threshold_ms, ioam_bounds, common_mode).excess()
+    return _Comparison(now, before, finder, threshold_ms, ioam_bounds).excess()
 
 
 class _Comparison:
@@ -86,7 +147,6 @@ class _Comparison:
         finder: LoopFinder,
         threshold_ms: float,
         ioam_bounds: IoamBounds | None,
-        common_mode: Callable[[int], float] | None,
     ) -> None:
         self._now, self._before, self._finder, self._ioam_bounds = now, before, finder, ioam_bounds
         self._threshold_ms = threshold_ms
@@ -94,57 +154,34 @@ class _Comparison:
         old_values, old_variance = old_values[: len(values)], old_variance[: len(values)]
         self._change = values - old_values
         self._comparable = now.system.identified & ~np.isnan(old_values)
-        self._margin = params.SIGMAS * np.sqrt(variance + old_variance) + _ROUNDING_MS
+        self._margin = params.SIGMAS * np.sqrt(variance + old_variance) + params.ROUNDING_MS
         sure_variance = np.maximum(variance - now.one_sided_variance(now.system.round_trips), 0)
-        self._rise_margin = params.SIGMAS * np.sqrt(sure_variance + old_variance) + _ROUNDING_MS
-        self._common_mode = np.zeros(len(values))
-        if common_mode:
-            risen = np.flatnonzero(self._change >= threshold_ms)
-            self._common_mode[risen] = [common_mode(link) for link in risen.tolist()]
-            self._rise_margin += self._common_mode
-        margin = np.where(self._change > 0, self._rise_margin, self._margin)
+        self._rise_margin = (
+            params.SIGMAS * np.sqrt(sure_variance + old_variance) + params.ROUNDING_MS
+        )
+        self._unseen_ms = now.unseen_rise_ms(now.system.round_trips)
+        self._rise_margin += self._unseen_ms
         # A change well below the threshold is not worth the search for its direction.
-        self._changed = np.abs(self._change) > np.maximum(margin, threshold_ms / 4)
-        self._faster = self._changed & (self._change < 0)
+        negligible_ms = params.NEGLIGIBLE_SHARE * threshold_ms
+        self._risen = self._change > np.maximum(self._rise_margin, negligible_ms)
+        self._faster = self._change < -np.maximum(self._margin, negligible_ms)
         self._alone = np.zeros(len(values), bool)
         self._awaited: dict[int, Indices] = {}
 
     def excess(self) -> Excess:
-        total = np.maximum(self._change, 0)
-        middle, low = per_arc(total / 2), per_arc(total * 0)
-        high = per_arc(total + self._margin)
-        congested = np.zeros(len(middle), bool)
-        undecided = per_arc(total >= self._threshold_ms)
-        for link in np.flatnonzero(self._changed & ~self._faster).tolist():
-            arcs = arcs_of(link)
-            bound, margin = self._bounds(link)
-            middle[arcs] = np.clip((total[link] + bound - bound[::-1]) / 2, 0, total[link])
-            least = total[link] - (bound + margin)[::-1]
-            low[arcs] = np.clip(least - self._rise_margin[link], 0, middle[arcs])
-            high[arcs] = np.maximum(bound + margin, middle[arcs])
-            certain = (least > self._rise_margin[link]) & (middle[arcs] >= self._threshold_ms / 2)
-            decided = self._decided(link, bound, margin)
-            if total[link] - self._common_mode[link] >= self._threshold_ms:
-                undecided[arcs] = not (decided and certain.any())
-                congested[arcs] = certain | undecided[arcs]
-        awaited = {x: flows for x, flows in self._awaited.items() if undecided[forward_arc(x)]}
-        return Excess(
-            middle_ms=middle,
-            low_ms=low,
-            high_ms=high,
-            congested=congested,
-            undecided=undecided,
-            change_ms=self._change,
-            margin_ms=self._margin,
-            faster=self._faster,
-            alone=self._alone,
-            awaited=awaited,
-        )
+        rises, threshold_ms = Rises.unbounded(self._change, self._margin), self._threshold_ms
+        is_shared = (self._change >= threshold_ms) & (self._change - self._unseen_ms < threshold_ms)
+        rises = replace(rises, rise_margin_ms=np.where(is_shared, np.inf, self._rise_margin))
+        for link in np.flatnonzero(self._risen).tolist():
+            rises.upper_ms[arcs_of(link)], rises.slack_ms[arcs_of(link)] = self._bounds(link)
+        found = split_by_direction(rises, self._threshold_ms)
+        awaited = {
+            x: flows for x, flows in self._awaited.items() if found.undecided[forward_arc(x)]
+        }
+        return replace(found, alone=self._alone, awaited=awaited)
 
     def _decided(self, link: int, bound: Floats, margin: Floats) -> bool:
-        """Return whether the two arcs' bounds are tight enough to name the direction."""
-        width = bound.sum() - self._change[link]
-        return bool(width <= min(self._change[link] / 2, self._threshold_ms + margin.sum()))
+        return bool(_is_tight(bound.sum(), margin.sum(), self._change[link], self._threshold_ms))
 
     def _bounds(self, link: int) -> tuple[Floats, Floats]:
         """Return the least upper bounds found for the link's two arcs, and their noise margins."""
@@ -221,8 +258,5 @@ class _Comparison:
         system = self._now.system
         there, back = row_of(system.by_arc, arc), row_of(system.by_arc, opposite(arc))
 
-        def loops(flows: Indices) -> list[list[int]]:
-            walks = (system.walks[flow] for flow in flows[:_FLOWS_TRIED].tolist())
-            return [[arc for arc in walk if arc < system.graph.arc_count] for walk in walks]
-
-        return loops(np.setdiff1d(there, back)) or [*map(reverse, loops(np.setdiff1d(back, there)))]
+        own, others = (np.setdiff1d(*x)[:_FLOWS_TRIED] for x in ((there, back), (back, there)))
+        return system.loops(own) or [*map(reverse, system.loops(others))]

@@ -71,6 +71,8 @@ class Fit:
     validity: ValidityIntervals | None = None
     """When each independent flow's RTT held. None if all are from the same period."""
     queue_variance: QueueVariance | None = None
+    drift_ms: Floats | None = None
+    """How far each independent flow's latest probes all lie above its minimum, short of a step."""
 
     def evaluate(self, combinations: Sparse) -> tuple[Floats, Floats]:
         """Return the values and variances of linear combinations of the independent flows."""
@@ -94,6 +96,16 @@ class Fit:
             return np.zeros(combinations.shape[0])
         shared = combinations.minimum(0) @ self.queue_variance.waiting < 0
         return np.where(shared, 0, combinations.maximum(0).power(2) @ self.queue_variance.variance)
+
+    def unseen_rise_ms(self, combinations: Sparse) -> Floats:
+        """Return how much of each combination may be a rise of the flows that it subtracts.
+
+        If every link slows down a little, a long flow steps to a new minimum RTT while a short one
+        keeps its old minimum. The difference would land on a link that is no slower than the rest.
+        """
+        if self.drift_ms is None:
+            return np.zeros(combinations.shape[0])
+        return np.asarray(-(combinations.minimum(0) @ self.drift_ms))
 
     def walks(self, walks: Sparse) -> tuple[Floats, Floats]:
         """Return the delays of closed walks, with NaN where unidentifiable, and their variances."""

@@ -1,11 +1,21 @@
 """A set of flows as the rows of a routing matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from eldm.inference.arrays import Indices, Sparse, incidence
+from eldm.inference.arrays import (
+    Flags,
+    Floats,
+    Indices,
+    Sparse,
+    flags_at,
+    incidence,
+    link_sums,
+    per_arc,
+    row_of,
+)
 from eldm.inference.linear.loops import LoopFinder
 from eldm.inference.linear.system import System
 from eldm.planner.model import Flow
@@ -36,6 +46,8 @@ class FlowSet:
         self.matrix: Sparse = incidence(walks, graph.arc_count + len(graph.names))
         self.visits = np.array([len(walk) for walk in walks], float)
         """How many times each flow passes a switch."""
+        self.hops: Floats = self.matrix @ (np.arange(self.matrix.shape[1]) < graph.arc_count)
+        """How many arcs each flow crosses."""
         self.calibrations = {walk[0]: at for at, walk in enumerate(walks) if len(walk) == 1}
         """For each access link's column, its calibration flow: the one that crosses nothing else.
         """
@@ -51,6 +63,22 @@ class FlowSet:
     def by_column(self) -> Sparse:
         """The transposed matrix. Row i lists the flows that cross column i, shortest first."""
         return self.matrix.T.tocsr()
+
+    def crossing(self, columns: Sequence[int]) -> Flags:
+        """Flag the flows that cross any of these columns."""
+        return np.asarray(self.matrix @ flags_at(columns, self.matrix.shape[1]) > 0)
+
+    def over(self, columns: Sequence[int]) -> Iterator[tuple[Indices, Indices]]:
+        """Yield, for each column, the flows over it, and those that cross none of the others."""
+        crossing = [row_of(self.by_column, column) for column in columns]
+        met = np.bincount(np.concatenate([np.zeros(0, np.intp), *crossing]))
+        return ((flows, flows[met[flows] == 1]) for flows in crossing)
+
+    def within(self, flows: Indices) -> Flags:
+        """Flag the flows that cross only links which these flows cross, in either direction."""
+        used, arcs = self.by_column @ flags_at(flows, len(self)) > 0, self.graph.arc_count
+        used[:arcs] = per_arc(link_sums(used[:arcs]))
+        return np.asarray(self.matrix @ ~used == 0)
 
     def system(self, live: Indices) -> System:
         """Return the linear system of the flows at these positions. Recent systems are cached."""

@@ -74,8 +74,9 @@ def estimate_minima(
     # exceeds 4.5 times its gap to the fifth lowest in 6 cases of 100,000, for any sample size.
     may_be_high = queued | (noise_only_adds & (low - lowest > late_ms))
     # A full queue may also empty for instants that one flow sees and another misses. The other
-    # flow's minimum is then near this flow's median, so the margin must reach that far.
-    missable = np.where(queued, (median - lowest) / (params.SIGMAS - 1), 0)
+    # flow's minimum is then near one of this flow's next samples, and the margin must reach it.
+    shared_ms = np.minimum(ranked.at(params.MISSABLE_PROBES), median)
+    missable = np.where(queued, (shared_ms - lowest) / (params.SIGMAS - 1), 0)
     queue_variance = np.where(may_be_high, np.maximum(low - lowest, missable) ** 2, 0)
     return Minima(
         rtt_ms=np.where(queued, lowest, minimum),

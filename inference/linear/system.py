@@ -5,13 +5,13 @@ writes each unknown as a combination of the independent flows and of free variab
 determines. A closed walk is identifiable exactly when the free variables cancel along it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from eldm.inference.arrays import Flags, Sparse, incidence
+from eldm.inference.arrays import Flags, Sparse, incidence, widened
 from eldm.inference.linear.asymmetry import AsymmetrySolver
 from eldm.planner.span import Span, Vector, crossings
 from eldm.topologies.arcs import BACKWARD, FORWARD, arcs_of
@@ -49,8 +49,14 @@ class System:
         links = incidence(list(map(arcs_of, range(graph.link_count))), size)
         self.round_trips, self.identified = self.express(links)
 
+    def loops(self, flows: Iterable[int] | None = None) -> list[list[int]]:
+        """Return the arcs of these flows, or of all, without their access links."""
+        walks = self.walks if flows is None else (self.walks[flow] for flow in flows)
+        return [[arc for arc in walk if arc < self.graph.arc_count] for walk in walks]
+
     def express(self, walks: Sparse) -> tuple[Sparse, Flags]:
         """Return closed walks as combinations of independent flows, and which are identifiable."""
+        walks = widened(walks, self.size)
         return walks @ self.solution, abs(walks @ self._null_space).sum(axis=1) < 1e-7
 
     def express_one(self, arcs: Sequence[int]) -> Vector | None:

@@ -16,9 +16,12 @@ import numpy as np
 from scipy.special import rel_entr
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Sparse, flags_at
+from eldm.inference.arrays import Floats, Sparse, flags_at, row_maxima, row_of
 from eldm.inference.localization.likelihood import LikelihoodSearch
 from eldm.inference.window import Counts
+
+_MAX_CHECKS = 2
+"""How many subwindows may be searched thoroughly. The causes in any others are dropped."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Cause:
 
 @dataclass(frozen=True)
 class Located:
-    """The causes found, strongest first, and the background share that every hop affects."""
+    """The causes found, strongest first, and any share that every hop is proven to affect."""
 
     causes: tuple[Cause, ...] = ()
     share_per_hop: float = 0.0
@@ -53,13 +56,11 @@ class Symptom:
 
     chance: float
     """The share of any flow's probes that may be affected with no link at fault."""
+    hops: Floats
+    """For each flow, how often it meets a fault that all switches, or all links, have alike."""
     is_common: bool
     """Whether a busy host often affects all flows alike. Ruling that out then takes more evidence.
     """
-
-
-LATE = Symptom(params.OUTLIER_SHARE, is_common=True)
-LOST = Symptom(params.BACKGROUND_LOSS, is_common=False)
 
 
 def locate(
@@ -68,23 +69,47 @@ def locate(
     symptom: Symptom,
     thresholds: params.DecisionThresholds,
     known: Set[int],
+    recent: int | None = None,
 ) -> Located:
     """Search the counts of each subwindow, and return the clearest cause found for each column.
 
     `known` has the columns that the previous judgement named alone. A mere suspicion is enough to
-    keep naming them.
+    keep naming them. If only the first `recent` subwindows are recent, the others serve where those
+    are not precise.
     """
-    found = [_locate(matrix, counts, symptom, thresholds, known) for counts in subwindows]
-    causes: list[Cause] = []
-    taken: set[int] = set()
+    found = [_locate(matrix, x, symptom, thresholds, known, thorough=False) for x in subwindows]
+    checked: set[int] = set()
+    # Trying other answers takes most of the time, so it is done only where a cause is to be named.
+    while True:
+        causes = _clearest(found, known, recent or len(found))
+        if not (unchecked := [x for x in causes if x.proven and x.subwindow not in checked]):
+            return Located(
+                causes, next((x.share_per_hop for x in found[:recent] if x.share_per_hop), 0)
+            )
+        checked.add(at := unchecked[0].subwindow)
+        found[at] = replace(found[at], causes=())
+        if len(checked) <= _MAX_CHECKS:
+            found[at] = _locate(matrix, subwindows[at], symptom, thresholds, known, thorough=True)
+
+
+def _clearest(found: Sequence[Located], known: Set[int], recent: int) -> tuple[Cause, ...]:
+    """Return, from the causes of all subwindows, the clearest one for each column."""
+
+    def rank(cause: Cause) -> tuple[bool, int, float]:
+        most = math.inf if cause.subwindow < recent else params.PRECISE_EVIDENCE
+        return not cause.proven, len(cause.columns), -min(cause.evidence, most)
+
+    causes: dict[int, Cause] = {}
+    taken: dict[int, int] = {}  # the ties of one subwindow may overlap, but not those of two
     every = (replace(c, subwindow=at) for at, located in enumerate(found) for c in located.causes)
-    for cause in sorted(every, key=lambda c: (not c.proven, len(c.columns), -c.evidence)):
+    for cause in sorted(every, key=rank):
         if len(still := known & set(cause.columns)) == 1:
             cause = replace(cause, columns=tuple(still), proven=True, inseparable=True)
-        if taken.isdisjoint(cause.columns):
-            causes.append(cause)
-            taken.update(cause.columns)
-    return Located(tuple(causes), found[0].share_per_hop if found else 0.0)
+        is_new = all(taken.get(x, cause.subwindow) == cause.subwindow for x in cause.columns)
+        if is_new and cause.columns[0] not in causes:
+            causes[cause.columns[0]] = cause
+            taken |= dict.fromkeys(cause.columns, cause.subwindow)
+    return tuple(causes.values())
 
 
 def _locate(
@@ -93,16 +118,37 @@ def _locate(
     symptom: Symptom,
     thresholds: params.DecisionThresholds,
     known: Set[int],
+    *,
+    thorough: bool,
 ) -> Located:
-    """Find the causes in one subwindow's counts, each with the columns that it is tied with."""
+    """Find the causes in one subwindow's counts, each with the columns that it is tied with.
+
+    Unless the search is `thorough`, a cause is not compared with answers that have several others.
+    """
     columns, margin = matrix.shape[1], thresholds.isolation
-    if _most_gain(counts, symptom.chance) < math.log(columns + 2):
-        return Located()
-    search = LikelihoodSearch(matrix, counts, symptom.chance)
-    search.grow()
     threshold = thresholds.detection + max(math.log(columns / params.TYPICAL_COLUMNS), 0)
-    others = search.reconsider(threshold, margin, known)
+    evidence, least = excess_evidence(counts, symptom.chance), math.log(columns + 2)
+    if evidence.sum() < least:  # no answer can gain more than one that fits every flow exactly
+        return Located()
+
+    # A flow that shares no link with another, as an IOAM link's does not, needs no search.
+    is_apart = row_maxima(matrix, np.bincount(matrix.indices, minlength=columns) * 1.0) == 1
     causes = []
+    for flow in np.flatnonzero(is_apart & (evidence >= least)).tolist():
+        share, gain = float(counts.affected[flow] / counts.sent[flow]), float(evidence[flow])
+        causes.append(
+            Cause(tuple(row_of(matrix, flow).tolist()), share, gain, gain >= threshold, True)
+        )
+    if evidence[~is_apart].sum() < least:
+        return Located(tuple(causes))
+
+    search = LikelihoodSearch(matrix, counts.among(~is_apart), symptom.chance, symptom.hops)
+    search.grow()
+    if symptom.is_common and _is_crowded(
+        matrix, search.hazard[:columns], search.hazard[search.each_hop]
+    ):
+        return Located(tuple(causes))
+    others = search.reconsider(threshold, margin, known) if thorough else {}
     for best in np.flatnonzero(search.hazard[:columns]).tolist():
         gains = search.gains_in_place_of(best)
         close = np.flatnonzero(gains >= max(gains[best] - margin, search.penalty)).tolist()
@@ -110,19 +156,31 @@ def _locate(
         ahead = gains[best] - gains[search.everywhere]
         uniform = gains[search.everywhere] >= search.penalty and not search.is_on_every_flow(best)
         uniform = uniform and ahead < (thresholds.detection if symptom.is_common else margin)
+        uniform = uniform or (search.each_hop in rivals and not symptom.is_common)
         tied = (best, *sorted(rival for rival in rivals if rival < columns))
         share, gain = -math.expm1(-search.hazard[best]), search.gain_of(best)
         proven = gain >= threshold and not uniform
         causes.append(Cause(tied, share, gain, proven, _same_flows(matrix, tied)))
-    return Located(tuple(causes), -math.expm1(-search.hazard[search.each_hop]))
+    is_everywhere = search.gain_of(search.each_hop) >= threshold
+    return Located(tuple(causes), -math.expm1(-search.hazard[search.each_hop]) * is_everywhere)
 
 
-def _most_gain(counts: Counts, chance: float) -> float:
-    """Return an upper bound on any explanation's log-likelihood gain: the saturated model's."""
+def _is_crowded(matrix: Sparse, hazards: Floats, each_hop: float) -> bool:
+    """Say whether so many links delay probes that no answer with few of them could be trusted."""
+    busy = hazards >= params.BUSY_SHARE
+    is_many = busy.sum() > params.FEW_QUEUES or (matrix @ busy).max() > params.MAX_QUEUES_ON_A_FLOW
+    return bool(is_many or each_hop >= params.BUSY_SHARE / 2)
+
+
+def excess_evidence(counts: Counts, chance: Floats | float) -> Floats:
+    """Return, for each flow, the evidence that more than this share of its probes is affected.
+
+    It is the log-likelihood ratio of a binomial test, or 0 if the flow's share is no higher.
+    """
     sent, affected = counts.sent, counts.affected
     unaffected = np.maximum(sent - affected, 0)
     gains = rel_entr(affected, sent * chance) + rel_entr(unaffected, sent * (1 - chance))
-    return float(gains[affected > sent * chance].sum())
+    return np.where(affected > sent * chance, gains, 0)
 
 
 def _same_flows(matrix: Sparse, columns: Sequence[int]) -> bool:

@@ -4,38 +4,42 @@ Each link is assumed to affect probes independently. Its cumulative hazard, -log
 affected), then adds up along a path as delay does, and each flow's count is binomial. The counts
 are too noisy to solve for every link, so the search maximises a penalised likelihood, in which each
 link with a nonzero hazard pays a fixed penalty.
+
+A greedy search can go wrong, and the penalty favours a wrong answer that has fewer links. So each
+link is then tested against the maximum likelihood fit of all the other links. That fit is a convex
+problem, and assumes nothing about how many links are at fault.
 """
 
 import math
 from collections.abc import Sequence, Set
 
 import numpy as np
+from scipy.optimize import Bounds, minimize
 
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, Sparse, sums
 from eldm.inference.window import Counts
 
-_MAX_RECONSIDERED = 12
-"""The most causes for which the whole search is repeated with that cause left out."""
+_MAX_RECONSIDERED = 24
+"""The most causes that are tested against a fit of all the other links, at a few ms each."""
 _MAX_PASSES = 30
+_FIT_ERROR = 0.01
+"""The most by which a fitted log-likelihood is expected to fall short of the best."""
 _STEPS = 8
 """Iterations of the hazard fit. It starts within a factor of 2, and each about halves the error."""
-_BRANCHINGS = 3
-"""Restarts of the greedy search. Each also excludes the main cause that the one before it found."""
-_SPARE_CANDIDATES = 5
-"""How many more candidates backward elimination starts with than the first answer had."""
 
 
 class LikelihoodSearch:
     """Fits a sparse vector of hazards to one set of counts.
 
     The candidates are the matrix's columns and two backgrounds: `each_hop` affects every hop alike,
-    and `everywhere` affects every flow alike. `chance` is a hazard that every flow has anyway.
+    and `everywhere` affects every flow alike. `chance` is a hazard that every flow has anyway,
+    and `hops` has the length of each flow.
     """
 
-    def __init__(self, matrix: Sparse, counts: Counts, chance: float) -> None:
+    def __init__(self, matrix: Sparse, counts: Counts, chance: float, hops: Floats) -> None:
         self.each_hop, self.everywhere = matrix.shape[1], matrix.shape[1] + 1
         affected = np.flatnonzero(counts.affected)
-        hops = matrix @ np.ones(matrix.shape[1])
         # Count half a probe as unaffected, or a wholly affected flow would have infinite hazard.
         unaffected = np.maximum(counts.sent - counts.affected, np.minimum(counts.sent, 1) / 2)
         self._affected, self._chance = counts.affected[affected], chance
@@ -44,6 +48,9 @@ class LikelihoodSearch:
         self._unaffected = np.maximum(
             np.append(by_column, [unaffected @ hops, unaffected.sum()]), 1e-9
         )
+        is_clean = (counts.sent > 0) & (counts.affected == 0)
+        self._cleared = np.append(np.flatnonzero(is_clean @ matrix), self.each_hop)
+        """The candidates that are on a flow with no affected probe."""
         # One entry for each affected flow that crosses a candidate, sorted by candidate.
         crossing, every = matrix[affected].tocsc(), np.arange(len(affected))
         self._first = np.append(crossing.indptr, crossing.nnz + len(affected) * np.array([1, 2]))
@@ -131,79 +138,97 @@ class LikelihoodSearch:
                 self._refit()
 
     def reconsider(self, threshold: float, margin: float, known: Set[int]) -> dict[int, list[int]]:
-        """Search again without each link that gains `threshold`, and keep any better answer.
+        """Fit all other links in place of each that gains `threshold`, and keep any better answer.
 
-        Two faulty links can be mistaken for the one link that leads to both. The result gives, for
-        each link that wins by less than `margin`, the candidates that would replace it. Links in
-        `known` get a shorter search.
+        Two faulty links can be mistaken for the one link that leads to both. The result gives the
+        rivals of each link that wins by less than `margin`, or that there was no time to test.
+        Links in `known` are tested last.
         """
-        others: dict[int, list[int]] = {}
-        waiting = self._links_gaining(threshold)
-        for _ in range(2 * _MAX_RECONSIDERED if len(waiting) <= _MAX_RECONSIDERED else 0):
+        rivals: dict[int, list[int]] = {}
+        if not (waiting := self._links_gaining(threshold, known)):
+            return rivals
+        fullest, most = self._fit_all()
+        if not self._is_sparse(most, margin) and self._try(fullest, [])[1] > 0:
+            waiting = self._links_gaining(threshold, known)
+        for _ in range(_MAX_RECONSIDERED):
             if not waiting:
                 break
-            candidate, kept, score = waiting.pop(), self.hazard, self._score()
-            self._search_without(candidate, thoroughly=candidate not in known)
-            behind = score - self._score()
-            if behind < -0.01:  # better by more than the fit's own error
-                waiting, others = self._links_gaining(threshold), {}
+            candidate, kept = waiting.pop(), self.hazard
+            without, likelihood = self._fit_all(candidate)
+            if likelihood < self._score() - margin:  # even with no penalty, they lose clearly
                 continue
-            if behind < margin:
-                others[candidate] = np.flatnonzero((self.hazard > 0) & (kept == 0)).tolist()
-            self.hazard = kept
-        return others
+            if self._is_sparse(most, margin):
+                alike = [self.everywhere] * self.is_on_every_flow(candidate)
+                other, ahead = self._try(without, [candidate, *alike])
+                if ahead > 0:
+                    waiting, rivals = self._links_gaining(threshold, known), {}
+                    continue
+                is_rival = (other > 0) & (-ahead < margin)
+            else:  # among many faults one more is no surprise, so the penalty must settle no tie
+                is_rival = np.maximum(without, fullest) >= params.MINOR_SHARE * kept[candidate]
+                is_rival &= most - likelihood < margin
+            rivals[candidate] = np.flatnonzero(is_rival & (kept == 0)).tolist()
+        for candidate in waiting:
+            on_its_flows = np.isin(self._flow, self._flow[self._entries(candidate)])
+            rivals[candidate] = np.setdiff1d(self._owner[on_its_flows], self._cleared).tolist()
+        return rivals
 
-    def _search_without(self, candidate: int, *, thoroughly: bool) -> None:
-        """Replace the hazards with the best answer found that does not use this candidate."""
-        causes, self.hazard = int(np.count_nonzero(self.hazard)), np.zeros(len(self.hazard))
-        self.grow([candidate])
-        if not thoroughly:
-            return
-        answers = [(self._score(), self.hazard)]
-        self._thin_out(candidate, causes + _SPARE_CANDIDATES)
-        answers.append((self._score(), self.hazard))
-        # Without one link of a shared path, the greedy search just picks the next link on it.
-        # Excluding the whole path makes it try the branches.
-        barred = self._trunk_of(candidate)
-        for _ in range(_BRANCHINGS):
-            self.hazard = np.zeros(len(self.hazard))
-            self.grow(barred)
-            answers.append((self._score(), self.hazard))
-            barred.append(int((self.hazard * self._unaffected).argmax()))
-        self.hazard = max(answers, key=lambda answer: answer[0])[1]
+    def _is_sparse(self, most: float, margin: float) -> bool:
+        """Say whether the answer has few causes, and is nearly as likely as the `most` possible.
 
-    def _trunk_of(self, candidate: int) -> list[int]:
-        """Return the candidates that are on every affected flow that this candidate is on."""
-        flows = self._flow[self._entries(candidate)]
-        shared = sums(self._owner, np.isin(self._flow, flows) * 1.0, len(self.hazard))
-        return list(np.flatnonzero(shared >= len(flows)).tolist())
-
-    def _thin_out(self, barred: int, most: int) -> None:
-        """Backward elimination: fit all candidates, keep the `most` largest, and drop them in turn.
-
-        This finds answers in which neither of two links looks good without the other, such as two
-        links of a ring that are each crossed in the opposite direction.
+        A fit of all links gains up to a half for each flow by chance alone.
         """
-        self.hazard = sums(self._owner, self._affected[self._flow], len(self._unaffected))
-        self.hazard /= self._unaffected * len(self._flow) / len(self._affected)
-        self.hazard[barred] = 0
-        for _ in range(2):
-            self._refit()
-        self.hazard[np.argsort(self.hazard * self._unaffected)[:-most]] = 0
-        self._refit()
+        causes = np.count_nonzero(self.hazard)
+        behind = most - self._score() - self.penalty * causes
+        return bool(causes <= params.FEW_LOSSES and behind < len(self._affected) / 2 + margin)
+
+    def _fit_all(self, barred: int | None = None) -> tuple[Floats, float]:
+        """Return the likeliest hazards of all links but `barred`, and their log-likelihood."""
+        entries = (self._owner < self.each_hop) & (self._owner != barred)
+        chosen, owner = np.unique(self._owner[entries], return_inverse=True)
+        flows, hazard = self._flow[entries], np.zeros(len(self.hazard))
+        # The unknowns are each link's hazard times its unaffected probes, so they are of one scale.
+        uses = self._uses[entries] / self._unaffected[chosen][owner]
+
+        def cost(counts: Floats) -> tuple[float, Floats]:
+            on_flows = self._chance + sums(flows, uses * counts[owner], len(self._affected))
+            pull = sums(owner, uses * (self._affected / _odds(on_flows))[flows], len(chosen))
+            return counts.sum() - self._likelihood(on_flows), 1 - pull
+
+        counts = np.ones(len(chosen))
+        if len(chosen):
+            counts = minimize(
+                cost, counts, jac=True, method="L-BFGS-B", bounds=Bounds(0), tol=1e-6
+            ).x
+        hazard[chosen] = counts / self._unaffected[chosen]
+        return hazard, -cost(counts)[0]
+
+    def _try(self, hazard: Floats, barred: Sequence[int]) -> tuple[Floats, float]:
+        """Thin out these hazards by backward elimination, and adopt the result if it is better.
+
+        Returns the result, and by how much it is better.
+        """
+        before, least = self.hazard, self._score() + _FIT_ERROR
+        self.hazard = np.where(hazard * self._unaffected >= 1, hazard, 0)
         chosen = np.flatnonzero(self.hazard)
         for candidate in chosen[np.argsort((self.hazard * self._unaffected)[chosen])].tolist():
             kept, score = self.hazard.copy(), self._score()
             self.hazard[candidate] = 0
             self._refit()
             self.hazard = self.hazard if self._score() > score else kept
+        self.grow(barred)
+        found, ahead = self.hazard, self._score() - least
+        self.hazard = found if ahead > 0 else before
+        return found, ahead
 
     def is_on_every_flow(self, candidate: int) -> bool:
         """Return whether every flow crosses this candidate, like a sole monitor's access link."""
         return bool(np.isclose(self._unaffected[candidate], self._unaffected[self.everywhere]))
 
-    def _links_gaining(self, threshold: float) -> list[int]:
+    def _links_gaining(self, threshold: float, known: Set[int]) -> list[int]:
+        """Return the chosen links that gain this much, those in `known` first."""
         chosen = np.flatnonzero(self.hazard[: self.each_hop]).tolist()
+        chosen.sort(key=lambda link: link not in known)
         return [candidate for candidate in chosen if self.gain_of(candidate) >= threshold]
 
     def gains_in_place_of(self, candidate: int) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from eldm.inference import parameters as params
 from eldm.inference.arrays import link_sums, per_arc, row_maxima, row_of
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.localization.causes import LOST, Located, locate
+from eldm.inference.localization.causes import Located, Symptom, locate
 from eldm.inference.localization.failures import Failures, smallest_failure_sets
 from eldm.inference.window import Counts
 
@@ -22,16 +22,29 @@ class Outage:
     """The silent flows whose links all carried other flows' probes."""
 
 
+@dataclass(frozen=True)
+class LossCounts:
+    """Each flow's sent and lost probes, in several spans of time that all end now."""
+
+    recent: Sequence[Counts]
+    """The subwindows of the latest probes, longest first. A file has one, with all its probes."""
+    longer: Sequence[Counts] = ()
+
+
 def find_loss(
     flows: FlowSet,
-    subwindows: Sequence[Counts],
+    lost: LossCounts,
+    chance: float,
     thresholds: params.DecisionThresholds,
     known: Set[int],
 ) -> Located:
-    """Locate the loss on flows that had any reply. Silent flows are left to `locate_outage`."""
-    heard = [x.affected < x.sent - 1e-9 for x in subwindows]
-    subwindows = [Counts(x.sent * some, x.affected * some) for x, some in zip(subwindows, heard)]
-    return locate(flows.matrix, subwindows, LOST, thresholds, known)
+    """Locate the loss on flows that had any reply. Silent flows are left to `locate_outage`.
+
+    `chance` is the share of probes that are lost with no link at fault.
+    """
+    heard = [x.among(x.affected < x.sent - 1e-9) for x in (*lost.recent, *lost.longer)]
+    symptom = Symptom(chance, flows.hops, is_common=False)
+    return locate(flows.matrix, heard, symptom, thresholds, known, len(lost.recent))
 
 
 def locate_outage(flows: FlowSet, counts: Counts, thresholds: params.DecisionThresholds) -> Outage:

@@ -1,7 +1,9 @@
-"""Intermittent queues: finds them from counts of late probes, and estimates their mean delays.
+"""Intermittent queues: finds a few from counts of late probes, and tests that they fit the probes.
 
 A queue is located from counts, because a single spike cannot sway a count. Its size is then
-estimated from means, because means add up along a path, and medians and percentiles do not.
+estimated from means, because means add up along a path, and medians and percentiles do not. The
+search assumes that queues are few. So a queue is kept only if the flows over it, and those that
+lead to it, have the mean delays that the answer predicts.
 """
 
 from collections.abc import Iterator, Sequence, Set
@@ -10,12 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Sparse, ratio, row_of
+from eldm.inference.arrays import Flags, Floats, ratio, row_of
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import Minima
-from eldm.inference.localization.causes import LATE, Cause, locate
-from eldm.inference.localization.noise import Noise, find_noise, noise_by_length
+from eldm.inference.localization.causes import Cause, Symptom, excess_evidence, locate
+from eldm.inference.settings import AlarmSettings
 from eldm.inference.window import Counts, Window
+
+_MAX_QUEUES = 128
+"""The most queues that are sized, the clearest first. The flows over any others are unexplained."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +29,7 @@ class Queue:
 
     cause: Cause
     cutoff_ms: float
-    chance: float
-    """The share of probes that noise alone delays by more than `cutoff_ms`."""
+    """The delay from which a probe was counted as late."""
     mean_ms: float
     stderr_ms: float
     wait_ms: float
@@ -33,21 +37,22 @@ class Queue:
     p95_ms: float
     deviation_ms: float
     """This and `p95_ms` are NaN unless enough probes cross this queue and no other."""
+    stall_share: float = 0.0
+    """The share of `wait_ms` that is due to one stall, and so does not count towards an alarm."""
 
 
 @dataclass(frozen=True)
 class Queues:
-    """The queues found in one window, and the noise that they stood out from."""
+    """The queues found in one window. The arrays have an entry for each flow."""
 
     found: tuple[Queue, ...]
-    noise: Noise
     late_share: Floats
-    """For each flow, the share of its probes that are late."""
+    unexplained: Flags
+    """Whether the flow has queueing delay that the proven queues do not account for."""
+    unplaced_ms: Floats
+    """An upper bound on the flow's mean queueing delay outside the proven queues."""
     watched: Floats
-    """For each flow, how many of its probes can serve to rule out a queue.
-
-    That is none for a flow that is delayed by no known cause, since such noise can hide a queue.
-    """
+    """How many of the flow's probes can rule out a queue. None can if the flow is unexplained."""
 
 
 def find_queues(
@@ -56,134 +61,198 @@ def find_queues(
     minima: Minima,
     shift_ms: Floats,
     standing: Sequence[tuple[int, ...]],
-    late_ms: float,
+    settings: AlarmSettings,
     thresholds: params.DecisionThresholds,
     known: Set[int],
 ) -> Queues:
-    """Locate the intermittent queues in a window, and estimate their sizes.
+    """Locate the intermittent queues in a window, estimate their sizes, and test their fit.
 
     `shift_ms` is each flow's minimum RTT minus its baseline. `standing` has the arcs whose minimum
     delay has risen, and `known` those that the previous judgement found congested.
     """
-    waits = _Waits(flows, window, minima, shift_ms, late_ms)
-    cutoffs_ms, answered = waits.noise.cutoffs_ms, waits.answered
-    symptoms = [waits.by_probe_ms > cutoff_ms for cutoff_ms in cutoffs_ms]
-    (late,) = window.counts(symptoms[:1], answered)
-    comparable = _comparable(minima, shift_ms, late_ms)[window.flow] & answered
+    waits, late_ms = _Waits(flows, window, minima, shift_ms, settings), settings.late_ms
+    symptoms = [waits.by_probe_ms > late_ms * factor for factor in params.LATE_CUTOFFS]
+    (late,) = window.counts(symptoms[:1], waits.answered)
+    if symptoms[1].sum() >= (1 - params.MINOR_SHARE) * symptoms[0].sum():  # it would say no more
+        symptoms[1][:] = False
+    comparable = _comparable(minima, shift_ms, late_ms)[window.flow] & waits.answered
     subwindows = [
         x for part in window.subwindows for x in window.counts(symptoms, part * comparable)
     ]
-
     causes: list[Cause] = []
-    if (waits.above_noise_ms(late.sent > 0) >= late_ms).any():  # otherwise every queue is too small
-        causes += locate(flows.matrix, subwindows, LATE, thresholds, known).causes
-        if (deep_ms := waits.deep_cutoff_ms(causes)) > cutoffs_ms[-1]:
-            deep = [waits.by_probe_ms > deep_ms]
-            deeper = [window.counts(deep, part * comparable)[0] for part in window.subwindows]
-            others = locate(flows.matrix, deeper, LATE, thresholds, known).causes
-            causes = [_narrowed(cause, others) for cause in causes]
+    if (waits.mean_ms >= late_ms).any():  # otherwise every queue is too small to matter
+        symptom = Symptom(params.OUTLIER_SHARE, flows.visits, is_common=True)
+        causes += locate(flows.matrix, subwindows, symptom, thresholds, known).causes[:_MAX_QUEUES]
         located = {column for cause in causes for column in cause.columns}
         causes += _varying(flows, late, [arcs for arcs in standing if arcs[0] not in located])
-    shifted = [arcs[0] for arcs in standing]
-    queues = tuple(waits.sized(causes, shifted, late.sent, known)) if causes else ()
-    informative = waits.mean_ms < 2 * late_ms
-    for queue in queues:
-        if queue.cause.proven and queue.wait_ms >= 2 * late_ms:
-            informative[row_of(flows.by_column, queue.cause.columns[0])] = True
-    watched = np.maximum.reduce([counts.sent for counts in subwindows]) * informative
-    return Queues(queues, waits.noise, ratio(late.affected, late.sent), watched)
+    model = _Model(waits, causes, [arcs[0] for arcs in standing], late.sent)
+    misfit = model.misfit(subwindows[0])
+    queues = tuple(model.queues(misfit, known))
+
+    proven = [queue for queue in queues if queue.cause.proven]
+    unplaced_ms = model.unplaced_ms({queue.cause.columns[0] for queue in proven})
+    doubtful = [x.columns[0] for x in causes if x.evidence >= params.SUSPICION]
+    suspect = flows.crossing(sorted({*doubtful} - {queue.cause.columns[0] for queue in proven}))
+    unexplained = misfit | (suspect & (unplaced_ms > model.tolerance_ms))
+    watched = np.maximum.reduce([counts.sent for counts in subwindows]) * ~unexplained
+    unexplained |= model.queues_met > 1  # a further queue could hide in the sizes of two
+    bound_ms = np.maximum(unplaced_ms, 0) + params.BOUND_SIGMAS * waits.stderr_ms(late.sent)
+    return Queues(queues, ratio(late.affected, late.sent), unexplained, bound_ms, watched)
 
 
 class _Waits:
     """The queueing delays in one window: each probe's RTT above its flow's minimum."""
 
     def __init__(
-        self, flows: FlowSet, window: Window, minima: Minima, shift_ms: Floats, late_ms: float
+        self,
+        flows: FlowSet,
+        window: Window,
+        minima: Minima,
+        shift_ms: Floats,
+        settings: AlarmSettings,
     ) -> None:
-        self._flows, self._window = flows, window
+        self.flows, self.window, self.settings = flows, window, settings
         self.by_probe_ms = window.rtt_ms - minima.rtt_ms[window.flow]
         self.answered = ~np.isnan(self.by_probe_ms)
-        self.noise = find_noise(window, self.by_probe_ms, flows.visits, minima, late_ms)
         self.mean_ms = np.nan_to_num(window.mean(self.by_probe_ms, self.answered))
+        squares = (self.by_probe_ms - self.mean_ms[window.flow]) ** 2
+        self.variance = np.nan_to_num(window.mean(squares, self.answered))
         # A small baseline shift is the sum of tiny changes on many links, and not a queue.
-        self._shift_ms = np.where(minima.queued | (shift_ms > late_ms), np.nan_to_num(shift_ms), 0)
+        is_real = minima.queued | (np.abs(shift_ms) > settings.late_ms)
+        self.shift_ms = np.where(is_real, np.nan_to_num(shift_ms), 0)
 
-    def above_noise_ms(self, quiet: Flags) -> Floats:
-        """Return each flow's mean queueing delay, minus the noise expected for its length."""
-        return self.mean_ms - noise_by_length(self.mean_ms, self._flows.visits, quiet)
+    def stderr_ms(self, probes: Floats) -> Floats:
+        """Return the standard error of each flow's mean, or NaN for a flow with no probes."""
+        return np.asarray(np.sqrt(ratio(self.variance, probes)))
 
-    def deep_cutoff_ms(self, causes: Sequence[Cause]) -> float:
-        """Return a higher cutoff that may break the strongest tie, or 0 if there is no tie.
 
-        A flow that is often slightly late cannot clear a link at the usual cutoff, even if it never
-        waits as long as that link's queue would make it wait.
-        """
-        if not (tied := [cause for cause in causes if not cause.inseparable]):
-            return 0
-        crossing = row_of(self._flows.by_column, max(tied, key=lambda x: x.evidence).columns[0])
-        late = self._window.of(crossing) & (self.by_probe_ms > self.noise.cutoffs_ms[0])
-        return params.DEEP_CUTOFF_SHARE * float(np.median(self.by_probe_ms[late]))
+class _Model:
+    """A weighted least squares fit of the flows' mean queueing delays to some queues.
 
-    def sized(
-        self, causes: Sequence[Cause], standing: Sequence[int], probes: Floats, known: Set[int]
-    ) -> Iterator[Queue]:
-        """Split the flows' mean queueing delays among the causes, by weighted least squares."""
-        flows, window, cutoffs_ms = self._flows, self._window, self.noise.cutoffs_ms
-        places = dict.fromkeys([*(c.columns[0] for c in causes), *standing, *flows.calibrations])
-        design = flows.by_column[list(places)]
-        is_arc = np.array(list(places)) < flows.graph.arc_count
-        met = is_arc @ design
-        wait_ms = self.above_noise_ms((met == 0) & (probes > 0))
-        excess_ms = wait_ms + self._shift_ms
-        solve = np.linalg.pinv(_normal(design, probes), hermitian=True)
-        means, waits = (
-            np.maximum(solve @ (design @ (probes * y)), 0) for y in (excess_ms, wait_ms)
+    The queues are at the causes, at the standing queues, and on every access link.
+    """
+
+    def __init__(
+        self, waits: _Waits, causes: Sequence[Cause], standing: Sequence[int], probes: Floats
+    ) -> None:
+        self._waits, self._causes, self._probes = waits, causes, probes
+        self._flows = flows = waits.flows
+        places = [*dict.fromkeys([*(c.columns[0] for c in causes), *standing])][:_MAX_QUEUES]
+        self._places = np.array([*dict.fromkeys([*places, *flows.calibrations])], np.intp)
+        self._design = np.zeros((len(self._places), len(flows)))
+        for row, column in zip(self._design, self._places.tolist()):
+            entries = slice(*flows.by_column.indptr[column : column + 2])
+            row[flows.by_column.indices[entries]] = flows.by_column.data[entries]
+        self._is_arc = self._places < flows.graph.arc_count
+        negligible_ms = params.NEGLIGIBLE_SHARE * waits.settings.threshold_ms
+        self.tolerance_ms = waits.settings.late_ms * np.maximum(flows.visits / 2, 1)
+        """For each flow, a mean delay that is no fault if its links share it evenly."""
+
+        # The other links of a queue's flows have some delay too. The flows with no queue show how
+        # much, and it must not be counted into the queue's size.
+        self._elsewhere = (self._is_arc @ self._design == 0) & (probes > 0)
+        self._beyond_ms = beyond_ms = waits.mean_ms - self._of_calibration(waits.mean_ms)
+        share = beyond_ms[self._elsewhere].sum() / max(
+            self.tolerance_ms[self._elsewhere].sum(), 1e-9
         )
-        squares = window.mean((self.by_probe_ms - self.mean_ms[window.flow]) ** 2, self.answered)
-        spread = solve @ _normal(design, probes * np.nan_to_num(squares)) @ solve
+        self._wait_ms = waits.mean_ms - self.tolerance_ms * np.clip(share, 0, 1)
+        self._excess_ms = self._wait_ms + waits.shift_ms
 
-        # A queue's distribution is read from the flows that cross no other queue of any size.
-        met_ms = np.where(is_arc, means, 0) @ design
+        # A quiet calibration flow proves its access link quiet, so it gets all the weight it earns.
+        self._weight, own = probes.copy(), list(flows.calibrations.values())
+        typical = waits.variance.sum() / max(len(flows), 1)
+        self._weight[own] *= np.maximum(typical / (waits.variance[own] + negligible_ms**2), 1)
+        self._solve = np.linalg.pinv(self._normal(self._weight), hermitian=True)
+        self._means_ms, self._waits_ms = (
+            np.maximum(self._solve @ (self._design @ (self._weight * y)), 0)
+            for y in (self._excess_ms, self._wait_ms)
+        )
 
-        for at, cause in enumerate(causes):
-            crossing, cutoff_ms = row_of(design, at), cutoffs_ms[cause.subwindow % len(cutoffs_ms)]
-            proven = cause.proven and _is_shared(excess_ms[crossing], probes[crossing], means[at])
-            if proven and np.isfinite(cause.evidence) and cause.columns[0] not in known:
-                late = window.of(crossing) & (self.by_probe_ms > cutoff_ms)
-                proven = _recurs(window, late, self.by_probe_ms)
-            only_this = crossing[met_ms[crossing] <= (1 + params.MIN_SHARE_OF_MEAN) * means[at]]
-            own = window.of(only_this) & self.answered
-            own_ms = self.by_probe_ms[own] + self._shift_ms[window.flow[own]]
-            chance = self.noise.outlier_share(np.array([cutoff_ms]), flows.visits[crossing]).mean()
+    def _normal(self, weight: Floats) -> Floats:
+        """Return the matrix of the weighted normal equations."""
+        return np.asarray(self._design * weight @ self._design.T)
+
+    def _of_calibration(self, by_flow: Floats) -> Floats:
+        """Give each flow the sum of the values of its monitors' calibration flows."""
+        by_column = np.zeros(self._flows.matrix.shape[1])
+        by_column[list(self._flows.calibrations)] = by_flow[list(self._flows.calibrations.values())]
+        return np.asarray(self._flows.matrix @ by_column)
+
+    @property
+    def queues_met(self) -> Floats:
+        """How many queues of any size each flow crosses."""
+        is_queue = self._is_arc & (self._waits_ms >= self._waits.settings.late_ms)
+        return np.asarray(is_queue * 1.0 @ self._design)
+
+    def misfit(self, late: Counts) -> Flags:
+        """Flag the flows whose delay the fit does not predict, or that cross too many queues."""
+        waits, design, probes = self._waits, self._design, self._probes
+        # A flow that happened to miss a queue has too small a variance, so the queue's own counts.
+        has_queue = self._is_arc | (self._waits_ms > self.tolerance_ms.min(initial=np.inf))
+        pooled = np.nan_to_num(ratio(design @ (probes * waits.variance), design @ probes))
+        met = ((design > 0) * (pooled * has_queue)[:, None]).max(axis=0, initial=0)
+        variance = np.maximum(waits.variance, met)
+        margin_ms = self.tolerance_ms + params.SIGMAS * np.sqrt(ratio(variance, probes))
+        # Flows over one queue may see different minima. Then only their excess delays agree.
+        residual_ms = self._wait_ms - self._waits_ms @ design
+        off_ms = np.minimum(abs(residual_ms), abs(self._excess_ms - self._means_ms @ design))
+
+        # On a flow with no queue, counts show a misfit sooner than means do.
+        chance = np.clip(
+            self._of_calibration((late.affected + 2) / (late.sent + 2)), params.OUTLIER_SHARE, 1
+        )
+        evidence = excess_evidence(late, chance)
+        evidence *= self._elsewhere & (self._beyond_ms > self.tolerance_ms)
+        is_late = evidence >= params.SUSPICION
+        if is_late.sum() > params.FEW_QUEUES:  # on a busy network, a flow must be clean to count
+            is_late = evidence >= params.SUSPICION / 3
+
+        return np.asarray(
+            (off_ms > margin_ms) | is_late | (self.queues_met > params.MAX_QUEUES_ON_A_FLOW)
+        )
+
+    def unplaced_ms(self, proven: Set[int]) -> Floats:
+        """Return each flow's mean queueing delay outside these columns and its access links."""
+        placed = ~self._is_arc | np.isin(self._places, list(proven))
+        return np.asarray(self._waits.mean_ms - (placed * self._waits_ms) @ self._design)
+
+    def queues(self, misfit: Flags, known: Set[int]) -> Iterator[Queue]:
+        """Yield a queue for each cause whose flows fit, as well as all that lie within them."""
+        if not self._causes:
+            return
+        waits, design, window = self._waits, self._design, self._waits.window
+        spread = (
+            self._solve
+            @ self._normal(np.nan_to_num(ratio(self._weight**2, self._probes)) * waits.variance)
+            @ self._solve
+        )
+        met_ms = (self._is_arc * self._means_ms) @ design
+        for at, cause in enumerate(self._causes):
+            crossing, mean_ms = np.flatnonzero(design[at]), float(self._means_ms[at])
+            if misfit.any() and (misfit & self._flows.within(crossing)).any():
+                continue
+            factor = params.LATE_CUTOFFS[cause.subwindow % len(params.LATE_CUTOFFS)]
+            proven, cutoff_ms = cause.proven, factor * waits.settings.late_ms
+            late = window.of(crossing) & (waits.by_probe_ms > cutoff_ms)
+            stall_share = _stall_share(window, late, waits.by_probe_ms)
+            if np.isfinite(cause.evidence) and cause.columns[0] not in known:
+                proven &= stall_share < 1 - params.VARYING_SHARE
+
+            # A queue's distribution is read from the flows that cross no other queue of any size.
+            only_this = crossing[met_ms[crossing] <= (1 + params.MINOR_SHARE) * mean_ms]
+            own = window.of(only_this) & waits.answered
+            own_ms = waits.by_probe_ms[own] + waits.shift_ms[window.flow[own]]
             p95_ms, deviation_ms = shape_of(own_ms, window.weight[own])
             yield Queue(
                 replace(cause, proven=proven),
                 cutoff_ms=cutoff_ms,
-                chance=float(chance),
-                mean_ms=float(means[at]),
+                mean_ms=mean_ms,
                 stderr_ms=float(np.sqrt(abs(spread[at, at]))),
-                wait_ms=float(waits[at]),
+                wait_ms=float(self._waits_ms[at]),
                 p95_ms=p95_ms,
                 deviation_ms=deviation_ms,
+                stall_share=stall_share if stall_share > params.VARYING_SHARE else 0.0,
             )
-
-
-def _narrowed(cause: Cause, others: Sequence[Cause]) -> Cause:
-    """Return a tied cause without the columns that another search has ruled out."""
-    for other in others:
-        if other.proven and set(other.columns) < set(cause.columns):
-            return replace(cause, columns=other.columns, proven=True, inseparable=other.inseparable)
-    return cause
-
-
-def _is_shared(flow_ms: Floats, probes: Floats, mean_ms: float) -> bool:
-    """Return whether the median flow over a suspected queue has a fair share of its delay.
-
-    Every flow that crosses a real queue waits in it. High counts alone could come from one flow.
-    """
-    well_probed = np.sort(flow_ms[probes >= 2 * params.MIN_PROBES])
-    median_ms = well_probed[(len(well_probed) - 1) // 2] if len(well_probed) else np.inf
-    return bool(median_ms >= params.MIN_SHARE_OF_MEAN * mean_ms)
 
 
 def _varying(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) -> list[Cause]:
@@ -197,15 +266,15 @@ def _varying(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) 
     return causes
 
 
-def _recurs(window: Window, own: Flags, wait_ms: Floats) -> bool:
-    """Return whether the delay is spread over time, and is not one stall of many probes."""
-    if window.sent_at is None:
-        return True
+def _stall_share(window: Window, own: Flags, wait_ms: Floats) -> float:
+    """Return the largest share of these probes' delay that falls within half a second."""
+    if window.sent_at is None or not own.any():
+        return 0.0
     order = np.argsort(window.sent_at[own])
     times = window.sent_at[own][order]
     total = np.cumsum([0, *(wait_ms * window.weight)[own][order]])
     within = total[np.searchsorted(times, times + params.RECUR_S / 2)] - total[:-1]
-    return bool(within.max(initial=0) < (1 - params.VARYING_SHARE) * total[-1])
+    return float(within.max() / max(total[-1], params.ROUNDING_MS))
 
 
 def _comparable(minima: Minima, shift_ms: Floats, late_ms: float) -> Flags:
@@ -221,11 +290,6 @@ def _comparable(minima: Minima, shift_ms: Floats, late_ms: float) -> Flags:
     dipped = minima.queued & (minima.median_ms - minima.low_ms < late_ms)
     held_up = ~minima.queued & (shift_ms > 2 * late_ms)
     return ~held_up & ~(dipped & ~(shift_ms > -2 * late_ms))
-
-
-def _normal(design: Sparse, weight: Floats) -> Floats:
-    """Return the matrix of the weighted normal equations."""
-    return np.asarray((design.multiply(weight).tocsr() @ design.T).toarray())
 
 
 def shape_of(excess_ms: Floats, weight: Floats) -> tuple[float, float]:

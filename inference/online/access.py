@@ -8,6 +8,7 @@ from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, flags_at
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.causes import Located
+from eldm.inference.settings import AlarmSettings
 from eldm.inference.window import Window
 
 
@@ -25,8 +26,8 @@ class AccessTrouble:
 class AccessLinks:
     """Watches each monitor's calibration flow: probes that its own switch sends straight back."""
 
-    def __init__(self, threshold_ms: float) -> None:
-        self._threshold_ms = threshold_ms
+    def __init__(self, settings: AlarmSettings) -> None:
+        self._threshold_ms, self._loss_threshold = settings.threshold_ms, settings.loss_threshold
         self._least: dict[str, tuple[float, float]] = {}
         """For each switch, its access link's minimum RTT in ms, and when that was last seen."""
         self._heavy: dict[int, AccessTrouble] = {}
@@ -59,7 +60,7 @@ class AccessLinks:
         losing = {c.columns[0]: c.share for c in loss.causes if c.proven and len(c.columns) == 1}
         for column, flow in flows.calibrations.items():
             switch = flows.flows[flow].path[0]
-            if losing.get(column, 0) >= params.LOSSY_FROM and column not in self._heavy:
+            if losing.get(column, 0) >= self._loss_threshold and column not in self._heavy:
                 found.append(AccessTrouble(switch, loss=losing[column]))
             rtt_ms = delays.rtt_ms[delays.span_of(flow)]
             if len(rtt_ms := rtt_ms[~np.isnan(rtt_ms)]):

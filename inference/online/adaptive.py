@@ -59,18 +59,23 @@ class ProbePriorities:
     def _total_budget(self) -> int:
         return MAX_PRIORITY_FLOWS * max(len(self._flows.calibrations), 1)
 
-    def note_minima(self, excess: Excess | None, alarms: AlarmState, moved: Flags) -> None:
+    def note_minima(
+        self, excess: Excess | None, alarms: AlarmState, moved: Flags, stepped: Flags
+    ) -> None:
         """Note the links whose minimum RTT the last judgement could not settle.
 
-        `moved` flags the links that seem slower than their reported round trip.
+        `moved` flags the links that seem slower than their reported round trip. Only the links
+        whose flows have lately `stepped` count, since uneven probing blurs the others' means.
         """
         independent, most = self._independent, self._total_budget
         alarmed = alarms.delays.congested >= Verdict.TIED
         waiting = alarms.held[FORWARD] & (moved | link_sums(alarmed)) & self._system.identified
-        awaited = islice(excess.awaited.values(), most) if excess else ()
+        awaited = (
+            [x for link, x in excess.awaited.items() if stepped[link]][:most] if excess else []
+        )
         groups = [
             *(independent[x].tolist() for x in awaited),
-            *map(self._of_link, np.flatnonzero(waiting)[:most]),
+            *map(self._of_link, np.flatnonzero(waiting & stepped)[:most]),
         ]
         self._unsettled = list(chain(*groups))
         self.has_unlocated_change = bool(groups)

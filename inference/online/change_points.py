@@ -1,17 +1,11 @@
 """Change point detection: when each flow's minimum RTT last stepped, and when a fault ended."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices
-from eldm.inference.localization.noise import no_noise
+from eldm.inference.arrays import Flags, Floats, Indices, ratio
 from eldm.inference.online.history import History
-
-OutlierShares = Callable[[Floats], Floats]
-"""Given a delay for each flow, returns the share of probes that noise delays by more than that."""
+from eldm.inference.window import Counts
 
 
 class ChangePoints:
@@ -22,35 +16,37 @@ class ChangePoints:
     their means cover whole cycles.
     """
 
-    def __init__(self, visits: Floats, window_s: float, late_ms: float, now: float) -> None:
-        self._visits, self._window_s, self._late_ms = visits, window_s, late_ms
-        flows = len(visits)
+    def __init__(self, flows: int, window_s: float, late_ms: float, now: float) -> None:
+        self._window_s, self._late_ms = window_s, late_ms
         self.min_rtt_ms: Floats = np.full(flows, np.nan)
         """Each flow's minimum RTT, or NaN if it is not known yet."""
         self.may_step_down: Flags = np.zeros(flows, bool)
         """The flows whose minimum RTT may be about to step down."""
-        self.noise = no_noise(late_ms)
-        self._valid_from, self._stepped_at, self._unstable_since = np.full((3, flows), now, float)
-        self._rose = np.zeros(flows, bool)
+
+        self.valid_from, self._stepped_at, self._unstable_since = np.full((3, flows), now, float)
+        """`valid_from` is the time before which a flow's probes have been discarded."""
+        self._rose, self._turned_at = np.zeros(flows, bool), np.full(flows, -np.inf)
         self._repeated_at = np.full((flows, params.SAWTOOTH_STEPS), -np.inf)
 
     def adopt(self, flows: Indices, other: "ChangePoints", theirs: Indices) -> None:
         """Copy the state of the flows `theirs` of an earlier plan to the positions `flows`."""
-        self.noise = other.noise
-        times = ("_valid_from", "_stepped_at", "_unstable_since", "_repeated_at")
+
+        times = ("valid_from", "_stepped_at", "_unstable_since", "_repeated_at", "_turned_at")
         for name in ("min_rtt_ms", "_rose", *times):
             getattr(self, name)[flows] = getattr(other, name)[theirs]
 
     def discard(self, flows: Indices, until: float | Floats) -> None:
         """Never again use the probes that these flows sent before `until`."""
-        self._valid_from[flows] = np.maximum(self._valid_from[flows], until)
+        self.valid_from[flows] = np.maximum(self.valid_from[flows], until)
 
     def since(self, now: float) -> Floats:
         """Return, for each flow, the time from which its probes describe the present."""
-        swinging = self._repeated_at[:, 0] > np.maximum(now - 2 * self._window_s, self._valid_from)
-        swinging &= self._stepped_at > now - params.SETTLED_S
+        swinging = self._repeated_at[:, 0] > np.maximum(now - 2 * self._window_s, self.valid_from)
+        swinging &= (self._stepped_at > now - params.SETTLED_S) & (
+            self._turned_at > self._unstable_since
+        )
         changed_at = np.where(swinging, self._unstable_since, self._stepped_at)
-        return np.asarray(np.maximum(self._valid_from, changed_at))
+        return np.asarray(np.maximum(self.valid_from, changed_at))
 
     def follow(self, history: History, flows: Indices) -> bool:
         """Test these flows, which have new probes, for steps. Return whether any has stepped."""
@@ -60,11 +56,11 @@ class ChangePoints:
         if not len(flows):
             return False
         sent_at, rtt_ms = history.latest(flows, params.STEP_PROBES)
-        since = np.maximum(self._valid_from[flows], self._stepped_at[flows])
+        since = np.maximum(self.valid_from[flows], self._stepped_at[flows])
         since = np.maximum(since, sent_at[:, -1] - self._window_s)
         rtt_ms[sent_at < since[:, None]] = np.nan
-        outliers = partial(self.noise.outlier_share, visits=self._visits[flows])
-        rise, fall = steps(sent_at, rtt_ms, self._late_ms, outliers)
+
+        rise, fall = steps(sent_at, rtt_ms, self._late_ms)
         at = np.maximum(rise, fall)
         if not (stepped := at > since).any():
             return False
@@ -79,29 +75,26 @@ class ChangePoints:
         self._repeated_at[again] = np.column_stack(
             [self._repeated_at[again, 1:], self._stepped_at[again]]
         )
-        self._rose[flows] = rose
+        turned = flows[rose != self._rose[flows]]  # a staircase or a ramp never turns
+        self._turned_at[turned], self._rose[flows] = self._stepped_at[turned], rose
         return True
 
 
-def steps(
-    sent_at: Floats, rtt_ms: Floats, late_ms: float, outliers: OutlierShares
-) -> tuple[Floats, Floats]:
+def steps(sent_at: Floats, rtt_ms: Floats, late_ms: float) -> tuple[Floats, Floats]:
     """Return when each row's minimum RTT stepped up, and when down, or minus infinity for never.
 
     This is a runs test. Five late probes in a row are a step on a quiet flow. On a flow that is
     late half the time, it takes thirty. A step down is the same test with time reversed.
     """
-    up, _, lasted = _run(sent_at, rtt_ms, late_ms, outliers)
+    up, _, lasted = _run(sent_at, rtt_ms, late_ms)
     rise = np.where(lasted >= params.STEP_S, up, -np.inf)
-    _, down, lasted = _run(-sent_at[:, ::-1], rtt_ms[:, ::-1], late_ms, outliers)
+    _, down, lasted = _run(-sent_at[:, ::-1], rtt_ms[:, ::-1], late_ms)
     since_fall = (~np.isnan(rtt_ms) & (sent_at >= -down[:, None])).sum(axis=1)
     settled = (since_fall >= params.MIN_PROBES) & (sent_at[:, -1] + down >= params.STEP_S)
     return rise, np.where(settled & (lasted >= params.STEP_S / 2), -down, -np.inf)
 
 
-def _run(
-    sent_at: Floats, rtt_ms: Floats, late_ms: float, outliers: OutlierShares
-) -> tuple[Floats, Floats, Floats]:
+def _run(sent_at: Floats, rtt_ms: Floats, late_ms: float) -> tuple[Floats, Floats, Floats]:
     """Find each row's final run of slow probes.
 
     Returns the time of the run's first probe, the time of the probe before it, and the run's
@@ -119,32 +112,51 @@ def _run(
     length = run.sum(axis=1)
     # Add half a probe, since seeing no slow probe among a few does not make one impossible.
     share = (high.sum(axis=1) - length + 0.5) / (answered.sum(axis=1) - length + 1)
-    real = length * -np.log(np.maximum(share, outliers(level))) >= params.LIVE.detection
-    start, lasted = np.full((2, len(real)), -np.inf)
-    start[real] = np.where(run, sent_at, np.inf).min(axis=1)[real]
-    lasted[real] = np.where(run, sent_at, -np.inf).max(axis=1)[real] - start[real]
+    start = np.where(run, sent_at, np.inf).min(axis=1)
+    lasted = np.maximum(np.where(run, sent_at, -np.inf).max(axis=1) - start, 0)
+    earlier_ms = np.where(answered & ~run, rtt_ms - minimum[:, None], np.nan)
+    bunch_s = _bunch_s(earlier_ms, np.maximum(level / 2, late_ms))
+    length = np.fmin(length, ratio(lasted, bunch_s))
+    real = length * -np.log(np.maximum(share, params.OUTLIER_SHARE)) >= params.LIVE.detection
+    start, lasted = np.where(real, [start, lasted], -np.inf)
     return start, np.where(real, before, -np.inf), lasted
 
 
-def ending(sent_at: Floats, affected: Flags, share: float, chance: float) -> float | None:
+def _bunch_s(wait_ms: Floats, late_ms: Floats) -> Floats:
+    """Return how far apart each row's probes must be to be independent, or 0 if it is not busy.
+
+    Probes pass a queue in bunches. A bunch lasts about as long as its longest wait, unless late
+    probes are seen to follow each other.
+    """
+    is_late = wait_ms > late_ms[:, None]
+    late, pairs = is_late.sum(axis=1), (is_late[:, 1:] & is_late[:, :-1]).sum(axis=1)
+    is_busy = late >= np.maximum(params.BUSY_SHARE * (wait_ms >= 0).sum(axis=1), params.MIN_PROBES)
+    longest_s = np.fmax.reduce(wait_ms, axis=1, initial=0) / 1000
+    bunch_s = np.where(pairs >= params.VARYING_SHARE * late, np.inf, 2 * longest_s)
+    return np.asarray(np.minimum(bunch_s, params.BUNCH_S) * is_busy)
+
+
+def ending(
+    sent_at: Floats, counts: Counts, share: float, chance: float, quiet_s: float = 0.0
+) -> float | None:
     """Return when a fault that affected this share of probes ended, or None if it goes on.
 
     This is Page's CUSUM test, run backwards from the last probe. Each unaffected probe is evidence
     that the fault has ended, and each affected probe is evidence against. The sum peaks at the end.
+    `counts` has the probes sent at each time. The end must be at least `quiet_s` ago.
     """
     order = np.argsort(-sent_at)
-    sent_at, affected = sent_at[order], affected[order]
+    sent_at, sent, affected = sent_at[order], counts.sent[order], counts.affected[order]
     share = min(share + chance, 1 - params.OUTLIER_SHARE)
-    total = np.cumsum(
-        np.where(affected, np.log(chance / share), np.log((1 - chance) / (1 - share)))
-    )
+    each = np.log((1 - chance) / (1 - share))
+    total = np.cumsum(affected * np.log(chance / share) + (sent - affected) * each)
     if total.max(initial=0) < params.LIVE.detection:
         return None
     end = float(sent_at[total.argmax()])
-    earlier = sent_at[affected & (sent_at < end)]
-    if 2 * len(earlier) <= affected.sum():  # the fault has only just begun
+    earlier = sent_at[(affected > 0) & (sent_at < end)]
+    if 2 * affected[sent_at < end].sum() <= affected.sum():  # the fault has only just begun
         return None
     # Bursts come with pauses, so the quiet must last twice as long as any recent pause.
     longest_gap_s = -np.diff(earlier[: len(earlier) // 2 + 2]).min(initial=0)
     needed_s = np.clip(2 * longest_gap_s, params.RECUR_S, params.DELAY_WINDOW_S)
-    return end if sent_at[0] - end >= needed_s else None
+    return end if sent_at[0] - end >= max(needed_s, quiet_s) else None

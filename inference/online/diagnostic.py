@@ -13,7 +13,6 @@ from functools import cache
 
 import numpy as np
 
-from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Indices, flags_at, row_of
 from eldm.inference.linear.flows import FlowSet
 from eldm.topologies.arcs import arcs_of
@@ -46,8 +45,9 @@ class Demand:
 class DiagnosticFlows:
     """Decides which diagnostic flows are probed. Flows are named by their positions in `flows`."""
 
-    def __init__(self, flows: FlowSet, in_reserve: Flags) -> None:
-        self._flows, self._in_reserve = flows, in_reserve
+    def __init__(self, flows: FlowSet, in_reserve: Flags, window_s: float) -> None:
+        """`window_s` is how long diagnostic flows stay on along a path that keeps losing probes."""
+        self._flows, self._in_reserve, self._window_s = flows, in_reserve, window_s
         self.loops = np.flatnonzero([not flow.stamps for flow in flows.flows])
         self._lost_at, self._until = np.full((2, flows.graph.link_count), -np.inf)
         self.loops_over = cache(self._loops_over)
@@ -74,9 +74,9 @@ class DiagnosticFlows:
     def note_losses(self, flows: Collection[int], now: float) -> None:
         """Start diagnostic flows along these flows, each of which has just lost a probe."""
         for links in map(self._links_of, flows):
-            again = now - self._lost_at[links] < params.LOSS_WINDOW_S
+            again = now - self._lost_at[links] < self._window_s
             self._lost_at[links] = now
-            self._until[links] = now + np.where(again, params.LOSS_WINDOW_S, _BRIEF_S)
+            self._until[links] = now + np.where(again, self._window_s, _BRIEF_S)
 
     def note_silence(self, flows: Collection[int], now: float) -> None:
         """Start diagnostic flows along these flows, whose replies are overdue.

@@ -6,7 +6,7 @@ import numpy as np
 
 from eldm.inference.arrays import Flags, Floats, Indices
 
-_SAME_PROBE_S = 0.005
+SAME_PROBE_S = 0.005
 """Two reports of one probe may differ this much in `sent_at`, as the agent's clock drifts."""
 
 
@@ -47,8 +47,8 @@ class History:
         self.last_sent = np.full(flows, -np.inf)
         self.last_answered = np.full(flows, -np.inf)
 
-    def add(self, observations: Observations) -> Indices:
-        """Store results, and return the flows that have new probes."""
+    def add(self, observations: Observations) -> tuple[Observations, Floats]:
+        """Store results. Return those of new probes, and the time since each one's predecessor."""
         new = observations.among(np.lexsort((observations.sent_at, observations.flow)))
         repeated = (new.flow[:-1] == new.flow[1:]) & (new.sent_at[:-1] == new.sent_at[1:])
         new = new.among(~np.append(repeated, False)[: len(new.flow)])
@@ -58,7 +58,7 @@ class History:
         for at in np.flatnonzero(old & answered).tolist():
             flow = new.flow[at]
             apart_s = np.abs(self.sent_at[flow] - new.sent_at[at])
-            if apart_s.min() < _SAME_PROBE_S and np.isnan(self.rtt_ms[flow, apart_s.argmin()]):
+            if apart_s.min() < SAME_PROBE_S and np.isnan(self.rtt_ms[flow, apart_s.argmin()]):
                 self.rtt_ms[flow, apart_s.argmin()] = new.rtt_ms[at]
 
         new = new.among(~old)
@@ -72,7 +72,7 @@ class History:
             self._asymmetries()[place] = new.asymmetry_ms
         self.count[flows] += counts
         self.last_sent[flows] = new.sent_at[first + counts - 1]
-        return flows
+        return new, new.sent_at - before
 
     def _asymmetries(self) -> Floats:
         """Return the array of asymmetries. It is allocated on first use, as only IOAM needs it."""

@@ -23,19 +23,26 @@ class AlarmState:
         self.held: Flags = np.zeros(arcs, bool)
         """Whether the arc's delays are kept from an earlier judgement."""
         self._delay, self._loss = _Alarms(arcs), _Alarms(arcs)
+        self._unplaced_since: Floats = np.full(arcs, np.nan)
 
     def move(self, positions: Indices) -> None:
         """Reorder for a new topology. `positions` has each arc's old number, or -1 if it is new."""
         self.delays, self.delivery = self.delays.moved(positions), self.delivery.moved(positions)
         self.measured_at = np.append(self.measured_at, -np.inf)[positions]
         self.held = np.zeros(len(positions), bool)
+        self._unplaced_since = np.append(self._unplaced_since, np.nan)[positions]
         self._delay.move(positions)
         self._loss.move(positions)
 
-    def certain_faults(self) -> tuple[set[int], set[int]]:
-        """Return the arcs that are certainly congested, and the arcs that are certainly lossy."""
-        congested, lossy = self.delays.congested == Verdict.YES, self.delivery.lossy == Verdict.YES
-        return set(np.flatnonzero(congested).tolist()), set(np.flatnonzero(lossy).tolist())
+    def faults(self) -> list[set[int]]:
+        """Return the arcs that are certainly congested, certainly lossy, and congested at all."""
+        congested, lossy = self.delays.congested, self.delivery.lossy
+        kinds = congested == Verdict.YES, lossy == Verdict.YES, congested >= Verdict.TIED
+        return [set(np.flatnonzero(arcs).tolist()) for arcs in kinds]
+
+    def end_congestion(self, links: Flags) -> None:
+        """Let the next judgement end the congestion alarms of these links, with no hold time."""
+        self._delay.release(per_arc(links))
 
     def show_delivery(
         self, found: Delivery, tie_wait_s: Floats, probes: Floats, now: float, max_age_s: float
@@ -69,11 +76,18 @@ class AlarmState:
         found = found.replaced(
             down, Delays.blank(len(down))
         )  # a repaired link may have another delay
+        unplaced = found.remark == Remark.UNPLACED
+        self._unplaced_since = np.where(unplaced, np.fmin(self._unplaced_since, now), np.nan)
+        found.remark[now - self._unplaced_since >= params.DELAY_WINDOW_S] = Remark.UNDETERMINED
         missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
         verdict = self._delay.if_enough_probes(
             found.congested, before.late_share, probes, now, max_age_s
         )
-        verdict[missing & (verdict == Verdict.NO)] = Verdict.UNSURE
+        is_hidden = (
+            found.excess_high_ms > 2 * before.link_excess_ms
+        )  # in noise, as on a starved host
+        is_hidden &= before.congested >= Verdict.TIED
+        verdict[(missing | is_hidden) & (verdict == Verdict.NO)] = Verdict.UNSURE
         premature = verdict == Verdict.TIED
         verdict, kept = self._delay.update(before.congested, verdict, tie_wait_s, now, max_age_s)
         premature &= verdict != Verdict.TIED
@@ -97,6 +111,10 @@ class _Alarms:
         self._shown_at = np.append(self._shown_at, np.nan)[positions]
         self._tied_since = np.append(self._tied_since, np.nan)[positions]
         self._share = np.append(self._share, np.nan)[positions]
+
+    def release(self, arcs: Flags) -> None:
+        """Stop holding the alarms of these arcs."""
+        self._shown_at[arcs] = np.nan
 
     def if_enough_probes(
         self, found: Indices, share: Floats, probes: Floats, now: float, max_age_s: Floats | float

@@ -26,8 +26,7 @@ def find_outage(
     for run in params.SILENT_RUNS:
         if (counts := streams.outage(run)) is None:
             break
-        usable = Counts(counts.sent * trusted, counts.affected * trusted)
-        found = locate_outage(flows, usable, params.LIVE)
+        found = locate_outage(flows, counts.among(trusted), params.LIVE)
         if not (blamed := found.failures.certain | found.failures.possible):
             continue
         if awaits(blamed, counts):

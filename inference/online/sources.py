@@ -18,8 +18,10 @@ from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.online.adaptive import ProbePriorities
 from eldm.inference.online.diagnostic import Demand, DiagnosticFlows, Pace
-from eldm.inference.online.history import Observations
+from eldm.inference.online.history import SAME_PROBE_S, Observations
+from eldm.inference.online.loss_windows import LossWindows
 from eldm.inference.online.streams import Streams
+from eldm.inference.settings import AlarmSettings
 from eldm.inference.window import Counts
 from eldm.planner.model import Flow
 from eldm.topologies.arcs import link_of
@@ -45,11 +47,13 @@ class FlowGroup:
 class Sources:
     """The loss flows and the delay flows. A result names its flow by its place in `for_loss`."""
 
-    def __init__(self, probes: int, late_ms: float) -> None:
-        self._probes, self._late_ms, self.ioam = probes, late_ms, IoamLinks()
+    def __init__(self, probes: int, settings: AlarmSettings) -> None:
+        self._probes, self._settings, self.ioam = probes, settings, IoamLinks(settings.empty_ms)
         flows = FlowSet(Topology("", (), ()).graph, ())
-        streams = Streams(flows.visits, 1, probes, late_ms, 0)
+        streams = Streams(flows.visits, 1, probes, settings, 0)
         priorities = ProbePriorities(flows, np.zeros(0, np.intp))
+        self._early: list[tuple[Flow, Trace]] = []
+        """The traces that have overtaken an earlier probe of their tour."""
         self.for_loss = self.for_delay = FlowGroup(flows, streams, priorities)
         self.follow(flows.graph, (), (), Pace(1), 0)
 
@@ -60,9 +64,12 @@ class Sources:
         self._pace, self._uses_ioam = pace, bool(reserve) or any(flow.stamps for flow in flows)
         every = FlowSet(graph, [*flows, *reserve])
         self._planned = flags_at([every.position[flow.id] for flow in flows], len(every))
-        self._diagnostics = diagnostics = DiagnosticFlows(every, ~self._planned)
+        self._diagnostics = diagnostics = DiagnosticFlows(
+            every, ~self._planned, params.LOSS_WINDOW_S * self._settings.loss_window_factor
+        )
         self.for_loss = self._group(every, diagnostics.loops, self.for_loss, pace.interval_s, now)
         self.for_loss.streams.measures_delay = not self._uses_ioam
+        self.losses = LossWindows(every, self.for_loss.streams, self._settings)
         self.ioam.follow(graph, flows)
         self.regular = self._planned
         self.active: Flags = np.ones(len(every), bool)
@@ -84,7 +91,7 @@ class Sources:
         """Return a group for these flows, with the history that they had in the old group."""
         was = {flow: at for at, flow in enumerate(old.flows.flows)}
         theirs = np.array([was.get(flow, -1) for flow in flows.flows], np.intp)
-        streams = Streams(flows.visits, interval_s, self._probes, self._late_ms, now)
+        streams = Streams(flows.visits, interval_s, self._probes, self._settings, now)
         streams.least_lag_s = self._pace.timeout_s
         streams.adopt(np.flatnonzero(theirs >= 0), old.streams, theirs[theirs >= 0])
         return FlowGroup(flows, streams, ProbePriorities(flows, rows))
@@ -167,8 +174,8 @@ class Sources:
         loops = observations.among(~lost & (self._row_of[observations.flow] >= 0))
         table = [
             (self.rows[link], trace.sent_at, round_trip_ms, asymmetry_ms)
-            for flow, trace in traces
-            for link, round_trip_ms, asymmetry_ms in self.ioam.read(flows[flow], trace)
+            for flow, trace in self._in_order(traces)
+            for link, round_trip_ms, asymmetry_ms in self.ioam.read(flow, trace)
             if link in self.rows
         ]
         table += zip(self._row_of[loops.flow], loops.sent_at, loops.rtt_ms, loops.rtt_ms * np.nan)
@@ -180,6 +187,22 @@ class Sources:
             pause_s = sent_at - streams.history.last_sent[readings.flow]
             streams.changed |= bool(pause_s.max() > _LONG_PAUSE * self.demand.interval_s)
             streams.take(readings)
+
+    def _in_order(self, traces: Sequence[tuple[int, Trace]]) -> list[tuple[Flow, Trace]]:
+        """Return the traces whose turn has come, in the order of sending, and keep the others.
+
+        Traces arrive as their probes do, and one probe may overtake another. Results are in order,
+        so a trace waits until its own result has come.
+        """
+        flows, last_sent = self.for_loss.flows, self.for_loss.streams.history.last_sent
+        waiting = [*self._early, *((flows.flows[at], trace) for at, trace in traces)]
+        due: list[tuple[Flow, Trace]] = []
+        self._early = []
+        for flow, trace in sorted(waiting, key=lambda pair: pair[1].sent_at):
+            if (at := flows.position.get(flow.id)) is not None and flows.flows[at] == flow:
+                is_due = trace.sent_at <= last_sent[at] + SAME_PROBE_S
+                (due if is_due else self._early).append((flow, trace))
+        return due
 
     def forget(self, flow_ids: Collection[str], now: float) -> None:
         """Discard these flows' results so far. IOAM readings that they brought back are kept."""

@@ -1,16 +1,22 @@
 """Each flow's recent probe results, and the windows over which delay and loss are judged."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices
+from eldm.inference.blocks import Blocks
 from eldm.inference.linear.fit import ValidityIntervals
 from eldm.inference.linear.minimum_rtt import Minima, estimate_minima
+from eldm.inference.online.block_store import BlockStore
 from eldm.inference.online.change_points import ChangePoints
 from eldm.inference.online.history import History, Observations
+from eldm.inference.settings import AlarmSettings
 from eldm.inference.window import Counts, Window
 
 _MAX_OBSERVATIONS = 1 << 21
@@ -31,27 +37,36 @@ class Streams:
     """The probe results of a set of flows, each probed about every `interval_s` seconds."""
 
     def __init__(
-        self, visits: Floats, interval_s: float, probes: int, late_ms: float, now: float
+        self, visits: Floats, interval_s: float, probes: int, settings: AlarmSettings, now: float
     ) -> None:
-        self.interval_s, self._late_ms, self._visits = interval_s, late_ms, visits
+        self.interval_s, self._late_ms, self._visits = interval_s, settings.late_ms, visits
         flows = len(visits)
         least_s = max(params.DELAY_WINDOW_PROBES * interval_s, params.DELAY_WINDOW_S)
         least_s = min(least_s, 2 * params.DELAY_WINDOW_S)
         self.delay_window_s = max(least_s, max(probes, 2 * params.MIN_PROBES) * interval_s)
-        self.loss_window_s = max(
-            params.LOSS_WINDOW_S, params.LOSS_WINDOW_PROBES * interval_s, self.delay_window_s
-        )
-        depth = min(_MAX_PROBES_PER_S * self.loss_window_s, _CHEAP_OBSERVATIONS / max(flows, 1))
-        depth = max(depth, _HEADROOM * self.loss_window_s / interval_s)
+        least_s = max(params.LOSS_WINDOW_S, params.LOSS_WINDOW_PROBES * interval_s)
+        self.recent_s = max(least_s, self.delay_window_s)
+        """How long single probe results are kept."""
+        depth = min(_MAX_PROBES_PER_S * self.recent_s, _CHEAP_OBSERVATIONS / max(flows, 1))
+        depth = max(depth, _HEADROOM * self.recent_s / interval_s)
         depth = min(depth, _MAX_OBSERVATIONS / max(flows, 1))
         self.history = History(flows, max(int(depth), *params.SILENT_RUNS))
-        self.change_points = ChangePoints(visits, self.delay_window_s, late_ms, now)
+        self.change_points = ChangePoints(flows, self.delay_window_s, self._late_ms, now)
+        block_s = params.BLOCK_S * 2 ** max(math.ceil(math.log2(interval_s / params.BLOCK_S)), 0)
+        self._new_store = partial(BlockStore, flows, block_s, params.LONGEST_WINDOW_S, 2)
+        self._stores: dict[str, BlockStore] = defaultdict(self._new_store)
+        """The sums over blocks of each quantity in `Observations` that the flows have given."""
+        self._blocks: tuple[object, tuple[Blocks, Blocks | None]] | None = None
+        self.usual_ms: Floats = np.zeros(flows)
+        """For each busy flow, the 90th percentile of its recent queueing delays, and else 0."""
         self.loss_since = np.full(flows, now, float)
         """For each flow, the time from which its losses count."""
         self.anomaly_run, self.recent_anomalies = np.zeros((2, flows), np.intp)
         """Each flow's late or lost probes: in its final run, and among its last few probes."""
         self.silent = np.zeros(flows, bool)
         """The flows that have lost all of their last few probes."""
+        self.silence_s = np.full(flows, params.STEP_S)
+        """How long each flow must be silent for an outage."""
         self._last_ms, self.least_lag_s = np.zeros(flows), 0.0
         self.changed = False
         """Whether something has happened that should be judged at once."""
@@ -61,11 +76,12 @@ class Streams:
     def adopt(self, flows: Indices, other: "Streams", theirs: Indices) -> None:
         """Copy the state of the flows `theirs` of an earlier plan to the positions `flows`."""
         self.history.adopt(flows, other.history, theirs)
+        for name, store in other._stores.items():
+            self._stores[name].adopt(flows, store, theirs)
         self.silent[flows] = other.silent[theirs]
         self._last_ms[flows] = other._last_ms[theirs]
         self.change_points.adopt(flows, other.change_points, theirs)
         overwritten = other.history.reaches_back_to()[theirs]
-        self.change_points.discard(flows, overwritten)
         self.loss_since[flows] = np.maximum(other.loss_since[theirs], overwritten)
 
     def forget(self, flows: Indices, until: float) -> None:
@@ -80,16 +96,21 @@ class Streams:
 
     def take(self, observations: Observations) -> None:
         """Store probe results, test for steps, and count each flow's late and lost probes."""
-        flows = self.history.add(observations)
+        new, gap_s = self.history.add(observations)
+        flows, weight = np.unique(new.flow), self._weights(gap_s)
+        for name in ("rtt_ms", "asymmetry_ms") if self.measures_delay else ():
+            if (values := getattr(new, name)) is not None:
+                self._stores[name].add(new.flow, new.sent_at, weight, weight * values)
         self.changed |= self.measures_delay and self.change_points.follow(self.history, flows)
         sent_at, rtt_ms = self.history.latest(flows, params.FOLLOW_UP_PROBES)
         lost = np.isnan(rtt_ms) & (sent_at >= self.loss_since[flows, None])
         above_ms = rtt_ms - self.change_points.min_rtt_ms[flows, None]
-        cutoff_ms = max(self.change_points.noise.cutoffs_ms[-1], 2 * self._late_ms)
-        anomalous = lost | (above_ms > cutoff_ms)
+        high = above_ms > np.maximum(self.usual_ms[flows, None], 2 * self._late_ms)
+        # On a busy flow, only a run of late probes is news.
+        is_news = (self.usual_ms[flows] == 0) | high[:, -params.SUSPECT_RUN :].all(axis=1)
+        anomalous = lost | (high & is_news[:, None])
         self.recent_anomalies[flows] = anomalous.sum(axis=1)
-        # Several late probes in a row are rare by chance, so a run may use a lower cutoff.
-        anomalous |= above_ms > max(cutoff_ms / 2, 2 * self._late_ms)
+
         self.anomaly_run[flows] = np.cumprod(anomalous[:, ::-1], axis=1).sum(axis=1)
         self.silent[flows] = lost.all(axis=1)
         replied = ~np.isnan(rtt_ms[:, -1])
@@ -106,19 +127,33 @@ class Streams:
         due = last + self._last_ms / 1000 + _LATEST_TURN * interval_s + _ON_THE_WAY_S
         return np.asarray((now > due) & (last > -np.inf))
 
-    def delays(self, now: float) -> tuple[Window, Minima, ValidityIntervals]:
-        """Return the delay window, each flow's minimum RTT in it, and when those minima held."""
+    def blocks(self, now: float) -> tuple[Blocks, Blocks | None]:
+        """Return the sums of the RTTs and of any asymmetries. They are the same objects until a
+        block ends or probes are discarded.
+        """
+        rtts, asymmetries = self._stores["rtt_ms"], self._stores.get("asymmetry_ms")
+        since, until = self.change_points.valid_from, now - self.lag_s - _ON_THE_WAY_S
+        key = until // rtts.block_s, since.tobytes()
+        if self._blocks is None or self._blocks[0] != key:
+            by_side = _blocks(asymmetries, since, until) if asymmetries else None
+            self._blocks = key, (_blocks(rtts, since, until), by_side)
+        return self._blocks[1]
+
+    def delays(self, now: float) -> tuple[Window, Minima, ValidityIntervals, Floats]:
+        """Return the delay window, each flow's minimum RTT in it, and when those minima held.
+
+        The last result is how far each flow's latest probes all lie above its minimum.
+        """
         now -= self.lag_s
         change_points, since = self.change_points, self.change_points.since(now)
-        window = self._window(since, now - self.delay_window_s)
+        window = self.window(since, now - self.delay_window_s)
         minima = estimate_minima(window, self._visits, self._late_ms, noise_only_adds=True)
         known = minima.answered >= params.MIN_PROBES
         minima = replace(minima, rtt_ms=np.where(known, minima.rtt_ms, np.nan))
         assert window.sent_at is not None
         above_ms = window.rtt_ms - minima.rtt_ms[window.flow]
         # Software switches can keep a long flow just above its minimum for seconds. The cutoff
-        # rises with that noise, up to the threshold, and `CommonModeDelay` allows for what it
-        # misses.
+        # rises with that noise, up to the threshold, and the drift allows for what it misses.
         on_time = above_ms <= np.clip(2 * minima.median_pdv_ms, self._late_ms, 2 * self._late_ms)
         touching = on_time | (window.rtt_ms <= minima.low_ms[window.flow])
         # Leave out the last probe at the minimum, so that other flows have been probed since.
@@ -129,26 +164,29 @@ class Streams:
         decided = window.sent_at <= _last(window, on_time)[window.flow]
         lengths_s = (part * self.delay_window_s for part in params.DELAY_SUBWINDOWS)
         starts = (now - length_s for length_s in lengths_s if length_s >= params.RECUR_S)
-        subwindows = tuple(x * decided for x in self._subwindows(window, since, starts))
+        subwindows = (x * decided for x in self.subwindows(window, since, starts))
         change_points.min_rtt_ms = minima.rtt_ms.copy()
         change_points.may_step_down = minima.queued.copy()
-        return replace(window, subwindows=subwindows), minima, validity
+        late = window.total(decided & ~on_time & ~np.isnan(above_ms))
+        busy = late >= np.maximum(params.BUSY_SHARE * window.total(decided), params.MIN_PROBES)
+        self.usual_ms = np.zeros(window.flows)
+        own = decided & busy[window.flow] & ~np.isnan(above_ms)
+        ranked_ms = above_ms[own][np.lexsort((above_ms[own], window.flow[own]))]
+        count = window.total(own)[busy]
+        ranks = np.cumsum(count) - 1 - count * params.BUSY_SHARE
+        self.usual_ms[busy] = ranked_ms[ranks.astype(np.intp)]
+        latest_ms = self.history.latest(np.arange(window.flows), params.MIN_PROBES)[1]
+        drift_ms = np.nan_to_num(np.fmin.reduce(latest_ms, axis=1) - minima.rtt_ms)
+        drift_ms = np.clip(drift_ms, 0, 2 * self._late_ms)
+        return window.with_subwindows(subwindows), minima, validity, drift_ms
 
-    def losses(self, now: float) -> Window:
-        """Return the loss window. Its subwindows leave out final losses, which may be an outage."""
-        now -= self.lag_s
-        window = self._window(self.loss_since, now - self.loss_window_s)
-        assert window.sent_at is not None
-        decided = window.sent_at <= self.history.last_answered[window.flow]
-        # The earlier probes of a flow that may be in an outage must not clear its links.
-        decided &= (window.total(~decided) < params.MAYBE_SILENT_RUN)[window.flow]
-        if not np.isnan(window.rtt_ms[decided]).any():
-            return replace(window, subwindows=(decided * 1.0,))
-        starts = [now - part * self.loss_window_s for part in params.LOSS_SUBWINDOWS]
-        # Add a subwindow that the flows with extra probes cover, since their buffers fill soonest.
-        starts.append(max(starts[0], float(self.history.reaches_back_to().max())))
-        subwindows = (x * decided for x in self._subwindows(window, self.loss_since, starts))
-        return replace(window, subwindows=tuple(subwindows))
+    def minima_over(self, seconds: float, now: float) -> Minima:
+        """Return each flow's minimum RTT over this long, or since its last step if that is less."""
+        window = self.window(self.change_points.since(now), now - seconds)
+        minima = estimate_minima(window, self._visits, self._late_ms, noise_only_adds=True)
+        return replace(
+            minima, rtt_ms=np.where(minima.answered >= params.MIN_PROBES, minima.rtt_ms, np.nan)
+        )
 
     def outage(self, run: int) -> Counts | None:
         """Return all flows' counts over the time in which some flow lost `run` probes in a row.
@@ -160,8 +198,8 @@ class Streams:
         silent = np.isnan(rtt_ms).all(axis=1) & (sent_at[:, 0] >= self.loss_since[flows])
         if not silent.any():
             return None
-        starts = np.minimum(sent_at[silent, 0], sent_at[silent, -1] - params.STEP_S)
-        window = self._window(self.loss_since, starts.max())
+        starts = np.minimum(sent_at[silent, 0], sent_at[silent, -1] - self.silence_s[flows[silent]])
+        window = self.window(self.loss_since, starts.max())
         # Replies are known sooner than losses, so later ones may be from after the outage.
         until = sent_at[silent, -1][starts.argmax()]
         if not self.measures_delay:
@@ -170,20 +208,22 @@ class Streams:
         during = window.sent_at <= until
         return Counts(window.total(during), window.total(during & np.isnan(window.rtt_ms)))
 
-    def _window(self, since: Floats, start: float) -> Window:
+    def _weights(self, gap_s: Floats) -> Floats:
+        """Return the time that each probe stands for, given the time since the one before it."""
+        return np.where(gap_s > params.MAX_GAP_INTERVALS * self.interval_s, self.interval_s, gap_s)
+
+    def window(self, since: Floats, start: float) -> Window:
         """Return the probes sent from `start` and from each flow's `since`, weighted by time."""
         history = self.history
         chosen = history.sent_at >= np.maximum(since, start)[:, None]
         flow = np.repeat(np.arange(len(since)), chosen.sum(axis=1))
-        gap_s = history.gap_s[chosen].astype(float)
-        is_pause = gap_s > params.MAX_GAP_INTERVALS * self.interval_s
-        weight = np.where(is_pause, self.interval_s, gap_s)
+        weight = self._weights(history.gap_s[chosen].astype(float))
         sent_at = history.sent_at[chosen]
         weight = np.minimum(weight, sent_at - since[flow] + min(self.interval_s, params.STEP_S))
         asymmetry_ms = None if history.asymmetry_ms is None else history.asymmetry_ms[chosen]
         return Window(len(since), flow, history.rtt_ms[chosen], weight, (), sent_at, asymmetry_ms)
 
-    def _subwindows(
+    def subwindows(
         self, window: Window, since: Floats, starts: Iterable[float]
     ) -> Iterator[Floats]:
         """For each start time, yield the part of each probe's weight that lies after it.
@@ -195,6 +235,11 @@ class Streams:
         for start in sorted({max(start, float(since.min(initial=np.inf))) for start in starts}):
             part = np.clip((window.sent_at - start) / window.weight, 0, 1)
             yield part * (since <= start)[window.flow]
+
+
+def _blocks(store: BlockStore, since: Floats, until: float) -> Blocks:
+    (weight, total), usable = store.sums(since, until)
+    return Blocks(weight, total, usable, store.block_s, until // store.block_s * store.block_s)
 
 
 def _last(window: Window, among: Flags, direction: int = 1) -> Floats:

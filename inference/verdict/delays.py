@@ -26,7 +26,10 @@ from eldm.topologies.arcs import FORWARD, arcs_of, link_of, opposite
 
 
 class DelayBuilder:
-    """Builds `Delays` from a fit. Call `add_baseline` if any, then `add_queues`, then `finish`."""
+    """Builds `Delays` from a fit of minimum RTTs.
+
+    Call `add_baseline` if there is one, then `add_queues`, and then `finish`.
+    """
 
     def __init__(
         self, flows: FlowSet, minima: Minima, live: Indices, fit: Fit, threshold_ms: float
@@ -37,11 +40,14 @@ class DelayBuilder:
         values, variance = fit.round_trips
         self._impossible = values < -(params.SIGMAS * np.sqrt(variance) + params.CONTRADICTION_MS)
         self._round_trip_ms = values.copy()
-        self._quiet_asymmetry_ms, self._change_ms = np.full((2, len(values)), np.nan)
+        self._change_ms: Floats = np.full(len(values), np.nan)
+        self._quiet_asymmetry_ms: Floats = np.full(len(values), np.nan)
         self._standing_ms, self._own_wait_ms = np.zeros((2, flows.graph.arc_count))
         self._compared = np.zeros(len(values), bool)
         found.stderr_ms[:] = per_arc(np.sqrt(variance)) if fit.has_errors else np.nan
         found.jitter_ms[:] = per_arc(self._jitter_ms())
+        is_sharp = params.INTERVAL_SIGMAS * np.sqrt(variance) <= threshold_ms
+        found.min_round_trip_ms[:] = per_arc(np.where(is_sharp, values, np.nan))
 
     def _jitter_ms(self) -> Floats:
         """Return each link's jitter, or NaN unless an F test shows it to differ from zero.
@@ -62,29 +68,20 @@ class DelayBuilder:
         self._change_ms, self._compared = change_ms, ~np.isnan(change_ms) & ~excess.faster
         self._quiet_asymmetry_ms = before.least_asymmetry[: len(change_ms)]
         self._standing_ms = np.where(excess.congested, excess.middle_ms, 0)
-        found.excess_ms[:] = np.where(excess.undecided, np.nan, excess.middle_ms)
-        found.excess_low_ms[:], found.excess_high_ms[:] = excess.low_ms, excess.high_ms
-        found.link_excess_ms[:] = per_arc(change_ms)
+        add_excess(found, excess, self._threshold_ms)
         found.remark[per_arc(np.isnan(change_ms))] = Remark.NO_BASELINE
-
-        suspect = np.where(excess.undecided, np.inf, excess.middle_ms) >= self._threshold_ms / 2
-        found.congested[suspect] = Verdict.UNSURE
-        found.remark[excess.undecided & ~excess.congested] = Remark.TOO_NOISY
-        found.congested[excess.congested] = Verdict.YES
-        shared = excess.congested & excess.undecided
-        found.remark[shared] = Remark.SHARE_UNKNOWN
-        tied = shared & ~(excess.low_ms > 0)
-        found.congested[tied], found.remark[tied] = Verdict.TIED, Remark.NO_DIRECTION
 
         # Report the baseline for a link whose flows cross a queue, and are too noisy to dispute it.
         queued = self._minima.queued[self._independent].astype(float)
         vague = (row_maxima(self._fit.system.round_trips, queued) > 0) & self._compared
         vague &= excess.margin_ms > self._threshold_ms
-        agreed = vague & (np.abs(change_ms) <= params.INTERVAL_SHARE * excess.margin_ms)
+        interval_ms = excess.margin_ms * params.INTERVAL_SIGMAS / params.SIGMAS
+        agreed = vague & (np.abs(change_ms) <= interval_ms)
         self._round_trip_ms[agreed] -= change_ms[agreed]
         arcs = per_arc(agreed)
         found.excess_ms[arcs], found.congested[arcs] = 0, Verdict.UNSURE
         found.remark[arcs] = Remark.BEHIND_A_QUEUE
+        found.min_round_trip_ms[arcs] = per_arc(self._round_trip_ms)[arcs]
 
     def add_queues(self, queues: Queues) -> None:
         """Add the intermittent queues."""
@@ -102,6 +99,7 @@ class DelayBuilder:
             if known and queue.wait_ms < self._threshold_ms:
                 continue  # the standing queue already accounts for it
             size_ms = queue.mean_ms if known else min(queue.mean_ms, 2 * queue.wait_ms)
+            size_ms -= queue.stall_share * queue.wait_ms
             verdict = verdict_of(queue.cause, size_ms, self._threshold_ms, arcs)
             if verdict == Verdict.NO or (len(columns) > 1 and standing[columns].any()):
                 continue
@@ -117,7 +115,7 @@ class DelayBuilder:
         found, link, back = self._found, link_of(arc), opposite(arc)
         self._own_wait_ms[arc] = queue.wait_ms
         margin_ms = params.SIGMAS * queue.stderr_ms
-        # So any rise in the minimum RTT belongs to this arc.
+        # If the opposite arc has no alarm, any rise in the minimum RTT belongs to this arc.
         if found.congested[back] < Verdict.TIED:
             found.excess_ms[back] = 0 * found.excess_high_ms[back]
             found.congested[back], found.remark[back] = Verdict.NO, Remark.NONE
@@ -157,34 +155,53 @@ class DelayBuilder:
         self._found.stderr_ms[both] = np.hypot(self._found.stderr_ms[both], queue.stderr_ms)
         self._found.jitter_ms[both] = queue.deviation_ms
 
-    def finish(self, whole: Fit) -> Delays:
-        """Return the figures. A one-way delay is the baseline's split plus the arc's own excess.
-
-        For a link with no baseline, the split comes from the fit `whole`.
-        """
-        found = self._found
-        found.round_trip_ms[:] = per_arc(np.maximum(self._round_trip_ms, 0))
-        impossible = per_arc(self._impossible)
-        found.round_trip_ms[impossible] = np.nan
-
-        own_ms = np.where(per_arc(self._compared), found.excess_ms, self._own_wait_ms)
-        own_ms[found.remark == Remark.TOO_NOISY] = 0
-        own_ms[found.remark == Remark.NO_DIRECTION] = np.nan
-        asymmetry = self._quiet_asymmetry_ms
-        if (~self._compared & ~np.isnan(self._round_trip_ms)).any():
-            present = whole.least_asymmetry_without(self._standing_ms)
-            asymmetry = np.where(self._compared | np.isnan(present), asymmetry, present)
-        half = found.round_trip_ms[FORWARD] / 2
-        asymmetry = np.clip(asymmetry + asymmetry_of(own_ms), -half, half)
-        found.delay_ms[:] = one_way(half, asymmetry)
+    def finish(self) -> Delays:
+        """Return the figures, apart from the one-way delays."""
+        found, impossible = self._found, per_arc(self._impossible)
+        found.round_trip_ms[:] = np.where(impossible, np.nan, per_arc(self._round_trip_ms))
+        found.own_ms[:] = np.where(per_arc(self._compared), found.excess_ms, self._own_wait_ms)
 
         # A queue can be located on an arc whose round trip is not identifiable.
-        unknown = np.isnan(found.round_trip_ms)
-        blank = Delays.blank(len(unknown))
+        blank = Delays.blank(len(impossible))
         for name in ("congested", "queue_ms", "late_share", "tied_with"):
             getattr(blank, name)[:] = getattr(found, name)
         blank.remark[impossible] = Remark.IMPOSSIBLE
-        return found.replaced(unknown, blank)
+        return found.replaced(np.isnan(found.round_trip_ms), blank)
+
+    def quiet_asymmetry_ms(self, whole: Fit) -> Floats:
+        """Return each link's asymmetry with no queue: the baseline's, or else that of `whole`."""
+        if not (~self._compared & ~np.isnan(self._round_trip_ms)).any():
+            return self._quiet_asymmetry_ms
+        present = whole.least_asymmetry_without(self._standing_ms)
+        return np.where(self._compared | np.isnan(present), self._quiet_asymmetry_ms, present)
+
+
+def add_excess(found: Delays, excess: Excess, threshold_ms: float) -> None:
+    """Fill in each arc's excess, its bounds, and the verdict that they give."""
+    found.excess_ms[:] = np.where(excess.undecided, np.nan, excess.middle_ms)
+    found.excess_low_ms[:], found.excess_high_ms[:] = excess.low_ms, excess.high_ms
+    found.link_excess_ms[:] = per_arc(excess.change_ms)
+    suspect = np.where(excess.undecided, np.inf, excess.middle_ms) >= threshold_ms / 2
+    found.congested[suspect] = Verdict.UNSURE
+    found.remark[excess.undecided & ~excess.congested] = Remark.TOO_NOISY
+    found.congested[excess.congested] = Verdict.YES
+    shared = excess.congested & excess.undecided
+    found.remark[shared] = Remark.SHARE_UNKNOWN
+    tied = shared & ~(excess.low_ms > 0)
+    found.congested[tied], found.remark[tied] = Verdict.TIED, Remark.NO_DIRECTION
+
+
+def with_one_way_delays(delays: Delays, quiet_asymmetry_ms: Floats) -> Delays:
+    """Split each round trip: as it is split with no queue, plus each arc's own queueing delay."""
+    own_ms = np.where(np.isin(delays.remark, (Remark.TOO_NOISY, Remark.UNPLACED)), 0, delays.own_ms)
+    own_ms[delays.remark == Remark.NO_DIRECTION] = np.nan
+    round_trip_ms = np.maximum(delays.round_trip_ms, 0)
+    half = round_trip_ms[FORWARD] / 2
+    delay_ms = one_way(half, np.clip(quiet_asymmetry_ms + asymmetry_of(own_ms), -half, half))
+    least_ms = np.clip(delays.min_round_trip_ms, 0, round_trip_ms)
+    return replace(
+        delays, round_trip_ms=round_trip_ms, min_round_trip_ms=least_ms, delay_ms=delay_ms
+    )
 
 
 def less_switch_time(delays: Delays, switch_ms: Floats) -> Delays:
@@ -193,4 +210,7 @@ def less_switch_time(delays: Delays, switch_ms: Floats) -> Delays:
     both_ms = per_arc(link_sums(own_ms))
     round_trip_ms = np.maximum(delays.round_trip_ms - both_ms, 0)
     delay_ms = np.clip(delays.delay_ms - own_ms, 0, round_trip_ms)
-    return replace(delays, round_trip_ms=round_trip_ms, delay_ms=delay_ms)
+    least_ms = np.maximum(delays.min_round_trip_ms - both_ms, 0)
+    return replace(
+        delays, round_trip_ms=round_trip_ms, delay_ms=delay_ms, min_round_trip_ms=least_ms
+    )

@@ -34,6 +34,10 @@ class Remark(IntEnum):
     NO_DIRECTION = 5
     SHARE_UNKNOWN = 6
     """The arc has some of its link's excess, and the opposite arc may have some too."""
+    UNPLACED = 7
+    """The flows over the arc are delayed, and that is neither proven nor ruled out on the arc."""
+    UNDETERMINED = 8
+    """The delay has stayed unplaced for a whole window, so the arc cannot be called `ok`."""
 
 
 _Table = TypeVar("_Table", bound="_ByArc")
@@ -68,8 +72,12 @@ class Delays(_ByArc):
     congested: Indices
     """Each arc's `Verdict` on congestion."""
     remark: Indices
+    is_queue: Indices
+    """Whether the link's delay behaves as a queue's does (1), or is flat as after a shift (0)."""
     round_trip_ms: Floats
     stderr_ms: Floats
+    min_round_trip_ms: Floats
+    window_s: Floats
     delay_ms: Floats
     jitter_ms: Floats
     excess_ms: Floats
@@ -78,6 +86,8 @@ class Delays(_ByArc):
     excess_p95_ms: Floats
     link_excess_ms: Floats
     """The excess of both directions together."""
+    own_ms: Floats
+    """The queueing delay that is known to be on this arc, with or without a baseline."""
     queue_ms: Floats
     late_share: Floats
     """The share of probes that an intermittent queue delays. `queue_ms` is that queue's mean."""
@@ -93,6 +103,7 @@ class Delivery(_ByArc):
     down: Indices
     """This and `lossy` hold a `Verdict` for each arc."""
     loss: Floats
+    loss_high: Floats
     blamed_loss: Floats
     """The loss ratio that the arc is suspected of, even if it may be another arc's."""
     tied_with: Objects
@@ -105,11 +116,12 @@ def decide(delays: Delays, delivery: Delivery) -> tuple[Objects, Flags]:
     """
     sure_loss = delivery.lossy == Verdict.YES
     congested = np.where(sure_loss & (delays.congested < Verdict.YES), 0, delays.congested)
+    unknown = np.isnan(delays.round_trip_ms) | (delays.remark == Remark.UNDETERMINED)
     troubles = (
         (Status.DOWN, delivery.down),
         (Status.CONGESTED, congested),
         (Status.LOSSY, delivery.lossy),
-        (Status.UNIDENTIFIED, np.where(np.isnan(delays.round_trip_ms), Verdict.YES, Verdict.NO)),
+        (Status.UNIDENTIFIED, np.where(unknown, Verdict.YES, Verdict.NO)),
         (Status.OK, np.full(len(sure_loss), Verdict.YES)),
     )
     verdicts = np.array([verdict for _, verdict in troubles])

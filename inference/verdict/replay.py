@@ -15,6 +15,7 @@ from eldm.inference.linear.fit import Fit
 from eldm.inference.linear.loops import fundamental_cycles
 from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.samples.model import Samples
+from eldm.inference.settings import AlarmSettings
 from eldm.inference.window import Window, window_of
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.arcs import arcs_of
@@ -61,6 +62,7 @@ def replay(
     graph: Graph,
     flows: Sequence[Flow],
     samples: Samples,
+    settings: AlarmSettings,
     baseline: tuple[Samples, Floats] | None = None,
 ) -> Replay:
     """Read the traces in a round of samples.
@@ -68,7 +70,7 @@ def replay(
     `baseline` has quiet samples and each link's round trip in them. If those samples are older,
     their traces also give the clock offsets.
     """
-    ioam, readings = IoamLinks(), defaultdict(list)
+    ioam, readings = IoamLinks(settings.empty_ms), defaultdict(list)
     earlier, quiet_ms = baseline or (None, None)
     ioam.follow(graph, flows)
     ioam.set_baseline(quiet_ms)
@@ -95,4 +97,4 @@ def needs_diagnostic_flows(plan: Plan, samples: Samples) -> bool:
     if not plan.reserve:
         return False
     lost = any(time is None for times in samples.rtt_ms.values() for time in times)
-    return lost or bool(replay(plan.topology.graph, plan.flows, samples).unread())
+    return lost or bool(replay(plan.topology.graph, plan.flows, samples, AlarmSettings()).unread())

@@ -12,7 +12,7 @@ from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.report import LinkReport, Status
 from eldm.inference.verdict.delays import less_switch_time
-from eldm.inference.verdict.evidence import Delays, Delivery, Remark, decide
+from eldm.inference.verdict.evidence import Delays, Delivery, Remark, Verdict, decide
 from eldm.inference.verdict.judgement import Judgement, Measurement
 from eldm.topologies.arcs import forward_arc, opposite
 from eldm.topologies.model import Graph, Topology
@@ -20,6 +20,7 @@ from eldm.topologies.routers import ioam_advice
 
 _FIELDS = [field.name for field in fields(LinkReport)]
 _Draft = make_dataclass("_Draft", _FIELDS)
+_UNPLACED = "probes over it are delayed, and it is not yet known on which link"
 _REMARKS = {
     Remark.NO_BASELINE: "no baseline",
     Remark.IMPOSSIBLE: "its flows imply a negative delay, so one is wrong",
@@ -27,6 +28,8 @@ _REMARKS = {
     Remark.BEHIND_A_QUEUE: "its flows cross a queue, so these are the baseline's figures",
     Remark.NO_DIRECTION: "direction unknown: the link's round trip is up {:.1f} ms",
     Remark.SHARE_UNKNOWN: "its share of the link's +{:.1f} ms is unknown",
+    Remark.UNPLACED: _UNPLACED,
+    Remark.UNDETERMINED: _UNPLACED,
 }
 
 
@@ -49,9 +52,15 @@ def link_reports(
     unknown = np.isnan(delays.round_trip_ms)
     figures = vars(delays) | {
         "loss": np.where(unknown & ~troubled, np.nan, delivery.loss),
+        "loss_high": np.where(unknown & ~troubled, np.nan, delivery.loss_high),
         "age_s": np.where(unknown, np.nan, np.nan if age_s is None else age_s),
         "switch_ms": np.where(unknown, np.nan, np.nan if switch_ms is None else switch_ms),
     }
+    wait_ms = delays.round_trip_ms - delays.min_round_trip_ms
+    has_risen = wait_ms < delays.link_excess_ms / 2
+    is_shift = has_risen & (delays.is_queue == 0) & (delivery.lossy < Verdict.TIED)
+    causes = np.where(is_shift, "shift", "queue").astype(object)
+    causes[statuses != Status.CONGESTED.value] = None
     notes: list[str | None] = [None] * graph.arc_count
     for arc in np.flatnonzero(troubled | (delays.remark != Remark.NONE)).tolist():
         notes[arc] = _note(arc, Status(statuses[arc]), bool(ambiguous[arc]), delays, delivery)
@@ -63,6 +72,7 @@ def link_reports(
         status=statuses.tolist(),
         ambiguous=ambiguous.tolist(),
         note=notes,
+        cause=causes.tolist(),
         **{figure.name: _known(figures[figure.name]) for figure in FIGURES},
     )
 
@@ -101,7 +111,8 @@ def _note(arc: int, status: Status, tied: bool, delays: Delays, delivery: Delive
         if tied and delays.tied_with[arc]:
             return f"{queue}, on one or more of {some(delays.tied_with[arc])}"
         if not tied and remark is not Remark.SHARE_UNKNOWN:
-            return f"{queue}; {delays.late_share[arc]:.0%} of probes wait above its floor"
+            share = delays.late_share[arc]
+            return queue if np.isnan(share) else f"{queue}; {share:.0%} of probes wait in it"
     return _REMARKS[remark].format(delays.link_excess_ms[arc]) if remark else None
 
 
@@ -117,6 +128,9 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
     if (excess := judgement.excess) and excess.faster.any():
         faster = [flows.name(forward_arc(x)) for x in np.flatnonzero(excess.faster).tolist()]
         yield f"{counted(len(faster), 'link')} faster than the baseline ({some(faster)})"
+    if len(unplaced := np.flatnonzero(judgement.delays.remark >= Remark.UNPLACED).tolist()):
+        names = some([flows.name(arc) for arc in unplaced])
+        yield f"delay is seen and not yet placed; it may be on {names}"
     if len(slow := judgement.unplaced_ms):
         yield (
             f"{counted(len(slow), 'flow')} slower than the baseline, by up to "
@@ -133,9 +147,16 @@ def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]])
         yield f"silent, though other flows cross all their links: {some(silent)}"
     if tours := [flow.id for flow in unexplained if flow.stamps]:
         yield IoamNote(
-            f"probes that ask for stamps ({some(tours)}) are lost where plain ones pass, so "
+            f"probes that ask for timestamps ({some(tours)}) are lost where plain ones pass, so "
             "something on their way drops hop-by-hop options"
         )
+
+
+def unplaced_loss(flows: FlowSet, found: Delivery, shown: Delivery) -> Iterator[str]:
+    """Yield a note on any loss that is proven, and is not shown while its place is in doubt."""
+    waiting = (found.lossy == Verdict.TIED) & (shown.lossy < Verdict.TIED) & (shown.down == 0)
+    if names := [flows.name(arc) for arc in np.flatnonzero(waiting).tolist()]:
+        yield f"loss is seen and not yet placed; it may be on {some(names)}"
 
 
 def ioam_notes(network: Topology, links: Sequence[int], ioam: IoamLinks) -> Iterator[str]:
@@ -144,7 +165,7 @@ def ioam_notes(network: Topology, links: Sequence[int], ioam: IoamLinks) -> Iter
         switches, names = ioam.untrusted(), [network.graph.label(forward_arc(x)) for x in links]
         cause = f"those of {some(switches)} are missing or make no sense"
         yield IoamNote(
-            f"{some(names)} cannot be read from stamps, since "
+            f"{some(names)} cannot be read from timestamps, since "
             f"{cause if switches else 'too few come back whole'}; loops stand in, where there are "
             f"any{ioam_advice(network) if switches else ''}"
         )

@@ -40,7 +40,7 @@ def test_emulate_and_solve_again(cli, net, tmp_path, with_root):
     assert result.returncode == 0, result.stderr
     report = json.loads(result.stdout)
     assert report["switch"] == "linux" and ("on round trips alone" in result.stderr) != with_root
-    assert any("from stamps" in note for note in report["notes"]) != with_root
+    assert any("from timestamps" in note for note in report["notes"]) != with_root
     for link in report["links"]:
         assert link["delay_ms"] == pytest.approx(link.pop("configured_ms"), abs=1), link
     again = cli("solve", tmp_path / "plan.json", tmp_path / "samples.csv", "--json").json

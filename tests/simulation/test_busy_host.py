@@ -3,10 +3,11 @@
 import bisect
 import itertools
 
+import numpy as np
 import pytest
 
 from eldm.emulation.simulator import queueing
-from tests.support.helpers import flagged
+from tests.support.helpers import column, flagged
 from tests.support.simulated import ABILENE, LEAF, TRUNK, ever, first, watching
 
 MONITORS = ("s1", "s9")
@@ -15,7 +16,7 @@ MONITORS = ("s1", "s9")
 def starve(watch, seconds, stall_ms, share):
     """Two cores each stall for this share of the time. Returns the reports, and 3 s more."""
     timeline, rng, queues = watch.timeline, watch.timeline.rng, watch.timeline.queues
-    means_s = [stall_ms / 1000 * (1 - share) / share, stall_ms / 1000] * 1000
+    means_s = [stall_ms / 1000 * (1 - share) / share, stall_ms / 1000] * 10_000
     cores = [
         list(itertools.accumulate((rng.expovariate(1 / x) for x in means_s), initial=timeline.now))
         for _ in range(2)
@@ -36,11 +37,26 @@ def starve(watch, seconds, stall_ms, share):
     return reports + watch.run(3)
 
 
+def outright(reports):
+    links = (item for _, report in reports for item in enumerate(report.links))
+    return {arc for arc, link in links if link.status == "congested" and not link.ambiguous}
+
+
 @pytest.mark.parametrize("share", [0.3, 0.5])
-def test_a_starved_host_congests_no_link(share):
+def test_a_host_that_is_starved_for_moments_has_no_link_singled_out(share):
     watch, _ = watching(monitors=MONITORS)
     for _ in range(3):
-        assert not ever(starve(watch, 1.5, 3, share))
+        assert not outright(starve(watch, 1.5, 3, share))
+
+
+def test_a_host_that_stays_starved_has_slower_links():
+    watch, _ = watching(monitors=MONITORS)
+    report = next(
+        x for at, x in starve(watch, 40, 4, 0.5) if at > 39
+    )  # each hop waits 2 ms on average
+    assert {link.status for link in report.links} == {"congested"}
+    above_ms = column(report, "round_trip_ms") - 2 * np.array(watch.timeline.delays_ms)
+    assert np.median(above_ms) == pytest.approx(4, rel=0.3)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -54,7 +70,7 @@ def test_a_starved_host_neither_ends_an_alarm_nor_turns_it_round(kind, seed):
     for stall_ms in (8, 20):
         reports = starve(watch, 2, stall_ms, 0.35)
         assert all(flagged(report).get(arc) == "congested" for _, report in reports)
-        assert ever(reports) == {arc: "congested"}
+        assert outright(reports) == {arc}
 
 
 @pytest.mark.parametrize(

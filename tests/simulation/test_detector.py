@@ -14,7 +14,9 @@ from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import estimate_minima
 from eldm.inference.online.history import History, Observations
 from eldm.inference.online.hysteresis import AlarmState
+from eldm.inference.online.loss_windows import LossWindows
 from eldm.inference.online.streams import Streams
+from eldm.inference.settings import AlarmSettings
 from eldm.inference.verdict.evidence import Delays, Verdict
 from eldm.inference.window import Window
 from tests.support.helpers import column, flagged, network, plan_for, random_network
@@ -167,11 +169,11 @@ def test_loss_on_two_branches_is_not_put_on_their_trunk():
 def test_a_priority_flow_is_not_left_out_for_having_so_many_probes(name):
     topology, flow = load_topology(name), np.zeros(2000, np.intp)
     flows = FlowSet(topology.graph, plan_for(topology, place=1).flows)
-    streams = Streams(flows.visits, len(flows) / 400, 20, 0.5, 0)
+    streams = Streams(flows.visits, len(flows) / 400, 20, AlarmSettings(), 0)
     for start in (0, 20, 40):
         rtt_ms = np.where(np.arange(2000) % 50 == 25, np.nan, 1)
         streams.take(Observations(flow, start + np.arange(2000) / 100, rtt_ms))
-    losses = streams.losses(60)
+    losses = LossWindows(flows, streams, AlarmSettings()).recent(60)
     assert max(view[losses.flow == 0].sum() for view in losses.subwindows) >= 1000
 
 
@@ -282,7 +284,7 @@ def test_the_baseline_follows_a_faster_link_while_another_stays_congested():
     watch.run(8)
     assert flagged(watch.report) == {0: "congested"} and not watch.report.notes
     assert watch.report.links[0].excess_ms == pytest.approx(10, abs=0.3)
-    timeline.delays_ms[TRUNK] += 4
+    timeline.delays_ms[TRUNK] += 6
     watch.run(2)
     assert flagged(watch.report) == {0: "congested", TRUNK: "congested"}
 
@@ -358,9 +360,9 @@ def test_a_minimum_still_holds_while_probes_are_within_the_noise_and_the_thresho
     rng, sent_at = np.random.default_rng(0), np.arange(80) * 0.05
     above_ms = noise_ms * rng.uniform(0.5, 1.3, 80)
     above_ms[:5], above_ms[-3:] = 0, rise_ms
-    streams = Streams(np.array([10.0]), 0.05, 20, 0.5, 0)
+    streams = Streams(np.array([10.0]), 0.05, 20, AlarmSettings(), 0)
     streams.take(Observations(np.zeros(80, np.intp), sent_at, 30 + above_ms))
-    _, _, spans = streams.delays(4)
+    _, _, spans, _ = streams.delays(4)
     assert (spans.until[0] >= sent_at[-3]) == seen
 
 

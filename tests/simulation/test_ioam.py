@@ -256,7 +256,7 @@ def test_after_a_restart_only_a_cycle_can_give_a_standing_queue_its_direction(en
     watch = watching(seed=1, known=watching().detector.baseline, prepare=congest)
     arc = watch.arc(*ends)
     assert alarms(watch.report) == dict.fromkeys([arc, arc ^ 1][: 1 + ("?" in status)], status)
-    assert watch.report.links[arc].round_trip_ms == pytest.approx(13.2, abs=0.3)
+    assert watch.report.links[arc].min_round_trip_ms == pytest.approx(13.2, abs=0.3)
 
 
 @pytest.mark.parametrize("link", range(14))

@@ -298,7 +298,7 @@ def test_lldp_takes_turns_on_links_that_carry_probes_and_still_finds_a_cut(tmp_p
     asked = []
     for _ in range(12):
         assert world.run(0.5) == {}
-        asked.append(len(world.frames))
+        asked.append(len(world._frames))
     assert min(asked) > 0 and max(asked) <= 40 and not world.store.snapshot.problems
 
     world.mute_hosts, world.cut = {"Kassel"}, {10, 11}  # so only LLDP can tell

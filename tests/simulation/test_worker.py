@@ -144,7 +144,7 @@ def test_a_failure_on_another_thread_ends_the_service(world, failing):
         assert threading.current_thread() is not threading.main_thread()
         raise ZeroDivisionError
 
-    loop, world.loop = world.loop, None  # so that only the real thread polls
+    loop, world.poll = world.loop, None  # so that only the real thread polls
     with pytest.raises(ZeroDivisionError), loop.running():
         setattr(world, failing, fail)
         for _ in range(100_000):

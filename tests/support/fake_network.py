@@ -4,11 +4,9 @@ from contextlib import nullcontext
 from dataclasses import replace
 
 from eldm import PlanOptions, load_topology
-from eldm.agents.agent_pb2 import Description
 from eldm.emulation.simulator.timeline import Timeline
-from eldm.monitoring.backends.base import Backend, SwitchState
-from eldm.monitoring.backends.hosts import locate_by_lldp
-from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
+from eldm.labs.simulated_network import SimulatedAgents, SimulatedClock, SimulatedSwitches
+from eldm.monitoring.backends.base import SwitchState
 from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.sessions import Probing
@@ -21,11 +19,8 @@ START_S = 1e8
 """Far ahead of the machine's monotonic clock, so that no report looks stale."""
 
 
-class FakeNetwork(Backend):
+class FakeNetwork(SimulatedSwitches, SimulatedAgents, SimulatedClock):
     """Stands in for the backend, the agents and the clock. Faults are sets and dicts by arc."""
-
-    monitor_advice = P4RuntimeBackend.monitor_advice
-    open = missing_fields = relist = None  # tests construct the loop themselves
 
     def __init__(self, topology, folder, monitors=("s1",)):
         topology = load_topology(topology) if isinstance(topology, str) else topology
@@ -38,13 +33,14 @@ class FakeNetwork(Backend):
         self.delays_ms, self.queues = configured_delays(topology)[0], {}
         self.cut, self.no_lldp, self.mute_hosts, self.unreachable = set(), set(), set(), set()
         self.loss, self.absent_agents = {}, set()
-        self.backup, self.obstacle, self.poll_s = False, None, 0.5
-        self.state_file, self.now = folder / "state.json", START_S
+        self.backup, self.obstacle = False, None
+        self.state_file = folder / "state.json"
+        SimulatedClock.__init__(self, START_S)
         self.plans, self.explorations, self.schedules = [], 0, []
-        self.prioritized, self.loop, self.spikes, self.frames = set(), None, 0, []
+        self.prioritized, self.loop, self.spikes = set(), None, 0
 
     def start(self, network=None, timeout_ms=None, period_s=1.0, seconds=8, **options):
-        self.loop, self.store, self._next_poll = None, SnapshotStore("test"), 0
+        self.poll, self.store, self._next_poll = None, SnapshotStore("test"), 0
         settings = Settings(
             state=self.state_file,
             planning=PlanOptions(tos=(0,), **options),
@@ -52,11 +48,12 @@ class FakeNetwork(Backend):
         )
         self.timeline = Timeline(self.graph, self.delays_ms, now=self.now)
         state, network = load_state(self.state_file), network or self.network
-        self.listed = network
+        SimulatedSwitches.__init__(self, network, self.timeline, self)
         backend = RouterBackend(network) if network.is_of_routers else self
         loop = MonitorLoop(network, backend, self, self.store, settings, state, self)
         loop.start()
         self.loop, self.ever_down, self.ever_blamed = loop, set(), set()
+        self.poll = lambda: (loop.poll(), self._note())
         return self.run(seconds)
 
     def run(self, seconds):
@@ -75,18 +72,6 @@ class FakeNetwork(Backend):
             arc: x.status + "?" * x.ambiguous for arc, x in enumerate(links) if x.status != "ok"
         }
 
-    def monotonic(self):
-        return self.now
-
-    def sleep(self, seconds):
-        until = self.now + seconds
-        while self.loop and self._next_poll <= until:
-            self.now = max(self.now, self._next_poll)
-            self._next_poll = self.now + self.poll_s
-            self.loop.poll()
-            self._note()
-        self.now = until
-
     def _note(self):
         troubled = self.troubled().items()
         self.ever_down |= {arc for arc, status in troubled if "down" in status}
@@ -103,18 +88,11 @@ class FakeNetwork(Backend):
         self.explorations += 1
         return nullcontext()
 
-    def sweep(self, *, all_ports, overdue, spared):
-        arcs = set() if self.backup else set(range(self.graph.arc_count)) - self.cut - self.no_lldp
-        sent, self.frames = (
-            self.frames,
-            [x for x in map(self.graph.hop, arcs) if x[0] not in spared],
-        )
-        return dict.fromkeys(sent, self.now - self.poll_s) | dict.fromkeys(
-            self.frames * all_ports, self.now
-        )
-
-    def locate_agents(self, descriptions, located, stored):
-        return locate_by_lldp(self.listed, lambda _frames: None, descriptions, located, stored)
+    def sweep(self, **asked):
+        silent = range(self.graph.arc_count) if self.backup else self.cut | self.no_lldp
+        self.timeline.loss, loss = dict.fromkeys(silent, 1), self.timeline.loss
+        arrived, self.timeline.loss = super().sweep(**asked), loss
+        return arrived
 
     def want(self, plan):
         if not self.plans or self.plans[-1].flows != plan.flows:
@@ -125,27 +103,20 @@ class FakeNetwork(Backend):
         return {f.id for plan in self.plans[-1:] for f in plan.all_flows if lost & set(f.path)}
 
     def describe(self, destination=""):
-        hosts = [m for m in self.network.monitors if m.switch not in self.absent_agents]
-        if self.network.is_of_routers:
-            return {m.switch: Description(ipv6_addresses=[m.address]) for m in hosts}, {}
-        return {m.switch: Description(address=m.address, mac=m.mac) for m in hosts}, {}
-
-    def least_interval_s(self, flows):
-        return 0
+        hosts = tuple(m for m in self.network.monitors if m.switch not in self.absent_agents)
+        return SimulatedAgents(replace(self.network, monitors=hosts), None, None).describe()
 
     def follow(self, schedule):
-        self.timeline.advance(self.now)
         self.schedules.append(schedule)
-        self.timeline.follow(schedule)
+        super().follow(schedule)
 
     def prioritize(self, keys):
         self.prioritized.update(keys)
-        self.timeline.prioritize(keys)
+        super().prioritize(keys)
 
     def take_results(self):
         timeline = self.timeline
         timeline.delays_ms, timeline.queues = self.delays_ms, self.queues
         timeline.loss = self.loss | dict.fromkeys([*self.cut, *self.mute_hosts], 1)
         timeline.spikes = self.spikes
-        timeline.advance(self.now)
-        return timeline.take_results()
+        return super().take_results()

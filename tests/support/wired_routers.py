@@ -18,6 +18,14 @@ sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 57_600)
 while True:
     sock.sendto(bytes(1200), (sys.argv[1], 9))
 """
+_BURSTS = """
+import random, socket, sys, time
+sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+while True:
+    time.sleep(random.uniform(0.1, 0.3))
+    for _ in range(45):
+        sock.sendto(bytes(1200), (sys.argv[1], 9))
+"""
 
 
 def can_stamp():
@@ -106,9 +114,16 @@ class Routers:
 
     def fill_queue(self, router, device, to):
         """Keep a queue of 10 Mbit/s some 40 ms full, with real packets."""
+        self._send(router, device, to, "flood", _FLOOD)
+
+    def send_bursts(self, router, device, to):
+        """Fill a queue of 10 Mbit/s with 45 packets, every 100 to 300 ms."""
+        self._send(router, device, to, f"bursts on {device}", _BURSTS)
+
+    def _send(self, router, device, to, label, script):
         self.on(router, f"tc qdisc replace dev {device} root tbf rate 10mbit burst 3000 limit 1mb")
-        command = ["ip", "netns", "exec", f"r-{router}", sys.executable, "-Sc", _FLOOD, to]
-        self.net.spawn("flood", command)
+        command = ["ip", "netns", "exec", f"r-{router}", sys.executable, "-Sc", script, to]
+        self.net.spawn(label, command)
 
     def network_file(self, folder):
         for listen in self.agents:

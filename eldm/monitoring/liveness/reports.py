@@ -44,7 +44,7 @@ def _with_liveness(
 
     own, other = known.hops[hop], known.hops[hop[::-1]]
     if cause := _failure(own, known.receives_lldp):
-        return replace(blank, status=Status.DOWN.value, loss=1.0, note=cause)
+        return replace(blank, status=Status.DOWN.value, loss=1.0, loss_high=1.0, note=cause)
     if own.reachability is Reachability.SUSPECT and not (
         other.overdue and _hears(own, known.receives_lldp)
     ):

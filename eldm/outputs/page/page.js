@@ -24,7 +24,8 @@ async function drawDetail() {
   const error = link.stderr_ms === null ? "" : ` \u00b1 ${link.stderr_ms.toFixed(3)}`;
   const trip = link.round_trip_ms === null ? null : `Round trip ${link.round_trip_ms.toFixed(2)}${error} ms`;
   const age = link.age_s === null ? null : `${link.age_s.toFixed(1)} s old`;
-  byId("detail-note").textContent = [trip, age, link.note].filter(Boolean).join("; ");
+  const cause = link.cause === "shift" ? "a flat step in delay, as from a longer path" : null;
+  byId("detail-note").textContent = [trip, age, cause, link.note].filter(Boolean).join("; ");
   const query = new URLSearchParams({ from: link.from, port: link.from_port });
   const { history } = await get(`history?${query}`).catch(() => ({ history: [] }));
   if (keyOf(link) === state.selected) drawHistory(history);

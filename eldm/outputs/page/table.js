@@ -6,11 +6,15 @@ import { FIGURES } from "./figures.js"; // the server makes this from inference/
 const MOST_ROWS = 1000;
 const UNKNOWN = "\u2013";
 
-// A figure's format is Python's, such as ".2f" or ".1%". One that is not known shows its bounds.
+// A figure's format is Python's, such as ".2f" or ".1%". One that is not known shows its bounds, and so does a loss of 0.
 function cell(link, { name, form, bounds }) {
   const [value, digits] = [link[name], Number(form[1])];
-  if (value !== null) return form.endsWith("%") ? `${(100 * value).toFixed(digits)}%` : value.toFixed(digits);
   const hasBounds = bounds.length && bounds.every((bound) => link[bound] !== null);
+  if (!value && hasBounds && bounds.length === 1) {
+    const high = link[bounds[0]];
+    return high < 1 ? `<${(Math.ceil(1000 * high) / 10).toFixed(1)}%` : UNKNOWN;
+  }
+  if (value !== null) return form.endsWith("%") ? `${(100 * value).toFixed(digits)}%` : value.toFixed(digits);
   return hasBounds ? bounds.map((bound) => link[bound].toFixed(1)).join(" to ") : UNKNOWN;
 }
 

@@ -1,13 +1,17 @@
 """Locating loss and outages from files of samples."""
 
 import itertools
+import random
+import re
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import beta
 
+from eldm import Solver
 from eldm.inference.localization.failures import smallest_failure_sets
-from tests.support.helpers import World, flagged, network
+from tests.support.helpers import World, column, flagged, network
 
 
 def down(report):
@@ -88,3 +92,56 @@ def test_two_lossy_links_do_not_pass_for_the_one_that_leads_to_both():
     loss = {world.arc("s2", "s4"): 0.05, world.arc("s11", "s10"): 0.05}
     reports = [world.solver.solve(world.round(200, loss=loss)) for _ in range(40)]
     assert sum(flagged(report).keys() == loss.keys() for report in reports) >= 36
+
+
+def lossy_file(world, arcs, loss, probes):
+    samples = world.round(probes, loss=dict.fromkeys(arcs, loss))
+    report = Solver(world.plan, loss_threshold=loss / 2).solve(samples)
+    named = {arc for arc, link in enumerate(report.links) if link.status == "lossy"}
+    return report, named, {arc for arc in named if not report.links[arc].ambiguous}
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "files"),
+    [("abilene-paper", 5, 12), ("sndlib/germany50", 20, 3), ("fattree-8", 8, 1)],
+)
+def test_many_lossy_links_are_named_and_no_healthy_one_is_certain(name, count, files):
+    world, rng, found = World(name), random.Random(0), 0
+    for _ in range(files):
+        arcs = set(rng.sample(range(world.graph.arc_count), count))
+        report, named, outright = lossy_file(world, arcs, 0.01, 2000)
+        assert outright <= arcs and (column(report, "loss_high")[list(arcs)] >= 0.0095).all()
+        found += len(named & arcs)
+    assert found >= 0.75 * count * files
+
+
+def test_a_cause_that_there_was_no_time_to_test_is_not_certain(monkeypatch):
+    monkeypatch.setattr("eldm.inference.localization.likelihood._MAX_RECONSIDERED", 0)
+    world, rng = World("abilene-paper"), random.Random(0)
+    for _ in range(10):
+        arcs = set(rng.sample(range(28), 8))
+        _, named, outright = lossy_file(world, arcs, 0.01, 2000)
+        assert named and outright <= arcs
+
+
+def test_loss_of_a_tenth_of_a_percent_is_located_in_20_000_probes():
+    world = World("abilene-paper")
+    report, named, outright = lossy_file(world, [14], 0.001, 20_000)
+    assert named == outright == {14} and report.links[14].loss == pytest.approx(0.001, rel=0.5)
+
+
+@pytest.mark.parametrize("lost", [0, 1, 5])
+def test_a_few_probes_give_a_bound_on_loss(lost):
+    world = World(network("a-b"), monitors=("a",))
+    samples = world.round(1000)
+    loop = next(flow for flow in world.plan.flows if flow.ports)
+    samples.rtt_ms[loop.id][:lost] = [None] * lost
+    link = world.solver.solve(samples).links[0]
+    assert link.loss == (None if lost else 0) and link.status == "ok"
+    assert link.loss_high == pytest.approx(beta.ppf(0.999, lost + 1, 1000 - lost), rel=0.05)
+
+
+def test_proven_loss_on_every_link_is_not_called_too_little_to_blame():
+    world = World("abilene-paper")
+    report = world.solver.solve(world.round(2000, loss=dict.fromkeys(range(28), 0.004)))
+    assert not flagged(report) and re.fullmatch(r"lost \d+ of 38,000 probes", report.notes[-1])

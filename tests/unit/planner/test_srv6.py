@@ -236,7 +236,7 @@ def test_stamps_that_do_not_fit_their_tour_are_refused(world, tmp_path, row, wor
 def test_round_trips_alone_give_no_figure_for_a_tours_links(world):
     report = world.solver.solve(replace(world.round(noise_ms=0), traces={}))
     assert set(flagged(report).values()) == {"unidentified"} and len(flagged(report)) == 10
-    assert "cannot be read from stamps" in report.notes[0]
+    assert "cannot be read from timestamps" in report.notes[0]
 
 
 def test_the_simulate_command(cli):
