@@ -52,3 +52,8 @@ class Steal:
 
 def verdict(met: bool) -> str:
     return "met" if met else "MISSED"
+
+
+def say_share(what: str, share: float, target: float, *, at_most: bool = False) -> None:
+    met = share <= target if at_most else share >= target
+    print(f"{what}: {share:.2%} (target {target:.1%}: {verdict(met)})", flush=True)
