@@ -1,6 +1,6 @@
 PYTHON ?= python3
 TOPOLOGY ?= abilene
-JOBS ?= 10
+JOBS ?= 7
 BIN := .venv/bin
 P4C := p4c-bm2-ss --p4v 16 --Werror --Wdisable=unused
 P4_PROGRAMS := p4src/eldm tests/p4/bridge tests/p4/stateful tests/p4/router

@@ -26,6 +26,7 @@ pytest_plugins = ["tests.support.evaluation", "tests.support.site", "tests.suppo
 settings.register_profile("eldm", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("eldm")
 
+SLOW_PROCESSES = 3
 KINDS = ("unit", "simulation", "lab", "compat")
 """The folders of tests/. Each is also a marker, so `-m "not lab"` leaves out all of tests/lab."""
 
@@ -34,6 +35,7 @@ KINDS = ("unit", "simulation", "lab", "compat")
 def pytest_collection_modifyitems(items):
     """Labs go first, since they mostly wait, and tests that share a slow start share a process."""
     items.sort(key=lambda item: "can_run_lab" not in item.fixturenames)
+    slow = sorted({item.path for item in items if item.get_closest_marker("slow")})
     for item in items:
         kind = item.path.relative_to(ROOT / "tests").parts[0]
         needs_namespaces = "can_run_lab" in item.fixturenames
@@ -42,7 +44,10 @@ def pytest_collection_modifyitems(items):
         item.add_marker(kind)
         if needs_namespaces:
             item.add_marker("lab")
-        if item.get_closest_marker("slow") or {"browser", "imports"} & set(item.fixturenames):
+        if item.get_closest_marker("slow"):
+            group = f"slow-{slow.index(item.path) % SLOW_PROCESSES}"
+            item.add_marker(pytest.mark.xdist_group(group))
+        elif {"browser", "imports"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
         elif "switch" in item.fixturenames and hasattr(item, "callspec"):
             group = f"{item.path.stem}-{item.callspec.params.get('switch')}"
@@ -50,7 +55,7 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_setup(item):
-    """A slow module has a process to itself, which takes the CPU time that the labs leave.
+    """The slow modules share a few processes, which take the CPU time that the labs leave.
 
     A lab probes for as long as it runs, so one that is kept waiting costs more.
     """
