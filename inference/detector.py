@@ -52,9 +52,9 @@ _ROUTINE_S = 0.5
 """The time between judgements on a quiet network. It bounds how late a gradual fault is shown."""
 _WAITING_S = 0.1
 """The time between judgements while probes that would settle a verdict are in flight."""
-_BURST, _MAX_RATE = 20.0, 4.0
-"""A token bucket for judgements: how many may come at once, and how many a second in the long run.
-One fault takes about ten. Links that change all the time must not take all of the CPU.
+_EXTRA_JUDGEMENTS = 20
+"""The size of a token bucket for judgements that come early. One fault takes about ten. Only a
+judgement with nothing to settle adds a token, so links that change all the time get none.
 """
 _REPLAN_S = 3.0
 """A link that no flow measures keeps its figures this long, so that a new plan can take over."""
@@ -90,7 +90,7 @@ class Detector:
             self._topology, System(self._topology.graph, []), self._threshold_ms, known
         )
         self._shifts = Shifts(settings)
-        self._credit = _BURST
+        self._tokens = _EXTRA_JUDGEMENTS
         self._judged_at = self._learned_at = self._inferred_at = -math.inf
         self.access_troubles: list[AccessTrouble] = []
         self._prepare()
@@ -188,22 +188,18 @@ class Detector:
 
     def is_due(self, now: float) -> bool:
         """Return whether a judgement now might differ from the last one."""
-        for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
         waited_s = now - self._judged_at
-        if waited_s >= _ROUTINE_S:
-            return True
-        if self._credit_at(now) < 1:
-            return False
+        return waited_s >= _ROUTINE_S or (self._tokens > 0 and self._is_unsettled(waited_s))
+
+    def _is_unsettled(self, waited_s: float) -> bool:
+        """Return whether something has happened that should not wait for a routine judgement."""
+        for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
         if for_delay.streams.changed or for_loss.streams.changed:
             return True
         return waited_s >= _WAITING_S and (
             for_delay.priorities.has_unlocated_change
             or for_loss.priorities.is_outage_likely(for_loss.streams)
         )
-
-    def _credit_at(self, now: float) -> float:
-        """Return how many judgements the token bucket allows at this time."""
-        return min(self._credit + (now - self._judged_at) * _MAX_RATE, _BURST)
 
     @property
     def is_urgent(self) -> bool:
@@ -250,7 +246,8 @@ class Detector:
         )
         self.access_troubles = self._access.troubles(for_delay.flows, window, judgement.loss, now)
 
-        self._credit = self._credit_at(now) - 1
+        earned = -1 if self._is_unsettled(now - self._judged_at) else 1
+        self._tokens = min(max(self._tokens + earned, 0), _EXTRA_JUDGEMENTS)
         streams.changed, for_delay.streams.changed, self._judged_at = False, False, now
         self._show(judgement, fit, lost, now)
 

@@ -6,8 +6,6 @@ v, and up to any unknowns that the flows leave free. This module picks the solut
 with no negative delay. That choice is an assumption, and not a measurement.
 """
 
-import math
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -18,9 +16,7 @@ from eldm.topologies.model import Graph
 
 _RIDGE = 1e-10
 """Tikhonov regularisation, just large enough to let a singular matrix be factorised."""
-_MAX_ITERATIONS = 100
-_ROUGH_WORK, _MIN_ITERATIONS = 200_000, 10
-"""Limits for a rough answer: links times iterations (under 0.1 s), and the fewest iterations."""
+_MAX_ITERATIONS, _ROUGH_ITERATIONS = 100, 10
 _PENALTY = 5.0
 """ADMM's penalty parameter. Any value converges, and this one does so within the iteration limit on
 very asymmetric networks.
@@ -80,8 +76,7 @@ class AsymmetrySolver:
         allowed = np.clip(fitting, -limit, limit)
         tolerance = 1e-7 + 1e-5 * np.abs(observable).max()
         change = np.abs(fitting - allowed).max()
-        affordable = max(_ROUGH_WORK // len(observable), _MIN_ITERATIONS) if roughly else math.inf
-        for _ in range(int(min(affordable, _MAX_ITERATIONS))):
+        for _ in range(_ROUGH_ITERATIONS if roughly else _MAX_ITERATIONS):
             if change <= tolerance:
                 break
             fitting = observable + self._unobservable((allowed - dual) * _PENALTY / (1 + _PENALTY))

@@ -257,6 +257,6 @@ class _Comparison:
         """
         system = self._now.system
         there, back = row_of(system.by_arc, arc), row_of(system.by_arc, opposite(arc))
-
-        own, others = (np.setdiff1d(*x)[:_FLOWS_TRIED] for x in ((there, back), (back, there)))
+        pairs = (there, back), (back, there)
+        own, others = (sorted({*a.tolist()} - {*b.tolist()})[:_FLOWS_TRIED] for a, b in pairs)
         return system.loops(own) or [*map(reverse, system.loops(others))]

@@ -70,19 +70,21 @@ def locate(
     thresholds: params.DecisionThresholds,
     known: Set[int],
     recent: int | None = None,
+    settled: Set[int] = frozenset(),
 ) -> Located:
     """Search the counts of each subwindow, and return the clearest cause found for each column.
 
     `known` has the columns that the previous judgement named alone. A mere suspicion is enough to
     keep naming them. If only the first `recent` subwindows are recent, the others serve where those
-    are not precise.
+    are not precise. A cause in `settled` is not compared with other answers again.
     """
     found = [_locate(matrix, x, symptom, thresholds, known, thorough=False) for x in subwindows]
     checked: set[int] = set()
     # Trying other answers takes most of the time, so it is done only where a cause is to be named.
     while True:
         causes = _clearest(found, known, recent or len(found))
-        if not (unchecked := [x for x in causes if x.proven and x.subwindow not in checked]):
+        named = (x for x in causes if x.proven and x.columns[0] not in settled)
+        if not (unchecked := [x for x in named if x.subwindow not in checked]):
             return Located(
                 causes, next((x.share_per_hop for x in found[:recent] if x.share_per_hop), 0)
             )
@@ -187,5 +189,5 @@ def _same_flows(matrix: Sparse, columns: Sequence[int]) -> bool:
     """Return whether every flow crosses either all of these columns or none."""
     if len(columns) == 1:
         return True
-    chosen = flags_at(list(columns), matrix.shape[1])
-    return bool(np.isin(matrix @ chosen, (0, len(columns))).all())
+    crossed = matrix @ flags_at(list(columns), matrix.shape[1])
+    return bool(((crossed == 0) | (crossed == len(columns))).all())

@@ -43,20 +43,22 @@ class LikelihoodSearch:
         # Count half a probe as unaffected, or a wholly affected flow would have infinite hazard.
         unaffected = np.maximum(counts.sent - counts.affected, np.minimum(counts.sent, 1) / 2)
         self._affected, self._chance = counts.affected[affected], chance
-        by_entry = np.repeat(unaffected, np.diff(matrix.indptr)) * matrix.data
-        by_column = sums(matrix.indices, by_entry, matrix.shape[1])
+        row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        by_column = sums(matrix.indices, unaffected[row] * matrix.data, matrix.shape[1])
         self._unaffected = np.maximum(
             np.append(by_column, [unaffected @ hops, unaffected.sum()]), 1e-9
         )
         is_clean = (counts.sent > 0) & (counts.affected == 0)
-        self._cleared = np.append(np.flatnonzero(is_clean @ matrix), self.each_hop)
+        self._cleared = np.append(matrix.indices[is_clean[row]], self.each_hop)
         """The candidates that are on a flow with no affected probe."""
         # One entry for each affected flow that crosses a candidate, sorted by candidate.
-        crossing, every = matrix[affected].tocsc(), np.arange(len(affected))
-        self._first = np.append(crossing.indptr, crossing.nnz + len(affected) * np.array([1, 2]))
-        self._owner = np.repeat(np.arange(len(self._unaffected)), np.diff(self._first))
-        self._flow = np.concatenate([crossing.indices, every, every])
-        self._uses = np.concatenate([crossing.data, hops[affected], np.ones(len(affected))])
+        own, every = np.flatnonzero(counts.affected[row]), np.arange(len(affected))
+        own = own[np.argsort(matrix.indices[own], kind="stable")]
+        backgrounds = np.repeat([self.each_hop, self.everywhere], len(affected))
+        self._owner = np.append(matrix.indices[own], backgrounds)
+        self._first = np.searchsorted(self._owner, np.arange(self.everywhere + 2))
+        self._flow = np.concatenate([np.searchsorted(affected, row[own]), every, every])
+        self._uses = np.concatenate([matrix.data[own], hops[affected], np.ones(len(affected))])
         self.hazard: Floats = np.zeros(len(self._unaffected))
         self.penalty = math.log(len(self.hazard))
         """The penalty for each cause. The best of this many candidates gains as much by chance."""
@@ -121,10 +123,13 @@ class LikelihoodSearch:
         entries = self.hazard[self._owner] > 0
         flows, uses = self._flow[entries], self._uses[entries]
         owner, hazard = np.searchsorted(chosen, self._owner[entries]), self.hazard[chosen]
+        unaffected = self._unaffected[chosen]
         for _ in range(_STEPS * min(len(chosen), 4)):  # several causes converge more slowly
             on_flows = self._chance + np.bincount(flows, uses * hazard[owner], len(self._affected))
             pull = np.bincount(owner, uses * (self._affected / _odds(on_flows))[flows], len(chosen))
-            hazard *= (pull / self._unaffected[chosen]) ** (1 / (1 + on_flows.max()))
+            before, hazard = hazard, hazard * (pull / unaffected) ** (1 / (1 + on_flows.max()))
+            if (hazard - before) @ (pull - unaffected) < _FIT_ERROR / _STEPS**2:
+                break  # to first order, that is what this step added to the log-likelihood
         self.hazard[chosen] = hazard
 
     def _prune(self) -> None:
@@ -147,14 +152,14 @@ class LikelihoodSearch:
         rivals: dict[int, list[int]] = {}
         if not (waiting := self._links_gaining(threshold, known)):
             return rivals
-        fullest, most = self._fit_all()
+        fullest, most = self._fit_all(self.hazard)
         if not self._is_sparse(most, margin) and self._try(fullest, [])[1] > 0:
             waiting = self._links_gaining(threshold, known)
         for _ in range(_MAX_RECONSIDERED):
             if not waiting:
                 break
             candidate, kept = waiting.pop(), self.hazard
-            without, likelihood = self._fit_all(candidate)
+            without, likelihood = self._fit_all(fullest, candidate)
             if likelihood < self._score() - margin:  # even with no penalty, they lose clearly
                 continue
             if self._is_sparse(most, margin):
@@ -182,8 +187,11 @@ class LikelihoodSearch:
         behind = most - self._score() - self.penalty * causes
         return bool(causes <= params.FEW_LOSSES and behind < len(self._affected) / 2 + margin)
 
-    def _fit_all(self, barred: int | None = None) -> tuple[Floats, float]:
-        """Return the likeliest hazards of all links but `barred`, and their log-likelihood."""
+    def _fit_all(self, start: Floats, barred: int | None = None) -> tuple[Floats, float]:
+        """Return the likeliest hazards of all links but `barred`, and their log-likelihood.
+
+        The search begins near the hazards in `start`.
+        """
         entries = (self._owner < self.each_hop) & (self._owner != barred)
         chosen, owner = np.unique(self._owner[entries], return_inverse=True)
         flows, hazard = self._flow[entries], np.zeros(len(self.hazard))
@@ -195,7 +203,7 @@ class LikelihoodSearch:
             pull = sums(owner, uses * (self._affected / _odds(on_flows))[flows], len(chosen))
             return counts.sum() - self._likelihood(on_flows), 1 - pull
 
-        counts = np.ones(len(chosen))
+        counts = 1 + (start * self._unaffected)[chosen]
         if len(chosen):
             counts = minimize(
                 cost, counts, jac=True, method="L-BFGS-B", bounds=Bounds(0), tol=1e-6
@@ -223,7 +231,7 @@ class LikelihoodSearch:
 
     def is_on_every_flow(self, candidate: int) -> bool:
         """Return whether every flow crosses this candidate, like a sole monitor's access link."""
-        return bool(np.isclose(self._unaffected[candidate], self._unaffected[self.everywhere]))
+        return math.isclose(*self._unaffected[[candidate, self.everywhere]], rel_tol=1e-5)
 
     def _links_gaining(self, threshold: float, known: Set[int]) -> list[int]:
         """Return the chosen links that gain this much, those in `known` first."""

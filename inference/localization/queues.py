@@ -82,7 +82,9 @@ def find_queues(
     causes: list[Cause] = []
     if (waits.mean_ms >= late_ms).any():  # otherwise every queue is too small to matter
         symptom = Symptom(params.OUTLIER_SHARE, flows.visits, is_common=True)
-        causes += locate(flows.matrix, subwindows, symptom, thresholds, known).causes[:_MAX_QUEUES]
+        # A known queue has already beaten its rivals, and must still pass the test of fit below.
+        found = locate(flows.matrix, subwindows, symptom, thresholds, known, settled=known)
+        causes += found.causes[:_MAX_QUEUES]
         located = {column for cause in causes for column in cause.columns}
         causes += _varying(flows, late, [arcs for arcs in standing if arcs[0] not in located])
     model = _Model(waits, causes, [arcs[0] for arcs in standing], late.sent)

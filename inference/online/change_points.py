@@ -86,12 +86,12 @@ def steps(sent_at: Floats, rtt_ms: Floats, late_ms: float) -> tuple[Floats, Floa
     This is a runs test. Five late probes in a row are a step on a quiet flow. On a flow that is
     late half the time, it takes thirty. A step down is the same test with time reversed.
     """
-    up, _, lasted = _run(sent_at, rtt_ms, late_ms)
-    rise = np.where(lasted >= params.STEP_S, up, -np.inf)
-    _, down, lasted = _run(-sent_at[:, ::-1], rtt_ms[:, ::-1], late_ms)
+    both_ways = np.vstack([sent_at, -sent_at[:, ::-1]]), np.vstack([rtt_ms, rtt_ms[:, ::-1]])
+    (up, _), (_, down), (high_s, was_high_s) = np.reshape(_run(*both_ways, late_ms), (3, 2, -1))
     since_fall = (~np.isnan(rtt_ms) & (sent_at >= -down[:, None])).sum(axis=1)
     settled = (since_fall >= params.MIN_PROBES) & (sent_at[:, -1] + down >= params.STEP_S)
-    return rise, np.where(settled & (lasted >= params.STEP_S / 2), -down, -np.inf)
+    fall = np.where(settled & (was_high_s >= params.STEP_S / 2), -down, -np.inf)
+    return np.where(high_s >= params.STEP_S, up, -np.inf), fall
 
 
 def _run(sent_at: Floats, rtt_ms: Floats, late_ms: float) -> tuple[Floats, Floats, Floats]:
