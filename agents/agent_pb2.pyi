@@ -12,8 +12,9 @@ class DescribeRequest(_message.Message):
     def __init__(self, destination: _Optional[str] = ...) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ["address", "carries_paths", "ipv6_addresses", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
+    __slots__ = ["address", "allowed", "carries_paths", "ipv6_addresses", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    ALLOWED_FIELD_NUMBER: _ClassVar[int]
     CARRIES_PATHS_FIELD_NUMBER: _ClassVar[int]
     IPV6_ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     LLDP_FRAMES_FIELD_NUMBER: _ClassVar[int]
@@ -23,6 +24,7 @@ class Description(_message.Message):
     OBSTACLE_FIELD_NUMBER: _ClassVar[int]
     WATCHES_FIELD_NUMBER: _ClassVar[int]
     address: str
+    allowed: _containers.RepeatedScalarFieldContainer[str]
     carries_paths: bool
     ipv6_addresses: _containers.RepeatedScalarFieldContainer[str]
     lldp_frames: _containers.RepeatedScalarFieldContainer[bytes]
@@ -31,7 +33,7 @@ class Description(_message.Message):
     max_rate: float
     obstacle: str
     watches: bool
-    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ..., carries_paths: bool = ..., ipv6_addresses: _Optional[_Iterable[str]] = ...) -> None: ...
+    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ..., carries_paths: bool = ..., ipv6_addresses: _Optional[_Iterable[str]] = ..., allowed: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Duty(_message.Message):
     __slots__ = ["every", "expected_ms", "key", "size_bytes", "target"]

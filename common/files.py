@@ -1,9 +1,11 @@
 """Reading text as people really save it, and writing it atomically."""
 
 import codecs
+import fcntl
 import os
 import re
 import secrets
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -99,16 +101,26 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
         scratch = target.parent / f".eldm-{secrets.token_hex(6)}.tmp"
         try:
             with scratch.open("xb") as file:
+                with suppress(OSError):  # some network file systems have no locks
+                    fcntl.flock(file, fcntl.LOCK_EX)
                 if target.exists():
                     scratch.chmod(target.stat().st_mode & 0o777)
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            scratch.replace(target)
+                scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror}") from None
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Delete the temporary files of writers that were killed. A live writer locks its file."""
+    for scratch in folder.glob(f".eldm-{'[0-9a-f]' * 12}.tmp"):
+        with suppress(OSError), scratch.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            scratch.unlink()
 
 
 def make_folder(path: PathLike) -> Path:

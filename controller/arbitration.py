@@ -4,6 +4,9 @@ ELDM keeps an *idle stream* with no election id. BMv2 treats that as id 0, which
 is alone and yields to any other. By the specification it is never primary. To write as a backup,
 ELDM opens a second stream with a higher id, and closes it afterwards. Changing the idle stream's id
 instead is unsafe: if another client took id 0 meanwhile, changing back would crash BMv2.
+
+Stratum refuses a stream with no election id. There ELDM keeps no idle stream, since any id that it
+held would be closed to other controllers. It learns who is primary from a brief stream with id 1.
 """
 
 import logging
@@ -38,6 +41,8 @@ class Arbitrator:
         self._idle_stream: Stream | None = None
         self._write_stream: Stream | None = None
         self._hands_back: bool | None = None
+        self._last_seen: ArbitrationState | None = None
+        """What the last brief stream learned, from a switch that refuses the idle stream."""
         self._lock = threading.Lock()
         self.on_packet: Callable[[Any], None] = lambda _packet: None
         self.on_update: Callable[[], None] = lambda: None
@@ -56,6 +61,8 @@ class Arbitrator:
         """What is known about the switch's primary, or None if the switch has not answered."""
         if self._id_zero_taken:  # Another client has id 0, so there is a primary.
             return ArbitrationState(has_primary=True, highest_id=0, hands_back=True)
+        if self._needs_an_id:
+            return (self._write_stream and self._write_stream.state) or self._last_seen
         if (idle_stream := self._idle_stream) and (state := idle_stream.state):
             return replace(state, hands_back=idle_stream.primary or bool(self._hands_back))
         return None
@@ -69,15 +76,22 @@ class Arbitrator:
     def has_other_controller(self) -> bool:
         """Say whether another controller is primary in the default role.
 
-        If ELDM has a role of its own, this briefly opens a stream in the default role to find out.
+        If no idle stream is in the default role, this briefly opens a stream there to find out.
         """
-        if not ((state := self.state) and state.own_role):
+        if not ((state := self.state) and (state.own_role or self._needs_an_id)):
             return self.is_backup
-        visit = Stream(self._connection, self._switch.device_id, "", None)
-        visit.wait(_ANSWER_S)
-        state = visit.state
-        visit.leave(_CLOSE_S)
+        state = self._visit("", 1 if self._needs_an_id else None)
         return state is None or state.has_primary
+
+    def _visit(self, role: str, election_id: int | None) -> ArbitrationState | None:
+        """Open a stream briefly, and return the state of a role without it, or None if unknown."""
+        visit = Stream(self._connection, self._switch.device_id, role, election_id)
+        visit.wait(_ANSWER_S)
+        state, was_primary = visit.state, visit.primary
+        visit.leave(_CLOSE_S)
+        if visit.refused and election_id:  # another controller is connected with that id
+            return ArbitrationState(has_primary=True, highest_id=election_id, own_role=bool(role))
+        return state and replace(state, has_primary=state.has_primary and not was_primary)
 
     @property
     def obstacle(self) -> str | None:
@@ -96,8 +110,10 @@ class Arbitrator:
         if not self._lock.acquire(blocking=False):
             return
         try:
-            was_taken = self._id_zero_taken
-            self._open_idle_stream()
+            was_taken, state = self._id_zero_taken, self.state
+            # A visit to a vacant role could get a controller that arrives with id 1 refused.
+            if not (self._needs_an_id and state and not state.has_primary):
+                self._open_idle_stream()
             if self._id_zero_taken and not was_taken:
                 if self.may_have_left_a_stream:
                     self._flush_stale_stream()
@@ -113,14 +129,21 @@ class Arbitrator:
     def _id_zero_taken(self) -> bool:
         return bool(self._idle_stream and self._idle_stream.refused_by_bmv2)
 
+    @property
+    def _needs_an_id(self) -> bool:
+        return bool(self._idle_stream and self._idle_stream.refused and not self._id_zero_taken)
+
     def _open_idle_stream(self) -> None:
         if self._access.read_only:  # Even a stream with no id would keep out a client with id 0.
+            return
+        if self._needs_an_id and self._write_stream and self._write_stream.state:
             return
         if self._idle_stream is None or self._idle_stream.ended:
             self.may_have_left_a_stream |= bool(self._idle_stream and not self._idle_stream.refused)
             self._idle_stream, self._hands_back = self._open(None), None
-        state = self.state
-        if state and state.has_primary and self._hands_back is None:
+        if self._needs_an_id:
+            self._last_seen = self._visit(self._access.role, 1)
+        elif (state := self.state) and state.has_primary and self._hands_back is None:
             self._hands_back = state.hands_back or self._refuses_second_stream()
 
     def _flush_stale_stream(self) -> None:
@@ -179,7 +202,9 @@ class Arbitrator:
             assert state
             stream = self._open(bid)
             if stream.primary:
-                self._write_stream = stream
+                outbid, self._write_stream = self._write_stream, stream
+                if outbid:
+                    outbid.leave(_CLOSE_S)
                 return stream, state
             answer, error = stream.state, stream.error
             stream.leave(_CLOSE_S)

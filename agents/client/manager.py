@@ -142,22 +142,23 @@ class Manager(AbstractContextManager["Manager"]):
 
     def take_results(self) -> ResultBatch:
         """Return the probe results that have arrived since the last call."""
-        batch = ResultBatch(problems=self._update_streams())
+        failures = self._update_streams()
+        batch = ResultBatch(problems=list(failures.values()), failures=failures)
         for source, stream in self._streams.items():
             stream.empty_into(batch, f"the agent at {self._schedules[source].switch}")
         return batch
 
-    def _update_streams(self) -> list[str]:
+    def _update_streams(self) -> dict[str, str]:
         """Keep a stream open to each monitor's current agent, and return why any has none."""
         streams: dict[str, AgentStream] = {}
-        errors = []
+        errors = {}
         for source, schedule in self._schedules.items():
             try:
                 address, own = self._agent_for(source, schedule.switch, schedule.largest_bytes)
                 if unknown := [x.name for x in schedule.encapsulations if not can_send(own, x)]:
                     raise EldmError(f"the agent at {schedule.switch} is too old for {unknown[0]}")
             except EldmError as error:
-                errors.append(str(error))
+                errors[source] = str(error)
                 continue
             connection = self._connections[address]
             wanted = WatchStream if own.watches else LegacyStream

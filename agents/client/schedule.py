@@ -45,6 +45,11 @@ class Schedule:
         return {source: replace(self, sessions=own) for source, own in parts.items()}
 
     @cached_property
+    def source(self) -> str:
+        """The address of the first session's monitor."""
+        return next(iter(self.sessions.values())).flow.source
+
+    @cached_property
     def switch(self) -> str:
         """The switch to which the first session's monitor is attached."""
         return next(iter(self.sessions.values())).flow.path[0]
@@ -80,6 +85,8 @@ class ResultBatch:
     events: Counter[str] = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
     """What is wrong with the agents now, as sentences for the user."""
+    failures: dict[str, str] = field(default_factory=dict)
+    """For the address of each monitor whose agent is not probing, why that is."""
     traces: list[tuple[int, Trace]] = field(default_factory=list)
     """The IOAM traces in order of arrival, each with its session's key."""
     detoured: set[int] = field(default_factory=set)

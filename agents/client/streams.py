@@ -80,6 +80,7 @@ class AgentStream:
             self._events.clear()
             if self._failure:
                 batch.problems.append(f"{name}: {self._failure}")
+                batch.failures[self._schedule.source] = self._failure
             elif now > self._expected_by:
                 batch.problems.append(f"{name} has stalled, or is out of reach: it sends nothing")
             recent = (text for text, at in self._problems.items() if now - at < _REPORTED_FOR_S)

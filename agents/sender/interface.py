@@ -13,6 +13,8 @@ from eldm.common.errors import InputError
 
 _SIOCGIFADDR, _SIOCGIFMTU, _SIOCGIFHWADDR = 0x8915, 0x8921, 0x8927
 _ARP_COMPLETE, _GLOBAL = 0x2, 0
+_WITH_ETHERNET_HEADER = (1, 772)
+"""The hardware types ARPHRD_ETHER and ARPHRD_LOOPBACK."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,11 @@ def read_interface(name: str) -> Interface:
         for digits, _, _, scope, _, device in _rows("if_inet6", 0)
         if device == name and int(scope, 16) == _GLOBAL
     )
+    if mac and int.from_bytes(mac[:2], sys.byteorder) not in _WITH_ETHERNET_HEADER:
+        raise InputError(
+            f"the interface {name} carries no Ethernet frames, as an IP tunnel does not; "
+            "the agent needs Ethernet, or a tunnel that carries it, such as VXLAN or GRETAP"
+        )
     if not (mac and mtu and (address or ipv6)):
         raise InputError(f"the interface {name} has no IPv4 address, nor a global IPv6 one")
     ipv4, size = socket.inet_ntoa(address[4:8]) if address else "", mtu[:4]

@@ -58,6 +58,9 @@ class Agent:
                 "the agent needs CAP_NET_RAW to send probes; run it as root, or with "
                 "AmbientCapabilities=CAP_NET_RAW under systemd"
             ) from None
+        except OSError as error:
+            raise EldmError(f"cannot use the interface {interface}: {error.strerror}") from None
+        self._allowed = [str(prefix) for prefix in allowed]
         self._timestamping = keep_timestamping()
         self._rate_limit = RateLimit(max_rate)
         self._rounds, self._round_lock = Rounds(self._rate_limit), threading.Lock()
@@ -95,6 +98,7 @@ class Agent:
                 watches=True,
                 carries_paths=True,
                 ipv6_addresses=interface.ipv6_addresses,
+                allowed=self._allowed,
             )
 
     def probe(self, request: agent_pb2.ProbeRequest, context: Any) -> agent_pb2.ProbeResponse:

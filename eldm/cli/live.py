@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from eldm.cli.printing import log, print_report
-from eldm.cli.stopping import deferred_interrupts
+from eldm.cli.signals import deferred_interrupts
 from eldm.common.errors import EldmError, InputError
 from eldm.inference.report import Status
 from eldm.inference.settings import AlarmSettings
@@ -44,7 +44,11 @@ def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Se
 
 
 def run_monitor(
-    arguments: Namespace, loop: MonitorLoop, store: SnapshotStore, after_round: Callable[[], None]
+    arguments: Namespace,
+    loop: MonitorLoop,
+    store: SnapshotStore,
+    after_round: Callable[[], None] = lambda: None,
+    on_tick: Callable[[], None] = lambda: None,
 ) -> None:
     """Run the service's loop until Ctrl-C or the last of --rounds, and print the last report."""
     for_people = not (arguments.json or getattr(arguments, "csv", False) or arguments.jsonl == "-")
@@ -57,8 +61,13 @@ def run_monitor(
             live_screen() if is_live else nullcontext() as screen.draw,
             deferred_interrupts() as heed_interrupt,
         ):
+
+            def tick() -> None:
+                heed_interrupt()
+                on_tick()
+
             while arguments.rounds is None or store.totals["rounds"] < arguments.rounds:
-                loop.round(lambda: screen.show_changes(store), heed_interrupt)
+                loop.round(lambda: screen.show_changes(store), tick)
                 after_round()
                 screen.show(store)
     except KeyboardInterrupt:

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from importlib import import_module
 
-from eldm.cli.parser import build_parser
-from eldm.cli.stopping import INTERRUPTED, interruptible
+from eldm.cli.signals import INTERRUPTED, Hangups, interruptible
 from eldm.common.errors import EldmError, InputError
 
 
@@ -23,6 +22,11 @@ class _ToStandardError(logging.Handler):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `eldm`, and return its exit status: 0 done, 1 failed while running, 2 bad input."""
+    argv = sys.argv[1:] if argv is None else argv
+    if "monitor" in argv[:1]:
+        Hangups()  # an early SIGHUP needs no action, since the network file has yet to be read
+    from eldm.cli.parser import build_parser
+
     arguments = build_parser().parse_args(argv)
     lasting = arguments.command in ("monitor", "agent") or getattr(arguments, "serve", None)
     handler = _ToStandardError()

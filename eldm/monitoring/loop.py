@@ -312,7 +312,8 @@ class MonitorLoop:
         self._measurer.collect()
         with self._poller.inventory() as inventory:
             for address, answered in self._measurer.calibrations().items():
-                inventory.note_calibration(address, answered=answered)
+                failure = self._measurer.failures.get(address)
+                inventory.note_calibration(address, answered=answered, failure=failure)
         self._save()
         if self._clock.monotonic() >= self._next_collection and not self._detector.is_urgent:
             gc.collect()

@@ -67,6 +67,8 @@ class Measurer:
         self.interval_s = probing.period_s / probing.enough
         """The time between two probes of one flow."""
         self.problems: list[str] = []
+        self.failures: dict[str, str] = {}
+        """For the address of each monitor whose agent is not probing, why that is."""
         self._timeout_s = (probing.timeout_ms or 0) / 1000
         """The fixed timeout, if there is one. A lost probe delays its flow's later results this
         long.
@@ -128,7 +130,7 @@ class Measurer:
         """Give the detector the agents' new results, and redirect the extra probes as it asks."""
         batch = self._agents.take_results()
         self._totals.update(batch.events)
-        self.problems = batch.problems
+        self.problems, self.failures = batch.problems, batch.failures
         observations = self._sessions.dispatch(batch, self._totals)
         if len(observations.flow) or batch.traces:
             self._detector.take(observations, self._clock.monotonic(), self._sessions.traces(batch))

@@ -134,7 +134,14 @@ class Poller:
     def _take_in(self, sightings: Mapping[Hop, float], *, swept: bool = True) -> None:
         hosts, ready = self._hosts, self._ready()
         seen = Poll(
-            ready, self._listening, sightings, hosts.monitors, hosts.heard, swept, self._skipped
+            ready,
+            self._listening,
+            sightings,
+            hosts.monitors,
+            hosts.heard,
+            swept,
+            self._skipped,
+            hosts.allowed,
         )
         with self.inventory() as inventory:
             inventory.update(seen, self._clock.monotonic())

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field, replace
 
 from eldm.common.errors import EldmError, counted
 from eldm.monitoring.active_flows import ActiveFlows, select_active_flows
+from eldm.monitoring.allowed import plan_allowed
 from eldm.monitoring.backends.base import Backend
 from eldm.monitoring.liveness.inventory import Scope
-from eldm.monitoring.planning import plan_for
 from eldm.monitoring.poller import Clock, Poller
 from eldm.monitoring.state import StateFile
 from eldm.planner.explanation import class_caveats
@@ -44,7 +44,7 @@ class Outcome:
     affected: Set[str] = frozenset()
     """The ids of the flows whose entries were missing. Their results so far mean nothing."""
     problem: str | None = None
-    """Why no new plan could be made, if so."""
+    """Why no new plan could be made, or what had to be left out of it."""
 
 
 class Reconciler:
@@ -127,18 +127,19 @@ class Reconciler:
         if inputs == self._planned_for and (stuck or not self._replan_is_owed):
             return False
         self._planned_for, self._replan_is_owed = inputs, stuck and self._plan is not None
-        problem, keeps = None, self._replan_is_owed
+        problem, keeps, has_failed = None, self._replan_is_owed, False
         try:
             if not keeps:
-                self._adopt(plan_for(scope, options, self._plan))
+                new, problem = plan_allowed(scope, options, self._plan)
+                self._adopt(new)
         except EldmError as error:
-            problem = f"nothing is measured: {error}"
+            problem, has_failed = f"nothing is measured: {error}", True
             keeps = bool(scope.suspended_links and scope.network.monitors)  # to retry those links
         if self._plan and keeps:
             size = self._plan.method.probe_bytes(self._plan, options)
             self._plan = replace(self._plan, probe_bytes=size)
             self._backend.want(self._plan)
-        plan = self._plan if keeps or not problem else None
+        plan = self._plan if keeps or not has_failed else None
         self._wanted = select_active_flows(plan, scope) if plan else None
         if self._wanted and options.method.has_entries_per_flow:
             dropped = set(self._outcome.flows.measuring) - set(self._wanted.measuring)

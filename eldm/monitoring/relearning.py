@@ -12,7 +12,7 @@ from eldm.common.errors import EldmError, InputError, located
 from eldm.common.files import write_atomically
 from eldm.common.values import as_mapping
 from eldm.inference.linear.baseline import without_link
-from eldm.monitoring.state import Busy, State, exclusive, load_state, save_state
+from eldm.monitoring.state import Busy, State, exclusive, load_state, save_state, set_aside
 from eldm.planner.planfile import read_stored
 from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Link
@@ -26,6 +26,9 @@ def forget_everything(path: Path) -> None:
     try:
         state = load_state(path)
     except InputError:
+        if not path.is_file():
+            raise
+        set_aside(path, "is no state file that this ELDM can read")
         state = State()
     save_state(State(plan=state.plan, owners=state.owners), path)
 

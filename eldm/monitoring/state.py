@@ -1,7 +1,10 @@
 """The state file, which keeps the plan, the baseline and the known links across restarts."""
 
+import codecs
 import fcntl
+import itertools
 import json
+import logging
 import os
 import threading
 from collections.abc import Iterator, Mapping
@@ -12,7 +15,7 @@ from typing import Any
 
 from eldm.common.documents import check_format
 from eldm.common.errors import EldmError, InputError, located, quoted
-from eldm.common.files import write_atomically
+from eldm.common.files import remove_abandoned, write_atomically
 from eldm.common.values import as_integer, as_list, as_mapping
 from eldm.controller.loading import Owner
 from eldm.inference.linear.baseline import QuietLoop, loops_document, read_loops
@@ -67,6 +70,45 @@ def load_state(path: Path) -> State:
             raise InputError(f"an owner is 'eldm' or 'user', not {quoted(odd[0])}")
         discovered, failed = (_links(document, key) for key in ("discovered", "failed"))
         return State(plan, baselines, discovered, failed, owners)
+
+
+def recover(path: Path) -> None:
+    """Clear up after a crash or a power cut. Call this inside `exclusive`.
+
+    A state file that was cut short or zeroed is set aside. Any other that cannot be read stays for
+    `load_state` to refuse, since it may be from a later release, or not be a state file at all.
+    """
+    remove_abandoned(path.resolve().parent)
+    with suppress(OSError):
+        if path.is_file() and path.stat().st_size and _is_damaged(path):
+            set_aside(path, "is cut short or damaged")
+
+
+def _is_damaged(path: Path) -> bool:
+    """Say whether a file starts as JSON or with zero bytes, and cannot be parsed."""
+    with path.open("rb") as file:
+        start = file.read(64).removeprefix(codecs.BOM_UTF8).lstrip()
+    try:
+        read_stored(path)
+    except InputError:
+        return start.startswith(b"{") or not any(start[:8])
+    return False
+
+
+def set_aside(path: Path, cause: str) -> None:
+    """Rename a state file that cannot be used, to a name that no file has yet, and log that."""
+    real = path.resolve()
+    names = (real.with_name(f"{real.name}.damaged-{n}") for n in itertools.count(1))
+    kept = next(name for name in names if not name.exists())
+    try:
+        real.rename(kept)
+    except OSError as error:
+        raise InputError(f"{path} {cause}, and cannot be renamed: {error.strerror}") from None
+    logging.getLogger("eldm").warning(
+        "%s %s. It was set aside as %s, and ELDM starts afresh: it plans and learns "
+        "the baseline again, and no longer knows whose P4 program each switch ran.",
+        *(path, cause, kept.name),
+    )
 
 
 def _links(document: Mapping[str, object], key: str) -> tuple[Link, ...]:

@@ -24,6 +24,8 @@ from eldm.planner.model import Plan
 from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions
 from eldm.topologies.model import Topology
 
+NONE_MEASURED = "no link is measured"
+
 _PROBES = 5
 
 
@@ -93,6 +95,9 @@ def check_network(
     except EldmError as error:
         yield fault("plan", f"{error}; list links and monitors in the file, or run `eldm discover`")
         return
+    if not plan.summary.links_identified:
+        reason = "".join(f": {x.reason}" for x in plan.unidentified[:1])
+        yield fault("plan", f"{NONE_MEASURED}{reason}")
     for name, problem in problems(differences).items():
         yield fault(f"switch {name}", problem)
     if missing := sum(len(d.missing) + len(d.wrong) for d in differences.values()):

@@ -13,7 +13,7 @@ from eldm.inference.verdict.wording import IoamNote
 from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
-from eldm.operations.checkup import Finding, advice, fault, good
+from eldm.operations.checkup import NONE_MEASURED, Finding, advice, fault, good
 from eldm.outputs.store import Snapshot, SnapshotStore
 from eldm.planner.model import Flow
 from eldm.planner.options import PlanOptions
@@ -43,6 +43,8 @@ def check_routers(network: Topology, manager: Manager, options: PlanOptions) -> 
     measured = sum(link.round_trip_ms is not None for link in links) // 2
     if measured:
         yield good("links", f"probes cross {measured:,} of {counted(len(network.links), 'link')}")
+    else:
+        yield fault("links", NONE_MEASURED)
     reasons: dict[str, list[str]] = {}
     for link in links:
         if link.status == Status.UNIDENTIFIED:

@@ -1,15 +1,11 @@
 """The read-only HTTP server: the page, the API, the metrics and the health check."""
 
 import json
-import socket
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
-from socketserver import TCPServer
 from typing import Any
 from urllib.parse import parse_qs, quote, urlsplit
 
@@ -18,6 +14,7 @@ from prometheus_client.exposition import choose_encoder
 from eldm.common.errors import EldmError, InputError, quoted
 from eldm.common.rpc import is_local
 from eldm.inference.figures import FIGURES
+from eldm.outputs.connections import LimitedHandler, LimitedServer
 from eldm.outputs.layout import positions
 from eldm.outputs.metrics import make_registry
 from eldm.outputs.store import SnapshotStore
@@ -41,31 +38,16 @@ _HEADERS = {
 _Reply = tuple[HTTPStatus, str, bytes]
 
 
-class _Server(ThreadingHTTPServer):
-    request_queue_size = 64
-
+class _Server(LimitedServer):
     def __init__(self, host: str, port: int, store: SnapshotStore, public_url: str | None) -> None:
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self.store, self.registry = store, make_registry(store)
         self.private = is_local(f"{host}:{port}")
         self.public_host, self.prefix = _public(public_url) if public_url else ("localhost", "")
-        super().__init__((host, port), _Handler)
-
-    def server_bind(self) -> None:
-        TCPServer.server_bind(self)  # HTTPServer's own waits for a reverse DNS look-up
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        # A client that hangs up is not worth a traceback.
-        if not isinstance(sys.exc_info()[1], OSError):
-            super().handle_error(request, client_address)
+        super().__init__(host, port, _Handler)
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _Handler(LimitedHandler):
     server: _Server
-    timeout = 10
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """Requests are not logged."""
 
     def do_GET(self) -> None:
         self._send(*self._route())

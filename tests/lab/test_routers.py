@@ -1,6 +1,7 @@
 """The monitor on real Linux routers that were wired by hand. `routers` in benchmarks/ times it."""
 
 import json
+import signal
 
 import pytest
 import yaml
@@ -140,6 +141,49 @@ def test_doctor_names_what_an_agent_lacks(cli, tmp_path):
         said = cli("doctor", path).out
         assert "no monitor in the file has its address, fd00:0:0:1::2" in said
         assert "none of the `agents` has its address" in said
+
+
+def test_doctor_fails_if_no_link_is_measured(cli, tmp_path):
+    with routers("ab bc") as net:
+        net.links = net.links[1:]  # the monitor's router is left with no link in the file
+        path = net.network_file(tmp_path)
+        path.write_text(f"{path.read_text()}switches: [a, b, c]\n")
+        checked = cli("doctor", path)
+        assert checked.status == 1 and "no link is measured" in checked.out
+
+
+def test_a_sid_that_the_agent_may_not_probe_costs_its_own_link_alone(tmp_path):
+    with routers() as net:
+        right, net.links[0]["sid"] = net.links[0]["sid"], "fd01:0:0:2::2"
+        with monitoring(net, tmp_path, ab="unidentified", ba="unidentified") as monitor:
+            (problem,) = monitor.report()["problems"]
+            assert "may not probe fd01:0:0:2::2, the SID of a>b" in problem
+            assert "fd01:0:0:2::2" in monitor.link("ab")["note"]
+            net.links[0]["sid"] = right
+            net.network_file(tmp_path)
+            monitor.child.process.send_signal(signal.SIGHUP)
+            monitor.settles()
+            assert not monitor.report()["problems"] and not monitor.ever("down")
+
+
+def test_the_filter_keeps_a_cut_links_probes_from_leaving_by_a_default_route(nft, tmp_path):
+    def sent_outside():
+        listed = net.on("outside", "nft -j list counters")
+        return json.loads(listed)["nftables"][-1]["counter"]["packets"]
+
+    with routers("ab bc ca") as net:
+        _, outside = net.host("b", "outside")
+        net.on("b", f"ip route add default via {outside}")
+        net.on("outside", "nft add table ip6 t; nft add counter ip6 t seen")
+        net.on("outside", 'nft "add chain ip6 t c { type filter hook prerouting priority 0; }"')
+        net.on("outside", "nft add rule ip6 t c exthdr rt exists counter name seen")
+        net.filter("b", inside=["eth2", "eth3"])
+        with monitoring(net, tmp_path) as monitor:
+            net.on("b", "ip link set eth3 down")
+            monitor.settles(bc="down", cb="down")
+            assert sent_outside() == 0
+            net.on("b", "nft delete table ip6 eldm")
+            eventually(sent_outside)
 
 
 def test_mistakes_that_cost_no_hop_are_shown_up_by_the_filter(nft, cli, tmp_path):

@@ -20,6 +20,7 @@ from tests.support import watching
 from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ELDM, ROOT, background, eventually, plan_for, run
 from tests.support.watching import EXTRA_MS
+from tests.support.wired import triangle
 
 LINKS = "from,to,delay_ms\na,b,3\nb,c,3\nc,a,3\nc,d,3\n"
 """A triangle, and a bridge."""
@@ -169,3 +170,26 @@ def test_a_switch_that_does_not_stamp_is_measured_by_round_trips(lab, file):
             assert 6 < monitor.link("cd")["round_trip_ms"] < 16
     finally:
         lab.restart("switch", "d")
+
+
+def test_a_host_that_forwards_ipv6_does_not_route_returned_probes_onward(can_run_lab, tmp_path):
+    with triangle("embedded") as net:
+        on_host, setting = "ip netns exec host-a", "/proc/sys/net/ipv6/conf/all"
+        net.sh(f"{on_host} sh -c 'echo 0 > {setting}/disable_ipv6; echo 1 > {setting}/forwarding'")
+        net.sh(f"{on_host} ip link add wan up type veth peer name far")
+        net.sh(f"{on_host} ip link set far up")
+        net.sh(f"{on_host} ip address add fd00::2/64 dev wan nodad")
+        net.sh(f"{on_host} ip route add default via fd00::1 dev wan")
+        with watching.monitoring(net.network_file(tmp_path), *SRV6) as monitor:
+            monitor.more_rounds()
+        counts = dict(map(str.split, net.sh(f"{on_host} cat /proc/net/snmp6").splitlines()))
+    assert int(counts["Ip6InReceives"]) > 50
+    assert counts["Ip6OutForwDatagrams"] == counts["Icmp6OutTimeExcds"] == "0"
+
+
+def test_an_agent_that_refuses_its_schedule_is_not_taken_for_a_loose_cable(can_run_lab, tmp_path):
+    with triangle("embedded") as net:
+        flags = (*SRV6, "--sids", "fd00:5::/32")
+        with watching.monitoring(net.network_file(tmp_path), *flags, settled=False) as monitor:
+            assert "may not probe fd00:5:" in monitor.problem("agent unix:")
+            assert "cable" not in " ".join(monitor.report()["problems"])

@@ -2,6 +2,9 @@
 
 The highest election id ever seen in a role counts, an unset id is never primary, and each role
 has a primary of its own. The tables are the embedded switch's.
+
+With `like_stratum`, it also follows Stratum's p4_service.cc: it ends a stream whose election id is
+unset or 0, and allows five streams.
 """
 
 import queue
@@ -36,7 +39,7 @@ class SpecService(Service):
     def __init__(self):
         super().__init__(1, lambda _frame: None)
         self.peers, self.highest = [], defaultdict(lambda: None)
-        self.hides_p4info = False
+        self.hides_p4info = self.like_stratum = False
 
     def primary(self, role):
         live = (peer for peer in self.peers if peer.role == role and peer.election_id)
@@ -89,6 +92,10 @@ class SpecService(Service):
         with self._lock:
             if hello.device_id != 1:
                 context.abort(grpc.StatusCode.NOT_FOUND, "no such device")
+            if self.like_stratum and peer.election_id in (None, (0, 0)):
+                context.abort(grpc.StatusCode.INVALID_ARGUMENT, "an election id is required")
+            if self.like_stratum and len(self.peers) >= 5:
+                context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, "too many controllers")
             if peer.election_id and peer.election_id in (x.election_id for x in colleagues()):
                 context.abort(grpc.StatusCode.INVALID_ARGUMENT, "that id is in use")
             self.peers.append(peer)

@@ -2,6 +2,10 @@
 
 A frame holds, in order: Ethernet, IPv6, an IOAM trace in a hop-by-hop option (RFC 9486), a segment
 routing header (RFC 8754), UDP, and a payload with the engine's nonce and the probe's number.
+
+Behind a P4 switch, a probe returns to an address that its host does not have, so a host that
+forwards IPv6 would route it onward. It therefore arrives with a hop limit of 1, and its source is
+the unspecified address, to which no ICMP error is sent (RFC 4443, section 2.4).
 """
 
 import math
@@ -15,7 +19,7 @@ from eldm.common.packets import ETHERTYPE_IPV6, checksum
 from eldm.common.traces import WRAP_MS, IoamFields
 from eldm.planner.steering.segments import SEGMENT_BYTES
 
-HOP_LIMIT = 255
+_UNSPECIFIED = bytes(16)
 _SPARE_HOPS = 8
 """The hop limit's margin on routers. It lets most detours return, and soon ends a routing loop."""
 NODE, FRACTION, TRANSIT = 1 << 23, 1 << 20, 1 << 19
@@ -53,13 +57,13 @@ class Returned:
 
 
 def visits(target: Target) -> int:
-    """Count the visits to switches: one a segment, less the sender's sender on P4 switches."""
+    """Count the visits to switches: one a segment, less the sender's own on P4 switches."""
     return len(target.segments) // SEGMENT_BYTES - (not target.via)
 
 
 def hop_limit(target: Target) -> int:
     """Return the IPv6 hop limit with which a target's probes leave."""
-    return visits(target) + 1 + _SPARE_HOPS if target.via else HOP_LIMIT
+    return visits(target) + 1 + (_SPARE_HOPS if target.via else 0)
 
 
 def frame(mac: bytes, target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
@@ -76,15 +80,16 @@ def packet(target: Target, trace_type: int, payload: bytes, size_bytes: int) -> 
     headers = (_empty_trace(trace_type, visits(target)) if trace_type else b"") + routing + listed
 
     sender = segments[-SEGMENT_BYTES:]
+    source = sender if target.via else _UNSPECIFIED
     payload = payload.ljust(size_bytes - _IPV6.size - len(headers) - _UDP.size, b"\0")
     length = _UDP.size + len(payload)
     unsummed = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, 0) + payload
-    udp_checksum = checksum(_pseudo_header(sender, length) + unsummed) or 0xFFFF
+    udp_checksum = checksum(_pseudo_header(source, sender, length) + unsummed) or 0xFFFF
     udp = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, udp_checksum) + payload
 
     first = _HOP_BY_HOP if trace_type else _NEXT_ROUTING
     start, rest = 6 << 28 | target.tos << 20, len(headers) + length
-    ipv6 = _IPV6.pack(start, rest, first, hop_limit(target), sender, segments[:SEGMENT_BYTES])
+    ipv6 = _IPV6.pack(start, rest, first, hop_limit(target), source, segments[:SEGMENT_BYTES])
     return ipv6 + headers + udp
 
 
@@ -99,8 +104,8 @@ def _empty_trace(trace_type: int, records: int) -> bytes:
     )
 
 
-def _pseudo_header(sender: bytes, length: int) -> bytes:
-    return sender + sender + struct.pack("!II", length, _NEXT_UDP)
+def _pseudo_header(source: bytes, destination: bytes, length: int) -> bytes:
+    return source + destination + struct.pack("!II", length, _NEXT_UDP)
 
 
 def parse(data: bytes) -> Returned | None:
@@ -125,9 +130,9 @@ def parse(data: bytes) -> Returned | None:
     except struct.error:
         return None
     udp = data[at:]
-    if next_header != _NEXT_UDP or source != to or len(udp) < _UDP.size + NONCE_BYTES + 4:
+    if next_header != _NEXT_UDP or len(udp) < _UDP.size + NONCE_BYTES + 4:
         return None
-    if checksum(_pseudo_header(source, len(udp)) + udp):
+    if source not in (to, _UNSPECIFIED) or checksum(_pseudo_header(source, to, len(udp)) + udp):
         return None
     nonce, number = struct.unpack_from(f"!{NONCE_BYTES}sI", udp, _UDP.size)
     return Returned(nonce, number, hops_left, trace_type, records)

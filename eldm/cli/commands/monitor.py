@@ -1,18 +1,17 @@
 """`eldm monitor`, which runs the service, and `eldm relearn`, which resets a link's baseline."""
 
-import signal
-import threading
 from argparse import Namespace
 
 from eldm.agents.client.manager import Manager
 from eldm.cli.connecting import Confirmation, one_class_options, state_path, switch_options
 from eldm.cli.live import live_settings, run_monitor
 from eldm.cli.printing import load_with_notes, log
+from eldm.cli.signals import Hangups
 from eldm.common.errors import InputError
 from eldm.monitoring import relearning
 from eldm.monitoring.backends import backend_class, open_backend
 from eldm.monitoring.service import Service, Setup
-from eldm.monitoring.state import exclusive, watched_exit
+from eldm.monitoring.state import exclusive, recover, watched_exit
 from eldm.outputs.store import SnapshotStore
 
 
@@ -20,8 +19,7 @@ def monitor(arguments: Namespace) -> None:
     """Monitor a network until interrupted. SIGHUP makes it read the network file again."""
     from eldm.outputs.web import serving
 
-    hung_up = threading.Event()
-    signal.signal(signal.SIGHUP, lambda *_: hung_up.set())
+    hangups = Hangups()
     confirmation = Confirmation(arguments)
     setup = _setup(arguments, confirmation)
     network, state, store = setup.network, setup.settings.state, SnapshotStore(setup.network.name)
@@ -32,17 +30,17 @@ def monitor(arguments: Namespace) -> None:
         watched_exit(state) as crashed,
         serving(store, arguments.serve, arguments.public_url) as url,
     ):
+        recover(state)
         if arguments.relearn:
             relearning.forget_everything(state)
         service = Service(setup, backend, manager, store, after_a_crash=crashed)
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
 
-        def after_round() -> None:
-            if hung_up.is_set():
-                hung_up.clear()
+        def on_tick() -> None:
+            if hangups.take():
                 service.reload(lambda: _setup(arguments, confirmation))
 
-        run_monitor(arguments, service.loop, store, after_round)
+        run_monitor(arguments, service.loop, store, on_tick=on_tick)
 
 
 def _setup(arguments: Namespace, confirmation: Confirmation) -> Setup:

@@ -20,6 +20,8 @@ class Hosts:
     """The switches whose LLDP an agent has received."""
     unplaced: set[str] = field(default_factory=set)
     """The agents that only LLDP could place."""
+    allowed: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The prefixes that each agent behind a router may probe, if it says."""
 
 
 def locate_by_lldp(
@@ -66,6 +68,7 @@ def locate_by_address(network: Topology, descriptions: Descriptions) -> Hosts:
     for agent, own in descriptions.items():
         if address := next((x for x in own.ipv6_addresses if x in unclaimed), None):
             found.monitors[agent] = unclaimed.pop(address)
+            found.allowed[agent] = tuple(own.allowed)
         elif own.ipv6_addresses:
             found.problems[agent] = (
                 f"the network file has no monitor for it; give one the address "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from eldm.common.errors import some
 from eldm.monitoring.liveness.dampening import HOLD_S
-from eldm.monitoring.liveness.links import KnownLink
+from eldm.monitoring.liveness.links import KnownLink, Reachability
 from eldm.topologies.model import End, Hop, Link, Topology
 
 FORGET_S = 86_400.0
@@ -41,8 +41,13 @@ class Cabling:
         self.relist(network, now)
 
     def relist(self, network: Topology, now: float) -> None:
-        """Take the links of a new version of the network file, and keep what is known of them."""
+        """Take the links of a new version of the network file, and keep what is known of them.
+
+        Once some link carries probes, a new one must show that it works before it is planned with.
+        Otherwise, it could stop the flows that measure the others.
+        """
         earlier = self.links()
+        found = {direction.reachability for known in earlier for direction in known.directions}
         before, self._listed = self._listed, {frozenset(link.ends): link for link in network.links}
         self._switches = network.graph.index
         self._in_order = None
@@ -61,6 +66,9 @@ class Cabling:
                 listed.dampener, listed.receives_lldp = old.dampener, old.receives_lldp
             elif not old and frozenset(link.ends) in before and self._at.keys() & set(link.ends):
                 continue  # The link was found to be miscabled, and the file has not changed it.
+            elif Reachability.CARRIED in found:
+                for direction in listed.directions:
+                    direction.down_by_probes, direction.judged_at = True, now
             self._put(listed)
 
     def find(self, hop: Hop) -> KnownLink | None:

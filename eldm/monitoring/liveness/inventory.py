@@ -33,7 +33,10 @@ class _Member:
 @dataclass(kw_only=True)
 class _Host(_Member):
     monitor: Monitor
+    allowed: tuple[str, ...] = ()
     silent_checks: int = 0
+    failure: str | None = None
+    """Why the agent sends no probes, if that is known."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class Poll:
     """Whether LLDP was sent before this poll. If not, the time since the last is not silence."""
     skipped: Collection[End] = ()
     """The ports out of which the last sweep sent nothing, so that their silence does not count."""
+    allowed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The prefixes that each agent may probe, where they are known."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,8 @@ class Scope:
     suspended_monitors: tuple[Monitor, ...] = ()
     idle_links: tuple[Link, ...] = ()
     idle_monitors: tuple[Monitor, ...] = ()
+    allowed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """For each monitor's switch, the prefixes that its agent may probe, or none if not known."""
 
 
 class Inventory:
@@ -109,6 +116,7 @@ class Inventory:
             switch.dampener.update(switch.silence_s < HOLD_S, now)
         for agent, monitor in seen.hosts.items():
             host = self._hosts.setdefault(agent, _Host(monitor=monitor))
+            host.allowed = seen.allowed.get(agent, ())
             # A monitor that has moved or returned starts afresh.
             if host.monitor != monitor or host.silence_s >= HOLD_S:
                 host.monitor, host.silent_checks = monitor, 0
@@ -135,11 +143,15 @@ class Inventory:
             changed |= known.dampener.usable != was_usable
         return changed
 
-    def note_calibration(self, address: str, *, answered: bool) -> None:
-        """Record a monitor's calibration probe. One that keeps losing them is suspended."""
+    def note_calibration(self, address: str, *, answered: bool, failure: str | None = None) -> None:
+        """Record a monitor's calibration probe. One that keeps losing them is suspended.
+
+        `failure` says why the agent is not probing, if it is not.
+        """
         for host in self._hosts.values():
             if host.monitor.address == address:
                 host.silent_checks = 0 if answered else host.silent_checks + 1
+                host.failure = failure
 
     def host_problems(self, advice: str) -> dict[str, str]:
         """Return, by agent, why a monitor whose agent answers cannot be used."""
@@ -147,7 +159,8 @@ class Inventory:
             f"its probes do not come back from its own switch; check its cable, {advice}, "
             "and its --allow"
         )
-        return {a: problem for a, h in self._hosts.items() if h.silent_checks >= _SILENT_CHECKS}
+        silent = (item for item in self._hosts.items() if item[1].silent_checks >= _SILENT_CHECKS)
+        return {agent: host.failure or problem for agent, host in silent}
 
     def cabling_problems(self, *, probed: bool = True) -> list[str]:
         """Return the cabling and LLDP problems. `probed` says whether probes have been sent."""
@@ -208,7 +221,8 @@ class Inventory:
         idle = (k.link for k in self._cabling.links() if not ready >= {k.link.a, k.link.b})
         present = {host.monitor for host in hosts}
         away = (host.monitor for host in self._hosts.values() if host.monitor not in present)
-        return Scope(network, failed, tuple(suspended.values()), tuple(idle), tuple(away))
+        allowed = {host.monitor.switch: host.allowed for host in (*hosts[::-1], *sound[::-1])}
+        return Scope(network, failed, (*suspended.values(),), tuple(idle), tuple(away), allowed)
 
     def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
         """Return a report on every known direction: as measured, unless liveness overrides it."""

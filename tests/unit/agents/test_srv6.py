@@ -25,6 +25,7 @@ from tests.support.helpers import network, plan_for
 PLAN = plan_for(network("a-b"), steering="srv6", monitors=("a",))
 TOUR = PLAN.flows[1]
 TARGET = target_message(TOUR)
+SENDER = TARGET.segments[-16:]
 INTERFACE = Interface("eth0", 1, "10.0.0.1", "02:00:00:00:00:01", 1500)
 
 
@@ -36,7 +37,7 @@ def travelled(frame, records, hops=3):
         end = 70 + 4 * data[65]
         data[end - len(written) : end], data[65] = written, data[65] - len(written) // 4
         at += 8 + 8 * data[55]
-    data[21], data[38:54], data[at + 3] = data[21] - hops, data[22:38], 0
+    data[21], data[38:54], data[at + 3] = data[21] - hops, SENDER, 0
     return bytes(data)
 
 
@@ -52,10 +53,10 @@ def test_records_are_read_against_the_agents_clock_and_never_guessed_at():
     assert through(reader, records) == [[1, 850, None], [0.04, None, None]]
 
     assert through(reader, records[:2]) == [[None] * 3] * 2
-    assert through(reader, [(254 << 24,), (252 << 24,)]) == [[None] * 3] * 2  # a survey
+    assert through(reader, [(3 << 24,), (1 << 24,)]) == [[None] * 3] * 2  # a survey
     assert through(reader, records[:2])[0] == [1, None, 850]
 
-    through(reader, records), through(reader, [(9 << 24,), (254 << 24,), (254 << 24,)])
+    through(reader, records), through(reader, [(9 << 24,), (3 << 24,), (3 << 24,)])
     assert through(reader, records)[0] == [None] * 3
 
 

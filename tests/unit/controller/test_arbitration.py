@@ -13,9 +13,10 @@ from tests.support.helpers import eventually
 from tests.support.spec_server import spec_server
 
 
-@pytest.fixture
-def server():
+@pytest.fixture(params=["specification", "stratum"])
+def server(request):
     with spec_server() as started:
+        started.like_stratum = request.param == "stratum"
         yield started
 
 
@@ -36,9 +37,32 @@ def test_a_resting_monitor_keeps_nobody_out(server):
     with Controller([server.switch]) as controller:
         controller.install({})
         with CompetingController(server.switch) as competitor:
-            eventually(lambda: controller.clients["s"].arbitrator.is_backup)
+            eventually(controller.clients["s"].arbitrator.has_other_controller)
             controller.install({})
             assert competitor.heard == [0]
+
+
+@pytest.mark.parametrize("their_id", [1, 7])
+def test_a_monitor_notices_a_controller_before_it_writes_and_when_that_leaves(server, their_id):
+    wanted = {"s": [Entry((1, 1, 1, 0), "forward", (2,), "f1")]}
+    with Controller([server.switch]) as controller:
+        controller.install({})
+        with CompetingController(server.switch, their_id) as competitor:
+            with pytest.raises(EldmError, match="would not give the role back"):
+                controller.install(wanted)
+            assert competitor.heard == [0]
+        eventually(lambda: not controller.clients["s"].arbitrator.obstacle)
+        controller.install(wanted)
+        assert len(controller.read_diff({})["s"].stale) == 1
+
+
+def test_its_own_role_is_claimed_again_after_each_other_eldm(server):
+    with Controller([server.switch], SwitchOptions(access=Access(role="eldm"))) as resident:
+        resident.connect()
+        for count in (1, 2):
+            install(server.switch, count, role="eldm")
+            eventually(lambda: resident.clients["s"].arbitrator.primary_stream)
+        eventually(lambda: len([peer for peer in server.peers if peer.election_id]) == 1)
 
 
 def test_a_controller_that_is_away_can_return(server):
@@ -77,7 +101,8 @@ def test_its_own_role_is_kept_and_taken_over_from_a_dead_eldm(server):
         dead.connect()
         assert dead.clients["s"].arbitrator.primary_stream
         install(server.switch, 1, role="eldm")
-    assert (server.highest["eldm"], server.highest[""]) == ((0, (1 << 32) + 1), None)
+    assert server.highest["eldm"] == (0, (1 << 32) + 1)
+    assert server.highest[""] == ((0, 1) if server.like_stratum else None)  # it keeps nobody out
 
 
 def test_read_only_opens_no_stream(server):

@@ -1,5 +1,6 @@
 """What is kept on disk: the state, the baseline in it, and the --jsonl file."""
 
+import fcntl
 import json
 
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 from eldm import InputError
 from eldm.inference.linear.baseline import QuietLoop, without_link
-from eldm.monitoring.state import State, exclusive, load_state, save_state
+from eldm.monitoring.state import State, exclusive, load_state, recover, save_state
 from eldm.outputs.journal import Journal
 from tests.support.helpers import dense, plan_for, rank
 from tests.support.strategies import networks
@@ -47,6 +48,46 @@ def test_a_damaged_state_is_refused_and_an_empty_one_is_new(tmp_path, more):
     (tmp_path / "state.json").write_text(json.dumps({"format": "eldm.state/1", **more}))
     with pytest.raises(InputError, match="move it away"):
         load_state(tmp_path / "state.json")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data[:1],
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:-3],
+        lambda data: bytes(len(data)),
+        lambda data: data[:512] + bytes(len(data) - 512),
+        lambda data: bytes(512) + data[512:],
+    ],
+)
+def test_a_state_that_a_power_cut_damaged_is_set_aside_unchanged(tmp_path, damage):
+    path = tmp_path / "state.json"
+    for number in (1, 2):
+        save_state(State(plan_for("ring-4"), owners={"s1": "eldm"}), path)
+        path.write_bytes(damaged := damage(path.read_bytes()))
+        recover(path)
+        assert load_state(path) == State()
+        assert (tmp_path / f"state.json.damaged-{number}").read_bytes() == damaged
+
+
+@pytest.mark.parametrize("text", ['{"format": "eldm.state/2"}', "links: []", '{"links": []}'])
+def test_a_file_of_a_later_release_or_of_another_kind_stays_where_it_is(tmp_path, text):
+    (path := tmp_path / "state.json").write_text(text)
+    recover(path)
+    assert list(tmp_path.iterdir()) == [path]
+    with pytest.raises(InputError):
+        load_state(path)
+
+
+def test_only_temporary_files_that_nobody_is_writing_are_removed(tmp_path):
+    names = ".eldm-0123456789ab.tmp", ".eldm-ba9876543210.tmp", ".eldm-notes.tmp"
+    abandoned, busy, foreign = (tmp_path / name for name in names)
+    abandoned.touch(), foreign.touch()
+    with busy.open("w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        recover(tmp_path / "state.json")
+    assert set(tmp_path.iterdir()) == {busy, foreign}
 
 
 def test_install_locks_before_it_reads(cli, tmp_path):

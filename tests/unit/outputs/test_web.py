@@ -2,14 +2,19 @@
 
 import json
 import re
+import socket
 import time
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
 from eldm import EldmError
+from eldm.outputs import connections
 from eldm.outputs.web import serving
-from tests.support.helpers import fetch
+from tests.support.helpers import eventually, fetch
 from tests.support.site import status_of
 
 
@@ -40,3 +45,35 @@ def test_figures_go_on_ageing_between_judgements(site):
     series = re.findall(r"^eldm_link_age_seconds\{.* (\S+)$", fetch(f"{site.url}metrics"), re.M)
     ages_s = [*(link["age_s"] for link in links), *map(float, series)]
     assert len(ages_s) == 16 and all(1000.1 <= age_s < 1100 for age_s in ages_s)
+
+
+def slow_client(stack, url):
+    client = stack.enter_context(socket.create_connection(("127.0.0.1", urlsplit(url).port), 20))
+    client.sendall(b"GET /metrics HTTP/1.1\r\nX-Slow: ")
+    return client
+
+
+def test_slow_clients_take_few_descriptors_and_leave_the_health_check_working(site, monkeypatch):
+    def descriptors():
+        return len(list(Path("/proc/self/fd").iterdir()))
+
+    monkeypatch.setattr(connections, "REQUEST_S", 25)
+    before, count = descriptors(), 3 * connections.MAX_CONNECTIONS
+    with ExitStack() as stack:
+        for _ in range(count):
+            slow_client(stack, site.url)
+        assert status_of(f"{site.url}healthz") == 200
+        assert descriptors() - before - count <= connections.MAX_CONNECTIONS + 2
+
+
+def test_a_request_that_trickles_in_is_cut_off_unanswered(site, monkeypatch):
+    def is_cut_off():
+        with suppress(ConnectionError):
+            client.sendall(b"x")
+            return False
+        return True
+
+    monkeypatch.setattr(connections, "REQUEST_S", 0.3)
+    with ExitStack() as stack:
+        client = slow_client(stack, site.url)
+        eventually(is_cut_off, 20)

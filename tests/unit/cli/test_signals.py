@@ -9,7 +9,7 @@ from tests.support.helpers import run
 PROGRAM = """
 import os, signal, sys, threading, time
 from eldm.cli.commands import offline
-from eldm.cli import stopping
+from eldm.cli import signals
 from eldm.cli.main import main
 
 def command(_arguments):
@@ -19,7 +19,7 @@ def command(_arguments):
     finally:
         {ending}
 
-stopping._MAX_ENDING_S = 1
+signals._MAX_ENDING_S = 1
 offline.plan = command
 signal.signal(signal.SIGINT, signal.{ctrl_c})
 status = main(["plan", "abilene"])

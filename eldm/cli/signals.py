@@ -1,12 +1,14 @@
-"""Ends a command cleanly on Ctrl-C and SIGTERM.
+"""Ends a command cleanly on Ctrl-C and SIGTERM, and notes SIGHUP.
 
 Python raises `KeyboardInterrupt` between any two instructions. A finalizer swallows it, and between
 taking a lock and entering its `with` block, it leaves the lock taken for ever. So a busy loop
 defers the interrupt to a safe point, and a shutdown that hangs all the same is cut short.
 """
 
+import atexit
 import os
 import signal
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NoReturn
@@ -22,7 +24,30 @@ _MAX_ENDING_S = 20
 atomically and labs clean up after themselves.
 """
 
+_RELOAD_EVERY_S = 0.5
+"""SIGHUPs that come closer together than this are acted on together."""
+
 _Handler = Callable[..., None]
+
+
+class Hangups:
+    """Notes each SIGHUP from now on. The handler takes no lock, since it can interrupt itself."""
+
+    def __init__(self) -> None:
+        self._is_pending, self._next_at = False, 0.0
+        signal.signal(signal.SIGHUP, self._note)
+        # As it exits, Python would bring back the default action, which kills the process.
+        atexit.register(signal.signal, signal.SIGHUP, signal.SIG_IGN)
+
+    def _note(self, *_: object) -> None:
+        self._is_pending = True
+
+    def take(self) -> bool:
+        """Return whether it is time to act on a SIGHUP. Each one is followed by a true result."""
+        if not self._is_pending or time.monotonic() < self._next_at:
+            return False
+        self._is_pending, self._next_at = False, time.monotonic() + _RELOAD_EVERY_S
+        return True
 
 
 @contextmanager
