@@ -36,6 +36,10 @@ def flagged(report: Report) -> set[int]:
     return {arc for arc, link in enumerate(report.links) if link.status != "ok"}
 
 
+def congested(report: Report) -> set[int]:
+    return {arc for arc, link in enumerate(report.links) if link.status == "congested"}
+
+
 def measure(name: str, monitors: int, seed: int) -> dict[str, list[float]]:
     results: dict[str, list[float]] = defaultdict(list)
     topology = load_topology(name)
@@ -82,8 +86,10 @@ def measure(name: str, monitors: int, seed: int) -> dict[str, list[float]]:
         )
     for _ in range(20):
         spiked = solver.solve(simulator.round(Conditions(spikes=0.05)))
-        error = np.abs(column(spiked, "delay_ms") - delays).max()
-        results["5% spikes: worst link error (ms)"].append(error)
+        results["5% spikes: rounds with a link unidentified"].append(bool(flagged(spiked)))
+        results["5% spikes: rounds with a link congested"].append(bool(congested(spiked)))
+        error = np.delete(np.abs(column(spiked, "delay_ms") - delays), list(flagged(spiked)))
+        results["5% spikes: worst error of an ok link (ms)"].append(error.max(initial=0))
     for arc in rng.sample(range(graph.arc_count), 20):
         report = solver.solve(simulator.round(Conditions(loss={arc: 0.05}), probes=200))
         expected = {arc} if connected_without([arc]) else {arc, arc ^ 1}
@@ -101,7 +107,8 @@ def measure(name: str, monitors: int, seed: int) -> dict[str, list[float]]:
     for arc in rng.sample(range(graph.arc_count), 10):
         report = solver.solve(simulator.round(Conditions(burst_ms={arc: 43}), 200), baseline)
         expected = {arc} if connected_without([arc]) else {arc, arc ^ 1}
-        results["bursts located, 200 probes"].append(flagged(report) == expected)
+        results["bursts located, 200 probes"].append(congested(report) == expected)
+        results["bursts: another link is unidentified"].append(bool(flagged(report) - expected))
     return results
 
 

@@ -211,7 +211,8 @@ class Detector:
     def is_changing(self) -> bool:
         """Whether a change of delay has been seen, or some flow's latest probes suggest one."""
         streams = self._sources.for_delay.streams
-        return self.is_urgent or bool(((streams.anomaly_run > 1) & ~streams.silent).any())
+        is_heard = streams.history.last_answered > streams.history.last_sent - params.RECUR_S
+        return self.is_urgent or bool(((streams.anomaly_run > 1) & is_heard).any())
 
     def priority(self) -> list[Flow]:
         """Return the flows that should get extra probes, the most urgent first."""
@@ -423,7 +424,7 @@ class Detector:
         age_s = np.round(np.maximum(now - alarms.measured_at, 0), 3)
         switch_ms = ioam.switch_ms(graph.arc_count) if ioam.links else None
         links = wording.link_reports(graph, alarms.delays, alarms.delivery, age_s, switch_ms)
-        notes = list(wording.notes(self.flows, judgement, groups))
+        notes = list(wording.notes(self.flows, judgement, alarms.delays, groups))
         notes += wording.unplaced_loss(self.flows, judgement.delivery, alarms.delivery)
         if unread := [link for link in ioam.links if link not in self._sources.rows]:
             notes += wording.ioam_notes(self._topology, unread, ioam)

@@ -22,6 +22,9 @@ BOUND_SIGMAS = 3.1
 """A reported bound on a mean lies this many standard errors out (one-sided p of 1 in 1,000)."""
 INTERVAL_SIGMAS = 2.0
 """A 95% confidence interval reaches about this many standard errors each way."""
+WEAK_EVIDENCE = 3.0
+"""The least evidence (p = 1 in 20) that counts at all: for a link over a busy host as the cause of
+late probes, or from a silent flow on which direction is down."""
 NEGLIGIBLE_SHARE = 0.25
 """A change of a link's delay by less than this share of the threshold changes no verdict."""
 ROUNDING_MS = 1e-7
@@ -181,8 +184,7 @@ ENDED_SHARE = 1 / 32
 
 BRIEF_OUTAGE_S = 3 * STEP_S
 """On a link that has lately been lossy, a silence shorter than this counts as more loss."""
-INFORMATIVE_SILENCE = 3.0
-"""The evidence (p = 1 in 20) that a silent flow needs to count towards which direction is down."""
+
 MAX_LOST_PER_ANSWER = 3
 """How many lost probes count for each answered probe that shows the rest of the path to work."""
 SILENT_RUNS = (8, 32)

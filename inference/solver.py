@@ -121,7 +121,7 @@ class Solver:
         notes = (
             *dict.fromkeys((*samples.notes, *(baseline.notes if baseline else ()))),
             *self._access_notes(flows, judgement),
-            *wording.notes(flows, judgement, groups),
+            *wording.notes(flows, judgement, delays, groups),
             *ioam_notes,
             *_sample_notes(now, lost, judgement),
         )

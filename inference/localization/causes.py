@@ -160,8 +160,12 @@ def _locate(
         uniform = uniform and ahead < (thresholds.detection if symptom.is_common else margin)
         uniform = uniform or (search.each_hop in rivals and not symptom.is_common)
         tied = (best, *sorted(rival for rival in rivals if rival < columns))
-        share, gain = -math.expm1(-search.hazard[best]), search.gain_of(best)
+        # A cause that the others could absorb is left to the means, which loss does not have.
+        gain = search.evidence_for(best) if symptom.is_common else search.gain_of(best)
+        share = -math.expm1(-search.hazard[best])
         proven = gain >= threshold and not uniform
+        if uniform and symptom.is_common and ahead < params.WEAK_EVIDENCE:
+            gain = min(gain, ahead)  # a busy host explains it about as well
         causes.append(Cause(tied, share, gain, proven, _same_flows(matrix, tied)))
     is_everywhere = search.gain_of(search.each_hop) >= threshold
     return Located(tuple(causes), -math.expm1(-search.hazard[search.each_hop]) * is_everywhere)

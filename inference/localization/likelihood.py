@@ -88,6 +88,18 @@ class LikelihoodSearch:
         gain = self._likelihood(self._on_flows()) - self._likelihood(self._on_flows(candidate))
         return float(gain - self.hazard[candidate] * self._unaffected[candidate])
 
+    def evidence_for(self, candidate: int) -> float:
+        """Return what a chosen candidate adds to the log-likelihood, beyond what the others could.
+
+        Unlike `gain_of`, this refits the other chosen candidates without it.
+        """
+        gain, kept, score = self.gain_of(candidate), self.hazard, self._score()
+        if np.count_nonzero(kept) > 1 and params.SUSPICION <= gain < params.PRECISE_EVIDENCE:
+            self.hazard = np.where(np.arange(len(kept)) == candidate, 0, kept)
+            self._refit()
+            gain, self.hazard = min(gain, score + self.penalty - self._score()), kept
+        return gain
+
     def _gains(self, on_flows: Floats) -> tuple[Floats, Floats]:
         """Return what each candidate would add to the log-likelihood, and its best hazard."""
         owner, flows, uses = self._owner, self._flow, self._uses

@@ -70,7 +70,7 @@ def locate_outage(flows: FlowSet, counts: Counts, thresholds: params.DecisionThr
     by_column, arcs = np.where(unconfirmed, evidence @ rows, 0), flows.graph.arc_count
     by_column[:arcs] = per_arc(link_sums(by_column[:arcs]))  # a cut takes both directions
     blamed = unconfirmed & (by_column >= thresholds.outage)
-    walks = [row_of(rows, int(at)) for at in np.flatnonzero(evidence >= params.INFORMATIVE_SILENCE)]
+    walks = [row_of(rows, int(at)) for at in np.flatnonzero(evidence >= params.WEAK_EVIDENCE)]
     failures = smallest_failure_sets([set(walk[blamed[walk]].tolist()) for walk in walks], arcs)
     unexplained = (evidence >= thresholds.outage) & (rows @ unconfirmed == 0)
     return Outage(failures, tuple(np.flatnonzero(silent)[unexplained].tolist()))

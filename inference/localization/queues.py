@@ -94,10 +94,14 @@ def find_queues(
     proven = [queue for queue in queues if queue.cause.proven]
     unplaced_ms = model.unplaced_ms({queue.cause.columns[0] for queue in proven})
     doubtful = [x.columns[0] for x in causes if x.evidence >= params.SUSPICION]
-    suspect = flows.crossing(sorted({*doubtful} - {queue.cause.columns[0] for queue in proven}))
+    placed = {*flows.calibrations, *(queue.cause.columns[0] for queue in proven)}
+    suspect = flows.crossing(sorted({*doubtful} - placed))
     unexplained = misfit | (suspect & (unplaced_ms > model.tolerance_ms))
     watched = np.maximum.reduce([counts.sent for counts in subwindows]) * ~unexplained
-    unexplained |= model.queues_met > 1  # a further queue could hide in the sizes of two
+    # A further queue could hide in the sizes of two, or behind any one where there are several.
+    large = [x.cause.columns[0] for x in proven if x.wait_ms >= settings.threshold_ms]
+    is_several = sum(column < flows.graph.arc_count for column in large) > 1
+    unexplained |= (model.queues_met > 1) | (flows.crossing(large) & (flows.hops > 2) & is_several)
     bound_ms = np.maximum(unplaced_ms, 0) + params.BOUND_SIGMAS * waits.stderr_ms(late.sent)
     return Queues(queues, ratio(late.affected, late.sent), unexplained, bound_ms, watched)
 
@@ -189,15 +193,15 @@ class _Model:
     def misfit(self, late: Counts) -> Flags:
         """Flag the flows whose delay the fit does not predict, or that cross too many queues."""
         waits, design, probes = self._waits, self._design, self._probes
-        # A flow that happened to miss a queue has too small a variance, so the queue's own counts.
-        has_queue = self._is_arc | (self._waits_ms > self.tolerance_ms.min(initial=np.inf))
-        pooled = np.nan_to_num(ratio(design @ (probes * waits.variance), design @ probes))
-        met = ((design > 0) * (pooled * has_queue)[:, None]).max(axis=0, initial=0)
-        variance = np.maximum(waits.variance, met)
-        margin_ms = self.tolerance_ms + params.SIGMAS * np.sqrt(ratio(variance, probes))
         # Flows over one queue may see different minima. Then only their excess delays agree.
         residual_ms = self._wait_ms - self._waits_ms @ design
         off_ms = np.minimum(abs(residual_ms), abs(self._excess_ms - self._means_ms @ design))
+        # A flow that happened to miss a queue has too small a variance, so the queue's own counts.
+        has_queue = self._is_arc | (self._waits_ms > self.tolerance_ms.min(initial=np.inf))
+        pooled = np.nan_to_num(ratio(design @ (probes * waits.variance), design @ probes))
+        met = (design > 0) * pooled[:, None] * (has_queue[:, None] | (residual_ms < 0))
+        variance = np.maximum(waits.variance, met.max(axis=0, initial=0))
+        margin_ms = self.tolerance_ms + params.SIGMAS * np.sqrt(ratio(variance, probes))
 
         # On a flow with no queue, counts show a misfit sooner than means do.
         chance = np.clip(
@@ -207,7 +211,7 @@ class _Model:
         evidence *= self._elsewhere & (self._beyond_ms > self.tolerance_ms)
         is_late = evidence >= params.SUSPICION
         if is_late.sum() > params.FEW_QUEUES:  # on a busy network, a flow must be clean to count
-            is_late = evidence >= params.SUSPICION / 3
+            is_late = evidence > 0
 
         return np.asarray(
             (off_ms > margin_ms) | is_late | (self.queues_met > params.MAX_QUEUES_ON_A_FLOW)

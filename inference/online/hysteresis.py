@@ -73,19 +73,13 @@ class AlarmState:
         `measured_at` says when each arc's probes were sent. The rest is as in `show_delivery`.
         """
         before, down = self.delays, _either(self.delivery.down > Verdict.NO)
-        found = found.replaced(
-            down, Delays.blank(len(down))
-        )  # a repaired link may have another delay
-        unplaced = found.remark == Remark.UNPLACED
-        self._unplaced_since = np.where(unplaced, np.fmin(self._unplaced_since, now), np.nan)
-        found.remark[now - self._unplaced_since >= params.DELAY_WINDOW_S] = Remark.UNDETERMINED
+        found = found.replaced(down, Delays.blank(len(down)))  # a repair may change the delay
         missing = np.isnan(found.round_trip_ms) & (found.remark != Remark.IMPOSSIBLE)
         verdict = self._delay.if_enough_probes(
             found.congested, before.late_share, probes, now, max_age_s
         )
-        is_hidden = (
-            found.excess_high_ms > 2 * before.link_excess_ms
-        )  # in noise, as on a starved host
+        # An earlier queue may be hidden in noise, as on a starved host.
+        is_hidden = found.excess_high_ms > 2 * before.link_excess_ms
         is_hidden &= before.congested >= Verdict.TIED
         verdict[(missing | is_hidden) & (verdict == Verdict.NO)] = Verdict.UNSURE
         premature = verdict == Verdict.TIED
@@ -96,6 +90,14 @@ class AlarmState:
         self.held = _either(missing | kept | premature) & ~_either(fresh_alarm)
         self.held &= (now - self.measured_at <= max_age_s) & ~down
         self.delays = replace(found.replaced(self.held, before), congested=verdict)
+        # Earlier figures must not vouch for an arc that is waiting for a tie to be broken.
+        shown, waiting = self.delays, premature & (verdict < Verdict.TIED)
+        shown.remark[waiting], shown.excess_ms[waiting] = Remark.UNPLACED, np.nan
+        shown.excess_p95_ms[waiting] = np.nan
+        shown.excess_high_ms[waiting] = found.excess_high_ms[waiting]
+        unplaced = shown.remark >= Remark.UNPLACED
+        self._unplaced_since = np.where(unplaced, np.fmin(self._unplaced_since, now), np.nan)
+        shown.remark[now - self._unplaced_since >= params.DELAY_WINDOW_S] = Remark.UNDETERMINED
         measured_at = np.where(missing, -np.inf, measured_at)
         self.measured_at = np.where(self.held, self.measured_at, measured_at)
 

@@ -31,10 +31,14 @@ _OTHER_TOOLS = {
 """Patterns that recognise the output of other tools, so that the error can name them."""
 _MAX_S = 1e10
 """The largest send time. Unix times are below it, and a float still resolves their microseconds."""
+_PUNCTUATION = r"\s*[;|]\s*|,\s+"
 _BETWEEN_TIMES = re.compile(
-    r"\s*[;|]\s*|,\s+|\s+(?=[\d.*-]|lost|nan|none|null|timeout)", re.IGNORECASE
+    rf"{_PUNCTUATION}|\s*[ \t\n]\s*(?=[\d.*-]|lost|nan|none|null|timeout)", re.IGNORECASE
 )
-_THOUSANDS_SPACE = re.compile(r"[1-9]\d{0,2} \d{3}([.,]\d+)?\D*")
+"""What separates the times in one cell. Other kinds of space are thousands marks."""
+_THOUSANDS_SPACE = re.compile(r"([1-9]\d{0,2}(?:\s+\d{3})+)(?:[.,]\d+)?\D*")
+_LONGEST_LIKELY_MS = 60_000
+"""Several groups of digits that would make a longer time than this are a list of times."""
 
 
 def load_samples(path: PathLike, network: Plan | Topology) -> Samples:
@@ -135,12 +139,23 @@ class _Reader:
             yield None
         elif len(parts := _BETWEEN_TIMES.split(cell.strip("[]() "))) == 1 and cell == parts[0]:
             yield self._numbers.plain(row, at)
-        elif _THOUSANDS_SPACE.fullmatch(cell):
-            raise InputError(f"{quoted(cell)} could be one time or two; write it without the space")
         else:
+            self._refuse_thousands_spaces(cell, at)
             name = self._table.header[at]
             numerals = Numerals(".,", lambda: ((name, part) for part in parts))
             yield from (None if squashed(x) in LOST else numerals.plain(x, name) for x in parts)
+
+    def _refuse_thousands_spaces(self, cell: str, at: int) -> None:
+        """Refuse a list of times in which a plain space could be a thousands mark."""
+        for piece in re.split(_PUNCTUATION, cell.strip("[]() ")):
+            if (match := _THOUSANDS_SPACE.fullmatch(piece)) and " " in match[1]:
+                factor = self._columns.times[at] or TIME.factors["ns"]
+                groups = match[1].split()
+                if len(groups) == 2 or float("".join(groups)) * factor <= _LONGEST_LIKELY_MS:
+                    raise InputError(
+                        f"{quoted(piece)} could be one time or two; write it without the space, "
+                        "or put ';' between times"
+                    )
 
     def _may_be_split(self, row: Row, at: int) -> bool:
         """Return whether a decimal comma could have split this cell's number over two cells."""

@@ -123,14 +123,15 @@ def contradictions(flows: FlowSet, now: Measurement) -> tuple[tuple[str, ...], .
     )
 
 
-def notes(flows: FlowSet, judgement: Judgement, groups: Sequence[Sequence[str]]) -> Iterator[str]:
-    """Yield the notes that belong to no single arc."""
+def notes(
+    flows: FlowSet, judgement: Judgement, shown: Delays, groups: Sequence[Sequence[str]]
+) -> Iterator[str]:
+    """Yield the notes that belong to no single arc. `shown` has the reported delays."""
     if (excess := judgement.excess) and excess.faster.any():
         faster = [flows.name(forward_arc(x)) for x in np.flatnonzero(excess.faster).tolist()]
         yield f"{counted(len(faster), 'link')} faster than the baseline ({some(faster)})"
-    if len(unplaced := np.flatnonzero(judgement.delays.remark >= Remark.UNPLACED).tolist()):
-        names = some([flows.name(arc) for arc in unplaced])
-        yield f"delay is seen and not yet placed; it may be on {names}"
+    if names := [flows.name(x) for x in np.flatnonzero(shown.remark >= Remark.UNPLACED).tolist()]:
+        yield f"delay is seen and not yet placed; it may be on {some(names)}"
     if len(slow := judgement.unplaced_ms):
         yield (
             f"{counted(len(slow), 'flow')} slower than the baseline, by up to "

@@ -56,6 +56,13 @@ def test_delay_that_is_not_yet_placed_is_said_and_a_long_window_places_it():
     assert 20 < column(late, "window_s").max() < 70
 
 
+def test_among_several_queues_a_busy_direction_seldom_reads_ok_with_no_note():
+    loaded = LoadedNetwork("topozoo/Geant2012", "tos", "bursts", 0.1, 3)
+    with loaded.net:
+        loaded.start_load()
+        assert loaded.watch(16)["passed as ok"][5:].mean() <= 0.05
+
+
 def test_the_alarms_end_with_the_load():
     loaded = LoadedNetwork("abilene-paper", "tos", "bursts", 0.5)
     with loaded.net as net:

@@ -7,7 +7,11 @@ import pytest
 from scipy.optimize import linprog
 
 from eldm import Samples
+from eldm.inference.arrays import incidence
 from eldm.inference.linear import asymmetry
+from eldm.inference.localization.causes import Symptom, locate
+from eldm.inference.parameters import OFFLINE, OUTLIER_SHARE
+from eldm.inference.window import Counts
 from tests.support.helpers import World, column, flagged, flow_matrix, network, random_network
 
 
@@ -135,6 +139,14 @@ def test_a_queue_that_starts_midway_has_the_mean_of_the_whole():
     )
 
 
+def test_a_flow_that_missed_some_bursts_does_not_move_the_blame_to_the_links_beyond():
+    matrix = incidence([[0], [0, 1], [0, 2], *([3, n] for n in range(4, 21))], 21)
+    counts = Counts(np.full(20, 200.0), np.array([22.0, 50, 50, *[0] * 17]))
+    symptom = Symptom(OUTLIER_SHARE, matrix.sum(axis=1), is_common=True)
+    causes = locate(matrix, [counts], symptom, OFFLINE, set()).causes
+    assert [cause.columns for cause in causes if cause.proven] == [(0,)] and len(causes) == 3
+
+
 def test_spikes_everywhere_are_no_queue_anywhere():
     world = World("rediris")
     baseline = world.round(spikes=0.05)
@@ -157,13 +169,13 @@ def test_rounding_makes_nothing_certain():
     assert healthy.status == "ok" or healthy.ambiguous
 
 
-def test_on_a_large_network_the_search_for_a_direction_is_cut_short(monkeypatch):
+def test_a_rough_split_finds_the_same_directions_with_less_work(monkeypatch):
     def counted(asymmetry_solver, skew):
         solves.append(1)
         return solve(asymmetry_solver, skew)
 
-    def search(work):
-        monkeypatch.setattr(asymmetry, "_ROUGH_WORK", work)
+    def search(iterations):
+        monkeypatch.setattr(asymmetry, "_ROUGH_ITERATIONS", iterations)
         world.solver.solve(samples, quiet)  # so that the baseline's own split is done
         solves.clear()
         links = world.solver.solve(samples, quiet).links
@@ -172,5 +184,5 @@ def test_on_a_large_network_the_search_for_a_direction_is_cut_short(monkeypatch)
     world, solves, solve = World("germany50"), [], asymmetry.AsymmetrySolver._unobservable
     quiet, samples = world.round(), world.round(extra_ms=dict.fromkeys(range(0, 176, 5), 10))
     monkeypatch.setattr(asymmetry.AsymmetrySolver, "_unobservable", counted)
-    (whole, statuses), (rough, rough_statuses) = search(10**9), search(0)
+    (whole, statuses), (rough, rough_statuses) = search(100), search(10)
     assert rough < whole / 2 and rough_statuses == statuses
