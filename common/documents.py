@@ -1,6 +1,9 @@
 """JSON and YAML, parsed within a limit on nesting."""
 
+import itertools
 import json
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,15 +12,28 @@ from typing import Any
 import yaml
 
 from eldm.common.errors import InputError, quoted
+from eldm.common.files import UNUSUAL_SPACES
 
 MAX_DEPTH = 32
 MAX_ALIASED = 1_000_000
 """The most values that all the aliases of a YAML file may expand to."""
+_ODD = f"[{UNUSUAL_SPACES}]"
+_BAD_SPACING = re.compile(rf"^[ -]*(\t|{_ODD})|[:,]({_ODD})")
+"""Matches a line that has a tab or an unusual space where YAML needs a plain space."""
+_RUN_TOGETHER = re.compile(rf"(?:^-|:)({_ODD})")
+"""Matches unquoted text that would have been a list item or a key, with a plain space."""
 
 
 def too_deep() -> InputError:
     """Return the error for a file of any format that is nested too deeply."""
     return InputError(f"it is nested more than {MAX_DEPTH} levels deep")
+
+
+def _bad_space(line: int, space: str, language: str = "YAML") -> InputError:
+    name = "a tab"
+    if space != "\t":
+        name = f"the character U+{ord(space):04X} ({unicodedata.name(space).lower()})"
+    return InputError(f"line {line}: it has {name} where {language} needs plain spaces")
 
 
 def parse_json(text: str, repeated: list[str] | None = None) -> Any:
@@ -36,6 +52,8 @@ def parse_json(text: str, repeated: list[str] | None = None) -> Any:
     except json.JSONDecodeError as error:
         cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
         cause = "the JSON is cut short" if cut else f"not valid JSON ({error.msg})"
+        if re.match(_ODD, text[error.pos :][:1]):
+            raise _bad_space(error.lineno, text[error.pos], "JSON") from None
         raise InputError(f"line {error.lineno}: {cause}") from None
     except ValueError:
         raise InputError("it holds a number with too many digits") from None
@@ -71,6 +89,7 @@ class _Node:
     anchor: str | None = None
     size: int = 1
     height: int = 0
+    is_mapping: bool = False
 
 
 def _compose(events: Iterable[yaml.Event]) -> list[Any]:
@@ -80,12 +99,15 @@ def _compose(events: Iterable[yaml.Event]) -> list[Any]:
     for event in events:
         line = event.start_mark.line + 1 if event.start_mark else 1
         if isinstance(event, yaml.ScalarEvent):
+            if not (event.style or event.value.isascii()):
+                _check_spacing(event.value, stack[-1], line)
             absent = not event.style and event.value in ("", "~", "null")
             node = _Node(None if absent else event.value, event.anchor)
         elif isinstance(event, yaml.CollectionStartEvent):
             if len(stack) > MAX_DEPTH:
                 raise too_deep()
-            stack.append(_Node([], event.anchor, height=1))
+            is_mapping = isinstance(event, yaml.MappingStartEvent)
+            stack.append(_Node([], event.anchor, height=1, is_mapping=is_mapping))
             continue
         elif isinstance(event, yaml.CollectionEndEvent):
             node = stack.pop()
@@ -110,12 +132,27 @@ def _compose(events: Iterable[yaml.Event]) -> list[Any]:
     return [document for document in stack[0].value if document is not None]
 
 
+def _check_spacing(text: str, parent: _Node, line: int) -> None:
+    """Refuse unquoted text that an unusual space has joined to the YAML syntax around it."""
+    is_key = parent.is_mapping and len(parent.value) % 2 == 0
+    around = re.search(rf"^({_ODD})" + rf"|({_ODD})$" * is_key, text)
+    if found := (around if is_key or text.lstrip().startswith("-") else None):
+        raise _bad_space(line, found[0])
+    if found := _RUN_TOGETHER.search(text):
+        raise _bad_space(line, found[1])
+
+
 def parse_yaml(text: str) -> Any:
     """Parse YAML, leaving each scalar as text: a switch called NO or 010 keeps its name."""
     try:
         documents = _compose(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
+        first = min(error.context_mark.line + 1 if error.context_mark else line, line - 1)
+        near = itertools.islice(enumerate(text.split("\n"), 1), max(first - 1, 0), line)
+        for number, own in reversed(list(near)):
+            if found := _BAD_SPACING.search(own):
+                raise _bad_space(number, found[1] or found[2]) from None
         raise InputError(f"line {line}: not valid YAML ({error.problem})") from None
     except yaml.YAMLError:
         raise InputError("it holds characters that YAML does not allow") from None

@@ -12,6 +12,8 @@ from pathlib import Path
 from eldm.common.errors import InputError
 
 MIB = 1 << 20
+UNUSUAL_SPACES = "\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000"
+"""Unicode's spaces other than the plain one, for use in a regular expression's character class."""
 PathLike = str | os.PathLike[str]
 
 _MARKS = (

@@ -187,8 +187,12 @@ def _with_ports(links: list[Link], monitors: list[Monitor]) -> tuple[Link, ...]:
 
 
 def _shape(topology: Topology) -> list[str]:
-    """Return notes on parallel links and on disconnected components."""
-    notes = []
+    """Return notes on names that look alike, parallel links and disconnected components."""
+    notes, spellings = [], defaultdict(list)
+    for switch in topology.switches:
+        spellings[switch.name.casefold()].append(quoted(switch.name))
+    if alike := [" and ".join(names[:3]) for names in spellings.values() if len(names) > 1]:
+        notes.append(f"names that differ only in case are different switches ({some(alike)})")
     pairs = Counter(tuple(sorted((link.a, link.b))) for link in topology.links)
     if parallel := [" - ".join(pair) for pair, uses in pairs.items() if uses > 1]:
         extra = counted(len(topology.links) - len(pairs), "parallel link")

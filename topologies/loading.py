@@ -20,6 +20,7 @@ from eldm.topologies.readers.edgelist import read_edge_list
 from eldm.topologies.readers.gml import read_gml
 from eldm.topologies.readers.graphml import read_graphml
 from eldm.topologies.readers.labs.containerlab import read_containerlab
+from eldm.topologies.readers.labs.containerlab_text import is_containerlab, parse_containerlab
 from eldm.topologies.readers.labs.p4app import read_p4app
 from eldm.topologies.readers.labs.p4utils import read_generated, read_p4utils
 from eldm.topologies.readers.labs.tutorial import read_tutorial
@@ -75,15 +76,18 @@ def _parse(text: Text, path: Path) -> Topology:
     kind = _BY_SUFFIX.get(path.suffix.lower()) or next(
         (kind for kind, pattern in _BY_CONTENT.items() if pattern.search(content[:10_000])), "csv"
     )
-    if kind == "yaml":
+    notes: list[str] = []
+    is_lab = path.suffix.lower() not in (".csv", ".json") and is_containerlab(content)
+    if kind == "yaml" or is_lab:
         check_size(0, sum(1 for _ in _YAML_LINK.finditer(content)))
-        topology = _read_document(parse_yaml(content), name, is_yaml=True)
+        document, notes = parse_containerlab(content) if is_lab else (parse_yaml(content), [])
+        topology = _read_document(document, name, is_yaml=True)
     elif kind == "json":
         topology = _read_document(parse_json(content, repeated), name, is_yaml=False)
     else:
         topology = _READERS[kind](content, name)
     twice = unused_note("earlier values of keys that are given twice", sorted(set(repeated)))
-    return replace(topology, notes=(*text.notes, *twice, *topology.notes))
+    return replace(topology, notes=(*text.notes, *notes, *twice, *topology.notes))
 
 
 def _read_document(document: Any, name: str, *, is_yaml: bool) -> Topology:

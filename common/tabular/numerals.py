@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 
 from eldm.common.errors import InputError, quoted
+from eldm.common.files import UNUSUAL_SPACES
 from eldm.common.tabular.units import squashed
 
-_GROUP_MARKS = ".,'\u2019\u00a0\u2009\u202f"
-"""No plain space: '120 130' may be two numbers."""
+_GROUP_MARKS = f".,'\u2019{UNUSUAL_SPACES}"
+"""The plain space is not among the thousands marks, since '120 130' may be two numbers."""
 _NUMBER = re.compile(rf"([+-]?[\d{_GROUP_MARKS}]*\d)((?:[eE][+-]?\d+)?\D*)")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?![\d.,]|[eE][+\d-])")
 _GROUPED = re.compile(

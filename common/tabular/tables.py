@@ -9,16 +9,19 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from eldm.common.errors import InputError, counted, quoted
+from eldm.common.files import UNUSUAL_SPACES
 from eldm.common.tabular.numerals import Numerals
 from eldm.common.tabular.units import squashed
 
 SPACES = " "
 """The delimiter of a table whose cells lie between any run of spaces and tabs."""
-_DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
 _LONGEST_HEADER = 100_000
 _COMMENT = re.compile(r"[ \t]*(#|//|% |%%|%$)")
 _COMMENT_AT_THE_END = re.compile(r'\s#[^"]*$')
+_WORD = re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{UNUSUAL_SPACES}]\d{{3}}(?!\d))+\S*|\S+")
+"""A run of characters between spaces. A space that is a thousands mark stays inside its number."""
 _RULER = re.compile(r"[-=:+\s]{3,}")
 _PROSE = re.compile(r"|unnamed\d*|(note|comment|remark|description|status|result|info|label)s?")
 """The headings of text columns. Digits in one are probably the decimals of the number before it."""
@@ -60,7 +63,8 @@ def split_lines(text: str, delimiter: str, after: int = 0) -> Iterator[tuple[int
 
 
 def _spaced(line: str) -> str:
-    return " ".join((_COMMENT_AT_THE_END.sub("", line) if "#" in line else line).split())
+    line = _COMMENT_AT_THE_END.sub("", line) if "#" in line else line
+    return " ".join(line.split() if line.isascii() else _WORD.findall(line))
 
 
 class Table:
@@ -109,9 +113,9 @@ class Table:
 
     def notes(self, used: Collection[int]) -> list[str]:
         """Return notes on the titles and the columns that the file holds beside the `used` ones."""
-        above = itertools.islice(io.StringIO(self._text), self.line - 1)
+        above = itertools.islice(io.StringIO(self._text), max(self.line - 1, 0))
         titles = [
-            line.strip(f'{_DELIMITERS}" \n')
+            line.strip(f'{DELIMITERS}" \n')
             for line in above
             if not _COMMENT.match(line) and squashed(line) not in ("", "sep")
         ]
@@ -171,7 +175,7 @@ def find_table(
                 break
         elif not lines:
             comments.append((number, line))
-    for delimiters in (_DELIMITERS, SPACES):
+    for delimiters in (DELIMITERS, SPACES):
         for (number, line), below in zip(lines, [*lines[1:], None]):
             for delimiter in delimiters:
                 header = _cells(line, delimiter)
@@ -180,7 +184,7 @@ def find_table(
                 if fits and is_header(header):
                     return Table(text, number, delimiter, header)
     for number, line in reversed(comments) if lines else ():
-        for delimiter in (*_DELIMITERS, SPACES):
+        for delimiter in (*DELIMITERS, SPACES):
             header = _cells(line.lstrip("#/% \t"), delimiter)
             fits = len(_cells(lines[0][1], delimiter)) == len(header)
             if fits and is_header(header) and (delimiter != SPACES or all(map(knows, header[:2]))):

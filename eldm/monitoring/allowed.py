@@ -13,6 +13,7 @@ from eldm.monitoring.liveness.inventory import Scope
 from eldm.monitoring.planning import plan_for
 from eldm.planner.model import Plan, Unmeasured
 from eldm.planner.options import PlanOptions
+from eldm.planner.steering.srv6_plan import SegmentList
 from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Link, Topology
 
@@ -67,10 +68,12 @@ def _without_barred_monitors(scope: Scope) -> tuple[Scope, list[str]]:
 def _refused_links(plan: Plan, scope: Scope) -> Iterator[tuple[Link, str]]:
     """Yield each link that the plan asks some agent to probe against its --allow."""
     network, graph = plan.topology, plan.topology.graph
-    # A calibration flow crosses no link, and is routed by the SID of its router's first one.
-    used = {name: set(graph.leaving[graph.index[name]][:1]) for name in network.monitor_at}
+    used: dict[str, set[int]] = {name: set() for name in network.monitor_at}
+    arc_of = {ipaddress.ip_address(str(sid)).packed: arc for arc, sid in enumerate(network.sids)}
     for flow in plan.all_flows:
         used[flow.path[0]].update(flow.arcs(graph))
+        if isinstance(flow.encapsulation, SegmentList):  # the host routes it by this SID
+            used[flow.path[0]].add(arc_of[flow.encapsulation.via])
     for monitor, arcs in used.items():
         for arc, reason in _refusals(scope, network, monitor, sorted(arcs)):
             yield network.links[link_of(arc)], reason

@@ -17,6 +17,7 @@ from eldm.operations.checkup import NONE_MEASURED, Finding, advice, fault, good
 from eldm.outputs.store import Snapshot, SnapshotStore
 from eldm.planner.model import Flow
 from eldm.planner.options import PlanOptions
+from eldm.planner.steering.segments import gateway_arc
 from eldm.planner.steering.srv6_plan import SegmentList
 from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Monitor, Topology
@@ -106,6 +107,7 @@ def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[F
     pairs = (
         [ipaddress.IPv6Address(network.sids[x]).packed for x in (opposite(arc), arc)]
         for arc in graph.leaving[graph.index[monitor.switch]]
+        if opposite(arc) != gateway_arc(network, monitor.switch)
     )
     # With End.X SIDs, each router has its own prefix, and there is no such address to try.
     if not (own := next((near for near, far in pairs if near[:8] == far[:8]), None)):

@@ -8,6 +8,7 @@ from functools import lru_cache
 from eldm.common.errors import InputError
 from eldm.common.traces import IoamFields
 from eldm.common.values import as_prefix
+from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Topology
 
 SEGMENT_BYTES = 16
@@ -95,15 +96,31 @@ def segment_list(
 def next_hop_hint(network: Topology, router: str, segments: bytes) -> bytes:
     """Return an address that the monitor's host routes through its router. Empty for P4 switches.
 
-    The agent sends the probe to the next hop of this address. A calibration flow's only segment is
-    the host's own address, which the host would not send anywhere, so it borrows a SID.
+    The agent sends the probe to the next hop of this address, which is usually the first segment.
     """
     if not network.is_of_routers:
         return b""
+    if (arc := gateway_arc(network, router)) is not None:
+        return _packed(network.sids[arc])
     if len(segments) > SEGMENT_BYTES:
         return segments[:SEGMENT_BYTES]
+    # A calibration flow's only segment is the host's own address, so it borrows a SID.
     leaving = network.graph.leaving[network.graph.index[router]]
     return _packed(network.sids[leaving[0] if leaving else 0])
+
+
+def gateway_arc(network: Topology, router: str) -> int | None:
+    """Return the arc into a router whose SID is in the /64 of that router's monitor, if any.
+
+    The host is then on that link, where it would reach the far end without passing its router.
+    """
+    graph, host = network.graph, _packed(str(network.monitor_at[router].address))
+
+    def distance(arc: int) -> int:
+        return int.from_bytes(_packed(network.sids[arc]), "big") ^ int.from_bytes(host, "big")
+
+    nearest = min(map(opposite, graph.leaving[graph.index[router]]), key=distance, default=None)
+    return nearest if nearest is not None and distance(nearest) >> 64 == 0 else None
 
 
 @lru_cache(maxsize=1 << 17)

@@ -236,6 +236,31 @@ def test_saved_addresses_give_a_file_that_can_be_monitored(cli, tmp_path):
         assert [link["status"] for link in links] == ["ok"] * 6
 
 
+def test_discovered_peers_and_a_monitor_between_two_routers_can_be_measured(nft, cli, tmp_path):
+    with routers("ab bc cd db") as net:
+        # The host's link and that from a to b become one LAN, bridged within the host.
+        net.on("a", "ip link del eth2")
+        net.net.sh("ip link add eth2 netns r-b type veth peer name eth2 netns r-ha")
+        net.on("ha", "ip link set eth1 down; ip link set eth1 name up1; ip address flush dev up1")
+        net.on("ha", "ip link add eth1 up type bridge mcast_snooping 0")
+        net.on("ha", "ip link set up1 up master eth1; ip link set eth2 up master eth1")
+        net.on("ha", "ip address add fd00:0:0:1::2/128 dev eth1; ip route add fd00::/48 dev eth1")
+        net.on("b", "ip link set eth2 up; ip address add fd00:0:0:1::3/64 dev eth2 preferred_lft 0")
+        net.set("b", "eth2/seg6_enabled", 1), net.set("b", "eth2/ioam6_enabled", 1)
+        for device, pair in (("eth3", "bc"), ("eth4", "cd"), ("eth5", "db")):
+            for own, far in (pair, pair[::-1]):
+                net.on(own, f"ip address flush dev {device} scope global")
+                net.on(own, f"ip address add fd00::{own} peer fd00::{far} dev {device}")
+        for node in ("a", "b", "c", "d", "ha"):
+            (tmp_path / f"{node}.json").write_text(net.on(node, "ip -json address"))
+        for router in "abcd":
+            net.filter(router)
+        path = net.network_file(tmp_path)
+        cli("discover", tmp_path, "--monitors", "ha", "--agents", *net.agents, "-o", path)
+        with watching.monitoring(path, "--timeout-ms", 500, arcs=8) as monitor:
+            assert not monitor.report()["problems"]
+
+
 def test_the_filter_keeps_an_outsider_from_source_routing(nft, cli, tmp_path):
     def measured(monitor):
         flags = ("--rounds", 3, "--timeout-ms", 200, "--serve", ":0", "--monitors", monitor)

@@ -1,11 +1,11 @@
 """Builds a network of routers from their saved `ip -json address`. Shared prefixes are links."""
 
 import ipaddress
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, located, quoted, some, suggestion
@@ -17,11 +17,18 @@ from eldm.topologies.routers import check_routers, is_routable
 
 MAX_BYTES = 16 * MIB
 _COMMAND = "`ip -json address`"
-_UNFIT = ("temporary", "deprecated", "dadfailed")
+_UNFIT = ("temporary", "dadfailed")
 """An address with one of these flags will soon be gone, or never worked."""
 
 _Segment = ipaddress.IPv6Network | frozenset[ipaddress.IPv6Address]
 """What two interfaces on one link share: a prefix, or both addresses of a point-to-point link."""
+
+
+class _Address(NamedTuple):
+    segment: _Segment
+    own: ipaddress.IPv6Address
+    is_deprecated: bool
+    """Such an address works, but is not chosen as a source, and may be on its way out."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,9 @@ class _Port:
     index: int
     name: str
     is_up: bool
-    addresses: tuple[tuple[_Segment, ipaddress.IPv6Address], ...]
+    addresses: tuple[_Address, ...]
+    has_unfit: bool
+    """Whether it also has a routable address that cannot be used."""
 
     def __str__(self) -> str:
         return f"{self.node}:{self.name}"
@@ -72,7 +81,10 @@ def read_addresses(paths: Sequence[Path], hosts: Collection[str]) -> Topology:
         builder.add_link(link)
     for host in hosts:
         if (monitor := matcher.monitors.get(host)) is None or monitor.switch not in linked:
-            raise InputError(f"the host {host} shares no IPv6 prefix with a router that has links")
+            reason = matcher.refusals.get(
+                host, "shares no IPv6 prefix with a router that has links"
+            )
+            raise InputError(f"the host {host} {reason}")
         builder.add_monitor(monitor)
     builder.notes += matcher.notes
     network = builder.build()
@@ -125,14 +137,16 @@ def _ports(node: str, document: object) -> Iterator[_Port]:
             if "addr_info" not in fields:
                 raise InputError(f"it has no 'addr_info'; save the output of {_COMMAND}")
             listed = (as_mapping(x, "an address") for x in as_list(fields["addr_info"], "it"))
-            addresses = tuple(filter(None, map(_address, listed)))
+            found = [(any(map(x.get, _UNFIT)), own) for x in listed if (own := _address(x))]
+            fit = sorted((x for unfit, x in found if not unfit), key=lambda x: x.is_deprecated)
             is_up = "UP" in flags and "NO-CARRIER" not in flags
-            if ("LOOPBACK" not in flags and "master" not in fields) or addresses:
-                yield _Port(node, index, name, is_up, () if "LOOPBACK" in flags else addresses)
+            if ("LOOPBACK" not in flags and "master" not in fields) or fit:
+                addresses = () if "LOOPBACK" in flags else tuple(fit)
+                yield _Port(node, index, name, is_up, addresses, len(found) > len(fit))
 
 
-def _address(fields: dict[str, Any]) -> tuple[_Segment, ipaddress.IPv6Address] | None:
-    if fields.get("family") != "inet6" or any(fields.get(flag) for flag in _UNFIT):
+def _address(fields: dict[str, Any]) -> _Address | None:
+    if fields.get("family") != "inet6":
         return None
     length = as_integer(required(fields, "prefixlen"), "'prefixlen'", 0, 128)
     try:
@@ -142,9 +156,38 @@ def _address(fields: dict[str, Any]) -> tuple[_Segment, ipaddress.IPv6Address] |
         raise InputError(f"{quoted(fields['local'])} or its peer is no IPv6 address") from None
     if not is_routable(own):
         return None
-    if peer != own and length == 128:
-        return frozenset((own, peer)), own
-    return ipaddress.IPv6Network((peer, length), strict=False), own
+    segment: _Segment = ipaddress.IPv6Network((peer, length), strict=False)
+    if peer != own and own not in segment:
+        segment = frozenset((own, peer))
+    return _Address(segment, own, bool(fields.get("deprecated")))
+
+
+def _segments(ports: Sequence[_Port], hosts: Collection[str]) -> list[dict[_Port, _Address]]:
+    """Group the interfaces that share a segment, with the best segments for a link first."""
+    found: dict[_Segment, dict[_Port, _Address]] = defaultdict(dict)
+    for port in ports:
+        for address in port.addresses:
+            found[address.segment].setdefault(port, address)
+    peers = {x: pair for pair in found if isinstance(pair, frozenset) for x in pair}
+    lengths = sorted({x.prefixlen for x in found if not isinstance(x, frozenset)}, reverse=True)
+
+    # An address that is alone in its own prefix, as a /128 from DHCPv6 is, joins one that holds it.
+    for segment, members in found.items():
+        if len(members) == 1:
+            ((port, address),) = members.items()
+            wider = (ipaddress.IPv6Network((address.own, n), strict=False) for n in lengths)
+            for holder in (peers.get(address.own, segment), *wider):
+                others = [x for x in found.get(holder, ()) if x.node not in hosts]
+                has_room = port.node in hosts or len(others) == 1
+                if others and has_room and all(x.node != port.node for x in others):
+                    found[holder][port] = members.pop(port)
+                    break
+
+    def rank(members: dict[_Port, _Address]) -> tuple[bool, bool]:
+        is_lan = len(members) > 2 and any(port.node in hosts for port in members)
+        return any(address.is_deprecated for address in members.values()), not is_lan
+
+    return sorted(found.values(), key=rank)
 
 
 class _Matcher:
@@ -153,15 +196,24 @@ class _Matcher:
     def __init__(self, ports: Sequence[_Port], hosts: Collection[str]) -> None:
         self.links: list[Link] = []
         self.monitors: dict[str, Monitor] = {}
+        self.refusals: dict[str, str] = {}
+        """Why a host cannot be a monitor, where that is not for lack of a shared prefix."""
         self._hosts, self._matched = hosts, set[_Port]()
+        self._order = {port: at for at, port in enumerate(ports)}
         self._reasons: dict[_Port, str] = {}
-        self._uses = Counter(own for port in ports for own in {x for _, x in port.addresses})
-        segments: dict[_Segment, dict[_Port, str]] = defaultdict(dict)
+        self._owners: dict[ipaddress.IPv6Address, set[object]] = defaultdict(set)
         for port in ports:
-            for segment, own in port.addresses:
-                segments[segment].setdefault(port, str(own))
-        for members in segments.values():
+            # A router may give one address to all its interfaces that name a peer.
+            for segment, own, _ in port.addresses:
+                self._owners[own].add(port.node if isinstance(segment, frozenset) else port)
+            if port.has_unfit and not port.addresses:
+                self._reasons[port] = "only temporary addresses, or ones that another machine has"
+                self.refusals[port.node] = f"has {self._reasons[port]}"
+        self._shared: dict[str, tuple[Monitor, str]] = {}
+        for members in _segments(ports, hosts):
             self._match(members)
+        lans = {host: x for host, x in self._shared.items() if host not in self.monitors}
+        self.monitors |= {host: monitor for host, (monitor, _) in lans.items()}
 
         unmatched: dict[str, list[str]] = defaultdict(list)
         for port in ports:
@@ -172,26 +224,39 @@ class _Matcher:
                 reason = self._reasons.get(port, "no IPv6 address beyond the link")
                 unmatched[f"not matched, with {reason}"].append(str(port))
         self.notes = [f"{what}: {some(names, 20)}" for what, names in unmatched.items()]
+        self.notes += [note for _, note in lans.values()]
 
-    def _match(self, members: dict[_Port, str]) -> None:
-        routers = [port for port in members if port.node not in self._hosts]
-        if any(self._uses[ipaddress.IPv6Address(members[port])] > 1 for port in routers):
+    def _match(self, members: dict[_Port, _Address]) -> None:
+        routers = sorted(
+            (x for x in members if x.node not in self._hosts), key=self._order.__getitem__
+        )
+        hosts = {port.node: str(x.own) for port, x in members.items() if port.node in self._hosts}
+        if any(len(self._owners[members[port].own]) > 1 for port in routers):
             reason = "an address that another interface has too"
+        elif len({port.node for port in routers}) < len(routers):
+            reason = "a prefix or a peer that is on two interfaces of one router"
         elif len(routers) > 2:
             reason = "a prefix that more than two routers share"
-        elif len(routers) == 2 and routers[0].node == routers[1].node:
-            reason = "a prefix that is on two interfaces of one router"
         else:
             reason = "a prefix that no other file has"
             if len(routers) == 2 and self._matched.isdisjoint(routers):
-                a, b = routers
-                link = Link(a.node, b.node, a.index, b.index)
-                self.links.append(replace(link, sid=members[b], reverse_sid=members[a]))
-                self._matched.update(routers)
-            # Where two routers share the host's prefix, only its routes could say which is its own.
-            for port in members.keys() - routers if len(routers) == 1 else ():
-                monitor = Monitor(routers[0].node, routers[0].index, members[port])
-                if self.monitors.setdefault(port.node, monitor) is monitor:
+                self._add_link(routers[0], routers[1], members, hosts)
+            for host, address in hosts.items() if len(routers) == 1 else ():
+                monitor = Monitor(routers[0].node, routers[0].index, address)
+                if self.monitors.setdefault(host, monitor) is monitor:
                     self._matched.update(routers)
+        if len(routers) > 1:
+            self.refusals |= dict.fromkeys(hosts, f"is beside no link, but on {reason}")
         for port in routers:
             self._reasons.setdefault(port, reason)
+
+    def _add_link(
+        self, a: _Port, b: _Port, members: dict[_Port, _Address], hosts: dict[str, str]
+    ) -> None:
+        """Add the link between two routers, and offer one of them to each host on its prefix."""
+        link = Link(a.node, b.node, a.index, b.index)
+        self.links.append(replace(link, sid=str(members[b].own), reverse_sid=str(members[a].own)))
+        self._matched.update((a, b))
+        for router, (host, address) in zip((a, b), hosts.items()):
+            note = f"{host} is on the link {a.node}-{b.node}, and is the monitor at {router.node}"
+            self._shared.setdefault(host, (Monitor(router.node, None, address), note))

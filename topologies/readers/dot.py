@@ -3,7 +3,8 @@
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from eldm.common.errors import InputError
@@ -22,19 +23,37 @@ _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _TOKEN = re.compile(
     rf"{_QUOTED}|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*|[{{}}\[\];]|\b(?:name|src|dst)(?=\s*=)", re.DOTALL
 )
-_PART = re.compile(rf"{_QUOTED}|[^:]+", re.DOTALL)
+_ID = rf"(?:{_QUOTED}|[\w.]+)"
+_NODE = re.compile(rf"{_ID}(?:\s*:\s*{_ID}){{0,2}}", re.DOTALL)
+_NODE_LIST = re.compile(
+    rf"/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*|\[(?:{_QUOTED}|[^\]])*"
+    rf"|({_NODE.pattern}(?:\s*,\s*{_NODE.pattern})+)|{_ID}",
+    re.DOTALL,
+)
+"""Its group matches a list such as 'a, b:2', outside comments and attributes."""
+_LISTED = "\x01"
+"""Starts the name that stands for a list of nodes. No file that is read has this character."""
+_PART = re.compile(rf"{_QUOTED}|[^:\s][^:]*", re.DOTALL)
 _COMPASS = ("n", "ne", "e", "se", "s", "sw", "w", "nw", "c", "_")
 _NOT_A_NAME = re.compile(r"[<>{}|\\]")
 _INTERFACE = re.compile(r"[A-Za-z][A-Za-z-]*\d[\d/-]*")
 _MANAGEMENT = ("oob-switch", "oob-server")
+_TURNED = {"tailport": "headport", "headport": "tailport"}
+
+_Defaults = dict[str, dict[str, str]]
+"""The default attributes for each of "node" and "edge"."""
+_End = tuple[str, str | None]
 
 
 def read_dot(text: str, name: str) -> Topology:
     """Read the first graph. In a digraph, opposite edges make one link."""
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"DOT is read up to {MAX_CHARACTERS // 1024} KiB; save it as an edge list")
+    text, lists = _without_node_lists(text)
     first, *others = _parse(text)
     draft = Draft(name)
-    graph = _Graph(draft, directed=first["type"] == "digraph", strict=bool(first["strict"]))
-    graph.add(first, {"node": {}, "edge": {}})
+    graph = _Graph(draft, lists, directed=first["type"] == "digraph", strict=bool(first["strict"]))
+    graph.add(first, _Scope(), {"node": {}, "edge": {}})
     draft.ignore("graphs", [str(number) for number in range(2, len(others) + 2)])
 
     # Cumulus's files also hold the network that manages the switches, and stand-ins for devices.
@@ -55,9 +74,20 @@ def read_dot(text: str, name: str) -> Topology:
     return draft.build()
 
 
+def _without_node_lists(text: str) -> tuple[str, dict[str, list[str]]]:
+    """Replace each list of nodes, which pydot cannot parse, with one name. Return the lists too."""
+    lists: dict[str, list[str]] = {}
+
+    def replaced(match: re.Match[str]) -> str:
+        if not match[1]:
+            return match[0]
+        lists[name := f'"{_LISTED}{len(lists)}"'] = _NODE.findall(match[1])
+        return name + "\n" * match[1].count("\n")
+
+    return _NODE_LIST.sub(replaced, text), lists
+
+
 def _parse(text: str) -> list[Mapping[str, Any]]:
-    if len(text) > MAX_CHARACTERS:
-        raise InputError(f"DOT is read up to {MAX_CHARACTERS // 1024} KiB; save it as an edge list")
     text = _for_pydot(text)
     # Pydot is slow to import, and uses names that pyparsing has deprecated.
     with warnings.catch_warnings():
@@ -109,65 +139,92 @@ def _attributes(given: Mapping[str, str | None]) -> dict[str, str]:
     return found
 
 
+@dataclass
+class _Scope:
+    """A graph or a subgraph. One with a name keeps all of this when it is opened again."""
+
+    nodes: dict[str, None] = field(default_factory=dict)
+    defaults: _Defaults = field(default_factory=lambda: {"node": {}, "edge": {}})
+    subgraphs: dict[str, "_Scope"] = field(default_factory=dict)
+
+
 class _Graph:
     """The nodes and edges of a graph and all its subgraphs."""
 
-    def __init__(self, draft: Draft, *, directed: bool, strict: bool) -> None:
-        self._draft, self._directed, self._strict = draft, directed, strict
+    def __init__(
+        self, draft: Draft, lists: Mapping[str, list[str]], *, directed: bool, strict: bool
+    ) -> None:
+        self._draft, self._lists, self._directed, self._strict = draft, lists, directed, strict
         self.nodes: dict[str, dict[str, str]] = {}
         self.edges: list[Edge] = []
-        self._joined: set[object] = set()
+        self._keyed: dict[object, int] = {}
+        """The position of each edge that a later statement can refer to, by its ends and key."""
+        self._opened: dict[int, _Scope] = {}
+        """The subgraphs that have been added, by `id`. Pydot gives one within a chain twice."""
+        self._pairs = 0
 
-    def add(self, graph: Mapping[str, Any], defaults: dict[str, dict[str, str]]) -> list[str]:
-        """Add a graph's statements in their order, and return its nodes."""
-        defaults, own = dict(defaults), []
+    def add(self, graph: Mapping[str, Any], scope: _Scope, outer: _Defaults) -> None:
+        """Add a graph's statements in their order. `outer` has the defaults that it inherits."""
         self._draft.ignore("graph attributes", _attributes(graph["attributes"]))
         kinds = ("nodes", "edges", "subgraphs")
         statements = [(kind, x) for kind in kinds for same in graph[kind].values() for x in same]
         for kind, statement in sorted(statements, key=lambda pair: pair[1]["sequence"]):
             attributes = _attributes(statement["attributes"])
+            defaults = {word: outer[word] | own for word, own in scope.defaults.items()}
             if kind == "subgraphs":
-                own += self.add(statement, defaults)
+                self._ends(statement, scope, defaults)
             elif kind == "edges":
-                tails, heads = (list(self._ends(x, defaults)) for x in statement["points"])
-                own += [key for key, _ in (*tails, *heads)]
-                if len(self.edges) + len(tails) * len(heads) > MAX_EDGES:
+                tails, heads = (self._ends(x, scope, defaults) for x in statement["points"])
+                self._pairs += len(tails) * len(heads)
+                if self._pairs > MAX_EDGES:
                     raise InputError(f"DOT is read up to {MAX_EDGES:,} edges")
                 for tail, head in itertools.product(tails, heads):
-                    self._add_edge(tail, head, defaults["edge"] | attributes)
+                    self._add_edge(tail, head, defaults["edge"], dict(attributes))
             elif (word := statement["name"].lower()) in defaults:
-                defaults[word] = defaults[word] | attributes
+                scope.defaults[word] |= attributes
             elif word == "graph":
                 self._draft.ignore("graph attributes", attributes)
             else:
-                ((key, _),) = self._ends(statement["name"], defaults)
-                self.nodes[key] |= attributes
-                own.append(key)
-        return list(dict.fromkeys(own))
+                for key, _ in self._ends(statement["name"], scope, defaults):
+                    self.nodes[key] |= attributes
 
     def _ends(
-        self, point: str | Mapping[str, Any], defaults: dict[str, dict[str, str]]
-    ) -> Iterator[tuple[str, str | None]]:
-        if not isinstance(point, str):
-            yield from ((key, None) for key in self.add(point, defaults))
-            return
-        key, *rest = map(_unquoted, _PART.findall(point))
-        self.nodes.setdefault(key, dict(defaults["node"]))
-        yield key, rest[0] if rest else None
+        self, point: str | Mapping[str, Any], scope: _Scope, defaults: _Defaults
+    ) -> list[_End]:
+        """Add a node, a list of nodes or a subgraph, and return its nodes with their ports."""
+        if isinstance(point, str):
+            nodes = (_PART.findall(x) for x in self._lists.get(point, [point]))
+            parts = [[_unquoted(part.strip()) for part in node] for node in nodes]
+            ends = [(key, rest[0] if rest else None) for key, *rest in parts]
+        else:
+            if id(point) not in self._opened:
+                name, inner = _unquoted(point["name"]), _Scope()
+                inner = scope.subgraphs.setdefault(name, inner) if name else inner
+                self._opened[id(point)] = inner
+                self.add(point, inner, defaults)
+            ends = [(key, None) for key in self._opened[id(point)].nodes]
+        for key, _ in ends:
+            self.nodes.setdefault(key, dict(defaults["node"]))
+            scope.nodes[key] = None
+        return ends
 
     def _add_edge(
-        self, tail: tuple[str, str | None], head: tuple[str, str | None], attributes: dict[str, str]
+        self, tail: _End, head: _End, defaults: dict[str, str], attributes: dict[str, str]
     ) -> None:
+        """Add an edge. As in Graphviz, a repeated key or a repeat in a strict graph updates it."""
+        pair = (tail[0], head[0]) if self._directed else frozenset((tail[0], head[0]))
+        name, at = attributes.pop("key", None), len(self.edges)
+        if self._strict or name is not None:
+            at = self._keyed.setdefault((pair, None if self._strict else name), at)
+        if at == len(self.edges):
+            attributes = defaults | attributes
+            self.edges.append(Edge(f"edge {at + 1}", tail[0], head[0], {}, self._directed))
         for key, port in (("tailport", tail[1]), ("headport", head[1])):
             port = port or attributes.pop(key, None)
             if port and port not in _COMPASS:
                 attributes[key] = port
             elif _INTERFACE.fullmatch(attributes.get(label := key.replace("port", "label"), "")):
                 attributes[key] = attributes.pop(label)
-        pair = (tail[0], head[0]) if self._directed else frozenset((tail[0], head[0]))
-        if self._strict and pair in self._joined:
-            self._draft.ignore("repeats of an edge in a strict graph", [f"{tail[0]} - {head[0]}"])
-            return
-        self._joined.add(pair)
-        where = f"edge {len(self.edges) + 1}"
-        self.edges.append(Edge(where, tail[0], head[0], attributes, self._directed))
+        if (edge := self.edges[at]).source != tail[0]:
+            attributes = {_TURNED.get(key, key): value for key, value in attributes.items()}
+        self.edges[at] = edge._replace(attributes={**edge.attributes, **attributes})

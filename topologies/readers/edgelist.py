@@ -5,6 +5,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from eldm.common.errors import InputError, located, quoted
@@ -12,7 +13,7 @@ from eldm.common.tabular.tables import SPACES, Row, Table, find_table, split_lin
 from eldm.common.values import as_name, required
 from eldm.topologies.builder import MAX_LINKS, MAX_SWITCHES, check_edges, check_size
 from eldm.topologies.model import Topology
-from eldm.topologies.readers.cables import Cable, figures_in, port_of
+from eldm.topologies.readers.cables import Cable, figures_in, is_absent, port_of
 from eldm.topologies.readers.draft import Draft
 from eldm.topologies.readers.foreign import refuse_matrix, unreadable
 from eldm.topologies.readers.ports import WITH_PORT, port_name_notes
@@ -22,16 +23,18 @@ _MAX_ROWS = 2 * MAX_LINKS + 1
 """A file with more rows has too many links, even if every link has a row for each direction."""
 _FIGURE = re.compile(r"[+-]?\.?\d")
 _UNIT_APART = re.compile(r"(?<=\d) ([mun\u00b5]?s|[kMG]b\S*)(?!\S)")
-_LONGEST_DICT = 2000
+_LONGEST_DICT, _ROWS_INSPECTED = 2000, 2000
 
 
 def read_edge_list(text: str, name: str) -> Topology:
-    """Read a table with a header, or a list without one whose cells are separated by spaces."""
+    """Read a table of links, with or without a header."""
     draft, table = Draft(name), find_table(text, _is_header, term)
+    refuse_matrix(text, table.header if table else ())
     found = _with_header(table, draft) if table else None
     if found is None:
-        refuse_matrix(text)
-        found = _without_header(text, draft)
+        draft.notes.append("it has no header, so each row's first two cells are a link's ends")
+        table = _with_implied_header(text)
+        found = (table and _with_header(table, draft)) or _without_header(text, draft)
     for line, cable in _with_ports_apart(found, draft):
         with located(where := f"line {line}"):
             for switch in (cable.a, cable.b):
@@ -89,6 +92,39 @@ def _is_a_link(layout: Layout, rows: Sequence[Row]) -> bool:
     return not rows or any(alike.fullmatch(row.cells[at]) for row in rows for at in (a, b))
 
 
+def _with_implied_header(text: str) -> Table | None:
+    """Return a list between commas, semicolons or bars as a table, or None for any other list.
+
+    A column's figures are told by their units. Bare numbers are delays, if no other column has any.
+    """
+    with suppress(InputError):
+        next(_bare_rows(text), None)
+        return None
+    for delimiter in ";|,":
+        rows: list[tuple[int, list[str]]] = []
+        with suppress(InputError):  # reading the table reports any error below the first row
+            rows += itertools.islice(split_lines(text, delimiter), _ROWS_INSPECTED)
+        if not rows:
+            continue
+        line, ends = rows[0][0], rows[0][1][:2]
+        figures = [cell for cell in rows[0][1][2:] if not is_absent(cell)]
+        if len(ends) < 2 or not all(ends) or not all(map(_FIGURE.match, figures)):
+            continue
+        is_linked = len(rows) == 1 or any(set(ends) & set(cells[:2]) for _, cells in rows[1:])
+        if not figures and (_is_header(ends) or not is_linked):
+            raise unreadable(
+                f"no header row is certain, and line {line} could be a link or a header; "
+                f"put 'from{delimiter}to' above the links"
+            )
+        columns = itertools.zip_longest(*(cells[2:] for _, cells in rows), fillvalue="")
+        samples = [next((x for x in column if not is_absent(x)), "") for column in columns]
+        units = [next(iter(figures_in(x.replace(",", "."))), "") for x in samples]
+        if not any(units) and sum(map(bool, samples)) == 1 and _FIGURE.match(samples[0]):
+            units[0] = "delay"
+        return Table(text, 0, delimiter, ["from", "to", *units])
+    return None
+
+
 def _without_header(text: str, draft: Draft) -> list[tuple[int, Cable]]:
     """Read rows as NetworkX and SNAP write them: two names, and then numbers or a dictionary."""
     rows = list(itertools.islice(_bare_rows(text), _MAX_ROWS))
@@ -106,17 +142,17 @@ def _without_header(text: str, draft: Draft) -> list[tuple[int, Cable]]:
         with located(f"line {line}"):
             ends = _name(a, "from"), _name(b, "to")
             found.append((line, draft.reader.from_attributes(_attributes(rest, draft), *ends)))
-    draft.notes.append("it has no header, so each row's first two cells were read as a link's ends")
     return found
 
 
 def _bare_rows(text: str) -> Iterator[tuple[int, list[str]]]:
     delimiter = "\t" if re.search(r"^[^#\s][^\t\n]* [^\t\n]*\t\S", text[:10_000], re.M) else SPACES
     for line, cells in split_lines(text, delimiter):
+        cells = [*cells[:2], *filter(None, cells[2:])]
         if len(cells) > 2 and cells[2].startswith("{"):
             cells = [*cells[:2], " ".join(cells[2:])]
         elif len(cells) > 2:
-            rest = _UNIT_APART.sub(r"\1", " ".join(cells[2:])).split()
+            rest = _UNIT_APART.sub(r"\1", " ".join(cells[2:])).split(" ")
             cells = [*cells[:2], *rest] if all(map(_FIGURE.match, rest)) else []
         if len(cells) < 2 or any(mark in name for name in cells[:2] for mark in ",;|"):
             raise unreadable(

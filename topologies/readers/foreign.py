@@ -2,9 +2,12 @@
 
 import itertools
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from eldm.common.errors import InputError, counted, quoted, some
+from eldm.common.tabular.tables import DELIMITERS, SPACES, split_lines
 
 _READ = (
     "ELDM reads edge lists (CSV, or with spaces), GML, GraphML, DOT, node-link JSON, its own YAML, "
@@ -26,8 +29,9 @@ _BY_TEXT = {
 """For each format, patterns for its start, for a node, and for a link."""
 _NETLAB_KEYS = ("nodes", "provider", "module", "defaults", "defaults.device", "addressing")
 _ONOS_KEYS = ("devices", "links", "hosts", "ports", "apps")
-_NO_LINK = ("", "-", "x", "inf", "nan", "0", "0.0")
-_LARGEST_MATRIX = 2000
+_NO_LINK = ("-", "x", "inf", "nan", "n/a")
+_NUMBER = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)?", re.IGNORECASE)
+_LARGEST_MATRIX, _MOST_TITLES = 2000, 5
 
 
 def unreadable(cause: str) -> InputError:
@@ -48,21 +52,53 @@ def refuse_text(text: str) -> None:
             raise _seems(kind, node=nodes, link=links)
 
 
-def refuse_matrix(text: str) -> None:
-    """Raise `InputError` if the text is an adjacency matrix: square, with an empty diagonal."""
-    lines = (line for line in text.splitlines() if line.strip() and not line.startswith("#"))
-    rows = [
-        [cell.strip(' "[]') for cell in re.split(r"[,;\t|]| +", re.sub(r" *([,;]) *", r"\1", line))]
-        for line in map(str.strip, itertools.islice(lines, _LARGEST_MATRIX))
-    ]
-    is_named = bool(rows) and not rows[0][0][:1].isdigit()
-    below = [rows[1:], [row[1:] for row in rows[1:]]] if is_named else []
-    for cells in (*below, rows):
-        square = len(cells) > 1 and {len(row) for row in cells} == {len(cells)}
-        if square and all(row[at].lower() in _NO_LINK for at, row in enumerate(cells)):
-            both = ((cells[a][b], cells[b][a]) for a in range(len(cells)) for b in range(a))
-            links = sum(any(cell.lower() not in _NO_LINK for cell in pair) for pair in both)
-            raise _seems("a matrix", node=len(cells), link=links)
+def refuse_matrix(text: str, header: Sequence[str]) -> None:
+    """Raise `InputError` if the text is an adjacency matrix, perhaps below a title.
+
+    `header` is any row that could be an edge list's header. A square of numbers below it is a
+    matrix only if its headings differ just in their digits, as in 'node1,node2,node3'.
+    """
+    stems = {heading.rstrip("0123456789") for heading in header if heading}
+    may_be_bare = not header or (len(stems) == 1 and len(header) > 2)
+    for delimiter in (x for x in (*DELIMITERS, SPACES) if x in text[:100_000] or x == SPACES):
+        rows: list[list[str]] = []
+        with suppress(InputError):
+            lines = itertools.islice(split_lines(text, delimiter), _LARGEST_MATRIX)
+            rows += ([cell.strip("[]") for cell in cells] for _, cells in lines)
+        for start in range(min(len(rows), _MOST_TITLES)):
+            if cells := (may_be_bare and _unlabelled(rows[start:])) or _labelled(rows[start:]):
+                both = ((cells[a][b], cells[b][a]) for a in range(len(cells)) for b in range(a))
+                links = sum(not all(map(_is_no_link, pair)) for pair in both)
+                raise _seems("a matrix", node=len(cells), link=links)
+            if any(_NUMBER.fullmatch(cell) for cell in rows[start][1:]):
+                break  # the row holds data, and is no title
+
+
+def _is_no_link(cell: str) -> bool:
+    return cell.lower() in _NO_LINK or not cell.strip("0.,")
+
+
+def _labelled(rows: list[list[str]]) -> list[list[str]] | None:
+    """Return the cells of a matrix whose rows have the same labels as its columns, or None."""
+    heading, *below = rows
+    columns, labels = [x.casefold() for x in heading if x], [row[0].casefold() for row in below]
+    if len(below) < 2 or labels not in (columns, columns[1:]):
+        return None
+    cells = [(row[1:] + [""] * len(below))[: len(below)] for row in below]
+    is_named = not all(map(_NUMBER.fullmatch, labels))
+    return cells if is_named or all(_is_no_link(x[at]) for at, x in enumerate(cells)) else None
+
+
+def _unlabelled(rows: list[list[str]]) -> list[list[str]] | None:
+    """Return the cells of a square of numbers that has an empty diagonal or is symmetric."""
+    for cells in (rows, [row[1:] for row in rows]):
+        size = len(cells)
+        is_square = size > 1 and all(len(row) == size for row in cells)
+        if is_square and all(_is_no_link(x) or _NUMBER.fullmatch(x) for row in cells for x in row):
+            is_symmetric = size > 2 and cells == [list(column) for column in zip(*cells)]
+            if is_symmetric or all(_is_no_link(row[at]) for at, row in enumerate(cells)):
+                return cells
+    return None
 
 
 def refuse_document(document: Any, *, is_yaml: bool) -> None:

@@ -58,6 +58,23 @@ def test_three_probes_in_many_words(files, text):
     assert samples.rtt_ms == {"f2": [2.5, None, 0.9]}
 
 
+@pytest.mark.parametrize("space", "\u00a0\u1680\u2002\u2007\u2009\u200a\u202f\u205f\u3000")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "flow;rtt_us\nf2;2_500\nf2;1_000_900",
+        "flow rtt_us\nf2 2_500\nf2 1_000_900",
+        "flow;rtt\nf2;2_500_µs\nf2;1_000,9 ms",
+        'flow,rtt_us\nf2,"2_500, 1_000_900"',
+        "flow,rtt_us\nf2,2_500 1_000_900",
+    ],
+)
+def test_a_thousands_mark_may_be_any_unicode_space(files, text, space):
+    header, rows = text.split("\n", 1)
+    path = files("s.csv", f"{header}\n{rows.replace('_', space)}\n")
+    assert load_samples(path, plan_for("ring-3")).rtt_ms == {"f2": [2.5, 1000.9]}
+
+
 def test_a_time_of_zero_is_no_figure_and_the_report_says_what_was_assumed(cli, files):
     rows = "flow,rtt_ms,site\nf1,0.5,x\nf2,0,x\nf3,6.5,x\n"
     report = cli("solve", "plan.json", files("s.csv", rows), "--json").json
@@ -109,6 +126,8 @@ def test_a_port_picks_among_parallel_links(cli, files):
         ("flow,rtt_ms,jitter_ms\nf1,8,15\nf1,9,37\n", "line 2: rtt_ms could be 8 or 8.15"),
         ("flow;rtt_us\nf1;8,100\nf1;950\n", "could be 8100 or 8.100"),
         ("flow,rtt_us\nf1,1 250\n", "one time or two"),
+        ("flow,rtt_ns\nf1,1 250 300\n", "one time or two"),
+        ("flow,rtt_us\nf1,950; 1 250\n", "one time or two"),
         ("flow;rtt_us\nf1;500,5\nf2;2.500\n", "could be 2500 or 2.500"),
         ("flow,path,rtt_ms\nf2,s1>s3>s1,1\n", "the plan's f2 goes 's1>s2>s1'"),
         ("flow,path,rtt_ms\nf4,s1 s3 s2 s1,1\n", "another plan"),

@@ -115,6 +115,9 @@ def test_comments_are_comments_whatever_they_hold(load):
         ("a.dot", 'graph { "s:1" -- "t:1"; "s:2" -- u }', ["took 's:1' and the like"]),
         ("a.csv", "from,to,port\nx,y,1\n", ["'port'"]),
         ("a.csv", "from,to\nh,s:1\ns:2,t:1\n", ["took 's:1' and the like for names"]),
+        ("a.csv", "from,to\nNice,Lyon\nNICE,Paris\n", ["only in case", "'Nice' and 'NICE'"]),
+        ("a.dot", "graph { Straße -- b; STRASSE -- b }", ["only in case"]),
+        ("a.csv", "a,b,5,7\nb,c,3,1\n", ["no header", "'3', '4'"]),
         ("a.txt", "1 2 0.5\n2 3 0.7\n", ["no header", "'3'"]),
         (
             "a.gml",
@@ -167,6 +170,59 @@ def test_a_first_link_is_not_taken_for_a_header(load):
     ]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "New York,b,2.5\nb,c,3\nc,d,\n",
+        "# cables\r\nNew York; b; 2,5;\r\nb; c; 3;\r\nc; d;;\r\n",
+        '"New York","b","2500 us"\n"b","c","3 ms"\n"c","d","-"',
+        "New York|b|10G|2.5ms\nb|c|1G|3ms\nc|d\n",
+    ],
+)
+def test_a_list_between_commas_needs_no_header(load, text):
+    found = [(x.a, x.b, x.delay_ms) for x in load("a.csv", text).links]
+    assert found == [("New York", "b", 2.5), ("b", "c", 3), ("c", "d", None)]
+
+
+@pytest.mark.parametrize("text", ["a,b\nb,c\nc,a\n", "1,2,3\n2,3,4\n3,1,5\n", "u,v\n0,1\n1,2\n2,0"])
+def test_a_small_list_is_no_matrix(load, text):
+    assert len(load("a.csv", text).links) == 3
+
+
+@pytest.mark.parametrize("space", "\u00a0\u2007\u2009\u202f\u3000")
+@pytest.mark.parametrize("between", [";", " "])
+def test_any_unicode_space_is_a_thousands_mark(load, space, between):
+    rows = (
+        ["from", "to", "delay_us", "bw_kbps"],
+        ["x", "y", f"2{space}500", f"1{space}000{space}000"],
+    )
+    assert figures(load("a.txt", "\n".join(map(between.join, rows)))) == [(2.5, None, 1000)]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("a.yaml", "links:\n\t- {from: a, to: b}\n", "line 2: .*a tab"),
+        ("a.yaml", "links:\n  - from: a\n\tto: b\n", "line 3: .*a tab"),
+        ("a.yaml", "links:\n\xa0\xa0- {from: a, to: b}\n", "line 2: .*no-break space"),
+        ("a.yaml", "links:\n  -\xa0{from: a, to: b}\n", "line 2: .*no-break space"),
+        ("a.yaml", "links:\n  - from: a\n\xa0\xa0\xa0\xa0to: b\n", "line 3: .*no-break space"),
+        ("a.yaml", "links:\n  - from:\xa0a\n    to: b\n", "line 2: .*no-break space"),
+        ("a.yaml", "links: [{from: a,\u202fto: b}]\n", "line 1: .*U\\+202F"),
+        ("a.yaml", "name:\u3000x\nlinks: []\n", "line 1: .*ideographic space"),
+        ("a.json", '{\n\xa0"links": []}', "line 2: .*no-break space"),
+    ],
+)
+def test_a_space_that_breaks_the_syntax_is_named(load, name, text, words):
+    with pytest.raises(InputError, match=words):
+        load(name, text)
+
+
+def test_an_unusual_space_within_a_yaml_value_is_a_space(load):
+    text = "links:  #\xa0a:\xa0b\n  - from:\tNew\xa0York\n    to: b\xa0\n"
+    assert load("a.yaml", text).graph.names == ["New York", "b"]
+
+
 P4UTILS = {
     "p4_src": "a.p4",
     "switch_node": {"module_name": "p4utils.mininetlib.node", "object_name": "P4RuntimeSwitch"},
@@ -200,6 +256,14 @@ def test_p4utils_numbers_ports_in_the_order_of_the_names(load):
         Monitor("s10", 1, "10.0.3.7", "00:00:0a:00:03:07"),
     )
     assert "'cli_input'" in said(topology)
+
+
+def test_a_delay_of_p4utils_with_no_unit_is_in_microseconds(load):
+    links = [["a", "b", {"delay": 5}], ["b", "c"], ["c", "a", {"params1": {"delay": "250"}}]]
+    topology = {"links": links, "switches": ["a", "b", "c"], "default": {"delay": 2000}}
+    found = load("p4app.json", json.dumps({"topology": topology}))
+    assert figures(found) == [(0.005, None, None), (2, None, None), (0.25, 2, None)]
+    assert "microseconds" in said(found)
 
 
 def test_a_cpu_port_of_p4utils_takes_its_place_in_that_order(load):
@@ -315,6 +379,34 @@ def test_dot_has_chains_subgraphs_and_defaults(load):
     assert topology.links[0].capacity_mbps == 10_000
 
 
+@pytest.mark.parametrize(
+    ("text", "edges"),
+    [
+        ("subgraph s { a b } subgraph s { c } x -- subgraph s {}", "x-a x-b x-c"),
+        ('subgraph "s" { a } x -- subgraph s { b }; subgraph s { c }', "x-a x-b"),
+        ("subgraph p { subgraph s { a } } x -- subgraph s { b } y -- subgraph p {}", "x-b y-a"),
+        (
+            "subgraph s { edge [delay=3] } edge [delay=5] subgraph s { a -- b } b -- c",
+            "a-b=3 b-c=5",
+        ),
+        ("a -- { b -- c } -- d", "a-b a-c b-c b-d c-d"),
+        ("a -- b [key=1, delay=1]; b -- a [key=1, delay=2]; a -- b [key=2]", "a-b a-b=2"),
+        ("a -- b [key=0]; a -- c [key=0]; edge [key=1]; b -- c; b -- c", "a-b a-c b-c b-c"),
+        ('a, "b, 2" -- c,\n d [delay=2, color="e, f"] // g, h', "a-c=2 a-d=2 b,2-c=2 b,2-d=2"),
+    ],
+)
+def test_dot_gives_the_edges_that_graphviz_does(load, text, edges):
+    links = load("a.dot", f"graph {{ {text}\n}}").links
+    found = (f"{x.a}-{x.b}={x.delay_ms or 0:g}".removesuffix("=0").replace(" ", "") for x in links)
+    assert sorted(found) == edges.split()
+
+
+def test_dot_keeps_ports_in_lists_and_updates_them_by_key(load):
+    text = "graph { h, i [type=host]; a:5, b:6 -- c; d:1 -- e:2 [key=k]; e:3 -- d:4 [key=k] }"
+    topology = load("a.dot", text)
+    assert cables(topology) == {"a:5 c:2", "b:6 c:3", "d:4 e:3"} and "2 hosts" in said(topology)
+
+
 YED = """<graphml xmlns="http://graphml.graphdrawing.org/xmlns" xmlns:y="y">
 <key id="n" for="node" yfiles.type="nodegraphics"/>
 <key id="e" for="edge" yfiles.type="edgegraphics"/>
@@ -364,6 +456,12 @@ def test_how_json_refers_to_nodes(load, nodes, link):
         ("a.xml", '<gexf><graph><node id="a"/></graph></gexf>', "GEXF.* 1 node and no links"),
         ("a.txt", "0 1 1\n1 0 0\n1 0 0\n", "matrix.* 3 nodes and 2 links"),
         ("a.csv", ",x,y\nx,0,2.5\ny,2.5,0\n", "matrix.* 2 nodes and 1 link"),
+        ("a.csv", ",node1,node2,node3\nnode1,0,7,3\nnode2,7,0,4\nnode3,3,4,0", "matrix.* 3 nodes"),
+        ("a.csv", "Delays\nSite;sw1;sw2\nsw1;0,1;7,5\nsw2;7,5;0,1\n", "matrix.* 2 nodes"),
+        ("a.csv", "node1,node2,node3\n0,1,1\n1,0,0\n1,0,0\n", "matrix.* 3 nodes and 2 links"),
+        ("a.tsv", "\tNew York\tOslo\nNew York\t\t9\nOslo\t\t\n", "matrix.* 2 nodes and 1 link"),
+        ("a.txt", "  1 2 3\n1 0 7 3\n2 7 0 4\n3 3 4 0\n", "matrix.* 3 nodes and 3 links"),
+        ("a.csv", "1,1,0\n1,1,1\n0,1,1\n", "matrix.* 3 nodes and 2 links"),
         ("a.py", "from mininet.topo import Topo\nt.addSwitch('a')\n", "Mininet script"),
         ("a.txt", "Dear all,\nthe lab is down.\n", "line 1 is not two names"),
     ],

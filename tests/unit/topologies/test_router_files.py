@@ -9,6 +9,7 @@ import yaml
 
 from eldm import InputError, load_plan, save_plan
 from eldm.monitoring.liveness.inventory import Inventory
+from eldm.topologies.model import Monitor
 from eldm.topologies.readers.addresses import covering_prefixes, read_addresses
 from eldm.topologies.routers import with_routers, without_routers
 from tests.support.helpers import network, plan_for, random_network
@@ -137,10 +138,64 @@ def test_discovery_gives_back_any_network(seed, tmp_path):
     assert not without_routers(found).is_of_routers
 
 
-def test_discovery_says_what_it_could_not_match(cli, tmp_path):
-    def peer(own, other):
-        return {"local": own, "address": other, "prefixlen": 128}
+def peer(own, other):
+    return {"local": own, "address": other, "prefixlen": 128}
 
+
+def flagged(own, flag):
+    return {"local": own, "prefixlen": 64, flag: True}
+
+
+def sids(found):
+    return [(link.a, link.b, link.sid, link.reverse_sid) for link in found.links]
+
+
+def test_a_router_may_have_one_address_and_a_peer_on_each_link(tmp_path):
+    own = {name: f"fd00::{name}" for name in "abc"}
+    nodes = {x: [[peer(own[x], own[y])] for y in own if y != x] for x in own}
+    nodes["a"].append([peer("fd00::a", "fd00::1")])
+    save(tmp_path, **nodes, host=[["fd00::1/128"]])
+    found = read_addresses([tmp_path], ["host"])
+    assert sids(found) == [(x, y, own[y], own[x]) for x, y in ("ab", "ac", "bc")]
+    assert found.monitors == (Monitor("a", 4, "fd00::1"),) and not found.notes
+
+
+@pytest.mark.parametrize("length", [128, 112, 48])
+def test_an_address_may_have_another_length_than_its_neighbours(tmp_path, length):
+    a, b = [["fd00:1::1/64"], ["fd00:2::1/64"]], [[f"fd00:1::2/{length}"]]
+    save(tmp_path, a=a, b=b, host=[[f"fd00:2::99:2/{length}"]])
+    found = read_addresses([tmp_path], ["host"])
+    assert sids(found) == [("a", "b", "fd00:1::2", "fd00:1::1")]
+    assert found.monitors == (Monitor("a", 3, "fd00:2::99:2"),)
+
+
+def test_a_deprecated_address_serves_where_there_is_no_other(tmp_path):
+    def old(own):
+        return flagged(own, "deprecated")
+
+    a = [[old("fd00:1::1")], [old("fd00:2::1"), "fd00:3::1/64"], [flagged("fd::", "dadfailed")]]
+    save(tmp_path, a=a, b=[["fd00:1::2/64"]], c=[[old("fd00:2::2"), "fd00:3::2/64"]])
+    found = read_addresses([tmp_path], ())
+    assert sorted(sids(found)) == [
+        ("a", "b", "fd00:1::2", "fd00:1::1"),
+        ("a", "c", "fd00:3::2", "fd00:3::1"),
+    ]
+    assert "ones that another machine has: a:eth4" in found.notes[0]
+
+
+def test_a_monitor_on_a_link_between_two_routers_sends_by_its_own(tmp_path):
+    save(tmp_path, a=[["fd00::a/64"]], b=[["fd00::b/64"]], host=[["fd00::1/64"]])
+    found = read_addresses([tmp_path], ["host"])
+    assert found.monitors == (Monitor("a", None, "fd00::1"),) and "monitor at a" in found.notes[0]
+    vias = {flow.encapsulation.via for flow in plan_for(found).all_flows}
+    assert vias == {ipaddress.IPv6Address("fd00::a").packed}
+
+    save(tmp_path, b=[["fd00::b/64"], ["fd::1/64"]], c=[["fd00::c/64"], ["fd::2/64"]])
+    with pytest.raises(InputError, match=r"host .* a prefix that more than two routers share"):
+        read_addresses([tmp_path], ["host"])
+
+
+def test_discovery_says_what_it_could_not_match(cli, tmp_path):
     temporary = {"local": "fd00::77", "prefixlen": 64, "temporary": True}
     save(
         tmp_path,

@@ -191,7 +191,7 @@ def test_the_topohub_collection_loads():
         *((name, random.Random(1).randbytes(500), "binary") for name in FILES),
         ("a.csv", b"PK\x03\x04\x14\x00\x00", "workbook"),
         ("a.csv", "from,to,delay_ms\na,b,1\nb,c", "line 3: the file is cut short"),
-        ("a.csv", "a,b,1\n", "no header"),
+        ("a.csv", "a,b,red\n", "no header"),
         ("a.csv", "from,to\n", "no switches"),
         ("a.csv", "from,to,delay_ms\na,b,-1\n", "line 2: delay_ms must not be negative"),
         ("a.csv", "from,to,delay_ms\na,b,nan\n", "finite"),

@@ -23,6 +23,7 @@ from eldm.topologies.readers.nodelink import nodes_and_edges
 _CPU_BRIDGE = "sw-cpu"
 _FIRST_GRPC_PORT = 9559
 _NUMBERED_HOST = re.compile(r"h(\d{1,5})")
+_BARE_NUMBER = re.compile(r"[\d.]+([eE][+-]?\d+)?")
 _KNOWN = ("hosts", "switches", "routers", "links", "default", "assignment_strategy")
 _EARLY_DEFAULTS = {"default_delay": "delay", "default_bw": "bw"}
 
@@ -71,6 +72,10 @@ def _link_attributes(
             draft.facing[host, switch] = found
         if given.get(f"port{side}") is not None:
             given.pop(f"intfName{side}", None)
+    for key in ("delay", "delay1", "delay2"):
+        if _BARE_NUMBER.fullmatch(str(given.get(key)).strip()):
+            given[key] = f"{given[key]}us"
+            draft.reader.notes["a delay with no unit is in microseconds, as tc reads it"] = None
     if "delay1" in given or "delay2" in given:  # each end delays what it sends
         both = given.pop("delay", None) or "0ms"
         given |= {"delay": given.pop("delay1", both), "reverse_delay": given.pop("delay2", both)}
