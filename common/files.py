@@ -1,10 +1,10 @@
 """Reading text as people really save it, and writing it atomically."""
 
 import codecs
-import fcntl
 import os
 import re
 import secrets
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_LONGEST_WRITE_S = 2.0
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)")
 _BINARY = re.compile("[\x00-\x08\x0e-\x1f]")
 
@@ -103,14 +104,12 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
         scratch = target.parent / f".eldm-{secrets.token_hex(6)}.tmp"
         try:
             with scratch.open("xb") as file:
-                with suppress(OSError):  # some network file systems have no locks
-                    fcntl.flock(file, fcntl.LOCK_EX)
                 if target.exists():
                     scratch.chmod(target.stat().st_mode & 0o777)
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-                scratch.replace(target)
+            scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
@@ -118,10 +117,13 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
 
 
 def remove_abandoned(folder: Path) -> None:
-    """Delete the temporary files of writers that were killed. A live writer locks its file."""
-    for scratch in folder.glob(f".eldm-{'[0-9a-f]' * 12}.tmp"):
-        with suppress(OSError), scratch.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    """Delete the temporary files of writers that were killed. A live writer gets time to finish."""
+    deadline = time.time() + _LONGEST_WRITE_S
+    for scratch in list(folder.glob(f".eldm-{'[0-9a-f]' * 12}.tmp")):
+        with suppress(OSError):
+            time.sleep(
+                max(min(scratch.stat().st_mtime + _LONGEST_WRITE_S, deadline) - time.time(), 0)
+            )
             scratch.unlink()
 
 

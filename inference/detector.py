@@ -324,6 +324,8 @@ class Detector:
         )
         window_s = self._sources.losses.window_s
         wait_s = window_s * self._open_ties(judgement.loss.causes)
+        if judgement.loss.share_per_hop:  # at first, a monitor's rate limit can look the same
+            wait_s = np.maximum(wait_s, params.ACCESS_LOSS_S)
         alarms.show_delivery(judgement.delivery, wait_s, watched, now, window_s)
 
         open_ties = self._open_ties([queue.cause for queue in judgement.queues.found])

@@ -22,7 +22,7 @@ def plan_allowed(
     scope: Scope, options: PlanOptions, previous: Plan | None
 ) -> tuple[Plan, str | None]:
     """Plan without the links and monitors that the agents would refuse, and say which they are."""
-    if not (scope.network.is_of_routers or any(x.sid for x in scope.suspended_links)):
+    if not any(scope.allowed.values()):
         return plan_for(scope, options, previous), None
     scope, problems = _without_barred_monitors(scope)
     barred: dict[Link, str] = {}

@@ -48,6 +48,8 @@ class Located:
 
     causes: tuple[Cause, ...] = ()
     share_per_hop: float = 0.0
+    is_crowded: bool = False
+    """Whether, in some subwindow, there were too many causes for the search to settle."""
 
 
 @dataclass(frozen=True)
@@ -85,11 +87,10 @@ def locate(
         causes = _clearest(found, known, recent or len(found))
         named = (x for x in causes if x.proven and x.columns[0] not in settled)
         if not (unchecked := [x for x in named if x.subwindow not in checked]):
-            return Located(
-                causes, next((x.share_per_hop for x in found[:recent] if x.share_per_hop), 0)
-            )
+            per_hop = next((x.share_per_hop for x in found[:recent] if x.share_per_hop), 0)
+            return Located(causes, per_hop, any(x.is_crowded for x in found))
         checked.add(at := unchecked[0].subwindow)
-        found[at] = replace(found[at], causes=())
+        found[at] = replace(found[at], causes=(), is_crowded=True)
         if len(checked) <= _MAX_CHECKS:
             found[at] = _locate(matrix, subwindows[at], symptom, thresholds, known, thorough=True)
 
@@ -149,7 +150,7 @@ def _locate(
     if symptom.is_common and _is_crowded(
         matrix, search.hazard[:columns], search.hazard[search.each_hop]
     ):
-        return Located(tuple(causes))
+        return Located(tuple(causes), is_crowded=True)
     others = search.reconsider(threshold, margin, known) if thorough else {}
     for best in np.flatnonzero(search.hazard[:columns]).tolist():
         gains = search.gains_in_place_of(best)

@@ -15,7 +15,7 @@ from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, ratio, row_of
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import Minima
-from eldm.inference.localization.causes import Cause, Symptom, excess_evidence, locate
+from eldm.inference.localization.causes import Cause, Located, Symptom, excess_evidence, locate
 from eldm.inference.settings import AlarmSettings
 from eldm.inference.window import Counts, Window
 
@@ -79,7 +79,7 @@ def find_queues(
     subwindows = [
         x for part in window.subwindows for x in window.counts(symptoms, part * comparable)
     ]
-    causes: list[Cause] = []
+    causes, found = list[Cause](), Located()
     if (waits.mean_ms >= late_ms).any():  # otherwise every queue is too small to matter
         symptom = Symptom(params.OUTLIER_SHARE, flows.visits, is_common=True)
         # A known queue has already beaten its rivals, and must still pass the test of fit below.
@@ -98,10 +98,12 @@ def find_queues(
     suspect = flows.crossing(sorted({*doubtful} - placed))
     unexplained = misfit | (suspect & (unplaced_ms > model.tolerance_ms))
     watched = np.maximum.reduce([counts.sent for counts in subwindows]) * ~unexplained
-    # A further queue could hide in the sizes of two, or behind any one where there are several.
-    large = [x.cause.columns[0] for x in proven if x.wait_ms >= settings.threshold_ms]
-    is_several = sum(column < flows.graph.arc_count for column in large) > 1
-    unexplained |= (model.queues_met > 1) | (flows.crossing(large) & (flows.hops > 2) & is_several)
+    # A further queue could hide in the sizes of two, or behind any that is not clearly alone.
+    large = [x.cause for x in proven if x.wait_ms >= settings.threshold_ms]
+    large = [cause for cause in large if cause.columns[0] < flows.graph.arc_count]
+    unexplained |= model.queues_met > 1
+    if large and (large[1:] or found.is_crowded or large[0].evidence < thresholds.detection):
+        unexplained |= flows.crossing([cause.columns[0] for cause in large]) & (flows.hops > 2)
     bound_ms = np.maximum(unplaced_ms, 0) + params.BOUND_SIGMAS * waits.stderr_ms(late.sent)
     return Queues(queues, ratio(late.affected, late.sent), unexplained, bound_ms, watched)
 

@@ -79,7 +79,12 @@ def test_switches_agents_and_routers_are_sent_the_same_bytes(folder):
     assert schedule.SerializeToString().hex() == old["schedule"]
     tour = next(duty.target for duty in schedule.duties if duty.target.stamps)
     packet = packets.packet(tour, packets.TRACE_TYPES[tour.stamps], bytes(range(16)), 0)
-    assert packet.hex() == old["tour_packet"]
+    differing = {
+        at for at, byte in enumerate(bytes.fromhex(old["tour_packet"])) if byte != packet[at]
+    }
+    # For P4 switches, the hop limit, the source and its checksum now keep hosts from forwarding it.
+    changed = set() if tour.via else {7, *range(8, 24), len(packet) - 18, len(packet) - 17}
+    assert differing <= changed and 2 * len(packet) == len(old["tour_packet"])
 
     (message,) = agent_pb2.Observations.FromString(bytes.fromhex(old["observations"])).traces
     key, trace = read_trace(message, 0)

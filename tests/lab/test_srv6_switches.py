@@ -176,7 +176,7 @@ def test_tshark_reads_the_agents_probe_as_we_do(programmed, tmp_path, stamps):
     assert [row[:4] for row in rows] == [["", "", "1", listed]] * 4
 
     probe = packets.parse(frames[-1])
-    assert (probe.nonce, probe.number, probe.hop_limit) == (b"twelve bytes", 7, 252)
+    assert (probe.nonce, probe.number, probe.hop_limit) == (b"twelve bytes", 7, 1)
     stamps_ms, transit_ms = packets.TraceDecoder(target).read(probe, 0)
     fractions, transits = ([int(x, 0) for x in cell.split(",") if x][::-1] for cell in rows[-1][4:])
     assert stamps_ms == [x / 1000 for x in fractions] and len(fractions) == 3

@@ -72,3 +72,13 @@ def test_a_long_clean_past_does_not_dilute_the_bound_on_a_new_loss():
         assert net.run(130).links[ARC].loss_high < 0.003
         net.inject("s2", "s3", loss=0.008)
         assert net.run(40).links[ARC].loss_high > 0.008
+
+
+def test_loss_on_every_hop_waits_until_the_monitors_own_loss_would_have_shown():
+    with Simulation("ring-3") as net:
+        for ends in (("s1", "s2"), ("s2", "s3"), ("s3", "s1")):
+            net.inject(*ends, loss=0.1, both=True)
+        reports = [net.run(0.25) for _ in range(60)]
+    seen = next(at for at, x in enumerate(reports) if any("not yet placed" in n for n in x.notes))
+    shown = [at for at, x in enumerate(reports) if {link.status for link in x.links} == {"lossy"}]
+    assert shown[0] >= seen + 10

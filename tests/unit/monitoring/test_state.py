@@ -1,7 +1,7 @@
 """What is kept on disk: the state, the baseline in it, and the --jsonl file."""
 
-import fcntl
 import json
+import os
 
 import numpy as np
 import pytest
@@ -80,14 +80,14 @@ def test_a_file_of_a_later_release_or_of_another_kind_stays_where_it_is(tmp_path
         load_state(path)
 
 
-def test_only_temporary_files_that_nobody_is_writing_are_removed(tmp_path):
-    names = ".eldm-0123456789ab.tmp", ".eldm-ba9876543210.tmp", ".eldm-notes.tmp"
-    abandoned, busy, foreign = (tmp_path / name for name in names)
-    abandoned.touch(), foreign.touch()
-    with busy.open("w") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        recover(tmp_path / "state.json")
-    assert set(tmp_path.iterdir()) == {busy, foreign}
+def test_only_temporary_files_that_nobody_is_writing_are_removed(tmp_path, monkeypatch):
+    names = ".eldm-0123456789ab.tmp", ".eldm-ba9876543210.tmp", ".eldm-notes.tmp", "plan.json"
+    abandoned, busy, foreign, finished = (tmp_path / name for name in names)
+    abandoned.touch(), busy.touch(), foreign.touch()
+    os.utime(abandoned, (0, 0))
+    monkeypatch.setattr("time.sleep", lambda seconds: seconds and busy.rename(finished))
+    recover(tmp_path / "state.json")
+    assert set(tmp_path.iterdir()) == {finished, foreign}
 
 
 def test_install_locks_before_it_reads(cli, tmp_path):
