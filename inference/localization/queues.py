@@ -93,7 +93,7 @@ def find_queues(
 
     proven = [queue for queue in queues if queue.cause.proven]
     unplaced_ms = model.unplaced_ms({queue.cause.columns[0] for queue in proven})
-    doubtful = [x.columns[0] for x in causes if x.evidence >= params.SUSPICION]
+    doubtful = [x.columns[0] for x in causes if x.proven or x.evidence >= params.SUSPICION]
     placed = {*flows.calibrations, *(queue.cause.columns[0] for queue in proven)}
     suspect = flows.crossing(sorted({*doubtful} - placed))
     unexplained = misfit | (suspect & (unplaced_ms > model.tolerance_ms))
