@@ -23,7 +23,10 @@ _MAX_ROWS = 2 * MAX_LINKS + 1
 """A file with more rows has too many links, even if every link has a row for each direction."""
 _FIGURE = re.compile(r"[+-]?\.?\d")
 _UNIT_APART = re.compile(r"(?<=\d) ([mun\u00b5]?s|[kMG]b\S*)(?!\S)")
-_LONGEST_DICT, _ROWS_INSPECTED = 2000, 2000
+_LONGEST_DICT, _ROWS_INSPECTED, _MOST_TITLES = 2000, 2000, 5
+_LIKELY_DELAY = re.compile(r"\d{1,4}(\.\d*)?")
+
+_Rows = list[tuple[int, list[str]]]
 
 
 def read_edge_list(text: str, name: str) -> Topology:
@@ -33,7 +36,7 @@ def read_edge_list(text: str, name: str) -> Topology:
     found = _with_header(table, draft) if table else None
     if found is None:
         draft.notes.append("it has no header, so each row's first two cells are a link's ends")
-        table = _with_implied_header(text)
+        table = _with_implied_header(text, draft)
         found = (table and _with_header(table, draft)) or _without_header(text, draft)
     for line, cable in _with_ports_apart(found, draft):
         with located(where := f"line {line}"):
@@ -92,7 +95,7 @@ def _is_a_link(layout: Layout, rows: Sequence[Row]) -> bool:
     return not rows or any(alike.fullmatch(row.cells[at]) for row in rows for at in (a, b))
 
 
-def _with_implied_header(text: str) -> Table | None:
+def _with_implied_header(text: str, draft: Draft) -> Table | None:
     """Return a list between commas, semicolons or bars as a table, or None for any other list.
 
     A column's figures are told by their units. Bare numbers are delays, if no other column has any.
@@ -100,29 +103,39 @@ def _with_implied_header(text: str) -> Table | None:
     with suppress(InputError):
         next(_bare_rows(text), None)
         return None
-    for delimiter in ";|,":
-        rows: list[tuple[int, list[str]]] = []
-        with suppress(InputError):  # reading the table reports any error below the first row
-            rows += itertools.islice(split_lines(text, delimiter), _ROWS_INSPECTED)
-        if not rows:
-            continue
-        line, ends = rows[0][0], rows[0][1][:2]
-        figures = [cell for cell in rows[0][1][2:] if not is_absent(cell)]
-        if len(ends) < 2 or not all(ends) or not all(map(_FIGURE.match, figures)):
-            continue
-        is_linked = len(rows) == 1 or any(set(ends) & set(cells[:2]) for _, cells in rows[1:])
-        if not figures and (_is_header(ends) or not is_linked):
-            raise unreadable(
-                f"no header row is certain, and line {line} could be a link or a header; "
-                f"put 'from{delimiter}to' above the links"
-            )
-        columns = itertools.zip_longest(*(cells[2:] for _, cells in rows), fillvalue="")
-        samples = [next((x for x in column if not is_absent(x)), "") for column in columns]
-        units = [next(iter(figures_in(x.replace(",", "."))), "") for x in samples]
-        if not any(units) and sum(map(bool, samples)) == 1 and _FIGURE.match(samples[0]):
-            units[0] = "delay"
-        return Table(text, 0, delimiter, ["from", "to", *units])
-    return None
+    lists = [found for x in ";|," if (found := _delimited(text, x))]
+    if not lists:
+        return None
+    delimiter, titles, rows = max(lists, key=lambda found: len(found[2][0][1]))
+    columns = itertools.zip_longest(*(cells[2:] for _, cells in rows), fillvalue="")
+    samples = [next((x for x in column if not is_absent(x)), "") for column in columns]
+    line, ends = rows[0][0], rows[0][1][:2]
+    is_linked = len(rows) == 1 or any(set(ends) & set(cells[:2]) for _, cells in rows[1:])
+    if all(map(is_absent, rows[0][1][2:])) and (_is_header(ends) or not is_linked):
+        raise unreadable(
+            f"no header row is certain, and line {line} could be a link or a header; "
+            f"put 'from{delimiter}to' above the links"
+        )
+    units = [next(iter(figures_in(x.replace(",", "."))), "") for x in samples]
+    if not any(units) and sum(map(bool, samples)) == 1 and _FIGURE.match(samples[0]):
+        units[0] = "delay"
+    draft.ignore("lines above the links", titles)
+    # The lines above the links are blanked, so that the others keep their numbers.
+    below = "\n" * (line - 1) + text.split("\n", line - 1)[-1] if titles else text
+    return Table(below, 0, delimiter, ["from", "to", *units])
+
+
+def _delimited(text: str, delimiter: str) -> tuple[str, list[str], _Rows] | None:
+    """Return the delimiter, any titles and the first rows, if they begin with a link."""
+    rows: _Rows = []
+    with suppress(InputError):  # reading the table reports any error below the first row
+        rows += itertools.islice(split_lines(text, delimiter), _ROWS_INSPECTED)
+    titles = [*itertools.takewhile(lambda row: not any(row[1][1:]), rows[:_MOST_TITLES])]
+    if not (rows := rows[len(titles) :]) or len(first := rows[0][1]) < 2 or not all(first[:2]):
+        return None
+    figures = [cell for cell in first[2:] if not is_absent(cell)]
+    is_link = all(map(_FIGURE.match, figures)) and (figures or not titles)
+    return (delimiter, [cells[0] for _, cells in titles], rows) if is_link else None
 
 
 def _without_header(text: str, draft: Draft) -> list[tuple[int, Cable]]:
@@ -137,11 +150,15 @@ def _without_header(text: str, draft: Draft) -> list[tuple[int, Cable]]:
                 f"line {rows[0][0]} could be a link, or the counts of switches and links; "
                 "delete it, or put 'from to' above it"
             )
+    # Between spaces, a bare number is a weight of NetworkX. Tabs come from a spreadsheet.
+    numbers = [cells[2:] for _, cells in rows if cells[2:]]
+    has_delays = "\t" in text and all(_LIKELY_DELAY.fullmatch(" ".join(x)) for x in numbers)
     found = []
     for line, (a, b, *rest) in rows:
         with located(f"line {line}"):
             ends = _name(a, "from"), _name(b, "to")
-            found.append((line, draft.reader.from_attributes(_attributes(rest, draft), *ends)))
+            given = {"delay": rest[0]} if has_delays and rest else _attributes(rest, draft)
+            found.append((line, draft.reader.from_attributes(given, *ends)))
     return found
 
 

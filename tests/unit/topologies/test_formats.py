@@ -176,6 +176,8 @@ def test_a_first_link_is_not_taken_for_a_header(load):
         "New York,b,2.5\nb,c,3\nc,d,\n",
         "# cables\r\nNew York; b; 2,5;\r\nb; c; 3;\r\nc; d;;\r\n",
         '"New York","b","2500 us"\n"b","c","3 ms"\n"c","d","-"',
+        "sep=,\nOur links\n\nNew York,b,2.5\nb,c,3\nc,d,\n",
+        "New York\tb\t2.5\nb\tc\t3\nc\td\t\n",
         "New York|b|10G|2.5ms\nb|c|1G|3ms\nc|d\n",
     ],
 )
