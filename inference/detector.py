@@ -17,16 +17,12 @@ import numpy as np
 
 from eldm.common.traces import Trace
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, link_sums, per_arc, row_maxima, row_of
-from eldm.inference.ioam.cycles import fit_with_cycles, infer_offsets, system_with
+from eldm.inference.arrays import Flags, Floats, link_sums, per_arc, row_maxima
 from eldm.inference.ioam.directions import QueueDirections
-from eldm.inference.linear.baseline import Baseline, QuietLoop
-from eldm.inference.linear.excess import Excess
+from eldm.inference.linear.baseline import QuietLoop
 from eldm.inference.linear.fit import Fit, QueueVariance, ValidityIntervals, fit_flows
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.linear.loops import fundamental_cycles
 from eldm.inference.linear.minimum_rtt import Minima
-from eldm.inference.linear.system import System
 from eldm.inference.localization.causes import Cause
 from eldm.inference.localization.loss import LossCounts
 from eldm.inference.localization.queues import Queue
@@ -35,8 +31,9 @@ from eldm.inference.online.change_points import ending
 from eldm.inference.online.diagnostic import Demand, Pace
 from eldm.inference.online.history import Observations
 from eldm.inference.online.hysteresis import AlarmState
+from eldm.inference.online.learning import Learner
 from eldm.inference.online.outages import find_outage
-from eldm.inference.online.shifts import Levels, Shifts
+from eldm.inference.online.shifts import Shifts
 from eldm.inference.online.sources import FlowGroup, Sources
 from eldm.inference.report import Report
 from eldm.inference.settings import AlarmSettings
@@ -58,10 +55,8 @@ judgement with nothing to settle adds a token, so links that change all the time
 """
 _REPLAN_S = 3.0
 """A link that no flow measures keeps its figures this long, so that a new plan can take over."""
-_INFER_EVERY_S, _MAX_INFERRED = 1.0, 32
-"""How often, and for how many congested links, clock offsets are inferred from cycles. Each link
-costs a shortest-path search.
-"""
+_INFER_EVERY_S = 1.0
+"""How often the clock offsets of congested IOAM links are inferred from cycles."""
 
 
 class Detector:
@@ -86,14 +81,11 @@ class Detector:
         self._late_ms, self._access = settings.late_ms, AccessLinks(settings)
         self._topology = Topology("", (), ())
         self._sources, self._alarms = Sources(probes, settings), AlarmState(0)
-        self._baseline = Baseline(
-            self._topology, System(self._topology.graph, []), self._threshold_ms, known
-        )
         self._shifts = Shifts(settings)
         self._tokens = _EXTRA_JUDGEMENTS
-        self._judged_at = self._learned_at = self._inferred_at = -math.inf
+        self._judged_at = self._inferred_at = -math.inf
         self.access_troubles: list[AccessTrouble] = []
-        self._prepare()
+        self._prepare(known)
 
     @property
     def flows(self) -> FlowSet:
@@ -108,23 +100,18 @@ class Detector:
     @property
     def baseline(self) -> tuple[QuietLoop, ...]:
         """The learned baseline, in the form to store and to pass to the next detector."""
-        return self._baseline.known
+        return self._learner.baseline.known
 
     @baseline.setter
     def baseline(self, known: tuple[QuietLoop, ...]) -> None:
-        system = self._with_cycles or self._system
-        self._baseline = Baseline(self._topology, system, self._threshold_ms, known)
-        self._learned_at = -math.inf
-        self._share_baseline()
+        self._learner = Learner(
+            self._topology, self._sources, self._system, self._threshold_ms, known
+        )
 
     @property
     def has_baseline(self) -> bool:
         """Whether every loop of the plan has a baseline."""
-        return self._baseline.complete
-
-    def _share_baseline(self) -> None:
-        fit, ioam = self._baseline.fit, self._sources.ioam
-        ioam.set_baseline(fit.round_trips[0] if fit and ioam.links else None)
+        return self._learner.baseline.complete
 
     def follow(
         self,
@@ -137,27 +124,23 @@ class Detector:
         """Switch to another plan. Flows that stay keep their history, and links their alarms."""
         old_graph, self._topology, graph = self._topology.graph, topology, topology.graph
         self._sources.follow(graph, flows, reserve, pace, now)
-        self._prepare()
+        self._prepare(self.baseline)
         arc_of = {hop: arc for arc, hop in enumerate(old_graph.hops)}
         self._alarms.move(np.array([arc_of.get(hop, -1) for hop in graph.hops], np.intp))
         self._judged_at = -math.inf
 
-    def _prepare(self) -> None:
+    def _prepare(self, known: tuple[QuietLoop, ...]) -> None:
         """Rebuild the linear system and the baseline after the delay flows have changed."""
-        sources, for_delay = self._sources, self._sources.for_delay.flows
+        for_delay = self._sources.for_delay.flows
         self._all = np.arange(len(for_delay))
-        self._system, self._with_cycles = for_delay.system(self._all), None
-        if sources.rows:
-            cycles = fundamental_cycles(for_delay.graph, list(sources.rows))
-            self._with_cycles = system_with(self._system, cycles)
+        self._system = for_delay.system(self._all)
         self._judge = Judge(for_delay, self.flows, self._settings, params.LIVE)
-        self.baseline = self.baseline
+        self.baseline = known
 
     def start_afresh(self, known: tuple[QuietLoop, ...]) -> None:
         """Forget all delays, as is needed when the probe size changes. Call `follow` next."""
         self._sources = Sources(self._probes, self._settings)
-        self._prepare()
-        self.baseline = known
+        self._prepare(known)
 
     def take(
         self, observations: Observations, now: float, traces: Sequence[tuple[int, Trace]] = ()
@@ -184,7 +167,7 @@ class Detector:
             ioam.links[link].miss(params.MISSES_TO_GIVE_UP)
         if self._sources.adjust(now):
             self._sources.reuse_diagnostic_probes()
-            self._prepare()
+            self._prepare(self.baseline)
 
     def is_due(self, now: float) -> bool:
         """Return whether a judgement now might differ from the last one."""
@@ -230,7 +213,7 @@ class Detector:
     def judge(self, now: float) -> Report:
         """Analyse the recent probes, and return a report on every link direction."""
         if (sources := self._sources).adjust(now):
-            self._prepare()
+            self._prepare(self.baseline)
         for_loss, for_delay = sources.for_loss, sources.for_delay
         measurement, validity = self._measure(now)
         window, minima, fit = measurement.window, measurement.minima, measurement.fit
@@ -243,7 +226,7 @@ class Detector:
         lost = sources.losses.counts(losses, trusted, now)
         outage = find_outage(self.flows, streams, trusted, sources.awaits_diagnostics)
         judgement = self._judge.judge(
-            measurement, self._baseline.fit, lost, outage, *self._alarms.faults()
+            measurement, self._learner.baseline.fit, lost, outage, *self._alarms.faults()
         )
         self.access_troubles = self._access.troubles(for_delay.flows, window, judgement.loss, now)
 
@@ -255,7 +238,7 @@ class Detector:
         self._close_queues(judgement.queues.found, window, minima)
         sources.losses.close(judgement.loss.causes, losses, now)
         if not self._follow_shifts(judgement, fit, losses, now):
-            self._learn(judgement.excess, minima, validity, now)
+            self._learner.learn(judgement.excess, minima, validity, now)
         return self._report(judgement, measurement, now)
 
     def _close_queues(self, found: Sequence[Queue], window: Window, minima: Minima) -> None:
@@ -295,20 +278,10 @@ class Detector:
         ioam, rows = self._sources.ioam, self._sources.rows
         if not rows:
             return None
-        if now - self._inferred_at >= _INFER_EVERY_S and (before := self._baseline.fit):
-            self._inferred_at, above_ms = now, (minima.rtt_ms - ioam.empty_ms).tolist()
-            if slow := [x for x, at in rows.items() if above_ms[at] > ioam.links[x].quiet_ms]:
-                slow.sort(key=lambda link: -ioam.links[link].clock.uncertainty_ms(now))
-                steady, finder = self._steady(minima, now), self._sources.for_delay.flows.finder
-                infer_offsets(ioam, slow[:_MAX_INFERRED], steady, before, finder, now)
+        if now - self._inferred_at >= _INFER_EVERY_S and (before := self._learner.baseline.fit):
+            self._inferred_at = now
+            self._learner.infer_offsets(minima, before, now)
         return QueueDirections(rows, ioam, now, window, minima)
-
-    def _steady(self, minima: Minima, now: float) -> set[int]:
-        """Return the IOAM links that have no queue, and whose clock offsets are up to date."""
-        sources, streams = self._sources, self._sources.for_delay.streams
-        minima_ms = dict(zip(sources.rows, minima.rtt_ms[list(sources.rows.values())].tolist()))
-        fresh_s = 3 * params.MIN_PROBES * streams.interval_s + streams.lag_s
-        return sources.ioam.steady(minima_ms, now, fresh_s)
 
     def _show(self, judgement: Judgement, fit: Fit, lost: LossCounts, now: float) -> None:
         """Pass a judgement through the hysteresis, and choose the flows for extra probes."""
@@ -371,54 +344,16 @@ class Detector:
 
     def _follow_shifts(self, judgement: Judgement, fit: Fit, losses: Window, now: float) -> bool:
         """Give each alarm its cause, and return whether some shift became the baseline."""
-        if (excess := judgement.excess) is None or (before := self._baseline.fit) is None:
+        if (excess := judgement.excess) is None or (before := self._learner.baseline.fit) is None:
             return False
-        assert losses.sent_at is not None
-        flows, (min_ms, variance) = self.flows, fit.round_trips
-        lost_at = np.full(flows.matrix.shape[1], -np.inf)
-        for cause in (x for x in judgement.loss.causes if x.evidence >= params.LIVE.isolation):
-            own = losses.of(row_of(flows.by_column, cause.columns[0])) & np.isnan(losses.rtt_ms)
-            lost_at[list(cause.columns)] = losses.sent_at[own].max(initial=-np.inf)
-        group = self._sources.for_delay
-        usual_ms = -row_maxima(group.flows.by_column, -group.streams.usual_ms, 0)
-        is_often_late = link_sums(usual_ms[: flows.graph.arc_count] >= self._threshold_ms)
-        levels = Levels(
-            min_ms,
-            params.SIGMAS * np.sqrt(variance),
-            before.round_trips[0][: len(min_ms)],
-            (judgement.delays.is_queue[FORWARD] > 0) & is_often_late,
-            lost_at[: flows.graph.arc_count].reshape(-1, 2).max(axis=1),
-        )
-        accepted, is_queue = self._shifts.observe(flows.graph.hops[FORWARD], levels, now)
+        levels = self._learner.levels(judgement, fit, before, losses)
+        accepted, is_queue = self._shifts.observe(self.flows.graph.hops[FORWARD], levels, now)
         self._alarms.delays.is_queue[per_arc(is_queue)] = True
         if accepted.any():
-            self._baseline.accept(accepted, fit, excess)
+            self._learner.accept(accepted, fit, excess)
             self._alarms.end_congestion(accepted)
-            group.streams.changed = True
-            self._share_baseline()
+            self._sources.for_delay.streams.changed = True
         return bool(accepted.any())
-
-    def _learn(
-        self, excess: Excess | None, minima: Minima, validity: ValidityIntervals, now: float
-    ) -> None:
-        """Offer the minimum RTTs that have been stable for a while to the baseline."""
-        streams = self._sources.for_delay.streams
-        round_s = self._probes * streams.interval_s
-        stable_s = min(max(params.BASELINE_S, round_s), streams.delay_window_s)
-        stable = streams.change_points.since(now) <= now - stable_s
-        if now - self._learned_at >= stable_s and stable.any():
-            self._learned_at = now
-            if not self._baseline.is_vague:  # a dip for an instant must not lower the baseline
-                stable &= validity.until - validity.since >= params.STEP_S / 2
-            elif minima.queued.any():  # few probes show the minimum
-                minima = streams.minima_over(streams.recent_s, now)
-            rtt_ms = np.where(stable, minima.rtt_ms, np.nan)
-            fit = fit_flows(self._system, rtt_ms, minima.variance, validity)
-            if self._with_cycles:
-                ioam, steady = self._sources.ioam, self._steady(minima, now)
-                fit = fit_with_cycles(fit, self._with_cycles, ioam, steady, now)
-            self._baseline.observe(fit, excess)
-            self._share_baseline()
 
     def _report(self, judgement: Judgement, measurement: Measurement, now: float) -> Report:
         alarms, graph, ioam = self._alarms, self.flows.graph, self._sources.ioam
@@ -430,7 +365,7 @@ class Detector:
         notes += wording.unplaced_loss(self.flows, judgement.delivery, alarms.delivery)
         if unread := [link for link in ioam.links if link not in self._sources.rows]:
             notes += wording.ioam_notes(self._topology, unread, ioam)
-        if not self._baseline.complete:
-            what = "some links" if self._baseline.fit else "every link"
+        if not self._learner.baseline.complete:
+            what = "some links" if self._learner.baseline.fit else "every link"
             notes.append(f"learning the baseline of {what}, which takes a few steady seconds")
         return Report(self._topology.name, "robust", True, links, groups, tuple(notes))

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from eldm.common.errors import InputError
+from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, flags_at, ratio, sums
 
 
@@ -20,6 +21,10 @@ class Counts:
     def among(self, flows: Flags) -> "Counts":
         """Return the counts of the flagged flows, and 0 for the others."""
         return Counts(self.sent * flows, self.affected * flows)
+
+    def reach(self, share: float) -> Flags:
+        """Flag the flows with this share of probes affected, and too many to be outliers."""
+        return np.asarray(self.affected >= np.maximum(share * self.sent, params.MIN_PROBES))
 
 
 @dataclass(frozen=True)

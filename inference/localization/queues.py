@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, ratio, row_of
+from eldm.inference.arrays import Flags, Floats, ratio
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.localization.causes import Cause, Located, Symptom, excess_evidence, locate
@@ -265,13 +265,11 @@ class _Model:
 
 def _varying(flows: FlowSet, late: Counts, standing: Sequence[tuple[int, ...]]) -> list[Cause]:
     """Return a cause for each standing queue that also delays many probes above the minimum."""
-    causes = []
-    for arcs in standing:
-        crossing = row_of(flows.by_column, arcs[0])
-        affected, sent = late.affected[crossing].sum(), float(late.sent[crossing].sum())
-        if affected >= max(params.VARYING_SHARE * sent, params.MIN_PROBES):
-            causes.append(Cause(arcs, float(affected / sent), np.inf, True, True))
-    return causes
+    if not standing:
+        return []
+    pooled = Counts(flows.by_column @ late.sent, flows.by_column @ late.affected)
+    share, varies = ratio(pooled.affected, pooled.sent), pooled.reach(params.VARYING_SHARE)
+    return [Cause(x, float(share[x[0]]), np.inf, True, True) for x in standing if varies[x[0]]]
 
 
 def _stall_share(window: Window, own: Flags, wait_ms: Floats) -> float:

@@ -9,7 +9,7 @@ from eldm.inference.arrays import Flags, flags_at
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.causes import Located
 from eldm.inference.settings import AlarmSettings
-from eldm.inference.window import Window
+from eldm.inference.window import Counts, Window
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,9 @@ class AccessLinks:
             return np.zeros(len(flows), bool)
         recent = losses.sent_at >= now - recent_s
         sent, missing = losses.total(recent), losses.total(recent & lost)
+        is_heavy = Counts(sent, missing).reach(params.ACCESS_TROUBLE_SHARE)
         for column, flow in flows.calibrations.items():
-            if missing[flow] >= max(params.ACCESS_TROUBLE_SHARE * sent[flow], params.MIN_PROBES):
+            if is_heavy[flow]:
                 replies = float((flows.by_column[[column]] @ (sent - missing))[0]) / recent_s
                 share = float(missing[flow] / sent[flow])
                 self._heavy[column] = AccessTrouble(flows.flows[flow].path[0], 0, share, replies)

@@ -130,7 +130,7 @@ def _bunch_s(wait_ms: Floats, late_ms: Floats) -> Floats:
     """
     is_late = wait_ms > late_ms[:, None]
     late, pairs = is_late.sum(axis=1), (is_late[:, 1:] & is_late[:, :-1]).sum(axis=1)
-    is_busy = late >= np.maximum(params.BUSY_SHARE * (wait_ms >= 0).sum(axis=1), params.MIN_PROBES)
+    is_busy = Counts((wait_ms >= 0).sum(axis=1), late).reach(params.BUSY_SHARE)
     longest_s = np.fmax.reduce(wait_ms, axis=1, initial=0) / 1000
     bunch_s = np.where(pairs >= params.VARYING_SHARE * late, np.inf, 2 * longest_s)
     return np.asarray(np.minimum(bunch_s, params.BUNCH_S) * is_busy)

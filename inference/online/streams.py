@@ -40,7 +40,7 @@ class Streams:
         self, visits: Floats, interval_s: float, probes: int, settings: AlarmSettings, now: float
     ) -> None:
         self.interval_s, self._late_ms, self._visits = interval_s, settings.late_ms, visits
-        flows = len(visits)
+        flows, self.round_s = len(visits), probes * interval_s
         least_s = max(params.DELAY_WINDOW_PROBES * interval_s, params.DELAY_WINDOW_S)
         least_s = min(least_s, 2 * params.DELAY_WINDOW_S)
         self.delay_window_s = max(least_s, max(probes, 2 * params.MIN_PROBES) * interval_s)
@@ -146,10 +146,8 @@ class Streams:
         """
         now -= self.lag_s
         change_points, since = self.change_points, self.change_points.since(now)
-        window = self.window(since, now - self.delay_window_s)
-        minima = estimate_minima(window, self._visits, self._late_ms, noise_only_adds=True)
-        known = minima.answered >= params.MIN_PROBES
-        minima = replace(minima, rtt_ms=np.where(known, minima.rtt_ms, np.nan))
+        window = self.window_since_step(self.delay_window_s, now)
+        minima = self.minima(window)
         assert window.sent_at is not None
         above_ms = window.rtt_ms - minima.rtt_ms[window.flow]
         # Software switches can keep a long flow just above its minimum for seconds. The cutoff
@@ -168,7 +166,7 @@ class Streams:
         change_points.min_rtt_ms = minima.rtt_ms.copy()
         change_points.may_step_down = minima.queued.copy()
         late = window.total(decided & ~on_time & ~np.isnan(above_ms))
-        busy = late >= np.maximum(params.BUSY_SHARE * window.total(decided), params.MIN_PROBES)
+        busy = Counts(window.total(decided), late).reach(params.BUSY_SHARE)
         self.usual_ms = np.zeros(window.flows)
         own = decided & busy[window.flow] & ~np.isnan(above_ms)
         ranked_ms = above_ms[own][np.lexsort((above_ms[own], window.flow[own]))]
@@ -180,13 +178,15 @@ class Streams:
         drift_ms = np.clip(drift_ms, 0, 2 * self._late_ms)
         return window.with_subwindows(subwindows), minima, validity, drift_ms
 
-    def minima_over(self, seconds: float, now: float) -> Minima:
-        """Return each flow's minimum RTT over this long, or since its last step if that is less."""
-        window = self.window(self.change_points.since(now), now - seconds)
+    def window_since_step(self, seconds: float, now: float) -> Window:
+        """Return each flow's probes of this long, or since its last step if that is less."""
+        return self.window(self.change_points.since(now), now - seconds)
+
+    def minima(self, window: Window) -> Minima:
+        """Return each flow's minimum RTT in a window, or NaN if it has too few replies."""
         minima = estimate_minima(window, self._visits, self._late_ms, noise_only_adds=True)
-        return replace(
-            minima, rtt_ms=np.where(minima.answered >= params.MIN_PROBES, minima.rtt_ms, np.nan)
-        )
+        known = minima.answered >= params.MIN_PROBES
+        return replace(minima, rtt_ms=np.where(known, minima.rtt_ms, np.nan))
 
     def outage(self, run: int) -> Counts | None:
         """Return all flows' counts over the time in which some flow lost `run` probes in a row.
