@@ -90,6 +90,8 @@ class _Node:
     size: int = 1
     height: int = 0
     is_mapping: bool = False
+    last_line: int = 0
+    """The line on which the latest item of this collection ends."""
 
 
 def _compose(events: Iterable[yaml.Event]) -> list[Any]:
@@ -127,7 +129,7 @@ def _compose(events: Iterable[yaml.Event]) -> list[Any]:
             anchors[node.anchor] = node
         parent = stack[-1]
         parent.value.append(node.value)
-        parent.size += node.size
+        parent.size, parent.last_line = parent.size + node.size, line
         parent.height = max(parent.height, node.height + 1)
     return [document for document in stack[0].value if document is not None]
 
@@ -138,7 +140,8 @@ def _check_spacing(text: str, parent: _Node, line: int) -> None:
     around = re.search(rf"^({_ODD})" + rf"|({_ODD})$" * is_key, text)
     if found := (around if is_key or text.lstrip().startswith("-") else None):
         raise _bad_space(line, found[0])
-    if found := _RUN_TOGETHER.search(text):
+    is_beside_its_key = parent.is_mapping and not is_key and parent.last_line == line
+    if not is_beside_its_key and (found := _RUN_TOGETHER.search(text)):
         raise _bad_space(line, found[1])
 
 

@@ -64,7 +64,9 @@ def split_lines(text: str, delimiter: str, after: int = 0) -> Iterator[tuple[int
 
 def _spaced(line: str) -> str:
     line = _COMMENT_AT_THE_END.sub("", line) if "#" in line else line
-    return " ".join(line.split() if line.isascii() else _WORD.findall(line))
+    # In a line with no plain space or tab, other spaces can only be what separates the cells.
+    is_plain = line.isascii() or not (" " in line.strip() or "\t" in line.strip())
+    return " ".join(line.split() if is_plain else _WORD.findall(line))
 
 
 class Table:

@@ -19,8 +19,8 @@ RESPONSE_S = 30.0
 class LimitedServer(ThreadingHTTPServer):
     """Serves one request on each connection, with a deadline, and to a limited number at once.
 
-    At the limit, a new connection replaces the one whose deadline is nearest. Refusing the new one
-    instead would let slow clients keep a health check out.
+    At the limit, a new connection replaces the oldest. Refusing the new one instead
+    would let slow clients keep a health check out.
     """
 
     request_queue_size = socket.SOMAXCONN
@@ -38,7 +38,7 @@ class LimitedServer(ThreadingHTTPServer):
     def process_request(self, request: Any, client_address: Any) -> None:
         with self._lock:
             if len(self._deadlines) >= MAX_CONNECTIONS:
-                self._cut_off(min(self._deadlines, key=self._deadlines.__getitem__))
+                self._cut_off(next(iter(self._deadlines)))
         self._spare_threads.acquire()
         with self._lock:
             self._deadlines[request] = time.monotonic() + REQUEST_S

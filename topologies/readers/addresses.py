@@ -156,10 +156,11 @@ def _address(fields: dict[str, Any]) -> _Address | None:
         raise InputError(f"{quoted(fields['local'])} or its peer is no IPv6 address") from None
     if not is_routable(own):
         return None
-    segment: _Segment = ipaddress.IPv6Network((peer, length), strict=False)
-    if peer != own and own not in segment:
-        segment = frozenset((own, peer))
-    return _Address(segment, own, bool(fields.get("deprecated")))
+    prefix = ipaddress.IPv6Network((peer, length), strict=False)
+    is_pair = peer != own and (length >= 127 or peer != prefix.network_address)
+    return _Address(
+        frozenset((own, peer)) if is_pair else prefix, own, bool(fields.get("deprecated"))
+    )
 
 
 def _segments(ports: Sequence[_Port], hosts: Collection[str]) -> list[dict[_Port, _Address]]:
@@ -171,12 +172,13 @@ def _segments(ports: Sequence[_Port], hosts: Collection[str]) -> list[dict[_Port
     peers = {x: pair for pair in found if isinstance(pair, frozenset) for x in pair}
     lengths = sorted({x.prefixlen for x in found if not isinstance(x, frozenset)}, reverse=True)
 
-    # An address that is alone in its own prefix, as a /128 from DHCPv6 is, joins one that holds it.
+    # An address that is alone in its prefix joins the interface that names it as its peer. A host's
+    # also joins a router's prefix that holds it, as a /128 from DHCPv6 must.
     for segment, members in found.items():
         if len(members) == 1:
             ((port, address),) = members.items()
             wider = (ipaddress.IPv6Network((address.own, n), strict=False) for n in lengths)
-            for holder in (peers.get(address.own, segment), *wider):
+            for holder in (peers.get(address.own, segment), *(wider if port.node in hosts else ())):
                 others = [x for x in found.get(holder, ()) if x.node not in hosts]
                 has_room = port.node in hosts or len(others) == 1
                 if others and has_room and all(x.node != port.node for x in others):
@@ -208,7 +210,10 @@ class _Matcher:
                 self._owners[own].add(port.node if isinstance(segment, frozenset) else port)
             if port.has_unfit and not port.addresses:
                 self._reasons[port] = "only temporary addresses, or ones that another machine has"
-                self.refusals[port.node] = f"has {self._reasons[port]}"
+        usable = {port.node for port in ports if port.addresses}
+        self.refusals |= {
+            x.node: f"has {y}" for x, y in self._reasons.items() if x.node not in usable
+        }
         self._shared: dict[str, tuple[Monitor, str]] = {}
         for members in _segments(ports, hosts):
             self._match(members)
@@ -246,7 +251,9 @@ class _Matcher:
                 if self.monitors.setdefault(host, monitor) is monitor:
                     self._matched.update(routers)
         if len(routers) > 1:
-            self.refusals |= dict.fromkeys(hosts, f"is beside no link, but on {reason}")
+            why = f"they have {reason}"
+            why = "each has a monitor already" if self._matched.issuperset(routers) else why
+            self.refusals |= dict.fromkeys(hosts, f"cannot use the routers on its prefix: {why}")
         for port in routers:
             self._reasons.setdefault(port, reason)
 

@@ -25,9 +25,12 @@ _TOKEN = re.compile(
 )
 _ID = rf"(?:{_QUOTED}|[\w.]+)"
 _NODE = re.compile(rf"{_ID}(?:\s*:\s*{_ID}){{0,2}}", re.DOTALL)
+_COMMENT = r"/\*(?:[^*]|\*(?!/))*(?:\*/|\Z)|(?://|#)[^\n]*(?![^\n])"
+_GAP = rf"(?:\s|{_COMMENT})*"
+_HTML = r"<(?:[^<>]|<[^<>]*>)*>"
 _NODE_LIST = re.compile(
-    rf"/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*|\[(?:{_QUOTED}|[^\]])*"
-    rf"|({_NODE.pattern}(?:\s*,\s*{_NODE.pattern})+)|{_ID}",
+    rf"{_COMMENT}|\[(?:{_QUOTED}|{_HTML}|{_COMMENT}|[^\]])*"
+    rf"|({_NODE.pattern}(?:{_GAP},{_GAP}{_NODE.pattern})+)|{_ID}",
     re.DOTALL,
 )
 """Its group matches a list such as 'a, b:2', outside comments and attributes."""
@@ -81,7 +84,8 @@ def _without_node_lists(text: str) -> tuple[str, dict[str, list[str]]]:
     def replaced(match: re.Match[str]) -> str:
         if not match[1]:
             return match[0]
-        lists[name := f'"{_LISTED}{len(lists)}"'] = _NODE.findall(match[1])
+        nodes = re.findall(rf"{_COMMENT}|({_NODE.pattern})", match[1], re.DOTALL)
+        lists[name := f'"{_LISTED}{len(lists)}"'] = list(filter(None, nodes))
         return name + "\n" * match[1].count("\n")
 
     return _NODE_LIST.sub(replaced, text), lists

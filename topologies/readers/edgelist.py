@@ -24,6 +24,9 @@ _MAX_ROWS = 2 * MAX_LINKS + 1
 _FIGURE = re.compile(r"[+-]?\.?\d")
 _UNIT_APART = re.compile(r"(?<=\d) ([mun\u00b5]?s|[kMG]b\S*)(?!\S)")
 _LONGEST_DICT, _ROWS_INSPECTED, _MOST_TITLES = 2000, 2000, 5
+_NOT_A_NAME = re.compile(r"-[\d.,]+|\d*[.,]\d+")
+"""A negative number or a fraction, as in a table of coordinates or a matrix."""
+_TAB_BEFORE_NUMBER = re.compile(r"^[^#\s][^\t\n]*\t[^\t\n]+\t\d", re.MULTILINE)
 _LIKELY_DELAY = re.compile(r"\d{1,4}(\.\d*)?")
 
 _Rows = list[tuple[int, list[str]]]
@@ -135,6 +138,7 @@ def _delimited(text: str, delimiter: str) -> tuple[str, list[str], _Rows] | None
         return None
     figures = [cell for cell in first[2:] if not is_absent(cell)]
     is_link = all(map(_FIGURE.match, figures)) and (figures or not titles)
+    is_link = is_link and not any(_NOT_A_NAME.fullmatch(x) for _, row in rows for x in row[:2])
     return (delimiter, [cells[0] for _, cells in titles], rows) if is_link else None
 
 
@@ -152,7 +156,8 @@ def _without_header(text: str, draft: Draft) -> list[tuple[int, Cable]]:
             )
     # Between spaces, a bare number is a weight of NetworkX. Tabs come from a spreadsheet.
     numbers = [cells[2:] for _, cells in rows if cells[2:]]
-    has_delays = "\t" in text and all(_LIKELY_DELAY.fullmatch(" ".join(x)) for x in numbers)
+    has_delays = bool(_TAB_BEFORE_NUMBER.search(text[:10_000]))
+    has_delays = has_delays and all(_LIKELY_DELAY.fullmatch(" ".join(x)) for x in numbers)
     found = []
     for line, (a, b, *rest) in rows:
         with located(f"line {line}"):

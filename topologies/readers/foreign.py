@@ -31,6 +31,7 @@ _NETLAB_KEYS = ("nodes", "provider", "module", "defaults", "defaults.device", "a
 _ONOS_KEYS = ("devices", "links", "hosts", "ports", "apps")
 _NO_LINK = ("-", "x", "inf", "nan", "n/a")
 _NUMBER = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)?", re.IGNORECASE)
+_FIGURE = re.compile(rf"{_NUMBER.pattern} ?[^\W\d]{{0,5}}(/s)?", re.IGNORECASE)
 _LARGEST_MATRIX, _MOST_TITLES = 2000, 5
 
 
@@ -70,6 +71,8 @@ def refuse_matrix(text: str, header: Sequence[str]) -> None:
                 both = ((cells[a][b], cells[b][a]) for a in range(len(cells)) for b in range(a))
                 links = sum(not all(map(_is_no_link, pair)) for pair in both)
                 raise _seems("a matrix", node=len(cells), link=links)
+            if rows[start] == [*header] and not may_be_bare:
+                break
             if any(_NUMBER.fullmatch(cell) for cell in rows[start][1:]):
                 break  # the row holds data, and is no title
 
@@ -85,18 +88,20 @@ def _labelled(rows: list[list[str]]) -> list[list[str]] | None:
     if len(below) < 2 or labels not in (columns, columns[1:]):
         return None
     cells = [(row[1:] + [""] * len(below))[: len(below)] for row in below]
+    if not all(_is_no_link(x) or _FIGURE.fullmatch(x) for row in below for x in row[1:]):
+        return None
     is_named = not all(map(_NUMBER.fullmatch, labels))
     return cells if is_named or all(_is_no_link(x[at]) for at, x in enumerate(cells)) else None
 
 
 def _unlabelled(rows: list[list[str]]) -> list[list[str]] | None:
-    """Return the cells of a square of numbers that has an empty diagonal or is symmetric."""
+    """Return the cells of a square of numbers whose diagonal is empty, or is one number."""
     for cells in (rows, [row[1:] for row in rows]):
         size = len(cells)
         is_square = size > 1 and all(len(row) == size for row in cells)
         if is_square and all(_is_no_link(x) or _NUMBER.fullmatch(x) for row in cells for x in row):
-            is_symmetric = size > 2 and cells == [list(column) for column in zip(*cells)]
-            if is_symmetric or all(_is_no_link(row[at]) for at, row in enumerate(cells)):
+            diagonal = {row[at] for at, row in enumerate(cells)}
+            if all(map(_is_no_link, diagonal)) or (size > 2 and len(diagonal) == 1):
                 return cells
     return None
 

@@ -38,7 +38,7 @@ def test_other_bridges_lead_to_hosts_or_are_left_out_with_a_note(lab):
     found = lab(links, nodes | dict.fromkeys(("lan", "stub", "hub"), BRIDGE))
     assert (found.graph.names, cables(found)) == (["a", "b", "c"], {"a:1 b:1"})
     assert found.monitors == (Monitor("a", 5),)
-    assert "switches share (hub)" in said(found) and "to anything (stub)" in said(found)
+    assert "cables to switches (hub)" in said(found) and "to anything (stub)" in said(found)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +56,13 @@ def test_a_node_with_two_links_is_a_host_unless_it_seems_to_forward(lab, name, n
     links = ["a:eth1 b:eth1", f"{name}:eth1 a:eth2", f"{name}:eth2 b:eth2"]
     found = lab(links, {"a": ROUTER, "b": ROUTER, name: node})
     assert (name not in found.graph.names) == is_host == (f"1 host ({name})" in said(found))
+
+
+def test_a_name_alone_makes_no_neighbour_a_host_and_no_leaf_a_switch(lab):
+    links = [f"spine{n}:eth{m} leaf{m}a:eth{n}" for n in (1, 2) for m in (1, 2)]
+    nodes = dict.fromkeys(("spine1", "spine2", "leaf1a", "leaf2a"), PLAIN)
+    assert len(lab(links, nodes).links) == 4
+    assert lab(["s1:eth1 a:eth3"], {"a": ROUTER, "s1": PLAIN}).monitors == (Monitor("a", 3),)
 
 
 def test_a_guess_that_plain_nodes_are_switches_is_noted(lab):

@@ -1,5 +1,6 @@
 """The files that P4 and lab people have: what is read, what is noted, and what is refused."""
 
+import itertools
 import json
 import random
 
@@ -191,6 +192,20 @@ def test_a_small_list_is_no_matrix(load, text):
     assert len(load("a.csv", text).links) == 3
 
 
+@pytest.mark.parametrize("header", ["", "from to\n"])
+@pytest.mark.parametrize("names", ["abcd", "1234"])
+def test_no_list_of_links_among_four_switches_is_taken_for_a_matrix(load, header, names):
+    pairs = [f"{a} {b}\n" for a, b in itertools.combinations(names, 2)]
+    for rows in itertools.permutations(pairs, 3):
+        assert len(load("a.txt", header + "".join(rows)).links) == 3
+
+
+def test_other_spaces_may_separate_cells_and_a_tab_in_a_comment_changes_nothing(load):
+    text = "from to delay\n101 102 5\n102 103 7\n".replace(" ", "\xa0")
+    assert [(x.a, x.b, x.delay_ms) for x in load("a.txt", text).links][1] == ("102", "103", 7)
+    assert figures(load("a.txt", "# a\tb\t3\n1 2 7\n")) == [(None, None, None)]
+
+
 @pytest.mark.parametrize("space", "\u00a0\u2007\u2009\u202f\u3000")
 @pytest.mark.parametrize("between", [";", " "])
 def test_any_unicode_space_is_a_thousands_mark(load, space, between):
@@ -223,6 +238,7 @@ def test_a_space_that_breaks_the_syntax_is_named(load, name, text, words):
 def test_an_unusual_space_within_a_yaml_value_is_a_space(load):
     text = "links:  #\xa0a:\xa0b\n  - from:\tNew\xa0York\n    to: b\xa0\n"
     assert load("a.yaml", text).graph.names == ["New York", "b"]
+    assert load("a.yaml", f"name: Lab\xa0:\xa0Paris\n{text}").name == "Lab : Paris"
 
 
 P4UTILS = {
@@ -391,6 +407,7 @@ def test_dot_has_chains_subgraphs_and_defaults(load):
             "subgraph s { edge [delay=3] } edge [delay=5] subgraph s { a -- b } b -- c",
             "a-b=3 b-c=5",
         ),
+        ("a /* x, y */, // z\n b -- c [label=<<b>ge[0]</b>>, color=red, delay=1]", "a-c=1 b-c=1"),
         ("a -- { b -- c } -- d", "a-b a-c b-c b-d c-d"),
         ("a -- b [key=1, delay=1]; b -- a [key=1, delay=2]; a -- b [key=2]", "a-b a-b=2"),
         ("a -- b [key=0]; a -- c [key=0]; edge [key=1]; b -- c; b -- c", "a-b a-c b-c b-c"),
@@ -464,6 +481,8 @@ def test_how_json_refers_to_nodes(load, nodes, link):
         ("a.tsv", "\tNew York\tOslo\nNew York\t\t9\nOslo\t\t\n", "matrix.* 2 nodes and 1 link"),
         ("a.txt", "  1 2 3\n1 0 7 3\n2 7 0 4\n3 3 4 0\n", "matrix.* 3 nodes and 3 links"),
         ("a.csv", "1,1,0\n1,1,1\n0,1,1\n", "matrix.* 3 nodes and 2 links"),
+        ("a.csv", "-1,3,1\n4,-1,2\n1,2,-1\n", "matrix.* 3 nodes"),
+        ("a.csv", "Paris,48.85,2.35\nLyon,45.76,4.83\n", "line 1 is not two names"),
         ("a.py", "from mininet.topo import Topo\nt.addSwitch('a')\n", "Mininet script"),
         ("a.txt", "Dear all,\nthe lab is down.\n", "line 1 is not two names"),
     ],

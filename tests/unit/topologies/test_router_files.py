@@ -150,9 +150,12 @@ def sids(found):
     return [(link.a, link.b, link.sid, link.reverse_sid) for link in found.links]
 
 
-def test_a_router_may_have_one_address_and_a_peer_on_each_link(tmp_path):
+@pytest.mark.parametrize("length", [128, 64])
+def test_a_router_may_have_one_address_and_a_peer_on_each_link(tmp_path, length):
     own = {name: f"fd00::{name}" for name in "abc"}
-    nodes = {x: [[peer(own[x], own[y])] for y in own if y != x] for x in own}
+    nodes = {
+        x: [[peer(own[x], own[y]) | {"prefixlen": length}] for y in own if y != x] for x in own
+    }
     nodes["a"].append([peer("fd00::a", "fd00::1")])
     save(tmp_path, **nodes, host=[["fd00::1/128"]])
     found = read_addresses([tmp_path], ["host"])
@@ -161,8 +164,9 @@ def test_a_router_may_have_one_address_and_a_peer_on_each_link(tmp_path):
 
 
 @pytest.mark.parametrize("length", [128, 112, 48])
-def test_an_address_may_have_another_length_than_its_neighbours(tmp_path, length):
-    a, b = [["fd00:1::1/64"], ["fd00:2::1/64"]], [[f"fd00:1::2/{length}"]]
+def test_a_hosts_address_may_have_another_length_and_a_routers_may_not(tmp_path, length):
+    a, b = [["fd00:1::1/64"], ["fd00:2::1/64"]], [["fd00:1::2/64"], [f"fd00:2::3/{length}"]]
+    b = b[: 1 if length == 48 else 2]
     save(tmp_path, a=a, b=b, host=[[f"fd00:2::99:2/{length}"]])
     found = read_addresses([tmp_path], ["host"])
     assert sids(found) == [("a", "b", "fd00:1::2", "fd00:1::1")]

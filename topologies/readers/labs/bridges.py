@@ -38,7 +38,7 @@ def through_bridges(segments: dict[str, list[Located]], draft: Draft) -> Iterato
         hosts = [x for x in members if x[1].a in draft.hosts]
         switches = [x for x in members if x[1].a not in draft.hosts]
         if len(switches) == 2:
-            outcomes["took each bridge between two switches for a link"].append(name)
+            outcomes["took each bridge with two cables to switches for a link"].append(name)
             yield switches[0][0], _joined(switches[0][1], switches[1][1])
         elif len(switches) == 1 and hosts:
             outcomes["took each bridge between hosts and a switch for a cable"].append(name)
@@ -47,7 +47,7 @@ def through_bridges(segments: dict[str, list[Located]], draft: Draft) -> Iterato
                 draft.facing[cable.a, switches[0][1].a] = own
                 yield where, _joined(cable, switches[0][1])
         elif switches[2:]:
-            outcomes["left out each bridge that three or more switches share"].append(name)
+            outcomes["left out each bridge with three or more cables to switches"].append(name)
         else:
             outcomes["left out each bridge that joins no switch to anything"].append(name)
     draft.notes += [f"{what} ({some(names)})" for what, names in outcomes.items()]

@@ -18,6 +18,7 @@ from eldm.topologies.readers.labs.containerlab_nodes import (
     is_bridge,
     is_host,
     port,
+    stated_role,
 )
 from eldm.topologies.readers.labs.tutorial import by_name
 
@@ -70,7 +71,7 @@ def read_containerlab(document: dict[str, Any], name: str) -> Topology:
         neighbours[cable.b].append(cable.a)
     # On a bridge, a node that forwards stands for all the neighbours, since hosts may share one.
     for members in segments.values():
-        names = sorted((x.a for _, x in members), key=lambda x: not forwards(x, nodes.get(x, {})))
+        names = sorted((x.a for _, x in members), key=lambda x: not forwards(nodes.get(x, {})))
         for key in names:
             neighbours[key].append(names[0])
     _add_nodes({key: x for key, x in nodes.items() if key not in passive}, neighbours, draft)
@@ -85,11 +86,13 @@ def read_containerlab(document: dict[str, Any], name: str) -> Topology:
 def _add_nodes(nodes: dict[str, Node], neighbours: dict[str, list[str]], draft: Draft) -> None:
     """Add each node as a host or as a switch, with a note where that is only a guess."""
     hosts = {key for key in nodes if is_host(key, nodes, neighbours[key])}
-    if doubtful := [key for key, x in nodes.items() if key not in hosts and not forwards(key, x)]:
-        draft.notes.append(
-            f"took plain Linux nodes for switches ({some(doubtful)}); the label `role: host` "
-            "makes one a host"
-        )
+    guessed = [key for key, x in nodes.items() if stated_role(key, x) is None and not forwards(x)]
+    if names := [key for key in guessed if key not in hosts]:
+        advice = "the label `role: host` makes one a host"
+        draft.notes.append(f"took plain Linux nodes for switches ({some(names)}); {advice}")
+    if names := [key for key in guessed if key in hosts and neighbours[key][1:]]:
+        advice = "the label `role: switch` makes one a switch"
+        draft.notes.append(f"took nodes with several links for hosts ({some(names)}); {advice}")
     for key, node in nodes.items():
         if key in hosts:
             draft.hosts[key] = Addresses()

@@ -20,7 +20,9 @@ _SWITCH_NAME = re.compile(
 _FORWARDING_IMAGE = re.compile(
     r"frr|quagga|bird|bmv2|p4|stratum|sonic|ovs|openvswitch|vyos|vpp|cumulus|holo"
 )
-_FORWARDING_SETTING = re.compile(r"(ip_forward|forwarding)\W{1,5}1|simple_switch|grpc|:9559")
+_FORWARDING_SETTING = re.compile(
+    r"(ip_forward|forwarding)\W{1,5}1|simple_switch|grpc.?(port|addr)|:9559"
+)
 _LAST_NUMBER = re.compile(r"(eth|.*\D)(\d{1,9})")
 _ALIAS_OF_ETH1 = {
     "cjunosevolved": -3,
@@ -59,28 +61,35 @@ def is_bridge(node: Node) -> bool:
     return node.get("kind") in ("bridge", "ovs-bridge")
 
 
-def forwards(key: str, node: Node) -> bool:
-    """Say whether a node's kind, image, settings or name show it to be a switch or a router."""
+def _runs_a_switch(node: Node) -> bool:
+    is_plain = node.get("kind", "linux") in ("linux", "host", "ext-container")
+    return not is_plain or bool(_FORWARDING_IMAGE.search(str(node.get("image")).lower()))
+
+
+def forwards(node: Node) -> bool:
+    """Say whether a node's kind, image or settings show it to be a switch or a router."""
     settings = str([node.get(x) for x in ("sysctls", "exec", "cmd", "ports", "labels")]).lower()
-    return bool(
-        node.get("kind", "linux") not in ("linux", "host", "ext-container")
-        or _FORWARDING_IMAGE.search(str(node.get("image")).lower())
-        or _FORWARDING_SETTING.search(settings)
-        or _SWITCH_NAME.fullmatch(key)
-    )
+    return _runs_a_switch(node) or bool(_FORWARDING_SETTING.search(settings))
 
 
-def is_host(key: str, nodes: dict[str, Node], neighbours: Sequence[str]) -> bool:
-    """Guess whether a node is a host, from its role, its name, its image and its neighbours."""
-    node = nodes[key]
+def stated_role(key: str, node: Node) -> bool | None:
+    """Return True if a node's role or name says that it is a host, False for a switch, or None."""
     roles = [node.get("group"), *(node.get("labels", {}).get(x) for x in ("role", "graph-icon"))]
     if any(str(role).lower() in HOST_KINDS for role in roles):
         return True
     if any(_SWITCH_NAME.fullmatch(str(role)) for role in roles):
         return False
-    if _HOST_NAME.fullmatch(key) and node["kind"] == "linux":
-        return True
-    return not forwards(key, node) and all(forwards(x, nodes.get(x, {})) for x in neighbours)
+    return True if _HOST_NAME.fullmatch(key) and node["kind"] == "linux" else None
+
+
+def is_host(key: str, nodes: dict[str, Node], neighbours: Sequence[str]) -> bool:
+    """Guess whether a node is a host, from its role, its name, its image and its neighbours."""
+    node = nodes[key]
+    if (stated := stated_role(key, node)) is not None:
+        return stated
+    if _runs_a_switch(node) or (neighbours[1:] and (forwards(node) or _SWITCH_NAME.fullmatch(key))):
+        return False
+    return all(forwards(nodes.get(other, {})) for other in neighbours)
 
 
 def port(interface: str, kind: str) -> Port:
