@@ -33,11 +33,14 @@ class Blocks:
         return replace(self, weight=self.weight[chosen], total=self.total[chosen], usable=usable)
 
     def followed_by(self, other: "Blocks") -> "Blocks":
-        """Return these rows, and then the rows of other sums over the same blocks."""
-        weight, total = np.vstack([self.weight, other.weight]), np.vstack([self.total, other.total])
-        return replace(
-            self, weight=weight, total=total, usable=np.append(self.usable, other.usable)
+        """Return these rows, and then the rows of other sums whose blocks end at the same time."""
+        width = max(self.weight.shape[1], other.weight.shape[1])
+        weight, total = (
+            np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts])
+            for parts in ((self.weight, other.weight), (self.total, other.total))
         )
+        usable = np.append(self.usable, other.usable)
+        return replace(self, weight=weight, total=total, usable=usable)
 
 
 def blocks_of(window: Window, values: Floats) -> Blocks:

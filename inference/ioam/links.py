@@ -132,6 +132,11 @@ class IoamLinks:
         for link in self._readers[flow.id].links if flow.id in self._readers else ():
             self.links[link].miss(params.LOST_PROBE_WEIGHT)
 
+    def note_silence(self, flow: Flow) -> None:
+        """Stop reading the links of a new tour that has not come back, until it does."""
+        for link in self._readers[flow.id].links if flow.id in self._readers else ():
+            self.links[link].is_readable = False
+
     def set_baseline(self, round_trips_ms: Floats | None) -> None:
         """Set each link's quiet round trip from the baseline, where that has changed."""
         for link, known in self.links.items():

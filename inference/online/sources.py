@@ -30,7 +30,7 @@ from eldm.topologies.model import Graph, Topology
 _LONG_PAUSE = params.SILENT_RUNS[0]
 """A gap in a link's readings that is as long as an outage, in probing intervals."""
 _FIRST_REPLY_S = 1.0
-"""Diagnostic flows start if a new flow has no reply by now. Its first timeout would take 5 s."""
+"""Diagnostic flows stand in if a new flow has no reply by now. Its first timeout takes 5 s."""
 _BOOST, _BOOST_S = 2, 1.0
 """A suspected queue multiplies the rate of IOAM probes by this factor, for this long."""
 
@@ -121,12 +121,19 @@ class Sources:
         """Update which flows are probed and timed. Return whether the delay flows changed."""
         if not self._uses_ioam:
             return False
+        for at in np.flatnonzero(self._unheard(now)).tolist():
+            self.ioam.note_silence(self.for_loss.flows.flows[at])
         if changed := self.ioam.readable() != list(self.rows):
             self._choose_delay_flows(now)
         self._activate(now, anew=changed)
         self._awaited = []
         self.for_delay.streams.least_lag_s = self.for_loss.streams.lag_s
         return changed
+
+    def _unheard(self, now: float) -> Flags:
+        """Flag the planned flows that should have had a first result by now, and have had none."""
+        is_late = now - self._followed_at > max(_FIRST_REPLY_S, 3 * self.demand.interval_s)
+        return np.asarray(self._planned & (self.for_loss.streams.history.count == 0) & is_late)
 
     def reuse_diagnostic_probes(self) -> None:
         """Start each new delay flow with the probes that it already had as a diagnostic flow."""
@@ -167,8 +174,7 @@ class Sources:
             for flow in observations.flow[lost].tolist():
                 self.ioam.note_loss(flows[flow])
         overdue = self.for_loss.streams.overdue(now, self.demand.interval_s) & self.regular
-        if now - self._followed_at > _FIRST_REPLY_S:
-            overdue |= self._planned & (self.for_loss.streams.history.count == 0)
+        overdue |= self._unheard(now)
         self._diagnostics.note_silence(np.flatnonzero(overdue).tolist(), now)
         self._activate(now)
         loops = observations.among(~lost & (self._row_of[observations.flow] >= 0))

@@ -166,6 +166,23 @@ def test_a_sid_that_the_agent_may_not_probe_costs_its_own_link_alone(tmp_path):
             assert not monitor.report()["problems"] and not monitor.ever("down")
 
 
+def test_listing_a_router_that_does_not_work_yet_blanks_no_other_link(tmp_path):
+    def new_links_are_down():
+        links = monitor.report()["links"]
+        seen.update(link["status"] for link in links if "e" not in (link["from"], link["to"]))
+        return [link["status"] for link in links].count("down") == 4
+
+    with routers() as net, watching.monitoring(net.network_file(tmp_path), arcs=8) as monitor:
+        net.link("b", "e"), net.link("e", "d"), net.set("e", "all/seg6_enabled", 0)
+        net.network_file(tmp_path)
+        monitor.child.process.send_signal(signal.SIGHUP)
+        seen = set()
+        eventually(new_links_are_down)
+        assert "unidentified" not in seen
+        net.set("e", "all/seg6_enabled", 1)
+        eventually(lambda: monitor.link("be")["status"] == "ok")
+
+
 def test_the_filter_keeps_a_cut_links_probes_from_leaving_by_a_default_route(nft, tmp_path):
     def sent_outside():
         listed = net.on("outside", "nft -j list counters")

@@ -72,3 +72,24 @@ def test_listing_routers_whose_links_do_not_work_yet_leaves_the_others_measured(
     world.cut = set()
     world.run(10)
     assert world.troubled() == {}
+
+
+@pytest.mark.parametrize("kept", [0, 1, 2])
+def test_links_with_new_sids_are_soon_measured_again(tmp_path, kept):
+    world = Routers("a-b b-c c-d", tmp_path, ("a",))
+    world.start(**SRV6)
+    links = [replace(x, sid=f"{x.sid}0") for x in world.network.links]
+    links[3 - kept :] = world.network.links[3 - kept :]
+    world.loop.reload(replace(world.network, links=tuple(links)), PlanOptions(**SRV6), lambda: None)
+    assert world.run(8) == {} and not world.ever_blamed
+
+
+def test_links_that_are_dead_from_the_start_do_not_hold_up_the_others(tmp_path):
+    world = Routers("a-b b-c c-a c-d b-e e-d", tmp_path, ("a",))
+    world.cut, seen = set(range(8, 12)), []
+    world.run = lambda _seconds: None
+    world.start(**SRV6)
+    began = world.now
+    while world.now < began + 20:
+        seen += [(world.now - began, set(world.troubled())) for _ in world.loop.ticks()]
+    assert not [at for at, troubled in seen if at > 3 and troubled - world.cut]

@@ -43,11 +43,12 @@ class Cabling:
     def relist(self, network: Topology, now: float) -> None:
         """Take the links of a new version of the network file, and keep what is known of them.
 
-        Once some link carries probes, a new one must show that it works before it is planned with.
+        If a link that stays carries probes, a new one must be shown to work before plans use it.
         Otherwise, it could stop the flows that measure the others.
         """
         earlier = self.links()
-        found = {direction.reachability for known in earlier for direction in known.directions}
+        kept = (old for x in network.links if (old := self.find(x.ends)) and old.has_sids_of(x))
+        found = {direction.reachability for known in kept for direction in known.directions}
         before, self._listed = self._listed, {frozenset(link.ends): link for link in network.links}
         self._switches = network.graph.index
         self._in_order = None
