@@ -13,7 +13,7 @@ from benchmarks.accuracy import NETWORKS
 from benchmarks.measuring import Steal, alone, in_parallel, timed, verdict
 from benchmarks.networks import planar_network, random_network
 from benchmarks.reaction import Monitored, cut, delay, lab_of, monitor_on
-from benchmarks.streaming import KDL, QUIET_HOURS, quiet_alarms
+from benchmarks.streaming import FOLDER, KDL, QUIET_HOURS, quiet_alarms
 from eldm import PlanOptions, Topology, load_topology, make_plan
 from eldm.emulation.lab.session import plan_for_one_machine
 from eldm.emulation.simulator import queueing
@@ -161,7 +161,7 @@ def traffic(switch: str) -> None:
 
 
 def _watch(name: str, monitors: int, seed: int) -> tuple[DetectorRun, random.Random]:
-    topology, rng = load_topology(name), random.Random(f"{name}{seed}")
+    topology, rng = load_topology(name), random.Random(f"{name.removeprefix(FOLDER)}{seed}")
     graph = topology.graph
     options = PlanOptions(monitors=tuple(rng.sample(graph.names, monitors)), steering="srv6")
     timeline = Timeline(graph, configured_delays(topology)[0], rng.randrange(2**32))

@@ -15,14 +15,15 @@ from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.timeline import DetectorRun, Timeline
 from eldm.topologies.delays import configured_delays
 
-KDL = str(Path(__file__).with_name("kdl.csv"))
+FOLDER = f"{Path(__file__).parent}/"
+KDL = f"{FOLDER}kdl.csv"
 QUIET_HOURS = 6
 _ALARMS = ("congested", "lossy", "down")
 
 
 def _watch(name: str, monitors: int, seed: int) -> tuple[DetectorRun, random.Random]:
     """Simulate a network until the detector has learned its baseline."""
-    topology, rng = load_topology(name), random.Random(f"{name}{seed}")
+    topology, rng = load_topology(name), random.Random(f"{name.removeprefix(FOLDER)}{seed}")
     chosen = tuple(rng.sample(topology.graph.names, monitors))
     plan = make_plan(topology, PlanOptions(monitors=chosen))
     timeline = Timeline(topology.graph, configured_delays(topology)[0], rng.randrange(2**32))

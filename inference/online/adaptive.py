@@ -117,9 +117,12 @@ class ProbePriorities:
         """Return the flows for extra probes, the most urgent first, and then the shortest."""
         lost = streams.history.last_sent > streams.history.last_answered
         unexplained = ~self._explained | (lost & (streams.anomaly_run > 2))
+        runs = np.flatnonzero(unexplained & (streams.anomaly_run > 1))
         wanted = chain(
+            # An IOAM link, which has no source, is settled sooner than the loops that cross it.
+            (flow for flow in runs.tolist() if not self._flows.flows[flow].source),
             self._unsettled,
-            self._with_controls(np.flatnonzero(unexplained & (streams.anomaly_run > 1)), lost),
+            self._with_controls(runs, lost),
             self._suspected,
             self._watched,
             self._with_controls(np.flatnonzero(unexplained & (streams.recent_anomalies > 1)), lost),

@@ -75,7 +75,8 @@ def combine(quick: Delays, means: MeanDelays, support: Support, threshold_ms: fl
     found = _widened(quick, means, support, gap_ms).replaced(stands, plain)
 
     possible = support.uncleared & (means.may_be_congested | ~per_arc(support.has_mean))
-    possible |= stands & (found.remark == Remark.TOO_NOISY)
+    # A mean alone is now and then too high by chance, as a few spikes make it.
+    possible |= stands & (found.remark == Remark.TOO_NOISY) & per_arc(is_uncleared)
     # A queue that is known on one direction may hide another on the opposite one.
     is_wide = found.excess_high_ms >= np.maximum(found.link_excess_ms / 2, threshold_ms)
     possible |= is_wide & per_arc(has_queue & has_alarm) & means.may_be_congested
