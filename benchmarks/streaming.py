@@ -127,7 +127,7 @@ def streaming() -> None:
         f"(target 95%: {verdict(share >= 0.95)}), median {statistics.median(times):.0f} s",
         flush=True,
     )
-    both, wrong = zip(*_on_ten_networks(_two_losses, 20))
+    both, wrong = zip(*_on_ten_networks(_two_losses, 10))
     print(
         f"5% loss on two links, {len(both)} runs of 60 s: both flagged in {np.mean(both):.1%}, a "
         f"healthy one ever blamed outright in {np.mean(wrong):.1%} "

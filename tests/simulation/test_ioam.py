@@ -11,6 +11,10 @@ from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.oscillators import oscillators
 from eldm.emulation.simulator.timeline import DetectorRun, Timeline
 from eldm.inference.detector import Detector
+from eldm.inference.ioam.delay_flows import DelayFlows
+from eldm.inference.online.adaptive import ProbePriorities
+from eldm.inference.online.streams import Streams
+from eldm.inference.settings import AlarmSettings
 from eldm.topologies.delays import configured_delays
 from tests.support.helpers import column, flagged, network, plan_for
 
@@ -299,3 +303,14 @@ def test_links_beyond_the_trace_are_measured_by_loops():
     watch.timeline.queues = dict.fromkeys((far, near), queueing.constant(10))
     watch.run(4)
     assert alarms(watch.report) == {far: "congested?", far ^ 1: "congested?", near: "congested"}
+
+
+def test_a_late_link_gets_extra_probes_before_the_loops_that_cross_it():
+    plan = plan_for("ring-20")
+    delay_flows = DelayFlows(plan.topology.graph, [0], plan.flows)
+    flows, row = delay_flows.flows, delay_flows.rows[0]
+    streams = Streams(flows.visits, 0.05, 20, AlarmSettings(), 0)
+    priorities = ProbePriorities(flows, np.arange(len(flows)))
+    priorities._unsettled = [at for at in range(len(flows)) if at != row]
+    streams.anomaly_run[row] = 2
+    assert priorities.flows(streams)[0] == row
