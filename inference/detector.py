@@ -49,9 +49,10 @@ _ROUTINE_S = 0.5
 """The time between judgements on a quiet network. It bounds how late a gradual fault is shown."""
 _WAITING_S = 0.1
 """The time between judgements while probes that would settle a verdict are in flight."""
-_EXTRA_JUDGEMENTS = 20
-"""The size of a token bucket for judgements that come early. One fault takes about ten. Only a
-judgement with nothing to settle adds a token, so links that change all the time get none.
+_EXTRA_JUDGEMENTS, _REFILL = 20, 10
+"""The size of a token bucket for judgements that come early, and how many one fault takes. Only a
+judgement with nothing to settle adds tokens: that many with no congestion, and otherwise one. So
+links that change all the time do not take all of the CPU.
 """
 _REPLAN_S = 3.0
 """A link that no flow measures keeps its figures this long, so that a new plan can take over."""
@@ -230,7 +231,8 @@ class Detector:
         )
         self.access_troubles = self._access.troubles(for_delay.flows, window, judgement.loss, now)
 
-        earned = -1 if self._is_unsettled(now - self._judged_at) else 1
+        is_healthy = not (self._alarms.delays.congested >= Verdict.TIED).any()
+        earned = -1 if self._is_unsettled(now - self._judged_at) else _REFILL if is_healthy else 1
         self._tokens = min(max(self._tokens + earned, 0), _EXTRA_JUDGEMENTS)
         streams.changed, for_delay.streams.changed, self._judged_at = False, False, now
         self._show(judgement, fit, lost, now)

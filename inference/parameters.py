@@ -260,7 +260,7 @@ INITIAL_SKEW = 0.1
 SKEW_WANDER = 1e-8
 """The variance that clock skew gains each second: 1 ppm in 100 s, as when temperature changes."""
 CLEAR_FACTOR = 4
-"""A queue is put on one direction only if it is this many times the clocks' uncertainty."""
+"""A delay stands out if it is this many times the clocks' uncertainty, or a flow's usual delay."""
 SLOW_GROWTH_S = 5.0
 """A queue that grows by less than EMPTY_QUEUE_MS in this time (50 ppm) passes for clock skew."""
 RECENTLY_EMPTY_S = 2.0

@@ -106,9 +106,10 @@ class Streams:
         lost = np.isnan(rtt_ms) & (sent_at >= self.loss_since[flows, None])
         above_ms = rtt_ms - self.change_points.min_rtt_ms[flows, None]
         high = above_ms > np.maximum(self.usual_ms[flows, None], 2 * self._late_ms)
-        # On a busy flow, only a run of late probes is news.
-        is_news = (self.usual_ms[flows] == 0) | high[:, -params.SUSPECT_RUN :].all(axis=1)
-        anomalous = lost | (high & is_news[:, None])
+        # On a busy flow, only a run of late probes is news, or one that is far later than usual.
+        is_news = above_ms > params.CLEAR_FACTOR * self.usual_ms[flows, None]
+        is_news |= high[:, -params.SUSPECT_RUN :].all(axis=1, keepdims=True)
+        anomalous = lost | (high & is_news)
         self.recent_anomalies[flows] = anomalous.sum(axis=1)
 
         self.anomaly_run[flows] = np.cumprod(anomalous[:, ::-1], axis=1).sum(axis=1)
