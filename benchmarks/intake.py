@@ -23,7 +23,7 @@ from eldm.agents.sender.server import Agent, serve
 from eldm.emulation.simulator import queueing
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
-from eldm.outputs.store import HISTORY_ROUNDS, SnapshotStore
+from eldm.outputs.store import SnapshotStore
 from eldm.topologies.model import Monitor
 from tests.support.fake_network import FakeNetwork
 from tests.support.helpers import accepts, eventually
@@ -85,8 +85,6 @@ def _rate() -> None:
             loop = MonitorLoop(network, backend, manager, store, settings, State())
             with loop.running():
                 loop.round()
-                for _ in range(HISTORY_ROUNDS):  # as after a quarter of an hour
-                    store.record()
                 for minute in range(1, _MINUTES + 1):
                     start, cpu, taken = (
                         time.monotonic(),

@@ -1,6 +1,7 @@
 """Reading text as people really save it, and writing it atomically."""
 
 import codecs
+import itertools
 import os
 import re
 import secrets
@@ -114,6 +115,12 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror}") from None
+
+
+def unused_name(path: Path, word: str) -> Path:
+    """Return the first of NAME.word-1, NAME.word-2 and so on that no file has."""
+    names = (path.with_name(f"{path.name}.{word}-{n}") for n in itertools.count(1))
+    return next(name for name in names if not name.exists())
 
 
 def remove_abandoned(folder: Path) -> None:

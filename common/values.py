@@ -25,12 +25,21 @@ def as_name(value: object, what: str) -> str:
     """Return a value as a name, with spaces and accents normalised and no control characters."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"{what} must be a name, not {quoted(value)}")
-    name = " ".join(_UNPRINTABLE.sub(" ", unicodedata.normalize("NFC", str(value))).split())
-    if not name:
+    if not (name := _one_line(str(value))):
         raise InputError(f"{what} is empty")
     if len(name) > MAX_NAME_LENGTH:
         raise InputError(f"{what} is longer than {MAX_NAME_LENGTH} characters")
     return name
+
+
+def as_description(value: object) -> str | None:
+    """Return free text as one line, shortened to the length of a name, or None if it is empty."""
+    text = "" if value is None or isinstance(value, list | dict) else _one_line(str(value))
+    return f"{text[: MAX_NAME_LENGTH - 3]}..." if len(text) > MAX_NAME_LENGTH else text or None
+
+
+def _one_line(text: str) -> str:
+    return " ".join(_UNPRINTABLE.sub(" ", unicodedata.normalize("NFC", text)).split())
 
 
 def as_number(value: object, what: str, low: float = 0.0, high: float = math.inf) -> float:

@@ -10,6 +10,7 @@ __version__ = "1.1.0"
 
 __all__ = [
     "EldmError",
+    "History",
     "InputError",
     "LinkReport",
     "Plan",
@@ -30,6 +31,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from eldm.common.errors import EldmError, InputError
+    from eldm.history.queries import History
     from eldm.inference.pso import SwarmOptions
     from eldm.inference.report import LinkReport, Report
     from eldm.inference.samples.model import Samples
@@ -46,6 +48,7 @@ else:
     # Imported on first use, so that `eldm --help` and the agent do not wait for SciPy.
     _HOMES = {
         "common.errors": ("EldmError", "InputError"),
+        "history.queries": ("History",),
         "inference.report": ("LinkReport", "Report"),
         "inference.samples.reader": ("load_samples",),
         "inference.samples.model": ("Samples",),

@@ -33,7 +33,7 @@ from eldm.inference.online.history import Observations
 from eldm.inference.online.hysteresis import AlarmState
 from eldm.inference.online.learning import Learner
 from eldm.inference.online.outages import find_outage
-from eldm.inference.online.shifts import Shifts
+from eldm.inference.online.shifts import PathChange, Shifts
 from eldm.inference.online.sources import FlowGroup, Sources
 from eldm.inference.report import Report
 from eldm.inference.settings import AlarmSettings
@@ -86,6 +86,8 @@ class Detector:
         self._tokens = _EXTRA_JUDGEMENTS
         self._judged_at = self._inferred_at = -math.inf
         self.access_troubles: list[AccessTrouble] = []
+        self.path_changes: list[PathChange] = []
+        """The moves of the baseline that the caller has not yet taken out of this list."""
         self._prepare(known)
 
     @property
@@ -202,6 +204,10 @@ class Detector:
         """Return the flows that should get extra probes, the most urgent first."""
         return [self.flows.flows[at] for at in self._sources.priority()]
 
+    def ties(self) -> list[list[int]]:
+        """Return each group of arcs that the last report blames for one fault, on any of them."""
+        return self._alarms.ties()
+
     def last_answered(self) -> Floats:
         """Return, for each flow, when its latest answered probe was sent."""
         return self._sources.for_loss.streams.history.last_answered
@@ -239,8 +245,10 @@ class Detector:
 
         self._close_queues(judgement.queues.found, window, minima)
         sources.losses.close(judgement.loss.causes, losses, now)
+        before = self._learner.baseline.fit
         if not self._follow_shifts(judgement, fit, losses, now):
             self._learner.learn(judgement.excess, minima, validity, now)
+        self.path_changes += self._learner.changes_from(before)
         return self._report(judgement, measurement, now)
 
     def _close_queues(self, found: Sequence[Queue], window: Window, minima: Minima) -> None:
@@ -299,6 +307,9 @@ class Detector:
         )
         window_s = self._sources.losses.window_s
         wait_s = window_s * self._open_ties(judgement.loss.causes)
+        if self._sources.losses.has_heavy_loss:  # such a link must not read `ok` during a tie
+            heavy = [cause for cause in judgement.loss.causes if cause.share >= params.HEAVY_LOSS]
+            wait_s[self._open_ties(heavy)] = params.RECUR_S
         if judgement.loss.share_per_hop:  # at first, a monitor's rate limit can look the same
             wait_s = np.maximum(wait_s, params.ACCESS_LOSS_S)
         alarms.show_delivery(judgement.delivery, wait_s, watched, now, window_s)

@@ -187,6 +187,10 @@ BRIEF_OUTAGE_S = 3 * STEP_S
 
 MAX_LOST_PER_ANSWER = 3
 """How many lost probes count for each answered probe that shows the rest of the path to work."""
+HEAVY_LOSS = 0.3
+"""From this loss on, five lost probes in a row are common (1 in 400), and prove no outage."""
+
+
 SILENT_RUNS = (8, 32)
 """Eight lost probes in a row can prove an outage on a clean path. Behind 50% loss, it takes 32."""
 SUSPECT_RUN = 3

@@ -58,6 +58,20 @@ class LinkReport:
     window_s: float | None = None
     cause: str | None = None
     loss_high: float | None = None
+    round_trip_excess_ms: float | None = None
+    from_interface: str | None = None
+    to_interface: str | None = None
+    description: str | None = None
+
+    def without_figures(self, note: str) -> "LinkReport":
+        """Return an `unidentified` report on the same direction, with only its names and a note."""
+        return LinkReport(
+            *(self.source, self.target, self.source_port, self.target_port),
+            note=note,
+            from_interface=self.from_interface,
+            to_interface=self.to_interface,
+            description=self.description,
+        )
 
 
 @dataclass(frozen=True)
@@ -71,6 +85,8 @@ class Report:
         links: Each link in the topology's order, followed by its reverse direction.
         contradicting_flows: Groups of flow ids. One flow in each group contradicts the other flows.
         notes: Findings that belong to no single link.
+        traffic_class: The class that the probes were in, such as "EF (DSCP 46)", or "mixed". It is
+            None for samples of no plan.
     """
 
     network: str
@@ -79,6 +95,7 @@ class Report:
     links: tuple[LinkReport, ...]
     contradicting_flows: tuple[tuple[str, ...], ...] = ()
     notes: tuple[str, ...] = ()
+    traffic_class: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as JSON data, in the format `eldm.report/1`."""
@@ -88,6 +105,7 @@ class Report:
             "network": self.network,
             "solver": self.solver,
             "baseline": self.has_baseline,
+            "traffic_class": self.traffic_class,
             "assumption": ASSUMPTION,
             "notes": list(self.notes),
             "contradicting_flows": [list(group) for group in self.contradicting_flows],

@@ -26,6 +26,7 @@ from eldm.inference.verdict.evidence import Remark, Verdict
 from eldm.inference.verdict.judgement import Judge, Judgement, Measurement
 from eldm.inference.verdict.replay import Replay, replay
 from eldm.inference.window import Counts, Window, window_of
+from eldm.planner.explanation import traffic_class
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import Topology
 
@@ -70,6 +71,7 @@ class Solver:
             raise InputError(f"the solver is one of {', '.join(METHODS)}, not {quoted(method)}")
         topology = network.topology if isinstance(network, Plan) else network.without_delays()
         planned = network.all_flows if isinstance(network, Plan) else ()
+        self._traffic_class = traffic_class(planned)
         self._topology, self._method, self._swarm = topology, method, swarm or SwarmOptions()
         self._settings = settings = AlarmSettings(threshold_ms, loss_threshold)
         self._baseline: tuple[Samples, _Round] | None = None
@@ -125,7 +127,8 @@ class Solver:
             *ioam_notes,
             *_sample_notes(now, lost, judgement),
         )
-        return Report(self._topology.name, self._method, before is not None, links, groups, notes)
+        start = self._topology.name, self._method, before is not None
+        return Report(*start, links, groups, notes, self._traffic_class)
 
     def _round(self, samples: Samples, baseline: tuple[Samples, Floats] | None) -> _Round:
         """Fit one round. `baseline` has the quiet samples, and each link's round trip in them."""

@@ -14,6 +14,13 @@ from eldm.topologies.model import Topology
 
 ASSUMED_CAPACITY_MBPS = 1000.0
 
+_CLASSES = {
+    **{8 * n: f"CS{n}" for n in range(1, 8)},
+    **{8 * n + 2 * drop: f"AF{n}{drop}" for n in range(1, 5) for drop in range(1, 4)},
+    **{0: "best effort", 1: "LE", 44: "VOICE-ADMIT", 46: "EF"},
+}
+"""The names of the standard DSCP values, from IANA's registry."""
+
 
 def arc_capacities(topology: Topology) -> list[float]:
     """Return each arc's capacity in Mbit/s, with a default where the topology gives none."""
@@ -163,5 +170,14 @@ def class_caveats(flows: Sequence[Flow]) -> list[str]:
         return []
     return [
         f"the flows span {classes} DSCP classes, which assumes that every link queues all classes "
-        "alike and rewrites none; --tos 0 keeps them in one"
+        "alike and rewrites none; --tos 0 keeps them in one. Several --tos values do not measure "
+        "each class: that takes a run for each value"
     ]
+
+
+def traffic_class(flows: Sequence[Flow]) -> str | None:
+    """Name the flows' class by its DSCP, or as "mixed" if there are several. None if no flows."""
+    if len(found := {flow.tos >> 2 for flow in flows}) != 1:
+        return "mixed" if found else None
+    (dscp,) = found
+    return f"{_CLASSES[dscp]} (DSCP {dscp})" if dscp in _CLASSES else f"DSCP {dscp}"

@@ -56,7 +56,8 @@ class PlanOptions:
         candidates: The switches on which monitors may be placed. Empty means all.
         algorithm: "basis" (fewest and shortest loops), or the paper's "pfs" or "ilp".
         max_length: The most hops that a flow may have.
-        targets: The links to measure, each as the names of its two switches. Empty means all.
+        targets: The links to measure, each as the names of its two switches. "NAME:PORT" or
+            "NAME:INTERFACE" picks among parallel links. Empty means all.
         min_flows: The least number of flows that cross each direction of each link.
         max_share: The largest fraction of any link's capacity that probes may use.
         table_size: The most table entries that ELDM may use on one switch.

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from eldm.common.errors import InputError, counted, located, quoted, some
+from eldm.common.errors import InputError, counted, located, some
 from eldm.planner import explanation
 from eldm.planner.hosts import attach_hosts
 from eldm.planner.model import Plan
@@ -80,10 +80,7 @@ def _target_links(graph: Graph, options: PlanOptions) -> set[int]:
     links: set[int] = set()
     with located("--targets"):
         for a, b in options.targets:
-            arcs = graph.between(graph.find(a), graph.find(b))
-            if not arcs:
-                raise InputError(f"no link joins {quoted(a)} to {quoted(b)}")
-            links.update(link_of(arc) for arc in arcs)
+            links.update(map(link_of, graph.find_arcs(a, b)))
     return links
 
 

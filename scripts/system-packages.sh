@@ -19,7 +19,8 @@ for group in "$@"; do
       need mnexec mininet; need unshare util-linux; need ifconfig net-tools; need ip iproute2
       need ethtool ethtool; need ping iputils-ping; need iperf iperf ;;
     bench)
-      need fping fping; faketime ;;
+      need fping fping; need nft nftables; faketime
+      has promtool || [ -x $unpacked/usr/bin/promtool ] || servers+=(prometheus) ;;
     test)
       need openssl openssl; need git git; need nft nftables; need tshark tshark; faketime
       if ! has chromedriver; then

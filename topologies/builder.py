@@ -145,6 +145,9 @@ class Builder:
             delay_ms=back_ms if there_ms is None else there_ms,
             reverse_delay_ms=back_ms,
             distance_km=least("distance", link.distance_km, mirror.distance_km),
+            a_interface=link.a_interface or mirror.b_interface,
+            b_interface=link.b_interface or mirror.a_interface,
+            description=link.description or mirror.description,
         )
 
     def _unique_names(self) -> dict[str, str]:

@@ -32,7 +32,8 @@ class Switch:
 class Link:
     """A two-way link. Its delays and distance configure the lab, and the solver never sees them.
 
-    Between routers, `sid` is the SRv6 segment that takes a probe from a to b.
+    Between routers, `sid` is the SRv6 segment that takes a probe from a to b. The interfaces' names
+    and the description are those that the network's operators use.
     """
 
     a: str
@@ -45,11 +46,39 @@ class Link:
     distance_km: float | None = None
     sid: str | None = None
     reverse_sid: str | None = None
+    a_interface: str | None = None
+    b_interface: str | None = None
+    description: str | None = None
 
     @property
     def ends(self) -> Hop:
         """The switch and port at each end of the link, with `a` first."""
         return (self.a, self.a_port), (self.b, self.b_port)
+
+    def turned(self) -> "Link":
+        """Return the same link with its ends swapped."""
+        is_even = self.reverse_delay_ms is None
+        return Link(
+            a=self.b,
+            b=self.a,
+            a_port=self.b_port,
+            b_port=self.a_port,
+            capacity_mbps=self.capacity_mbps,
+            delay_ms=self.delay_ms if is_even else self.reverse_delay_ms,
+            reverse_delay_ms=None if is_even else self.delay_ms,
+            distance_km=self.distance_km,
+            sid=self.reverse_sid,
+            reverse_sid=self.sid,
+            a_interface=self.b_interface,
+            b_interface=self.a_interface,
+            description=self.description,
+        )
+
+    def without_delays(self) -> "Link":
+        """Return the link without its configured delays and distance."""
+        if self.delay_ms is self.reverse_delay_ms is self.distance_km is None:
+            return self
+        return replace(self, delay_ms=None, reverse_delay_ms=None, distance_km=None)
 
 
 @dataclass(frozen=True)
@@ -109,13 +138,7 @@ class Topology:
 
     def without_delays(self) -> "Topology":
         """Return the network without its configured delays, as the planner and solver see it."""
-        links = (
-            Link(
-                x.a, x.b, x.a_port, x.b_port, x.capacity_mbps, sid=x.sid, reverse_sid=x.reverse_sid
-            )
-            for x in self.links
-        )
-        return replace(self, links=tuple(links))
+        return replace(self, links=tuple(link.without_delays() for link in self.links))
 
 
 class Graph:
@@ -132,6 +155,10 @@ class Graph:
         self.tail = [self.index[name] for name, _ in ends]
         self.head = [self.tail[opposite(arc)] for arc in range(len(ends))]
         self.port = [port for _, port in ends]
+        self.interface = [
+            x for link in topology.links for x in (link.a_interface, link.b_interface)
+        ]
+        self.description = [link.description for link in topology.links for _ in link.ends]
         self.leaving: list[list[int]] = [[] for _ in self.names]
         for arc, tail in enumerate(self.tail):
             self.leaving[tail].append(arc)
@@ -149,6 +176,11 @@ class Graph:
     def find(self, name: str) -> int:
         """Return the number of the switch that a user named, or raise `InputError`."""
         if name not in self.index:
+            switch, _, interface = name.partition(":")
+            if switch in self.index:
+                known = filter(None, (self.interface[x] for x in self.leaving[self.index[switch]]))
+                hint = suggestion(interface, known)
+                raise InputError(f"{quoted(switch)} has no link at {quoted(interface)}{hint}")
             hint = suggestion(name, self.names) or f"; there are {some(self.names, 6)}"
             raise InputError(f"there is no switch {quoted(name)}{hint}")
         return self.index[name]
@@ -157,24 +189,34 @@ class Graph:
         """Return the arcs from one switch to another. Parallel links give several."""
         return [arc for arc in self.leaving[tail] if self.head[arc] == head]
 
-    def find_arc(self, source: str, target: str) -> int:
-        """Return the arc that a user named. A source of 'NAME:PORT' picks among parallel links."""
-        source, port = self.split_port(source)
-        target, _ = self.split_port(target)
-        arcs = self.between(self.find(source), self.find(target))
+    def find_arcs(self, source: str, target: str) -> list[int]:
+        """Return the arcs that a user named. 'NAME:PORT' or 'NAME:INTERFACE' leaves only one."""
+        (tail, port), (head, far_port) = self.split_port(source), self.split_port(target)
+        arcs = self.between(self.find(tail), self.find(head))
         chosen = [arc for arc in arcs if port in (None, self.port[arc])]
         if not chosen:
-            on_port = "" if port is None else f" on port {port}"
-            raise InputError(f"no link joins {quoted(source)} to {quoted(target)}{on_port}")
-        if len(chosen) > 1:
-            choices = " or ".join(quoted(f"{source}:{self.port[arc]}") for arc in chosen)
+            on_port = "" if port is None else f" on port {source.removeprefix(f'{tail}:')}"
+            raise InputError(f"no link joins {quoted(tail)} to {quoted(head)}{on_port}")
+        return [arc for arc in chosen if self.port[opposite(arc)] == far_port] or chosen
+
+    def find_arc(self, source: str, target: str) -> int:
+        """Return the one arc that a user named, as `find_arcs` reads the names."""
+        arc, *others = self.find_arcs(source, target)
+        if others:
+            choices = " or ".join(quoted(self.source_name(x)) for x in (arc, *others))
             raise InputError(f"parallel links join {source} to {target}; pick a port: {choices}")
-        return chosen[0]
+        return arc
 
     def split_port(self, text: str) -> tuple[str, int | None]:
-        """Split 's1:3' into ('s1', 3), unless the whole text is a switch's name."""
+        """Split 's1:3' or 's1:eth3' into a switch and a port, unless it is all a switch's name."""
+        if text in self.index:
+            return text, None
+        for name in (text[:at] for at, mark in enumerate(text) if mark == ":"):
+            for arc in self.leaving[self.index[name]] if name in self.index else ():
+                if text == f"{name}:{self.interface[arc]}" and self.interface[arc]:
+                    return name, self.port[arc]
         name, _, port = text.rpartition(":")
-        if text not in self.index and name and port.isdecimal() and len(port) < 10:
+        if name and port.isdecimal() and len(port) < 10:
             return name, int(port)
         return text, None
 
@@ -188,11 +230,22 @@ class Graph:
         """The switch and port at each end of every arc, in the order of the arcs."""
         return [self.hop(arc) for arc in range(self.arc_count)]
 
+    def is_parallel(self, arc: int) -> bool:
+        """Say whether another link joins the same two switches."""
+        return len(self.between(self.tail[arc], self.head[arc])) > 1
+
+    def source_name(self, arc: int) -> str:
+        """Name an arc's source as users type it: 's1', or among parallel links 's1:eth3'."""
+        name = self.names[self.tail[arc]]
+        return f"{name}:{self.interface[arc] or self.port[arc]}" if self.is_parallel(arc) else name
+
     def label(self, arc: int) -> str:
-        """Name an arc as 's1>s2', or as 's1:3>s2' if the port is needed among parallel links."""
-        tail, head = self.tail[arc], self.head[arc]
-        port = f":{self.port[arc]}" if len(self.between(tail, head)) > 1 else ""
-        return f"{self.names[tail]}{port}>{self.names[head]}"
+        """Name an arc for a message: 's1>s2', 's1>s2 (eth3)', or if it is parallel 's1:eth3>s2'."""
+        label, interface = (
+            f"{self.source_name(arc)}>{self.names[self.head[arc]]}",
+            self.interface[arc],
+        )
+        return f"{label} ({interface})" if interface and not self.is_parallel(arc) else label
 
     def search(self, roots: Iterable[int]) -> "Forest":
         """Run a breadth-first search from several switches at once."""

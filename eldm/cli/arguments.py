@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from eldm.common.errors import InputError, located, quoted
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from eldm.planner.model import Plan
 
 
-def _split(text: str, known: Callable[[str], bool]) -> list[str]:
+def split_list(text: str, known: Callable[[str], bool]) -> list[str]:
     """Split a comma-separated list whose `known` items may hold commas, like 'Washington, DC'."""
     pieces, items = text.split(","), []
     while pieces:
@@ -32,21 +33,22 @@ def switch_list(text: str | None, graph: Graph, flag: str) -> tuple[str, ...]:
     if text is None:
         return ()
     with located(flag):
-        return tuple(graph.names[graph.find(x)] for x in _split(text, graph.index.__contains__))
+        return tuple(graph.names[graph.find(x)] for x in split_list(text, graph.index.__contains__))
 
 
 def _link_list(text: str | None, graph: Graph) -> tuple[tuple[str, str], ...]:
-    """Parse the list of --targets, whose items are like s1-s2 or s1>s2, into pairs of names."""
+    """Parse --targets, whose items are like s1-s2 or s1:eth3>s2, into pairs of names."""
 
     def ends(item: str) -> tuple[str, str] | None:
         cuts = (
             (item[:at].strip(), item[at + 1 :].strip()) for at, c in enumerate(item) if c in "->"
         )
-        return next((cut for cut in cuts if all(name in graph.index for name in cut)), None)
+        known = (x for x in cuts if all(graph.split_port(end)[0] in graph.index for end in x))
+        return next(known, None)
 
     links = []
     with located("--targets"):
-        for item in _split(text, lambda item: bool(ends(item))) if text is not None else ():
+        for item in split_list(text, lambda item: bool(ends(item))) if text is not None else ():
             if not (pair := ends(item)):
                 raise InputError(
                     f"{quoted(item)} is not two of the network's switches, as in s1-s2"
@@ -58,7 +60,7 @@ def _link_list(text: str | None, graph: Graph) -> tuple[tuple[str, str], ...]:
 def name_list(text: str | None, flag: str) -> tuple[str, ...]:
     """Parse a flag's comma-separated list, and return its distinct items."""
     with located(flag):
-        return tuple(dict.fromkeys(_split(text, lambda _: False))) if text is not None else ()
+        return tuple(dict.fromkeys(split_list(text, lambda _: False))) if text is not None else ()
 
 
 def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
@@ -100,6 +102,12 @@ def make_solver(arguments: Namespace, network: "Plan | Topology") -> "Solver":
         loss_threshold=arguments.loss_threshold,
         swarm=swarm,
     )
+
+
+def state_path(arguments: Namespace) -> Path:
+    """Return the path of the state file, which keeps the network's plan and baseline."""
+    network: Path = arguments.network
+    return arguments.state or network.parent / f"{network.stem}.state.json"
 
 
 def tls_files(arguments: Namespace) -> "Tls | None":

@@ -3,7 +3,6 @@
 import threading
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 
 from eldm.cli.arguments import plan_options, tls_files
 from eldm.cli.printing import load_with_notes
@@ -36,12 +35,6 @@ class Confirmation:
         if self._answer is None and threading.current_thread() is threading.main_thread():
             self._answer = ask("Load it?")
         return bool(self._answer)
-
-
-def state_path(arguments: Namespace) -> Path:
-    """Return the path of the state file, which keeps the network's plan and baseline."""
-    network: Path = arguments.network
-    return arguments.state or network.parent / f"{network.stem}.state.json"
 
 
 def one_class_options(arguments: Namespace, network: Topology) -> PlanOptions:

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from eldm.common.errors import InputError
 from eldm.common.values import MAX_MS, as_integer, as_name, as_number
+from eldm.history import DEFAULT_LIMIT_MB
 from eldm.inference.settings import (
     DEFAULT_ACCEPT_SHIFT_S,
     DEFAULT_LOSS_THRESHOLD,
@@ -28,6 +29,8 @@ from eldm.planner.options import (
 AGENT_PORT = 9811
 
 Parser = argparse.ArgumentParser
+AddCommand = Callable[[str, str, str, str], Parser]
+"""Adds a subcommand, given its name, the code that runs it, a summary and an example."""
 _T = TypeVar("_T")
 
 
@@ -65,7 +68,11 @@ def add_topology(parser: Parser) -> None:
 def add_link(parser: Parser) -> None:
     """Add the FROM and TO arguments, which name a link."""
     add = parser.add_argument
-    add("source", metavar="FROM", help="a switch; SWITCH:PORT picks among parallel links")
+    add(
+        "source",
+        metavar="FROM",
+        help="a switch; add :PORT or :INTERFACE to pick among parallel links",
+    )
     add("target", metavar="TO", help="its neighbour")
 
 
@@ -95,7 +102,7 @@ def add_planning(parser: Parser, *, real: bool = False) -> None:
     add("--steering", choices=STEERINGS, help="by rules for each ToS (default), or by SRv6")
     add("--algorithm", choices=ALGORITHMS, help="the optimal basis (default), or the paper's")
     add("--max-length", metavar="L", type=int, help="the most hops in a flow's round trip")
-    add("--targets", metavar="LIST", help="measure only these links, such as s1-s2,s4-s5")
+    add("--targets", metavar="LIST", help="measure only these links, such as s1-s2,s4:eth3-s5")
     add("--min-flows", metavar="X", type=int, help="distinct flows on each direction (default 1)")
     add("--max-share", metavar="S", type=float, help="probes' share of a link at most, as 0.001")
     add("--table-size", metavar="N", type=int, help="the most rules on one switch")
@@ -110,7 +117,11 @@ def add_planning(parser: Parser, *, real: bool = False) -> None:
         help="between a monitor's probes (default 2.5, or more in a lab)",
     )
     tags = "0: one class, best effort" if real else "4,8,...,252"
-    add("--tos", metavar="LIST", help=f"the ToS values to tag flows with (default {tags})")
+    add(
+        "--tos",
+        metavar="LIST",
+        help=f"the ToS values that tell flows apart (default {tags}); one value for one class",
+    )
     add(
         "--probe-bytes",
         metavar="N",
@@ -193,6 +204,14 @@ def add_live(parser: Parser, serve: str | None) -> None:
         help="the least time that a round takes; more slows the probes (default 1)",
     )
     add(
+        "--history-mb",
+        metavar="MB",
+        type=_checked(_history_size),
+        default=DEFAULT_LIMIT_MB,
+        help="the most space that the history may take; 0 keeps only incidents "
+        f"(default {DEFAULT_LIMIT_MB:g})",
+    )
+    add(
         "--accept-shift-s",
         metavar="S",
         type=number(0, math.inf),
@@ -200,6 +219,10 @@ def add_live(parser: Parser, serve: str | None) -> None:
         help="how long a step in delay stays flat to become the baseline; 0 for never "
         f"(default {DEFAULT_ACCEPT_SHIFT_S:g})",
     )
+
+
+def _history_size(text: str) -> float:
+    return as_number(text, "it") and as_number(text, "it, unless it is 0,", 1, 1e6)
 
 
 def add_tls(parser: Parser) -> None:

@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from eldm.cli.printing import log, print_report
 from eldm.cli.signals import deferred_interrupts
@@ -18,7 +19,7 @@ from eldm.outputs.journal import Journal
 from eldm.outputs.store import SnapshotStore
 from eldm.outputs.tables import Block
 from eldm.outputs.terminal import live_screen
-from eldm.outputs.text import report_blocks
+from eldm.outputs.text import direction_names, report_blocks
 from eldm.planner.options import PlanOptions
 
 _LINES_KEPT_ABOVE = 8
@@ -40,7 +41,7 @@ def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Se
     alarms = AlarmSettings(
         arguments.threshold_ms, arguments.loss_threshold, arguments.accept_shift_s
     )
-    return Settings(state, options, probing(arguments), alarms, read_only)
+    return Settings(state, options, probing(arguments), alarms, read_only, arguments.history_mb)
 
 
 def run_monitor(
@@ -88,7 +89,8 @@ class _Screen:
         self.draw: Callable[[Sequence[Block]], None] | None = None
         self._counts_lines = arguments.rounds is not None
         self._alarms: set[tuple[str, int, str]] = set()
-        self._statuses: dict[tuple[str, str, int], str] = {}
+        self._statuses: dict[tuple[str, str], str] = {}
+        self._has_ended: dict[str, bool] = {}
 
     def show_changes(self, store: SnapshotStore) -> None:
         if _alarms(store) != self._alarms:
@@ -104,11 +106,23 @@ class _Screen:
             others = sum(len(line) // columns + 1 for line in lines) + 1
             self.draw(report_blocks(document, columns, max(rows - others - _LINES_KEPT_ABOVE, 4)))
             return
-        statuses = {(x["from"], x["to"], x["from_port"]): x["status"] for x in document["links"]}
-        for key, status in statuses.items():
-            if status != self._statuses.get(key, "ok") and not document["stale"]:
-                log.info("%s > %s is %s", key[0], key[1], status)
-        self._statuses = self._statuses if document["stale"] else statuses
+        self._log_changes(store, document)
+
+    def _log_changes(self, store: SnapshotStore, document: dict[str, Any]) -> None:
+        """Log each incident that has begun or ended, and each change of a direction's status."""
+        incidents = {x.id: x for x in store.snapshot.incidents or ()}
+        for key, incident in incidents.items():
+            if self._has_ended.get(key) != (incident.end is not None):
+                state = "is open" if incident.end is None else "has ended"
+                log.info("incident %s %s: %s", key, state, incident.summary)
+        self._has_ended = {key: incident.end is not None for key, incident in incidents.items()}
+        if document["stale"]:
+            return
+        statuses = dict(zip(direction_names(document["links"]), document["links"]))
+        for ends, link in statuses.items():
+            if link["status"] != self._statuses.get(ends, "ok"):
+                log.info("%s > %s is %s", *ends, link["status"])
+        self._statuses = {ends: link["status"] for ends, link in statuses.items()}
 
 
 def _alarms(store: SnapshotStore) -> set[tuple[str, int, str]]:

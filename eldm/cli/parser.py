@@ -1,16 +1,14 @@
 """Defines the subcommands and their arguments. It imports nothing slow, to keep --help quick."""
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
 from eldm import __version__
 from eldm.cli import flags
-from eldm.cli.flags import Parser, number, whole
+from eldm.cli.flags import AddCommand, Parser, number, whole
+from eldm.cli.history_parser import add_history_commands
 from eldm.planner.options import DEFAULT_HELPERS, DEFAULT_SIDS
-
-_Command = Callable[[str, str, str, str], Parser]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,10 +42,11 @@ def build_parser() -> Parser:
     _offline_commands(command)
     _lab_commands(command)
     _network_commands(command)
+    add_history_commands(command)
     return parser
 
 
-def _offline_commands(command: _Command) -> None:
+def _offline_commands(command: AddCommand) -> None:
     parser = command("topologies", "offline", "list the named networks", "sndlib")
     parser.add_argument("filter", metavar="TEXT", nargs="?", help="list only the names with this")
     flags.add_json(parser)
@@ -100,7 +99,7 @@ def _offline_commands(command: _Command) -> None:
     flags.add_solving(parser)
 
 
-def _lab_commands(command: _Command) -> None:
+def _lab_commands(command: AddCommand) -> None:
     parser = command("emulate", "emulate", "measure a network in a Mininet lab", "abilene")
     flags.add_topology(parser)
     flags.add_switch(parser, routers=True)
@@ -195,7 +194,7 @@ def _lab_commands(command: _Command) -> None:
     flags.add_planning(parser, real=True)
 
 
-def _network_commands(command: _Command) -> None:
+def _network_commands(command: AddCommand) -> None:
     parser = command(
         "discover",
         "discover",

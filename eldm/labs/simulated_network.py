@@ -31,6 +31,10 @@ class SimulatedClock:
         """Return the simulated time in seconds."""
         return self.now
 
+    def time(self) -> float:
+        """Return the simulated time again, where the service asks for a Unix time."""
+        return self.now
+
     def sleep(self, seconds: float, /) -> None:
         """Let this much time pass, and make the polls that fall within it."""
         until = self.now + seconds

@@ -14,6 +14,7 @@ from eldm.common.values import as_integer, as_number
 from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.oscillators import oscillators
 from eldm.emulation.simulator.timeline import Timeline
+from eldm.history.queries import History
 from eldm.inference import settings
 from eldm.inference.report import Report
 from eldm.labs.simulated_network import SimulatedAgents, SimulatedClock, SimulatedSwitches
@@ -120,6 +121,15 @@ class Simulation:
         """The simulated time in seconds. It was 0 when the service started."""
         return self._now
 
+    @property
+    def history(self) -> History:
+        """What the service has recorded, up to the last whole second, on the clock of `now`."""
+        if self._ticks is None or self._store.history is None:
+            raise EldmError(
+                "the simulation is not running; use its history inside its `with` block"
+            )
+        return self._store.history
+
     def __enter__(self) -> "Simulation":
         """Start the service, and run it until it has learned the baseline."""
         if self._clock.poll:
@@ -127,6 +137,7 @@ class Simulation:
         with ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="eldm-"))
             loop = self._service(Path(folder, "state.json"))
+            stack.callback(loop.close_history)
             loop.start()
             self._clock.poll, self._ticks = loop.poll, _forever(loop)
             next(self._ticks)

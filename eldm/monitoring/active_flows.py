@@ -1,13 +1,10 @@
 """Divides a plan's flows into those that measure and those that test failed links. No I/O."""
 
-from collections.abc import Collection, Iterable, Sequence, Set
+from collections.abc import Set
 from dataclasses import dataclass
 
 from eldm.monitoring.liveness.inventory import Scope
-from eldm.monitoring.liveness.links import Reachability
 from eldm.planner.model import Flow, Plan
-from eldm.topologies.arcs import link_of
-from eldm.topologies.model import Graph
 
 
 @dataclass(frozen=True)
@@ -51,34 +48,3 @@ def select_active_flows(plan: Plan, scope: Scope) -> ActiveFlows:
     return ActiveFlows(
         tuple(f for f in measuring if f.id not in spare), tuple(recovery), failed, reserve
     )
-
-
-def recovery_reachability(
-    graph: Graph,
-    failed_arcs: Collection[int],
-    passed: Sequence[Flow],
-    lost: Sequence[Flow],
-    passed_small: Collection[Flow],
-) -> dict[int, Reachability]:
-    """Say what the recovery flows show about each failed arc.
-
-    `passed_small` are the lost flows whose smallest probes do get through.
-    """
-    carried = _arcs(graph, passed)
-    found: dict[int, Reachability] = {}
-    for flow in sorted(lost, key=lambda flow: flow in passed_small):
-        suspects = {arc for arc in flow.arcs(graph) if arc in failed_arcs} - carried
-        # The probe may have been lost on another failed link.
-        if len({link_of(arc) for arc in suspects}) != 1:
-            continue
-        if flow in passed_small:
-            found |= dict.fromkeys(suspects, Reachability.TOO_LARGE)
-        elif len(suspects) == 1:
-            found |= dict.fromkeys(suspects, Reachability.BLOCKED)
-        else:
-            found = dict.fromkeys(suspects, Reachability.SUSPECT) | found
-    return found | {arc: Reachability.CARRIED for arc in carried if arc in failed_arcs}
-
-
-def _arcs(graph: Graph, flows: Iterable[Flow]) -> set[int]:
-    return {arc for flow in flows for arc in flow.arcs(graph)}

@@ -1,8 +1,8 @@
 """The service's main loop: collect probe results, judge them, and publish the report.
 
-The service has three threads. This loop is the measuring thread, and makes no call to a switch.
+The service has four threads. This loop is the measuring thread, and makes no call to a switch.
 A worker plans, installs and audits (reconciler.py). A third sends LLDP and polls the agents
-(poller.py).
+(poller.py). A fourth writes the history (history/recorder.py).
 """
 
 import gc
@@ -19,6 +19,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from eldm.history import DEFAULT_LIMIT_MB
+from eldm.history.database import history_path
+from eldm.history.queries import History
+from eldm.history.recorder import Recorder
+from eldm.incidents.model import Component, Problem
 from eldm.inference.detector import Detector
 from eldm.inference.settings import AlarmSettings
 from eldm.monitoring.backends.base import Agents, Backend
@@ -64,6 +69,7 @@ class Settings:
     probing: Probing = field(default_factory=Probing)
     alarms: AlarmSettings = field(default_factory=AlarmSettings)
     read_only: bool = False
+    history_mb: float = DEFAULT_LIMIT_MB
 
 
 class MonitorLoop:
@@ -83,13 +89,18 @@ class MonitorLoop:
         clock: Clock = time,
     ) -> None:
         self._backend, self._store, self._settings, self._clock = backend, store, settings, clock
+        state = state.renumbered(network)
         self._state_file = state_file = StateFile(settings.state, state)
         self._poller = poller = Poller(network, backend, agents, state, clock)
         self._baseline_bytes = size = settings.planning.probe_bytes
         probing, totals = settings.probing, store.totals
         self._detector = Detector(settings.alarms, probing.probes, state.baseline_for(size))
         self._measurer = Measurer(agents, self._detector, probing, totals, clock)
-        self._publisher = Publisher(backend, poller, store, clock)
+        self._recorder = Recorder(history_path(settings.state), settings.history_mb)
+        self._recording, self._flush = Worker(), Future[None]()
+        self._flush.set_result(None)
+        store.history = History(history_path(settings.state), clock=clock.time)
+        self._publisher = Publisher(backend, poller, store, self._recorder, clock)
         self._reconciler = Reconciler(
             backend, poller, state_file, totals, clock, read_only=settings.read_only
         )
@@ -118,6 +129,7 @@ class MonitorLoop:
 
     def start(self) -> None:
         """Connect to the switches and the agents, and discover the network."""
+        self._recorder.flush(self._clock.time())  # which reads the incidents that are still open
         self._backend.connect()
         self._poller.first_poll()
         # After a power cut the devices return one by one, and an early plan would soon be undone.
@@ -127,6 +139,11 @@ class MonitorLoop:
             self._poller.poll()
         self._publisher.publish()
 
+    def close_history(self) -> None:
+        """Write what is still to be recorded, and close the database."""
+        self._recording.submit(self._recorder.flush, self._clock.time())
+        self._recording.submit(self._recorder.close)
+
     def poll(self) -> None:
         """Check on the switches, the links and the agents, and publish any change."""
         with self._poller.busy:
@@ -135,7 +152,7 @@ class MonitorLoop:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Start, and keep the polling thread and the worker running during a `with` block."""
+        """Start, and keep the other threads running during a `with` block."""
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         self.start()
         stop, polling = threading.Event(), Worker()
@@ -146,13 +163,19 @@ class MonitorLoop:
                 self._settled.wait(PERIOD_S)
                 self.poll()
 
-        with closing(self._state_file), self.worker.running(), polling.running():
+        with (
+            closing(self._state_file),
+            self.worker.running(),
+            self._recording.running(),
+            polling.running(),
+        ):
             # It ends early only by an exception, which the measuring thread then raises.
             polling.submit(keep_polling).add_done_callback(self._jobs.append)
             try:
                 yield
             finally:
                 stop.set()
+                self.close_history()
 
     def reload(self, network: Topology, planning: PlanOptions, relist: Callable[[], None]) -> None:
         """Move to a new network file, as soon as the worker is idle.
@@ -169,7 +192,7 @@ class MonitorLoop:
         """Monitor for one round, and call `on_report` after each judgement within it.
 
         `on_tick` is called between steps, with no lock held, so it may raise to end the round.
-        Probing never pauses. A round only paces the history, the journal and `--rounds`.
+        Probing never pauses. A round only paces the journal and `--rounds`.
         """
         for _ in self.ticks(on_report):
             on_tick()
@@ -193,7 +216,6 @@ class MonitorLoop:
         self._judge()
         self._save()
         self._store.totals["rounds"] += 1
-        self._store.record()
         self._assign()
 
     def _tick(self) -> None:
@@ -203,6 +225,14 @@ class MonitorLoop:
         if retiring := self._reconciler.retiring:
             self._detector.forget(retiring, self._clock.monotonic())
         self._update_settled()
+        self._record()
+
+    def _record(self) -> None:
+        """Queue the latest report for the history once a second, and have the queue written."""
+        now, snapshot = self._clock.time(), self._store.snapshot
+        is_new = self._recorder.sample(now, snapshot.network, snapshot.report)
+        if is_new and self._flush.done():
+            self._flush = self._recording.submit(self._recorder.flush, now)
 
     def _update_settled(self) -> None:
         (self._settled.clear if self._detector.is_changing else self._settled.set)()
@@ -232,12 +262,18 @@ class MonitorLoop:
                 self._detect()
         result = self._measurer.result(self._jobs)
         with self._poller.inventory() as inventory:
-            if inventory.note_probes(result.probed.reachabilities, result.probed.since):
+            if inventory.note_probes(result.probed):
                 self._next_step = -math.inf
         for name, total in self._backend.totals().items():
             self._store.totals[name] = total
-        own = filter(None, (self._outcome.problem, self._state_file.problem))
-        self._publisher.publish(replace(result, problems=(*result.problems, *own)))
+        troubles = (
+            (Component.PLAN, self._outcome.problem),
+            (Component.STORAGE, self._state_file.problem),
+            (Component.STORAGE, self._recorder.problem),
+        )
+        problems = (*result.problems, *(Problem(part, "", text) for part, text in troubles if text))
+        changes, self._detector.path_changes = tuple(self._detector.path_changes), []
+        self._publisher.publish(replace(result, problems=problems, path_changes=changes))
         cost_s = self._clock.monotonic() - started
         self._next_judgement = self._after_rest(_REST * cost_s)
         self._next_urgent_judgement = self._after_rest(_SHORT_REST * cost_s)
@@ -288,6 +324,7 @@ class MonitorLoop:
                 is_outdated = True
         if self._reload and not self._jobs:
             (network, planning, relist), self._reload = self._reload, None
+            self._renumber(network)
             with self._poller.busy:
                 relist()
                 self._poller.relist(network)
@@ -295,6 +332,16 @@ class MonitorLoop:
             self._state_file.expire()
             self._reconciler.restart_audits()
         return is_outdated
+
+    def _renumber(self, network: Topology) -> None:
+        """Carry the baseline over to the ports that a new network file gives its links."""
+        self._save()
+        old, new = self._state_file.state, self._state_file.state.renumbered(network)
+        self._state_file.update(baselines=new.baselines, links=new.links)
+        if new.baselines != old.baselines:  # the old plan's probes would teach it the old ports
+            self._measurer.start_afresh(new.baseline_for(self._baseline_bytes))
+            self._reconciler.withdraw_plan()
+            self._outcome = Outcome()
 
     def _assign(self) -> None:
         """Tell the measurer which plan and flows to probe."""

@@ -10,19 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from eldm.incidents.model import Component, Problem
 from eldm.inference.detector import Detector
 from eldm.inference.linear.baseline import QuietLoop
 from eldm.inference.online.access import AccessTrouble
 from eldm.inference.online.diagnostic import Demand, Pace
-from eldm.inference.parameters import MIN_PROBES
+from eldm.inference.parameters import HEAVY_LOSS, MIN_PROBES
 from eldm.inference.report import LinkReport, Report, Status
-from eldm.monitoring.active_flows import ActiveFlows, recovery_reachability
+from eldm.monitoring.active_flows import ActiveFlows
 from eldm.monitoring.backends.base import Agents
 from eldm.monitoring.liveness.links import ProbeFindings, Reachability
+from eldm.monitoring.liveness.recovery import locate
 from eldm.monitoring.poller import Clock
 from eldm.monitoring.publishing import Result
 from eldm.monitoring.sessions import Probing, SessionTable, has_room_to_prioritize, least_gap_s
-from eldm.planner.explanation import class_caveats
+from eldm.planner.explanation import class_caveats, traffic_class
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import PlanOptions
 from eldm.topologies.arcs import arcs_of, link_of
@@ -34,13 +36,10 @@ probes for other flows can double an interval.
 """
 _STALE_S = 4.0
 """With no reply on any flow for this much longer, all figures are withdrawn."""
-_VERDICT_S = 7.0
-"""A link stays down this long for its recovery flow to answer, whose first timeout is 5 s."""
 _NO_REPORT = Report("", "robust", True, ())
 _BEING_CHECKED = "probes over it are being lost, and its switches' tables are being checked"
 _DEGRADED = (Status.CONGESTED.value, Status.LOSSY.value)
-_HEAVY_LOSS = 0.3
-"""Behind a link with this much loss, five lost recovery probes in a row are no proof: 1 in 400."""
+_ANSWERING = (Reachability.CARRIED, Reachability.LOSSY, Reachability.UNCONFIRMED)
 
 
 class Measurer:
@@ -59,6 +58,7 @@ class Measurer:
         self._sessions = SessionTable()
         self._plan: Plan | None = None
         self._active = ActiveFlows()
+        self._traffic_class: str | None = None
         self._followed: object = None
         self._followed_at = math.inf
         self._scheduled: Demand | None = None
@@ -83,12 +83,13 @@ class Measurer:
         """
         self._alarms: dict[Hop, LinkReport] = {}
         """The directions that the last result gave as congested or lossy."""
-        self._verdicts: dict[Hop, tuple[Reachability, float]] = {}
 
     def assign(
         self, plan: Plan | None, active: ActiveFlows, options: PlanOptions, *, hurry: bool
     ) -> None:
         """Probe the active flows of a plan. With `hurry`, --period-s does not slow the probes."""
+        if plan is not self._plan:
+            self._traffic_class = traffic_class(plan.flows) if plan else None
         self._plan, self._active, measuring = plan, active, active.measuring
         if plan is None:
             self._followed = None
@@ -179,20 +180,25 @@ class Measurer:
         if unchecked := self._unchecked(unfinished):  # no new plan comes until the audit ends
             self._detector.stop_reading_tours(unchecked, self._clock.monotonic())
         for arc in unchecked:
-            (source, source_port), (target, target_port) = hop = self._hops[arc]
-            blank = LinkReport(source, target, source_port, target_port, note=_BEING_CHECKED)
-            shown = self._alarms.get(hop, blank)  # an alarm does not end as its fault gets worse
+            blank = links[arc].without_figures(_BEING_CHECKED)
+            shown = self._alarms.get(self._hops[arc], blank)  # a worse fault ends no alarm
             links[arc] = replace(blank, status=shown.status, ambiguous=shown.ambiguous)
         self._alarms = {hop: x for hop, x in zip(self._hops, links) if x.status in _DEGRADED}
-        report = replace(self._report, links=tuple(links))
+        report = replace(self._report, links=tuple(links), traffic_class=self._traffic_class)
         self._sessions.note_links(report.links)
         self._steer()
 
         troubles = self._detector.access_troubles
         notes = (*report.notes, *map(_figures, troubles), *_class_notes(plan, self._active))
         monitors = tuple(flow.path[0] for flow in self._active.measuring if not flow.ports)
-        problems = (*self.problems, *map(_problem, troubles))
-        result = Result(replace(report, notes=notes), monitors=monitors, problems=problems)
+        problems = (
+            *(Problem(Component.PROBING, "", text) for text in self.problems),
+            *(Problem(Component.ACCESS_LINK, x.switch, _problem(x)) for x in troubles),
+        )
+        ties = tuple(frozenset(self._hops[arc] for arc in tie) for tie in self._detector.ties())
+        result = Result(
+            replace(report, notes=notes), monitors=monitors, problems=problems, ties=ties
+        )
         now, recent_s = self._clock.monotonic(), self._recent_s()
         expires = self._heard_at + recent_s + _STALE_S
         if now <= expires and self._taken >= MIN_PROBES * len(self._active.measuring):
@@ -201,11 +207,7 @@ class Measurer:
             result = replace(
                 result, by_hop=by_hop, measured_at=measured_at, expires=expires, judged_at=now
             )
-        since = now - recent_s
-        found = ProbeFindings(
-            self._reachabilities(plan, report, since), since, self._detoured(plan)
-        )
-        return replace(result, probed=found)
+        return replace(result, probed=self._findings(plan, report, now - recent_s))
 
     def _detoured(self, plan: Plan) -> frozenset[Hop]:
         """Return the failed directions whose recovery probes come back by another path."""
@@ -234,50 +236,53 @@ class Measurer:
             for at in flows.calibrations.values()
         }
         found |= {
-            f.source: bool(self._sessions.passes(f)) for f in self._active.recovery if not f.ports
+            flow.source: self._sessions.recovery(flow).verdict in _ANSWERING
+            for flow in self._active.recovery
+            if not flow.ports
         }
         return found if self._plan and self._followed_at < since else {}
 
-    def _reachabilities(self, plan: Plan, report: Report, since: float) -> dict[Hop, Reachability]:
-        """Say which directions carry probes and which block them, from all kinds of flow."""
-        now, arcs = self._clock.monotonic(), len(self._hops)
+    def _findings(self, plan: Plan, report: Report, since: float) -> ProbeFindings:
+        """Gather what all kinds of flow show about each direction, for its state machine."""
         carried = self._detector.flows.by_column @ (self._detector.last_answered() >= since)
-        by_arc = dict.fromkeys(np.flatnonzero(carried[:arcs]).tolist(), Reachability.CARRIED)
-        down = Status.DOWN.value
-        for arc, link in enumerate(report.links):
+        arcs = np.flatnonzero(carried[: len(self._hops)]).tolist()
+        found = {self._hops[arc]: Reachability.CARRIED for arc in arcs}
+        down, losses = Status.DOWN.value, {}
+        for hop, link in zip(self._hops, report.links):
             if link.status == down:
-                by_arc[arc] = Reachability.SUSPECT if link.ambiguous else Reachability.BLOCKED
-                self._verdicts[self._hops[arc]] = by_arc[arc], now
-        by_arc |= self._recovery(plan, report)
-        found = {self._hops[arc]: reachability for arc, reachability in by_arc.items()}
-        self._verdicts = {
-            hop: (reachability, at)
-            for hop, (reachability, at) in self._verdicts.items()
-            if now - at < _VERDICT_S + self._recent_s()
-            and found.get(hop) is not Reachability.CARRIED
-        }
-        # A recovery flow that cannot tell the direction does not override a report that could.
-        vague = (None, Reachability.SUSPECT)
-        return found | {hop: x for hop, (x, _) in self._verdicts.items() if found.get(hop) in vague}
+                found[hop] = Reachability.SUSPECT if link.ambiguous else Reachability.BLOCKED
+        verdicts = self._recovery_verdicts(plan, report)
+        located = locate(plan.topology.graph, self._active.failed_arcs, verdicts)
+        for arc, (reachability, flow) in located.items():
+            found[self._hops[arc]] = reachability
+            if verdicts[flow] is Reachability.LOSSY:
+                losses[self._hops[arc]] = self._sessions.recovery(flow).loss
+        return ProbeFindings(found, since, self._detoured(plan), losses)
 
-    def _recovery(self, plan: Plan, report: Report) -> dict[int, Reachability]:
-        """Say what the recovery flows show about each failed arc."""
-        recovery, passes, graph = self._active.recovery, self._sessions.passes, plan.topology.graph
-        if not recovery:
+    def _recovery_verdicts(self, plan: Plan, report: Report) -> dict[Flow, Reachability]:
+        """Return the verdict of each recovery flow that says something about a failed link."""
+        if not self._active.recovery:
             return {}
-        # Silence says nothing about a link unless the path to it works, from the monitor on.
-        sound = {a for a, answered in self.calibrations().items() if answered}
-        limited = {t.switch for t in self._detector.access_troubles if t.loss >= _HEAVY_LOSS}
-
-        def is_conclusive(flow: Flow) -> bool:
-            links = (report.links[arc] for arc in flow.arcs(graph))
-            lossy = any(x.status == Status.LOSSY and (x.loss or 1) >= _HEAVY_LOSS for x in links)
-            return flow.source in sound and flow.path[0] not in limited and not lossy
-
-        stopped = [flow for flow in recovery if passes(flow) is False and is_conclusive(flow)]
-        small = [flow for flow in stopped if passes(flow, small=True)]
-        passed = [flow for flow in recovery if passes(flow)]
-        return recovery_reachability(graph, self._active.failed_arcs, passed, stopped, small)
+        sound = {address for address, answered in self.calibrations().items() if answered}
+        access_loss = {x.switch: x.loss for x in self._detector.access_troubles if x.loss}
+        found = {}
+        for flow in self._active.recovery:
+            probes, small = (self._sessions.recovery(flow, small=x) for x in (False, True))
+            working = (
+                x for x in flow.arcs(plan.topology.graph) if x not in self._active.failed_arcs
+            )
+            links = (report.links[arc] for arc in working)
+            losses = [x.loss or (x.status == Status.LOSSY and x.loss_high) or 0 for x in links]
+            losses.append(access_loss.get(flow.path[0], 0))
+            passing = math.prod(1 - loss for loss in losses)
+            probes.elsewhere = small.elsewhere = max(passing, 1 - HEAVY_LOSS)
+            # Loss says nothing about a link unless the path to it works, from the monitor on.
+            is_conclusive = flow.source in sound and max(losses) < HEAVY_LOSS
+            if probes.verdict is Reachability.CARRIED or (probes.verdict and is_conclusive):
+                is_large = small.verdict is Reachability.CARRIED
+                is_large &= probes.verdict is Reachability.BLOCKED
+                found[flow] = Reachability.TOO_LARGE if is_large else probes.verdict
+        return found
 
 
 def _problem(trouble: AccessTrouble) -> str:

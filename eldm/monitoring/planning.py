@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from eldm.common.errors import EldmError, some
+from eldm.common.errors import EldmError, InputError, some
 from eldm.monitoring.liveness.inventory import Scope
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
@@ -26,8 +26,7 @@ def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
 
     # In the switches' order, so that `install` and `monitor` come to the same plan.
     monitors = tuple(n for n in network.graph.names if n in network.monitor_at and wanted(n))
-    pairs = {pair for link in network.links for pair in ((link.a, link.b), (link.b, link.a))}
-    targets = tuple(pair for pair in options.targets if pair in pairs)
+    targets = tuple(pair for pair in options.targets if _is_linked(network, *pair))
     if not monitors:
         if network.monitors:
             there = some(list(network.monitor_at))
@@ -47,3 +46,10 @@ def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
     plan = add_recovery_flows(plan, scope.suspended_links, suspended, options, previous)
     idle = [monitor for monitor in scope.idle_monitors if wanted(monitor.switch)]
     return plan.method.keep_idle(plan, scope.idle_links, idle)
+
+
+def _is_linked(network: Topology, source: str, target: str) -> bool:
+    try:
+        return bool(network.graph.find_arcs(source, target))
+    except InputError:
+        return False

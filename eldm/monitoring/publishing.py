@@ -1,20 +1,31 @@
-"""Combines the latest measurements with the liveness of links, and publishes that as a snapshot."""
+"""Combines the latest measurements with the liveness of links, and publishes that as a snapshot.
+
+Each snapshot also brings the incidents up to date.
+"""
 
 import logging
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from eldm.common.errors import some
-from eldm.inference.report import LinkReport, Report
+from eldm.history.recorder import Recorder
+from eldm.incidents.faults import Observation
+from eldm.incidents.model import Component, Problem
+from eldm.incidents.tracker import Tracker
+from eldm.inference.online.shifts import PathChange
+from eldm.inference.parameters import HEAVY_LOSS
+from eldm.inference.report import LinkReport, Report, Status
 from eldm.monitoring.backends.base import Backend, SwitchState
 from eldm.monitoring.liveness.links import ProbeFindings
 from eldm.monitoring.poller import Clock, Poller
 from eldm.outputs.store import Role, Snapshot, SnapshotStore
-from eldm.topologies.model import Hop
+from eldm.topologies.model import Hop, Topology
 
 _POLL_LIFETIME_S = 5.0
+_FIRST_REPLY_S = 60.0
+"""A report that has been stale ever since the service started is an incident after this long."""
 log = logging.getLogger("eldm")
 
 
@@ -30,7 +41,11 @@ class Result:
     """When the report was made, on the monotonic clock. The ages of its figures count to this time.
     """
     monitors: tuple[str, ...] = ()
-    problems: tuple[str, ...] = ()
+    problems: tuple[Problem, ...] = ()
+    ties: tuple[frozenset[Hop], ...] = ()
+    """Each group of directions that is blamed for one fault, which may be on any of them."""
+    path_changes: tuple[PathChange, ...] = ()
+    """The baselines that have moved since the last result."""
     probed: ProbeFindings = field(default_factory=ProbeFindings)
 
 
@@ -38,7 +53,12 @@ class Publisher:
     """Builds snapshots, and puts them in the store. Any thread may publish."""
 
     def __init__(
-        self, backend: Backend, poller: Poller, store: SnapshotStore, clock: Clock
+        self,
+        backend: Backend,
+        poller: Poller,
+        store: SnapshotStore,
+        recorder: Recorder,
+        clock: Clock,
     ) -> None:
         self._backend, self._poller = backend, poller
         self._store, self._clock = store, clock
@@ -46,25 +66,54 @@ class Publisher:
         self._notes: tuple[str, ...] = ()
         self._cabling: list[str] = []
         self._lock = threading.Lock()
+        self._recorder, self._tracker, self._started_at = recorder, Tracker(), clock.monotonic()
+        self._known = Topology("", (), ())
+        """The network with every link that is listed or has been found."""
+        self._monitors = tuple(poller.network.monitor_at)
 
     def publish(self, result: Result | None = None) -> None:
         """Publish a result with the current state of the links. None repeats the last result."""
         with self._lock:
             is_poll, result = result is None, result or self._result
             measured_at = result.measured_at or self._result.measured_at
-            self._result = result = replace(result, measured_at=measured_at)
+            result = replace(result, measured_at=measured_at)
+            self._result = replace(result, path_changes=())
             switches = {name: s for name, s in self._backend.switches().items() if s.connected}
             now, agent_problems = self._clock.monotonic(), self._poller.agent_problems
             network, current = self._poller.network, now <= result.expires
             with self._poller.inventory() as inventory:
                 links = inventory.complete(result.by_hop if current else {})
-                self._cabling = inventory.cabling_problems() if is_poll else self._cabling
+                if is_poll:
+                    lossy = {
+                        (x.source, x.source_port)
+                        for x in links
+                        if (x.loss_high or 0) > HEAVY_LOSS and x.status == Status.LOSSY
+                    }
+                    self._cabling = inventory.cabling_problems(lossy=lossy)
+                known, outages = inventory.links(), inventory.outages()
+            if (network.switches, known) != (self._known.switches, self._known.links):
+                self._known = Topology(network.name, network.switches, known)
+                self._tracker.follow(self._known)
+            self._monitors = result.monitors or self._monitors
+            own = [*_own_problems(switches, agent_problems), *result.problems]
+            if not current and (measured_at or now - self._started_at > _FIRST_REPLY_S):
+                own.append(
+                    Problem(Component.REPORT, "", "no probe comes back, so nothing is measured")
+                )
+            # A switch that answers and lacks a program is out of use too, but it is not down.
+            silent = frozenset(
+                x for x in outages.absent if x in switches and not switches[x].answers
+            )
+            outages = replace(outages, absent=silent)
+            self._track(
+                Observation(links, self._monitors, result.ties, outages, own, not current), result
+            )
             problems = (
                 *(f"switch {name}: {s.problem}" for name, s in switches.items() if s.problem),
                 *(f"agent {agent}: {problem}" for agent, problem in agent_problems.items()),
                 *self._cabling,
-                *self._backend.explain(links, result.probed),
-                *result.problems,
+                *self._backend.explain(_without(links, outages.held), result.probed),
+                *(problem.text for problem in result.problems),
             )
             notes = _role_notes(switches)
             _log_changes(self._store.snapshot.problems, problems)
@@ -84,8 +133,40 @@ class Publisher:
                 verdicts_expire=-math.inf if current else now + _POLL_LIFETIME_S,
                 programmed={name: s.ready and not s.problem for name, s in switches.items()},
                 judged_at=result.judged_at,
+                network=self._known,
+                incidents=self._tracker.incidents(),
+                in_incident=self._tracker.owned_links(),
+                in_maintenance=self._tracker.coverage.links,
             )
             self._store.publish(snapshot)
+
+    def _track(self, seen: Observation, result: Result) -> None:
+        """Update the incidents, and queue those that have changed to be recorded."""
+        tracker, now, monotonic = self._tracker, self._clock.time(), self._clock.monotonic()
+        if restored := self._recorder.take_restored():
+            tracker.restore(restored)
+        tracker.maintain(self._recorder.maintenance, now)
+        for change in result.path_changes:
+            tracker.change_path(change, now, monotonic)
+        tracker.update(seen, now, monotonic)
+        self._recorder.note(tracker.take_changes())
+
+
+def _own_problems(
+    switches: Mapping[str, SwitchState], agents: Mapping[str, str]
+) -> Iterator[Problem]:
+    """Yield the problems of the agents, and of the switches that answer."""
+    for name, state in switches.items():
+        if state.answers and (state.problem or not state.ready):
+            cause = state.problem or "it has no suitable P4 program"
+            yield Problem(Component.TABLES, name, f"switch {name}: {cause}")
+    for agent, problem in agents.items():
+        yield Problem(Component.AGENT, agent, f"agent {agent}: {problem}")
+
+
+def _without(links: Sequence[LinkReport], hops: Collection[Hop]) -> Sequence[LinkReport]:
+    ends = {start for start, _ in hops}
+    return [x for x in links if (x.source, x.source_port) not in ends] if ends else links
 
 
 def _role(state: SwitchState) -> Role:

@@ -79,6 +79,11 @@ class Reconciler:
         self._unaudited: Sequence[str] = ()
         self._next_audit = -math.inf
 
+    def withdraw_plan(self) -> None:
+        """Have nothing probed until the next step, and make a new plan then."""
+        self._plan = self._planned_for = self._wanted = None
+        self._outcome = Outcome()
+
     def step(self, options: PlanOptions) -> Outcome:
         """Look for new devices, replan if the network has changed, and audit some switches."""
         started = self._clock.monotonic()

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -13,8 +13,9 @@ from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.common.traces import Trace
 from eldm.inference.online.diagnostic import Demand
 from eldm.inference.online.history import Observations
-from eldm.inference.parameters import MIN_PROBES, SILENT_RUNS
+from eldm.inference.parameters import MIN_PROBES
 from eldm.inference.report import LinkReport
+from eldm.monitoring.liveness.recovery import RecoveryProbes
 from eldm.planner.explanation import arc_capacities
 from eldm.planner.model import Flow, Plan, probe_bits
 from eldm.planner.options import SMALLEST_PROBE_BYTES, PlanOptions
@@ -68,7 +69,7 @@ class SessionTable:
         self._new_keys = itertools.count()
         self._position: dict[int, int] = {}
         self._key_of: dict[str, int] = {}
-        self._recovery: dict[int, deque[bool]] = {}
+        self._recovery: dict[int, RecoveryProbes] = {}
         self._since_detour: dict[int, int] = {}
         """For the key of each recovery flow that took a detour: the number of its probes since
         then.
@@ -101,8 +102,7 @@ class SessionTable:
         self._position = dict(zip(keys, probed))
         self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
         self._recovery = {
-            key: self._recovery.get(key) or deque(maxlen=SILENT_RUNS[-1])
-            for key in keys[len(measuring) :]
+            key: self._recovery.get(key) or RecoveryProbes() for key in keys[len(measuring) :]
         }
         self._since_detour = {k: n for k, n in self._since_detour.items() if k in self._recovery}
         return Schedule(dict(zip(keys, sessions)), interval_s, timeout_ms)
@@ -122,7 +122,7 @@ class SessionTable:
         batch = Observations(flow, np.array(sent_at, float), np.array(rtt_ms, float))
         for at in np.flatnonzero(flow < 0).tolist():
             if keys[at] in self._recovery:
-                self._recovery[keys[at]].append(not math.isnan(rtt_ms[at]))
+                self._recovery[keys[at]].add(not math.isnan(rtt_ms[at]))
             if keys[at] in self._since_detour:
                 self._since_detour[keys[at]] += 1
         self._since_detour |= dict.fromkeys(found.detoured & self._recovery.keys(), 0)
@@ -130,16 +130,10 @@ class SessionTable:
         totals["probes_lost"] += int(np.isnan(batch.rtt_ms).sum())
         return batch.among(flow >= 0)
 
-    def passes(self, flow: Flow, *, small: bool = False) -> bool | None:
-        """Say whether any of a recovery flow's last probes came back, or None if it is too soon.
-
-        Once one has come back, the link may only be very lossy, and False needs a longer silence.
-        """
+    def recovery(self, flow: Flow, *, small: bool = False) -> RecoveryProbes:
+        """Return the results of a recovery flow's probes of the usual size, or of the smallest."""
         key = self._keys.get((flow, SMALLEST_PROBE_BYTES if small else self._size_bytes), -1)
-        results = list(self._recovery.get(key, ()))
-        if any(results[-MIN_PROBES:]):
-            return True
-        return False if len(results) >= MIN_PROBES and not any(results) else None
+        return self._recovery.get(key) or RecoveryProbes()
 
     def detours(self, flow: Flow) -> bool:
         """Say whether any of a recovery flow's last few probes came back by another path."""

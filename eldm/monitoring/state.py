@@ -2,7 +2,6 @@
 
 import codecs
 import fcntl
-import itertools
 import json
 import logging
 import os
@@ -15,14 +14,15 @@ from typing import Any
 
 from eldm.common.documents import check_format
 from eldm.common.errors import EldmError, InputError, located, quoted
-from eldm.common.files import remove_abandoned, write_atomically
+from eldm.common.files import remove_abandoned, unused_name, write_atomically
 from eldm.common.values import as_integer, as_list, as_mapping
 from eldm.controller.loading import Owner
-from eldm.inference.linear.baseline import QuietLoop, loops_document, read_loops
+from eldm.inference.linear.baseline import QuietLoop, loops_document, read_loops, with_ports
 from eldm.planner.model import Plan
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 from eldm.planner.planfile import plan_document, read_plan, read_stored
-from eldm.topologies.model import Link
+from eldm.topologies.matching import match_links
+from eldm.topologies.model import Link, Topology
 from eldm.topologies.readers import native
 
 FORMAT = "eldm.state/1"
@@ -44,6 +44,8 @@ class State:
     failed: tuple[Link, ...] = ()
     owners: Mapping[str, str] = field(default_factory=dict)
     """For each switch, the `Owner` of the program that it last ran."""
+    links: tuple[Link, ...] = ()
+    """The links with interface names or SIDs, with the ports by which the baselines know them."""
 
     def baseline_for(self, probe_bytes: int) -> tuple[QuietLoop, ...]:
         """Return the baseline for probes of this size."""
@@ -52,6 +54,19 @@ class State:
     def with_baseline(self, probe_bytes: int, loops: tuple[QuietLoop, ...]) -> "State":
         """Return the state with these loops as the baseline for probes of this size."""
         return replace(self, baselines={**self.baselines, probe_bytes: loops})
+
+    def renumbered(self, network: Topology) -> "State":
+        """Return the state with the ports that its links have in this version of the network."""
+        same = match_links(self.links, network.links)
+        moves = {hop: link.ends for hop, link in same.items() if link.ends != hop}
+        baselines = {size: with_ports(loops, moves) for size, loops in self.baselines.items()}
+        failed = (same[x.ends].without_delays() if x.ends in moves else x for x in self.failed)
+        # A link that is left out of the file for a while may return with other ports.
+        used = {hop for loops in baselines.values() for loop in loops for hop in loop.hops}
+        used -= {*same, *network.graph.hops}
+        named = (x for x in network.links if x.sid or x.a_interface or x.b_interface)
+        links = (*(x.without_delays() for x in named), *(x for x in self.links if x.ends in used))
+        return replace(self, baselines=baselines, failed=tuple(failed), links=links)
 
 
 def load_state(path: Path) -> State:
@@ -69,7 +84,9 @@ def load_state(path: Path) -> State:
         if odd := [owner for owner in owners.values() if owner not in list(Owner)]:
             raise InputError(f"an owner is 'eldm' or 'user', not {quoted(odd[0])}")
         discovered, failed = (_links(document, key) for key in ("discovered", "failed"))
-        return State(plan, baselines, discovered, failed, owners)
+        planned = plan.topology.links if plan and "links" not in document else ()
+        links = _links(document, "links") or tuple(link for link in planned if link.sid)
+        return State(plan, baselines, discovered, failed, owners, links)
 
 
 def recover(path: Path) -> None:
@@ -98,8 +115,7 @@ def _is_damaged(path: Path) -> bool:
 def set_aside(path: Path, cause: str) -> None:
     """Rename a state file that cannot be used, to a name that no file has yet, and log that."""
     real = path.resolve()
-    names = (real.with_name(f"{real.name}.damaged-{n}") for n in itertools.count(1))
-    kept = next(name for name in names if not name.exists())
+    kept = unused_name(real, "damaged")
     try:
         real.rename(kept)
     except OSError as error:
@@ -130,6 +146,7 @@ def save_state(state: State, path: Path) -> None:
         "discovered": [native.link_fields(link) for link in state.discovered],
         "failed": [native.link_fields(link) for link in state.failed],
         "owners": dict(state.owners),
+        "links": [native.link_fields(link) for link in state.links],
     }
     write_atomically(path, json.dumps(document) + "\n")
 

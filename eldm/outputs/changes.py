@@ -28,6 +28,7 @@ class Changes:
             end = link.source, link.source_port
             if self._alarms.get(end) != before.get(end):
                 where = {"from": link.source, "from_port": link.source_port, "to": link.target}
+                where |= {"from_interface": link.from_interface, "to_interface": link.to_interface}
                 what = {"status": link.status, "ambiguous": link.ambiguous}
                 self._latest.appendleft({"time": time.time(), **where, **what})
 

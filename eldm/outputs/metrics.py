@@ -1,15 +1,17 @@
 """Prometheus metrics. They are built at each scrape, so a withdrawn figure has no series."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from eldm.agents.messages import EVENTS
+from eldm.incidents.model import Incident, Kind
 from eldm.inference.figures import FIGURES
 from eldm.inference.report import LinkReport, Status
-from eldm.outputs.store import Role, SnapshotStore
+from eldm.outputs.store import Role, Snapshot, SnapshotStore
+from eldm.topologies.arcs import arcs_of
 
 _LINK_LABELS = ("from", "to", "port")
 _COUNTERS = {
@@ -54,6 +56,10 @@ class _Collector(Collector):
                 gauge.add_metric([*_labels(link), status], link.status == status)
         yield gauge
 
+        yield from _link_context(snapshot)
+        if snapshot.incidents is not None:
+            yield from _incidents([x for x in snapshot.incidents if x.end is None])
+
         roles, programmed = snapshot.roles.items(), snapshot.programmed
         up = {name: role != Role.ABSENT for name, role in roles}
         primary = {name: role == Role.PRIMARY for name, role in roles}
@@ -79,6 +85,51 @@ class _Collector(Collector):
         for kind in EVENTS:
             events.add_metric([kind], totals[kind])
         yield events
+
+
+def _link_context(snapshot: Snapshot) -> Iterator[Metric]:
+    """Yield each link's names, and whether an incident or maintenance accounts for its status."""
+    links, traffic_class = snapshot.report.links, snapshot.report.traffic_class
+    labels = (*_LINK_LABELS, "from_interface", "to_interface", "description", "traffic_class")
+    gauge = GaugeMetricFamily("eldm_link_info", "The names of a link. It is 1.", labels=labels)
+    for link in links:
+        names = link.from_interface, link.to_interface, link.description, traffic_class
+        gauge.add_metric([*_labels(link), *(name or "" for name in names)], 1)
+    yield gauge
+    for name, text, chosen in (
+        (
+            "in_incident",
+            "1 while an incident blames the link or cuts it off.",
+            snapshot.in_incident,
+        ),
+        ("in_maintenance", "1 while the link is under maintenance.", snapshot.in_maintenance),
+    ):
+        gauge = GaugeMetricFamily(f"eldm_link_{name}", text, labels=_LINK_LABELS)
+        for arc in (arc for link in sorted(chosen) for arc in arcs_of(link)):
+            gauge.add_metric(_labels(links[arc]), 1)
+        yield gauge
+
+
+def _incidents(incidents: Sequence[Incident]) -> Iterator[Metric]:
+    """Yield the open incidents. The labels that an alert takes stay the same while it lasts."""
+    count = GaugeMetricFamily("eldm_incidents_open", "Open incidents.", labels=["kind"])
+    for kind in Kind:
+        count.add_metric([kind.value], sum(incident.kind is kind for incident in incidents))
+    text = "Time for which an open incident's fault has been present, since any maintenance."
+    labels = ("id", "kind", "component", "switch", "agent", *_LINK_LABELS)
+    seconds = GaugeMetricFamily("eldm_incident_fault_seconds", text, labels=labels)
+    text, details = "What an open incident is. It is 1.", ("id", "summary", "ambiguous")
+    info = GaugeMetricFamily("eldm_incident_info", text, labels=details)
+    text = "When an open incident began."
+    start = GaugeMetricFamily("eldm_incident_start_timestamp_seconds", text, labels=["id"])
+    for x in incidents:
+        part = [x.component.value if x.component else "", x.switch or "", x.agent or ""]
+        link = x.links[0] if x.links and not x.switch else None
+        place = [link.a, link.b, str(link.a_port)] if link else ["", "", ""]
+        seconds.add_metric([x.id, x.kind.value, *part, *place], x.fault_s)
+        info.add_metric([x.id, x.summary, str(x.ambiguous).lower()], 1)
+        start.add_metric([x.id], x.start)
+    yield from (count, seconds, info, start)
 
 
 def make_registry(store: SnapshotStore) -> CollectorRegistry:

@@ -2,22 +2,17 @@
 
 import math
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
-import numpy as np
-
-from eldm.inference.arrays import Floats
-from eldm.inference.figures import FIGURES
-from eldm.inference.report import LinkReport, Report
+from eldm.history.queries import History
+from eldm.incidents.model import Incident
+from eldm.inference.report import Report
 from eldm.outputs.changes import Changes
-from eldm.topologies.model import End, Switch
-
-HISTORY_ROUNDS = 300
-_HISTORY_FIELDS = [figure.name for figure in FIGURES if figure.in_history]
+from eldm.topologies.model import Switch, Topology
 
 
 class Role(str, Enum):
@@ -47,6 +42,13 @@ class Snapshot:
     programmed: Mapping[str, bool] = field(default_factory=dict)
     judged_at: float = -math.inf
     """When the report was made, on the monotonic clock. The links' ages count to this time."""
+    network: Topology = field(default_factory=lambda: Topology("", (), ()))
+    """The network whose links the report is on."""
+    incidents: tuple[Incident, ...] | None = None
+    """The open incidents and the latest to have ended, or None while the service starts."""
+    in_incident: frozenset[int] = frozenset()
+    in_maintenance: frozenset[int] = frozenset()
+    """These two have links by their numbers in `network`."""
 
     @property
     def aged_s(self) -> float:
@@ -60,14 +62,15 @@ class Snapshot:
 
 
 class SnapshotStore:
-    """Holds the latest snapshot and a short history. `annotate` may add to each report document."""
+    """Holds the latest snapshot. `annotate` may add to each report document."""
 
     def __init__(self, name: str) -> None:
         self.snapshot = Snapshot(Report(name, "robust", True, ()))
         self.changes = Changes()
         self.totals: Counter[str] = Counter()
         self.annotate: Callable[[dict[str, Any]], None] = lambda _document: None
-        self._history: deque[tuple[float, dict[End, int], Floats]] = deque(maxlen=HISTORY_ROUNDS)
+        self.history: History | None = None
+        """What the service records, once it has started."""
 
     def publish(self, snapshot: Snapshot) -> None:
         """Make this the snapshot that all outputs show."""
@@ -79,10 +82,7 @@ class SnapshotStore:
         snapshot = self.snapshot
         if not snapshot.stale or time.monotonic() < snapshot.verdicts_expire:
             return snapshot
-        links = tuple(
-            LinkReport(x.source, x.target, x.source_port, x.target_port, note="no recent probes")
-            for x in snapshot.report.links
-        )
+        links = tuple(link.without_figures("no recent probes") for link in snapshot.report.links)
         return replace(snapshot, report=replace(snapshot.report, links=links, notes=()))
 
     def document(self) -> dict[str, Any]:
@@ -97,22 +97,3 @@ class SnapshotStore:
                 link["age_s"] = round(link["age_s"] + aged_s, 3)
         self.annotate(document)
         return document
-
-    def record(self) -> None:
-        """Add the current figures to the history."""
-        links = self.current().report.links
-        rows = {(link.source, link.source_port): row for row, link in enumerate(links)}
-        if self._history and self._history[-1][1] == rows:
-            rows = self._history[-1][1]
-        figures = [[getattr(link, name) for name in _HISTORY_FIELDS] for link in links]
-        self._history.append((time.time(), rows, np.array(figures, np.float32)))
-
-    def history(self, end: End) -> list[dict[str, float | None]]:
-        """Return the recent figures of the direction that leaves by this port, oldest first."""
-        points = []
-        for when, rows, figures in self._history.copy():
-            if end in rows:
-                row = figures[rows[end]].tolist()
-                values = (None if math.isnan(x) else round(x, 4) for x in row)
-                points.append({"time": when, **dict(zip(_HISTORY_FIELDS, values))})
-        return points

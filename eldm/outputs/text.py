@@ -9,8 +9,9 @@ from eldm.common.errors import counted, some
 from eldm.common.tabular.spreadsheets import format_csv
 from eldm.inference.figures import FIGURES, Figure
 from eldm.outputs.tables import Block, Table
-from eldm.planner.model import Plan
+from eldm.planner.model import Flow, Plan
 from eldm.topologies.arcs import forward_arc
+from eldm.topologies.model import Graph
 
 _FLOWS_SHOWN = 40
 _CONFIGURED = Figure(
@@ -25,7 +26,7 @@ def plan_blocks(plan: Plan) -> list[Block]:
     """Format a plan: its first flows, its summary, and the links that it does not measure."""
     summary, graph = plan.summary, plan.topology.graph
     rows = [
-        (flow.id, flow.kind, flow.destination, flow.tos, len(flow.ports), " > ".join(flow.path))
+        (flow.id, flow.kind, flow.destination, flow.tos, len(flow.ports), _route(flow, graph))
         for flow in plan.flows[:_FLOWS_SHOWN]
     ]
     headers = ("flow", "kind", "destination", "ToS", "hops", "path")
@@ -71,11 +72,16 @@ def plan_blocks(plan: Plan) -> list[Block]:
     return [*lines, *_notes(plan.notes)]
 
 
+def _route(flow: Flow, graph: Graph) -> str:
+    return " > ".join([*map(graph.source_name, flow.arcs(graph)), flow.path[-1]])
+
+
 def _notes(notes: Sequence[str]) -> list[str]:
     return ["", *(f"note: {note}" for note in notes)] if notes else []
 
 
-def _cell(link: Document, figure: Figure) -> str:
+def figure_cell(link: Document, figure: Figure) -> str:
+    """Format one figure of a direction, or its bounds where those say more."""
     value, bounds = link[figure.name], [link[name] for name in figure.bounds]
     # Losing no probe shows only that the loss is below its bound.
     if value is not None and (value or len(bounds) != 1 or None in bounds):
@@ -85,6 +91,20 @@ def _cell(link: Document, figure: Figure) -> str:
     if len(bounds) == 1:  # it is rounded up to the last digit of a percentage
         return f"<{math.ceil(1000 * bounds[0]) / 1000:{figure.form}}" if bounds[0] < 1 else "-"
     return "{:.1f} to {:.1f}".format(*bounds)
+
+
+def end_name(link: Document, end: str, *, is_parallel: bool = False) -> str:
+    """Name a direction's "from" or "to" end: with its interface, or if it is parallel its port."""
+    if link[f"{end}_interface"] or is_parallel:
+        return f"{link[end]}:{link[f'{end}_interface'] or link[f'{end}_port']}"
+    return str(link[end])
+
+
+def direction_names(links: Sequence[Document]) -> list[tuple[str, str]]:
+    """Name both ends of each of a report's directions, so that no two have the same names."""
+    uses = Counter((x["from"], x["to"]) for x in links)
+    starts = (end_name(x, "from", is_parallel=uses[x["from"], x["to"]] > 1) for x in links)
+    return [(start, end_name(link, "to")) for start, link in zip(starts, links)]
 
 
 def _is_known(figure: Figure, links: Sequence[Document]) -> bool:
@@ -102,30 +122,29 @@ def report_blocks(
     links = shown = document["links"]
     if most is not None and len(links) > most:
         shown = sorted(links, key=lambda link: _URGENCY.index(link["status"]))[:most]
-    parallel = Counter((link["from"], link["to"]) for link in links)
-
-    def source(link: Document) -> str:
-        is_parallel = parallel[link["from"], link["to"]] > 1
-        return f"{link['from']}:{link['from_port']}" if is_parallel else str(link["from"])
-
+    names = dict(zip(map(id, links), direction_names(links)))
     figures = [x for x in (*FIGURES, _CONFIGURED) if x.column]
     figures = [x for x in figures if not x.optional or _is_known(x, links)]
     for dropped in range(max(figure.drop for figure in figures) + 1):
         kept = [figure for figure in figures if not 0 < figure.drop <= dropped]
+        described = ["description"] * (not dropped and any(x["description"] for x in links))
         rows = [
-            [source(x), x["to"], *(_cell(x, f) for f in kept), x["status"] + "?" * x["ambiguous"]]
+            [
+                *(*names[id(x)], *(figure_cell(x, figure) for figure in kept)),
+                *(x["status"] + "?" * x["ambiguous"], *(x[name] or "" for name in described)),
+            ]
             for x in shown
         ]
-        headers = ["from", "to", *(figure.column for figure in kept), "status"]
-        grid = Table(headers, rows, ("from", "to", "status"))
+        headers = ["from", "to", *(figure.column for figure in kept), "status", *described]
+        grid = Table(headers, rows, ("from", "to", "status", "description"))
         if width is None or len(str(grid).splitlines()[2]) <= width:
             break
     rest = [f"... and {len(links) - len(shown):,} more"] * (len(shown) < len(links))
 
     noted = defaultdict(list)
     for link in filter(lambda link: link["note"], links):
-        noted[link["note"]].append(f"{source(link)}>{link['to']}")
-    notes = [f"{some(names)}: {note}" for note, names in noted.items()]
+        noted[link["note"]].append(">".join(names[id(link)]))
+    notes = [f"{some(own)}: {note}" for note, own in noted.items()]
     remarks = _notes([*document.get("problems", ()), *notes, *document["notes"]])
     return [grid, *rest, "", *_totals(document), *remarks]
 
@@ -140,6 +159,8 @@ def _totals(document: Document) -> Iterator[str]:
     if errors := [abs(a - b) for a, b in pairs if a is not None and b is not None]:
         mean, worst = sum(errors) / len(errors), max(errors)
         yield f"Error against the configured delays: mean {mean:.3f} ms, worst {worst:.3f} ms."
+    if document["traffic_class"] not in (None, "mixed"):
+        yield f"The traffic class is {document['traffic_class']}."
     yield document["assumption"]
 
 

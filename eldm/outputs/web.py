@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from importlib.resources import files
 from typing import Any
-from urllib.parse import parse_qs, quote, urlsplit
+from urllib.parse import quote, urlsplit
 
 from prometheus_client.exposition import choose_encoder
 
@@ -17,6 +17,7 @@ from eldm.inference.figures import FIGURES
 from eldm.outputs.connections import LimitedHandler, LimitedServer
 from eldm.outputs.layout import positions
 from eldm.outputs.metrics import make_registry
+from eldm.outputs.questions import QUESTIONS, answer
 from eldm.outputs.store import SnapshotStore
 
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
@@ -25,10 +26,10 @@ _PAGE = {
     "/page.css": ("page.css", "text/css; charset=utf-8"),
     **{
         f"/{n}.js": (f"{n}.js", "text/javascript")
-        for n in ("page", "map", "table", "history", "changes", "dom")
+        for n in ("page", "map", "table", "history", "incidents", "changes", "dom")
     },
 }
-_API = ("/api/v1/links", "/api/v1/switches", "/api/v1/history", "/api/v1/changes")
+_API = ("/api/v1/links", "/api/v1/switches", "/api/v1/changes", *QUESTIONS)
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
@@ -97,12 +98,9 @@ class _Handler(LimitedHandler):
             return _json({"switches": _switches(store)})
         if url.path == "/api/v1/changes":
             return _json({"changes": store.changes.latest()})
-        if url.path == "/api/v1/history":
-            query = parse_qs(url.query)
-            switch, port = query.get("from", [""])[0], query.get("port", [""])[0]
-            if not (switch and port.isdecimal() and len(port) < 11):
-                return HTTPStatus.BAD_REQUEST, _TEXT, b"give ?from=SWITCH&port=NUMBER\n"
-            return _json({"history": store.history((switch, int(port)))})
+        if url.path in QUESTIONS:
+            status, document = answer(store, url.path, url.query)
+            return status, _JSON, json.dumps(document).encode()
         if url.path == "/metrics":
             encode, kind = choose_encoder(self.headers["Accept"])
             return HTTPStatus.OK, kind, encode(self.server.registry)

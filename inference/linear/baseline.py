@@ -7,6 +7,7 @@ lasts.
 """
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -184,6 +185,15 @@ def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ..
     values, variances = fit.walks(incidence(walks, system.size))
     derived = (_quiet_loop(graph, *x) for x in zip(walks, values, variances) if not np.isnan(x[1]))
     return (*clear, *derived)
+
+
+def with_ports(loops: tuple[QuietLoop, ...], moves: Mapping[Hop, Hop]) -> tuple[QuietLoop, ...]:
+    """Return a baseline in which some hops have new ports. A link that had those is forgotten."""
+    if not moves:
+        return loops
+    for taken in sorted(set(moves.values()) - moves.keys()):
+        loops = without_link(loops, taken)
+    return tuple(replace(x, hops=tuple(moves.get(hop, hop) for hop in x.hops)) for x in loops)
 
 
 def _quiet_loop(graph: Graph, arcs: list[int], rtt_ms: float, variance: float) -> QuietLoop:

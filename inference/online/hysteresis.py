@@ -40,6 +40,19 @@ class AlarmState:
         kinds = congested == Verdict.YES, lossy == Verdict.YES, congested >= Verdict.TIED
         return [set(np.flatnonzero(arcs).tolist()) for arcs in kinds]
 
+    def ties(self) -> list[list[int]]:
+        """Return each group of arcs that are shown as tied for one fault."""
+        delays, delivery = self.delays, self.delivery
+        groups: dict[object, list[int]] = {}
+        for verdicts, names in (
+            (delays.congested, delays.tied_with),
+            (np.maximum(delivery.lossy, delivery.down), delivery.tied_with),
+        ):
+            for arc in np.flatnonzero(verdicts == Verdict.TIED).tolist():
+                if names[arc]:
+                    groups.setdefault(names[arc], []).append(arc)
+        return list(groups.values())
+
     def end_congestion(self, links: Flags) -> None:
         """Let the next judgement end the congestion alarms of these links, with no hold time."""
         self._delay.release(per_arc(links))

@@ -16,7 +16,7 @@ from eldm.inference.linear.fit import Fit, ValidityIntervals, fit_flows
 from eldm.inference.linear.loops import fundamental_cycles
 from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.linear.system import System
-from eldm.inference.online.shifts import Levels
+from eldm.inference.online.shifts import Levels, PathChange
 from eldm.inference.online.sources import Sources
 from eldm.inference.verdict.judgement import Judgement
 from eldm.inference.window import Window
@@ -95,6 +95,20 @@ class Learner:
         """Make the present minimum round trips of these links their baseline."""
         self.baseline.accept(links, fit, excess)
         self._share()
+
+    def changes_from(self, before: Fit | None) -> list[PathChange]:
+        """Return the links whose baseline has moved by the threshold since it was `before`.
+
+        A baseline that was vague has not moved: it has only been measured better.
+        """
+        if before is None or (after := self.baseline.fit) is before or after is None:
+            return []
+        links = self._system.graph.hops[FORWARD]
+        old_ms, variance = (x[: len(links)] for x in before.round_trips)
+        new_ms = after.round_trips[0][: len(links)]
+        least_ms = np.maximum(self._threshold_ms, params.SIGMAS * np.sqrt(variance))
+        moved = np.flatnonzero(np.abs(new_ms - old_ms) >= least_ms).tolist()
+        return [PathChange(links[x], float(old_ms[x]), float(new_ms[x])) for x in moved]
 
     def infer_offsets(self, minima: Minima, before: Fit, now: float) -> None:
         """Set the clock offsets of congested IOAM links from the baseline's cycles."""

@@ -17,6 +17,7 @@ from eldm.inference.localization.causes import Cause
 from eldm.inference.localization.loss import LossCounts
 from eldm.inference.online.block_store import BlockStore
 from eldm.inference.online.change_points import ending
+from eldm.inference.online.heavy_loss import find_heavy_loss
 from eldm.inference.online.streams import Streams
 from eldm.inference.settings import AlarmSettings
 from eldm.inference.window import Counts, Window
@@ -53,12 +54,22 @@ class LossWindows:
         self._proven_at: dict[int, float] = {}
         self._recurring: set[int] = set()
         """The columns whose loss has returned. It ends only after a whole window without any."""
+        self.has_heavy_loss = False
+        """Whether some flows lose most of their probes, and are not silent."""
 
     def recent(self, now: float) -> Window:
         """Return the latest probes. Subwindows omit final losses, which may be an outage."""
         streams, history = self._streams, self._streams.history
         now, since = now - streams.lag_s, streams.loss_since
         window = streams.window(since, now - streams.recent_s)
+        is_heavy = np.zeros(window.flows, bool)
+        if (is_losing := window.total(np.isnan(window.rtt_ms)) >= params.SILENT_RUNS[0]).any():
+            heavy = find_heavy_loss(history, np.flatnonzero(is_losing))
+            is_heavy[heavy.flows] = True
+            if (heavy.since > since[heavy.flows]).any():
+                streams.discard_losses(*heavy)
+                window = streams.window(since, now - streams.recent_s)
+        self.has_heavy_loss = bool(is_heavy.any())
         assert window.sent_at is not None
         decided, lost = (
             window.sent_at <= history.last_answered[window.flow],
@@ -74,6 +85,7 @@ class LossWindows:
 
         # The earlier probes of a flow that may be in an outage must not clear its links.
         decided &= (window.total(~decided) < params.SUSPECT_RUN)[window.flow]
+        decided |= is_heavy[window.flow]  # runs of lost probes are usual on these
         if not lost[decided].any():
             return window.with_subwindows([decided * 1.0])
         starts = [now - streams.recent_s * part for part in params.LOSS_SUBWINDOWS]

@@ -22,6 +22,15 @@ _MAX_LEVELS = 32
 
 
 @dataclass(frozen=True)
+class PathChange:
+    """A move of one link's baseline, with its round trips before and after."""
+
+    hop: Hop
+    before_ms: float
+    after_ms: float
+
+
+@dataclass(frozen=True)
 class Levels:
     """What one judgement shows of each link. A delay that is not known is NaN."""
 

@@ -90,7 +90,7 @@ class Streams:
         self.discard_losses(flows, until)
         self.anomaly_run[flows] = self.recent_anomalies[flows] = self.silent[flows] = 0
 
-    def discard_losses(self, flows: Indices, until: float) -> None:
+    def discard_losses(self, flows: Indices, until: float | Floats) -> None:
         """Count these flows' losses only from `until` on."""
         self.loss_since[flows] = np.maximum(self.loss_since[flows], until)
 

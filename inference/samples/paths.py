@@ -80,6 +80,6 @@ def _loop(text: str, graph: Graph) -> Flow:
     path = tuple(graph.split_port(stop)[0] for stop in stops)
     if path[0] != path[-1]:
         raise InputError(f"the path {quoted(text)} is not a loop: it must end where it starts")
-    hops = "".join(graph.label(arc).removesuffix(name) for arc, name in zip(arcs, path[1:]))
+    hops = "".join(f"{graph.source_name(arc)}>" for arc in arcs)
     ports = tuple(graph.port[arc] for arc in arcs)
     return Flow(f"({hops}{path[0]})", path, ports)

@@ -6,7 +6,7 @@ from dataclasses import fields, make_dataclass
 import numpy as np
 
 from eldm.common.errors import counted, some
-from eldm.inference.arrays import Floats
+from eldm.inference.arrays import Floats, link_sums, per_arc
 from eldm.inference.figures import FIGURES
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
@@ -50,7 +50,12 @@ def link_reports(
     statuses, ambiguous = decide(delays, delivery)
     troubled = (statuses != Status.OK.value) & (statuses != Status.UNIDENTIFIED.value)
     unknown = np.isnan(delays.round_trip_ms)
+    both_ms = per_arc(link_sums(delays.excess_ms))
+    is_unsplit = np.isin(delays.remark, (Remark.NO_DIRECTION, Remark.SHARE_UNKNOWN))
     figures = vars(delays) | {
+        "round_trip_excess_ms": np.where(
+            np.isnan(both_ms) & is_unsplit, delays.link_excess_ms, both_ms
+        ),
         "loss": np.where(unknown & ~troubled, np.nan, delivery.loss),
         "loss_high": np.where(unknown & ~troubled, np.nan, delivery.loss_high),
         "age_s": np.where(unknown, np.nan, np.nan if age_s is None else age_s),
@@ -69,6 +74,9 @@ def link_reports(
         target=[graph.names[switch] for switch in graph.head],
         source_port=graph.port,
         target_port=[graph.port[opposite(arc)] for arc in range(graph.arc_count)],
+        from_interface=graph.interface,
+        to_interface=[graph.interface[opposite(arc)] for arc in range(graph.arc_count)],
+        description=graph.description,
         status=statuses.tolist(),
         ambiguous=ambiguous.tolist(),
         note=notes,

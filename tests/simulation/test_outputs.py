@@ -4,10 +4,6 @@ import json
 import os
 import re
 import shutil
-import socket
-import urllib.error
-import urllib.parse
-import urllib.request
 
 import pytest
 from selenium import webdriver
@@ -17,18 +13,8 @@ from eldm import load_topology
 from eldm.cli.parser import build_parser
 from eldm.outputs.web import serving
 from tests.support.helpers import ROOT, background, eventually, fetch, run, unavailable
+from tests.support.servers import free_address, prometheus, unpacked_tool
 from tests.support.site import HOSTILE, Site, status_of
-
-
-def unpacked_tool(name):
-    folders = [f"{ROOT}/.venv/unpacked/usr/{folder}" for folder in ("bin", "sbin")]
-    path = shutil.which(name, path=":".join([*folders, os.environ["PATH"], "/usr/sbin"]))
-    return path or unavailable(f"{name} is not installed")
-
-
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return f"127.0.0.1:{free.getsockname()[1]}"
 
 
 def test_promtool_accepts_the_metrics_and_the_rules(site):
@@ -36,30 +22,16 @@ def test_promtool_accepts_the_metrics_and_the_rules(site):
     for result in (
         run([promtool, "check", "metrics"], input=fetch(f"{site.url}metrics")),
         run([promtool, "check", "rules", ROOT / "deploy/alerts.yml"]),
+        run([promtool, "test", "rules", ROOT / "deploy/alerts.test.yml"]),
     ):
         assert result.returncode == 0, result
 
 
 def test_prometheus_scrapes_and_alerts_and_serves_the_dashboard(site, tmp_path):
-    address = free_address()
-    configuration = {
-        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
-        "rule_files": [str(ROOT / "deploy/alerts.yml")],
-        "scrape_configs": [{"job_name": "eldm", "static_configs": [{"targets": [site.url[7:-1]]}]}],
-    }
-    (tmp_path / "prometheus.yml").write_text(json.dumps(configuration))
-
-    def query(expression):
-        arguments = urllib.parse.urlencode({"query": expression})
-        return json.loads(fetch(f"http://{address}/api/v1/query?{arguments}"))["data"]["result"]
-
-    with background(
-        unpacked_tool("prometheus"),
-        f"--config.file={tmp_path}/prometheus.yml",
-        f"--storage.tsdb.path={tmp_path}/data",
-        f"--web.listen-address={address}",
-    ):
+    with prometheus(site.url, tmp_path) as server:
+        query = server.query
         (alert,) = eventually(lambda: query('ALERTS{alertname="LinkCongested"}'))
+        assert server.firing()[0]["annotations"]["summary"] == f"Congestion on b>{HOSTILE}"
         assert (alert["metric"]["from"], alert["metric"]["to"]) == ("b", HOSTILE)
         assert float(query("max(eldm_link_excess_seconds)")[0]["value"][1]) == pytest.approx(
             0.01, abs=0.0005
@@ -67,6 +39,17 @@ def test_prometheus_scrapes_and_alerts_and_serves_the_dashboard(site, tmp_path):
         for panel in json.loads((ROOT / "deploy/grafana-dashboard.json").read_text())["panels"]:
             expression = panel["targets"][0]["expr"].replace("$from", ".*")
             assert bool(query(expression)) == ("unless" not in expression)
+
+
+def test_the_dashboard_shows_no_old_count_and_no_green_trouble():
+    panels = json.loads((ROOT / "deploy/grafana-dashboard.json").read_text())["panels"]
+    present = [panel for panel in panels if panel["type"] != "timeseries"]
+    assert all(
+        x["targets"][0]["instant"] and x["fieldConfig"]["defaults"]["noValue"] for x in present
+    )
+    tally = panels[0]["fieldConfig"]
+    green = [x["matcher"]["options"] for x in tally["overrides"] if "green" in json.dumps(x)]
+    assert green == ["ok"] and "green" not in json.dumps(tally["defaults"])
 
 
 def start_browser():
@@ -102,6 +85,9 @@ def test_the_page(site, browser):
     assert texts(browser, "tbody tr:first-child td")[:3] == ["b", HOSTILE, "congested"]
     assert browser.title == "ELDM: test" and not texts(browser, "img")
 
+    assert texts(browser, "#incidents li")[0].endswith(f"Congestion on b>{HOSTILE}")
+    assert {"a:2", "a:4"} <= set(texts(browser, "tbody td:first-child"))  # the parallel links
+
     browser.find_element(By.CSS_SELECTOR, "tbody tr").click()
     eventually(lambda: texts(browser, "#history path"))
     assert HOSTILE in texts(browser, "#detail-title")[0]
@@ -124,11 +110,11 @@ def test_the_page(site, browser):
     assert all(url.startswith(site.url) for url in loaded)
 
 
-def test_bursts_show_as_a_band_and_loss_as_bars(browser):
-    small = Site("abilene")
+def test_bursts_show_as_a_band_and_loss_as_bars(browser, tmp_path):
+    small = Site("abilene", tmp_path)
     for conditions in ({}, {"burst_ms": {0: 43}}, {"burst_ms": {0: 43}}, {"loss": {0: 0.2}}):
         small.show(probes=400, **conditions)
-    points = small.store.history(small.world.topology.graph.hop(0)[0])
+    points = small.store.history.link("New York", "Chicago")["history"]
     with serving(small.store, "127.0.0.1:0") as url:
         browser.get(url)
         eventually(lambda: texts(browser, "tbody tr.lossy"))
@@ -146,8 +132,8 @@ def test_bursts_show_as_a_band_and_loss_as_bars(browser):
 
 
 @pytest.mark.parametrize("network", ["abilene", "rediris", ROOT / "benchmarks/interoute.csv"])
-def test_no_column_is_clipped_on_a_laptop(browser, network):
-    shown = Site(load_topology(network))
+def test_no_column_is_clipped_on_a_laptop(browser, network, tmp_path):
+    shown = Site(load_topology(network), tmp_path)
     shown.show(extra_ms=dict.fromkeys(range(0, 8, 2), 250), loss={9: 1})
     with serving(shown.store, "127.0.0.1:0") as url:
         browser.get(url)
@@ -198,8 +184,8 @@ def test_the_units_need_nothing_newer_than_systemd_249():
         assert str(build_parser().parse_args(command.split()).tls_key).startswith("${CRED")
 
 
-def test_at_100_switches_nothing_overlaps_and_a_dead_monitor_leaves_no_figures(browser):
-    large = Site("gabriel/100/0")
+def test_at_100_switches_nothing_overlaps_and_a_dead_monitor_leaves_no_figures(browser, tmp_path):
+    large = Site("gabriel/100/0", tmp_path)
     large.show()
     with serving(large.store, "127.0.0.1:0") as url:
         browser.get(url)

@@ -104,7 +104,8 @@ class FakeNetwork(SimulatedSwitches, SimulatedAgents, SimulatedClock):
 
     def describe(self, destination=""):
         hosts = tuple(m for m in self.network.monitors if m.switch not in self.absent_agents)
-        return SimulatedAgents(replace(self.network, monitors=hosts), None, None).describe()
+        found = SimulatedAgents(replace(self.network, monitors=hosts), None, None).describe()[0]
+        return found, dict.fromkeys(self.absent_agents, "it does not answer")
 
     def follow(self, schedule):
         self.schedules.append(schedule)

@@ -18,6 +18,14 @@ sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 57_600)
 while True:
     sock.sendto(bytes(1200), (sys.argv[1], 9))
 """
+_OVERLOAD = """
+import socket, sys, time
+sock, due = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM), time.monotonic()
+while True:
+    sock.sendto(bytes(1200), (sys.argv[1], 9))
+    due += 1262 * 8 / 12e6
+    time.sleep(max(due - time.monotonic(), 0))
+"""
 _BURSTS = """
 import random, socket, sys, time
 sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
@@ -120,8 +128,14 @@ class Routers:
         """Fill a queue of 10 Mbit/s with 45 packets, every 100 to 300 ms."""
         self._send(router, device, to, f"bursts on {device}", _BURSTS)
 
-    def _send(self, router, device, to, label, script):
-        self.on(router, f"tc qdisc replace dev {device} root tbf rate 10mbit burst 3000 limit 1mb")
+    def overload(self, router, device, to, label):
+        """Send 12 Mbit/s into a queue of 10, which holds 30 ms and drops the rest."""
+        self._send(router, device, to, label, _OVERLOAD, limit=37_500)
+
+    def _send(self, router, device, to, label, script, limit="1mb"):
+        self.on(
+            router, f"tc qdisc replace dev {device} root tbf rate 10mbit burst 3000 limit {limit}"
+        )
         command = ["ip", "netns", "exec", f"r-{router}", sys.executable, "-Sc", script, to]
         self.net.spawn(label, command)
 

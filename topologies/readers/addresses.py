@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, located, quoted, some, suggestion
 from eldm.common.files import MIB, read_text
-from eldm.common.values import as_integer, as_list, as_mapping, as_name, required
+from eldm.common.values import as_description, as_integer, as_list, as_mapping, as_name, required
 from eldm.topologies.builder import Builder, check_size
 from eldm.topologies.model import Link, Monitor, Topology
 from eldm.topologies.routers import check_routers, is_routable
@@ -40,6 +40,7 @@ class _Port:
     addresses: tuple[_Address, ...]
     has_unfit: bool
     """Whether it also has a routable address that cannot be used."""
+    description: str | None
 
     def __str__(self) -> str:
         return f"{self.node}:{self.name}"
@@ -142,7 +143,8 @@ def _ports(node: str, document: object) -> Iterator[_Port]:
             is_up = "UP" in flags and "NO-CARRIER" not in flags
             if ("LOOPBACK" not in flags and "master" not in fields) or fit:
                 addresses = () if "LOOPBACK" in flags else tuple(fit)
-                yield _Port(node, index, name, is_up, addresses, len(found) > len(fit))
+                description = as_description(fields.get("ifalias"))
+                yield _Port(node, index, name, is_up, addresses, len(found) > len(fit), description)
 
 
 def _address(fields: dict[str, Any]) -> _Address | None:
@@ -261,7 +263,8 @@ class _Matcher:
         self, a: _Port, b: _Port, members: dict[_Port, _Address], hosts: dict[str, str]
     ) -> None:
         """Add the link between two routers, and offer one of them to each host on its prefix."""
-        link = Link(a.node, b.node, a.index, b.index)
+        link = Link(a.node, b.node, a.index, b.index, description=a.description or b.description)
+        link = replace(link, a_interface=a.name, b_interface=b.name)
         self.links.append(replace(link, sid=str(members[b].own), reverse_sid=str(members[a].own)))
         self._matched.update((a, b))
         for router, (host, address) in zip((a, b), hosts.items()):

@@ -1,4 +1,4 @@
-"""Reads a link's ports, delays, capacity and distance from a table row or an edge's attributes."""
+"""Reads a link's ports, figures and description from a table row or an edge's attributes."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 from eldm.common.errors import InputError, quoted
 from eldm.common.tabular.units import RATE, TIME, Measure, unit_of
-from eldm.common.values import as_name
+from eldm.common.values import as_description, as_name
 from eldm.topologies.readers.native import as_port
 from eldm.topologies.readers.vocabulary import MEASURES, Layout, Role
 
@@ -36,10 +36,21 @@ class Cable:
     delay_ms: float | None = None
     reverse_delay_ms: float | None = None
     distance_km: float | None = None
+    a_interface: str | None = None
+    b_interface: str | None = None
+    """These name the interfaces where the ports are given as numbers."""
+    description: str | None = None
+
+    @property
+    def interfaces(self) -> tuple[str | None, str | None]:
+        """The names of the interfaces at `a` and at `b`, where the file gives them."""
+        a, b = (port if isinstance(port, str) else None for port in (self.a_port, self.b_port))
+        return self.a_interface or a, self.b_interface or b
 
     def turned(self) -> "Cable":
         """Return the same cable with its ends swapped."""
         turned = replace(self, a=self.b, b=self.a, a_port=self.b_port, b_port=self.a_port)
+        turned = replace(turned, a_interface=self.b_interface, b_interface=self.a_interface)
         if self.reverse_delay_ms is None:
             return turned
         return replace(turned, delay_ms=self.reverse_delay_ms, reverse_delay_ms=self.delay_ms)
@@ -85,10 +96,21 @@ class CableReader:
         """Read the cable from `a` to `b` out of a row of values."""
         columns = layout.at.get(Role.FROM_PORT), layout.at.get(Role.TO_PORT)
         ports = (None if at is None else port_of(values[at], layout.headings[at]) for at in columns)
-        figures = {role.value: self._figure(layout, values, role) for role in MEASURES}
+        figures: dict[str, Any] = {
+            role.value: self._figure(layout, values, role) for role in MEASURES
+        }
         if figures["capacity_mbps"] == 0:
             self.notes["a capacity of 0 counts as none"] = figures["capacity_mbps"] = None
-        return Cable(a, b, next(ports), next(ports), **figures)
+
+        def text(at: int | None) -> str | None:
+            return None if at is None or is_absent(values[at]) else as_description(values[at])
+
+        return replace(
+            Cable(a, b, next(ports), next(ports), description=text(layout.description_at)),
+            a_interface=text(layout.interfaces_at.get(Role.FROM_PORT)),
+            b_interface=text(layout.interfaces_at.get(Role.TO_PORT)),
+            **figures,
+        )
 
     def from_attributes(
         self, attributes: Mapping[str, Any], a: str, b: str, labels: Sequence[str] = ()

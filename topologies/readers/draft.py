@@ -76,7 +76,10 @@ class Draft:
                 if x.a not in self.hosts and x.b not in self.hosts:
                     ports = number(x.a, x.a_port), number(x.b, x.b_port)
                     figures = x.capacity_mbps, x.delay_ms, x.reverse_delay_ms, x.distance_km
-                    self._builder.add_link(Link(x.a, x.b, *ports, *figures), mirrors=mirrors)
+                    link = Link(
+                        x.a, x.b, *ports, *figures, None, None, *x.interfaces, x.description
+                    )
+                    self._builder.add_link(link, mirrors=mirrors)
                     continue
                 x = x if x.a in self.hosts else x.turned()
                 if x.b in self.hosts:

@@ -25,10 +25,12 @@ _MONITOR_KEYS = ("switch", "port", "address", "mac")
 _LINK_KEYS = {
     "from": "a",
     "from_port": "a_port",
+    "from_interface": "a_interface",
     "to": "b",
     "to_port": "b_port",
+    "to_interface": "b_interface",
     **{key: key for key in ("capacity_mbps", "delay_ms", "reverse_delay_ms", "distance_km")},
-    **{key: key for key in ("sid", "reverse_sid")},
+    **{key: key for key in ("sid", "reverse_sid", "description")},
 }
 as_port = partial(values.as_integer, low=0, high=2**32 - 1)
 """P4Runtime numbers ports in 32 bits."""
@@ -85,6 +87,9 @@ def read_link(fields: dict[str, Any]) -> Link:
         _optional(fields, "distance_km", partial(values.as_number, high=1e8)),
         sid("sid"),
         sid("reverse_sid"),
+        _optional(fields, "from_interface", as_name),
+        _optional(fields, "to_interface", as_name),
+        values.as_description(fields.get("description")),
     )
 
 

@@ -1,4 +1,4 @@
-"""The names that files give to a link's ends, ports and figures. Every reader uses these."""
+"""The names that files give to a link's ends, ports, figures and description."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -46,6 +46,7 @@ _INTERFACES = ("interface", "intf", "iface", "int", "if", "intrfce", "terminatio
 _DELAYS = ("delay", "latency", "propagationdelay", "propdelay", "onewaydelay", "owd")
 _CAPACITIES = ("capacity", "bandwidth", "bw", "speed", "rate", "datarate", "bitrate")
 _DISTANCES = ("distance", "dist")
+_DESCRIPTIONS = ("description", "descr", "desc", "circuitid", "circuit", "ifalias", "label")
 _FORWARD = ("", "link", "forward", "fwd", "ab")
 _REVERSE = ("reverse", "rev", "return", "backward", "back", "bwd", "ba")
 
@@ -90,6 +91,9 @@ _STEMS = _ranked(
         Role.DISTANCE: _joined(("", "link"), _DISTANCES),
     }
 )
+_DESCRIPTION_RANKS = {
+    word: rank for rank, stem in enumerate(_DESCRIPTIONS) for word in _joined(("", "link"), [stem])
+}
 _UNIT_WORDS = ("unit", "units")
 _LONGEST_STEM = max(map(len, _STEMS))
 
@@ -139,6 +143,11 @@ class Layout:
         self.unit_at: dict[Role, int] = {}
         self.loose_units: list[int] = []
         """The columns that are called just 'unit', and so may belong to any figure."""
+        self.interfaces_at: dict[Role, int] = {}
+        """For each port, the column that may name its interface beside the one for its number."""
+        words = enumerate(map(squashed, headings))
+        described = [(_DESCRIPTION_RANKS[x], at) for at, x in words if x in _DESCRIPTION_RANKS]
+        self.description_at = min(described)[1] if described else None
         claims = defaultdict(list)
         for at, found in self._terms():
             if found.is_unit:
@@ -151,6 +160,8 @@ class Layout:
                 both = f"{quoted(headings[best[2]])} and {quoted(headings[others[0][2]])}"
                 raise InputError(f"two columns give '{role.value}': {both}")
             self.at[role], self.factor[role] = best[2:]
+            if others and role in (Role.FROM_PORT, Role.TO_PORT):
+                self.interfaces_at[role] = others[0][2]
         for role, at in list(self.unit_at.items()):
             if role == Role.DELAY and Role.REVERSE_DELAY in self.at:
                 self.unit_at.setdefault(Role.REVERSE_DELAY, at)
@@ -159,6 +170,7 @@ class Layout:
         if MEASURES.keys().isdisjoint(self.at):
             self.loose_units = []
         self.used = {*self.at.values(), *self.unit_at.values(), *self.loose_units}
+        self.used |= {*self.interfaces_at.values(), *(at for _, at in sorted(described)[:1])}
 
     def _terms(self) -> Iterator[tuple[int, Term]]:
         terms: list[Term | None] = [term(heading) for heading in self.headings]

@@ -4,8 +4,8 @@ from argparse import Namespace
 from dataclasses import replace
 
 from eldm.agents.client.manager import Manager
-from eldm.cli.arguments import name_list, tls_files
-from eldm.cli.connecting import open_controller, state_path
+from eldm.cli.arguments import name_list, state_path, tls_files
+from eldm.cli.connecting import open_controller
 from eldm.cli.flags import AGENT_PORT
 from eldm.cli.printing import load_with_notes, log, print_json
 from eldm.common.errors import InputError, counted

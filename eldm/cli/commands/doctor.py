@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from dataclasses import asdict
 
 from eldm.agents.client.manager import Manager
-from eldm.cli.arguments import tls_files
-from eldm.cli.connecting import one_class_options, state_path, switch_options
+from eldm.cli.arguments import state_path, tls_files
+from eldm.cli.connecting import one_class_options, switch_options
 from eldm.cli.printing import load_with_notes, log, print_json
 from eldm.common.errors import EldmError, some
 from eldm.common.progress import progress

@@ -124,8 +124,8 @@ def _traffic(arguments: Namespace, topology: Topology) -> tuple[Traffic, ...]:
 def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
     """Log some commands that the user can try against the running lab."""
     flow, graph = plan.flows[-1], plan.topology.graph
-    link = graph.label(flow.arcs(graph)[len(flow.ports) // 2] if flow.ports else 0)
-    ends = shlex.join(link.split(">", 1))
+    arc = flow.arcs(graph)[len(flow.ports) // 2] if flow.ports else 0
+    ends = shlex.join([graph.source_name(arc), graph.names[graph.head[arc]]])
     monitor = shlex.quote(flow.path[0])
     tries = [f"shell {monitor}", f"status {lab.network_file}"]
     if not plan.summary.rules:  # routers, which have no tables to look at
@@ -137,6 +137,7 @@ def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
         tries += [
             f"inject {ends} {flag}" for flag in ("--delay-ms 10", "--bursts", "--down", "--clear")
         ]
+        tries.append(f"incidents {lab.network_file}")
     log.info("In another terminal, try:%s", "".join(f"\n  {_program()} {x}" for x in tries))
 
 

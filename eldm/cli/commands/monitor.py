@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from eldm.agents.client.manager import Manager
-from eldm.cli.connecting import Confirmation, one_class_options, state_path, switch_options
+from eldm.cli.arguments import state_path
+from eldm.cli.connecting import Confirmation, one_class_options, switch_options
 from eldm.cli.live import live_settings, run_monitor
 from eldm.cli.printing import load_with_notes, log
 from eldm.cli.signals import Hangups

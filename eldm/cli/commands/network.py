@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from eldm.agents.client.manager import Manager
-from eldm.cli.arguments import tls_files
-from eldm.cli.connecting import load_p4_network, one_class_options, open_controller, state_path
+from eldm.cli.arguments import state_path, tls_files
+from eldm.cli.connecting import load_p4_network, one_class_options, open_controller
 from eldm.cli.printing import log, print_json
 from eldm.common.errors import counted
 from eldm.common.progress import progress

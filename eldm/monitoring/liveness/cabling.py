@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from eldm.common.errors import some
 from eldm.monitoring.liveness.dampening import HOLD_S
 from eldm.monitoring.liveness.links import KnownLink, Reachability
+from eldm.topologies.matching import match_links
 from eldm.topologies.model import End, Hop, Link, Topology
 
 FORGET_S = 86_400.0
@@ -46,7 +47,7 @@ class Cabling:
         If a link that stays carries probes, a new one must be shown to work before plans use it.
         Otherwise, it could stop the flows that measure the others.
         """
-        earlier = self.links()
+        earlier = self._renumbered(network)
         kept = (old for x in network.links if (old := self.find(x.ends)) and old.has_sids_of(x))
         found = {direction.reachability for known in kept for direction in known.directions}
         before, self._listed = self._listed, {frozenset(link.ends): link for link in network.links}
@@ -69,8 +70,21 @@ class Cabling:
                 continue  # The link was found to be miscabled, and the file has not changed it.
             elif Reachability.CARRIED in found:
                 for direction in listed.directions:
-                    direction.down_by_probes, direction.judged_at = True, now
+                    direction.require_proof(now)
             self._put(listed)
+
+    def _renumbered(self, network: Topology) -> list[KnownLink]:
+        """Give the known links between routers their new ports, and return all known links."""
+        known_links = list(self.links())
+        same = match_links((x.link for x in known_links if x.link.sid), network.links)
+        moved = {n: same[x.link.ends] for n, x in enumerate(known_links) if x.link.ends in same}
+        for position in moved:
+            self._drop(known_links[position])
+        for position, new in moved.items():
+            link = replace(known_links[position].link, a_port=new.a_port, b_port=new.b_port)
+            known_links[position] = replace(known_links[position], link=link)
+            self._put(known_links[position])
+        return [known for known in known_links if self.find(known.link.ends) is known]
 
     def find(self, hop: Hop) -> KnownLink | None:
         """Return the link with these two ends, if there is one."""
@@ -105,7 +119,7 @@ class Cabling:
         for hop in fresh:
             self._sight(hop, listened_s, now)
         for known in self.links():
-            known.dampener.update(not known.failed, now)
+            known.step(now)
             on_a_hub = not self._shared.keys().isdisjoint(known.link.ends)
             if not known.listed and (on_a_hub or now > known.alive_at + FORGET_S):
                 self._drop(known)
@@ -140,7 +154,8 @@ class Cabling:
             )
             # A new link is used only once LLDP has crossed it both ways.
             for direction in known.directions:
-                direction.expected, direction.down_by_probes, direction.judged_at = True, True, now
+                direction.expected = True
+                direction.require_proof(now)
             self._put(known)
         known.hops[hop].hear(age_s, now)
 

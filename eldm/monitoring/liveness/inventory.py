@@ -4,10 +4,11 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from eldm.incidents.faults import Outages
 from eldm.inference.report import LinkReport
 from eldm.monitoring.liveness.cabling import Cabling
 from eldm.monitoring.liveness.dampening import HOLD_S, FlapDampener
-from eldm.monitoring.liveness.links import Reachability
+from eldm.monitoring.liveness.links import ProbeFindings, Reachability, State
 from eldm.monitoring.liveness.reports import link_reports, missing_lldp
 from eldm.topologies.model import End, Hop, Link, Monitor, Topology
 
@@ -96,7 +97,7 @@ class Inventory:
         for link in failed:
             known = self._cabling.find(link.ends)
             for direction in known.directions if known and known.has_sids_of(link) else ():
-                direction.down_by_probes, direction.judged_at = True, now
+                direction.require_proof(now)
 
     def relist(self, network: Topology) -> None:
         """Take a new version of the network file, and keep what is known of its parts."""
@@ -125,12 +126,13 @@ class Inventory:
             working = host.silence_s < HOLD_S and host.silent_checks < _SILENT_CHECKS
             host.dampener.update(working, now)
 
-    def note_probes(self, reachabilities: Mapping[Hop, Reachability], since: float) -> bool:
+    def note_probes(self, found: ProbeFindings) -> bool:
         """Record what the latest probes found, and say whether a link has failed or come back.
 
         If some suspected links also have overdue LLDP, the other suspects are cleared.
         """
         suspect, changed = Reachability.SUSPECT, False
+        reachabilities, since = found.reachabilities, found.since
         suspected = (hop for hop, reachability in reachabilities.items() if reachability is suspect)
         suspects = [k for k in map(self._cabling.find, suspected) if k and not k.failed]
         late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
@@ -139,8 +141,11 @@ class Inventory:
             was_usable, is_cleared = known.dampener.usable, id(known) in cleared
             for hop, direction in known.hops.items():
                 direction.judge(None if is_cleared else reachabilities.get(hop), since, self._now)
-            known.dampener.update(not known.failed, self._now)
+            known.step(self._now)
             changed |= known.dampener.usable != was_usable
+        for hop, loss in found.losses.items():
+            if lossy := self._cabling.find(hop):
+                lossy.hops[hop].loss = loss
         return changed
 
     def note_calibration(self, address: str, *, answered: bool, failure: str | None = None) -> None:
@@ -162,9 +167,13 @@ class Inventory:
         silent = (item for item in self._hosts.items() if item[1].silent_checks >= _SILENT_CHECKS)
         return {agent: host.failure or problem for agent, host in silent}
 
-    def cabling_problems(self, *, probed: bool = True) -> list[str]:
-        """Return the cabling and LLDP problems. `probed` says whether probes have been sent."""
-        lldp = missing_lldp(self._cabling.links(), self._heard_by_hosts, probed=probed)
+    def cabling_problems(self, *, probed: bool = True, lossy: Collection[End] = ()) -> list[str]:
+        """Return the cabling and LLDP problems. `probed` says whether probes have been sent.
+
+        The links at the `lossy` ports lose LLDP frames as they lose probes, which needs no advice.
+        """
+        links = [x for x in self._cabling.links() if not any(end in lossy for end in x.link.ends)]
+        lldp = missing_lldp(links, self._heard_by_hosts, probed=probed)
         return [*self._cabling.problems(), *lldp]
 
     def discovered(self) -> tuple[Link, ...]:
@@ -174,6 +183,24 @@ class Inventory:
     def failed(self) -> tuple[Link, ...]:
         """Return the links that have failed, by LLDP or by probes."""
         return tuple(known.link for known in self._cabling.links() if known.failed)
+
+    def links(self) -> tuple[Link, ...]:
+        """Return all the known links, in the order in which `complete` reports on them."""
+        return tuple(known.link for known in self._cabling.links())
+
+    def outages(self) -> Outages:
+        """Return the switches that are out of use, and the links that flap or are held out."""
+        switches = {name: x.dampener for name, x in self._switches.items() if not x.dampener.usable}
+        unused = [known for known in self._cabling.links() if not known.dampener.usable]
+        return Outages(
+            absent=frozenset(name for name, x in switches.items() if not x.alive),
+            held_switches=frozenset(name for name, x in switches.items() if x.alive),
+            flapping=frozenset(hop for x in unused if x.dampener.is_flapping for hop in x.hops),
+            is_settling=bool(switches) and self.is_settling(),
+            held=frozenset(
+                hop for x in unused for hop, own in x.hops.items() if own.state is State.HELD
+            ),
+        )
 
     def overdue(self) -> set[Hop]:
         """Return the directions whose LLDP is overdue, and which are about to be declared down."""

@@ -1,4 +1,12 @@
-"""The liveness of one link, from LLDP and from probes. No I/O.
+"""The state machine that decides whether each direction of a link is up. No I/O.
+
+Its inputs are LLDP, the detector's outages, and the recovery flows over links that have failed.
+None of those decides alone. `KnownLink.step` combines them:
+
+    UP --probes or LLDP stop--> DOWN, or MAYBE_DOWN if the direction is not known
+    DOWN <--some recovery probes pass, or none do--> LOSSY or MAYBE_LOSSY
+    any of those --recovery probes pass--> HELD --it stays up--> UP
+    any of those --nothing can test it--> UNVERIFIED
 
 Probes override LLDP. A direction that carries probes is up even without LLDP, and one that loses
 them is down even if LLDP passes. When LLDP *stops*, the direction is down until a probe crosses it,
@@ -10,8 +18,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple
 
-from eldm.monitoring.liveness.dampening import HOLD_S, FlapDampener
+from eldm.monitoring.liveness.dampening import FLAP_WINDOW_S, HOLD_S, FlapDampener
 from eldm.topologies.model import Hop, Link
 
 FIRST_POLL_S = 1.2
@@ -21,8 +30,13 @@ _OVERDUE_S = 1.25
 """The silence after which LLDP is overdue. A frame is half a second old when it is recorded, so
 this is two more sweeps with none.
 """
+_FINDING_S = 7.0
+"""A failure that probes found stands this long with no others. A recovery flow's first timeout is
+5 s."""
 _RETRY_S = 30.0
 """A failed link that no recovery flow can reach is tried in the plan again after this long."""
+_TOGETHER_S = 1.0
+"""The two directions of a mended link are found to work within this time of each other."""
 
 
 class Reachability(Enum):
@@ -34,6 +48,41 @@ class Reachability(Enum):
     """The direction loses probes of the usual size, though the smallest get through."""
     SUSPECT = auto()
     """Either this direction is blocked, or another that the same flows cross."""
+    LOSSY = auto()
+    """Some recovery probes cross the direction, and too few for it to be used again."""
+    LOSSY_EITHER_WAY = auto()
+    """Those probes cross both directions of the link, so either may be losing them."""
+    UNCONFIRMED = auto()
+    """A recovery probe has crossed the direction, which does not yet show that it works."""
+
+
+class State(Enum):
+    """The liveness of one direction of a link."""
+
+    UP = auto()
+    DOWN = auto()
+    MAYBE_DOWN = auto()
+    """This direction is down, or else another that the same probes cross."""
+    LOSSY = auto()
+    MAYBE_LOSSY = auto()
+    HELD = auto()
+    """The direction works again, and flap dampening keeps it out of the plan."""
+    UNVERIFIED = auto()
+    """The direction is new or has failed, and nothing shows now whether it works."""
+
+
+class Loss(NamedTuple):
+    """The share of recovery probes that a link loses, and an upper bound on it."""
+
+    ratio: float
+    high: float
+
+
+class Failure(NamedTuple):
+    """A state in which a direction does not work, and the evidence for it as a note."""
+
+    state: State
+    note: str
 
 
 @dataclass(frozen=True)
@@ -45,21 +94,29 @@ class ProbeFindings:
     """All the probes behind these findings were sent after this time."""
     detoured: frozenset[Hop] = frozenset()
     """The failed directions whose recovery probes come back by another path."""
+    losses: Mapping[Hop, Loss] = field(default_factory=dict)
+    """The loss of each direction that recovery probes found to be lossy."""
 
 
 @dataclass
 class Direction:
-    """The liveness of one direction of a link."""
+    """The state of one direction of a link, and the evidence that it rests on."""
 
+    state: State = State.UP
+    failure: Failure | None = None
+    """The present failure, or the last one if the state is not a failure."""
+    failed_at: float = -math.inf
+    """When the direction was last known not to work."""
     expected: bool = False
     """Whether LLDP is known to cross this direction when it works."""
-    down_by_probes: bool = False
-    """Whether the last probes failed to show it working. This lapses if none tries it for long."""
-    reachability: Reachability | None = None
-    """What the latest probes showed, or None if they did not try this direction."""
     heard_at: float = -math.inf
     silence_s: float = 0.0
     """How long the service has listened without receiving LLDP. Its own pauses do not count."""
+    reachability: Reachability | None = None
+    """What the latest probes showed, or None if they did not try this direction."""
+    loss: Loss | None = None
+    needs_proof: bool = False
+    """Whether probes have yet to show it working. This lapses if none tries it for long."""
     judged_at: float = -math.inf
 
     @property
@@ -77,20 +134,28 @@ class Direction:
         """Whether no LLDP arrives, even if none ever did."""
         return self.silence_s >= (FIRST_POLL_S if self.heard_at == -math.inf else HOLD_S)
 
+    def require_proof(self, now: float) -> None:
+        """Keep the direction out of use until probes or LLDP show that it works."""
+        self.state, self.needs_proof, self.judged_at = State.UNVERIFIED, True, now
+
     def hear(self, age_s: float, now: float) -> None:
-        """Record an LLDP frame of this age. The first after a silence clears what probes found."""
-        if self.lost or self.heard_at == -math.inf:
-            self.down_by_probes, self.reachability = False, None
+        """Record an LLDP frame of this age. The first after a silence is proof, failing probes."""
+        if (self.lost or self.heard_at == -math.inf) and self.reachability is None:
+            self.needs_proof = False
         self.expected, self.heard_at, self.silence_s = True, now, age_s
 
-    def judge(self, reachability: Reachability | None, since: float, now: float) -> None:
+    def judge(self, found: Reachability | None, since: float, now: float) -> None:
         """Record what probes found. Those that crossed were all sent after `since`."""
-        self.reachability = reachability
-        if reachability is None:
-            self.down_by_probes &= now - self.judged_at < _RETRY_S
+        is_vaguer = found is Reachability.SUSPECT and self.reachability is Reachability.BLOCKED
+        is_fresh = self.needs_proof and self.judged_at > since - _FINDING_S
+        if (found is None or is_vaguer) and is_fresh:
             return
-        self.down_by_probes, self.judged_at = reachability is not Reachability.CARRIED, now
-        if not self.down_by_probes and self.overdue and since > self.heard_at:
+        self.reachability = found
+        if found is None:
+            self.needs_proof &= now - self.judged_at < _RETRY_S
+            return
+        self.needs_proof, self.judged_at = found is not Reachability.CARRIED, now
+        if not self.needs_proof and self.overdue and since > self.heard_at:
             # Probes have crossed since LLDP stopped, so LLDP is no longer expected here.
             self.expected = False
 
@@ -117,9 +182,9 @@ class KnownLink:
 
     @property
     def failed(self) -> bool:
-        """Whether either direction is down, by probes or by LLDP."""
+        """Whether either direction lacks proof that it works, by probes or by LLDP."""
         there, back = self.directions
-        return there.down_by_probes or back.down_by_probes or there.lost or back.lost
+        return there.needs_proof or back.needs_proof or there.lost or back.lost
 
     @property
     def works(self) -> bool:
@@ -129,6 +194,51 @@ class KnownLink:
         return (
             carried and self.dampener.usable and max(there.silence_s, back.silence_s) < FIRST_POLL_S
         )
+
+    def hears(self, direction: Direction) -> bool:
+        """Say whether LLDP is arriving over one of the link's directions."""
+        return self.receives_lldp and direction.expected and not direction.overdue
+
+    def step(self, now: float) -> None:
+        """Move both directions to the states that the evidence now gives them."""
+        there, back = self.directions
+        self.dampener.update(not self.failed, now)
+        if self.dampener.usable:
+            there.state = back.state = State.UP
+            return
+        failures = self._failure(there, back), self._failure(back, there)
+        for own, failure in zip(self.directions, failures):
+            if failure:
+                own.state, own.failure, own.failed_at = failure.state, failure, now
+        recent_s = FLAP_WINDOW_S if self.dampener.is_flapping else _TOGETHER_S
+        since = max(there.failed_at, back.failed_at) - recent_s
+        for own in (x for x, failure in zip(self.directions, failures) if not failure):
+            if own.needs_proof or own.lost:
+                own.state = State.UNVERIFIED
+            else:
+                own.state = State.HELD if own.failed_at > since else State.UP
+
+    def _failure(self, own: Direction, other: Direction) -> Failure | None:
+        """Return the failure that the evidence shows in one direction, if it shows any."""
+        found = own.reachability
+        if found is Reachability.TOO_LARGE:
+            note = "small probes cross it, and those of --probe-bytes do not: check its MTU"
+            return Failure(State.DOWN, note)
+        if found in (Reachability.LOSSY, Reachability.LOSSY_EITHER_WAY):
+            state = State.LOSSY if found is Reachability.LOSSY else State.MAYBE_LOSSY
+            return Failure(state, "it loses too many probes for its delay to be measured")
+        if found is Reachability.UNCONFIRMED and own.failure and own.state is not State.UP:
+            return own.failure
+        if own.lost and self.receives_lldp:
+            return Failure(State.DOWN, "no LLDP arrives")
+        if found is Reachability.BLOCKED and self.hears(own):
+            return Failure(State.DOWN, "LLDP arrives, but no probe returns in time")
+        if found is Reachability.BLOCKED:
+            return Failure(State.DOWN, "no probe crosses it")
+        if found is Reachability.SUSPECT and not (other.overdue and self.hears(own)):
+            note = "no probe returns over it, in this direction or the other"
+            return Failure(State.MAYBE_DOWN, note)
+        return None
 
     def has_sids_of(self, link: Link) -> bool:
         """Say whether a link has this one's SIDs. If not, its probes say nothing of this one."""

@@ -1,5 +1,6 @@
 """Turns the liveness of links into their reports, and explains missing LLDP. No I/O."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,10 +9,17 @@ from eldm.common.errors import some
 from eldm.controller.p4info import CPU_PORT
 from eldm.inference.report import LinkReport, Status
 from eldm.monitoring.liveness.dampening import FlapDampener
-from eldm.monitoring.liveness.links import Direction, KnownLink, Reachability
+from eldm.monitoring.liveness.links import Direction, Failure, KnownLink, Reachability, State
 from eldm.topologies.model import Hop
 
 _ABSENT = "is out of reach, or has no suitable program"
+_STATUSES = {
+    State.DOWN: (Status.DOWN, False),
+    State.MAYBE_DOWN: (Status.DOWN, True),
+    State.LOSSY: (Status.LOSSY, False),
+    State.MAYBE_LOSSY: (Status.LOSSY, True),
+}
+"""The status that each kind of failure is reported with, and whether it is ambiguous."""
 
 
 def link_reports(
@@ -35,28 +43,28 @@ def _with_liveness(
     known: KnownLink, hop: Hop, measured: LinkReport | None, switches: Mapping[str, FlapDampener]
 ) -> LinkReport:
     """Return a direction's measured report, or the one that its liveness puts in its place."""
-    (source, source_port), (target, target_port) = hop
-    blank = LinkReport(source, target, source_port, target_port)
-    for name in (source, target):
+    link = known.link if hop == known.link.ends else known.link.turned()
+    blank = LinkReport(
+        *(link.a, link.b, link.a_port, link.b_port),
+        from_interface=link.a_interface,
+        to_interface=link.b_interface,
+        description=link.description,
+    )
+    for name in (link.a, link.b):
         if not (switch := switches[name]).usable:
             state = "is back, and held out until it stays up" if switch.alive else _ABSENT
             return replace(blank, note=f"the switch {name} {state}")
 
     own, other = known.hops[hop], known.hops[hop[::-1]]
-    if cause := _failure(own, known.receives_lldp):
-        return replace(blank, status=Status.DOWN.value, loss=1.0, loss_high=1.0, note=cause)
-    if own.reachability is Reachability.SUSPECT and not (
-        other.overdue and _hears(own, known.receives_lldp)
-    ):
+    if own.failure and own.state not in (State.UP, State.UNVERIFIED):
         tie = measured.note if measured and measured.status == Status.DOWN else None
-        note = tie or "no probe returns over it, in this direction or the other"
-        return replace(blank, status=Status.DOWN.value, ambiguous=True, note=note)
-    if _failure(other, known.receives_lldp) or other.reachability is Reachability.SUSPECT:
-        return replace(blank, note="the other direction is down")
+        return _failed(blank, known, own, own.failure, tie)
+    if other.failure and other.state is other.failure.state:
+        return replace(blank, note=f"the other direction is {_STATUSES[other.state][0].value}")
     if known.failed:
         return replace(blank, note="it is not known to work, and cannot be checked now")
     if not known.dampener.usable:
-        return replace(blank, note="back up, and held out until it stays up")
+        return replace(blank, note=_held_note(known.dampener))
     if measured is None:
         return replace(blank, note="no recent probes")
     # LLDP, a recovery flow, or heavy loss on the way contradicts the measurement.
@@ -67,21 +75,30 @@ def _with_liveness(
     return measured
 
 
-def _hears(direction: Direction, receives_lldp: bool) -> bool:
-    return receives_lldp and direction.expected and not direction.overdue
+def _failed(
+    blank: LinkReport, known: KnownLink, own: Direction, failure: Failure, tie: str | None
+) -> LinkReport:
+    """Return the report on a direction that has failed. It keeps that status while it is held."""
+    status, ambiguous = _STATUSES[failure.state]
+    report = replace(blank, status=status.value, ambiguous=ambiguous)
+    if own.state is State.HELD:
+        return replace(report, note=_held_note(known.dampener))
+    note = failure.note
+    if own.state is State.DOWN and own.reachability is not Reachability.UNCONFIRMED:
+        report = replace(report, loss=1.0, loss_high=1.0)
+    elif own.state is State.MAYBE_DOWN:
+        note = tie or note
+    elif own.state is State.LOSSY and own.loss:
+        report = replace(report, loss=own.loss.ratio, loss_high=own.loss.high)
+    elif own.state is State.MAYBE_LOSSY and own.loss:
+        report = replace(report, loss_high=own.loss.high)
+        note = f"{own.loss.ratio:.0%} loss, in this direction or the other; {note}"
+    return replace(report, note=note + "; it is flapping" * known.dampener.is_flapping)
 
 
-def _failure(direction: Direction, receives_lldp: bool) -> str | None:
-    """Return the evidence that a direction is down, as a note, or None if there is none."""
-    if direction.reachability is Reachability.TOO_LARGE:
-        return "small probes cross it, and those of --probe-bytes do not: check its MTU"
-    if direction.lost and receives_lldp:
-        return "no LLDP arrives"
-    if direction.reachability is not Reachability.BLOCKED:
-        return None
-    if _hears(direction, receives_lldp):
-        return "LLDP arrives, but no probe returns in time"
-    return "no probe crosses it"
+def _held_note(dampener: FlapDampener) -> str:
+    start = "it is flapping: up for now" if dampener.is_flapping else "back up"
+    return f"{start}, and held out until it stays up for {math.ceil(dampener.wait_s)} s"
 
 
 def missing_lldp(
@@ -91,7 +108,7 @@ def missing_lldp(
     silent, talking = [], set(heard_by_hosts)
     for known in links:
         directions = known.directions
-        if any(_hears(direction, known.receives_lldp) for direction in directions):
+        if any(known.hears(direction) for direction in directions):
             talking |= {known.link.a, known.link.b}
         carried = all(x.reachability is Reachability.CARRIED and not x.lost for x in directions)
         if known.receives_lldp and any(x.quiet for x in directions) and (carried or not probed):

@@ -12,7 +12,7 @@ export function drawChanges(changes) {
       "li",
       { class: change.status, "data-key": keyOf(change), tabindex: 0 },
       html("time", {}, clock(change.time)),
-      `${change.from} \u2192 ${change.to} is ${change.status}${change.ambiguous ? "?" : ""}`,
+      `${change.source} \u2192 ${change.target} is ${change.status}${change.ambiguous ? "?" : ""}`,
     ),
   );
   byId("changes").replaceChildren(...(items.length ? items : [html("li", { class: "none" }, "None so far")]));

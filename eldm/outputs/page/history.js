@@ -1,9 +1,11 @@
-// The selected direction's recent rounds: its mean delay, inside a band from its baseline to its
-// 95th percentile, with its loss below. A round with no figure leaves a gap.
+// The selected direction's last five minutes: its mean delay, inside a band from its baseline to its
+// 95th percentile, with its loss below. A second with no figure leaves a gap.
 
 import { byId, clock, svg } from "./dom.js";
 
 const [LEFT, TOP, LOSS_HEIGHT, GAP, BOTTOM] = [62, 8, 24, 18, 20];
+
+const LONGEST_STEP_S = 60;
 
 const floorOf = (point) => point.delay_ms - point.excess_ms;
 const topOf = (point) => floorOf(point) + point.excess_p95_ms;
@@ -13,6 +15,7 @@ const hasBand = (point) => hasDelay(point) && point.excess_ms !== null && point.
 function runsOf(points, isKnown) {
   const runs = [[]];
   for (const point of points) {
+    if (point.time - runs.at(-1).at(-1)?.time > LONGEST_STEP_S) runs.push([]);
     if (isKnown(point)) runs.at(-1).push(point);
     else runs.push([]);
   }

@@ -75,7 +75,7 @@ export function drawMap(next = state) {
     if (!arc) continue;
     arc.setAttribute("class", `arc ${classesOf(link, state.selected)}`);
     const trip = link.round_trip_ms === null ? "" : `, round trip ${link.round_trip_ms.toFixed(2)} ms`;
-    arc.firstChild.textContent = `${link.from} \u2192 ${link.to}: ${link.status}${trip}`;
+    arc.firstChild.textContent = `${link.source} \u2192 ${link.target}: ${link.status}${trip}`;
   }
 }
 

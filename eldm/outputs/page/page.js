@@ -1,9 +1,10 @@
-// Polls the API, and hands each report to the map, the table, the history and the changes.
+// Polls the API, and hands each report to the map, the table, the history, the incidents and the changes.
 
 import { drawChanges } from "./changes.js";
-import { STATUSES, byId, clock, html, keyOf } from "./dom.js";
+import { STATUSES, byId, clock, html, keyOf, withNames } from "./dom.js";
 import { FIGURES } from "./figures.js";
 import { drawHistory } from "./history.js";
+import { drawIncidents } from "./incidents.js";
 import { drawMap } from "./map.js";
 import { drawTable } from "./table.js";
 
@@ -20,12 +21,12 @@ async function drawDetail() {
   const link = state.links.find((x) => keyOf(x) === state.selected);
   byId("detail").hidden = !link;
   if (!link) return;
-  byId("detail-title").textContent = `${link.from} \u2192 ${link.to} (port ${link.from_port}): ${link.status}`;
+  byId("detail-title").textContent = `${link.source} \u2192 ${link.target}: ${link.status}`;
   const error = link.stderr_ms === null ? "" : ` \u00b1 ${link.stderr_ms.toFixed(3)}`;
   const trip = link.round_trip_ms === null ? null : `Round trip ${link.round_trip_ms.toFixed(2)}${error} ms`;
   const age = link.age_s === null ? null : `${link.age_s.toFixed(1)} s old`;
   const cause = link.cause === "shift" ? "a flat step in delay, as from a longer path" : null;
-  byId("detail-note").textContent = [trip, age, cause, link.note].filter(Boolean).join("; ");
+  byId("detail-note").textContent = [link.description, trip, age, cause, link.note].filter(Boolean).join("; ");
   const query = new URLSearchParams({ from: link.from, port: link.from_port });
   const { history } = await get(`history?${query}`).catch(() => ({ history: [] }));
   if (keyOf(link) === state.selected) drawHistory(history);
@@ -54,9 +55,11 @@ function forget(link) {
 
 async function refresh() {
   try {
-    const [report, { switches }, { changes }] = await Promise.all(["links", "switches", "changes"].map(get));
-    drawChanges(changes);
-    Object.assign(state, { switches, links: report.links });
+    const paths = ["links", "switches", "changes", "incidents?open=1&limit=100"];
+    const [report, { switches }, { changes }, { incidents }] = await Promise.all(paths.map(get));
+    drawIncidents(incidents);
+    drawChanges(withNames(changes, report.links));
+    Object.assign(state, { switches, links: withNames(report.links) });
     document.title = `ELDM: ${report.network}`;
     byId("network").textContent = report.network + (report.switch ? `, a lab of ${report.switch} switches` : "");
     byId("assumption").textContent = report.assumption;

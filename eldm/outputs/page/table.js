@@ -19,8 +19,8 @@ function cell(link, { name, form, bounds }) {
 }
 
 const COLUMNS = [
-  { title: "From", value: (x) => x.from, text: (x) => x.from },
-  { title: "To", value: (x) => x.to, text: (x) => x.to },
+  { title: "From", value: (x) => x.source, text: (x) => x.source },
+  { title: "To", value: (x) => x.target, text: (x) => x.target },
   { title: "Status", value: (x) => STATUSES.indexOf(x.status), text: (x) => x.status + (x.ambiguous ? "?" : "") },
   ...FIGURES.filter((figure) => figure.page).map((figure) => ({
     title: figure.page,
@@ -42,7 +42,7 @@ function compare(a, b) {
 export function drawTable(next = state) {
   state = next;
   const wanted = byId("filter").value.toLowerCase();
-  const matches = (x) => `${x.from} ${x.to} ${x.status}`.toLowerCase().includes(wanted);
+  const matches = (x) => `${x.source} ${x.target} ${x.status} ${x.description ?? ""}`.toLowerCase().includes(wanted);
   const links = state.links.filter(matches).sort(compare).slice(0, MOST_ROWS);
   const body = byId("rows");
   while (body.rows.length > links.length) body.lastChild.remove();
@@ -54,7 +54,7 @@ export function drawTable(next = state) {
     const row = body.rows[position];
     row.className = classesOf(link, state.selected);
     row.dataset.key = keyOf(link);
-    row.title = link.note ?? "";
+    row.title = [link.description, link.note].filter(Boolean).join("; ");
     COLUMNS.forEach((column, at) => (row.cells[at].textContent = column.text(link)));
   });
   COLUMNS.forEach((column, at) => {

@@ -8,7 +8,7 @@ from eldm import load_topology
 from eldm.monitoring.liveness.cabling import FORGET_S
 from eldm.monitoring.liveness.dampening import HOLD_S
 from eldm.monitoring.liveness.inventory import Inventory, Poll
-from eldm.monitoring.liveness.links import Reachability
+from eldm.monitoring.liveness.links import ProbeFindings, Reachability
 from eldm.topologies.model import Monitor
 from tests.support.helpers import network
 
@@ -167,6 +167,8 @@ def test_lldp_skips_only_links_that_probes_cross():
     hops, clock = [ring.graph.hop(arc) for arc in range(80)], Clock(ring)
     clock.run(2, hops, set(ring.graph.names))
     assert not clock.inventory.skippable(0)
-    clock.inventory.note_probes(dict.fromkeys(hops[1:], Reachability.CARRIED), clock.now)
+    clock.inventory.note_probes(
+        ProbeFindings(dict.fromkeys(hops[1:], Reachability.CARRIED), clock.now)
+    )
     first, second = clock.inventory.skippable(0), clock.inventory.skippable(1)
     assert not first & second and first | second == {near for near, _ in hops[2:]}

@@ -65,6 +65,8 @@ def _joined(first: Cable, second: Cable) -> Cable:
         first,
         b=second.a,
         b_port=second.a_port,
+        b_interface=second.a_interface,
+        description=first.description or second.description,
         capacity_mbps=min(filter(None, (first.capacity_mbps, second.capacity_mbps)), default=None),
         delay_ms=total(first.delay_ms, second.turned().delay_ms),
         reverse_delay_ms=None if is_even else total(first.turned().delay_ms, second.delay_ms),

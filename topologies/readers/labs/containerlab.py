@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from eldm.common.errors import InputError, located, quoted, some
@@ -60,7 +61,8 @@ def read_containerlab(document: dict[str, Any], name: str) -> Topology:
             for side, (end, far) in enumerate(((a, b), (b, a)), 1):
                 link[f"port{side}"] = port(end.interface, nodes.get(end.node, {}).get("kind", ""))
                 draft.facing.setdefault((end.node, far.node), end.addresses)
-            cables.append((where, draft.reader.from_attributes(link, a.node, b.node)))
+            cable = draft.reader.from_attributes(link, a.node, b.node)
+            cables.append((where, replace(cable, a_interface=a.interface, b_interface=b.interface)))
 
     passive = dict.fromkeys(key for key, node in nodes.items() if is_bridge(node))
     segments = bridges.segments(cables, passive)

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from eldm.common.errors import located, some
-from eldm.common.values import as_integer, as_mapping
+from eldm.common.values import as_description, as_integer, as_mapping
 from eldm.topologies.model import Switch, Topology
 from eldm.topologies.readers.cables import Cable
 from eldm.topologies.readers.draft import Addresses, Draft, addresses
@@ -70,8 +70,6 @@ def _link_attributes(
         if host in hosts:
             found = addresses(given.pop(f"ip{side}", None), given.pop(f"addr{side}", None))
             draft.facing[host, switch] = found
-        if given.get(f"port{side}") is not None:
-            given.pop(f"intfName{side}", None)
     for key in ("delay", "delay1", "delay2"):
         if _BARE_NUMBER.fullmatch(str(given.get(key)).strip()):
             given[key] = f"{given[key]}us"
@@ -79,8 +77,7 @@ def _link_attributes(
     if "delay1" in given or "delay2" in given:  # each end delays what it sends
         both = given.pop("delay", None) or "0ms"
         given |= {"delay": given.pop("delay1", both), "reverse_delay": given.pop("delay2", both)}
-    names = {"bw": "capacity_mbps", "intfName1": "name of intf1", "intfName2": "name of intf2"}
-    return {names.get(key, key): value for key, value in given.items()}
+    return {"capacity_mbps" if key == "bw" else key: value for key, value in given.items()}
 
 
 def read_p4utils(document: dict[str, Any], name: str) -> Topology:
@@ -107,7 +104,10 @@ def read_p4utils(document: dict[str, Any], name: str) -> Topology:
         with located(where):
             given = default | as_mapping(rest[0] if rest else {}, "a link's third item")
             attributes = _link_attributes(given, ends, hosts, draft)
-            found.append((where, draft.reader.from_attributes(attributes, *ends)))
+            # Mininet takes no port number from an interface's name.
+            a, b = (as_description(attributes.pop(f"intfName{side}", None)) for side in "12")
+            cable = draft.reader.from_attributes(attributes, *ends)
+            found.append((where, replace(cable, a_interface=a, b_interface=b)))
     # Until 2021, p4-utils numbered ports in the file's order, and called p4_src "program".
     early = "program" in document and "p4_src" not in document
     to_cpu = [Cable(x, _CPU_BRIDGE) for x, own in switches.items() if own.get("cpu_port") is True]
