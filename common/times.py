@@ -41,6 +41,12 @@ _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _NAMED_ZONE = re.compile(r" ([A-Za-z_]+(?:/[\w+-]+)+)$")
 _OFFSET = re.compile(r" ?(?:UTC|GMT) ?([-+])(\d\d?)(?::?(\d\d))?$", re.IGNORECASE)
 _DAY_AND_MONTH = re.compile(r"(?<![\w:./-])(\d\d?)[./-](\d\d?)(?![\d:])")
+_BARE_HOUR = re.compile(r"(?:at )?(\d\d?)(?:[.h](\d\d)?)?")
+_TIME_OF_DAY = re.compile(r"(?<![-+\d:])\d\d?(?::\d\d|(?= ?[ap]m\b))", re.IGNORECASE)
+_DEFAULTS = (datetime(2000, 1, 1), datetime(2004, 3, 3))
+"""Parsing with each of these defaults shows which parts of a date the text itself has."""
+_JUST_PASSED_S = 300
+"""A time to come that passed this recently is taken to mean today's, and not tomorrow's."""
 _EXAMPLES = "such as 2h, 'yesterday 23:00' or '2026-03-01 14:00 UTC'"
 
 
@@ -90,7 +96,8 @@ def _parse(text: str, now: float, ahead: bool) -> float:
         return now
     if re.fullmatch(r"@[\d.]+|\d{9,10}(\.\d*)?", text):
         return float(text.removeprefix("@"))
-    if (match := _RELATIVE.fullmatch(text.lower())) and (length := _duration(match["length"])):
+    match = _RELATIVE.fullmatch(text.lower())
+    if match and (length := _duration(match["length"])) is not None:
         is_past = match["ago"] or match["sign"] in ("-", "last ") or "last" in match["length"]
         is_ahead = not is_past and (ahead or match["sign"])
         return now + length if is_ahead else max(now - length, 0)
@@ -122,9 +129,7 @@ def _without_zone(text: str) -> tuple[str, tzinfo]:
 def _calendar_time(text: str, zone: tzinfo, now: float, ahead: bool) -> float:
     """Parse a date, a time of day or both. A day may be a word, such as 'yesterday' or 'Friday'."""
     text = re.sub(r"(?i)\bmidnight\b", "00:00", re.sub(r"(?i)\bnoon\b", "12:00", text))
-    match = _DAY_AND_MONTH.search(text)
-    if match and match[1] != match[2] and max(int(match[1]), int(match[2])) <= 12:
-        raise InputError("could have its day or its month first; write it as 2026-03-01")
+    text = re.sub(r"(?i)(?<![\d.:])(\d\d?)\.(\d\d) ?(?=[ap]\.?m\b)", r"\1:\2", text)
     today = datetime.fromtimestamp(now, zone).replace(tzinfo=None, microsecond=0)
     today, days, repeat_days = today.replace(hour=0, minute=0, second=0), 0, 1
     if word := re.search("last night", text.lower()):  # before or after midnight
@@ -138,16 +143,26 @@ def _calendar_time(text: str, zone: tzinfo, now: float, ahead: bool) -> float:
         days += 7 if word[1] and not days else 0
         days -= 0 if ahead else 14 if days == 7 else 7 * bool(days)
     rest = (text[: word.start()] + text[word.end() :] if word else text).strip() or "00:00"
+    if word and (hour := _BARE_HOUR.fullmatch(rest)):
+        rest = f"{hour[1]}:{hour[2] or '00'}"
+    match = _DAY_AND_MONTH.search(rest)
+    if match and match[1] != match[2] and max(int(match[1]), int(match[2])) <= 12:
+        raise InputError("could have its day or its month first; write it as 2026-03-01")
+    if len(_TIME_OF_DAY.findall(rest)) > 1:
+        raise InputError("has two times of day; an offset from UTC needs its sign")
     with warnings.catch_warnings():
         warnings.simplefilter("error")  # dateutil only warns of a zone that it does not know
-        day = today + timedelta(days)
-        found, other = (parser.parse(rest, default=x) for x in (day, datetime(2000, 1, 1)))
-    if other.date() != datetime(2000, 1, 1).date():  # the text has a date, and perhaps no year
+        found = parser.parse(rest, default=today + timedelta(days))
+        others = [parser.parse(rest, default=x) for x in _DEFAULTS]
+    if [x.date() for x in others] != [x.date() for x in _DEFAULTS]:  # the text has a date
         found, repeat_days = parser.parse(rest, default=today.replace(month=1, day=1)), 0
-        if other.year == 2000 != found.year and not ahead and found.date() > today.date():
-            found = found.replace(year=found.year - 1)
+        is_on_the_wrong_side = found.date() < today.date() if ahead else found.date() > today.date()
+        if others[0].year != others[1].year and is_on_the_wrong_side:  # it has no year
+            found = found.replace(year=found.year + (1 if ahead else -1))
+        if word and (word.re is not _WEEKDAY or _WEEKDAYS[found.weekday()] != word[2][:3]):
+            raise InputError("names a day, and a date that may be another")
     found = found.replace(tzinfo=found.tzinfo or zone)
-    if found.timestamp() < now if ahead else found.timestamp() > now:
+    if found.timestamp() < now - _JUST_PASSED_S if ahead else found.timestamp() > now:
         found += timedelta(repeat_days if ahead else -repeat_days)
     if not tz.datetime_exists(found):
         raise InputError("is skipped when the clocks go forward")

@@ -85,7 +85,9 @@ groups:
           summary: "{{ $value }} directed links are not being measured"
       - alert: LinkFiguresOld
         # A figure is held while its link waits for probes. Raise this with a long --period-s.
-        expr: max without (from, to, port) (eldm_link_age_seconds) > 60
+        expr: >-
+          max without (from, to, port) (eldm_link_age_seconds
+          unless on (job, instance, from, port) eldm_link_in_maintenance) > 60
         for: 5m
         keep_firing_for: 3m
         labels: {severity: warning}

@@ -20,7 +20,9 @@ def match_links(old: Iterable[Link], new: Iterable[Link]) -> dict[Hop, Link]:
 
     Both directions are mapped. An old link that is not among the new is left out.
     """
-    unmatched, unclaimed = ({link.ends: link for link in links} for links in (old, new))
+    # Each link is taken once, though it may be listed in both directions.
+    distinct = ({frozenset(link.ends): link for link in links}.values() for links in (old, new))
+    unmatched, unclaimed = ({link.ends: link for link in links} for links in distinct)
     found: dict[Hop, Link] = {}
     for identify in _IDENTIFIERS:
         known = {_key(link, identify): link for link in unclaimed.values()}

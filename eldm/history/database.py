@@ -36,6 +36,10 @@ _SCHEMA = f"""
 _BAD_ROW = (ValueError, TypeError, KeyError, AttributeError, InputError)
 
 
+class Unreadable(InputError):
+    """The database is missing or damaged, or is not one that this release can read."""
+
+
 def history_path(state: Path) -> Path:
     """Return the path of the history database that lies beside a state file."""
     return state.with_name(state.name.removesuffix(".json").removesuffix(".state") + SUFFIX)
@@ -54,7 +58,7 @@ def connect(path: Path, mode: str) -> sqlite3.Connection:
     """Open the database to read ("ro"), to write ("rw"), or to write and create if needed ("rwc").
 
     Raises:
-        InputError: The file is another program's database, or a later release's.
+        Unreadable: The file is another program's database, or a later release's.
         sqlite3.Error: SQLite cannot use the file.
     """
     uri = f"{path.resolve().as_uri()}?mode={mode}"
@@ -79,9 +83,9 @@ def _connect(uri: str, path: Path, mode: str) -> sqlite3.Connection:
                 f"BEGIN IMMEDIATE; {_SCHEMA} COMMIT;"
             )
         if scalar(database, "PRAGMA application_id") != _APPLICATION_ID:
-            raise InputError(f"{path} {'is empty' if is_empty else 'is no history of ELDM'}")
+            raise Unreadable(f"{path} {'is empty' if is_empty else 'is no history of ELDM'}")
         if (version := scalar(database, "PRAGMA user_version")) > VERSION:
-            raise InputError(
+            raise Unreadable(
                 f"{path} has version {version}, from a later ELDM; this one reads up to {VERSION}"
             )
         if mode == "rwc":
@@ -113,7 +117,7 @@ def opened(path: Path, *, writes: bool = False) -> Iterator[sqlite3.Connection]:
     """Open an existing database for one transaction, and turn SQLite's errors into ELDM's."""
     try:
         if not path.is_file():
-            raise InputError(f"there is no history at {path}; `eldm monitor` records it there")
+            raise Unreadable(f"there is no history at {path}; `eldm monitor` records it there")
         database = connect(path, "rw" if writes else "ro")
         try:
             with transaction(database, writes=writes):
@@ -124,7 +128,7 @@ def opened(path: Path, *, writes: bool = False) -> Iterator[sqlite3.Connection]:
         cause = getattr(error, "strerror", error)
         raise EldmError(f"{path}: cannot {'write' if writes else 'read'} it: {cause}") from None
     except sqlite3.DatabaseError as error:
-        raise InputError(f"{path} is damaged, or is no history of ELDM: {error}") from None
+        raise Unreadable(f"{path} is damaged, or is no history of ELDM: {error}") from None
 
 
 def scalar(database: sqlite3.Connection, query: str, *values: object) -> Any:

@@ -52,9 +52,17 @@ class _Seconds(NamedTuple):
 
 
 def check_limits(
-    reader: SeriesReader, links: Sequence[int], series: Series, period_s: float, limits: Limits
+    reader: SeriesReader,
+    links: Sequence[int],
+    series: Series,
+    limits: Limits,
+    period_s: float,
+    outside_s: float,
 ) -> dict[str, Any]:
-    """Return the verdict on a path's `series`, with the shares behind it, as JSON data."""
+    """Return the verdict on a path's `series`, with the shares behind it, as JSON data.
+
+    Of the series' `period_s`, `outside_s` were not asked for. Any breach may lie in those.
+    """
     for step, finer in sorted(FINER.items(), reverse=True):
         found = _seconds(series.points, limits)
         doubt = (found.broken_high - found.broken_low) * (series.length == step)
@@ -63,31 +71,46 @@ def check_limits(
         starts = series.start[chosen].tolist()
         rest = series.among(~np.isin(np.arange(len(doubt)), chosen))
         series = joined([rest, *(reader.read(links, finer, x, x + step) for x in starts)])
-    measured_s, low_s, high_s = (float(x.sum()) for x in _seconds(series.points, limits))
-    held = [1 - x / measured_s if measured_s else None for x in (high_s, low_s)]
+    found = _seconds(series.points, limits)
+    measured_s, low_s, high_s = (float(x.sum()) for x in found)
+    held = [1 - x / measured_s if measured_s else None for x in (high_s, max(low_s - outside_s, 0))]
     coverage, reason = min(measured_s / period_s, 1), None
     if held[1] is not None and held[1] < limits.min_share - 1e-12:
         verdict = "broken"
     else:
-        reason = _doubt(series.points, limits, held[0], coverage)
+        reason = _doubt(limits, held[0], coverage)
+        reason = reason or _doubt_on_loss(series.points, found, limits.max_loss, period_s)
         verdict = "unknown" if reason else "held"
     shares = {"held_share": held[0], "held_share_high": held[1], "measured_share": coverage}
     return {**vars(limits), "verdict": verdict, "reason": reason, **shares}
 
 
-def _doubt(points: Floats, limits: Limits, held: float | None, coverage: float) -> str | None:
+def _doubt(limits: Limits, held: float | None, coverage: float) -> str | None:
     """Return why the limits cannot be said to have held, though nothing shows them broken."""
     if held is None or coverage < LEAST_COVERAGE:
         return f"the path was measured for only {int(100 * coverage)}% of the period"
     if held < limits.min_share - 1e-12:
         return "the record is too coarse, or its loss too uncertain, to tell"
-    bounds = points[..., _BOUND.mean].min(0, where=points[..., _BOUND.seconds] > 0, initial=1)
-    if limits.max_loss is not None and bounds.max() > limits.max_loss:
-        return (
-            f"the probes would have missed loss of up to {100 * bounds.max():.2g}%; the bound "
-            "tightens with time, and with a lower --loss-threshold"
-        )
     return None
+
+
+def _doubt_on_loss(
+    points: Floats, found: _Seconds, limit: float | None, period_s: float
+) -> str | None:
+    """Return a reason if, for too much of the period, the probes could have missed such loss."""
+    if limit is None:
+        return None
+    seconds, down_s = points[..., _BOUND.seconds], points[..., STATUSES.index("down")]
+    while_up = (points[..., _BOUND.mean] * seconds - down_s) / np.maximum(seconds - down_s, 1)
+    bounds = in_series(np.clip(while_up, 0, 1))
+    unproven_s = (found.measured - found.broken_low) * (bounds > limit + _ROUNDING)
+    if not unproven_s.any() or (found.measured - unproven_s).sum() >= LEAST_COVERAGE * period_s:
+        return None
+    return (
+        "the probes could have missed loss of "
+        f"{100 * np.average(bounds, weights=unproven_s):.2g}% on this path; the bound tightens "
+        "with time, and with a lower --loss-threshold"
+    )
 
 
 def _seconds(points: Floats, limits: Limits) -> _Seconds:

@@ -10,7 +10,7 @@ import numpy as np
 from eldm.common.errors import InputError, quoted
 from eldm.history.limits import in_series
 from eldm.history.points import AMBIGUOUS, COLUMNS, STATUSES
-from eldm.inference.arrays import Floats
+from eldm.inference.arrays import Flags, Floats
 from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph
 
@@ -20,17 +20,26 @@ _BY_URGENCY = ("down", "congested", "lossy", "unidentified", "ok")
 _ROUND_TRIP = COLUMNS["round_trip_ms"]
 
 
-def choose_route(graph: Graph, stops: Sequence[str], totals: Floats) -> list[int]:
-    """Return the arcs of the quickest route that visits the stops, by the links' mean round trips.
+def choose_route(graph: Graph, stops: Sequence[str], totals: Floats) -> tuple[list[int], list[int]]:
+    """Return the arcs of the quickest route by the stops, and those that are down and it avoids.
 
-    `totals` has each link's points over the period. Where stops between the ends are given, two
-    that are neighbours are joined directly. 'NAME:PORT' says by which link a stop is left.
+    `totals` has each link's points over the period. A link weighs its mean round trip, unless it
+    had none for most of the time. Where stops between the ends are given, two that are neighbours
+    are joined directly. 'NAME:PORT' says by which link a stop is left.
     """
-    recorded = totals[..., :AMBIGUOUS].sum((1, 2)) > 0
-    was_down = totals[..., STATUSES.index("down")].sum(1) > 0
-    unknown_ms = np.where(was_down, _DOWN_MS, _UNMEASURED_MS)
-    is_known = totals[:, 0, _ROUND_TRIP.seconds] > 0
-    weights = np.where(is_known, np.maximum(totals[:, 0, _ROUND_TRIP.mean], 0), unknown_ms)
+    recorded_s = totals[:, 0, :AMBIGUOUS].sum(1)
+    known_s, down_s = totals[:, 0, _ROUND_TRIP.seconds], totals[..., STATUSES.index("down")].max(1)
+    is_known, mean_ms = 2 * known_s > recorded_s, np.maximum(totals[:, 0, _ROUND_TRIP.mean], 0)
+    is_down = ~is_known & (2 * down_s > recorded_s - known_s)
+    weights = np.where(is_known, mean_ms, np.where(is_down, _DOWN_MS, _UNMEASURED_MS))
+    route = _quickest(graph, stops, weights, recorded_s > 0)
+    if not is_down.any():
+        return route, []
+    if_mended = _quickest(graph, stops, np.where(is_down, mean_ms, weights), recorded_s > 0)
+    return route, [arc for arc in if_mended if is_down[link_of(arc)] and arc not in route]
+
+
+def _quickest(graph: Graph, stops: Sequence[str], weights: Floats, recorded: Flags) -> list[int]:
     network = nx.DiGraph()
     network.add_nodes_from(range(len(graph.names)))
     for arc in sorted(range(graph.arc_count), key=lambda arc: -weights[link_of(arc)]):
@@ -100,13 +109,14 @@ def worst_status(hops: Sequence[dict[str, Any]]) -> str:
 def to_blame(hops: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
     """Return the direction that harmed a path most, or None if none was in trouble.
 
-    An outage counts before all else. One percent of loss counts as much as 10 ms of delay.
+    The harm is a mean over the period. One percent of loss counts as much as 10 ms of delay, and an
+    outage as the loss of everything.
     """
 
-    def harm(hop: dict[str, Any]) -> tuple[float, bool, float]:
+    def harm(hop: dict[str, Any]) -> tuple[float, bool]:
         excess_ms = hop["round_trip_excess_ms"] if hop["excess_ms"] is None else hop["excess_ms"]
         loss = hop["loss"] or (hop["loss_high"] if hop["status"] == "lossy" else 0)
-        size = (excess_ms or 0) + 1000 * (loss or 0)
-        return hop["seconds"].get("down", 0), not hop["ambiguous"] and hop["status"] == "down", size
+        down_share = hop["seconds"].get("down", 0) / sum(hop["seconds"].values())
+        return (excess_ms or 0) + 1000 * max(loss or 0, down_share), not hop["ambiguous"]
 
     return max((hop for hop in hops if hop["status"] in _BY_URGENCY[:3]), key=harm, default=None)

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from eldm.common.errors import EldmError, InputError, quoted
+from eldm.common.errors import EldmError, InputError, quoted, some
 from eldm.common.files import PathLike
 from eldm.common.times import Time, as_duration, as_time, format_duration, format_time
 from eldm.common.values import as_description, as_integer
 from eldm.history import database as db
 from eldm.history import paths, points
 from eldm.history.limits import Limits, check_limits
-from eldm.history.series import SeriesReader
+from eldm.history.series import Series, SeriesReader
 from eldm.incidents.model import Incident, Kind, Maintenance, direction_fields
 from eldm.topologies.arcs import is_backward, link_of, opposite
 from eldm.topologies.matching import match_links
@@ -32,6 +32,7 @@ _CURRENT_S = 10
 """A record is current if its latest second is at most this old."""
 _ROUTING_HOURS = 100
 """The route for a long period is chosen from about this many of its hours."""
+_MOSTLY = 0.99
 _LONGEST_WINDOW_S = 366 * 86_400
 _ROUTE_NOTE = "ELDM does not know the route that traffic took."
 
@@ -85,6 +86,11 @@ class _Record:
             raise InputError(f"the period starts at {format_time(start)}, which is {what}")
         latest = self.series.last + 1 if self.is_current and self.series.last else self.now
         return math.floor(start), max(math.ceil(min(end, latest)), math.floor(start) + 1)
+
+    def end_of(self, series: Series, until: int) -> int:
+        """Return where a series for a period ends. That is later if its last step is a long one."""
+        end = int((series.start + series.length).max(initial=0))
+        return max(until, min(end, (self.series.last or 0) + 1))
 
     def header(self) -> Document:
         known = self.series.properties
@@ -192,9 +198,9 @@ class History:
             end = record.graph.split_port(source)
             if target is not None:
                 arc = record.find_arc(source, target)
-            elif (arc := record.graph.arc_from.get((end[0], end[1] or 0), -1)) < 0 or end[
-                1
-            ] is None:
+            elif end[1] is not None and (end[0], end[1]) in record.graph.arc_from:
+                arc = record.graph.arc_from[end[0], end[1]]
+            else:
                 raise InputError(
                     f"{quoted(source)} is no link's switch and port; name both switches"
                 )
@@ -215,7 +221,8 @@ class History:
                     f"the limit is {MAX_POINTS:,}, and a long period needs whole minutes or hours"
                 )
             start = start // stored * stored
-            series = record.series.read([link_of(arc)], stored, start, stop)
+            series = record.series.cover([link_of(arc)], start, stop, step=stored)
+            stop = record.end_of(series, stop)
             own = series.points[:, 0, int(is_backward(arc))]
             times = np.maximum(series.start // step_s * step_s, start)
             groups = ((x, points.roll_up(own[times == x])) for x in np.unique(times).tolist())
@@ -257,6 +264,9 @@ class History:
         limits = Limits(max_round_trip_ms, max_loss, min_share)
         if (at is not None and since is not None) or (since is None and until is not None):
             raise InputError("give one time (at), or a period (since, and perhaps until)")
+        has_limits = max_round_trip_ms is not None or max_loss is not None
+        if limits.min_share != 1 and not has_limits:
+            raise InputError("min_share needs a limit on the round trip or on loss")
         if isinstance(via, str) or len(via) > MAX_STOPS:
             raise InputError(f"via must be a list of at most {MAX_STOPS} switches")
         with self._record() as record:
@@ -269,20 +279,21 @@ class History:
             if not thinned.points.any():
                 raise record.nothing(f"from {format_time(start)} to {format_time(stop)}")
             stops, totals = (source, *via, target), points.roll_up(thinned.points)
-            route = paths.choose_route(record.graph, stops, totals)
+            route, avoided = paths.choose_route(record.graph, stops, totals)
             links = [link_of(arc) for arc in route]
-            series = reader.cover(links, start, stop)
-            start = int(series.start.min(initial=start))
-            stop = max(
-                stop, min((series.start + series.length).max(initial=0), (reader.last or 0) + 1)
-            )
-            found = _path_fields(record, route, points.roll_up(series.points))
-            found |= {"since": start, "until": int(stop), "limits": None}
+            series, asked_s = reader.cover(links, start, stop), 1 if since is None else stop - start
+            start, stop = int(series.start.min(initial=start)), record.end_of(series, stop)
+            totals, period_s = points.roll_up(series.points), stop - start
+            found = _path_fields(record, route, totals)
+            found |= {"since": start, "until": stop, "limits": None}
             found["notes"] = [
-                f"This is the quickest route{' by the given switches' * bool(via)}. {_ROUTE_NOTE}"
+                f"This route {'passes the given switches' if via else 'is the quickest'}. "
+                f"{_ROUTE_NOTE}",
+                *_path_notes(record, avoided, totals, period_s, asked_s),
             ]
-            if max_round_trip_ms is not None or max_loss is not None:
-                found["limits"] = check_limits(reader, links, series, stop - start, limits)
+            if has_limits:
+                outside_s = period_s - asked_s
+                found["limits"] = check_limits(reader, links, series, limits, period_s, outside_s)
             if at is None and since is None and not record.is_current:
                 found["notes"].append("The service is not recording, so this is its last record.")
                 if found["limits"]:
@@ -381,6 +392,21 @@ def _moment(record: _Record, at: Time | None) -> tuple[int, int]:
     time = last if 0 < time - last <= _CURRENT_S and time <= record.now else time
     step = record.series.finest(time)
     return time // step * step, time // step * step + step
+
+
+def _path_notes(
+    record: _Record, avoided: Sequence[int], totals: Any, period_s: int, asked_s: int
+) -> Iterator[str]:
+    """Say what a path's figures leave out, or take in beyond the question."""
+    if avoided:
+        yield f"It goes round {some([record.graph.label(x) for x in avoided])}, which was down."
+    if period_s > asked_s:
+        yield (
+            "Only coarser steps are kept for that time, so this covers "
+            f"{format_duration(period_s)} in place of {format_duration(asked_s)}."
+        )
+    if (recorded_s := totals[..., : points.AMBIGUOUS].sum(-1).min()) < _MOSTLY * period_s:
+        yield f"Only {format_duration(recorded_s)} of this period was recorded."
 
 
 def _path_fields(record: _Record, route: Sequence[int], totals: Any) -> Document:

@@ -96,7 +96,8 @@ class Recorder:
             self.close()
         if not (writer := self._writer):
             self._writer = writer = Writer(self._path, self._limit_mb)
-            self.note(dict(self._open))  # the file may be a new one
+            with self._lock:
+                self._incidents = {**self._open, **self._incidents}  # the file may be a new one
         if self._restored is None:
             self._restored = list(db.read_incidents(writer.database, "end IS NULL"))
         self.maintenance = tuple(db.read_maintenance(writer.database, now).values())

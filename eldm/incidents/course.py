@@ -24,6 +24,7 @@ _NOTABLE_S = 3.0
 """A kind of fault that is seen for less than this is only a step towards a verdict."""
 _MONITOR_S = 10.0
 """The same for the service's own troubles. It has shorter ones whenever it starts."""
+_LONG_ABSENCE_S = 3600.0
 _OUTAGES = (Kind.DOWN, Kind.FLAPPING)
 
 
@@ -48,6 +49,15 @@ class Course:
         self._weights = {incident.kind: min(incident.fault_s, _MEMORY_S)}
         self._seconds: dict[object, float] = defaultdict(float)
         self._outage_s = self._since_outage_s = self._switch_s = 0.0
+
+    def is_dormant(self, now: float) -> bool:
+        """Say whether the service was away for so long that the fault may well have ended."""
+        return self.is_unconfirmed and now - self.incident.last_seen > _LONG_ABSENCE_S
+
+    def is_like(self, fault: Fault) -> bool:
+        """Say whether a fault is of the incident's kind. All kinds of outage count as one."""
+        kinds = {self.incident.kind, fault.kind}
+        return len(kinds) == 1 or kinds <= {*_OUTAGES, Kind.SWITCH_DOWN}
 
     def see(self, fault: Fault, reports: Sequence[LinkReport], now: float, step_s: float) -> None:
         """Record that the fault is present, as it has been for the last `step_s`."""
@@ -101,6 +111,7 @@ class Course:
         """Record that the fault is not seen. `is_clear` says whether it would have been."""
         self.unseen_s += step_s
         self.clear_s += step_s * is_clear
+        self._since_outage_s += step_s * is_clear
         self._outage_s = self._switch_s = 0.0
 
 

@@ -23,6 +23,8 @@ _SETTLING_S = 5.0
 """A link may still be reported as congested for this long after its shift has been accepted."""
 _LONGEST_STEP_S = 5.0
 """The most time that one observation stands for. A pause of the service shows nothing."""
+_DORMANT_CLEAR_S = 10.0
+"""After a long absence of the service, an incident ends once its link has worked for this long."""
 _ENDED_KEPT = 100
 
 
@@ -112,8 +114,11 @@ class Tracker:
                 waiting[key].append(course)
         matched: set[Course] = set()
         absorbed: set[Course] = set()
+        at_dead_switches: set[int] = set()
         for fault in find_faults(self._network.graph, seen):
+            at_dead_switches.update(fault.arcs if fault.switch and not fault.is_held else ())
             found = [x for x in self._candidates(fault, waiting) if x not in matched]
+            found = [x for x in found if x.is_like(fault) or not x.is_dormant(now)]
             if not found and self._is_explained(fault):
                 continue
             course = found[0] if found else self._start(fault, now)
@@ -128,10 +133,13 @@ class Tracker:
                 self._open.remove(course)
                 self._changed[course.incident.id] = None
                 continue
+            if course not in matched and _is_still_down(course, at_dead_switches, seen):
+                matched.add(course)
+                course.see(Fault(course.incident.kind, course.arcs), seen.reports, now, step_s)
             if course not in matched and (course.incident.component or not seen.is_stale):
                 course.miss(step_s, is_clear=self._is_clear(course, seen))
             self._apply_maintenance(course, is_seen=course in matched)
-            if self._is_over(course, seen):
+            if self._is_over(course, seen, now):
                 self._end(course, course.incident)
             elif course.incident is not before.get(course) and _is_shown(course.incident):
                 self._changed[course.incident.id] = course.incident
@@ -166,6 +174,15 @@ class Tracker:
 
     def _start(self, fault: Fault, now: float) -> Course:
         incident = Incident(_new_id(now, fault), fault.kind, now, now, ambiguous=fault.ambiguous)
+        links = set(map(link_of, fault.arcs))
+        for course in self._open if fault.kind is Kind.DOWN and not fault.switch else ():
+            is_switch = course.incident.kind is Kind.SWITCH_DOWN
+            if (
+                is_switch
+                and links <= course.suspects
+                and course.unseen_s < _YOUNG_S + _LONGEST_STEP_S
+            ):
+                incident = replace(incident, start=course.incident.last_seen)  # it never came back
         if problem := fault.problem:
             is_agent, name = problem.component is Component.AGENT, problem.name or None
             place = (None, name) if is_agent else (name, None)
@@ -203,10 +220,10 @@ class Tracker:
             is_covered |= bool(links) and links <= self.coverage.links
         else:  # of the links in a tie, the one under maintenance is the likely cause
             is_covered |= not links.isdisjoint(self.coverage.links)
-        if is_covered and (incident.fault_s or not incident.in_maintenance):
-            course.incident = replace(incident, in_maintenance=True, fault_s=0.0)
-        elif incident.in_maintenance and is_seen and not is_covered:
-            course.incident = replace(incident, in_maintenance=False)
+        if is_covered and incident.fault_s:
+            course.incident = replace(incident, fault_s=0.0)
+        if is_seen and incident.in_maintenance != is_covered:
+            course.incident = replace(course.incident, in_maintenance=is_covered)
 
     def _is_clear(self, course: Course, seen: Observation) -> bool:
         """Say whether an incident's fault would be seen now, if it were there."""
@@ -216,7 +233,9 @@ class Tracker:
             any(working) if course.incident.kind is Kind.SWITCH_DOWN and working else all(working)
         )
 
-    def _is_over(self, course: Course, seen: Observation) -> bool:
+    def _is_over(self, course: Course, seen: Observation, now: float) -> bool:
+        if course.is_dormant(now) and course.clear_s >= _DORMANT_CLEAR_S:
+            return True
         is_over, incident = course.clear_s >= CLEAR_S, course.incident
         if is_over and course.is_unconfirmed and incident.kind is Kind.LOSS and incident.peak_loss:
             # After a restart, faint loss takes minutes to show again.
@@ -270,6 +289,13 @@ def _keys(course: Course) -> Iterable[object]:
     if incident.component:
         return [(incident.component, incident.agent or incident.switch or "")]
     return [incident.switch] if incident.switch else set(map(link_of, course.arcs))
+
+
+def _is_still_down(course: Course, at_dead_switches: set[int], seen: Observation) -> bool:
+    """Say whether an outage goes on, though a dead switch's incident now has its links too."""
+    if course.incident.kind not in (Kind.DOWN, Kind.FLAPPING):
+        return False
+    return any(x in at_dead_switches and seen.reports[x].status == Status.DOWN for x in course.arcs)
 
 
 def _is_shown(incident: Incident) -> bool:

@@ -147,7 +147,8 @@ def _verdict(limits: Document | None) -> Iterator[str]:
         held = low if low == high else f"{low} to {high}"
         yield (
             f"The limits held for {held} of the measured time, which was "
-            f"{_percent(limits['measured_share'])} of the period."
+            f"{_percent(limits['measured_share'])} of the period. They had to hold for "
+            f"{_percent(limits['min_share'])}, so the verdict is: {limits['verdict']}."
         )
 
 

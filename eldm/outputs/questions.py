@@ -1,5 +1,6 @@
 """The HTTP routes that answer from the history. Their parameters are the commands' flags."""
 
+import re
 import threading
 from collections.abc import Callable
 from http import HTTPStatus
@@ -8,12 +9,15 @@ from urllib.parse import parse_qsl
 
 from eldm.common.errors import EldmError, InputError
 from eldm.common.values import as_integer, as_mapping, required
+from eldm.history.database import Unreadable
 from eldm.history.queries import Document, History, NotRecorded
 from eldm.outputs.store import SnapshotStore
 
 _AT_ONCE, _WAIT_S = 2, 10.0
 """Only this many queries run at once, so that they cannot starve the measuring. Others wait."""
 _MAX_PARAMETERS = 200
+_UNESCAPED_OFFSET = re.compile(r"(\d:\d\d(?:\.\d+)?) (?=\d\d:?\d\d$)")
+"""Matches up to a time zone's plus sign, which a query turns into a space unless it is escaped."""
 _turns = threading.Semaphore(_AT_ONCE)
 
 
@@ -38,8 +42,8 @@ def _incidents(store: SnapshotStore, given: dict[str, Any]) -> Document:
         return _history(store).incidents(source, target, only_open=is_open, limit=limit, **given)
     try:
         found = _history(store).incidents(only_open=is_open, limit=limit)
-    except EldmError:
-        found = {"incidents": [], "more": not is_open}
+    except EldmError as error:
+        found = {"incidents": [], "more": not is_open, "problem": str(error)}
     ended = (x for x in found["incidents"] if x["end"] is not None)
     known = {x["id"]: x for x in (*ended, *(incident.to_dict() for incident in live))}.values()
     wanted = [x for x in known if x["end"] is None or not is_open]
@@ -81,8 +85,14 @@ def answer(store: SnapshotStore, route: str, query: str) -> tuple[HTTPStatus, Do
     ask, names = QUESTIONS[route]
     if query.count("&") >= _MAX_PARAMETERS:
         return HTTPStatus.BAD_REQUEST, {"error": f"more than {_MAX_PARAMETERS} parameters"}
-    pairs = parse_qsl(query)
+    pairs = parse_qsl(query, keep_blank_values=True)
+    if blank := [name for name, value in pairs if not value and name in names]:
+        return HTTPStatus.BAD_REQUEST, {"error": f"{blank[0]} has no value"}
     given: dict[str, Any] = dict(pairs)
+    for name in given.keys() & {"at", "since", "until"}:
+        given[name] = _UNESCAPED_OFFSET.sub(r"\1+", given[name])
+    if given.get("step", "").isdecimal():
+        given["step"] += "s"
     if "via" in given:
         given["via"] = [value for name, value in pairs if name == "via"]
     if not _turns.acquire(timeout=_WAIT_S):
@@ -91,9 +101,9 @@ def answer(store: SnapshotStore, route: str, query: str) -> tuple[HTTPStatus, Do
         return HTTPStatus.OK, ask(store, as_mapping(given, "the query", names))
     except NotRecorded as error:
         return HTTPStatus.NOT_FOUND, {"error": str(error)}
-    except InputError as error:
-        return HTTPStatus.BAD_REQUEST, {"error": str(error)}
     except EldmError as error:
-        return HTTPStatus.SERVICE_UNAVAILABLE, {"error": str(error)}
+        is_callers = isinstance(error, InputError) and not isinstance(error, Unreadable)
+        status = HTTPStatus.BAD_REQUEST if is_callers else HTTPStatus.SERVICE_UNAVAILABLE
+        return status, {"error": str(error)}
     finally:
         _turns.release()

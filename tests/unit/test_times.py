@@ -29,6 +29,10 @@ def berlin(monkeypatch):
         *((x, "03-31 11:00:00 CEST") for x in ("an hour ago", "last hour", "11am", "today 11:00")),
         *((x, "03-31 10:30:00 CEST") for x in ("1h30m", "1.5h", "1 hour and 30 minutes ago")),
         *((x, "03-30 23:15:00 CEST") for x in ("23:15", "yesterday 23:15", "11:15pm yesterday")),
+        *((x, "03-30 23:00:00 CEST") for x in ("yesterday 23", "Monday at 23", "yesterday 23h")),
+        *((x, "03-30 15:10:00 CEST") for x in ("yesterday 15.10", "3.10pm", "Mon 3.10 pm")),
+        ("0s", "03-31 12:00:00 CEST"),
+        ("1 Jan", "01-01 00:00:00 CET"),
         ("yesterday at 23:15", "03-30 23:15:00 CEST"),
         ("last night 23:15", "03-30 23:15:00 CEST"),
         ("last night 03:15", "03-31 03:15:00 CEST"),
@@ -55,6 +59,7 @@ def test_a_shown_time_reads_back_even_in_the_hour_that_comes_twice():
     for moment in (NOW, 1792888200, 1792891800):
         assert as_time(format_time(moment), "it", NOW) == moment
     assert format_time(as_time("Dec 24", "it", NOW)).startswith("2025-12-24")
+    assert format_time(as_time("1 Jan", "it", NOW, ahead=True)).startswith("2027-01-01")
 
 
 @pytest.mark.parametrize(
@@ -64,6 +69,7 @@ def test_a_shown_time_reads_back_even_in_the_hour_that_comes_twice():
         *((x, "04-01 02:00") for x in ("2am", "tomorrow 02:00", "wed 2:00")),
         *((x, "04-07 09:00") for x in ("tuesday 9:00", "next tuesday 9:00")),
         ("Dec 24 22:00", "12-24 22:00"),
+        ("11:58", "03-31 11:58"),
     ],
 )
 def test_times_to_come(typed, meant):
@@ -75,6 +81,8 @@ def test_times_to_come(typed, meant):
     [
         ("03/04/2026", "day or its month"),
         ("2026-03-29 02:30", "clocks go forward"),
+        *((x, "two times") for x in ("2026-03-01T14:00:00 02:00", "9am 10am")),
+        *((x, "names a day") for x in ("yesterday 5 March", "Friday 2026-03-01")),
         ("14:00 Mars/Olympus", "zone"),
         *((x, "must be a time") for x in ("", "5", "14:00 PST", "25:00", "2 parsecs", "1" * 13)),
         *(

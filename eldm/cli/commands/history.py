@@ -89,6 +89,8 @@ def maintenance(arguments: Namespace) -> None:
     elif arguments.end:
         windows = record.end_maintenance(*place)
         heading = f"Ended {counted(len(windows), 'maintenance window')}."
+        if not windows and record.maintenance()["maintenance"]:
+            heading += " There are others; name one's switch or link as it is listed."
     else:
         windows = record.maintenance()["maintenance"]
         heading = f"{counted(len(windows), 'maintenance window')}, now or to come."

@@ -65,6 +65,48 @@ def test_a_limit_on_loss_below_what_the_probes_can_see_is_not_said_to_hold(made)
     assert [x["limits"]["verdict"] for x in verdicts] == ["held", "unknown"]
 
 
+def test_the_bound_on_loss_is_that_of_the_whole_path_and_of_most_of_the_period(made):
+    def verdict(max_loss):
+        found = made.history.path("a", "d", since=MIDNIGHT, max_loss=max_loss)
+        return found["limits"]["verdict"]
+
+    made.run(10)  # each of the six directions has a bound of 0.1%
+    assert (verdict(0.005), verdict(0.007)) == ("unknown", "held")
+    made.run(200, bc={"loss_high": 0.3})
+    assert verdict(0.007) == "unknown"
+
+
+def test_a_route_goes_round_a_link_that_was_mostly_down_and_says_so(made):
+    made.run(30)
+    made.run(20, ab=DOWN)
+    usual, detour = (made.history.path("a", "b", since=x) for x in ("50s", "22s"))
+    assert (usual["route"], usual["status"], len(usual["notes"])) == (list("ab"), "down", 1)
+    assert (detour["route"], detour["status"]) == (list("acb"), "ok")
+    assert detour["notes"][1] == "It goes round a>b, which was down."
+    assert "Only 50 s of this" in made.history.path("a", "b", since="30d")["notes"][1]
+
+
+def test_a_moment_of_outage_does_not_take_the_blame_from_a_long_fault(made):
+    made.run(600, ab=congested(80))
+    made.run(1, bc=DOWN)
+    assert hop(made.history.path("a", "c", via=["b"], since=MIDNIGHT)["blame"]) == "ab"
+
+
+def test_a_breach_that_may_lie_outside_the_period_does_not_break_it(made):
+    made.run(30)
+    made.run(5, cd=congested(50))
+    made.run(7300)
+    assert made.history.link("c", "d", since=MIDNIGHT - 7200, until=MIDNIGHT + 20, step="1h")[
+        "summary"
+    ]["seconds"] == {"ok": 20}
+    forget(made, "seconds")
+    for when in ({"since": MIDNIGHT + 40, "until": MIDNIGHT + 300}, {"at": MIDNIGHT + 50}):
+        found = made.history.path("c", "d", **when, max_round_trip_ms=20)
+        assert found["limits"]["verdict"] == "unknown" and "coarser steps" in found["notes"][1]
+    whole = made.history.path("c", "d", since=MIDNIGHT, until=MIDNIGHT + 300, max_round_trip_ms=20)
+    assert whole["limits"]["verdict"] == "broken"
+
+
 def forget(made, table):
     with closing(sqlite3.connect(made.path)) as database, database:
         database.execute(f"DELETE FROM {table} WHERE key < ?", ((MIDNIGHT + 7200) << 16,))
@@ -105,7 +147,7 @@ def test_the_share_of_time_is_exact_from_seconds_and_bounded_from_coarser_steps(
     assert check(17, 7250, min_share=share - 1e-6)[0]["verdict"] == "held"
     for table in ("seconds", "minutes"):
         forget(made, table)
-        coarse, share = check(17, 7250)
+        coarse, share = check(0, 7250)
         assert coarse["held_share"] - 1e-4 <= share <= coarse["held_share_high"] + 1e-4
         assert coarse["verdict"] == "broken"
         assert table == "minutes" or coarse["held_share_high"] - coarse["held_share"] < 0.1

@@ -94,3 +94,11 @@ def test_the_routes_give_what_python_does(made):
         assert get("maintenance")["maintenance"] == []
         for query, status in (("sinse=1h", 400), ("at=tea+time", 400), ("at=1h", 404)):
             assert status_of(f"{url}api/v1/path?from=a&to=b&{query}") == status
+        for query in ("max_loss=", "min_share=0.5"):
+            assert status_of(f"{url}api/v1/path?from=a&to=b&{query}") == 400
+        assert get("history", **ends, step=60)["step_s"] == 60
+        typed = time.strftime("%Y-%m-%dT%H:%M:%S+02:00", time.gmtime(made.now - 10 + 7200))
+        found = json.loads(fetch(f"{url}api/v1/path?from=a&to=b&at={typed}"))
+        assert found["since"] == made.now - 10
+        made.path.unlink()
+        assert status_of(f"{url}api/v1/path?from=a&to=b") == 503

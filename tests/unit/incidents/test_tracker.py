@@ -98,7 +98,38 @@ def test_a_switch_whose_links_go_down_one_by_one_is_one_incident_with_those_behi
 def test_a_link_that_stays_down_after_its_switch_is_back_gets_its_own_incident(watch):
     watch.run(20, bd=DOWN, cd=DOWN)
     switch, link = watch.run(100, cd=DOWN)
-    assert (switch.end, link.kind, link.end) == (20, "down", None)
+    assert (switch.end, link.kind, link.start, link.end) == (20, "down", 20, None)
+
+
+def test_an_older_outage_goes_on_while_its_switch_is_dead(watch):
+    (first,) = watch.run(100, bd=DOWN)
+    watch.run(4000, bd=DOWN, cd=DOWN)
+    link, switch = watch.run(100, bd=DOWN)
+    assert (link.id, link.end, link.fault_s, switch.end) == (first.id, None, 4199, 4100)
+
+
+def test_brief_congestion_does_not_keep_an_outage_going(watch):
+    watch.run(20, ab=DOWN)
+    for _ in range(2):
+        watch.run(57)
+        (incident,) = watch.run(3, ab=congested(5))
+    assert incident.kind == "congestion"
+
+
+def test_after_a_long_absence_an_incident_goes_on_only_if_its_fault_does(watch):
+    ended, lasting = watch.run(60, ab=DOWN, cd=congested(9))
+    watch.now += 7 * 86_400
+    watch.restart()
+    found = watch.run(12, ab=congested(9), cd=congested(9))
+    assert [(x.id, x.end) for x in found[:2]] == [(ended.id, 60), (lasting.id, None)]
+    assert found[2].kind == "congestion" and found[2].start > 86_400
+
+
+def test_a_fault_that_ended_before_a_window_was_not_under_maintenance(watch):
+    watch.run(20, ab=DOWN)
+    watch.windows = [Maintenance(40, 200, switch="a")]
+    (incident,) = watch.run(100)
+    assert (incident.end, incident.in_maintenance) == (20, False)
 
 
 def test_a_switch_that_does_not_answer_owns_all_that_is_behind_it():
@@ -151,12 +182,12 @@ def test_an_incident_follows_its_link_to_other_ports():
     west, east = (replace(x, a_interface=name) for x, name in zip(watch.network.links, "we"))
     watch.network = replace(watch.network, links=(west, east))
     watch.restart()
-    watch.tracker.update(Observation(reports(watch.network, {0: congested(9)})), 0, 0)
+    watch.tracker.update(Observation(reports(watch.network, {0: DOWN, 1: DOWN})), 0, 0)
     watch.stored = watch.tracker.take_changes()
     swapped = replace(east, a_port=2, b_port=2), replace(west, a_port=3, b_port=3)
     watch.network = replace(watch.network, links=swapped)
     watch.restart()
-    watch.tracker.update(Observation(reports(watch.network, {2: congested(9)})), 1, 1)
+    watch.tracker.update(Observation(reports(watch.network, {2: DOWN, 3: DOWN})), 1, 1)
     (incident,) = watch.tracker.incidents()
     assert (incident.start, incident.links[0].a_port) == (0, 3)
 
