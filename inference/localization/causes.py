@@ -105,8 +105,12 @@ def _clearest(found: Sequence[Located], known: Set[int], recent: int) -> tuple[C
     causes: dict[int, Cause] = {}
     taken: dict[int, int] = {}  # the ties of one subwindow may overlap, but not those of two
     every = (replace(c, subwindow=at) for at, located in enumerate(found) for c in located.causes)
+    explained: set[tuple[int, int]] = set()  # a known fault is only one cause in each subwindow
     for cause in sorted(every, key=rank):
+        others = tuple(x for x in cause.columns[1:] if (cause.subwindow, x) not in explained)
+        cause = replace(cause, columns=(cause.columns[0], *others))
         if len(still := known & set(cause.columns)) == 1:
+            explained.add((cause.subwindow, min(still)))
             cause = replace(cause, columns=tuple(still), proven=True, inseparable=True)
         is_new = all(taken.get(x, cause.subwindow) == cause.subwindow for x in cause.columns)
         if is_new and cause.columns[0] not in causes:

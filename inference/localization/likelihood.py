@@ -181,10 +181,14 @@ class LikelihoodSearch:
                     waiting, rivals = self._links_gaining(threshold, known), {}
                     continue
                 is_rival = (other > 0) & (-ahead < margin)
+                # That answer is a rival to every link that it does without, and not only this one.
+                doubted = np.flatnonzero((kept > 0) & (other == 0) & is_rival.any()).tolist()
             else:  # among many faults one more is no surprise, so the penalty must settle no tie
                 is_rival = np.maximum(without, fullest) >= params.MINOR_SHARE * kept[candidate]
                 is_rival &= most - likelihood < margin
-            rivals[candidate] = np.flatnonzero(is_rival & (kept == 0)).tolist()
+                doubted = [candidate]
+            for link in doubted:
+                rivals.setdefault(link, []).extend(np.flatnonzero(is_rival & (kept == 0)).tolist())
         for candidate in waiting:
             on_its_flows = np.isin(self._flow, self._flow[self._entries(candidate)])
             rivals[candidate] = np.setdiff1d(self._owner[on_its_flows], self._cleared).tolist()

@@ -4,13 +4,18 @@ import itertools
 import random
 import re
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import beta
 
-from eldm import Solver
+from eldm import PlanOptions, Solver, load_topology, make_plan
+from eldm.inference import parameters
+from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.failures import smallest_failure_sets
+from eldm.inference.localization.loss import LossCounts, find_loss
+from eldm.inference.window import Counts
 from tests.support.helpers import World, column, flagged, network
 
 
@@ -145,3 +150,25 @@ def test_proven_loss_on_every_link_is_not_called_too_little_to_blame():
     world = World("abilene-paper")
     report = world.solver.solve(world.round(2000, loss=dict.fromkeys(range(28), 0.004)))
     assert not flagged(report) and re.fullmatch(r"lost \d+ of 38,000 probes", report.notes[-1])
+
+
+def two_equal_answers(seed, known=frozenset()):
+    """On a ring, loss on the directions 2 and 11 gives the same counts as loss on 3 and 10."""
+    plan = make_plan(load_topology("ring-12"), PlanOptions(monitors=("s9",)))
+    flows = FlowSet(plan.topology.graph, plan.flows)
+    sent = np.full(len(plan.flows), 5000.0)
+    share = 0.05 * flows.matrix[:, [2, 11]].sum(axis=1)
+    counts = Counts(sent, np.random.default_rng(seed).binomial(5000, share) * 1.0)
+    return find_loss(flows, LossCounts([counts]), 1e-4, parameters.LIVE, known).causes
+
+
+def test_no_link_is_named_alone_if_an_answer_without_it_fits_as_well():
+    for seed in range(120):
+        causes = two_equal_answers(seed)
+        assert len(causes) == 2 and not {x.columns for x in causes} & {(3,), (10,)}
+
+
+@pytest.mark.parametrize("known", [2, 3, 10, 11])
+def test_a_known_lossy_link_does_not_hide_a_second_one(known):
+    for seed in range(10):
+        assert len(two_equal_answers(seed, {known})) == 2
