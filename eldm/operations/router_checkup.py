@@ -125,7 +125,10 @@ def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[F
 
 
 def _watch(network: Topology, manager: Manager, options: PlanOptions) -> Snapshot:
-    """Monitor until every link is measured or time runs out, and return the last snapshot."""
+    """Monitor until all is well or time runs out, and return the last snapshot.
+
+    A note on timestamps gets the whole time too, since its cause shows only after its effect.
+    """
     store, began = SnapshotStore(network.name), time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         settings = Settings(state=Path(folder, "state.json"), planning=options)
@@ -134,7 +137,8 @@ def _watch(network: Topology, manager: Manager, options: PlanOptions) -> Snapsho
             while (waited_s := time.monotonic() - began) < _MAX_S:
                 seen = store.current()
                 is_whole = all(link.round_trip_ms is not None for link in seen.report.links)
-                if waited_s >= _MIN_S and is_whole and not seen.problems:
+                is_stamped = not any(isinstance(note, IoamNote) for note in seen.report.notes)
+                if waited_s >= _MIN_S and is_whole and is_stamped and not seen.problems:
                     break
                 loop.round()
     return store.current()

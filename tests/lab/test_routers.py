@@ -1,6 +1,7 @@
 """The monitor on real Linux routers that were wired by hand. `routers` in benchmarks/ times it."""
 
 import json
+import re
 import signal
 
 import pytest
@@ -127,7 +128,8 @@ def test_doctor_names_a_link_with_a_small_mtu(nft, cli, tmp_path):
         checked = cli("doctor", net.network_file(tmp_path), "--probe-bytes", 1400)
         assert "lacks the filter" not in checked.out
         assert checked.status == 1 and "only small probes cross b>c" in checked.out
-        assert "c>d, d>c: it lies behind a link that has failed" in checked.out
+        # Which of these is said depends on whether c-d was at first suspected with b-c.
+        assert re.search("c>d, d>c: it (lies behind a link that has|is not known to)", checked.out)
 
 
 def test_doctor_names_what_an_agent_lacks(cli, tmp_path):
