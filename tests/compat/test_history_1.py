@@ -11,7 +11,7 @@ from tests.support.recorded import MIDNIGHT, Recording
 @pytest.fixture
 def made(tmp_path):
     made = Recording(tmp_path, now=MIDNIGHT + 15)
-    kept = ROOT / "tests/compat/history-1/network.history.sqlite.gz"
+    kept = ROOT / "tests/compat/history-1/history.sqlite.gz"
     made.path.write_bytes(gzip.decompress(kept.read_bytes()))
     return made
 
