@@ -3,7 +3,7 @@ TOPOLOGY ?= abilene
 JOBS ?= 7
 BIN := .venv/bin
 P4C := p4c-bm2-ss --p4v 16 --Werror --Wdisable=unused
-P4_PROGRAMS := p4src/eldm tests/p4/bridge tests/p4/stateful tests/p4/router
+P4_PROGRAMS := p4src/eldm tests/p4/bridge tests/p4/stateful tests/p4/router tests/p4/own_types
 PIP_INSTALL := $(BIN)/pip install --quiet --editable '.[test]'
 # Runs the lab with sudo, saying so, only where user namespaces are switched off.
 LAB := scripts/with-namespaces.sh
@@ -64,8 +64,8 @@ p4:
 		(cd $$(dirname $$program) && name=$$(basename $$program) && $(P4C) -I ../../p4src \
 			--p4runtime-files $$name.p4info.txtpb -o $$name.json $$name.p4) || exit 1; \
 	done
-	sha256sum p4src/*.p4 $(foreach p,$(P4_PROGRAMS),$p.json $p.p4info.txtpb) tests/p4/*.p4 \
-		> p4src/compiled.sha256
+	sha256sum p4src/*.p4 p4src/core/*.p4 tests/p4/*.p4 \
+		$(foreach p,$(P4_PROGRAMS),$p.json $p.p4info.txtpb) > p4src/compiled.sha256
 
 # Needs protoc 3.20 or 3.21 (Debian 12's protobuf-compiler): later stubs do not load here.
 proto:

@@ -14,7 +14,7 @@ from benchmarks.measuring import Steal, alone, peak_mib, timed, verdict
 from eldm import Plan, PlanOptions, load_topology, solve
 from eldm.agents.client.manager import Manager
 from eldm.controller.controller import Controller, SwitchOptions
-from eldm.emulation.lab.launcher import Lab, fit_for_lab, start_lab
+from eldm.emulation.lab.launcher import StartedLab, fit_for_lab, start_lab
 from eldm.emulation.lab.session import measure, plan_for_one_machine, program_lab
 from eldm.monitoring.backends import open_backend
 from eldm.planner.routes.selection import Route
@@ -23,7 +23,7 @@ from eldm.planner.steering.tos import tag_routes
 
 @dataclass(frozen=True)
 class Bench:
-    lab: Lab
+    lab: StartedLab
     controller: Controller | None
     manager: Manager
     plan: Plan

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from benchmarks.measuring import Steal, verdict
 from eldm import PlanOptions, Topology, load_topology
 from eldm.controller.controller import Controller
-from eldm.emulation.lab.launcher import Lab, start_lab
+from eldm.emulation.lab.launcher import StartedLab, start_lab
 from eldm.emulation.lab.session import plan_for_one_machine, program_lab
 
 _GIVE_UP_S = 60
@@ -25,7 +25,7 @@ POLL_S = 0.025
 
 @dataclass(frozen=True)
 class Monitored:
-    lab: Lab
+    lab: StartedLab
     process: subprocess.Popen[bytes]
     url: str
 
@@ -70,7 +70,7 @@ def lab_of(
     hosts: tuple[str, ...] = (),
     steering: str = "tos",
     clock_ppm: float = 0,
-) -> Iterator[tuple[Lab, float]]:
+) -> Iterator[tuple[StartedLab, float]]:
     """Start a lab, and yield it with the gap between probes that suits it."""
     plan, options = plan_for_one_machine(
         topology, PlanOptions(monitors=monitors, steering=steering)
@@ -82,7 +82,9 @@ def lab_of(
         yield lab, options.gap_ms
 
 
-def abilene(switch: str, monitors: tuple[str, ...]) -> AbstractContextManager[tuple[Lab, float]]:
+def abilene(
+    switch: str, monitors: tuple[str, ...]
+) -> AbstractContextManager[tuple[StartedLab, float]]:
     """Run Abilene in the lab, under `eldm monitor`."""
     return lab_of(load_topology("abilene-paper"), switch, monitors)
 
@@ -100,7 +102,7 @@ def monitored(
 
 
 @contextmanager
-def monitor_on(lab: Lab, gap_ms: float, steering: str = "tos") -> Iterator[Monitored]:
+def monitor_on(lab: StartedLab, gap_ms: float, steering: str = "tos") -> Iterator[Monitored]:
     """Start `eldm monitor` on a lab, and wait until it has learned its baseline."""
     with (lab.folder / "monitor.log").open("wb") as log:
         command = [sys.executable, "-m", "eldm", "monitor", str(lab.network_file)]

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks.measuring import Steal
 from benchmarks.reaction import Monitored, monitored
-from eldm.emulation.lab.launcher import Lab
+from eldm.emulation.lab.launcher import StartedLab
 from tests.support.competing_controller import CompetingController
 
 MONITORS = ("s1", "s9")
@@ -27,12 +27,12 @@ class Fault:
     undo: Callable[[], None] = lambda: None
 
 
-def _delete_an_entry(lab: Lab, rng: random.Random) -> None:
+def _delete_an_entry(lab: StartedLab, rng: random.Random) -> None:
     with CompetingController(rng.choice(lab.network.switches)) as competitor:
         competitor.delete(rng.choice(competitor.probe_entries()))
 
 
-def inject(kind: str, lab: Lab, rng: random.Random) -> Fault:
+def inject(kind: str, lab: StartedLab, rng: random.Random) -> Fault:
     arc, switch = rng.randrange(lab.network.graph.arc_count), rng.choice(lab.network.switches)
 
     def clear() -> None:

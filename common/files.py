@@ -6,9 +6,11 @@ import os
 import re
 import secrets
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from eldm.common.errors import InputError
 
@@ -97,9 +99,17 @@ def _not_text(data: bytes) -> InputError:
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Replace a file in one step: a reader or a crash sees the old content or the new."""
     data = content.encode() if isinstance(content, str) else content
+    with replacing(path) as file:
+        file.write(data)
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """Open a new file, which takes the place of `path` if the `with` block ends without error."""
     try:
         if Path(path).is_char_device() or Path(path).is_fifo():
-            Path(path).write_bytes(data)  # /dev/stdout and the like must not be replaced
+            with Path(path).open("wb") as file:  # /dev/stdout and the like must not be replaced
+                yield file
             return
         target = Path(path).resolve()
         scratch = target.parent / f".eldm-{secrets.token_hex(6)}.tmp"
@@ -107,7 +117,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             with scratch.open("xb") as file:
                 if target.exists():
                     scratch.chmod(target.stat().st_mode & 0o777)
-                file.write(data)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             scratch.replace(target)

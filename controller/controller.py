@@ -14,7 +14,7 @@ from eldm.controller.access import Access
 from eldm.controller.client import DEADLINE_S, NO_ANSWER, Client, SwitchError, table_entries
 from eldm.controller.diff import Difference, compare
 from eldm.controller.loading import OVERRIDE, Loading, Owner, refusals
-from eldm.controller.p4info import TableSchema, Unsuitable
+from eldm.controller.p4info import TableSchema, Unsuitable, has_table
 from eldm.controller.pipeline import Pipeline, is_shipped, load_pipeline
 from eldm.planner.options import Steering
 from eldm.planner.steering.tos import PROBES
@@ -59,6 +59,7 @@ class Controller(AbstractContextManager["Controller"]):
         """The P4Info of each switch whose program has the table."""
         self.owners: dict[str, Owner] = {}
         """Whose program each switch last ran. `restore_owners` adds what earlier runs saw."""
+        self._schemas: dict[tuple[str, Table], TableSchema] = {}
         self._refused: dict[str, tuple[int, str]] = {}
         self._last_read: dict[tuple[str, Table], tuple[list[bytes], Any, list[Entry]]] = {}
         self.writes = 0
@@ -133,15 +134,21 @@ class Controller(AbstractContextManager["Controller"]):
         def read(name: str) -> Difference:
             running = self._running_schema(name, table)
             schema = running or TableSchema(self._pipeline.p4info, table)
-            for entry in wanted.get(name, ()):
+            entries = [schema.adapt(entry) for entry in wanted.get(name, ())]
+            for entry in entries:
                 schema.check(entry)
             parts = running.parts if running else ()
             installed = [x for part in parts for x in self._installed(name, part, counters)]
             size = sum(part.size for part in schema.parts)
-            difference = compare(wanted.get(name, ()), installed, size)
+            difference = compare(entries, installed, size)
             return replace(difference, needs_pipeline=running is None, conflict=table.conflict)
 
         return self._each(self.clients if switches is None else switches, read)
+
+    def adapted(self, name: str, entries: Sequence[Entry]) -> Sequence[Entry]:
+        """Return wanted entries as a switch's program takes them, if it has been read before."""
+        schema = self._schemas.get((name, self.table))
+        return list(map(schema.adapt, entries)) if schema else entries
 
     def check_loading(self, before: Differences, *, ask: bool) -> Differences:
         """Return the differences, with an error for each switch that needs a forbidden pipeline
@@ -228,7 +235,7 @@ class Controller(AbstractContextManager["Controller"]):
         """
         failures: dict[str, str] = {}
         for table in {steering.method.table for steering in Steering} - {self.table}:
-            names = [n for n in switches if n in self.p4info and _has(self.p4info[n], table)]
+            names = [n for n in switches if n in self.p4info and has_table(self.p4info[n], table)]
             failures |= problems(self.apply({}, self.read_diff({}, table, names), table))
         return failures
 
@@ -277,7 +284,7 @@ class Controller(AbstractContextManager["Controller"]):
             is_older = self.owners.get(name) is Owner.ELDM
             advice = "it is an earlier ELDM's, so" if is_older else "add ELDM's steering to it, or"
             raise Unsuitable(f"{error}; {advice} {OVERRIDE}") from None
-        self.p4info[name] = p4info
+        self.p4info[name], self._schemas[name, table] = p4info, schema
         return schema
 
     def _write(self, name: str, table: Table, batches: Mapping[str, Sequence[Entry]]) -> None:
@@ -329,14 +336,6 @@ class Controller(AbstractContextManager["Controller"]):
         for name in borrowing:
             done |= self._each([name], step, fallback)
         return done
-
-
-def _has(p4info: Any, table: Table) -> bool:
-    try:
-        TableSchema(p4info, table)
-    except Unsuitable:
-        return False
-    return True
 
 
 def _server(switch: Switch) -> tuple[str | None, int]:

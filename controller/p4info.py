@@ -1,6 +1,7 @@
 """Translates between our plain values and P4Runtime's messages, by the names in a P4Info."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from p4.v1 import p4runtime_pb2
@@ -49,8 +50,11 @@ class TableSchema:
             raise Unsuitable(f"its table '{table.name}' has other match fields than ours")
         allowed = {reference.id for reference in info.action_refs}
         own = [action for action in p4info.actions if action.preamble.id in allowed]
-        self._actions = {}
+        self._actions, names = {}, {action.preamble.name.rpartition(".")[2] for action in own}
+        self._substitutes = {new: old for new, old in table.substitutes if new not in names}
         for name, parameters in table.actions:
+            if name in self._substitutes:
+                continue
             action = _named(own, name, "action")
             fields = [_named(action.params, parameter, "parameter") for parameter in parameters]
             self._actions[name] = action.preamble.id, fields
@@ -59,6 +63,13 @@ class TableSchema:
 
     def _part_for(self, entry: Entry) -> "TableSchema":
         return next((part for part in self.parts if entry.action in part._actions), self)
+
+    def adapt(self, entry: Entry) -> Entry:
+        """Return the entry, with a substitute for its action if this program lacks that."""
+        if (action := self._substitutes.get(entry.action)) is None:
+            return entry
+        arguments = entry.arguments[: len(self._actions[action][1])]
+        return replace(entry, action=action, arguments=arguments)
 
     def check(self, entry: Entry) -> None:
         """Refuse a value that is too wide for its field, such as port 600."""
@@ -105,6 +116,15 @@ class TableSchema:
             owned=message.metadata == self._mark,
             packets=message.counter_data.packet_count if message.HasField("counter_data") else None,
         )
+
+
+def has_table(p4info: Any, table: Table) -> bool:
+    """Say whether a program has a table, with the keys and actions that ELDM needs of it."""
+    try:
+        TableSchema(p4info, table)
+    except Unsuitable:
+        return False
+    return True
 
 
 class PacketSchema:

@@ -15,7 +15,7 @@ from eldm.common.errors import InputError, located
 from eldm.common.files import MIB, PathLike, read_text
 
 SHIPPED = Path(eldm.p4src.__file__).with_name("eldm.json")
-_EARLIER_COOKIES = (0x8FBC3DC7AA29B982,)
+_EARLIER_COOKIES = (0x8FBC3DC7AA29B982, 0x52DD17C8D28B1116)
 """The cookies of earlier releases' programs. That of release 1.0 steers by ToS alone."""
 _MAX_BYTES = 32 * MIB
 _P4INFO_ENDINGS = (".p4info.txtpb", ".p4.p4info.txtpb", ".p4info.txt", ".p4.p4info.txt")

@@ -12,9 +12,11 @@ __all__ = [
     "EldmError",
     "History",
     "InputError",
+    "Lab",
     "LinkReport",
     "Plan",
     "PlanOptions",
+    "Record",
     "Report",
     "Samples",
     "Simulation",
@@ -25,6 +27,8 @@ __all__ = [
     "load_samples",
     "load_topology",
     "make_plan",
+    "paper_delays",
+    "plan_from_routes",
     "save_plan",
     "solve",
 ]
@@ -32,16 +36,19 @@ __all__ = [
 if TYPE_CHECKING:
     from eldm.common.errors import EldmError, InputError
     from eldm.history.queries import History
+    from eldm.inference.paper import paper_delays
     from eldm.inference.pso import SwarmOptions
     from eldm.inference.report import LinkReport, Report
     from eldm.inference.samples.model import Samples
     from eldm.inference.samples.reader import load_samples
     from eldm.inference.solver import Solver, solve
+    from eldm.labs.lab import Lab
+    from eldm.labs.record import Record
     from eldm.labs.simulation import Simulation
     from eldm.planner.model import Plan
     from eldm.planner.options import PlanOptions
     from eldm.planner.planfile import load_plan, save_plan
-    from eldm.planner.planning import make_plan
+    from eldm.planner.planning import make_plan, plan_from_routes
     from eldm.topologies.loading import load_topology
     from eldm.topologies.model import Topology
 else:
@@ -54,11 +61,14 @@ else:
         "inference.samples.model": ("Samples",),
         "inference.solver": ("Solver", "solve"),
         "inference.pso": ("SwarmOptions",),
+        "inference.paper": ("paper_delays",),
+        "labs.lab": ("Lab",),
+        "labs.record": ("Record",),
         "labs.simulation": ("Simulation",),
         "planner.model": ("Plan",),
         "planner.options": ("PlanOptions",),
         "planner.planfile": ("load_plan", "save_plan"),
-        "planner.planning": ("make_plan",),
+        "planner.planning": ("make_plan", "plan_from_routes"),
         "topologies.loading": ("load_topology",),
         "topologies.model": ("Topology",),
     }

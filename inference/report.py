@@ -11,12 +11,13 @@ ASSUMPTION = (
     "Round trips are measured. One-way delays are the least asymmetric split that fits, "
     "which loops cannot confirm."
 )
-_JSON_NAMES = {
+JSON_NAMES = {
     "source": "from",
     "target": "to",
     "source_port": "from_port",
     "target_port": "to_port",
 }
+"""The fields of `LinkReport` that have other names in JSON."""
 
 
 class Status(str, Enum):
@@ -111,7 +112,7 @@ class Report:
             "contradicting_flows": [list(group) for group in self.contradicting_flows],
             "links": [
                 {
-                    _JSON_NAMES.get(name, name): round(value, 9) if type(value) is float else value
+                    JSON_NAMES.get(name, name): round(value, 9) if type(value) is float else value
                     for name, value in vars(link).items()
                     if name not in omitted
                 }

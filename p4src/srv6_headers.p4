@@ -1,105 +1,33 @@
-// The headers of a probe that carries its own path (RFC 8754) and collects stamps (RFC 9197, 9486).
+// ELDM's IPv6, SRv6 and IOAM headers under short names, for a program that has none of its own.
 
 #ifndef ELDM_SRV6_HEADERS_P4
 #define ELDM_SRV6_HEADERS_P4
 
+#include "core/srv6_headers.p4"
 #include "headers.p4"
 
-typedef bit<128> ipv6_address_t;
+@noWarn("unused") typedef eldm_ipv6_address_t   ipv6_address_t;
+@noWarn("unused") typedef eldm_ipv6_t           ipv6_t;
+@noWarn("unused") typedef eldm_hop_by_hop_t     hop_by_hop_t;
+@noWarn("unused") typedef eldm_trace_t          trace_t;
+@noWarn("unused") typedef eldm_node_t           node_t;
+@noWarn("unused") typedef eldm_word_t           word_t;
+@noWarn("unused") typedef eldm_srh_t            srh_t;
+@noWarn("unused") typedef eldm_segment_t        segment_t;
+@noWarn("unused") typedef eldm_free_room_t      free_room_t;
+@noWarn("unused") typedef eldm_other_options_t  other_options_t;
+@noWarn("unused") typedef eldm_later_segments_t later_segments_t;
+@noWarn("unused") typedef eldm_srv6_headers_t   srv6_headers_t;
 
-const bit<16> ETHERTYPE_IPV6       = 0x86dd;
-const bit<8>  NEXT_HOP_BY_HOP      = 0;
-const bit<8>  NEXT_ROUTING         = 43;
-const bit<8>  ROUTING_TYPE_SEGMENT = 4;
-const bit<16> TWO_BYTES_OF_PADDING = 0x0100;  // PadN, with no data
-const bit<8>  OPTION_IOAM          = 0x31;
-const bit<8>  IOAM_PREALLOCATED    = 0;
-
-// The most that the length fields can describe.
-const int MAX_OPTION_BITS  = 255 * 64;
-const int MAX_TRACE_BITS   = 127 * 32;
-const int MAX_SEGMENT_BITS = 127 * 128;
-
-header ipv6_t {
-    bit<4>         version;
-    bit<8>         traffic_class;
-    bit<20>        flow_label;
-    bit<16>        payload_length;
-    bit<8>         next_header;
-    bit<8>         hop_limit;
-    ipv6_address_t source;
-    ipv6_address_t destination;
-}
-
-// Every such header has these eight bytes. The last six are named for the case that IOAM comes
-// first, behind the padding that aligns it.
-header hop_by_hop_t {
-    bit<8>  next_header;
-    bit<8>  length;         // in units of 8 bytes, after these
-    bit<16> padding;
-    bit<8>  option_type;
-    bit<8>  option_length;  // in bytes, from the next field on
-    bit<8>  reserved;
-    bit<8>  ioam_type;
-}
-
-// Records fill a trace from its end, so the free room comes first.
-header trace_t {
-    bit<16> namespace_id;
-    bit<5>  node_length;       // of one record, in words of 4 bytes
-    bit<1>  overflow;
-    bit<3>  other_flags;
-    bit<7>  remaining_length;  // of the free room, in words
-    bit<1>  wants_node;        // the trace type, bit by bit
-    bit<1>  wants_interfaces;
-    bit<1>  wants_seconds;
-    bit<1>  wants_fraction;
-    bit<1>  wants_transit;
-    bit<19> wants_more;
-    bit<8>  reserved;
-}
-
-header node_t {
-    bit<8>  hop_limit;
-    bit<24> id;
-}
-
-header word_t {
-    bit<32> value;
-}
-
-header srh_t {
-    bit<8>  next_header;
-    bit<8>  length;  // in units of 8 bytes, after these
-    bit<8>  routing_type;
-    bit<8>  segments_left;
-    bit<8>  last_entry;
-    bit<8>  flags;
-    bit<16> tag;
-}
-
-header segment_t {
-    ipv6_address_t address;
-}
-
-// A switch needs one record and one segment. These carry what lies in front of them, unread.
-header free_room_t      { varbit<MAX_TRACE_BITS>   bits; }
-header other_options_t  { varbit<MAX_OPTION_BITS>  bits; }
-header later_segments_t { varbit<MAX_SEGMENT_BITS> bits; }
-
-// In wire order, so that a deparser can emit the whole.
-struct srv6_headers_t {
-    hop_by_hop_t     hop_by_hop;
-    trace_t          trace;
-    free_room_t      free_room;
-    node_t           node;
-    word_t           seconds;
-    word_t           fraction;
-    word_t           transit;
-    other_options_t  other_options;
-    srh_t            srh;
-    later_segments_t later_segments;
-    segment_t        next_segment;
-}
+@noWarn("unused") const bit<16> ETHERTYPE_IPV6       = ELDM_ETHERTYPE_IPV6;
+@noWarn("unused") const bit<8>  NEXT_HOP_BY_HOP      = ELDM_NEXT_HOP_BY_HOP;
+@noWarn("unused") const bit<8>  NEXT_ROUTING         = ELDM_NEXT_ROUTING;
+@noWarn("unused") const bit<8>  ROUTING_TYPE_SEGMENT = ELDM_ROUTING_TYPE_SEGMENT;
+@noWarn("unused") const bit<16> TWO_BYTES_OF_PADDING = ELDM_TWO_BYTES_OF_PADDING;
+@noWarn("unused") const bit<8>  OPTION_IOAM          = ELDM_OPTION_IOAM;
+@noWarn("unused") const bit<8>  IOAM_PREALLOCATED    = ELDM_IOAM_PREALLOCATED;
+@noWarn("unused") const int     MAX_OPTION_BITS      = ELDM_MAX_OPTION_BITS;
+@noWarn("unused") const int     MAX_TRACE_BITS       = ELDM_MAX_TRACE_BITS;
+@noWarn("unused") const int     MAX_SEGMENT_BITS     = ELDM_MAX_SEGMENT_BITS;
 
 #endif

@@ -2,7 +2,7 @@
 
 import ipaddress
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from eldm.topologies.builder import HOST_PORT
 from eldm.topologies.model import Monitor, Topology
@@ -22,10 +22,10 @@ def attach_hosts(
     earlier = {
         x.switch: x for x in known if (":" in (x.address or "")) == (topology.ip_version == 6)
     }
-    first = _FIRST_ADDRESS[topology.ip_version]
     declared = {monitor.address for monitor in topology.monitors}
-    taken = declared | {monitor.address for monitor in known}
-    fresh = (a for n in itertools.count() if (a := str(first + n)) not in taken)
+    listed = topology.project.hosts if topology.project else ()
+    taken = declared | {x.address for x in known} | {x.address for x in listed}
+    fresh = unused_addresses(topology.ip_version, taken)
 
     hosts = []
     for switch in switches:
@@ -36,6 +36,16 @@ def attach_hosts(
         )
         kept = None if before.address in declared else before.address
         address = host.address or kept or next(fresh)
-        mac = host.mac or f"02:00:{ipaddress.ip_address(address).packed[-4:].hex(':')}"
-        hosts.append(Monitor(switch, port, address, mac))
+        hosts.append(Monitor(switch, port, address, host.mac or made_up_mac(address)))
     return tuple(hosts)
+
+
+def unused_addresses(ip_version: int, taken: Collection[str | None]) -> Iterator[str]:
+    """Yield private addresses for hosts, other than those that are taken."""
+    addresses = (str(_FIRST_ADDRESS[ip_version] + n) for n in itertools.count())
+    return (address for address in addresses if address not in taken)
+
+
+def made_up_mac(address: str) -> str:
+    """Return a locally administered MAC address for the host that has this IP address."""
+    return f"02:00:{ipaddress.ip_address(address).packed[-4:].hex(':')}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, chain
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from eldm.common.traces import IoamFields
@@ -9,6 +10,8 @@ from eldm.planner.options import DEFAULT_SIDS, SMALLEST_PROBE_BYTES, Steering
 from eldm.topologies.model import End, Graph, Link, Monitor, Topology
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
     from eldm.planner.steering.base import SteeringMethod
 
 MAX_HOPS = 254
@@ -112,6 +115,7 @@ class Plan:
             unusable.
         idle_links: Links that no monitor can reach for now, and that keep their table entries.
         idle_monitors: Monitors that are out of use for now, and that keep their table entries.
+        known_macs: The switches whose monitors' MAC addresses are real, and were not made up.
     """
 
     topology: Topology
@@ -127,6 +131,7 @@ class Plan:
     reserve: tuple[Flow, ...] = ()
     idle_links: tuple[Link, ...] = ()
     idle_monitors: tuple[Monitor, ...] = ()
+    known_macs: frozenset[str] = frozenset()
 
     @property
     def method(self) -> "SteeringMethod":
@@ -137,6 +142,28 @@ class Plan:
     def all_flows(self) -> tuple[Flow, ...]:
         """The regular flows, followed by the diagnostic flows."""
         return (*self.flows, *self.reserve)
+
+    @property
+    def directions(self) -> list[tuple[str, str]]:
+        """The source and target of each direction of each link, in the order of a report's links.
+
+        Among parallel links, the source is "NAME:PORT" or "NAME:INTERFACE".
+        """
+        graph = self.topology.graph
+        return [(graph.source_name(arc), graph.names[head]) for arc, head in enumerate(graph.head)]
+
+    def routing_matrix(self) -> "csr_array":
+        """Return the sparse matrix with a row for each of `flows`, and a column for each of
+        `directions`.
+
+        An element is 1 if the flow crosses the direction. A calibration flow's row is all zeros.
+        """
+        from scipy.sparse import csr_array  # imported here, because it is slow to import
+
+        graph = self.topology.graph
+        rows = [sorted(flow.arcs(graph)) for flow in self.flows]
+        columns, starts = list(chain(*rows)), list(accumulate(map(len, rows), initial=0))
+        return csr_array(([1.0] * len(columns), columns, starts), (len(rows), graph.arc_count))
 
     def ends(self, flow: Flow) -> list[End]:
         """Return each switch and port by which a flow enters or leaves a switch."""

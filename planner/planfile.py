@@ -46,6 +46,8 @@ def plan_document(plan: Plan) -> dict[str, Any]:
         **({} if plan.steering == Plan.steering else {"steering": plan.steering.value}),
         **plan.method.write_fields(plan),
     }
+    if plan.known_macs:
+        document["known_macs"] = sorted(plan.known_macs)
     if not plan.method.has_entries_per_flow:
         document["reserve"] = _flow_documents(plan, plan.reserve)
         document["idle_links"] = list(map(native.link_fields, plan.idle_links))
@@ -146,6 +148,7 @@ def read_plan(parsed: object) -> Plan:
         reserve=tuple(read_flows(listed("reserve"), "reserve flow")),
         idle_links=tuple(native.read_link(as_mapping(x, "a link")) for x in listed("idle_links")),
         idle_monitors=tuple(map(_idle_monitor, listed("idle_monitors"))),
+        known_macs=frozenset(map(str, as_list(document.get("known_macs", []), "'known_macs'"))),
     )
 
 

@@ -1,18 +1,26 @@
 """The planner's entry point: turns a topology and options into a plan."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from eldm.common.errors import InputError, counted, located, some
 from eldm.planner import explanation
 from eldm.planner.hosts import attach_hosts
-from eldm.planner.model import Plan
+from eldm.planner.model import Plan, Unmeasured
 from eldm.planner.options import PlanOptions, Steering
 from eldm.planner.routes.basis import select_basis
 from eldm.planner.routes.cycles import select_pfs
+from eldm.planner.routes.given import GivenRoute, check_routes, numbered
 from eldm.planner.routes.redundancy import add_spare_flows
 from eldm.planner.routes.selection import Selection
-from eldm.topologies.arcs import link_of
+from eldm.topologies.arcs import arcs_of, link_of
 from eldm.topologies.model import Graph, Topology
+
+_ROUTE_OPTIONS = (
+    *("monitors", "place", "candidates", "algorithm", "max_length", "targets", "min_flows"),
+    *("table_size", "host_to_host", "time_limit_s"),
+)
+"""The options that only choose monitors and routes."""
 
 
 def make_plan(
@@ -32,10 +40,7 @@ def make_plan(
     Raises:
         InputError: The options do not suit the network, or the plan would be too large.
     """
-    options = options or PlanOptions()
-    if topology.is_of_routers:
-        options = replace(options, steering=Steering.SRV6.value)
-    graph = topology.graph
+    options, graph = _suited(options, topology), topology.graph
     if not topology.links:
         raise InputError(f"{topology.name} has no links to measure")
     targets = _target_links(graph, options)
@@ -52,13 +57,79 @@ def make_plan(
     )
     _select(topology, selection, options)
 
-    known = previous.topology.monitors if previous else ()
-    hosts = attach_hosts(topology, [graph.names[monitor] for monitor in monitors], known)
-    network = replace(topology.without_delays(), monitors=hosts, notes=())
+    network = _with_monitors(topology, monitors, previous)
     plan = options.method.make_plan(network, selection, options, previous)
-    notes += [*plan.notes, *explanation.program_caveats(plan)]
+    return _finished(plan, topology, options, notes)
+
+
+def plan_from_routes(
+    topology: Topology, routes: Iterable[str | Sequence[str]], options: PlanOptions | None = None
+) -> Plan:
+    """Make a plan whose flows follow routes of your own choice.
+
+    Args:
+        topology: The network.
+        routes: Loops, each as the names of its switches, or as text such as "s1>s2>s1". A loop
+            starts and ends at its monitor's switch, and may cross each direction of a link once.
+            "NAME:PORT" or "NAME:INTERFACE" picks among parallel links.
+        options: The steering method and the probes' rate, size and addresses. Options that choose
+            monitors or routes do not apply.
+
+    Returns:
+        The plan. It has a calibration flow for each monitor, and then the routes in their order.
+
+    Raises:
+        InputError: A probe could not follow one of the routes, or an option does not apply.
+    """
+    return plan_labelled_routes(topology, numbered(routes), options)
+
+
+def plan_labelled_routes(
+    topology: Topology, routes: dict[str, GivenRoute], options: PlanOptions | None
+) -> Plan:
+    """Make a plan from the user's routes. An error about a route begins with its key."""
+    options, graph = _suited(options, topology), topology.graph
+    for name in _ROUTE_OPTIONS:
+        if getattr(options, name) != getattr(PlanOptions, name):
+            raise InputError(f"--{name.replace('_', '-')} does not apply to routes of your own")
+    checked = check_routes(routes, graph, options.method.max_hops(options, topology))
+    selection = Selection(graph, list(dict.fromkeys(route.monitor for route in checked)))
+    for route in checked:
+        if route.arcs:
+            selection.add(route)
+    network = _with_monitors(topology, selection.monitors, None)
+    plan = options.method.plan_loops(network, selection, options)
+
+    def explained(missing: Unmeasured) -> Unmeasured:
+        if all(selection.load[arc] for arc in arcs_of(missing.link)):
+            return replace(missing, reason="the routes cannot tell it from other links")
+        return replace(missing, reason="the routes do not cross it in both directions")
+
+    plan = replace(plan, algorithm="given", unidentified=tuple(map(explained, plan.unidentified)))
+    return _finished(plan, topology, options, [])
+
+
+def _suited(options: PlanOptions | None, topology: Topology) -> PlanOptions:
+    """Return the options, with SRv6 as the steering method if the network is of routers."""
+    options = options or PlanOptions()
+    return replace(options, steering=Steering.SRV6.value) if topology.is_of_routers else options
+
+
+def _with_monitors(topology: Topology, monitors: Sequence[int], previous: Plan | None) -> Topology:
+    """Return the network as a plan holds it: with hosts at these switches, and no delays."""
+    known = previous.topology.monitors if previous else ()
+    hosts = attach_hosts(topology, [topology.graph.names[at] for at in monitors], known)
+    return replace(topology.without_delays(), monitors=hosts, notes=())
+
+
+def _finished(plan: Plan, topology: Topology, options: PlanOptions, notes: list[str]) -> Plan:
+    """Add what a steering method leaves out of its plan."""
+    notes = [*notes, *plan.notes, *explanation.program_caveats(plan)]
     all_notes = (*topology.notes, *explanation.class_caveats(plan.flows), *notes)
-    return replace(plan, steering=Steering(options.steering), notes=all_notes)
+    with_mac = {monitor.switch for monitor in topology.monitors if monitor.mac}
+    known_macs = frozenset(with_mac & plan.topology.monitor_at.keys())
+    steering = Steering(options.steering)
+    return replace(plan, steering=steering, notes=all_notes, known_macs=known_macs)
 
 
 def _select(topology: Topology, selection: Selection, options: PlanOptions) -> None:

@@ -47,7 +47,8 @@ def add_recovery_flows(
         replace(x, reason=_BEHIND) if graph.tail[forward_arc(x.link)] in cut_off else x
         for x in plan.unidentified
     )
-    plan = replace(plan, topology=whole, unidentified=(*missing, *suspended))
+    known_macs = plan.known_macs | {monitor.switch for monitor in monitors if monitor.mac}
+    plan = replace(plan, topology=whole, unidentified=(*missing, *suspended), known_macs=known_macs)
     plan = plan.method.add_flows(plan, wanted, options, previous)
     return replace(
         plan, summary=replace(plan.summary, links=len(whole.links), flows=len(plan.flows))

@@ -22,6 +22,11 @@ class Table:
     """Tables that are read and written together with this one. An entry's action picks one."""
     conflict: str = "hold keys that ELDM needs; delete them"
     """What to tell the user if foreign entries are in the way. It may name `{flows}`."""
+    substitutes: tuple[tuple[str, str], ...] = ()
+    """Each action that a program from an earlier release lacks, and the one to use in its place.
+
+    The substitute takes the first of the action's arguments.
+    """
 
 
 @dataclass(frozen=True)

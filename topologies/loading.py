@@ -4,10 +4,10 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from eldm.common.documents import parse_json, parse_yaml
-from eldm.common.errors import InputError, located, suggestion
+from eldm.common.errors import InputError, located, quoted, suggestion
 from eldm.common.files import MIB, PathLike, Text, read_text
 from eldm.common.tabular.tables import unused_note
 from eldm.common.values import as_name
@@ -27,6 +27,9 @@ from eldm.topologies.readers.labs.tutorial import read_tutorial
 from eldm.topologies.readers.native import read_native
 from eldm.topologies.readers.nodelink import read_node_link
 
+if TYPE_CHECKING:
+    import networkx
+
 MAX_BYTES = 32 * MIB
 
 _BY_SUFFIX = {f".{kind}": kind for kind in ("csv", "dot", "gml", "graphml", "json", "yaml")}
@@ -42,12 +45,12 @@ _READERS = {"csv": read_edge_list, "dot": read_dot, "gml": read_gml, "graphml": 
 _YAML_LINK = re.compile(r"[\s{](?:from|endpoints): ")
 
 
-def load_topology(source: PathLike) -> Topology:
-    """Load a network from a file, or by name.
+def load_topology(source: "PathLike | networkx.Graph") -> Topology:
+    """Load a network from a file, by name, or from a NetworkX graph.
 
     Args:
         source: The path of a file in one of the formats of docs/formats.md, or a name that `eldm
-            topologies` lists, such as "abilene".
+            topologies` lists, such as "abilene". A graph is read as its node-link JSON would be.
 
     Returns:
         The topology. Its `notes` say what had to be corrected or ignored.
@@ -55,6 +58,8 @@ def load_topology(source: PathLike) -> Topology:
     Raises:
         InputError: There is no such file or name, or the file is malformed or too large.
     """
+    if not isinstance(source, str | os.PathLike):
+        return _from_networkx(source)
     path = Path(source)
     with located(source):
         exists = os.path.exists(path)  # noqa: PTH110  (Path.exists raises on overlong names)
@@ -67,6 +72,17 @@ def load_topology(source: PathLike) -> Topology:
                 hint = suggestion(str(source), known_names()) or "; `eldm topologies` lists names"
                 raise InputError(f"no such file or named network{hint}")
         return _parse(read_text(path, MAX_BYTES), path)
+
+
+def _from_networkx(graph: "networkx.Graph") -> Topology:
+    import networkx  # imported here, because it is slow to import
+
+    if not isinstance(graph, networkx.Graph):
+        raise InputError(f"a topology is a path, a name or a NetworkX graph, not {quoted(graph)}")
+    name = as_name(str(graph.name)[:100].strip() or "network", "the graph's name")
+    with located(name):
+        document = networkx.node_link_data(networkx.relabel_nodes(graph, str), edges="edges")
+        return read_node_link(document | {"graph": None}, name)
 
 
 def _parse(text: Text, path: Path) -> Topology:
@@ -87,7 +103,8 @@ def _parse(text: Text, path: Path) -> Topology:
     else:
         topology = _READERS[kind](content, name)
     twice = unused_note("earlier values of keys that are given twice", sorted(set(repeated)))
-    return replace(topology, notes=(*text.notes, *notes, *twice, *topology.notes))
+    project = topology.project and replace(topology.project, folder=path.absolute().parent)
+    return replace(topology, notes=(*text.notes, *notes, *twice, *topology.notes), project=project)
 
 
 def _read_document(document: Any, name: str, *, is_yaml: bool) -> Topology:

@@ -4,11 +4,12 @@ An *arc* is one direction of a link. arcs.py says how arcs are numbered.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from eldm.common.errors import InputError, quoted, some, suggestion
 from eldm.topologies.arcs import opposite, reverse
+from eldm.topologies.project import Project
 
 End = tuple[str, int]
 """A switch's name and one of its ports."""
@@ -102,6 +103,7 @@ class Topology:
         monitors: The hosts that send probes, at most one on each switch.
         agents: The gRPC addresses of the agents on those hosts.
         notes: What had to be corrected or ignored when the file was read, as sentences.
+        project: What else the lab needs, if the file is that of a P4 project.
     """
 
     name: str
@@ -110,6 +112,7 @@ class Topology:
     monitors: tuple[Monitor, ...] = ()
     agents: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    project: Project | None = field(default=None, compare=False, repr=False)
 
     @cached_property
     def graph(self) -> "Graph":

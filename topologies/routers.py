@@ -93,4 +93,5 @@ def without_routers(network: Topology) -> Topology:
 
 
 def _unnumbered(network: Topology) -> Topology:
-    return replace(network, monitors=tuple(Monitor(x.switch, x.port) for x in network.monitors))
+    monitors = tuple(Monitor(x.switch, x.port) for x in network.monitors)
+    return replace(network, monitors=monitors, project=None)

@@ -81,6 +81,21 @@ def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
     return PlanOptions(**chosen)
 
 
+def given_plan(arguments: Namespace, fit: "Callable[[Plan], Plan]") -> "Plan | None":
+    """Load the plan of --plan, if that is given, and return what `fit` makes of it."""
+    from eldm.planner.planfile import load_plan
+
+    if arguments.plan is None:
+        return None
+    for field in fields(PlanOptions):
+        if (value := getattr(arguments, field.name, None)) is not None and value is not False:
+            flag = f"--{field.name.replace('_', '-')}"
+            raise InputError(f"--plan and {flag} do not go together; give {flag} to `eldm plan`")
+    plan = load_plan(arguments.plan)
+    with located(arguments.plan):
+        return fit(plan)
+
+
 def make_solver(arguments: Namespace, network: "Plan | Topology") -> "Solver":
     """Create the solver that --solver, --swarm and the thresholds ask for."""
     from eldm.inference.pso import SwarmOptions

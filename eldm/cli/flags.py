@@ -138,6 +138,13 @@ def add_planning(parser: Parser, *, real: bool = False) -> None:
     add("--sids", metavar="PREFIX", help=f"for srv6: unused addresses (default {DEFAULT_SIDS})")
 
 
+def add_plan(parser: Parser) -> None:
+    """Add the flag that names a saved plan to measure with."""
+    parser.add_argument(
+        "--plan", metavar="PLAN", type=Path, help="use this plan, in place of the planning flags"
+    )
+
+
 def add_solving(parser: Parser, *, swarm: bool = True) -> None:
     """Add the solver's flags."""
     add = parser.add_argument_group("solving").add_argument

@@ -2,9 +2,11 @@
 
 import shutil
 import sys
+import time
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +16,10 @@ from eldm.common.errors import EldmError, InputError
 from eldm.inference.report import Status
 from eldm.inference.settings import AlarmSettings
 from eldm.monitoring.loop import MonitorLoop, Settings
+from eldm.monitoring.samples import SampleCollector
 from eldm.monitoring.sessions import Probing
 from eldm.outputs.journal import Journal
+from eldm.outputs.sample_files import SampleFiles
 from eldm.outputs.store import SnapshotStore
 from eldm.outputs.tables import Block
 from eldm.outputs.terminal import live_screen
@@ -42,6 +46,14 @@ def live_settings(arguments: Namespace, options: PlanOptions, state: Path) -> Se
         arguments.threshold_ms, arguments.loss_threshold, arguments.accept_shift_s
     )
     return Settings(state, options, probing(arguments), alarms, read_only, arguments.history_mb)
+
+
+def saving_samples(arguments: Namespace, settings: Settings) -> Settings:
+    """Return the settings, with a collector that writes every sample if --save asks for that."""
+    if not arguments.save:
+        return settings
+    files = SampleFiles(arguments.save, time.time() - time.monotonic())
+    return replace(settings, samples=SampleCollector(files.add))
 
 
 def run_monitor(

@@ -20,6 +20,15 @@ class _ToStandardError(logging.Handler):
             sys.stderr.flush()
 
 
+def _joined(argv: Sequence[str], flag: str) -> list[str]:
+    """Join a flag to its value, which argparse would take for another flag if it began with '-'."""
+    words = list(argv)
+    if words[:1] == ["emulate"] and flag in words[:-1]:
+        at = words.index(flag)
+        words[at : at + 2] = [f"{flag}={words[at + 1]}"]
+    return words
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `eldm`, and return its exit status: 0 done, 1 failed while running, 2 bad input."""
     argv = sys.argv[1:] if argv is None else argv
@@ -27,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         Hangups()  # an early SIGHUP needs no action, since the network file has yet to be read
     from eldm.cli.parser import build_parser
 
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args(_joined(argv, "--bmv2-flags"))
     lasting = arguments.command in ("monitor", "agent") or getattr(arguments, "serve", None)
     handler = _ToStandardError()
     handler.setFormatter(

@@ -4,16 +4,24 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
+import eldm.p4src
 from eldm import __version__
 from eldm.cli import flags
 from eldm.cli.flags import AddCommand, Parser, number, whole
 from eldm.cli.history_parser import add_history_commands
+from eldm.cli.lab_parser import add_lab_commands
 from eldm.planner.options import DEFAULT_HELPERS, DEFAULT_SIDS
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"eldm: {message}; see `{self.prog} --help`\n")
+
+
+class _PrintIncludeFolder(argparse.Action):
+    def __call__(self, parser: Parser, *_: object) -> NoReturn:
+        print(Path(eldm.p4src.__file__).resolve().parent)
+        parser.exit()
 
 
 def build_parser() -> Parser:
@@ -25,6 +33,9 @@ def build_parser() -> Parser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"eldm {__version__}")
+    parser.add_argument(
+        "--p4-include", action=_PrintIncludeFolder, nargs=0, help="print the folder for p4c's -I"
+    )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, run: str, summary: str, example: str) -> Parser:
@@ -40,7 +51,7 @@ def build_parser() -> Parser:
         return subparser
 
     _offline_commands(command)
-    _lab_commands(command)
+    add_lab_commands(command)
     _network_commands(command)
     add_history_commands(command)
     return parser
@@ -59,6 +70,10 @@ def _offline_commands(command: AddCommand) -> None:
     parser.add_argument(
         "--previous", metavar="PLAN", type=Path, help="keep this plan's ids and tags where possible"
     )
+    parser.add_argument(
+        "--routes", metavar="FILE", type=Path, help="use these loops, one a line, as s1>s2>s1"
+    )
+    parser.add_argument("--matrix", metavar="CSV", type=Path, help="save the routing matrix")
     flags.add_json(parser)
     flags.add_planning(parser)
 
@@ -95,95 +110,12 @@ def _offline_commands(command: AddCommand) -> None:
         add.add_argument(flag, nargs=3, metavar=names, action="append", default=[], help=text)
     flags.add_clocks(parser)
     flags.add_probing(parser, "rounds to pool into the report (default 1)", real=False)
+    flags.add_plan(parser)
     flags.add_planning(parser)
     flags.add_solving(parser)
 
 
-def _lab_commands(command: AddCommand) -> None:
-    parser = command("emulate", "emulate", "measure a network in a Mininet lab", "abilene")
-    flags.add_topology(parser)
-    flags.add_switch(parser, routers=True)
-    flags.add_json(parser, csv=True)
-    add = parser.add_argument
-    add("--keep", action="store_true", help="after the report, stay up until Ctrl-C")
-    add("--bare", action="store_true", help="only start switches and agents, for `eldm install`")
-    add(
-        "--save",
-        metavar="FOLDER",
-        type=Path,
-        help="save the plan and the samples; with --bare, the network file",
-    )
-    add("--hosts", metavar="LIST", help="switches that get a host though they have no monitor")
-    add(
-        "--traffic",
-        nargs=3,
-        metavar=("FROM", "TO", "MBPS"),
-        action="append",
-        default=[],
-        help="once the baseline is taken, run iperf between hosts at these switches: UDP at that "
-        "rate, or TCP if MBPS is 'tcp'",
-    )
-    flags.add_pipeline(parser)
-    flags.add_clocks(parser)
-    flags.add_probing(
-        parser, "rounds to pool into the report (default 1); with --serve, stop after this many"
-    )
-    flags.add_live(parser, serve=None)
-    flags.add_planning(parser)
-    flags.add_solving(parser)
-
-    parser = command(
-        "inject", "lab", "impair one direction of a link in the lab", "Denver Seattle --delay-ms 10"
-    )
-    flags.add_link(parser)
-    add = parser.add_argument
-    add("--delay-ms", metavar="D", type=number(0, 60_000), help="add this to the configured delay")
-    add(
-        "--bursts",
-        metavar="MS",
-        type=number(1, 50),
-        nargs="?",
-        const=43.0,
-        help="every 100 to 300 ms, send a burst that queues for this long (default 43)",
-    )
-    group = parser.add_mutually_exclusive_group()
-    group.add_argument("--loss", metavar="P", type=number(0, 1), help="lose this share, as 0.05")
-    group.add_argument("--down", action="store_true", help="lose everything")
-    add("--clear", action="store_true", help="undo all earlier injections on it")
-    add("--both", action="store_true", help="do the same to the reverse direction")
-    flags.add_lab(parser)
-
-    parser = command("shell", "shell", "open p4runtime-shell on a switch", "Denver")
-    add = parser.add_argument
-    add("switch", metavar="SWITCH")
-    add("--primary", action="store_true", help="take over from the controller, in order to write")
-    add("--network", metavar="NETWORK", type=Path, help="a real network's file, in place of a lab")
-    flags.add_lab(parser)
-    flags.add_tls(parser)
-
-    example = "'Kansas City' ping -Q 8 198.18.0.1"
-    parser = command("exec", "lab:execute", "run a command on a host in the lab", example)
-    flags.add_lab(parser)
-    parser.add_argument("switch", metavar="SWITCH", help="the switch that the host is on")
-    parser.add_argument("argv", metavar="COMMAND", nargs=argparse.REMAINDER)
-
-    parser = command(
-        "evaluate", "evaluate", "reproduce the paper's evaluation", "--quick -o results"
-    )
-    add = parser.add_argument
-    add(
-        "-o",
-        "--output",
-        metavar="FOLDER",
-        type=Path,
-        default=Path("evaluation"),
-        help="for the charts and their data (default ./evaluation)",
-    )
-    add("--quick", action="store_true", help="1 and 3 monitors only, and one round each")
-    add("--no-lab", action="store_true", help="simulate the lab's experiments too")
-    add("--seed", type=whole(0), default=0, help="for the simulations and PSO (default 0)")
-    flags.add_switch(parser)
-
+def _network_commands(command: AddCommand) -> None:
     parser = command(
         "doctor", "doctor", "check this machine for the lab, or a real network", "network.yaml"
     )
@@ -193,8 +125,6 @@ def _lab_commands(command: AddCommand) -> None:
     flags.add_sharing(parser)
     flags.add_planning(parser, real=True)
 
-
-def _network_commands(command: AddCommand) -> None:
     parser = command(
         "discover",
         "discover",
@@ -250,6 +180,10 @@ def _network_commands(command: AddCommand) -> None:
     flags.add_json(parser)
     flags.add_probing(parser, "stop after this many rounds")
     flags.add_live(parser, serve="127.0.0.1:9810")
+    parser.add_argument(
+        "--save", metavar="FOLDER", type=Path, help="save every sample, and the plans"
+    )
+    flags.add_plan(parser)
     flags.add_planning(parser, real=True)
     flags.add_solving(parser, swarm=False)
 

@@ -1,28 +1,32 @@
-"""Draws the experiments' charts, and saves each with its data."""
+"""Draws the experiments' charts, each figure in a file of its own, and saves their data."""
 
 import io
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from eldm.common.errors import counted
 from eldm.common.files import write_atomically
 from eldm.common.tabular.spreadsheets import format_csv
 from eldm.evaluation.methods import METHODS, TOURS, Row
+from eldm.p4src import PROBE_TABLE_SIZE
 
 _LABELS = {
     "max_length": "maximum flow length (hops)",
     "monitors": "monitors",
     "covered_percent": "links covered (%)",
     "identified_percent": "links identified (%)",
-    "to_cover": "least length that covers all",
-    "to_identify": "least length that identifies all",
+    "to_cover": "hops to cover all links",
+    "to_identify": "hops to identify all links",
     "planning_s": "planning (s)",
     "solving_s": "solving (s)",
     "offline_s": "planning and installing (s)",
@@ -31,54 +35,110 @@ _LABELS = {
     "worst_error_ms": "worst error (ms)",
     "reported_percent": "links given a number (%)",
     "flows": "flows, without calibration",
-    "rules_a_switch": "rules a switch",
+    "rules_a_switch": "rules per switch",
     "rules": "rules",
-    "sweep_bytes": "probe bytes a sweep",
-    "detect_s": "+10 ms placed after (s)",
-    "detected_percent": "faults placed (%)",
+    "sweep_bytes": "probe bytes per sweep",
+    "detect_s": "time to locate +10 ms (s)",
+    "detected_percent": "faults located (%)",
     "configured_ms": "configured delay (ms)",
     "measured_ms": "measured delay (ms)",
+    "error_ms": "absolute error (ms)",
 }
-_METHOD_COLOURS = dict(zip((x.name for x in (*METHODS, TOURS)), ("#d9822b", "#1f7a8c", "#7a4f9e")))
+_ON_A_LOG_SCALE = ("mean_error_ms", "worst_error_ms", "error_ms", "planning_s", "solving_s")
+"""The methods differ in these by factors of ten and more."""
+_LOOKS = {
+    method.name: {"color": colour, "marker": marker}
+    for method, colour, marker in zip((*METHODS, TOURS), ("#D55E00", "#0072B2", "#009E73"), "so^")
+}
+"""The colours are from Okabe and Ito's palette for colour-blind readers, and markers suit print."""
 _METHOD_LINES = dict(zip((method.name for method in METHODS), ("--", "-")))
+_STYLE: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "lines.markersize": 3.5,
+    "lines.linewidth": 1,
+    "errorbar.capsize": 1.5,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "text.parse_math": False,  # a network's name may hold dollar signs
+    "savefig.dpi": 300,
+}
+_INCHES = (3.5, 3.0)
+"""One column of a two-column page."""
+_LONGEST_NAME = 20
 
 
 @dataclass(frozen=True)
 class Chart:
-    """A chart with a column of panels for each network, and a row for each of its `figures`."""
+    """A table of data, from which each of `figures` is drawn for each network."""
 
     name: str
-    title: str
     against: str
     figures: tuple[str, ...]
 
 
-def save_chart(chart: Chart, rows: list[Row], source: str, folder: Path) -> None:
-    """Write the chart as NAME.png and its data as NAME.csv. Both state the data's `source`."""
-    keys = ("network", "monitors", "method", "link", chart.against, *chart.figures)
-    columns = [key for key in dict.fromkeys(keys) if key in rows[0]]
-    cells = ([*(_known(row[key]) for key in columns), source] for row in rows)
-    write_atomically(folder / f"{chart.name}.csv", format_csv([*columns, "source"], cells))
+def save_chart(
+    chart: Chart, rows: list[Row], source: str, folder: Path, formats: Sequence[str]
+) -> None:
+    """Write the chart's data as NAME.csv, and each of its figures in each of these formats.
 
-    networks = _distinct(rows, "network")
-    panels = [(name, rows) for name in chart.figures]
-    draw = {"max_length": _lines, "monitors": _bars, "configured_ms": _points}[chart.against]
-    if draw is _points:
-        counts = _distinct(rows, "monitors")
-        panels = [(chart.figures[0], _where(rows, monitors=count)) for count in counts]
-    figure = Figure(figsize=(10, 1.3 + 2.7 * len(panels)), layout="constrained")
-    figure.suptitle(f"{chart.title}\n{source}", fontsize=11)
-    grid = figure.subplots(len(panels), len(networks), squeeze=False)
-    for (name, subset), line in zip(panels, grid):
-        for network, axes in zip(networks, line):
-            axes.set(title=network, xlabel=_LABELS[chart.against], ylabel=_LABELS[name])
-            axes.spines[["top", "right"]].set_visible(False)
-            legend = draw(axes, _where(subset, network=network), name)
-            axes.set_ylim(bottom=0)
-    figure.legend(handles=legend, loc="outside lower center", ncols=len(legend), frameon=False)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
-    write_atomically(folder / f"{chart.name}.png", image.getvalue())
+    The data states its `source`, whose first word says in a figure how the data was obtained.
+    """
+    ranges = (x for name in chart.figures for x in (name, f"{name}_low", f"{name}_high"))
+    shares = ["table_percent"] * ("rules_a_switch" in chart.figures)
+    keys = ("network", "monitors", "method", "link", chart.against, *ranges, *shares)
+    columns = [key for key in dict.fromkeys(keys) if any(key in row for row in rows)]
+    cells = ([*(_known(row.get(key)) for key in columns), source] for row in rows)
+    write_atomically(folder / f"{chart.name}.csv", format_csv([*columns, "source"], cells))
+    with matplotlib.rc_context(_STYLE):
+        for name, figure in draw_figures(chart, rows, re.findall(r"\w+", source)[0].lower()):
+            for kind in formats:
+                figure.savefig(image := io.BytesIO(), format=kind)
+                write_atomically(folder / f"{name}.{kind}", image.getvalue())
+
+
+def draw_figures(chart: Chart, rows: list[Row], obtained: str) -> Iterator[tuple[str, Figure]]:
+    """Yield each figure of a chart, with a name for its file."""
+    draw = {"max_length": _lines, "monitors": _groups, "configured_ms": _points}[chart.against]
+    for network in _distinct(rows, "network"):
+        own = _where(rows, network=network)
+        for count in _distinct(own, "monitors") if draw is _points else [None]:
+            for name in chart.figures:
+                figure = Figure(figsize=_INCHES, layout="constrained")
+                axes = figure.subplots()
+                monitors = [counted(count, "monitor")] if count else []
+                short = (
+                    network if len(network) <= _LONGEST_NAME else f"{network[:_LONGEST_NAME]}..."
+                )
+                axes.set(xlabel=_LABELS[chart.against], ylabel=_LABELS[name])
+                axes.set_title(", ".join([short, *monitors, obtained]))
+                shown = _where(own, monitors=count) if count else own
+                figure.legend(handles=draw(axes, shown, name), loc="outside lower center")
+                _scale(axes, shown, name)
+                parts = chart.name, *[name] * (len(chart.figures) > 1), network[:100], *monitors
+                yield re.sub(r"[\W_]+", "-", "-".join(parts)).strip("-"), figure
+
+
+def _scale(axes: Any, rows: list[Row], name: str) -> None:
+    values = _values(rows, name)
+    if name in _ON_A_LOG_SCALE and (values > 0).any():
+        axes.set_yscale("log", nonpositive="mask")
+        low, high = np.log10(axes.get_ylim())
+        axes.set_ylim(10 ** math.floor(max(low, high - 6)), 10 ** math.ceil(high))
+        axes.yaxis.set_major_locator(LogLocator(numticks=9))
+        axes.yaxis.set_major_formatter(
+            FuncFormatter(lambda y, _: np.format_float_positional(y, 8, trim="-"))
+        )
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_ylim(bottom=0)
+    if name == "rules_a_switch":
+        percent = 100 / PROBE_TABLE_SIZE
+        shares = axes.secondary_yaxis("right", (lambda y: y * percent, lambda y: y / percent))
+        shares.set_ylabel(f"share of {PROBE_TABLE_SIZE:,} entries (%)")
 
 
 def _known(value: Any) -> Any:
@@ -96,54 +156,69 @@ def _where(rows: Iterable[Row], **wanted: object) -> list[Row]:
 
 
 def _values(rows: Iterable[Row], key: str) -> Any:
-    return np.array([row[key] for row in rows], float)
+    return np.array([row.get(key) for row in rows], float)
 
 
-def _method_patches(rows: list[Row]) -> list[Any]:
-    return [Patch(color=_METHOD_COLOURS[x], label=x) for x in _distinct(rows, "method")]
+def _ranges(rows: list[Row], name: str) -> Any:
+    """Return the lengths of a figure's error bars, below and above, or None if it has none."""
+    middle, low, high = (_values(rows, x) for x in (name, f"{name}_low", f"{name}_high"))
+    return None if np.isnan(low).all() else np.maximum([middle - low, high - middle], 0)
+
+
+def _method_markers(rows: list[Row]) -> list[Any]:
+    return [Line2D([], [], ls="", label=x, **_LOOKS[x]) for x in _distinct(rows, "method")]  # type: ignore[arg-type]
 
 
 def _lines(axes: Any, rows: list[Row], name: str) -> list[Any]:
-    legend = [
-        Line2D([], [], color="k", ls=line, label=label) for label, line in _METHOD_LINES.items()
-    ]
-    for count in _distinct(rows, "monitors"):
-        colour = f"C{count - 1}"
-        legend.append(
-            Line2D([], [], color=colour, lw=5, label=f"{count} monitor{'s' * (count > 1)}")
-        )
+    """Draw a line for each method and number of monitors, and return the methods' legend."""
+    colours = []
+    for position, count in enumerate(_distinct(rows, "monitors")):
+        colours.append(Line2D([], [], color=f"C{position}", lw=3, label=str(count)))
         for method, line in _METHOD_LINES.items():
             series = _where(rows, monitors=count, method=method)
-            axes.plot(
-                _values(series, "max_length"), _values(series, name), line, color=colour, lw=1.3
+            lengths, values = _values(series, "max_length"), _values(series, name)
+            axes.errorbar(
+                lengths, values, _ranges(series, name), ls=line, c=f"C{position}", elinewidth=0.5
             )
-    return legend
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.figure.legend(
+        handles=[Line2D([], [], ls="", label="monitors:"), *colours],
+        loc="outside upper center",
+        ncols=len(colours) + 1,
+        handlelength=1,
+        handletextpad=0.5,
+        columnspacing=1,
+    )
+    return [Line2D([], [], color="k", ls=line, label=x) for x, line in _METHOD_LINES.items()]
 
 
-def _bars(axes: Any, rows: list[Row], name: str) -> list[Any]:
-    methods = _distinct(rows, "method")
-    width = 0.84 / len(methods)
+def _groups(axes: Any, rows: list[Row], name: str) -> list[Any]:
+    """Draw the methods side by side for each number of monitors, and return their legend."""
+    methods, counts = _distinct(rows, "method"), _distinct(rows, "monitors")
     for position, method in enumerate(methods):
-        series, offset = _where(rows, method=method), (position + 0.5) * width - 0.42
-        heights = _values(series, name)
-        positions = _values(series, "monitors") + offset
-        bars = axes.bar(positions, np.nan_to_num(heights), width, color=_METHOD_COLOURS[method])
-        texts = [
-            "none" if math.isnan(x) else f"{x:.0f}" if x >= 10 else f"{x:.2g}" for x in heights
-        ]
-        axes.bar_label(bars, texts, fontsize=7)
-    axes.set_xticks(_distinct(rows, "monitors"))
-    axes.margins(y=0.12)
-    return _method_patches(rows)
+        series, offset = _where(rows, method=method), 0.22 * (position - (len(methods) - 1) / 2)
+        places = np.array([counts.index(row["monitors"]) for row in series]) + offset
+        values = _values(series, name)
+        axes.errorbar(places, values, _ranges(series, name), ls="", **_LOOKS[method])
+        for place in places[np.isnan(values)]:
+            look = {"color": _LOOKS[method]["color"], "fontsize": 6, "rotation": 90, "ha": "center"}
+            axes.text(place, 0.03, "none", transform=axes.get_xaxis_transform(), **look)
+    axes.set_xticks(range(len(counts)), counts)
+    axes.set_xlim(-0.5, len(counts) - 0.5)
+    axes.grid(axis="y", color="0.9", lw=0.5)
+    if name not in _ON_A_LOG_SCALE:  # so that the margin above the highest point is of the whole
+        axes.update_datalim([(0, 0)])
+        axes.autoscale(axis="y")
+    return _method_markers(rows)
 
 
 def _points(axes: Any, rows: list[Row], name: str) -> list[Any]:
-    count = rows[0]["monitors"]
-    axes.set_title(f"{axes.get_title()}, {count} monitor{'s' * (count > 1)}")
-    axes.axline((0, 0), slope=1, color="0.8", lw=1, zorder=0)
-    for (method, colour), marker in zip(_METHOD_COLOURS.items(), "x.+"):
+    """Draw a point for each method and direction, and return the methods' legend."""
+    if name == "measured_ms":
+        axes.axline((0, 0), slope=1, color="0.8", zorder=0)
+    for method in _distinct(rows, "method"):
         series = _where(rows, method=method)
-        axes.scatter(
-            _values(series, "configured_ms"), _values(series, name), c=colour, marker=marker
-        )
-    return _method_patches(rows)
+        delays_ms, values = _values(series, "configured_ms"), _values(series, name)
+        look = {"ls": "", "mfc": "none", "mew": 0.7, "elinewidth": 0.5, **_LOOKS[method]}
+        axes.errorbar(delays_ms, values, _ranges(series, name), **look)
+    return _method_markers(rows)

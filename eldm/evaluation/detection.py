@@ -2,7 +2,6 @@
 
 import math
 import random
-import statistics
 import time
 from collections.abc import Iterator, Sequence
 
@@ -12,7 +11,7 @@ from eldm.agents.client.manager import DEFAULT_PROBES
 from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.rounds import Conditions, Simulator
 from eldm.emulation.simulator.timeline import DetectorRun, Timeline
-from eldm.evaluation.methods import Method, Row
+from eldm.evaluation.methods import Method, Row, summarize
 from eldm.inference.report import Status
 from eldm.planner.model import Plan
 
@@ -25,16 +24,14 @@ _LEARN_S, _GIVE_UP_S, _CLEAR_S = 6.0, 5.0, 3.0
 def detection(method: Method, plan: Plan, true_delays_ms: list[float], seed: int) -> Row:
     """Return the share of random faults that a method locates, and its median time to do so."""
     rng = random.Random(seed)
-    arcs = rng.sample(range(len(true_delays_ms)), FAULTS)
+    arcs = rng.sample(range(len(true_delays_ms)), min(FAULTS, len(true_delays_ms)))
     if method.is_live:
         times_s = list(_by_the_detector(plan, true_delays_ms, arcs, rng))
     else:
         times_s = list(_by_rounds(method, plan, true_delays_ms, arcs, rng))
-    located_s = [seconds for seconds in times_s if math.isfinite(seconds)]
-    return {
-        "detected_percent": 100 * len(located_s) / len(times_s),
-        "detect_s": statistics.median(located_s) if located_s else None,
-    }
+    located_s = [seconds if math.isfinite(seconds) else None for seconds in times_s]
+    share = 1 - located_s.count(None) / len(times_s)
+    return {"detected_percent": 100 * share, **summarize([{"detect_s": x} for x in located_s])}
 
 
 def _by_the_detector(

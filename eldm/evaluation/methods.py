@@ -1,16 +1,20 @@
 """The methods that the experiments compare, and how each is scored."""
 
+import math
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from eldm.inference.arrays import Floats, incidence
-from eldm.inference.pso import SwarmOptions, swarm
+from eldm.inference.arrays import Floats
+from eldm.inference.paper import paper_delays
+from eldm.inference.pso import SwarmOptions
 from eldm.inference.samples.model import Samples
 from eldm.inference.solver import solve
+from eldm.p4src import PROBE_TABLE_SIZE
 from eldm.planner.model import Plan
 from eldm.planner.options import Steering
 
@@ -18,22 +22,7 @@ Row = dict[str, Any]
 
 
 def _papers_delays(plan: Plan, samples: Samples, seed: int) -> Floats:
-    """Estimate each covered arc's delay as the paper does: particle swarm on minimum RTTs.
-
-    The authors do not calibrate. Here the access link's delay is subtracted, which can only help
-    their method.
-    """
-    graph = plan.topology.graph
-    least = {}
-    for flow in plan.flows:
-        if times := [time for time in samples.rtt_ms[flow.id] if time is not None]:
-            least[flow] = min(times)
-    access = {flow.source: rtt_ms for flow, rtt_ms in least.items() if not flow.ports}
-    loops = [flow for flow in least if flow.ports]
-    matrix = incidence([flow.arcs(graph) for flow in loops], graph.arc_count)
-    rtt_ms = np.array([least[flow] - access.get(flow.source, 0) for flow in loops])
-    delays_ms = swarm(matrix, rtt_ms, SwarmOptions(seed=seed))
-    return np.where(matrix.sum(axis=0) > 0, delays_ms, np.nan)
+    return paper_delays(plan, samples, swarm=SwarmOptions(seed=seed))
 
 
 def _our_delays(plan: Plan, samples: Samples, _seed: int) -> Floats:
@@ -69,11 +58,11 @@ class Method:
 
 
 METHODS = (
-    Method("paper (PFS and PSO)", "pfs", _papers_delays, is_live=False),
-    Method("ELDM", "basis", _our_delays),
+    Method("PFS + PSO (Tajiki et al.)", "pfs", _papers_delays, is_live=False),
+    Method("Loop basis + least squares", "basis", _our_delays),
 )
 """The methods that use ToS loops, whose maximum length the paper varies."""
-TOURS = Method("ELDM with SRv6", "basis", _our_delays, Steering.SRV6)
+TOURS = Method("SRv6 tours + IOAM", "basis", _our_delays, Steering.SRV6)
 
 
 def plan_figures(plan: Plan) -> Row:
@@ -85,6 +74,17 @@ def plan_figures(plan: Plan) -> Row:
         "rank": summary.rank,
         "flows": summary.flows - len(plan.topology.monitors),
         "rules_a_switch": summary.rules / summary.switches,
+        "table_percent": 100 * summary.rules / summary.switches / PROBE_TABLE_SIZE,
         "rules": summary.rules,
         "sweep_bytes": summary.sweep_bytes,
     }
+
+
+def summarize(repeats: Sequence[Row]) -> Row:
+    """Return each figure's median over repeated runs, with its range as NAME_low and NAME_high."""
+    found: Row = {}
+    for name in repeats[0]:
+        known = sorted(x for row in repeats if (x := row[name]) is not None and not math.isnan(x))
+        figures = (statistics.median(known), known[0], known[-1]) if known else (None,) * 3
+        found |= dict(zip((name, f"{name}_low", f"{name}_high"), figures))
+    return found

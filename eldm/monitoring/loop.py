@@ -32,10 +32,12 @@ from eldm.monitoring.poller import PERIOD_S, Clock, Poller
 from eldm.monitoring.publishing import Publisher
 from eldm.monitoring.reconciler import MAX_SETTLING_S, STEP_EVERY_S, Outcome, Reconciler
 from eldm.monitoring.relearning import pending_requests, without_baseline
+from eldm.monitoring.samples import SampleCollector
 from eldm.monitoring.sessions import Probing
 from eldm.monitoring.state import State, StateFile
 from eldm.monitoring.worker import Worker
 from eldm.outputs.store import SnapshotStore
+from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
 from eldm.topologies.model import Topology
 
@@ -70,6 +72,15 @@ class Settings:
     alarms: AlarmSettings = field(default_factory=AlarmSettings)
     read_only: bool = False
     history_mb: float = DEFAULT_LIMIT_MB
+    plan: Plan | None = None
+    """A plan to measure with, in place of those that the service would make."""
+    samples: SampleCollector | None = None
+    """What is to get the raw result of every probe."""
+
+    @property
+    def probe_bytes(self) -> int:
+        """The size of the probes, as far as it is known before planning."""
+        return (self.plan or self.planning).probe_bytes
 
 
 class MonitorLoop:
@@ -92,10 +103,10 @@ class MonitorLoop:
         state = state.renumbered(network)
         self._state_file = state_file = StateFile(settings.state, state)
         self._poller = poller = Poller(network, backend, agents, state, clock)
-        self._baseline_bytes = size = settings.planning.probe_bytes
+        self._baseline_bytes = size = settings.probe_bytes
         probing, totals = settings.probing, store.totals
         self._detector = Detector(settings.alarms, probing.probes, state.baseline_for(size))
-        self._measurer = Measurer(agents, self._detector, probing, totals, clock)
+        self._measurer = Measurer(agents, self._detector, probing, totals, clock, settings.samples)
         self._recorder = Recorder(history_path(settings.state), settings.history_mb)
         self._recording, self._flush = Worker(), Future[None]()
         self._flush.set_result(None)
@@ -111,7 +122,7 @@ class MonitorLoop:
         self._step: Future[Any] | None = None
         self._audit: Future[Any] | None = None
         self._outcome = Outcome()
-        self._reload: tuple[Topology, PlanOptions, Callable[[], None]] | None = None
+        self._reload: tuple[Topology, Settings, Callable[[], None]] | None = None
         self._next_step = self._next_housekeeping = -math.inf
         self._next_judgement = self._next_urgent_judgement = -math.inf
         self._next_collection = clock.monotonic() + _COLLECT_EVERY_S
@@ -141,6 +152,8 @@ class MonitorLoop:
 
     def close_history(self) -> None:
         """Write what is still to be recorded, and close the database."""
+        if self._settings.samples:
+            self._settings.samples.flush()
         self._recording.submit(self._recorder.flush, self._clock.time())
         self._recording.submit(self._recorder.close)
 
@@ -177,12 +190,18 @@ class MonitorLoop:
                 stop.set()
                 self.close_history()
 
-    def reload(self, network: Topology, planning: PlanOptions, relist: Callable[[], None]) -> None:
-        """Move to a new network file, as soon as the worker is idle.
+    def reload(
+        self,
+        network: Topology,
+        planning: PlanOptions,
+        relist: Callable[[], None],
+        plan: Plan | None = None,
+    ) -> None:
+        """Move to a new network file, and any given plan, as soon as the worker is idle.
 
         `relist` moves the backend and the agents. It is called while no other thread uses them.
         """
-        self._reload = network, planning, relist
+        self._reload = network, replace(self._settings, planning=planning, plan=plan), relist
 
     def round(
         self,
@@ -274,6 +293,8 @@ class MonitorLoop:
         problems = (*result.problems, *(Problem(part, "", text) for part, text in troubles if text))
         changes, self._detector.path_changes = tuple(self._detector.path_changes), []
         self._publisher.publish(replace(result, problems=problems, path_changes=changes))
+        if self._store.baseline_learned_at is None and self.has_baseline:
+            self._store.baseline_learned_at = self._clock.time()
         cost_s = self._clock.monotonic() - started
         self._next_judgement = self._after_rest(_REST * cost_s)
         self._next_urgent_judgement = self._after_rest(_SHORT_REST * cost_s)
@@ -303,7 +324,9 @@ class MonitorLoop:
         if self._clock.monotonic() >= self._next_housekeeping:
             self._do_housekeeping()
         self._next_step = self._after_rest(max(STEP_EVERY_S, _REST * self._reconciler.step_s))
-        self._step = self.submit(self._reconciler.step, self._settings.planning)
+        self._step = self.submit(
+            self._reconciler.step, self._settings.planning, self._settings.plan
+        )
         self._take_outcomes()
 
     def _take_outcomes(self) -> bool:
@@ -317,18 +340,19 @@ class MonitorLoop:
                 self._save()  # a larger probe takes longer, so each size has its own baseline
                 self._baseline_bytes = size = new.plan.probe_bytes
                 self._measurer.start_afresh(self._state_file.state.baseline_for(size))
+                self._store.baseline_learned_at = None
             if new.affected:
                 self._measurer.forget(new.affected, [job, *self._jobs])
             if new.affected or new.plan is not old.plan or new.flows != old.flows:
                 self._assign()
                 is_outdated = True
         if self._reload and not self._jobs:
-            (network, planning, relist), self._reload = self._reload, None
+            (network, settings, relist), self._reload = self._reload, None
             self._renumber(network)
             with self._poller.busy:
                 relist()
                 self._poller.relist(network)
-            self._settings = replace(self._settings, planning=planning)
+            self._settings = settings
             self._state_file.expire()
             self._reconciler.restart_audits()
         return is_outdated

@@ -23,6 +23,7 @@ from eldm.monitoring.liveness.links import ProbeFindings, Reachability
 from eldm.monitoring.liveness.recovery import locate
 from eldm.monitoring.poller import Clock
 from eldm.monitoring.publishing import Result
+from eldm.monitoring.samples import SampleCollector
 from eldm.monitoring.sessions import Probing, SessionTable, has_room_to_prioritize, least_gap_s
 from eldm.planner.explanation import class_caveats, traffic_class
 from eldm.planner.model import Flow, Plan
@@ -52,8 +53,9 @@ class Measurer:
         probing: Probing,
         totals: Counter[str],
         clock: Clock,
+        samples: SampleCollector | None = None,
     ) -> None:
-        self._agents, self._detector = agents, detector
+        self._agents, self._detector, self._samples = agents, detector, samples
         self._probing, self._totals, self._clock = probing, totals, clock
         self._sessions = SessionTable()
         self._plan: Plan | None = None
@@ -132,6 +134,8 @@ class Measurer:
         batch = self._agents.take_results()
         self._totals.update(batch.events)
         self.problems, self.failures = batch.problems, batch.failures
+        if self._samples and self._plan:
+            self._samples.add(self._plan, self._sessions.flows, batch, self._clock.monotonic())
         observations = self._sessions.dispatch(batch, self._totals)
         if len(observations.flow) or batch.traces:
             self._detector.take(observations, self._clock.monotonic(), self._sessions.traces(batch))

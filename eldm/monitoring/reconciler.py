@@ -63,7 +63,7 @@ class Reconciler:
         self._backend, self._poller, self._state_file = backend, poller, state_file
         self._totals, self._clock, self._read_only = totals, clock, read_only
         self._plan = state_file.state.plan
-        self._planned_for: tuple[Scope, PlanOptions] | None = None
+        self._planned_for: tuple[Scope, PlanOptions, Plan | None] | None = None
         self._replan_is_owed, self._replan_by = False, math.inf
         self._wanted: ActiveFlows | None = None
         """The flows to probe once their entries are in place. None if there is no usable plan."""
@@ -84,13 +84,17 @@ class Reconciler:
         self._plan = self._planned_for = self._wanted = None
         self._outcome = Outcome()
 
-    def step(self, options: PlanOptions) -> Outcome:
-        """Look for new devices, replan if the network has changed, and audit some switches."""
+    def step(self, options: PlanOptions, given: Plan | None = None) -> Outcome:
+        """Look for new devices, replan if the network has changed, and audit some switches.
+
+        A `given` plan is kept whatever fails. Only its flows that avoid the failures then measure.
+        """
         started = self._clock.monotonic()
         if self._poller.should_explore():
             self._poller.explore(borrow=True)
         names = list(self._backend.switches())
-        outcome = self.audit(names if self._replan(options) else self._next_to_audit(names))
+        is_new = self._replan(options, given)
+        outcome = self.audit(names if is_new else self._next_to_audit(names))
         self.step_s, self.retiring = self._clock.monotonic() - started, set()
         return outcome
 
@@ -114,7 +118,7 @@ class Reconciler:
         chosen, self._unaudited = self._unaudited[:count], self._unaudited[count:]
         return chosen
 
-    def _replan(self, options: PlanOptions) -> bool:
+    def _replan(self, options: PlanOptions, given: Plan | None) -> bool:
         """Plan for what works now, if that has changed. Say whether entries may be needed."""
         with self._poller.inventory() as inventory:
             scope, settling = inventory.scope(options.monitors), inventory.is_settling()
@@ -123,7 +127,7 @@ class Reconciler:
             # If a switch cannot be written to, half of a new plan measures less than the old one.
             stuck = any(x.ready and x.obstacle for x in self._backend.switches().values())
             scope = replace(scope, idle_links=(), idle_monitors=())
-        inputs, now = (scope, options), self._clock.monotonic()
+        inputs, now = (scope, options, given), self._clock.monotonic()
         if inputs != self._planned_for and self._planned_for and settling:
             self._replan_by = min(self._replan_by, now + MAX_SETTLING_S)
             if now < self._replan_by:  # each plan in between would be written, and then undone
@@ -131,10 +135,14 @@ class Reconciler:
         self._replan_by = math.inf
         if inputs == self._planned_for and (stuck or not self._replan_is_owed):
             return False
-        self._planned_for, self._replan_is_owed = inputs, stuck and self._plan is not None
+        self._planned_for = inputs
+        self._replan_is_owed = stuck and self._plan is not None and not given
         problem, keeps, has_failed = None, self._replan_is_owed, False
         try:
-            if not keeps:
+            if given:
+                if given is not self._plan:
+                    self._adopt(given)
+            elif not keeps:
                 new, problem = plan_allowed(scope, options, self._plan)
                 self._adopt(new)
         except EldmError as error:

@@ -1,6 +1,7 @@
 """Assembles the service that `eldm monitor` runs, and reloads its network file."""
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from eldm.monitoring.backends import backend_class
 from eldm.monitoring.backends.base import Backend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.planning import unlisted_links
+from eldm.monitoring.poller import Clock
 from eldm.monitoring.state import State, load_state
 from eldm.outputs.store import SnapshotStore
 from eldm.topologies.model import Topology
@@ -38,6 +40,7 @@ class Service:
         store: SnapshotStore,
         *,
         after_a_crash: bool = False,
+        clock: Clock = time,
     ) -> None:
         network, settings = setup.network, setup.settings
         self._backend, self._manager, state = backend, manager, load_state(settings.state)
@@ -47,11 +50,14 @@ class Service:
         # A read-only service receives no LLDP, and can measure only the installed plan.
         if settings.read_only and state.plan:
             state = replace(state, discovered=unlisted_links(state.plan, network))
+        if settings.plan:
+            links = (*state.discovered, *unlisted_links(settings.plan, network))
+            state = replace(state, discovered=tuple(dict.fromkeys(links)))
         if state.plan and (stored := state.plan.steering) != settings.planning.steering:
             if settings.read_only:
                 raise InputError(f"the installed plan is for --steering {stored.value}")
             state = replace(state, plan=None)
-        self.loop = MonitorLoop(network, backend, manager, store, settings, state)
+        self.loop = MonitorLoop(network, backend, manager, store, settings, state, clock)
 
     def reload(self, load: Callable[[], Setup]) -> None:
         """Move to the setup that `load` reads. Connections, measurements and the state carry on."""
@@ -68,4 +74,4 @@ class Service:
             self._manager.relist(setup.network.agents, setup.switch_options.tls)
             log.info("reloaded the network file")
 
-        self.loop.reload(setup.network, setup.settings.planning, relist)
+        self.loop.reload(setup.network, setup.settings.planning, relist, setup.settings.plan)

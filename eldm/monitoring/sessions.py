@@ -66,6 +66,8 @@ class SessionTable:
 
     def __init__(self) -> None:
         self._keys: dict[tuple[Flow, int], int] = {}
+        self.flows: dict[int, Flow] = {}
+        """The flow of each session whose probes have the plan's size, by key."""
         self._new_keys = itertools.count()
         self._position: dict[int, int] = {}
         self._key_of: dict[str, int] = {}
@@ -99,6 +101,7 @@ class SessionTable:
         names = [(session.flow, session.size_bytes) for session in sessions]
         keys = [self._keys[x] if x in self._keys else next(self._new_keys) for x in names]
         self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
+        self.flows = {key: flow for (flow, size), key in self._keys.items() if size == size_bytes}
         self._position = dict(zip(keys, probed))
         self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
         self._recovery = {

@@ -102,7 +102,8 @@ def install(
             known = state if is_backup else replace(state, discovered=(), failed=())
             return discover(network, controller, manager, known, borrow=None)
 
-        plan = choice if isinstance(choice, Plan) else _plan(network, choice, state.plan, find)
+        if isinstance(plan := choice, PlanOptions):
+            plan = _plan(_with_agents_macs(network, manager), plan, state.plan, find)
         for caveat in class_caveats(plan.flows):
             log.info("note: %s", caveat)
         if dry_run:
@@ -123,6 +124,15 @@ def install(
             save()
         raise_problems(controller.withdraw(controller.clients))
         return found
+
+
+def _with_agents_macs(network: Topology, manager: Manager) -> Topology:
+    """Fill in the monitors' MAC addresses from the agents that answer, as the service will."""
+    if all(monitor.mac or not monitor.address for monitor in network.monitors):
+        return network
+    macs = {own.address: own.mac for own in manager.describe()[0].values() if own.address}
+    monitors = (replace(x, mac=x.mac or macs.get(x.address or "")) for x in network.monitors)
+    return replace(network, monitors=tuple(monitors))
 
 
 def _plan(

@@ -1,4 +1,4 @@
-"""The --jsonl file, to which a line is added whole or not at all."""
+"""A growing file, such as that of --jsonl, to which lines are added whole or not at all."""
 
 import json
 import logging
@@ -11,20 +11,29 @@ from eldm.common.errors import InputError
 
 
 class Journal:
-    """Appends JSON lines to a file, or to standard output for '-'. The file may be rotated."""
+    """Appends lines to a file, or to standard output for '-'. The file may be rotated.
 
-    def __init__(self, path: str) -> None:
-        self._path = path
+    `what` says in a warning what the lines are.
+    """
+
+    def __init__(self, path: str, what: str = "reports") -> None:
+        self._path, self._what = path, what
         self._failure: str | None = None
         if failure := self._append(b""):
             raise InputError(failure)
 
     def add(self, document: object) -> None:
-        """Add a line. A full disk loses the line, and is reported once."""
-        failure = self._append(json.dumps(document).encode() + b"\n")
+        """Add a line of JSON."""
+        self.append(json.dumps(document).encode() + b"\n")
+
+    def append(self, lines: bytes) -> bool:
+        """Add lines, and say whether that worked. A full disk loses them, and is reported once."""
+        failure = self._append(lines)
         if failure and failure != self._failure:
-            logging.getLogger("eldm").warning("%s; reports are left out until that ends", failure)
+            log = logging.getLogger("eldm")
+            log.warning("%s; %s are left out until that ends", failure, self._what)
         self._failure = failure
+        return not failure
 
     def _append(self, line: bytes) -> str | None:
         if self._path == "-":

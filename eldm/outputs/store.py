@@ -71,11 +71,16 @@ class SnapshotStore:
         self.annotate: Callable[[dict[str, Any]], None] = lambda _document: None
         self.history: History | None = None
         """What the service records, once it has started."""
+        self.baseline_learned_at: float | None = None
+        """When every measured link first had a baseline, as a Unix time."""
+        self.on_report: Callable[[Report], None] = lambda _report: None
+        """What is called with each report as it is published."""
 
     def publish(self, snapshot: Snapshot) -> None:
         """Make this the snapshot that all outputs show."""
         self.snapshot = snapshot
         self.changes.note(snapshot.report.links)
+        self.on_report(snapshot.report)
 
     def current(self) -> Snapshot:
         """Return the latest snapshot, without its figures if they are stale."""
@@ -90,6 +95,7 @@ class SnapshotStore:
         snapshot = self.current()
         document = snapshot.report.to_dict()
         document["measured_at"] = snapshot.measured_at
+        document["baseline_learned_at"] = self.baseline_learned_at
         document |= {"stale": snapshot.stale, "problems": list(snapshot.problems)}
         aged_s = snapshot.aged_s
         for link in document["links"]:

@@ -1,11 +1,11 @@
-"""Plans and reports as tables and remarks, and reports as CSV."""
+"""Plans and reports as tables and remarks, and as CSV."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from eldm.common.errors import counted, some
+from eldm.common.errors import InputError, counted, some
 from eldm.common.tabular.spreadsheets import format_csv
 from eldm.inference.figures import FIGURES, Figure
 from eldm.outputs.tables import Block, Table
@@ -14,6 +14,7 @@ from eldm.topologies.arcs import forward_arc
 from eldm.topologies.model import Graph
 
 _FLOWS_SHOWN = 40
+_MAX_MATRIX_CELLS = 50_000_000
 _CONFIGURED = Figure(
     "configured_ms", "", "The lab's own delay.", "configured", optional=True, drop=5
 )
@@ -26,7 +27,7 @@ def plan_blocks(plan: Plan) -> list[Block]:
     """Format a plan: its first flows, its summary, and the links that it does not measure."""
     summary, graph = plan.summary, plan.topology.graph
     rows = [
-        (flow.id, flow.kind, flow.destination, flow.tos, len(flow.ports), _route(flow, graph))
+        (flow.id, flow.kind, flow.destination, flow.tos, len(flow.ports), route_text(flow, graph))
         for flow in plan.flows[:_FLOWS_SHOWN]
     ]
     headers = ("flow", "kind", "destination", "ToS", "hops", "path")
@@ -38,7 +39,7 @@ def plan_blocks(plan: Plan) -> list[Block]:
     load = f"{summary.busiest_link_kbps:,.1f} on the busiest link"
     if summary.worst_share is not None:
         load += f"; at most {100 * summary.worst_share:.2g}% of a link's capacity"
-    method = plan.method.label or plan.algorithm
+    method = "given routes" if plan.algorithm == "given" else plan.method.label or plan.algorithm
     facts = {
         "network": f"{plan.topology.name}: {counted(summary.switches, 'switch')}, "
         f"{counted(summary.links, 'link')}",
@@ -72,7 +73,20 @@ def plan_blocks(plan: Plan) -> list[Block]:
     return [*lines, *_notes(plan.notes)]
 
 
-def _route(flow: Flow, graph: Graph) -> str:
+def matrix_csv(plan: Plan) -> str:
+    """Format a plan's routing matrix as CSV, with a row for each flow."""
+    if len(plan.flows) * plan.topology.graph.arc_count > _MAX_MATRIX_CELLS:
+        raise InputError(
+            f"the matrix has more than {_MAX_MATRIX_CELLS:,} cells; in Python, "
+            "Plan.routing_matrix() gives it in sparse form"
+        )
+    rows = plan.routing_matrix().astype("int8").toarray()
+    header = ["flow", *map(">".join, plan.directions)]
+    return format_csv(header, ([x.id, *row.tolist()] for x, row in zip(plan.flows, rows)))
+
+
+def route_text(flow: Flow, graph: Graph) -> str:
+    """Write a flow's path as users type it, such as 's1 > s2 > s1'."""
     return " > ".join([*map(graph.source_name, flow.arcs(graph)), flow.path[-1]])
 
 
@@ -155,10 +169,11 @@ def _totals(document: Document) -> Iterator[str]:
     tally = ", ".join(f"{statuses[status]:,} {status}" for status in _URGENCY if statuses[status])
     where = f" on {document['switch']} switches" if document.get("switch") else ""
     yield f"{counted(len(links), 'directed link')}{where}: {tally or 'none yet'}. Times are in ms."
-    pairs = ((link["delay_ms"], link.get("configured_ms")) for link in links)
-    if errors := [abs(a - b) for a, b in pairs if a is not None and b is not None]:
-        mean, worst = sum(errors) / len(errors), max(errors)
-        yield f"Error against the configured delays: mean {mean:.3f} ms, worst {worst:.3f} ms."
+    if (error := document.get("configured_error")) and error["mean_ms"] is not None:
+        figures = f"mean {error['mean_ms']:.3f} ms, worst {error['worst_ms']:.3f} ms."
+        if queued := error["links_with_queues"]:
+            figures += f" That leaves out {counted(queued, 'link')} with a real queue."
+        yield f"Error against the configured delays: {figures}"
     if document["traffic_class"] not in (None, "mixed"):
         yield f"The traffic class is {document['traffic_class']}."
     yield document["assumption"]

@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from ipaddress import ip_address, ip_network
 from pathlib import Path
 
 from eldm.common.errors import EldmError, InputError
@@ -17,19 +18,21 @@ from eldm.common.files import write_atomically
 from eldm.controller.p4info import CPU_PORT
 from eldm.emulation.lab import machine
 from eldm.emulation.lab.clocks import find_library
+from eldm.emulation.lab.hosts.layout import first_hosts, lab_hosts
 from eldm.emulation.lab.remote import Remote, labs_folder, running_labs
-from eldm.planner.hosts import attach_hosts
+from eldm.emulation.lab.specification import Specification
 from eldm.planner.model import Plan
+from eldm.planner.options import DEFAULT_HELPERS
 from eldm.topologies.model import Topology
 from eldm.topologies.readers import native
 from eldm.topologies.routers import with_routers, without_routers
 
-MAX_SWITCHES = 250
+MAX_SWITCHES, MAX_HOSTS = 250, 500
 _ROUTER_PORTS = 10**7
 """The limit on a router's port number, which is part of an interface name of 15 characters."""
 
 
-class Lab(Remote):
+class StartedLab(Remote):
     """A lab that this process started. `network` is what an operator knows: it has no delays."""
 
     def __init__(self, folder: Path, network: Topology) -> None:
@@ -53,10 +56,15 @@ def start_lab(
     switch: str = "auto",
     hosts: Sequence[str] = (),
     clock_ppm: float = 0.0,
-) -> Iterator[Lab]:
+    *,
+    helpers: str = DEFAULT_HELPERS,
+    bmv2_flags: Sequence[str] = (),
+    seed: int | None = None,
+) -> Iterator[StartedLab]:
     """Start a lab with unprogrammed switches, an agent on each monitor, and further `hosts`.
 
-    If the topology is of routers, the lab runs Linux routers whatever `switch` says.
+    If the topology is of routers, the lab runs Linux routers whatever `switch` says. If it has a
+    project, the lab has all of that project's hosts too.
     """
     graph, monitors, of_routers = topology.graph, plan.topology.monitors, topology.is_of_routers
     if len(graph.names) > MAX_SWITCHES:
@@ -64,11 +72,9 @@ def start_lab(
             f"the lab runs up to {MAX_SWITCHES} switches, not {len(graph.names):,}; "
             "`eldm simulate` takes larger networks"
         )
-    for name in hosts:
-        graph.find(name)
-    names = list(dict.fromkeys([*plan.topology.monitor_at, *hosts]))
-    known = tuple({**topology.monitor_at, **plan.topology.monitor_at}.values())
-    everyone = attach_hosts(replace(topology, monitors=known), names)
+    everyone = lab_hosts(topology, plan, hosts)
+    if len(everyone) > MAX_HOSTS:
+        raise InputError(f"the lab runs up to {MAX_HOSTS} hosts, not {len(everyone):,}")
     highest = dict.fromkeys(graph.names, 0)
     for name, port in (*graph.arc_from, *((host.switch, host.port or 0) for host in everyone)):
         if not (0 < port < CPU_PORT or (of_routers and port < _ROUTER_PORTS)):
@@ -79,6 +85,10 @@ def start_lab(
         raise InputError("--clock-ppm applies to P4 switches; routers share the kernel's clock")
     if clock_ppm:
         find_library()
+    if bmv2_flags and switch != "bmv2":
+        raise InputError(f"--bmv2-flags applies to BMv2, and this lab would run {switch} switches")
+    pinged = {x.destination for x in plan.flows if x.turn is None and ":" not in x.destination}
+    others = sorted(x for x in pinged if ip_address(x) not in ip_network(helpers))
 
     with _own_folder() as folder:
         switches = tuple(
@@ -87,15 +97,26 @@ def start_lab(
         )
         switches = topology.switches if of_routers else switches
         agents = {m.switch: f"unix:{folder}/agent{n}.sock" for n, m in enumerate(monitors, 1)}
-        configured = replace(topology, switches=switches, monitors=everyone, agents=(), notes=())
-        setup = {"switch": switch, "agents": agents, "clock_ppm": clock_ppm}
-        specification = {"network": native.to_document(configured), **setup}
-        (folder / "lab.json").write_text(json.dumps(specification))
+        configured = replace(
+            topology, switches=switches, monitors=first_hosts(everyone), agents=(), notes=()
+        )
+        specification = Specification(
+            configured,
+            switch,
+            everyone,
+            agents,
+            helpers=[helpers, *others],
+            clock_ppm=clock_ppm,
+            bmv2_flags=bmv2_flags,
+            working_folder=str(Path.cwd()),
+            seed=seed,
+        )
+        (folder / "lab.json").write_text(json.dumps(specification.to_document()))
         network = replace(
             configured.without_delays(), monitors=monitors, agents=(*agents.values(),)
         )
         with _supervisor(folder):
-            yield Lab(folder, network)
+            yield StartedLab(folder, network)
 
 
 @contextmanager
@@ -130,8 +151,8 @@ def _supervisor(folder: Path) -> Iterator[None]:
             )
         )
         assert process.stdin and process.stdout
-        stack.callback(process.wait)
-        stack.callback(process.stdin.close)
+        # The line ends the lab even if a forked child of this process holds the pipe open too.
+        stack.callback(process.communicate, "\n")
         line = process.stdout.readline()
         if line != "\n":
             log.seek(0)

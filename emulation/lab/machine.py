@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -35,6 +36,16 @@ def search_path() -> str:
 def find(program: str) -> str | None:
     """Return the path of a program, or None if it is not installed."""
     return shutil.which(program, path=search_path())
+
+
+def children(pid: int) -> list[int]:
+    """Return the ids of the processes that a process has started."""
+    found = []
+    for status in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):
+            if int(status.read_bytes().rpartition(b")")[2].split()[1]) == pid:
+                found.append(int(status.parent.name))
+    return found
 
 
 def install_hint(packages: list[str]) -> str:

@@ -1,12 +1,13 @@
 """Builds and controls the Mininet network. This code runs only inside the lab's namespaces."""
 
+import json
 import math
 import socket
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,10 @@ from mininet.node import Node, Switch
 
 from eldm.common.errors import EldmError
 from eldm.emulation.lab import routers
-from eldm.emulation.lab.bursts import BURST_MBPS, Bursts
 from eldm.emulation.lab.clocks import Clocks
-from eldm.emulation.lab.impairment import (
+from eldm.emulation.lab.hosts.commands import INTERFACE, ip_arguments
+from eldm.emulation.lab.links.bursts import BURST_MBPS, Bursts
+from eldm.emulation.lab.links.impairment import (
     DelayLine,
     Impairment,
     has_netem,
@@ -26,9 +28,10 @@ from eldm.emulation.lab.impairment import (
     rate_command,
 )
 from eldm.emulation.lab.priority import hurry_process
+from eldm.emulation.lab.specification import DELAYS_FILE, Specification
 from eldm.emulation.lab.switches import switch_command
 from eldm.topologies.delays import configured_delays
-from eldm.topologies.model import Monitor, Topology
+from eldm.topologies.project import Host
 
 _GATEWAY_MAC = "02:00:a9:fe:00:01"
 _OFFLOADS = ("rx", "off", "tx", "off", "sg", "off", "tso", "off", "gso", "off", "gro", "off")
@@ -38,22 +41,17 @@ _AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--max-rate", "10000")  # nothing 
 
 
 class Network:
-    """The lab's switches, links and hosts. Each monitor is a host, and some run agents."""
+    """The lab's switches, links and hosts. The hosts that are monitors run agents."""
 
     has_ioam = True
     """Whether the switches can write IOAM timestamps."""
     _gateway = "169.254.0.1"
 
-    def __init__(
-        self,
-        topology: Topology,
-        switch: str,
-        agents: dict[str, str],
-        folder: Path,
-        clock_ppm: float,
-    ) -> None:
+    def __init__(self, specification: Specification, folder: Path) -> None:
+        self._specification, self._folder = specification, folder
+        self._topology = topology = specification.topology
+        clock_ppm = specification.clock_ppm
         self.clocks = Clocks(topology.graph.names, clock_ppm, folder) if clock_ppm else None
-        self._topology, self._kind, self._agents, self._folder = topology, switch, agents, folder
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._logs: dict[str, Path] = {}
         self._bursts: dict[int, Bursts] = {}
@@ -62,15 +60,17 @@ class Network:
         delays_ms, _ = configured_delays(topology)
         self._configured = [Impairment(d, 0, rate) for d, rate in zip(delays_ms, rates)]
         self.impairments = list(self._configured)
+        self._publish_delays(self.impairments)
         self.uses_netem = has_netem()
 
         _disable_ipv6(None)
         Mininet.inited = True  # its init() would change this machine's sysctls
         self._net = Mininet(switch=Switch, controller=None, build=False)
         # Mininet builds shell commands from names, so it never gets the user's.
-        names = enumerate(topology.graph.names, 1)
-        self._switches = {name: self._add_switch(f"s{n}") for n, name in names}
-        self.hosts = {host.switch: self._add_host(host) for host in topology.monitors}
+        names, hosts = enumerate(topology.graph.names, 1), specification.hosts
+        self.switches = {name: self._add_switch(f"s{n}") for n, name in names}
+        self.hosts = {x.name: self._add_host(f"h{n}", x) for n, x in enumerate(hosts, 1)}
+        self.addresses = {host.name: str(host.address) for host in hosts}
         self._add_links()
         for link in self._net.links:
             # With offloads on, TCP and UDP packets would leave with unfinished checksums.
@@ -85,26 +85,43 @@ class Network:
     def _configure_host(self, host: Any) -> None:
         _disable_ipv6(host)
 
-    def _add_host(self, monitor: Monitor) -> Any:
-        switch = self._switches[monitor.switch]
-        host = self._net.addHost(f"h{switch.name[1:]}", ip=None, mac=monitor.mac)
-        self._configure_host(host)
-        self._net.addLink(host, switch, port2=monitor.port, addr2=_GATEWAY_MAC)
-        return host
+    def _add_host(self, name: str, host: Host) -> Any:
+        node = self._net.addHost(name, ip=None, mac=host.mac)
+        self._configure_host(node)
+        interface = None if host.name == host.switch else INTERFACE
+        switch = self.switches[host.switch]
+        self._net.addLink(node, switch, port2=host.port, addr2=_GATEWAY_MAC, intfName1=interface)
+        return node
 
     def _assign_addresses(self) -> None:
-        """Give each host its address, and a default route to a gateway that needs no ARP."""
-        for monitor in self._topology.monitors:
-            host = self.hosts[monitor.switch]
-            device = ("dev", host.defaultIntf().name)
-            _run(host, "ip", "address", "add", str(monitor.address), *device)
-            _run(host, "ip", "neighbour", "add", self._gateway, "lladdr", _GATEWAY_MAC, *device)
-            _run(host, "ip", "route", "add", "default", "via", self._gateway, *device, "onlink")
+        """Give each host its address, and routes by way of a gateway that needs no ARP.
+
+        A project's host gets such a route only for the probes, and otherwise the routes and ARP
+        entries that its commands ask for.
+        """
+        for host in self._specification.hosts:
+            node, is_projects = self.hosts[host.name], host.prefix_length is not None
+            device, length = (
+                ("dev", node.defaultIntf().name),
+                f"/{host.prefix_length}" * is_projects,
+            )
+            _run(node, "ip", "address", "add", f"{host.address}{length}", *device)
+            _run(node, "ip", "neighbour", "add", self._gateway, "lladdr", _GATEWAY_MAC, *device)
+            for prefix in self._specification.helpers if is_projects else ["default"]:
+                _run(
+                    node, "ip", "route", "replace", prefix, "via", self._gateway, *device, "onlink"
+                )
+            for command in host.commands:
+                if arguments := ip_arguments(command, host.name):
+                    try:
+                        _run(node, "ip", *arguments)
+                    except EldmError as error:
+                        raise EldmError(f"{host.name}'s command {command!r}: {error}") from None
 
     def _add_links(self) -> None:
         if self.uses_netem:
             for link in self._topology.links:
-                a, b = self._switches[link.a], self._switches[link.b]
+                a, b = self.switches[link.a], self.switches[link.b]
                 self._net.addLink(a, b, port1=link.a_port, port2=link.b_port)
             for arc, impairment in enumerate(self.impairments):
                 self._apply(arc, impairment)
@@ -113,7 +130,7 @@ class Network:
             return
         graph, wire = self._topology.graph, Node("wire", inNamespace=False)
         for arc, tail in enumerate(graph.tail):
-            self._net.addLink(self._switches[graph.names[tail]], wire, graph.port[arc], arc)
+            self._net.addLink(self.switches[graph.names[tail]], wire, graph.port[arc], arc)
         self._line = DelayLine(
             [wire.intfs[arc].name for arc in range(graph.arc_count)], self.impairments
         )
@@ -121,12 +138,22 @@ class Network:
 
     def _tail(self, arc: int) -> Any:
         graph = self._topology.graph
-        return self._switches[graph.names[graph.tail[arc]]]
+        return self.switches[graph.names[graph.tail[arc]]]
 
     def _interface(self, arc: int) -> str:
         return str(self._tail(arc).intfs[self._topology.graph.port[arc]].name)
 
+    def _publish_delays(self, impairments: Sequence[Impairment]) -> None:
+        """Write the delays where the lab's owner can read them without waiting for an answer."""
+        scratch = self._folder / f"new-{DELAYS_FILE}"
+        scratch.write_text(json.dumps([impairment.delay_ms for impairment in impairments]))
+        scratch.replace(self._folder / DELAYS_FILE)
+
     def _apply(self, arc: int, impairment: Impairment) -> None:
+        if impairment.delay_ms != self.impairments[arc].delay_ms:  # before any probe can show it
+            self._publish_delays(
+                [*self.impairments[:arc], impairment, *self.impairments[arc + 1 :]]
+            )
         if self._line:
             self._line.impairments[arc] = impairment
         else:
@@ -157,22 +184,35 @@ class Network:
 
     def start(self, switches: list[str], agents: list[str]) -> None:
         """Start the switches and the agents at these switches, and wait until all listen."""
-        waiting = {}
+        waiting, specification = {}, self._specification
+        kind, flags = specification.switch, specification.bmv2_flags
         for name in switches:
-            node = self._switches[name]
+            node = self.switches[name]
             switch = self._topology.switches[self._topology.graph.index[name]]
             ports = {node.ports[i]: i.name for i in node.intfList() if i.name != "lo"}
             address, scratch = str(switch.address), str(self._folder / node.name)
-            command = switch_command(self._kind, ports, switch.device_id, address, scratch)
-            prefix = self.clocks.prefix(name, self._kind) if self.clocks else []
-            self.spawn(f"switch {name}", node, [*prefix, *command])
+            command = switch_command(kind, ports, switch.device_id, address, scratch, flags)
+            prefix = self.clocks.prefix(name, kind) if self.clocks else []
+            self.spawn(
+                f"switch {name}",
+                node,
+                [*prefix, *command],
+                specification.working_folder if flags else None,
+            )
             waiting[f"switch {name}"] = address
         for name in agents:
-            host = self.hosts[name]
-            command = [sys.executable, "-m", "eldm", "agent", "--listen", self._agents[name]]
+            host = self.hosts[next(x.name for x in specification.hosts if x.switch == name)]
+            command = [
+                sys.executable,
+                "-m",
+                "eldm",
+                "agent",
+                "--listen",
+                specification.agents[name],
+            ]
             command += ["--interface", host.defaultIntf().name, *_AGENT_LIMITS]
             self.spawn(f"agent {name}", host, command)
-            waiting[f"agent {name}"] = self._agents[name]
+            waiting[f"agent {name}"] = specification.agents[name]
         deadline = time.monotonic() + _START_DEADLINE_S + len(waiting)
         for label, address in waiting.items():
             self._await(label, address.removeprefix("unix:"), deadline)
@@ -180,13 +220,13 @@ class Network:
         for name in switches:
             hurry_process(self._processes[f"switch {name}"].pid)
 
-    def spawn(self, label: str, node: Any, command: list[str]) -> None:
+    def spawn(self, label: str, node: Any, command: list[str], folder: str | None = None) -> None:
         """Run a command on a node, in place of any earlier one with this label."""
         self.stop(label)
         self._logs[label] = self._folder / f"{node.name}-{label.split()[0]}.log"
         with self._logs[label].open("wb") as log:
             self._processes[label] = node.popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, cwd=folder
             )
 
     def stop(self, label: str) -> None:
@@ -228,11 +268,11 @@ class RouterNetwork(Network):
         super()._assign_addresses()
         ports = {
             (name, port): routers.Port(interface.name, interface.MAC())
-            for name, router in self._switches.items()
+            for name, router in self.switches.items()
             for port, interface in router.intfs.items()
         }
         for name, commands in routers.router_commands(self._topology, ports).items():
-            _run(self._switches[name], "ip", "-6", "-batch", "-", typed="\n".join(commands))
+            _run(self.switches[name], "ip", "-6", "-batch", "-", typed="\n".join(commands))
 
     def start(self, switches: list[str], agents: list[str]) -> None:
         super().start([], agents)

@@ -7,6 +7,7 @@ import shutil
 import socket
 import stat
 import struct
+import sys
 import tempfile
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,8 +16,10 @@ from typing import Any
 
 from eldm.common.errors import EldmError, InputError, some
 from eldm.emulation.lab import machine
-from eldm.topologies.model import Topology
-from eldm.topologies.readers.native import read_native
+from eldm.emulation.lab.hosts.layout import find_host
+from eldm.emulation.lab.specification import DELAYS_FILE, Specification, read_specification
+from eldm.topologies.model import End, Topology
+from eldm.topologies.project import Host
 
 _DEADLINE_S = 90
 
@@ -92,14 +95,27 @@ class Remote:
         return dict(self._ask("describe"))
 
     @cached_property
+    def _specification(self) -> Specification:
+        return read_specification(self._description["specification"])
+
+    @property
     def topology(self) -> Topology:
-        """The lab as configured, with its switches' addresses, and every host as a monitor."""
-        return read_native(self._description["network"], "lab")
+        """The lab as configured, with its switches' addresses, and each first host as a monitor."""
+        return self._specification.topology
+
+    @property
+    def hosts(self) -> Sequence[Host]:
+        """All of the lab's hosts."""
+        return self._specification.hosts
+
+    def host(self, name: str) -> Host:
+        """Return the host with this name, or else the first host at the switch with this name."""
+        return find_host(self.hosts, name, self.topology)
 
     @property
     def switch(self) -> str:
         """The lab's kind of switch: 'bmv2', 'embedded' or 'linux'."""
-        return str(self._description["switch"])
+        return self._specification.switch
 
     @property
     def impairment(self) -> str:
@@ -115,6 +131,13 @@ class Remote:
         """Return each arc's delay, including any that has been injected."""
         return list(self._ask("delays"))
 
+    def latest_delays_ms(self) -> list[float]:
+        """Return what `delays_ms` would, without waiting for the lab. If it has stopped, none."""
+        try:
+            return list(json.loads((self.folder / DELAYS_FILE).read_bytes()))
+        except FileNotFoundError:
+            return []
+
     def impair(self, arc: int, extra_ms: float | None = None, loss: float | None = None) -> None:
         """Set the delay added to an arc, or its loss. A loss of 1 cuts it."""
         self._ask("impair", arc=arc, extra_ms=extra_ms, loss=loss)
@@ -127,13 +150,20 @@ class Remote:
         """Step a switch's clock, within the next two seconds."""
         self._ask("step_clock", switch=switch, seconds=seconds)
 
-    def stop_traffic(self, source: str, target: str) -> None:
-        """Stop the iperf stream that `start_traffic` started between these switches."""
-        self._ask("stop", label=f"iperf {source} {target}")
+    def _ends(self, source: str, target: str) -> dict[str, str]:
+        return {"source": self.host(source).name, "target": self.host(target).name}
+
+    def reaches(self, source: str, target: str, *, is_tcp: bool) -> bool:
+        """Say whether UDP, or a TCP handshake, gets from one host to another."""
+        return bool(self._ask("reaches", **self._ends(source, target), is_tcp=is_tcp))
 
     def start_traffic(self, source: str, target: str, mbps: float | None) -> None:
-        """Run iperf between the hosts at two switches: UDP at this rate, or TCP for None."""
-        self._ask("traffic", source=source, target=target, mbps=mbps)
+        """Run iperf between two hosts: UDP at this rate, or TCP for None."""
+        self._ask("start_traffic", **self._ends(source, target), mbps=mbps)
+
+    def stop_traffic(self, source: str, target: str) -> None:
+        """Stop the iperf stream that `start_traffic` started between these hosts."""
+        self._ask("stop_traffic", **self._ends(source, target))
 
     def kill(self, kind: str, switch: str) -> None:
         """Kill a process, as a crash would. `kind` is 'switch', or 'agent' for the agent at it."""
@@ -144,17 +174,20 @@ class Remote:
         switches, agents = ([switch], []) if kind == "switch" else ([], [switch])
         self._ask("start", switches=switches, agents=agents)
 
-    def host_command(self, switch: str, command: Sequence[str]) -> list[str]:
-        """Return the command line that runs a command on the host at a switch."""
-        hosts = self._description["hosts"]
-        self.topology.graph.find(switch)
-        if switch not in hosts:
-            raise InputError(
-                f"{switch} has no host; there are hosts at {some(list(hosts), 8)}, "
-                "and `eldm emulate --hosts` adds more"
-            )
+    def host_command(self, host: str, command: Sequence[str]) -> list[str]:
+        """Return the command line that runs a command on a host, or on a switch's first host."""
+        return self._entering(self._description["hosts"][self.host(host).name], command)
+
+    def capture_command(self, end: End, seconds: float, frames: float) -> list[str]:
+        """Return the command line that runs capture.py on a switch's port."""
+        pid, interface = self._ask("interface", switch=end[0], port=end[1])
+        program = sys.executable, "-m", "eldm.emulation.lab.links.capture"
+        return self._entering(pid, [*program, interface, str(seconds), str(frames)])
+
+    def _entering(self, pid: int, command: Sequence[str]) -> list[str]:
+        """Return the command line that runs a command in the namespaces of a process of the lab."""
         enter = [str(machine.find("nsenter")), "--target", str(self._supervisor_pid)]
         if "--user" in machine.isolation():
             enter += ["--user", "--preserve-credentials"]
         enter += ["--mount", "--pid", "--net", f"--wd={Path.cwd()}"]
-        return [*enter, str(machine.find("mnexec")), "-a", str(hosts[switch]), *command]
+        return [*enter, str(machine.find("mnexec")), "-a", str(pid), *command]

@@ -1,39 +1,24 @@
 """Programming and probing a lab, with the same controller and manager as a real network."""
 
 import logging
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from eldm.agents.client.manager import DEFAULT_PROBES, DEFAULT_TIMEOUT_MS, Manager
 from eldm.common.errors import EldmError
-from eldm.controller.controller import Controller
+from eldm.controller.controller import Controller, Differences, problems, raise_problems
+from eldm.controller.p4info import has_table
+from eldm.emulation.lab.hosts.layout import ROUTES, host_routes
 from eldm.emulation.lab.keepawake import cpu_ticks, steal_since
+from eldm.emulation.lab.project import ProjectFiles
 from eldm.emulation.lab.remote import Remote
 from eldm.inference.samples.model import Samples, pooled
 from eldm.inference.verdict.replay import needs_diagnostic_flows
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions
 from eldm.planner.planning import make_plan
-from eldm.planner.tables import Entry, Table, address_value, mac_value
-from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Topology
-
-ROUTES = Table("routes", ("destination",), (("route", ("port", "mac")),), b"eldm lab")
-
-
-def host_routes(topology: Topology) -> dict[str, list[Entry]]:
-    """Return each switch's entries for the shortest path to each of the topology's hosts."""
-    graph, routes = topology.graph, defaultdict(list)
-    for host in topology.monitors:
-        assert host.address and host.mac and host.port is not None
-        key, mac = ((address_value(host.address), 32),), mac_value(host.mac)
-        routes[host.switch].append(Entry(key, "route", (host.port, mac)))
-        for switch, arc in graph.search([graph.index[host.switch]]).inbound.items():
-            port = graph.port[opposite(arc)]
-            routes[graph.names[switch]].append(Entry(key, "route", (port, mac)))
-    return dict(routes)
-
 
 _NOTICEABLE_STEAL = 0.1
 _MS_PER_VISIT, _MS_PER_IOAM_VISIT, _MS_PER_ROUTER_VISIT = 0.35, 0.6, 0.15
@@ -61,23 +46,28 @@ def plan_for_one_machine(topology: Topology, options: PlanOptions) -> tuple[Plan
     return make_plan(topology, options), options
 
 
-def program_lab(lab: Remote, controller: Controller, plan: Plan) -> None:
-    """Install the plan, and routes between the hosts if the P4 program has ELDM's route table."""
+def slowed_for_one_machine(plan: Plan) -> Plan:
+    """Return a given plan, with its probes far enough apart for switches on the same cores."""
+    return replace(plan, interval_ms=max(plan.interval_ms, _sweep_ms(plan, plan.flows)))
+
+
+def program_lab(
+    lab: Remote, controller: Controller, plan: Plan, files: ProjectFiles | None = None
+) -> None:
+    """Install the plan, and a project's own entries or else routes between the hosts."""
+    files = files or ProjectFiles()
+    files.load_programs(controller)
     controller.install(plan.method.entries(plan), plan.method.table)
-    if _has_routes(controller):
-        controller.install(host_routes(lab.topology), ROUTES)
+    files.load_entries(controller)
+    if not files.updates:
+        raise_problems(problems(install_routes(lab, controller, controller.clients)))
 
 
-def restore_routes(lab: Remote, controller: Controller, switches: Collection[str]) -> None:
-    """Put the routes back on switches that may have restarted, as far as that can be done."""
-    if _has_routes(controller):
-        routes = host_routes(lab.topology)
-        controller.apply(routes, controller.read_diff(routes, ROUTES, switches), ROUTES)
-
-
-def _has_routes(controller: Controller) -> bool:
-    tables = (table for p4info in controller.p4info.values() for table in p4info.tables)
-    return any(table.preamble.alias == ROUTES.name for table in tables)
+def install_routes(lab: Remote, controller: Controller, switches: Collection[str]) -> Differences:
+    """Put routes between the hosts on those of these switches that have ELDM's route table."""
+    p4info, routes = controller.p4info, host_routes(lab.topology, lab.hosts)
+    suitable = [name for name in switches if name in p4info and has_table(p4info[name], ROUTES)]
+    return controller.apply(routes, controller.read_diff(routes, ROUTES, suitable), ROUTES)
 
 
 def measure(

@@ -6,51 +6,53 @@ ends, the pipe closes, this process exits, and the kernel removes all else in th
 
 import json
 import os
+import random
 import resource
 import shutil
 import socket
 import subprocess
 import sys
 import threading
-import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from eldm.common.errors import EldmError
 from eldm.emulation.lab import keepawake
+from eldm.emulation.lab.hosts.traffic import Traffic
 from eldm.emulation.lab.machine import LINUX
 from eldm.emulation.lab.network import Network, RouterNetwork
-from eldm.topologies.readers.native import read_native
-
-_IPERF_SECONDS = 10**7
-_IPERF_BYTES = 1200
-_IPERF_PORT = 5001
+from eldm.emulation.lab.specification import Specification, read_specification
 
 
 class _Commands:
     """The control socket's commands: its public methods and attributes. They use JSON data."""
 
-    def __init__(self, specification: dict[str, Any], folder: Path) -> None:
+    def __init__(self, specification: Specification, folder: Path) -> None:
         self._specification = specification
-        self._topology = topology = read_native(specification["network"], "lab")
-        switch, agents = specification["switch"], specification["agents"]
-        network_class = RouterNetwork if switch == LINUX else Network
-        self._network = network_class(topology, switch, agents, folder, specification["clock_ppm"])
-        self._sinks: set[tuple[str, str]] = set()
-        self._network.start(topology.graph.names, list(agents))
-        self.impair, self.burst = self._network.impair, self._network.burst
-        self.start, self.stop = self._network.start, self._network.stop
+        random.seed(specification.seed)
+        network_class = RouterNetwork if specification.switch == LINUX else Network
+        self._network = network = network_class(specification, folder)
+        network.start(specification.topology.graph.names, list(specification.agents))
+        self.impair, self.burst = network.impair, network.burst
+        self.start, self.stop = network.start, network.stop
+        traffic = Traffic(network)
+        self.start_traffic, self.stop_traffic = traffic.start, traffic.stop
+        self.reaches = traffic.reaches
 
     def describe(self) -> dict[str, Any]:
         network = self._network
         return {
-            "network": self._specification["network"],
-            "switch": self._specification["switch"],
+            "specification": self._specification.to_document(),
             "impairment": "netem" if network.uses_netem else "delay line",
             "has_ioam": network.has_ioam,
             "hosts": {name: host.pid for name, host in network.hosts.items()},
         }
+
+    def interface(self, switch: str, port: int) -> tuple[int, str]:
+        """Return a process in the namespace of a switch's port, and that interface's name."""
+        node = self._network.switches[switch]
+        return node.pid, node.intfs[port].name
 
     def delays(self) -> list[float]:
         """Return the current delay in ms of each direction of each link."""
@@ -61,35 +63,10 @@ class _Commands:
             raise EldmError("the lab's switches share one clock; start it with --clock-ppm")
         self._network.clocks.step(switch, seconds)
 
-    def traffic(self, source: str, target: str, mbps: float | None) -> None:
-        """Start iperf between two switches' hosts: UDP at `mbps`, or TCP if that is None."""
-        network, address = self._network, str(self._topology.monitor_at[target].address)
-        protocol, hosts = "udp" if mbps else "tcp", network.hosts
-        options = ["-u", "-b", str(round(mbps * 1e6)), "-l", str(_IPERF_BYTES)] if mbps else []
-        iperf, protocol = (
-            (["iperf", "-V"], f"{protocol}6") if ":" in address else (["iperf"], protocol)
-        )
-        if (protocol, target) not in self._sinks:
-            self._sinks.add((protocol, target))
-            network.spawn(f"{protocol}-sink {target}", hosts[target], [*iperf, "-s", *options[:1]])
-            _await_listener(protocol, hosts[target].pid)
-        command = [*iperf, "-c", address, *options, "-t", str(_IPERF_SECONDS)]
-        network.spawn(f"iperf {source} {target}", hosts[source], command)
-
-
-def _await_listener(protocol: str, pid: int) -> None:
-    """Wait until iperf's server listens, since a TCP client that finds none gives up."""
-    for _ in range(250):
-        if f":{_IPERF_PORT:04X} " in Path(f"/proc/{pid}/net/{protocol}").read_text():
-            return
-        time.sleep(0.02)
-    raise EldmError("iperf's server did not start")
-
 
 def _exit_with_owner(folder: Path) -> None:
-    """Wait for the owner's pipe to close, and then remove the lab's folder and exit."""
-    while os.read(0, 4096):
-        pass
+    """Wait for the owner to write to its pipe or close it, then remove the folder and exit."""
+    os.read(0, 1)
     # The folder is renamed first, or a switch that is starting could refill it.
     with suppress(OSError):
         shutil.rmtree(folder.rename(folder.with_name(f"ended-{folder.name}")))
@@ -121,7 +98,9 @@ def main() -> None:
         command = [sys.executable, "-m", keepawake.__name__]
         subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
     try:
-        commands = _Commands(json.loads((folder / "lab.json").read_bytes()), folder)
+        commands = _Commands(
+            read_specification(json.loads((folder / "lab.json").read_bytes())), folder
+        )
     except Exception as error:  # Mininet raises bare Exceptions
         print(" ".join(str(error).split()) or repr(error), flush=True)
         os._exit(1)

@@ -63,14 +63,19 @@ def pooled(rounds: Sequence[Samples]) -> Samples:
 def samples_csv(samples: Samples) -> str:
     """Return samples as CSV text that `load_samples` reads, at full precision."""
     rows = (
-        (flow, "lost" if rtt_ms is None else rtt_ms, *(_cells(trace) if samples.traces else ()))
+        (
+            flow,
+            "lost" if rtt_ms is None else rtt_ms,
+            *(trace_cells(trace) if samples.traces else ()),
+        )
         for flow, times in samples.rtt_ms.items()
         for rtt_ms, trace in _paired(times, samples.traces.get(flow, ()))
     )
     return format_csv(("flow", "rtt_ms", *(TRACE_COLUMNS if samples.traces else ())), rows)
 
 
-def _cells(trace: Trace | None) -> tuple[object, ...]:
+def trace_cells(trace: Trace | None) -> tuple[object, ...]:
+    """Return the cells of `TRACE_COLUMNS` for a probe, which are empty if it has no trace."""
     if trace is None:
         return ("",) * len(TRACE_COLUMNS)
     lists = (trace.stamps_ms, trace.transit_ms)

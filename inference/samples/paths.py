@@ -7,6 +7,7 @@ from eldm.common.tabular.units import squashed
 from eldm.common.values import as_name
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import Graph, Topology
+from eldm.topologies.paths import split_path
 
 
 class FlowNames:
@@ -45,37 +46,16 @@ class FlowNames:
     def _agrees(self, path: str, planned: Flow) -> bool:
         """Return whether a path matches a planned flow. Ports and separators may vary."""
         try:
-            stops = [self._graph.split_port(stop) for stop in _stops(path, self._graph)]
+            stops = [self._graph.split_port(stop) for stop in split_path(path, self._graph)]
         except InputError:
             return squashed(path) == squashed("".join(planned.path))
         ports = (port in (None, own) for (_, port), own in zip(stops, planned.ports))
         return tuple(name for name, _ in stops) == planned.path and all(ports)
 
 
-def _stops(text: str, graph: Graph) -> list[str]:
-    """Split a path such as 's1:3>s2>s1' into its switches, each with its port if it has one."""
-    stops: list[str] = []
-    pending = ""
-    for piece in text.split(">"):  # a name may itself hold '>'
-        pending += piece
-        name = as_name(pending, "a switch in the path") if pending.strip() else ""
-        if graph.split_port(name)[0] not in graph.index:
-            name = name.removesuffix("-").strip()  # as in s1 -> s2
-        if graph.split_port(name)[0] in graph.index:
-            stops.append(name)
-            pending = ""
-        elif len(pending) > 400:
-            break
-        else:
-            pending += ">"
-    if pending:
-        graph.find(pending.partition(">")[0].strip())
-    return stops
-
-
 def _loop(text: str, graph: Graph) -> Flow:
     """Parse a path such as 's1>s2>s1' into a flow. In 's1:3>s2', s1 is left by port 3."""
-    stops = _stops(text, graph)
+    stops = split_path(text, graph)
     arcs = [graph.find_arc(source, target) for source, target in pairwise(stops)]
     path = tuple(graph.split_port(stop)[0] for stop in stops)
     if path[0] != path[-1]:

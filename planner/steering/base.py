@@ -49,6 +49,10 @@ class SteeringMethod(ABC):
     ) -> Plan:
         """Give the selected paths their headers, as flows. Flows of `previous` keep their ids."""
 
+    def plan_loops(self, network: Topology, selection: Selection, options: PlanOptions) -> Plan:
+        """Make a plan that probes just the selected paths, and adds none but calibration flows."""
+        return self.make_plan(network, selection, options, None)
+
     @abstractmethod
     def add_flows(
         self, plan: Plan, routes: Sequence[Route], options: PlanOptions, previous: Plan | None
@@ -66,6 +70,10 @@ class SteeringMethod(ABC):
     @abstractmethod
     def flows_needing(self, plan: Plan, entries: Mapping[str, Iterable[Entry]]) -> set[str]:
         """Return the ids of the flows that depend on any of these entries, given by switch."""
+
+    @abstractmethod
+    def entries_along(self, plan: Plan, flow: Flow) -> list[tuple[str, Entry]]:
+        """Return the switches and the entries that a flow's probe matches, in that order."""
 
     @abstractmethod
     def describe_entry(self, entry: Entry) -> str:

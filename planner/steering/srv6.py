@@ -31,8 +31,8 @@ SIDS = Table(
     beside=(Table("trusted_ports", ("in_port",), (("admit", ()),), b"eldm"),),
     conflict="hold its SIDs; delete them, or choose other --sids",
 )
-"""The tables of srv6.p4. `admit` lets probes in by a port, `end_x` sends them out by the port of
-a SID, and `refuse` drops those for any other SID."""
+"""The tables of core/srv6.p4. `admit` lets probes in by a port, `end_x` sends them out by the port
+of a SID, and `refuse` drops those for any other SID."""
 
 _MIN_MTU, _MIN_SEGMENTS = 256, 4
 """Just enough for a tour of one link: two hops, the monitor's port, and the monitor."""
@@ -67,6 +67,9 @@ class Srv6Steering(SteeringMethod):
     ) -> Plan:
         return _with_entries_counted(plan_tours(network, selection, options, previous))
 
+    def plan_loops(self, network: Topology, selection: Selection, options: PlanOptions) -> Plan:
+        return _with_entries_counted(plan_tours(network, selection, options, None, stamped=False))
+
     def add_flows(
         self, plan: Plan, routes: Sequence[Route], options: PlanOptions, previous: Plan | None
     ) -> Plan:
@@ -99,6 +102,12 @@ class Srv6Steering(SteeringMethod):
     def flows_needing(self, plan: Plan, entries: Mapping[str, Iterable[Entry]]) -> set[str]:
         ends = {(switch, entry.port) for switch, own in entries.items() for entry in own}
         return {flow.id for flow in plan.all_flows if ends and not ends.isdisjoint(plan.ends(flow))}
+
+    def entries_along(self, plan: Plan, flow: Flow) -> list[tuple[str, Entry]]:
+        own = self.entries(plan).items()
+        sids = {(at, x.port): x for at, entries in own for x in entries if x.action == "end_x"}
+        exits = zip(flow.path, (*flow.ports, plan.topology.monitor_at[flow.path[0]].port))
+        return [(end[0], sids[end]) for end in exits if end in sids]
 
     def describe_entry(self, entry: Entry) -> str:
         if isinstance(match := entry.key[0], int):

@@ -57,13 +57,21 @@ def reach(options: PlanOptions, network: Topology) -> dict[IoamFields, int]:
 
 
 def plan_tours(
-    network: Topology, basis: Selection, options: PlanOptions, previous: Plan | None
+    network: Topology,
+    basis: Selection,
+    options: PlanOptions,
+    previous: Plan | None,
+    *,
+    stamped: bool = True,
 ) -> Plan:
-    """Plan tours for a network with its monitors, and use the basis's loops where none reaches."""
+    """Plan tours for a network with its monitors, and use the basis's loops where none reaches.
+
+    Unless it is `stamped`, the plan has no tour, and all the loops are probed.
+    """
     most = reach(options, network)
-    graph, tours = network.graph, select_tours(basis, most)
+    graph, tours = network.graph, select_tours(basis, most) if stamped else []
     toured = {link_of(arc) for tour in tours for arc in tour.arcs}
-    loops, beyond = _loops_beyond(basis, toured)
+    loops, beyond = _loops_beyond(basis, toured) if stamped else (basis.routes, 0)
     in_use = set(loops)
     spare = [route for route in basis.routes if route not in in_use]
     namer = FlowNamer(network, options, previous)

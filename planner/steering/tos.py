@@ -26,12 +26,19 @@ from eldm.topologies.model import Topology
 PROBES = Table(
     "probes",
     ("in_port", "source", "destination", "tos"),
-    (("forward", ("port",)), ("deliver", ("port", "mac")), ("reflect", ("port",))),
+    (
+        ("forward", ("port",)),
+        ("deliver", ("port", "mac")),
+        ("reflect", ("port",)),
+        ("reflect_to", ("port", "mac")),
+    ),
     b"eldm",
     conflict="hold the keys of {flows}; delete them, or choose other --helpers or --tos",
+    substitutes=(("reflect_to", "reflect"),),
 )
-"""The table of steering.p4. `forward` sends a probe to the next switch, `deliver` hands it to a
-host, and `reflect` turns it into a reply to its monitor."""
+"""The table of core/tos.p4. `forward` sends a probe to the next switch, `deliver` hands it to a
+host, and `reflect` turns it into a reply to its source MAC address. `reflect_to` is given that
+address, and so also works where switches rewrite it."""
 
 
 class TosSteering(SteeringMethod):
@@ -70,15 +77,19 @@ class TosSteering(SteeringMethod):
     def entries(self, plan: Plan) -> dict[str, list[Entry]]:
         entries = defaultdict(list)
         for flow in plan.flows:
-            if (hops := len(flow.ports)) > MAX_HOPS:
+            if len(flow.ports) > MAX_HOPS:
                 raise InputError(
                     f"a flow of {max(len(x.ports) for x in plan.flows)} hops would outlive its "
                     f"TTL; plan with --max-length {MAX_HOPS}"
                 )
-            for start, end in [(0, flow.turn), (flow.turn, hops)] if flow.turn else [(0, hops)]:
-                for switch, entry in _leg(plan.topology, flow, start, end):
-                    entries[switch].append(entry)
+            for switch, entry in self.entries_along(plan, flow):
+                entries[switch].append(entry)
         return dict(entries)
+
+    def entries_along(self, plan: Plan, flow: Flow) -> list[tuple[str, Entry]]:
+        hops = len(flow.ports)
+        legs = [(0, flow.turn), (flow.turn, hops)] if flow.turn else [(0, hops)]
+        return [step for start, end in legs for step in _leg(plan, flow, start, end)]
 
     def flows_needing(self, plan: Plan, entries: Mapping[str, Iterable[Entry]]) -> set[str]:
         return {str(entry.flow) for own in entries.values() for entry in own}
@@ -107,17 +118,19 @@ class TosSteering(SteeringMethod):
 METHOD = TosSteering()
 
 
-def _leg(topology: Topology, flow: Flow, start: int, end: int) -> Iterator[tuple[str, Entry]]:
+def _leg(plan: Plan, flow: Flow, start: int, end: int) -> Iterator[tuple[str, Entry]]:
     """Yield each switch and its entry, from the host at path[start] to the host at path[end]."""
-    graph = topology.graph
-    sender, receiver = (topology.monitor_at[flow.path[at]] for at in (start, end))
+    graph = plan.topology.graph
+    sender, receiver = (plan.topology.monitor_at[flow.path[at]] for at in (start, end))
     assert sender.port is not None and receiver.port is not None
     ends = (flow.source, flow.destination) if start == 0 else (flow.destination, flow.source)
     in_port, tag = sender.port, (*map(address_value, ends), flow.tos)
     for switch, out_port in zip(flow.path[start:end], flow.ports[start:end]):
         yield switch, Entry((in_port, *tag), "forward", (out_port,), flow.id)
         in_port = graph.port[opposite(graph.arc_from[switch, out_port])]
-    action, mac = ("deliver", [mac_value(str(receiver.mac))]) if flow.turn else ("reflect", [])
+    action, mac = "deliver" if flow.turn else "reflect_to", [mac_value(str(receiver.mac))]
+    if not flow.turn and receiver.switch not in plan.known_macs:
+        action, mac = "reflect", []
     yield receiver.switch, Entry((in_port, *tag), action, (receiver.port, *mac), flow.id)
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from eldm.emulation.lab import machine
-from eldm.emulation.lab.impairment import Impairment, netem_command
+from eldm.emulation.lab.links.impairment import Impairment, netem_command
 from eldm.emulation.lab.remote import running_labs
 from tests.support.helpers import ELDM, background, eventually, run
 

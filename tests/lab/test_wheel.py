@@ -28,6 +28,8 @@ def test_the_wheel_runs_outside_the_checkout(can_run_lab, tmp_path, monkeypatch)
     for needed in (
         "p4src/steering.p4",
         "p4src/srv6.p4",
+        "p4src/eldm_tos.p4",
+        "p4src/core/tos.p4",
         "p4src/eldm.json",
         "outputs/page/map.js",
         "topologies/abilene-paper.csv",

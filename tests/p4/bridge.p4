@@ -1,5 +1,5 @@
-// Somebody else's program, with ELDM's steering added as docs/data-plane.md describes: an Ethernet
-// bridge with small tables and no packet I/O. It also uses constructs that eldm.p4 does not.
+// Somebody else's program, with ELDM's steering added as docs/own-program.md describes: an
+// Ethernet bridge with small tables and no packet I/O. It uses constructs that eldm.p4 does not.
 
 #include <core.p4>
 #include <v1model.p4>

@@ -1,4 +1,4 @@
-// Somebody else's program, with ELDM's SRv6 added as docs/data-plane.md describes. It sends all
+// Somebody else's program, with ELDM's SRv6 added as docs/own-program.md describes. It sends all
 // other IPv6 out of port 3, and writes no stamps.
 
 #include <core.p4>

@@ -14,7 +14,7 @@ def evaluate(cli, tmp_path, monkeypatch):
         monkeypatch.setattr(experiments, "cases", lambda *given: every(*given)[:cases])
         monkeypatch.setattr(experiments, "_LENGTHS", lengths)
         assert cli("evaluate", "--quick", "-o", tmp_path, *options).status == 0
-        assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.csv"))) == 12
+        assert len(list(tmp_path.glob("*.csv"))) == 13 and len(list(tmp_path.glob("*.pdf"))) > 24
         return lambda name: list(csv.DictReader((tmp_path / name).read_text().splitlines()))
 
     return run

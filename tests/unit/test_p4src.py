@@ -9,7 +9,7 @@ def test_the_compiled_pipelines_are_those_of_the_sources():
     listed = dict(
         line.split()[::-1] for line in (ROOT / "p4src/compiled.sha256").read_text().splitlines()
     )
-    assert {f"p4src/{path.name}" for path in ROOT.glob("p4src/*.p4")} <= listed.keys()
+    assert {str(path.relative_to(ROOT)) for path in ROOT.glob("p4src/**/*.p4")} <= listed.keys()
     for name, digest in listed.items():
         content = (ROOT / name).read_bytes()
         assert hashlib.sha256(content).hexdigest() == digest, f"{name} changed: run `make p4`"

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from eldm.common.errors import InputError, counted, located, some
@@ -37,8 +38,11 @@ class Draft:
         self.hosts: dict[str, Addresses] = {}
         self.facing: dict[tuple[str, str], Addresses] = {}
         """A host's addresses on its link to one switch, where they are given for each link."""
+        self.spare_hosts_are = "unused"
+        """What a note says of the hosts that are not monitors."""
         self._builder, self._has_switches = Builder(name), False
         self._cables: list[tuple[str, Cable, bool]] = []
+        self._cli_inputs: list[str] = []
         self._unused: dict[str, dict[str, None]] = defaultdict(dict)
 
     def __contains__(self, key: str) -> bool:
@@ -56,6 +60,13 @@ class Draft:
     def ignore(self, what: str, names: Iterable[str]) -> None:
         """Record the names of things of one kind that were ignored, for a note to the user."""
         self._unused[what] |= dict.fromkeys(names)
+
+    def note_cli_files(self, switch: str, keys: Iterable[str]) -> list[str]:
+        """Note a switch's file for BMv2's own CLI, if its keys name one, and return the others."""
+        keys = list(keys)
+        if "cli_input" in keys:
+            self._cli_inputs.append(switch)
+        return [key for key in keys if key != "cli_input"]
 
     def build(self) -> Topology:
         """Return the topology, with notes on all that was assumed or ignored."""
@@ -76,9 +87,8 @@ class Draft:
                 if x.a not in self.hosts and x.b not in self.hosts:
                     ports = number(x.a, x.a_port), number(x.b, x.b_port)
                     figures = x.capacity_mbps, x.delay_ms, x.reverse_delay_ms, x.distance_km
-                    link = Link(
-                        x.a, x.b, *ports, *figures, None, None, *x.interfaces, x.description
-                    )
+                    link = Link(x.a, x.b, *ports, *figures, description=x.description)
+                    link = replace(link, a_interface=x.interfaces[0], b_interface=x.interfaces[1])
                     self._builder.add_link(link, mirrors=mirrors)
                     continue
                 x = x if x.a in self.hosts else x.turned()
@@ -96,6 +106,11 @@ class Draft:
                     taken.add(ip)
 
         self.ignore("link attributes", self.reader.unused)
+        if self._cli_inputs:
+            self.notes.append(
+                f"the cli_input of {some(self._cli_inputs)} is not loaded: it is for BMv2's Thrift "
+                "CLI, and ELDM uses P4Runtime"
+            )
         self._builder.notes += [
             *self.notes,
             *self._host_notes(set(monitors.values())),
@@ -113,4 +128,4 @@ class Draft:
             f"found {counted(len(self.hosts), 'host')} ({some(list(self.hosts))}); "
             "each switch's first host is its monitor"
         )
-        return [f"{note}; unused: {some(spare)}" if spare else note]
+        return [f"{note}; {self.spare_hosts_are}: {some(spare)}" if spare else note]

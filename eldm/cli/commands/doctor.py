@@ -25,7 +25,7 @@ from eldm.outputs.terminal import show
 _P4C_GUIDE = "https://github.com/p4lang/p4c#getting-started"
 _PRESENCE, _HEALTH = ("yes", "no", "MISSING"), ("ok", "note", "FIX")
 _TRY_NETEM = (
-    "from eldm.emulation.lab.impairment import has_netem; raise SystemExit(not has_netem())"
+    "from eldm.emulation.lab.links.impairment import has_netem; raise SystemExit(not has_netem())"
 )
 
 

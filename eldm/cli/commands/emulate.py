@@ -9,23 +9,29 @@ from argparse import Namespace
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from eldm.cli.arguments import make_solver, plan_options, switch_list
-from eldm.cli.connecting import switch_options
-from eldm.cli.live import live_settings, probing, run_monitor
+from eldm.cli.arguments import given_plan, make_solver, plan_options, switch_list
+from eldm.cli.live import live_settings, probing, run_monitor, saving_samples
 from eldm.cli.printing import log, print_json, print_report, save_run
 from eldm.common.errors import EldmError, InputError, located
 from eldm.common.files import make_folder
 from eldm.common.progress import progress
 from eldm.common.values import as_number
+from eldm.controller.pipeline import load_pipeline
 from eldm.emulation.lab import machine
-from eldm.emulation.lab.launcher import Lab, fit_for_lab
-from eldm.emulation.lab.session import plan_for_one_machine
-from eldm.labs.experiment import Experiment, Traffic, export_network, programmed, started
+from eldm.emulation.lab.launcher import StartedLab, fit_for_lab
+from eldm.labs.experiment import (
+    Experiment,
+    LabOptions,
+    Traffic,
+    export_network,
+    prepare,
+    programmed,
+    started,
+)
 from eldm.outputs.store import SnapshotStore
 from eldm.outputs.truth import add_truth
+from eldm.planner.fitting import fit_plan
 from eldm.planner.model import Encapsulation, Plan
-from eldm.planner.options import PlanOptions
-from eldm.planner.planning import make_plan
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.loading import load_topology
 from eldm.topologies.model import Topology
@@ -34,7 +40,7 @@ from eldm.topologies.model import Topology
 def emulate(arguments: Namespace) -> None:
     """Start a lab, and measure it once, keep it up, or monitor it."""
     _check_combination(arguments)
-    experiment, options = _experiment(arguments)
+    experiment = _experiment(arguments)
     plan, store = experiment.plan, SnapshotStore(experiment.topology.name)
     solver = make_solver(arguments, plan)
     if arguments.save:
@@ -52,13 +58,14 @@ def emulate(arguments: Namespace) -> None:
         ready = stack.enter_context(programmed(lab, experiment))
         if arguments.serve:
             _suggest(lab, plan, url)
-            settings = live_settings(arguments, options, ready.state_file)
-            loop, after_round = ready.monitor(settings, store)
+            settings = live_settings(arguments, experiment.planning, ready.state_file)
+            loop, after_round = ready.monitor(saving_samples(arguments, settings), store)
             run_monitor(arguments, loop, store, after_round)
             return
         samples, baseline = ready.measure(probing(arguments), arguments.rounds or 1)
         document = solver.solve(samples, baseline).to_dict()
-        add_truth(document, lab.switch, lab.topology.graph, lab.delays_ms())
+        quiet_ms = configured_delays(lab.topology)[0]
+        add_truth(document, lab.switch, lab.topology.graph, lab.delays_ms(), quiet_ms)
         if arguments.save:
             save_run(arguments.save, plan, samples, baseline)
         print_report(document, arguments)
@@ -67,23 +74,26 @@ def emulate(arguments: Namespace) -> None:
             _stay_up(lab)
 
 
-def _experiment(arguments: Namespace) -> tuple[Experiment, PlanOptions]:
+def _experiment(arguments: Namespace) -> Experiment:
     topology = fit_for_lab(load_topology(arguments.topology), arguments.switch)
-    on_switches = switch_options(arguments, topology)
-    options, traffic = plan_options(arguments, topology), _traffic(arguments, topology)
-    hosts = switch_list(arguments.hosts, topology.graph, "--hosts")
+    given = given_plan(arguments, lambda plan: fit_plan(plan, topology))
+    options = LabOptions(
+        switch=arguments.switch,
+        pipeline=load_pipeline(arguments.pipeline) if arguments.pipeline else None,
+        hosts=switch_list(arguments.hosts, topology.graph, "--hosts"),
+        traffic=_traffic(arguments, topology),
+        bmv2_flags=arguments.bmv2_flags,
+        clock_ppm=arguments.clock_ppm,
+        sets_pace=arguments.gap_ms is None,
+    )
     with progress("planning"):
-        if arguments.gap_ms is None:
-            plan, options = plan_for_one_machine(topology, options)
-        else:
-            plan = make_plan(topology, options)
-    for note in (*plan.notes, *configured_delays(topology)[1]):
+        experiment = prepare(topology, given or plan_options(arguments, topology), options)
+    for note in (*experiment.plan.notes, *configured_delays(topology)[1]):
         log.info("note: %s", note)
-    lab = arguments.switch, hosts, traffic, arguments.clock_ppm
-    return Experiment(topology, plan, on_switches, *lab), options
+    return experiment
 
 
-def _bare(arguments: Namespace, lab: Lab, plan: Plan) -> None:
+def _bare(arguments: Namespace, lab: StartedLab, plan: Plan) -> None:
     network_file = export_network(lab, arguments.save) if arguments.save else lab.network_file
     if arguments.json:
         print_json({"lab": lab.folder.name, "network": str(network_file)})
@@ -96,7 +106,7 @@ def _check_combination(arguments: Namespace) -> None:
     given = {name for name in vars(arguments) if getattr(arguments, name)}
     given |= {"solver pso"} if arguments.solver == "pso" else set()
     for mode, excluded in (
-        ("serve", ("bare", "save", "solver pso")),
+        ("serve", ("bare", "solver pso")),
         ("bare", ("traffic", "rounds", "pipeline", "csv")),
     ):
         for other in excluded:
@@ -111,8 +121,11 @@ def _traffic(arguments: Namespace, topology: Topology) -> tuple[Traffic, ...]:
     traffic = []
     with located("--traffic"):
         for source, target, mbps in arguments.traffic:
-            if topology.graph.find(source) == topology.graph.find(target):
-                raise InputError("it needs two different switches")
+            hosts = {host.name for host in topology.project.hosts} if topology.project else ()
+            for name in {source, target}.difference(hosts):
+                topology.graph.find(name)
+            if source == target:
+                raise InputError("it needs two different switches or hosts")
             is_tcp = mbps.lower() == "tcp"
             rate = None if is_tcp else as_number(mbps, "the rate (or 'tcp')", 0.01, 1000)
             traffic.append((source, target, rate))
@@ -121,7 +134,7 @@ def _traffic(arguments: Namespace, topology: Topology) -> tuple[Traffic, ...]:
     return tuple(traffic)
 
 
-def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
+def _suggest(lab: StartedLab, plan: Plan, url: str | None) -> None:
     """Log some commands that the user can try against the running lab."""
     flow, graph = plan.flows[-1], plan.topology.graph
     arc = flow.arcs(graph)[len(flow.ports) // 2] if flow.ports else 0
@@ -132,6 +145,7 @@ def _suggest(lab: Lab, plan: Plan, url: str | None) -> None:
         tries = [f"doctor {lab.network_file}", f"exec {monitor} ip -6 address"]
     elif flow.encapsulation == Encapsulation():  # an ordinary ping
         tries.append(f"exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
+    tries.append(f"trace {shlex.quote(flow.id)}")
     if url:
         log.info("The page is at %s, and the metrics at %smetrics", url, url)
         tries += [
@@ -148,7 +162,7 @@ def _program() -> str:
     return "sudo " * ("SUDO_USER" in os.environ) + (shlex.quote(str(called)) if by_path else "eldm")
 
 
-def _stay_up(lab: Lab) -> None:
+def _stay_up(lab: StartedLab) -> None:
     log.info("%s is up. Ctrl-C ends it.", lab.folder.name)
     with suppress(KeyboardInterrupt):
         while True:

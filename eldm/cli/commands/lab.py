@@ -36,8 +36,8 @@ def execute(arguments: Namespace) -> None:
     if not argv:
         raise InputError("give a command to run, as in `eldm exec s1 ip address`")
     if argv[0].startswith("-"):
-        raise InputError(f"put {argv[0]} before the switch's name")
+        raise InputError(f"put {argv[0]} before the switch's or the host's name")
     if not (program := machine.find(argv[0])):
         raise InputError(f"there is no command {argv[0]!r}")
-    command = find_lab(arguments.lab).host_command(arguments.switch, [program, *argv[1:]])
+    command = find_lab(arguments.lab).host_command(arguments.host, [program, *argv[1:]])
     os.execve(command[0], command, {**os.environ, "PATH": machine.search_path()})

@@ -1,11 +1,12 @@
 """`eldm monitor`, which runs the service, and `eldm relearn`, which resets a link's baseline."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from eldm.agents.client.manager import Manager
-from eldm.cli.arguments import state_path
+from eldm.cli.arguments import given_plan, state_path
 from eldm.cli.connecting import Confirmation, one_class_options, switch_options
-from eldm.cli.live import live_settings, run_monitor
+from eldm.cli.live import live_settings, run_monitor, saving_samples
 from eldm.cli.printing import load_with_notes, log
 from eldm.cli.signals import Hangups
 from eldm.common.errors import InputError
@@ -14,6 +15,7 @@ from eldm.monitoring.backends import backend_class, open_backend
 from eldm.monitoring.service import Service, Setup
 from eldm.monitoring.state import exclusive, recover, watched_exit
 from eldm.outputs.store import SnapshotStore
+from eldm.planner.fitting import check_fit, options_of
 
 
 def monitor(arguments: Namespace) -> None:
@@ -23,6 +25,7 @@ def monitor(arguments: Namespace) -> None:
     hangups = Hangups()
     confirmation = Confirmation(arguments)
     setup = _setup(arguments, confirmation)
+    setup = replace(setup, settings=saving_samples(arguments, setup.settings))
     network, state, store = setup.network, setup.settings.state, SnapshotStore(setup.network.name)
     with (
         open_backend(network, setup.switch_options) as backend,
@@ -49,9 +52,10 @@ def _setup(arguments: Namespace, confirmation: Confirmation) -> Setup:
     on_switches = switch_options(arguments, network, confirmation)
     if missing := backend_class(network).missing_fields(network):
         raise InputError(f"{arguments.network}: {missing}")
-    options = one_class_options(arguments, network)
-    settings = live_settings(arguments, options, state_path(arguments))
-    return Setup(network, settings, on_switches)
+    plan = given_plan(arguments, lambda plan: check_fit(plan, network))
+    options = options_of(plan) if plan else one_class_options(arguments, network)
+    settings = replace(live_settings(arguments, options, state_path(arguments)), plan=plan)
+    return Setup(network, settings, replace(on_switches, table=options.method.table))
 
 
 def relearn(arguments: Namespace) -> None:

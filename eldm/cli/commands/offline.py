@@ -8,14 +8,15 @@ from eldm.cli.arguments import make_solver, plan_options
 from eldm.cli.printing import load_with_notes, print_json, print_report
 from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, located, quoted, suggestion
-from eldm.common.files import read_text
+from eldm.common.files import read_text, write_atomically
 from eldm.common.progress import progress
 from eldm.outputs.tables import Table
 from eldm.outputs.terminal import show
-from eldm.outputs.text import plan_blocks
+from eldm.outputs.text import matrix_csv, plan_blocks
 from eldm.planner import planfile
 from eldm.planner.model import Plan
-from eldm.planner.planning import make_plan
+from eldm.planner.planning import make_plan, plan_labelled_routes
+from eldm.planner.routes.given import read_routes
 from eldm.topologies import named
 from eldm.topologies.loading import load_topology
 from eldm.topologies.model import Topology
@@ -44,10 +45,21 @@ def plan(arguments: Namespace) -> None:
     with progress("planning"):
         topology = load_topology(arguments.topology)
         previous = planfile.load_plan(arguments.previous) if arguments.previous else None
-        result = make_plan(topology, plan_options(arguments, topology), previous=previous)
+        options = plan_options(arguments, topology)
+        if not arguments.routes:
+            result = make_plan(topology, options, previous=previous)
+        elif previous:
+            raise InputError("--routes and --previous do not go together")
+        else:
+            with located(arguments.routes):
+                result = plan_labelled_routes(topology, read_routes(arguments.routes), options)
+    for path in filter(None, (arguments.output, arguments.matrix)):
+        for what in ("topology", "routes"):
+            if (source := getattr(arguments, what)) and path.resolve() == Path(source).resolve():
+                raise InputError(f"{path}: the plan would overwrite its own {what}")
+    if arguments.matrix:
+        write_atomically(arguments.matrix, matrix_csv(result))
     if arguments.output:
-        if arguments.output.resolve() == Path(arguments.topology).resolve():
-            raise InputError(f"{arguments.output}: the plan would overwrite its own topology")
         planfile.save_plan(result, arguments.output)
     if arguments.json:
         print_json(planfile.plan_document(result))

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from eldm.cli.arguments import make_solver, plan_options
+from eldm.cli.arguments import given_plan, make_solver, plan_options
 from eldm.cli.printing import log, print_report, save_run
 from eldm.common.errors import InputError, located
 from eldm.common.progress import progress
@@ -11,6 +11,7 @@ from eldm.common.values import MAX_MS, as_number
 from eldm.emulation.simulator.queueing import mean_of_bursts_ms
 from eldm.emulation.simulator.rounds import Conditions, Simulator
 from eldm.outputs.truth import add_truth
+from eldm.planner.fitting import fit_plan
 from eldm.planner.planning import make_plan
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.loading import load_topology
@@ -39,7 +40,8 @@ def simulate(arguments: Namespace) -> None:
         loss=faults("loss", 1),
     )
     with progress("planning"):
-        plan = make_plan(topology, plan_options(arguments, topology))
+        given = given_plan(arguments, lambda plan: fit_plan(plan, topology))
+        plan = given or make_plan(topology, plan_options(arguments, topology))
     solver, probes = make_solver(arguments, plan), arguments.probes * (arguments.rounds or 1)
     if probes * len(plan.all_flows) > _MAX_SAMPLES:
         raise InputError(f"that is more than {_MAX_SAMPLES:,} samples; lower --rounds or --probes")

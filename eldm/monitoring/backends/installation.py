@@ -92,8 +92,13 @@ class Installation:
         lacking = {}
         for name in {*names, *switches}:
             in_place = set(before[name].correct) if name in steady else set()
-            lacking[name] = [entry for entry in wanted.get(name, ()) if entry not in in_place]
+            lacking[name] = self._lacking(name, in_place)
         return self._plan.method.flows_needing(self._plan, lacking) if self._plan else set()
+
+    def _lacking(self, name: str, in_place: Collection[Entry]) -> list[Entry]:
+        """Return the entries that a switch should have, and that are not among these."""
+        wanted = self._controller.adapted(name, (self._wanted or {}).get(name, ()))
+        return [entry for entry in wanted if entry not in in_place]
 
     def _withdraw(self, found: Differences) -> None:
         """Delete other steering methods' entries from each switch where that is not yet done."""
@@ -137,8 +142,7 @@ class Installation:
         if self._wanted is None:
             return []
         lacking = {
-            name: [entry for entry in entries if entry not in self._confirmed.get(name, ())]
-            for name, entries in self._wanted.items()
+            name: self._lacking(name, self._confirmed.get(name, ())) for name in self._wanted
         }
         broken = plan.method.flows_needing(plan, lacking)
         return [flow for flow in plan.all_flows if flow.id not in broken]

@@ -160,7 +160,7 @@ def _add_switches(
         with located(switch):
             address, found[switch] = control_address(fields)
         draft.add_switch(switch, Switch(switch, address=address, device_id=found[switch]))
-        draft.ignore("keys of switches", fields.left())
+        draft.ignore("keys of switches", draft.note_cli_files(switch, fields.left()))
     return found
 
 

@@ -1,12 +1,11 @@
 """Sends bursts of real frames into one direction of a link, to fill its queue now and then."""
 
-import ctypes
 import random
 import socket
 import threading
 from contextlib import suppress
-from pathlib import Path
 
+from eldm.emulation.lab.namespaces import socket_in
 from eldm.emulation.lab.priority import hurry_thread
 from eldm.emulation.simulator.queueing import BURST_EVERY_S
 
@@ -35,10 +34,8 @@ class Bursts:
         self._stopped.set()
 
     def _run(self, pid: int, interface: str) -> None:
-        with Path(f"/proc/{pid}/ns/net").open() as namespace:
-            ctypes.CDLL(None).setns(namespace.fileno(), 0)  # for this thread alone
         hurry_thread(0, carries_frames=False)  # a burst that trickles out fills no queue
-        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sock:
+        with socket_in(pid, socket.AF_PACKET, socket.SOCK_RAW) as sock:
             sock.bind((interface, 0))
             while not self._stopped.wait(random.uniform(*BURST_EVERY_S)):
                 with suppress(OSError):  # a full queue refuses the rest
