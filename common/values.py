@@ -81,6 +81,13 @@ def require_number_fields(options: Any) -> None:
             raise InputError(f"{field.name} cannot be {quoted(value)}")
 
 
+def require_type(value: object, what: str, *kinds: type) -> None:
+    """Refuse an argument from the Python API that is of none of these types."""
+    if not isinstance(value, kinds):
+        names = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{what} must be of the type {names}, not {type(value).__name__}")
+
+
 def as_ipv4(value: object, what: str) -> str:
     """Return a value as an IPv4 address in its usual text form."""
     try:

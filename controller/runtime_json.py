@@ -50,6 +50,10 @@ def _find(items: Iterable[Any], name: object, what: str) -> Any:
 
 
 def _table_entry(entry: dict[str, Any], update: Any, p4info: Any) -> None:
+    if entry.get("default_action") not in (None, True, False):
+        raise InputError(
+            f"'default_action' is true or false, not {quoted(entry['default_action'])}"
+        )
     table, message = (
         _find(p4info.tables, required(entry, "table"), "table"),
         update.entity.table_entry,
@@ -58,6 +62,8 @@ def _table_entry(entry: dict[str, Any], update: Any, p4info: Any) -> None:
     message.priority = as_integer(entry.get("priority") or 0, "'priority'", 0, _LARGEST_ID)
     if entry.get("default_action"):
         update.type, message.is_default_action = update.MODIFY, True
+    if "match" not in entry and suggestion("match", entry):  # the entry would match every packet
+        raise InputError("its 'match' is misspelt")
     for name, value in as_mapping(entry.get("match") or {}, "'match'").items():
         _match(_find(table.match_fields, name, "match field"), value, message)
 

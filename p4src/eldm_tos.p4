@@ -6,11 +6,14 @@
 
 #include "core/tos.p4"
 
-// Apply after extracting IPv4. A program that parses ICMP itself does not need this.
-parser EldmIcmpParser(packet_in packet, in bit<8> protocol, out eldm_icmp_t icmp) {
+// Apply after extracting IPv4. It leaves a packet with IPv4 options alone, since no probe has any.
+// A program that parses ICMP itself does not need this.
+parser EldmIcmpParser(packet_in packet, in bit<4> ihl, in bit<8> protocol, out eldm_icmp_t icmp) {
+    const bit<4> NO_OPTIONS = 5;
+
     state start {
-        transition select(protocol) {
-            ELDM_PROTOCOL_ICMP: parse_icmp;
+        transition select(ihl, protocol) {
+            (NO_OPTIONS, ELDM_PROTOCOL_ICMP): parse_icmp;
             default: accept;
         }
     }

@@ -18,7 +18,12 @@ def check_fit(plan: Plan, network: Topology) -> Plan:
         if name not in graph.index:
             raise InputError(f"the network has no switch {quoted(name)}; {_ADVICE}")
     if plan.topology.ip_version != network.ip_version:
-        raise InputError("one of the plan and the network is of routers, and one of P4 switches")
+        kinds = {4: "P4 switches", 6: "routers"}
+        raise InputError(
+            f"it is for {kinds[plan.topology.ip_version]}, and the network is of "
+            f"{kinds[network.ip_version]}; {_ADVICE}, which for a lab `eldm emulate --bare --save "
+            "FOLDER` writes"
+        )
     for arc, hop in enumerate(own.hops):
         other = graph.arc_from.get(hop[0])
         if other is not None and (graph.hop(other), network.sids[other]) != (

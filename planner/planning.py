@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from eldm.common.errors import InputError, counted, located, some
+from eldm.common.values import require_type
 from eldm.planner import explanation
 from eldm.planner.hosts import attach_hosts
 from eldm.planner.model import Plan, Unmeasured
@@ -110,8 +111,9 @@ def plan_labelled_routes(
 
 
 def _suited(options: PlanOptions | None, topology: Topology) -> PlanOptions:
-    """Return the options, with SRv6 as the steering method if the network is of routers."""
-    options = options or PlanOptions()
+    """Check the arguments' types, and return the options, with SRv6 for a network of routers."""
+    require_type(topology, "the topology, which load_topology returns,", Topology)
+    require_type(options := options or PlanOptions(), "options", PlanOptions)
     return replace(options, steering=Steering.SRV6.value) if topology.is_of_routers else options
 
 

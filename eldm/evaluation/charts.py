@@ -29,8 +29,8 @@ _LABELS = {
     "to_identify": "hops to identify all links",
     "planning_s": "planning (s)",
     "solving_s": "solving (s)",
-    "offline_s": "planning and installing (s)",
-    "online_s": "probing and solving (s)",
+    "offline_s": "offline time (s)",
+    "online_s": "online time (s)",
     "mean_error_ms": "mean error (ms)",
     "worst_error_ms": "worst error (ms)",
     "reported_percent": "links given a number (%)",
@@ -172,14 +172,15 @@ def _method_markers(rows: list[Row]) -> list[Any]:
 def _lines(axes: Any, rows: list[Row], name: str) -> list[Any]:
     """Draw a line for each method and number of monitors, and return the methods' legend."""
     colours = []
-    for position, count in enumerate(_distinct(rows, "monitors")):
-        colours.append(Line2D([], [], color=f"C{position}", lw=3, label=str(count)))
+    counts = _distinct(rows, "monitors")
+    for count, colour in zip(
+        counts, matplotlib.colormaps["RdPu"](np.linspace(0.4, 1, len(counts)))
+    ):
+        colours.append(Line2D([], [], color=colour, lw=3, label=str(count)))
         for method, line in _METHOD_LINES.items():
             series = _where(rows, monitors=count, method=method)
             lengths, values = _values(series, "max_length"), _values(series, name)
-            axes.errorbar(
-                lengths, values, _ranges(series, name), ls=line, c=f"C{position}", elinewidth=0.5
-            )
+            axes.errorbar(lengths, values, _ranges(series, name), ls=line, c=colour, elinewidth=0.5)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.figure.legend(
         handles=[Line2D([], [], ls="", label="monitors:"), *colours],

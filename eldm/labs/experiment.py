@@ -101,15 +101,17 @@ def prepare(topology: Topology, choice: Plan | PlanOptions, options: LabOptions)
 def check_traffic(lab: StartedLab, stream: Traffic) -> None:
     """Refuse a stream that would load no link: the switches must carry it to its end."""
     source, target, mbps = stream
-    if lab.host(source) == lab.host(target):
-        raise InputError(f"traffic needs two different hosts, and {source} and {target} are one")
+    if (switch := lab.host(source).switch) == lab.host(target).switch:
+        raise InputError(
+            f"traffic from {source} to {target} would load no link: both are at {switch}"
+        )
     if not machine.find("iperf"):
         raise EldmError(f"traffic needs iperf; run: {machine.install_hint(['iperf'])}")
     if not lab.reaches(source, target, is_tcp=mbps is None):
         raise EldmError(
             f"the switches carry no {'TCP' if mbps is None else 'UDP'} from {source} to {target}, "
-            "so that traffic would load no link. Unless a link on the way is down, your P4 "
-            "program needs ELDM's `routes` table, or entries of its own from a runtime_json"
+            "so that traffic would load no link. A link on the way may be down, or your P4 "
+            "program drops it. A program needs ELDM's `routes` table, or a runtime_json"
         )
 
 

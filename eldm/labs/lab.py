@@ -1,6 +1,7 @@
 """`eldm.Lab`: the monitoring service on a Mininet network, with real packets in real time."""
 
 import gc
+import logging
 import os
 import shlex
 import subprocess
@@ -13,7 +14,7 @@ from typing import Any
 
 from eldm.common.errors import EldmError, InputError, quoted
 from eldm.common.files import PathLike
-from eldm.common.values import as_integer, as_number
+from eldm.common.values import as_integer, as_number, require_type
 from eldm.controller.pipeline import load_pipeline
 from eldm.emulation.lab import machine
 from eldm.emulation.lab.launcher import StartedLab, fit_for_lab
@@ -26,6 +27,7 @@ from eldm.monitoring.loop import Settings
 from eldm.planner.model import Plan
 from eldm.planner.options import DEFAULT_GAP_MS, PlanOptions
 from eldm.topologies.model import Topology
+from eldm.topologies.project import Host
 
 _SWITCHES = ("auto", "bmv2", "embedded", machine.LINUX)
 _STOPPING_S = 10.0
@@ -99,8 +101,9 @@ class Lab(Testbed):
     ) -> None:
         if switch not in _SWITCHES:
             raise InputError(f"switch is one of {', '.join(_SWITCHES)}, not {quoted(switch)}")
-        if isinstance(hosts, str):
-            raise InputError("hosts is a list of switches, such as ['s2']")
+        require_type(hosts, "hosts", list, tuple)
+        require_type(bmv2_flags, "bmv2_flags", str, list, tuple)
+        require_type(pipeline or "", "pipeline", str, os.PathLike)
         self._alarms = settings.AlarmSettings(threshold_ms, loss_threshold, accept_shift_s)
         network = fit_for_lab(as_topology(topology), switch)
         given, options = as_plan(plan, network, options), options or PlanOptions()
@@ -115,6 +118,9 @@ class Lab(Testbed):
         )
         self._experiment = experiment = prepare(network, given or options, setup)
         super().__init__(experiment.topology, experiment.plan, record=record)
+        for note in experiment.topology.notes:
+            logging.getLogger("eldm").warning("note: %s", note)
+        self._streams: set[tuple[Host, Host]] = set()
         self._clock, self._stack = _LabClock(), ExitStack()
         self._lab: StartedLab | None = None
         self._stop, self._ended = threading.Event(), threading.Event()
@@ -210,6 +216,7 @@ class Lab(Testbed):
         check_traffic(lab, (source, target, rate))
         time_s = self.now
         lab.start_traffic(source, target, rate)
+        self._streams.add((lab.host(source), lab.host(target)))
         self._note(time_s, "start_traffic", source, target, mbps=rate)
 
     def stop_traffic(self, source: str, target: str) -> None:
@@ -219,9 +226,11 @@ class Lab(Testbed):
             source: The host that sends.
             target: The host that receives.
         """
-        time_s = self.now
-        self._running("stop traffic").stop_traffic(source, target)
-        self._note(time_s, "stop_traffic", source, target)
+        lab, time_s = self._running("stop traffic"), self.now
+        if (stream := (lab.host(source), lab.host(target))) in self._streams:
+            self._streams.remove(stream)
+            lab.stop_traffic(source, target)
+            self._note(time_s, "stop_traffic", source, target)
 
     def execute(
         self, host: str, command: str | Sequence[str], *, timeout_s: float | None = None
@@ -240,6 +249,7 @@ class Lab(Testbed):
             InputError: There is no such host or program.
             EldmError: The command did not end in time, and has been killed.
         """
+        timeout_s = None if timeout_s is None else as_number(timeout_s, "timeout_s", 0, 1e6)
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "errors": "replace"}
         with self.spawn(host, command, stdin=subprocess.DEVNULL, **pipes) as process:
             try:
@@ -264,6 +274,7 @@ class Lab(Testbed):
             InputError: There is no such host or program.
         """
         lab = self._running("run commands")
+        require_type(command, "the command", str, list, tuple)
         try:
             argv = shlex.split(command) if isinstance(command, str) else list(map(str, command))
         except ValueError as error:
@@ -306,14 +317,17 @@ class Lab(Testbed):
 
 
 class _HostProcess(subprocess.Popen):  # type: ignore[type-arg]  # it is generic only in the stubs
-    """A command on a host. Signals go to the command, and not to the nsenter that waits for it."""
+    """A command on a host. Signals go to it and to all that it has started, as from a terminal.
+
+    They do not go to nsenter, which waits for the command and then ends too.
+    """
 
     def send_signal(self, sig: int) -> None:
-        for child in machine.children(self.pid) if self.poll() is None else ():
+        if not (family := machine.descendants(self.pid) if self.poll() is None else []):
+            super().send_signal(sig)
+        for pid in family:
             with suppress(ProcessLookupError):
-                os.kill(child, sig)
-            return
-        super().send_signal(sig)
+                os.kill(pid, sig)
 
     def end(self) -> None:
         """Kill the command, unless it has ended, and wait for it."""

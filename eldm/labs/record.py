@@ -8,6 +8,8 @@ import weakref
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
+from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 from eldm.inference.report import JSON_NAMES, LinkReport, Report
@@ -64,12 +66,14 @@ class Record:
     def reports(self) -> list[Row]:
         """Return a row for each direction of each report that differed from the one before.
 
+        An injection of delay repeats the latest report, so that the truth changes at once.
+
         A row has `time_s`, the fields of a link in a report's JSON, and `configured_ms`. That is
         the direction's true delay at the time, with any `delay_ms` and without any queue.
         """
         return [
             {"time_s": time_s, **dict(zip(_LINK_COLUMNS, link)), "configured_ms": true_ms}
-            for time_s, links, delays_ms in self._reports
+            for time_s, links, delays_ms in sorted(self._reports, key=itemgetter(0))
             for link, true_ms in zip(links, delays_ms)
         ]
 
@@ -87,7 +91,7 @@ class Record:
         """
         with self.collector.lock:
             chunks = [*self._samples, self._rows(self.collector.held())]
-        return [dict(zip(_SAMPLE_COLUMNS, row)) for chunk in chunks for row in chunk]
+        return [dict(zip(_SAMPLE_COLUMNS, x)) for x in sorted(chain(*chunks), key=itemgetter(0))]
 
     def add_report(self, time_s: float, report: Report, delays_ms: Sequence[float]) -> None:
         """Record a report, with the true delay of each of its directions."""
@@ -103,7 +107,7 @@ class Record:
     def _add_samples(self, _plan: Plan, samples: Sequence[Sample]) -> None:
         self._samples.append(self._rows(samples))
 
-    def _rows(self, samples: Sequence[Sample]) -> list[tuple[object, ...]]:
+    def _rows(self, samples: Sequence[Sample]) -> list[tuple[Any, ...]]:
         flows = {id(sample.flow): sample.flow for sample in samples}
         names = {key: (flow.id, ">".join(flow.path)) for key, flow in flows.items()}
         return [

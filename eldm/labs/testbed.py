@@ -1,12 +1,14 @@
 """What `eldm.Lab` and `eldm.Simulation` share, so that one script runs on both."""
 
+import logging
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from eldm.common.errors import EldmError, InputError, located, quoted
 from eldm.common.files import PathLike
-from eldm.common.values import as_number
+from eldm.common.values import as_number, require_type
 from eldm.history.queries import History
 from eldm.inference.report import Report
 from eldm.labs.record import Record
@@ -24,6 +26,7 @@ MAX_DELAY_MS = 60_000.0
 _LEARNING_S, _LEARNING_SWEEPS = 60.0, 200
 """Entering gives up on the baseline after this long, or this many probes of each flow if more."""
 _LEARNING_STEP_S = 0.025
+log = logging.getLogger("eldm")
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ def as_plan(
         return None
     if options is not None:
         raise InputError("give options or a plan, and not both")
+    require_type(plan, "plan", Plan, str, os.PathLike)
     loaded = plan if isinstance(plan, Plan) else load_plan(plan)
     with located("the plan"):
         return fit_plan(loaded, topology)
@@ -159,6 +163,8 @@ class Testbed(ABC):
             if loss is not None:
                 faults = replace(faults, loss=as_number(loss, "loss (a fraction)", 0, 1))
             if down is not None:
+                if down not in (True, False):
+                    raise InputError(f"down is True or False, not {quoted(down)}")
                 faults = replace(faults, down=bool(down))
             if bursts_ms is not None:
                 peak_ms = as_number(bursts_ms, "bursts_ms", 0, self._deepest_burst_ms)
@@ -184,10 +190,13 @@ class Testbed(ABC):
         self._set("clear", arc, Faults())
 
     def _set(self, action: str, arc: int, faults: Faults) -> None:
+        if self._was_entered and not self._is_running:
+            raise self._not_running("inject faults before or")
         # The time is taken first, so that no report can show the fault before it.
         time_s, ((source, port), (target, _)) = self.now, self._topology.graph.hop(arc)
         self._apply(arc, self._faults.get(arc, Faults()), faults)
         self._faults[arc] = faults
+        self._add_report(self._store.snapshot.report, time_s)
         named = {x: getattr(faults, x) for x in ("delay_ms", "loss", "down", "bursts_ms")}
         self._note(time_s, action, source, target, from_port=port, **named)
 
@@ -198,11 +207,11 @@ class Testbed(ABC):
             blank = dict.fromkeys(("from_port", "delay_ms", "loss", "down", "bursts_ms", "mbps"))
             self._record.add_injection(row | blank | more)
 
-    def _add_report(self, report: Report) -> None:
+    def _add_report(self, report: Report, time_s: float | None = None) -> None:
         if self._record and (delays_ms := self._true_delays_ms()):
             arc_from = self._topology.graph.arc_from
             own = [delays_ms[arc_from[link.source, link.source_port]] for link in report.links]
-            self._record.add_report(self._service_time(), report, own)
+            self._record.add_report(self._service_time() if time_s is None else time_s, report, own)
 
     def _begin_entering(self) -> None:
         if self._was_entered:
@@ -211,8 +220,12 @@ class Testbed(ABC):
 
     def _learn_baseline(self) -> None:
         limit_s = max(_LEARNING_S, _LEARNING_SWEEPS * self._plan.interval_ms / 1000)
+        limit_s *= bool(self._plan.summary.links_identified)
         while self._store.baseline_learned_at is None and self.now < limit_s:
             self.run(_LEARNING_STEP_S)
+        if self._store.baseline_learned_at is None:
+            cause = "faults have kept probes away" if limit_s else "the plan identifies no link"
+            log.warning("the %s has learned no baseline, since %s", self._kind, cause)
 
     def _not_running(self, advice: str) -> EldmError:
         return EldmError(f"the {self._kind} is not running; {advice} inside its `with` block")

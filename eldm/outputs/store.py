@@ -74,13 +74,13 @@ class SnapshotStore:
         self.baseline_learned_at: float | None = None
         """When every measured link first had a baseline, as a Unix time."""
         self.on_report: Callable[[Report], None] = lambda _report: None
-        """What is called with each report as it is published."""
+        """What is called with each report just before it is published."""
 
     def publish(self, snapshot: Snapshot) -> None:
         """Make this the snapshot that all outputs show."""
+        self.on_report(snapshot.report)
         self.snapshot = snapshot
         self.changes.note(snapshot.report.links)
-        self.on_report(snapshot.report)
 
     def current(self) -> Snapshot:
         """Return the latest snapshot, without its figures if they are stale."""

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -38,14 +39,17 @@ def find(program: str) -> str | None:
     return shutil.which(program, path=search_path())
 
 
-def children(pid: int) -> list[int]:
-    """Return the ids of the processes that a process has started."""
-    found = []
+def descendants(pid: int) -> list[int]:
+    """Return the ids of the processes that a process has started, and of those that they have."""
+    children = defaultdict(list)
     for status in Path("/proc").glob("[0-9]*/stat"):
         with suppress(OSError):
-            if int(status.read_bytes().rpartition(b")")[2].split()[1]) == pid:
-                found.append(int(status.parent.name))
-    return found
+            parent = int(status.read_bytes().rpartition(b")")[2].split()[1])
+            children[parent].append(int(status.parent.name))
+    family = [pid]
+    for member in family:
+        family += children[member]
+    return family[1:]
 
 
 def install_hint(packages: list[str]) -> str:

@@ -62,7 +62,7 @@ def read_project(topology: Topology, pipeline: Pipeline | None) -> tuple[Topolog
         return topology, ProjectFiles()
     if pipeline is None:
         if project.runtime_files or project.programs or any(x.commands for x in project.hosts):
-            log.info(
+            log.warning(
                 "note: the lab runs ELDM's P4 program and routes. The project's runtime_json and "
                 "its hosts' commands are not loaded without --pipeline"
             )
@@ -79,7 +79,7 @@ def read_project(topology: Topology, pipeline: Pipeline | None) -> tuple[Topolog
         own, ignored = load_runtime_json(path, programs.get(name, pipeline).p4info)
         updates[name] = path, own
         if ignored:
-            log.info("note: %s: not loaded: %s", path, some([quoted(key) for key in ignored]))
+            log.warning("note: %s: not loaded: %s", path, some([quoted(key) for key in ignored]))
     for note in _commands_not_run(project):
         log.warning("note: %s", note)
     return topology, ProjectFiles(programs, updates)
@@ -90,6 +90,6 @@ def _commands_not_run(project: Project) -> Iterator[str]:
         for command in host.commands:
             if ip_arguments(command, host.name) is None:
                 yield (
-                    f"{host.name}'s command {command[:200]!r} is not run: the lab sets only IPv4 "
-                    "routes and ARP entries. `eldm exec` runs other commands"
+                    f"{host.name}'s command {command[:200]!r} is not run: the lab understands only "
+                    "plain IPv4 routes and ARP entries on eth0. `eldm exec` runs any command"
                 )

@@ -43,6 +43,8 @@ def labs_folder() -> Path:
 def running_labs() -> list[Path]:
     """Return the folders of the labs that are up, and remove those whose owner has gone."""
     found = []
+    for ended in labs_folder().glob("ended-lab-*"):
+        shutil.rmtree(ended, ignore_errors=True)
     for lock in sorted(labs_folder().glob("lab-*/owner.lock")):
         try:
             with lock.open() as file:

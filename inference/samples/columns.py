@@ -73,7 +73,8 @@ class Columns:
     """The positions of the meaningful columns in a table of samples."""
 
     def __init__(self, header: list[str], *, has_plan: bool, stamps: bool) -> None:
-        names = _NAMES | {squashed(name): name for name in TRACE_COLUMNS if stamps}
+        expected = TRACE_COLUMNS if stamps else ("sent_s",) * has_plan  # a live run saves that
+        names = _NAMES | {squashed(name): name for name in expected}
         self.at: dict[str, int] = {}
         for at, heading in enumerate(header):
             if (name := names.get(squashed(heading))) and self.at.setdefault(name, at) != at:

@@ -17,6 +17,7 @@ GivenRoute = str | Sequence[str]
 """The switches of a loop in order, as a list or as text such as 's1>s2>s1'."""
 
 _MAX_BYTES = 8 * MIB
+_COMMENT = re.compile(r"(^|\s)#.*")
 _HEADINGS = ("route", "routes", "path", "paths")
 
 
@@ -25,11 +26,11 @@ def read_routes(path: PathLike) -> dict[str, GivenRoute]:
     text = read_text(path, _MAX_BYTES).content
     if text.lstrip().startswith("["):
         return numbered(as_list(parse_json(text), "the file"))
-    lines = ((n, line.strip().strip(",;").strip()) for n, line in enumerate(text.split("\n"), 1))
+    lines = enumerate((_COMMENT.sub("", x).strip(" \t,;") for x in text.split("\n")), 1)
     return {
         f"line {number}": line
         for number, line in lines
-        if line and not line.startswith("#") and line.lower().strip('"') not in _HEADINGS
+        if line and line.lower().strip('"') not in _HEADINGS
     }
 
 
@@ -46,10 +47,10 @@ def check_routes(routes: dict[str, GivenRoute], graph: Graph, max_hops: int | No
     for where, given in routes.items():
         with located(where):
             route = _route(_stops(given, graph), graph, max_hops or MAX_HOPS)
-            if found.setdefault(route, where) != where:
+            if found.setdefault(route, where) != where and route.arcs:
                 raise InputError(f"it is the same as {found[route]}")
     if not any(route.arcs for route in found):
-        raise InputError("there is no route that crosses a link")
+        raise InputError("there is no route that crosses a link; each is a whole loop, as s1>s2>s1")
     return list(found)
 
 

@@ -57,8 +57,8 @@ def test_commands_on_hosts(net):
     assert net.execute("s2", ["echo", "a b; $HOME"]).stdout == "a b; $HOME\n"
     assert net.execute("s2", "false").returncode == 1
     with pytest.raises(eldm.EldmError, match="did not end"):
-        net.execute("s2", "sleep 987", timeout_s=0.5)
-    assert "987" not in net.execute("s2", "sh -c 'cat /proc/*/cmdline'").stdout
+        net.execute("s2", "sh -c 'sleep 987; true'", timeout_s=0.5)
+    eventually(lambda: "987" not in net.execute("s2", "sh -c 'cat /proc/*/cmdline'").stdout)
     with pytest.raises(eldm.InputError, match="s3 has no host"):
         net.execute("s3", "true")
     with pytest.raises(eldm.InputError, match="needs a Simulation"):

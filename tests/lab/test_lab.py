@@ -85,19 +85,6 @@ def test_iperf_filling_a_queue_is_pinned_on_that_direction(switch, tmp_path, rat
     assert congested["excess_ms"] > 1.5 * threshold_ms
 
 
-def descendants(pid):
-    parents = {}
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        try:
-            parents[int(stat.parent.name)] = int(stat.read_text().rpartition(")")[2].split()[1])
-        except OSError:
-            continue
-    family = [pid]
-    for member in family:
-        family += [child for child, parent in parents.items() if parent == member]
-    return family[1:]
-
-
 def is_running(pid):
     try:
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
@@ -113,7 +100,9 @@ def test_nothing_is_left_behind(can_run_lab, private_labs, ending, when):
     with background("env", "--default-signal=INT", *ELDM, "emulate", "ring-4", "--keep") as lab:
         if when == "up":
             lab.wait_for("Ctrl-C ends it")
-        family = eventually(lambda: len(found := descendants(lab.process.pid)) > 3 and found)
+        family = eventually(
+            lambda: len(found := machine.descendants(lab.process.pid)) > 3 and found
+        )
         lab.process.send_signal(ending)
         eventually(lambda: not any(map(is_running, [*family, lab.process.pid])))
         assert "Traceback" not in lab.output

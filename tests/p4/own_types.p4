@@ -55,7 +55,7 @@ parser Parse(packet_in packet, out headers_t hdr, inout metadata_t meta,
     }
     state ipv4 {
         packet.extract(hdr.ip);
-        EldmIcmpParser.apply(packet, hdr.ip.proto, hdr.icmp);
+        EldmIcmpParser.apply(packet, hdr.ip.version_ihl[3:0], hdr.ip.proto, hdr.icmp);
         transition accept;
     }
     state parse_ipv6 {

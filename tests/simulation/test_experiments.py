@@ -43,6 +43,7 @@ def test_the_record_has_each_report_injection_and_sample():
     first = next(x for x in rows if x["status"] == "congested")
     assert 0 < first["time_s"] - entered_s < 1 and first["configured_ms"] == 11
     assert {x["configured_ms"] for x in rows if x["time_s"] < entered_s} == {1}
+    assert next(x["time_s"] for x in rows if x["configured_ms"] == 11) == entered_s
     samples = record.samples()
     assert len(samples) == pytest.approx(net._store.totals["probes_sent"], abs=2)
     assert min(x["time_s"] for x in samples if x["rtt_ms"] is None) > entered_s + 9.9
@@ -97,9 +98,34 @@ def test_routes_that_no_probe_could_follow(ring, routes, words):
         eldm.plan_from_routes(ring, routes)
 
 
+def test_a_plan_that_identifies_no_link_is_not_waited_for(ring, caplog):
+    with eldm.Simulation(ring, plan=eldm.plan_from_routes(ring, ["s1>s2>s3>s1"])) as net:
+        assert net.now < 5 and "identifies no link" in caplog.text
+    with pytest.raises(eldm.EldmError, match="not running"):
+        net.inject("s1", "s2", down=True)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda ring: eldm.plan_from_routes("ring-3", ROUTES),
+        lambda ring: eldm.make_plan(ring, {"place": 1}),
+        lambda ring: eldm.paper_delays(ring, eldm.Samples({})),
+        lambda ring: eldm.paper_delays(eldm.make_plan(ring), eldm.Samples({"f2": [-3.0]})),
+        lambda ring: eldm.paper_delays(eldm.make_plan(ring), eldm.Samples({"f2": 3.0})),
+        lambda ring: eldm.Simulation(ring, eldm.make_plan(ring)),
+        lambda ring: eldm.Simulation(ring).inject("s1", "s2", down="no"),
+        *(lambda ring, x=x: eldm.Lab(ring, **{x: 3}) for x in ("hosts", "plan", "pipeline")),
+    ],
+)
+def test_a_wrong_argument_is_an_input_error(ring, call):
+    with pytest.raises(eldm.InputError):
+        call(ring)
+
+
 def test_routes_from_a_file_with_their_matrix_and_their_simulation(cli, tmp_path):
     routes, plan, matrix = (tmp_path / x for x in ("routes.txt", "plan.json", "matrix.csv"))
-    routes.write_text("\ufeff# mine\r\npath\r\ns1>s2>s1\r\n\r\ns1,s2,s3,s1,\r\n")
+    routes.write_text("\ufeff# mine\r\npath\r\ns1>s2>s1 # short\r\n\r\ns1,s2,s3,s1,\r\n")
     said = cli("plan", "ring-3", "--routes", routes, "-o", plan, "--matrix", matrix).out
     assert "the routes do not cross it in both directions" in said
     header, *rows = csv.reader(matrix.read_text().splitlines())

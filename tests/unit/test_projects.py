@@ -60,7 +60,7 @@ def test_what_is_not_loaded_is_said(load):
     inner = {"hosts": {}, "switches": switches, "links": [["s1", "s2"]]}
     for document in (inner, {"topology": inner}):
         notes = load("topology.json", json.dumps(document)).notes
-        assert any("cli_input of s1 is not loaded" in note for note in notes)
+        assert any("'cli_input' of s1 is not loaded" in note for note in notes)
 
 
 def test_a_missing_runtime_file_is_named_before_any_lab_starts(cli, tmp_path):

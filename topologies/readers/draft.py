@@ -108,8 +108,8 @@ class Draft:
         self.ignore("link attributes", self.reader.unused)
         if self._cli_inputs:
             self.notes.append(
-                f"the cli_input of {some(self._cli_inputs)} is not loaded: it is for BMv2's Thrift "
-                "CLI, and ELDM uses P4Runtime"
+                f"the 'cli_input' of {some(self._cli_inputs)} is not loaded: it is for BMv2's "
+                "Thrift CLI, and ELDM uses P4Runtime"
             )
         self._builder.notes += [
             *self.notes,

@@ -57,6 +57,8 @@ def plan(arguments: Namespace) -> None:
         for what in ("topology", "routes"):
             if (source := getattr(arguments, what)) and path.resolve() == Path(source).resolve():
                 raise InputError(f"{path}: the plan would overwrite its own {what}")
+    if arguments.matrix and arguments.matrix == arguments.output:
+        raise InputError("--matrix and --output need different files")
     if arguments.matrix:
         write_atomically(arguments.matrix, matrix_csv(result))
     if arguments.output:

@@ -77,7 +77,10 @@ def trace(arguments: Namespace) -> None:
         arguments.network = find_lab(arguments.lab).folder / "network.yaml"
     network, path = load_topology(arguments.network), state_path(arguments)
     if (plan := load_state(path).plan) is None:
-        raise InputError(f"no plan is stored in {path}; `eldm install` or `eldm monitor` makes one")
+        raise InputError(
+            f"no plan is stored in {path}; run `eldm install` or `eldm monitor`, and pass the "
+            "file that you give them as --network"
+        )
     routes = {flow.id: route_text(flow, plan.topology.graph) for flow in plan.all_flows}
     if arguments.flow is None:
         if arguments.json:
@@ -110,9 +113,13 @@ def _remarks(found: dict[str, Any]) -> Iterator[str]:
     yield f"{len(times)} of {counted(sent, 'probe')} came back{best}."
     counts = [hop["new_packets"] for hop in found["hops"]]
     if any(count is not None for count in counts):
-        others = "a running service" if found["has_own_counters"] else "other flows"
-        yield f"`new` counts the packets during this trace, with any of {others}."
+        others = "a running service's" if found["has_own_counters"] else "other flows'"
+        yield f"`new` counts the packets during this trace, which include {others} probes."
     if not times and found["has_own_counters"] and counts[0] is not None:
         reached = [hop["switch"] for hop in found["hops"] if hop["new_packets"]]
-        last = f"The last switch to count them was {reached[-1]}." if reached else ""
-        yield last or "No switch counted them; check the monitor's route and its access link."
+        if len(reached) == len(counts):
+            yield "Every hop counted packets, so the replies were late, or lost at the monitor."
+        elif reached:
+            yield f"The last switch to count them was {reached[-1]}."
+        else:
+            yield "No switch counted them; check the monitor's route and its access link."

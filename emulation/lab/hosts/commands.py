@@ -25,6 +25,7 @@ def ip_arguments(command: str, host: str) -> list[str] | None:
     """
     with suppress(ValueError, InputError, KeyError, IndexError):
         words = shlex.split(command) if len(command) <= _MAX_LENGTH else []
+        words = ["ip", *words[2:]] if words[:2] == ["ip", "-4"] else words
         own = (INTERFACE, f"{host}-{INTERFACE}")
         match [INTERFACE if word in own else word for word in words]:
             case ["route", "add", "-net" | "-host", target, *rest] | [

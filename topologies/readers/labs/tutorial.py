@@ -49,14 +49,14 @@ def read_tutorial(document: dict[str, Any], name: str) -> Topology:
     draft.ignore("keys", (key for key in document if key not in ("hosts", "switches", "links")))
     for_the_lab = [key for key, own in files.items() if own]
     for_the_lab += ["commands"] * any(host.commands for host in hosts.values())
-    if for_the_lab:
-        draft.notes.append(f"only a lab with --pipeline uses these keys: {', '.join(for_the_lab)}")
+    note = f"only a lab with --pipeline uses these keys: {', '.join(map(quoted, for_the_lab))}"
     project = Project(
         hosts=tuple(attached.values()),
         runtime_files=files["runtime_json"],
         programs=files["program"],
     )
-    return replace(draft.build(), project=project)
+    topology = draft.build()
+    return replace(topology, project=project, notes=(*topology.notes, *[note] * bool(for_the_lab)))
 
 
 def _host(name: str, fields: Fields) -> Host:
