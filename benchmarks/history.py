@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import timed, verdict
+from benchmarks.measuring import in_parallel, timed, verdict
 from benchmarks.networks import planar_network
 from eldm import History, PlanOptions, Simulation
 from eldm.history import points
@@ -117,7 +117,7 @@ def cost() -> None:
         (planar_network(100), "tos"),
         (planar_network(100), "srv6"),
     ):
-        with Simulation(topology, PlanOptions(steering=steering)) as net:
+        with Simulation(topology, PlanOptions(steering=steering), record=False) as net:
             network, advance = [0.0], net._timeline.advance
 
             def simulate(until, advance=advance, network=network):
@@ -158,7 +158,15 @@ def kills() -> None:
     print(f"{len(lost_s)} kills: the last record was up to {max(lost_s):.1f} s old; {len(ids)} id")
 
 
+def _quiet_hour(steering: str) -> int:
+    with Simulation("abilene", PlanOptions(steering=steering), spikes=0.005, record=False) as net:
+        net.run(3600)
+        return len(net.history.incidents()["incidents"])
+
+
 def history() -> None:
+    counts = in_parallel(_quiet_hour, [("tos",), ("srv6",)])
+    print(f"a quiet hour on Abilene, with each steering method: {counts} incidents", flush=True)
     storage()
     cost()
     kills()

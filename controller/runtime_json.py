@@ -110,6 +110,8 @@ def _number(value: object, field: Any) -> int:
     if isinstance(value, list) and len(value) == 1:
         (value,) = value
     number = int(value) if isinstance(value, int) else None
+    if isinstance(value, float) and value.is_integer():
+        number = int(value)
     if isinstance(value, str) and len(value) < 200:
         with suppress(ValueError):
             number = int(value, 0)

@@ -183,17 +183,7 @@ class Lab(Testbed):
         self._lab, self._clock.ended_at = None, monotonic()
 
     def run(self, seconds: float) -> Report:
-        """Wait while the service measures.
-
-        Args:
-            seconds: How long. With 0, this only reads the report.
-
-        Returns:
-            The service's latest report.
-
-        Raises:
-            EldmError: The lab is not running, or it or the service has stopped.
-        """
+        """Wait for this many seconds, and return the latest report. `Testbed.run` says more."""
         self._running("call run()")
         if self._ended.wait(as_number(seconds, "the time to run", 0, threading.TIMEOUT_MAX)):
             raise EldmError(f"the service has stopped: {self._failure}") from self._failure

@@ -146,17 +146,7 @@ class Simulation(Testbed):
         self._stack.close()
 
     def run(self, seconds: float) -> Report:
-        """Let time pass.
-
-        Args:
-            seconds: How long. With 0, this only reads the report.
-
-        Returns:
-            The service's latest report.
-
-        Raises:
-            EldmError: The simulation is not running.
-        """
+        """Simulate this many seconds, and return the latest report. `Testbed.run` says more."""
         until = self._now + as_number(seconds, "the time to run")
         if (ticks := self._ticks) is None:
             raise self._not_running("call run()")

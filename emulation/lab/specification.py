@@ -40,5 +40,5 @@ class Specification:
 def read_specification(document: dict[str, Any]) -> Specification:
     """Convert what `Specification.to_document` returned back to a specification."""
     topology = native.read_native(document["topology"], "lab")
-    hosts = [Host(**host) for host in document["hosts"]]
+    hosts = [replace(Host(**x), commands=tuple(x["commands"])) for x in document["hosts"]]
     return replace(Specification(**document), topology=topology, hosts=hosts)

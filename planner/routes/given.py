@@ -7,6 +7,7 @@ from itertools import pairwise
 from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, located, quoted
 from eldm.common.files import MIB, PathLike, read_text
+from eldm.common.tabular.tables import find_table
 from eldm.common.values import as_list, as_name
 from eldm.planner.model import MAX_HOPS
 from eldm.planner.routes.selection import Route
@@ -22,16 +23,23 @@ _HEADINGS = ("route", "routes", "path", "paths")
 
 
 def read_routes(path: PathLike) -> dict[str, GivenRoute]:
-    """Read a file with one route on each line, or a JSON list. The keys say where each route is."""
+    """Read one route from each line, or from a column `path`, or else a JSON list of them.
+
+    The keys of the result say where in the file each route is.
+    """
     text = read_text(path, _MAX_BYTES).content
     if text.lstrip().startswith("["):
         return numbered(as_list(parse_json(text), "the file"))
+    if table := find_table(text, lambda cells: any(map(_is_heading, cells)), _is_heading):
+        at = next(at for at, heading in enumerate(table.header) if _is_heading(heading))
+        if len(table.header) > 1:
+            return {f"line {row.line}": row.cells[at] for row in table.rows({at})}
     lines = enumerate((_COMMENT.sub("", x).strip(" \t,;") for x in text.split("\n")), 1)
-    return {
-        f"line {number}": line
-        for number, line in lines
-        if line and line.lower().strip('"') not in _HEADINGS
-    }
+    return {f"line {n}": line for n, line in lines if line and n > (table.line if table else 0)}
+
+
+def _is_heading(cell: str) -> bool:
+    return cell.strip().lower() in _HEADINGS
 
 
 def numbered(routes: Iterable[GivenRoute]) -> dict[str, GivenRoute]:
