@@ -21,6 +21,8 @@ from eldm.agents.agent_pb2 import Description, Observations, Orders
 from eldm.agents.client.manager import Manager
 from eldm.agents.sender.server import Agent, serve
 from eldm.emulation.simulator import queueing
+from eldm.emulation.simulator.timeline import Timeline
+from eldm.labs.simulated_network import SimulatedSwitches
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
 from eldm.outputs.store import SnapshotStore
@@ -80,7 +82,7 @@ def _rate() -> None:
                 replace(backend.network, monitors=monitors, agents=(address,)),
                 SnapshotStore(""),
             )
-            backend.listed = network
+            SimulatedSwitches.__init__(backend, network, Timeline(network.graph, []), backend)
             settings = Settings(state=folder / "state.json", planning=PlanOptions(gap_ms=0.049))
             loop = MonitorLoop(network, backend, manager, store, settings, State())
             with loop.running():

@@ -19,7 +19,7 @@ _FAULTS_S, _RESTART_AT_S, _AFTER_S, _SCRAPE_S = 200, 130, 150, 15
 _DROP = (
     "nft add table netdev {0}; "
     'nft add chain netdev {0} in "{{ type filter hook ingress device {0} priority 0; }}"; '
-    "nft flush chain netdev {0} in; nft add rule netdev {0} in numgen random mod 100 lt {1} drop"
+    "nft flush chain netdev {0} in; nft add rule netdev {0} in numgen random mod 100 le {1} drop"
 )
 
 
@@ -35,7 +35,7 @@ class _Faults:
 
     def _drop(self, router, device, percent):
         if self._changes(device, percent):
-            script = _DROP.format(device, percent)
+            script = _DROP.format(device, percent - 1)
             self._net.on(router, script if percent else f"nft delete table netdev {device}")
 
     def _overload(self, router, number, is_on):

@@ -37,6 +37,8 @@ class Course:
         self.cut_off: tuple[int, ...] = ()
         self.suspects: set[int] = set()
         """Every link that has been among the incident's."""
+        self.described: object = None
+        """All that the incident's summary was last written from."""
         self.age_s = math.inf if is_restored else 0.0
         self.unseen_s = 0.0
         """The time since the fault was last seen, without the times when nothing was measured."""

@@ -87,7 +87,7 @@ class Tracker:
                 tuple(arc_from[same[x.ends].ends[0]] for x in links if x.ends in same)
                 for links in (course.incident.links, course.incident.cut_off)
             )
-            course.suspects = set(map(link_of, course.arcs))
+            course.suspects, course.described = set(map(link_of, course.arcs)), None
 
     def maintain(self, windows: Iterable[Maintenance], now: float) -> None:
         """Apply the maintenance windows that hold now. A switch's window covers its links."""
@@ -209,8 +209,10 @@ class Tracker:
         course.cut_off = course.cut_off if fault.is_held else fault.cut_off
         course.suspects |= blamed
         links, cut_off = (tuple(self._directions[arc] for arc in x) for x in (arcs, course.cut_off))
-        new = replace(old, links=links, cut_off=cut_off, ambiguous=ambiguous)
-        course.incident = replace(new, summary=summarize(new, self._network.graph))
+        if (described := (links, cut_off, ambiguous, old.kind, old.kinds)) != course.described:
+            new = replace(old, links=links, cut_off=cut_off, ambiguous=ambiguous)
+            course.incident = replace(new, summary=summarize(new, self._network.graph))
+            course.described = described
 
     def _apply_maintenance(self, course: Course, *, is_seen: bool) -> None:
         """Keep an incident's time at 0 during maintenance, so that it raises no alert."""

@@ -51,14 +51,16 @@ class SampleCollector:
             for key, trace in batch.traces:
                 if key in flows:
                     self._traces.setdefault((flows[key].id, trace.rtt_ms), deque()).append(trace)
-            for key, sent_at, rtt_ms in batch.results:
-                if key in flows:
-                    self._add(Sample(flows[key], sent_at, rtt_ms), batch.events["revised"] > 0)
+            samples = [Sample(flows[key], at, ms) for key, at, ms in batch.results if key in flows]
+            if batch.events.get("revised") or any(math.isnan(x.rtt_ms) for x in samples):
+                samples = [x for x in samples if self._is_new(x, bool(batch.events["revised"]))]
+            self._held += samples
             if now >= self._next_emission:
                 self._next_emission = now + _EMIT_EVERY_S
                 self.flush(now - _HOLD_S)
 
-    def _add(self, sample: Sample, may_be_late: bool) -> None:
+    def _is_new(self, sample: Sample, may_be_late: bool) -> bool:
+        """Note a lost probe, or apply a late reply to its probe and return False."""
         if math.isnan(sample.rtt_ms):
             self._lost[sample.flow.id].append(sample)
         elif may_be_late and (lost := self._lost.get(sample.flow.id)):
@@ -66,8 +68,8 @@ class SampleCollector:
             if abs(nearest.sent_at - sample.sent_at) < _SAME_PROBE_S:
                 lost.remove(nearest)
                 nearest.rtt_ms = sample.rtt_ms
-                return
-        self._held.append(sample)
+                return False
+        return True
 
     def held(self) -> list[Sample]:
         """Return the samples that have not been passed on yet."""

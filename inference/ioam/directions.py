@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats
+from eldm.inference.arrays import Floats, weighted_mean
 from eldm.inference.blocks import Blocks
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.means import Asymmetries
@@ -103,12 +103,12 @@ class QueueDirections:
         found = []
         there_ms = np.clip((total_ms + asymmetry_ms) / 2, 0, np.maximum(total_ms, 0))
         for arc, own_ms in zip(arcs_of(link), (there_ms, total_ms - there_ms)):
-            mean_ms, above_ms = float(np.average(own_ms, weights=weight)), own_ms - own_ms.min()
-            share = float(np.average(above_ms > queue.cutoff_ms, weights=weight))
+            mean_ms, above_ms = weighted_mean(own_ms, weight), own_ms - own_ms.min()
+            share = weighted_mean(above_ms > queue.cutoff_ms, weight)
             p95_ms, deviation_ms = shape_of(own_ms, weight)
             cause = replace(queue.cause, columns=(arc,), share=share, inseparable=True)
             stderr_ms = float(own_ms.std() * np.sqrt(weight @ weight) / weight.sum())
-            sizes = mean_ms, stderr_ms, float(np.average(above_ms, weights=weight))
+            sizes = mean_ms, stderr_ms, weighted_mean(above_ms, weight)
             found.append(
                 Queue(cause, queue.cutoff_ms, *sizes, p95_ms, deviation_ms, queue.stall_share)
             )

@@ -118,10 +118,10 @@ class Fit:
 
         The flows' validity intervals are not checked.
         """
-        combination = self.system.express_one(arcs)
+        combination = self.system.express_one(tuple(arcs))
         if combination is None:
             return np.nan, np.nan, np.zeros(0, np.intp)
-        flows, weights = np.array(list(combination), np.intp), np.array([*combination.values()])
+        flows, weights = combination
         if self.covariance.ndim == 1:
             variance = weights**2 @ self.covariance[flows]
         else:

@@ -5,17 +5,19 @@ writes each unknown as a combination of the independent flows and of free variab
 determines. A closed walk is identifiable exactly when the free variables cancel along it.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 
-from eldm.inference.arrays import Flags, Sparse, incidence, widened
+from eldm.inference.arrays import Flags, Floats, Indices, Sparse, incidence, widened
 from eldm.inference.linear.asymmetry import AsymmetrySolver
 from eldm.planner.span import Span, Vector, crossings
 from eldm.topologies.arcs import BACKWARD, FORWARD, arcs_of
 from eldm.topologies.model import Graph
+
+_WALKS_KEPT = 4096
 
 
 class System:
@@ -59,12 +61,22 @@ class System:
         walks = widened(walks, self.size)
         return walks @ self.solution, abs(walks @ self._null_space).sum(axis=1) < 1e-7
 
-    def express_one(self, arcs: Sequence[int]) -> Vector | None:
-        """Return one closed walk as a combination of the independent flows, or else None."""
-        row = self._span.reduce(crossings(arcs))
-        if max(row, default=-1) >= 0:
-            return None
-        return {~label: weight for label, weight in row.items()}
+    @cached_property
+    def express_one(self) -> Callable[[tuple[int, ...]], tuple[Indices, Floats] | None]:
+        """A function that gives one closed walk as independent flows and their weights, or None.
+
+        It remembers its latest results, since each judgement asks for much the same walks.
+        """
+        span = self._span
+
+        @lru_cache(maxsize=_WALKS_KEPT)
+        def express(arcs: tuple[int, ...]) -> tuple[Indices, Floats] | None:
+            row = span.reduce(crossings(arcs))
+            if max(row, default=-1) >= 0:
+                return None
+            return ~np.array(list(row), np.intp), np.array([*row.values()])
+
+        return express
 
     @cached_property
     def by_arc(self) -> Sparse:

@@ -98,24 +98,23 @@ def locate(
 def _clearest(found: Sequence[Located], known: Set[int], recent: int) -> tuple[Cause, ...]:
     """Return, from the causes of all subwindows, the clearest one for each column."""
 
-    def rank(cause: Cause) -> tuple[bool, int, float]:
-        most = math.inf if cause.subwindow < recent else params.PRECISE_EVIDENCE
+    def rank(cause: Cause, subwindow: int) -> tuple[bool, int, float]:
+        most = math.inf if subwindow < recent else params.PRECISE_EVIDENCE
         return not cause.proven, len(cause.columns), -min(cause.evidence, most)
 
     causes: dict[int, Cause] = {}
     taken: dict[int, int] = {}  # the ties of one subwindow may overlap, but not those of two
-    every = (replace(c, subwindow=at) for at, located in enumerate(found) for c in located.causes)
+    every = ((cause, at) for at, located in enumerate(found) for cause in located.causes)
     explained: set[tuple[int, int]] = set()  # a known fault is only one cause in each subwindow
-    for cause in sorted(every, key=rank):
-        others = tuple(x for x in cause.columns[1:] if (cause.subwindow, x) not in explained)
-        cause = replace(cause, columns=(cause.columns[0], *others))
-        if len(still := known & set(cause.columns)) == 1:
-            explained.add((cause.subwindow, min(still)))
-            cause = replace(cause, columns=tuple(still), proven=True, inseparable=True)
-        is_new = all(taken.get(x, cause.subwindow) == cause.subwindow for x in cause.columns)
-        if is_new and cause.columns[0] not in causes:
-            causes[cause.columns[0]] = cause
-            taken |= dict.fromkeys(cause.columns, cause.subwindow)
+    for cause, at in sorted(every, key=lambda pair: rank(*pair)):
+        columns = (cause.columns[0], *(x for x in cause.columns[1:] if (at, x) not in explained))
+        if is_known := len(still := known & set(columns)) == 1:
+            columns = tuple(still)
+            explained.add((at, columns[0]))
+        if columns[0] not in causes and all(taken.get(x, at) == at for x in columns):
+            cause = replace(cause, proven=True, inseparable=True) if is_known else cause
+            causes[columns[0]] = replace(cause, columns=columns, subwindow=at)
+            taken |= dict.fromkeys(columns, at)
     return tuple(causes.values())
 
 

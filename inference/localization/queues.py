@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, ratio
+from eldm.inference.arrays import Flags, Floats, ratio, weighted_mean
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import Minima
 from eldm.inference.localization.causes import Cause, Located, Symptom, excess_evidence, locate
@@ -304,6 +304,6 @@ def shape_of(excess_ms: Floats, weight: Floats) -> tuple[float, float]:
         return np.nan, np.nan
     order = np.argsort(excess_ms)
     reached = np.cumsum(weight[order]) >= (0.95 - 1e-9) * weight.sum()
-    mean_ms = np.average(excess_ms, weights=weight)
-    deviation_ms = np.sqrt(np.average((excess_ms - mean_ms) ** 2, weights=weight))
+    mean_ms = weighted_mean(excess_ms, weight)
+    deviation_ms = np.sqrt(weighted_mean((excess_ms - mean_ms) ** 2, weight))
     return float(excess_ms[order][reached.argmax()]), float(deviation_ms)
