@@ -82,7 +82,8 @@ def _rate() -> None:
                 replace(backend.network, monitors=monitors, agents=(address,)),
                 SnapshotStore(""),
             )
-            SimulatedSwitches.__init__(backend, network, Timeline(network.graph, []), backend)
+            backend.timeline = Timeline(network.graph, backend.delays_ms)
+            SimulatedSwitches.__init__(backend, network, backend.timeline, backend)
             settings = Settings(state=folder / "state.json", planning=PlanOptions(gap_ms=0.049))
             loop = MonitorLoop(network, backend, manager, store, settings, State())
             with loop.running():
@@ -111,7 +112,7 @@ def _report(kind: str) -> None:
     topology = {"planar": planar_network, "random": random_network}[kind](10_000)
     with tempfile.TemporaryDirectory() as name:
         world = FakeNetwork(topology, Path(name), topology.graph.names[::625])
-        world.poll_s, world.backup, world.spikes = 3600, True, 0.005
+        world.poll_every_s, world.backup, world.spikes = 3600, True, 0.005
         world.start(seconds=0)
         judge = world.loop._judge
         world.loop._reconcile()

@@ -84,8 +84,8 @@ class QueueDirections:
             if others or link not in self.rows:
                 yield queue
             elif link not in done:
-                shift = float(np.nan_to_num(shift_ms[self.rows[link]]))
-                found = self._by_direction(link, queue, shift, known)
+                shift = float(shift_ms[self.rows[link]])
+                found = self._by_direction(link, queue, 0 if math.isnan(shift) else shift, known)
                 done |= {link} if found else set()
                 yield from found or [queue]
 
@@ -97,8 +97,8 @@ class QueueDirections:
         if len(wait_ms) < max(self.minima.answered[self.rows[link]] / 2, params.MIN_PROBES):
             return []
         total_ms = wait_ms + shift_ms
-        deepest_ms = max(float(np.percentile(total_ms, 95)), queue.cutoff_ms)
-        if params.CLEAR_FACTOR * self._uncertainty_ms(link) > deepest_ms:
+        needed_ms = params.CLEAR_FACTOR * self._uncertainty_ms(link)
+        if needed_ms > queue.cutoff_ms and needed_ms > np.percentile(total_ms, 95):
             return []
         found = []
         there_ms = np.clip((total_ms + asymmetry_ms) / 2, 0, np.maximum(total_ms, 0))

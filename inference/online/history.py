@@ -51,7 +51,7 @@ class History:
         """Store results. Return those of new probes, and the time since each one's predecessor."""
         new = observations.among(np.lexsort((observations.sent_at, observations.flow)))
         repeated = (new.flow[:-1] == new.flow[1:]) & (new.sent_at[:-1] == new.sent_at[1:])
-        new = new.among(~np.append(repeated, False)[: len(new.flow)])
+        new = new.among(~np.append(repeated, False)) if repeated.any() else new
         answered = ~np.isnan(new.rtt_ms)
         np.maximum.at(self.last_answered, new.flow[answered], new.sent_at[answered])
         old = new.sent_at <= self.last_sent[new.flow]
@@ -61,11 +61,13 @@ class History:
             if apart_s.min() < SAME_PROBE_S and np.isnan(self.rtt_ms[flow, apart_s.argmin()]):
                 self.rtt_ms[flow, apart_s.argmin()] = new.rtt_ms[at]
 
-        new = new.among(~old)
+        new = new.among(~old) if old.any() else new
         flows, first, counts = np.unique(new.flow, return_index=True, return_counts=True)
         rank = np.arange(len(new.flow)) - np.repeat(first, counts)
         place = new.flow, (self.count[new.flow] + rank) % self.sent_at.shape[1]
-        before = np.where(rank == 0, self.last_sent[new.flow], np.roll(new.sent_at, 1))
+        before = np.where(
+            rank == 0, self.last_sent[new.flow], new.sent_at[np.arange(len(rank)) - 1]
+        )
         self.sent_at[place], self.rtt_ms[place] = new.sent_at, new.rtt_ms
         self.gap_s[place] = new.sent_at - before
         if new.asymmetry_ms is not None:

@@ -96,6 +96,8 @@ class Streams:
 
     def take(self, observations: Observations) -> None:
         """Store probe results, test for steps, and count each flow's late and lost probes."""
+        if not len(observations.flow):
+            return
         new, gap_s = self.history.add(observations)
         flows, weight = np.unique(new.flow), self._weights(gap_s)
         for name in ("rtt_ms", "asymmetry_ms") if self.measures_delay else ():
