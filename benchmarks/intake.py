@@ -117,7 +117,9 @@ def _report(kind: str) -> None:
         judge = world.loop._judge
         world.loop._reconcile()
         congested = (5000, 15_001, 30_000)
-        for sweeps, queues in ((21, {}), (21, dict.fromkeys(congested, queueing.constant(10)))):
+        loaded = dict.fromkeys(congested, queueing.constant(10))
+        # A tie is held back from the first judgement that sees it, so there are several.
+        for sweeps, queues in ((21, {}), (21, loaded), (4, loaded), (4, loaded), (4, loaded)):
             world.queues = queues
             for _ in range(sweeps):
                 world.sleep(world.schedules[-1].interval_s)
