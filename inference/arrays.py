@@ -41,6 +41,14 @@ def row_of(matrix: Sparse, row: int) -> Indices:
     return np.asarray(matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]], np.intp)
 
 
+def entries_of(matrix: Sparse, rows: Indices) -> tuple[Indices, Indices]:
+    """Return where these rows' entries are in a CSR matrix, and each one's place in `rows`."""
+    starts = matrix.indptr[rows]
+    lengths = matrix.indptr[rows + 1] - starts
+    row = np.repeat(np.arange(len(rows)), lengths)
+    return np.arange(len(row)) + (starts + lengths - lengths.cumsum())[row], row
+
+
 def flags_at(positions: Sequence[int] | Indices, size: int) -> Flags:
     """Return an array of this size that is true at these positions."""
     flags = np.zeros(size, bool)

@@ -202,8 +202,6 @@ ACCESS_TROUBLE_SHARE = 0.1
 """The share of late or lost probes from which an access link is in trouble: 10 x OUTLIER_SHARE."""
 ACCESS_LOSS_S = 3.0
 """The shortest span over which a monitor's own loss is counted."""
-ACCESS_RELEARN_S = 600.0
-"""An access link that stays slower for this long has changed. No queue stays full for as long."""
 
 # Change points and diagnostic flows (online/change_points.py, online/sources.py)
 

@@ -28,7 +28,7 @@ _NUMBERS = 1 << 32
 _FETCH_BYTES, _OVERHEAD_BYTES = 32_768, 1024
 """Replies are read once they may fill 32 kB, a thirteenth of a default socket buffer. The kernel
 charges each reply about 1 kB beyond its size."""
-_FLUSH_S = 0.04
+FLUSH_S = 0.04
 """Results are handed over in batches this far apart. A message costs as much as a dozen probes."""
 _STALL_S = 0.5
 """A longer pause is reported as a stall. Shorter ones are common on a busy host, and harmless."""
@@ -102,7 +102,7 @@ class ProbeEngine:
             if now >= flush_at:
                 self.in_flight.events["stall"] += now - flush_at > _STALL_S
                 self._flush(now)
-                flush_at = now + _FLUSH_S
+                flush_at = now + FLUSH_S
                 if not still_wanted():
                     return
             wait_s = self._due - now

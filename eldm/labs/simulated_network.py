@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from eldm.agents.agent_pb2 import Description
 from eldm.agents.client.manager import Descriptions
 from eldm.agents.client.schedule import ResultBatch, Schedule
+from eldm.agents.sender.engine import FLUSH_S
 from eldm.controller.controller import SwitchOptions
 from eldm.emulation.simulator.timeline import Timeline
 from eldm.monitoring.backends.base import Backend, SwitchState
@@ -48,6 +49,8 @@ class SimulatedClock:
 class SimulatedAgents:
     """One agent at each monitor, probing on a timeline. `Agents` documents the methods."""
 
+    _flushed = -1
+
     def __init__(self, network: Topology, timeline: Timeline, clock: SimulatedClock) -> None:
         self._network, self._timeline, self._clock = network, timeline, clock
 
@@ -66,7 +69,9 @@ class SimulatedAgents:
 
     def take_results(self) -> ResultBatch:
         self._timeline.advance(self._clock.now)
-        return self._timeline.take_results()
+        # A real agent hands over its results in batches, so some calls find none.
+        before, self._flushed = self._flushed, int(self._clock.now / FLUSH_S)
+        return ResultBatch() if self._flushed == before else self._timeline.take_results()
 
 
 def _description(monitor: Monitor) -> Description:

@@ -12,12 +12,13 @@ problem, and assumes nothing about how many links are at fault.
 
 import math
 from collections.abc import Sequence, Set
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, Sparse, sums
+from eldm.inference.arrays import Floats, Indices, Sparse, entries_of, sums
 from eldm.inference.window import Counts
 
 _MAX_RECONSIDERED = 24
@@ -43,21 +44,18 @@ class LikelihoodSearch:
         # Count half a probe as unaffected, or a wholly affected flow would have infinite hazard.
         unaffected = np.maximum(counts.sent - counts.affected, np.minimum(counts.sent, 1) / 2)
         self._affected, self._chance = counts.affected[affected], chance
-        row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        by_column = sums(matrix.indices, unaffected[row] * matrix.data, matrix.shape[1])
+        self._matrix, self._is_clean = matrix, (counts.sent > 0) & (counts.affected == 0)
         self._unaffected = np.maximum(
-            np.append(by_column, [unaffected @ hops, unaffected.sum()]), 1e-9
+            np.append(matrix.T @ unaffected, [unaffected @ hops, unaffected.sum()]), 1e-9
         )
-        is_clean = (counts.sent > 0) & (counts.affected == 0)
-        self._cleared = np.append(matrix.indices[is_clean[row]], self.each_hop)
-        """The candidates that are on a flow with no affected probe."""
         # One entry for each affected flow that crosses a candidate, sorted by candidate.
-        own, every = np.flatnonzero(counts.affected[row]), np.arange(len(affected))
-        own = own[np.argsort(matrix.indices[own], kind="stable")]
+        (own, row), every = entries_of(matrix, affected), np.arange(len(affected))
+        order = np.argsort(matrix.indices[own], kind="stable")
+        own, row = own[order], row[order]
         backgrounds = np.repeat([self.each_hop, self.everywhere], len(affected))
         self._owner = np.append(matrix.indices[own], backgrounds)
         self._first = np.searchsorted(self._owner, np.arange(self.everywhere + 2))
-        self._flow = np.concatenate([np.searchsorted(affected, row[own]), every, every])
+        self._flow = np.concatenate([row, every, every])
         self._uses = np.concatenate([matrix.data[own], hops[affected], np.ones(len(affected))])
         self.hazard: Floats = np.zeros(len(self._unaffected))
         self.penalty = math.log(len(self.hazard))
@@ -105,8 +103,9 @@ class LikelihoodSearch:
         owner, flows, uses = self._owner, self._flow, self._uses
         affected, before, size = self._affected[flows], on_flows[flows], len(self.hazard)
         best = np.log1p(np.bincount(owner, affected, size) / self._unaffected)
+        weight = affected * uses
         for _ in range(_STEPS):
-            pull = np.bincount(owner, affected * uses / _odds(before + uses * best[owner]), size)
+            pull = np.bincount(owner, weight / _odds(before + uses * best[owner]), size)
             best *= (pull / self._unaffected) ** (1 / (1 + best))
         after = np.log(np.expm1(-before - uses * best[owner]) / np.expm1(-before))
         return np.bincount(owner, affected * after, size) - best * self._unaffected, best
@@ -135,10 +134,10 @@ class LikelihoodSearch:
         entries = self.hazard[self._owner] > 0
         flows, uses = self._flow[entries], self._uses[entries]
         owner, hazard = np.searchsorted(chosen, self._owner[entries]), self.hazard[chosen]
-        unaffected = self._unaffected[chosen]
+        unaffected, affected = self._unaffected[chosen], uses * self._affected[flows]
         for _ in range(_STEPS * min(len(chosen), 4)):  # several causes converge more slowly
             on_flows = self._chance + np.bincount(flows, uses * hazard[owner], len(self._affected))
-            pull = np.bincount(owner, uses * (self._affected / _odds(on_flows))[flows], len(chosen))
+            pull = np.bincount(owner, affected / _odds(on_flows)[flows], len(chosen))
             before, hazard = hazard, hazard * (pull / unaffected) ** (1 / (1 + on_flows.max()))
             if (hazard - before) @ (pull - unaffected) < _FIT_ERROR / _STEPS**2:
                 break  # to first order, that is what this step added to the log-likelihood
@@ -193,6 +192,11 @@ class LikelihoodSearch:
             on_its_flows = np.isin(self._flow, self._flow[self._entries(candidate)])
             rivals[candidate] = np.setdiff1d(self._owner[on_its_flows], self._cleared).tolist()
         return rivals
+
+    @cached_property
+    def _cleared(self) -> Indices:
+        """The candidates that are on a flow with no affected probe."""
+        return np.append(self._matrix[self._is_clean].indices, self.each_hop)
 
     def _is_sparse(self, most: float, margin: float) -> bool:
         """Say whether the answer has few causes, and is nearly as likely as the `most` possible.

@@ -1,5 +1,6 @@
 """Detects delay and loss on an access link: the cable between a monitor and its own switch."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,7 @@ class AccessLinks:
 
     def __init__(self, settings: AlarmSettings) -> None:
         self._threshold_ms, self._loss_threshold = settings.threshold_ms, settings.loss_threshold
+        self._accept_s = settings.accept_shift_s or math.inf
         self._least: dict[str, tuple[float, float]] = {}
         """For each switch, its access link's minimum RTT in ms, and when that was last seen."""
         self._heavy: dict[int, AccessTrouble] = {}
@@ -66,7 +68,7 @@ class AccessLinks:
             rtt_ms = delays.rtt_ms[delays.span_of(flow)]
             if len(rtt_ms := rtt_ms[~np.isnan(rtt_ms)]):
                 least_ms, seen_at = self._least.get(switch, (np.inf, now))
-                if now - seen_at > params.ACCESS_RELEARN_S:
+                if now - seen_at > self._accept_s:  # a shift, which any link would accept by now
                     least_ms = np.inf
                 if (lowest_ms := float(rtt_ms.min())) < least_ms + self._threshold_ms / 2:
                     least_ms = min(least_ms, lowest_ms)

@@ -260,9 +260,8 @@ def test_no_loss_is_put_on_a_link_while_the_monitor_loses_much_by_itself():
     assert not ever(reports + watch.run(20))
 
 
-def test_an_access_link_that_has_changed_for_good_is_not_busy_for_ever(monkeypatch):
-    monkeypatch.setattr("eldm.inference.parameters.ACCESS_RELEARN_S", 5)
-    watch, timeline = watching()
+def test_an_access_link_that_has_changed_for_good_is_not_busy_for_ever():
+    watch, timeline = watching(alarms=AlarmSettings(accept_shift_s=5))
     timeline.queues["s1"] = queueing.constant(2)
     watch.run(3)
     assert watch.detector.access_troubles

@@ -12,11 +12,13 @@ ABILENE = load_topology("abilene-paper")
 TRUNK, LEAF = ABILENE.graph.find_arc("s3", "s11"), ABILENE.graph.find_arc("s9", "s8")
 
 
-def watching(topology=ABILENE, seed=0, monitors=("s1",), warm_s=5, known=(), **options):
+def watching(
+    topology=ABILENE, seed=0, monitors=("s1",), warm_s=5, known=(), alarms=None, **options
+):
     timeline = Timeline(topology.graph, configured_delays(topology)[0], seed)
     timeline.spikes = 0.005
     watch = DetectorRun(
-        plan_for(topology, monitors=monitors, **options), timeline, Detector(known=known)
+        plan_for(topology, monitors=monitors, **options), timeline, Detector(alarms, known=known)
     )
     watch.run(warm_s)
     return watch, timeline
