@@ -8,7 +8,7 @@ PIP_INSTALL := $(BIN)/pip install --quiet --editable '.[test]'
 # Runs the lab with sudo, saying so, only where user namespaces are switched off.
 LAB := scripts/with-namespaces.sh
 
-.PHONY: all run demo check test lint evaluate bench soak p4 proto pins clean lab-tools test-tools
+.PHONY: all run demo check test test-kernel lint evaluate bench soak p4 proto pins clean lab-tools test-tools
 
 all: .venv/installed
 
@@ -39,6 +39,11 @@ check: lint
 # More jobs than cores, since a test of the lab mostly waits.
 test: test-tools lint
 	@$(LAB) $(BIN)/pytest --numprocesses $(JOBS) --dist loadgroup $(ARGS)
+
+# It runs natively as root on a kernel that has MPLS, End.X and netem, and otherwise in QEMU.
+test-kernel: all
+	@scripts/system-packages.sh lab frr
+	@$(BIN)/python -m tests.kernel.run $(ARGS)
 
 lint: all
 	$(BIN)/ruff check .

@@ -12,9 +12,12 @@ class DescribeRequest(_message.Message):
     def __init__(self, destination: _Optional[str] = ...) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ["address", "allowed", "carries_paths", "ipv6_addresses", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
+    __slots__ = ["address", "allowed", "allowed_labels", "carries_compressed", "carries_labels", "carries_paths", "ipv6_addresses", "lldp_frames", "mac", "max_probe_bytes", "max_rate", "obstacle", "watches"]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     ALLOWED_FIELD_NUMBER: _ClassVar[int]
+    ALLOWED_LABELS_FIELD_NUMBER: _ClassVar[int]
+    CARRIES_COMPRESSED_FIELD_NUMBER: _ClassVar[int]
+    CARRIES_LABELS_FIELD_NUMBER: _ClassVar[int]
     CARRIES_PATHS_FIELD_NUMBER: _ClassVar[int]
     IPV6_ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     LLDP_FRAMES_FIELD_NUMBER: _ClassVar[int]
@@ -25,6 +28,9 @@ class Description(_message.Message):
     WATCHES_FIELD_NUMBER: _ClassVar[int]
     address: str
     allowed: _containers.RepeatedScalarFieldContainer[str]
+    allowed_labels: _containers.RepeatedScalarFieldContainer[str]
+    carries_compressed: bool
+    carries_labels: bool
     carries_paths: bool
     ipv6_addresses: _containers.RepeatedScalarFieldContainer[str]
     lldp_frames: _containers.RepeatedScalarFieldContainer[bytes]
@@ -33,7 +39,7 @@ class Description(_message.Message):
     max_rate: float
     obstacle: str
     watches: bool
-    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ..., carries_paths: bool = ..., ipv6_addresses: _Optional[_Iterable[str]] = ..., allowed: _Optional[_Iterable[str]] = ...) -> None: ...
+    def __init__(self, address: _Optional[str] = ..., mac: _Optional[str] = ..., max_rate: _Optional[float] = ..., lldp_frames: _Optional[_Iterable[bytes]] = ..., max_probe_bytes: _Optional[int] = ..., obstacle: _Optional[str] = ..., watches: bool = ..., carries_paths: bool = ..., ipv6_addresses: _Optional[_Iterable[str]] = ..., allowed: _Optional[_Iterable[str]] = ..., carries_labels: bool = ..., allowed_labels: _Optional[_Iterable[str]] = ..., carries_compressed: bool = ...) -> None: ...
 
 class Duty(_message.Message):
     __slots__ = ["every", "expected_ms", "key", "size_bytes", "target"]
@@ -126,18 +132,24 @@ class Schedule(_message.Message):
     def __init__(self, duties: _Optional[_Iterable[_Union[Duty, _Mapping]]] = ..., gap_ms: _Optional[float] = ..., timeout_ms: _Optional[float] = ...) -> None: ...
 
 class Target(_message.Message):
-    __slots__ = ["destination", "segments", "stamps", "tos", "via"]
+    __slots__ = ["destination", "labels", "own_address", "segments", "stamps", "tos", "via", "visits"]
     DESTINATION_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    OWN_ADDRESS_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     STAMPS_FIELD_NUMBER: _ClassVar[int]
     TOS_FIELD_NUMBER: _ClassVar[int]
     VIA_FIELD_NUMBER: _ClassVar[int]
+    VISITS_FIELD_NUMBER: _ClassVar[int]
     destination: str
+    labels: _containers.RepeatedScalarFieldContainer[int]
+    own_address: str
     segments: bytes
     stamps: int
     tos: int
     via: bytes
-    def __init__(self, destination: _Optional[str] = ..., tos: _Optional[int] = ..., segments: _Optional[bytes] = ..., stamps: _Optional[int] = ..., via: _Optional[bytes] = ...) -> None: ...
+    visits: int
+    def __init__(self, destination: _Optional[str] = ..., tos: _Optional[int] = ..., segments: _Optional[bytes] = ..., stamps: _Optional[int] = ..., via: _Optional[bytes] = ..., visits: _Optional[int] = ..., own_address: _Optional[str] = ..., labels: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Times(_message.Message):
     __slots__ = ["rtt_ms"]

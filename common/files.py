@@ -49,7 +49,11 @@ def read_text(path: PathLike, limit_bytes: int) -> Text:
         raise InputError(f"cannot read it: {error.strerror}") from None
     if oversized or len(data) > limit_bytes:
         raise InputError(f"the file is larger than the limit of {limit_bytes // MIB} MiB")
+    return decode_text(data)
 
+
+def decode_text(data: bytes) -> Text:
+    """Decode the bytes of a text file, in any common encoding."""
     text = _decode(data)
     content = text.content.lstrip("\ufeff").rstrip("\x1a")
     if _BINARY.search(content):

@@ -16,7 +16,7 @@ from eldm.controller.diff import Difference, compare
 from eldm.controller.loading import OVERRIDE, Loading, Owner, refusals
 from eldm.controller.p4info import TableSchema, Unsuitable, has_table
 from eldm.controller.pipeline import Pipeline, is_shipped, load_pipeline
-from eldm.planner.options import Steering
+from eldm.planner.options import p4_steerings
 from eldm.planner.steering.tos import PROBES
 from eldm.planner.tables import Entry, Table
 from eldm.topologies.model import Switch
@@ -234,7 +234,7 @@ class Controller(AbstractContextManager["Controller"]):
         failures.
         """
         failures: dict[str, str] = {}
-        for table in {steering.method.table for steering in Steering} - {self.table}:
+        for table in {steering.method.table for steering in p4_steerings()} - {self.table}:
             names = [n for n in switches if n in self.p4info and has_table(self.p4info[n], table)]
             failures |= problems(self.apply({}, self.read_diff({}, table, names), table))
         return failures

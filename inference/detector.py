@@ -154,10 +154,11 @@ class Detector:
     def forget(self, flow_ids: Collection[str], now: float, blamed: Sequence[int] = ()) -> None:
         """Discard these flows' results so far, for example because their entries were missing.
 
-        The loss alarms of the `blamed` arcs end too, since they may rest on those results.
+        The alarms of the `blamed` arcs end too, since they may rest on those results.
         """
         self._sources.forget(flow_ids, now)
         self._alarms.delivery.lossy[list(blamed)] = Verdict.NO
+        self._alarms.delays.congested[list(blamed)] = Verdict.NO
 
     def stop_reading_tours(self, arcs: Collection[int], now: float) -> None:
         """Stop reading IOAM from the tours that cross these arcs, and time plain loops instead.

@@ -17,20 +17,22 @@ def check_fit(plan: Plan, network: Topology) -> Plan:
     for name in own.names:
         if name not in graph.index:
             raise InputError(f"the network has no switch {quoted(name)}; {_ADVICE}")
-    if plan.topology.ip_version != network.ip_version:
-        kinds = {4: "P4 switches", 6: "routers"}
+    if (kind := _kind(plan.topology)) != _kind(network):
         raise InputError(
-            f"it is for {kinds[plan.topology.ip_version]}, and the network is of "
-            f"{kinds[network.ip_version]}; {_ADVICE}, which for a lab `eldm emulate --bare --save "
-            "FOLDER` writes"
+            f"it is for {kind}, and the network is of {_kind(network)}; {_ADVICE}, which for a "
+            "lab `eldm emulate --bare --save FOLDER` writes"
         )
+    on_routers = plan.method.on_routers
+    planned, listed_now = (
+        on_routers.segments(x) if on_routers else x.sids for x in (plan.topology, network)
+    )
     for arc, hop in enumerate(own.hops):
         other = graph.arc_from.get(hop[0])
-        if other is not None and (graph.hop(other), network.sids[other]) != (
-            hop,
-            plan.topology.sids[arc],
-        ):
-            raise InputError(f"the network has other ports or SIDs for {own.label(arc)}; {_ADVICE}")
+        if other is not None and (graph.hop(other), listed_now[other]) != (hop, planned[arc]):
+            what = f"{on_routers.segment}s" if on_routers else "SIDs"
+            raise InputError(
+                f"the network has other ports or {what} for {own.label(arc)}; {_ADVICE}"
+            )
     for monitor in plan.topology.monitors:
         listed = network.monitor_at.get(monitor.switch, monitor)
         is_alike = listed.port in (None, monitor.port) and listed.address in (None, monitor.address)
@@ -43,9 +45,13 @@ def check_fit(plan: Plan, network: Topology) -> Plan:
     return plan
 
 
+def _kind(network: Topology) -> str:
+    return "routers" if any(link.has_segments for link in network.links) else "P4 switches"
+
+
 def fit_plan(plan: Plan, topology: Topology) -> Plan:
     """Return the plan with all of a topology's links, in the topology's order."""
-    check_fit(plan, topology)
+    check_fit(plan, topology := plan.method.adapt(topology))
     own, graph = plan.topology.graph, topology.graph
     reasons = dict.fromkeys(range(graph.link_count), "the plan does not have it")
     missing = {x.link: x.reason for x in plan.unidentified}

@@ -116,6 +116,8 @@ class Plan:
         idle_links: Links that no monitor can reach for now, and that keep their table entries.
         idle_monitors: Monitors that are out of use for now, and that keep their table entries.
         known_macs: The switches whose monitors' MAC addresses are real, and were not made up.
+        local_csids_from: The number of hops from which a flow's compressed SIDs leave out their
+            routers' part, or 0 if none do.
     """
 
     topology: Topology
@@ -132,6 +134,7 @@ class Plan:
     idle_links: tuple[Link, ...] = ()
     idle_monitors: tuple[Monitor, ...] = ()
     known_macs: frozenset[str] = frozenset()
+    local_csids_from: int = 0
 
     @property
     def method(self) -> "SteeringMethod":

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal, cast
 from eldm.common.errors import InputError, quoted
 from eldm.common.values import as_integer, as_number, as_prefix, require_number_fields
 from eldm.planner.steering.segments import MAX_SEGMENTS
+from eldm.planner.tables import NO_TABLE
 
 if TYPE_CHECKING:
     from eldm.planner.steering.base import SteeringMethod
@@ -35,11 +36,17 @@ class Steering(str, Enum):
 
     TOS = "tos"
     SRV6 = "srv6"
+    MPLS = "mpls"
 
     @property
     def method(self) -> "SteeringMethod":
         """The implementation, which is `METHOD` in the module planner/steering/<value>.py."""
         return cast("SteeringMethod", import_module(f"eldm.planner.steering.{self.value}").METHOD)
+
+
+def p4_steerings() -> list[Steering]:
+    """Return the steering methods that P4 switches can carry out. Each has a table of its own."""
+    return [steering for steering in Steering if steering.method.table is not NO_TABLE]
 
 
 STEERINGS = tuple(steering.value for steering in Steering)
@@ -69,8 +76,8 @@ class PlanOptions:
         tos: The ToS values that flows may use.
         helpers: The IPv4 prefix of the unused addresses that pings are sent to.
         probe_bytes: The size of each probe's IP packet.
-        steering: "tos" or "srv6".
-        max_segments: The longest segment list that the SRv6 devices accept.
+        steering: "tos", "srv6" or "mpls".
+        max_segments: The longest SRv6 segment list, or MPLS label stack, that the devices accept.
         mtu: The largest packet that an SRv6 probe may be.
         sids: The IPv6 prefix from which the SIDs of P4 switches are taken.
 
@@ -134,12 +141,11 @@ class PlanOptions:
         return Steering(self.steering).method
 
     def _check_steering(self) -> None:
-        for steering in Steering:
-            for name in steering.method.own_options:
-                is_given = getattr(self, name) != getattr(PlanOptions, name)
-                if is_given and name not in self.method.own_options:
-                    flag = f"--{name.replace('_', '-')}"
-                    raise InputError(f"{flag} applies to --steering {steering.value}")
+        for name in (name for steering in Steering for name in steering.method.own_options):
+            is_given = getattr(self, name) != getattr(PlanOptions, name)
+            if is_given and name not in self.method.own_options:
+                users = " or ".join(x.value for x in Steering if name in x.method.own_options)
+                raise InputError(f"--{name.replace('_', '-')} applies to --steering {users}")
         self.method.check_options(self)
 
     def _check_tags(self) -> None:

@@ -104,7 +104,8 @@ def read_plan(parsed: object) -> Plan:
     document = as_mapping(parsed, "a plan")
     check_format(document, FORMAT)
     with located("network"):
-        topology = replace(native.read_native(required(document, "network"), "network"), notes=())
+        stored = native.read_native(required(document, "network"), "network", is_stored=True)
+        topology = replace(stored, notes=())
         for monitor in topology.monitors:
             if None in (monitor.port, monitor.address, monitor.mac):
                 raise InputError(f"the monitor at {monitor.switch} needs a port, address and mac")

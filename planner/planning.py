@@ -1,6 +1,6 @@
 """The planner's entry point: turns a topology and options into a plan."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from eldm.common.errors import InputError, counted, located, some
@@ -14,8 +14,8 @@ from eldm.planner.routes.cycles import select_pfs
 from eldm.planner.routes.given import GivenRoute, check_routes, numbered
 from eldm.planner.routes.redundancy import add_spare_flows
 from eldm.planner.routes.selection import Selection
-from eldm.topologies.arcs import arcs_of, link_of
-from eldm.topologies.model import Graph, Topology
+from eldm.topologies.arcs import FORWARD, arcs_of, link_of
+from eldm.topologies.model import Graph, Link, Topology
 
 _ROUTE_OPTIONS = (
     *("monitors", "place", "candidates", "algorithm", "max_length", "targets", "min_flows"),
@@ -30,7 +30,8 @@ def make_plan(
     """Plan the flows that measure a network.
 
     Args:
-        topology: The network. A network of routers is always steered by SRv6.
+        topology: The network. Routers are steered by their labels if they have any, and else by
+            SRv6, unless the options name one of those methods.
         options: The monitors, algorithm, limits and steering method. None means the defaults.
         previous: An earlier plan. Flows that it also has keep their ids, addresses and ToS, so that
             installing the new plan changes few table entries.
@@ -41,9 +42,13 @@ def make_plan(
     Raises:
         InputError: The options do not suit the network, or the plan would be too large.
     """
-    options, graph = _suited(options, topology), topology.graph
+    topology, options = suited(topology, options)
     if not topology.links:
         raise InputError(f"{topology.name} has no links to measure")
+    if lacking := links_without_segments(topology, options):
+        usable = replace(topology, links=tuple(x for x in topology.links if x not in lacking))
+        return with_all_links(make_plan(usable, options, previous=previous), topology, lacking)
+    graph = topology.graph
     targets = _target_links(graph, options)
     monitors, max_length, notes = _choose_monitors(topology, targets, options, previous)
     if max_hops := options.method.max_hops(options, topology):
@@ -89,11 +94,16 @@ def plan_labelled_routes(
     topology: Topology, routes: dict[str, GivenRoute], options: PlanOptions | None
 ) -> Plan:
     """Make a plan from the user's routes. An error about a route begins with its key."""
-    options, graph = _suited(options, topology), topology.graph
+    topology, options = suited(topology, options)
+    graph = topology.graph
     for name in _ROUTE_OPTIONS:
         if getattr(options, name) != getattr(PlanOptions, name):
             raise InputError(f"--{name.replace('_', '-')} does not apply to routes of your own")
     checked = check_routes(routes, graph, options.method.max_hops(options, topology))
+    lacking = links_without_segments(topology, options)
+    for arc in (arc for route in checked for arc in route.arcs) if lacking else ():
+        if reason := lacking.get(topology.links[link_of(arc)]):
+            raise InputError(f"a route crosses {graph.label(arc)}, but {reason}")
     selection = Selection(graph, list(dict.fromkeys(route.monitor for route in checked)))
     for route in checked:
         if route.arcs:
@@ -110,11 +120,42 @@ def plan_labelled_routes(
     return _finished(plan, topology, options, [])
 
 
-def _suited(options: PlanOptions | None, topology: Topology) -> PlanOptions:
-    """Check the arguments' types, and return the options, with SRv6 for a network of routers."""
+def suited(topology: Topology, options: PlanOptions | None) -> tuple[Topology, PlanOptions]:
+    """Check the arguments' types, and return a network and a steering method that go together."""
     require_type(topology, "the topology, which load_topology returns,", Topology)
     require_type(options := options or PlanOptions(), "options", PlanOptions)
-    return replace(options, steering=Steering.SRV6.value) if topology.is_of_routers else options
+    if topology.is_of_routers and not options.method.on_routers:
+        options = replace(options, steering=default_steering(topology).value)
+    return options.method.adapt(topology), options
+
+
+def default_steering(topology: Topology) -> Steering:
+    """Return the steering method for a network if none is named: for routers, one that they have.
+
+    Labels go first, since IPv6 addresses may pass for SIDs, and only Linux follows those.
+    """
+    if not topology.is_of_routers:
+        return Steering.TOS
+    labelled, with_sids = (sum(map(bool, x)) for x in (topology.labels, topology.sids))
+    return Steering.MPLS if labelled >= with_sids or topology.ip_version == 4 else Steering.SRV6
+
+
+def links_without_segments(topology: Topology, options: PlanOptions) -> dict[Link, str]:
+    """Return the links between routers that the steering method cannot cross, with the reason."""
+    if not (topology.is_of_routers and (steering := options.method.on_routers)):
+        return {}
+    segments = zip(topology.links, steering.segments(topology)[FORWARD])
+    return {link: f"it has no {steering.segment}" for link, own in segments if own is None}
+
+
+def with_all_links(plan: Plan, topology: Topology, reasons: Mapping[Link, str]) -> Plan:
+    """Put links back into a plan that was made without them, each with the reason for that."""
+    whole = replace(topology.without_delays(), monitors=plan.topology.monitors, notes=())
+    why = {plan.topology.links[x.link].ends: x.reason for x in plan.unidentified}
+    why |= {link.ends: reason for link, reason in reasons.items()}
+    missing = (Unmeasured(n, why[x.ends]) for n, x in enumerate(whole.links) if x.ends in why)
+    summary = replace(plan.summary, links=len(whole.links))
+    return replace(plan, topology=whole, unidentified=tuple(missing), summary=summary)
 
 
 def _with_monitors(topology: Topology, monitors: Sequence[int], previous: Plan | None) -> Topology:

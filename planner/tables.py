@@ -29,6 +29,10 @@ class Table:
     """
 
 
+NO_TABLE = Table("", (), (), b"")
+"""The table of a steering method that only routers carry out."""
+
+
 @dataclass(frozen=True)
 class Entry:
     """One table entry. Two entries are equal if their key, action and arguments are."""

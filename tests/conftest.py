@@ -27,7 +27,7 @@ settings.register_profile("eldm", derandomize=True, deadline=None, database=None
 settings.load_profile("eldm")
 
 SLOW_PROCESSES = 3
-KINDS = ("unit", "simulation", "lab", "compat")
+KINDS = ("unit", "simulation", "lab", "kernel", "compat")
 """The folders of tests/. Each is also a marker, so `-m "not lab"` leaves out all of tests/lab."""
 
 
@@ -39,7 +39,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         kind = item.path.relative_to(ROOT / "tests").parts[0]
         needs_namespaces = "can_run_lab" in item.fixturenames
-        if kind not in KINDS or (needs_namespaces and kind not in ("lab", "compat")):
+        if kind not in KINDS or (needs_namespaces and kind not in ("lab", "kernel", "compat")):
             raise pytest.UsageError(f"{item.nodeid} is in the wrong folder; see CONTRIBUTING.md")
         item.add_marker(kind)
         if needs_namespaces:

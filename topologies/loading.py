@@ -17,6 +17,7 @@ from eldm.topologies.named import known_names, named_topology
 from eldm.topologies.readers import foreign
 from eldm.topologies.readers.dot import read_dot
 from eldm.topologies.readers.edgelist import read_edge_list
+from eldm.topologies.readers.frr.database import read_database
 from eldm.topologies.readers.gml import read_gml
 from eldm.topologies.readers.graphml import read_graphml
 from eldm.topologies.readers.labs.containerlab import read_containerlab
@@ -39,7 +40,7 @@ _BY_CONTENT = {
     "json": re.compile(r"\A\s*[{\[]"),
     "dot": re.compile(r"^[ \t]*(strict +)?(di)?graph\b[^\n{\[]*\s*\{", re.MULTILINE | re.I),
     "gml": re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE),
-    "yaml": re.compile(r"^(switches|links|topology|nodes):", re.MULTILINE),
+    "yaml": re.compile(r"^(switches|links|monitors|topology|nodes):", re.MULTILINE),
 }
 _READERS = {"csv": read_edge_list, "dot": read_dot, "gml": read_gml, "graphml": read_graphml}
 _YAML_LINK = re.compile(r"[\s{](?:from|endpoints): ")
@@ -74,6 +75,20 @@ def load_topology(source: "PathLike | networkx.Graph") -> Topology:
         return _parse(read_text(path, MAX_BYTES), path)
 
 
+def load_partial(path: PathLike) -> Topology:
+    """Load a network file that may leave its switches and links to the IGP."""
+    with located(path):
+        text = read_text(path, MAX_BYTES)
+        is_json = Path(path).suffix.lower() == ".json"
+        document = parse_json(text.content) if is_json else parse_yaml(text.content)
+        network = read_native(document, _name_of(Path(path)), is_partial=True)
+        return replace(network, notes=text.notes)
+
+
+def _name_of(path: Path) -> str:
+    return as_name(path.stem[:100].strip() or "network", "the file's name")
+
+
 def _from_networkx(graph: "networkx.Graph") -> Topology:
     import networkx  # imported here, because it is slow to import
 
@@ -86,8 +101,7 @@ def _from_networkx(graph: "networkx.Graph") -> Topology:
 
 
 def _parse(text: Text, path: Path) -> Topology:
-    name = as_name(path.stem[:100].strip() or "network", "the file's name")
-    content, repeated = text.content, list[str]()
+    name, content, repeated = _name_of(path), text.content, list[str]()
     foreign.refuse_text(content)
     kind = _BY_SUFFIX.get(path.suffix.lower()) or next(
         (kind for kind, pattern in _BY_CONTENT.items() if pattern.search(content[:10_000])), "csv"
@@ -111,6 +125,8 @@ def _read_document(document: Any, name: str, *, is_yaml: bool) -> Topology:
     """Read parsed JSON or YAML, whose keys show which tool's format it is."""
     if isinstance(document, dict) and "flows" in document and "nodes" not in document:
         raise InputError("this is a plan, and a topology is needed here")
+    if isinstance(document, dict) and "ted" in document:
+        return read_database(document, name).network
     foreign.refuse_document(document, is_yaml=is_yaml)
     if isinstance(inner := document.get("topology"), dict):
         if "nodes" in inner:
@@ -125,6 +141,6 @@ def _read_document(document: Any, name: str, *, is_yaml: bool) -> Topology:
         return (read_generated if by_p4utils else read_node_link)(document, name)
     if "hosts" in document and "format" not in document:
         return read_tutorial(document, name)
-    if not document.keys().isdisjoint(("links", "switches", "format")):
+    if not document.keys().isdisjoint(("links", "switches", "monitors", "format")):
         return read_native(document, name)
     raise foreign.unknown_document(document)

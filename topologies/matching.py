@@ -3,30 +3,41 @@
 A Linux router's port number is an ifindex, which a reboot can change.
 """
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 
 from eldm.topologies.model import Hop, Link
 
-_IDENTIFIERS: tuple[Callable[[Link], tuple[Hashable, Hashable]], ...] = (
+_Identifier = Callable[[Link], tuple[Hashable, Hashable]]
+_IDENTIFIERS: tuple[_Identifier, ...] = (
     lambda link: (link.a_interface, link.b_interface),
     lambda link: (link.reverse_sid, link.sid),
-    lambda link: (link.a_port, link.b_port),
+    lambda link: (link.label, link.reverse_label),
 )
 """What tells a link's two ends from others on the same switches, with the most lasting first."""
 
 
-def match_links(old: Iterable[Link], new: Iterable[Link]) -> dict[Hop, Link]:
+def _ports(link: Link) -> tuple[int, int]:
+    return link.a_port, link.b_port
+
+
+def match_links(
+    old: Iterable[Link], new: Iterable[Link], *, by_ports: bool = True
+) -> dict[Hop, Link]:
     """Map the ends of each old link to the same link among the new, facing the same way.
 
-    Both directions are mapped. An old link that is not among the new is left out.
+    Both directions are mapped. An old link that is not among the new is left out. The last resort
+    is equal ports or, if ports mean nothing, being the only link left between two switches.
     """
     # Each link is taken once, though it may be listed in both directions.
     distinct = ({frozenset(link.ends): link for link in links}.values() for links in (old, new))
     unmatched, unclaimed = ({link.ends: link for link in links} for links in distinct)
     found: dict[Hop, Link] = {}
-    for identify in _IDENTIFIERS:
+    for identify in (*_IDENTIFIERS, _ports if by_ports else lambda _: (0, 0)):
         known = {_key(link, identify): link for link in unclaimed.values()}
-        known.pop(None, None)
+        for links in (unclaimed, unmatched):
+            uses = Counter(_key(link, identify) for link in links.values())
+            known = {key: link for key, link in known.items() if key and uses[key] == 1}
         for link in list(unmatched.values()) if known else ():
             if same := known.pop(_key(link, identify), None):
                 del unmatched[link.ends], unclaimed[same.ends]
@@ -37,6 +48,6 @@ def match_links(old: Iterable[Link], new: Iterable[Link]) -> dict[Hop, Link]:
     return found
 
 
-def _key(link: Link, identify: Callable[[Link], tuple[Hashable, Hashable]]) -> Hashable:
+def _key(link: Link, identify: _Identifier) -> Hashable:
     at_a, at_b = identify(link)
     return None if at_a is at_b is None else frozenset([(link.a, at_a), (link.b, at_b)])

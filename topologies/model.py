@@ -33,8 +33,9 @@ class Switch:
 class Link:
     """A two-way link. Its delays and distance configure the lab, and the solver never sees them.
 
-    Between routers, `sid` is the SRv6 segment that takes a probe from a to b. The interfaces' names
-    and the description are those that the network's operators use.
+    Between routers, `sid` is the SRv6 segment that takes a probe from a to b, and `label` is the
+    MPLS adjacency label that does. The interfaces' names and the description are those that the
+    network's operators use.
     """
 
     a: str
@@ -50,6 +51,19 @@ class Link:
     a_interface: str | None = None
     b_interface: str | None = None
     description: str | None = None
+    label: int | None = None
+    reverse_label: int | None = None
+
+    @property
+    def has_segments(self) -> bool:
+        """Whether the link has a SID or a label, as one between routers does."""
+        return bool(self.sid or self.reverse_sid or self.label or self.reverse_label)
+
+    @property
+    def segments(self) -> dict[End, tuple[str | None, int | None]]:
+        """The SID and the label that take a probe over the link, from each of its ends."""
+        there, back = self.ends
+        return {there: (self.sid, self.label), back: (self.reverse_sid, self.reverse_label)}
 
     @property
     def ends(self) -> Hop:
@@ -73,6 +87,8 @@ class Link:
             a_interface=self.b_interface,
             b_interface=self.a_interface,
             description=self.description,
+            label=self.reverse_label,
+            reverse_label=self.label,
         )
 
     def without_delays(self) -> "Link":
@@ -104,6 +120,7 @@ class Topology:
         agents: The gRPC addresses of the agents on those hosts.
         notes: What had to be corrected or ignored when the file was read, as sentences.
         project: What else the lab needs, if the file is that of a P4 project.
+        csid_blocks: The IPv6 prefixes (locator blocks) whose SIDs are compressed SIDs.
     """
 
     name: str
@@ -113,6 +130,7 @@ class Topology:
     agents: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     project: Project | None = field(default=None, compare=False, repr=False)
+    csid_blocks: tuple[str, ...] = ()
 
     @cached_property
     def graph(self) -> "Graph":
@@ -130,14 +148,20 @@ class Topology:
         return [sid for link in self.links for sid in (link.sid, link.reverse_sid)]
 
     @cached_property
+    def labels(self) -> list[int | None]:
+        """The MPLS adjacency label of each arc, or None where it has none."""
+        return [label for link in self.links for label in (link.label, link.reverse_label)]
+
+    @cached_property
     def is_of_routers(self) -> bool:
         """Whether the network's switches are routers, and not P4 switches."""
-        return any(self.sids)
+        return any(self.sids) or any(self.labels)
 
     @property
     def ip_version(self) -> int:
-        """The IP version of the monitors' addresses: 4 on P4 switches, and 6 behind routers."""
-        return 6 if self.is_of_routers else 4
+        """The IP version for a monitor with no address: that of the others, or what SRv6 needs."""
+        given = (monitor.address for monitor in self.monitors if monitor.address)
+        return next((6 if ":" in address else 4 for address in given), 6 if any(self.sids) else 4)
 
     def without_delays(self) -> "Topology":
         """Return the network without its configured delays, as the planner and solver see it."""

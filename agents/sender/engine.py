@@ -143,6 +143,8 @@ class ProbeEngine:
             return "foreign"
         if (sent := self.in_flight.awaited(reply.number)) is None:
             return "duplicate"
+        for number in filter(self.in_flight.is_out, encapsulation.note_reply(sent, reply)):
+            self.in_flight.answered(number, math.nan, 0)
         outcome = round_trip_ms(sent.timestamp, reply.timestamp)
         if reply.path != sent.expected_path:
             outcome = encapsulation.wrong_path_event

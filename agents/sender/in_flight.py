@@ -117,6 +117,10 @@ class InFlightProbes(Generic[Note]):
         probe = self._out.get(number) or self._overdue.get(number)
         return probe.note if probe else None
 
+    def is_out(self, number: int) -> bool:
+        """Say whether a probe is neither answered nor overdue."""
+        return number in self._out
+
     def answered(self, number: int, rtt_ms: float, now: float) -> None:
         """Record the reply to an awaited probe. With NaN, the probe is dropped and is no loss."""
         overdue = number not in self._out

@@ -34,13 +34,17 @@ class Session(NamedTuple):
 
 
 class Limits:
-    """Refuses requests that are too large, or that would probe outside the allowed prefixes."""
+    """Refuses requests that are too large, or that would probe outside what is allowed."""
 
-    def __init__(self, allowed: Sequence[Prefix]) -> None:
-        self._allowed = allowed
+    def __init__(self, allowed: Sequence[Prefix], labels: Sequence[range] = ()) -> None:
+        self._allowed, self._labels = allowed, labels
 
-    def forbidden(self, address: Address) -> str | None:
-        """Return the reason why an address may not be probed, or None if it may."""
+    def forbidden(self, address: Address | int) -> str | None:
+        """Return the reason why an address or an MPLS label may not be used, or None if it may."""
+        if isinstance(address, int):
+            if any(address in labels for labels in self._labels):
+                return None
+            return f"the agent may not send the label {address}; start it with --allow-labels"
         if any(address in prefix for prefix in self._allowed):
             return None
         return f"the agent may not probe {address}; start it with --allow for that prefix"
@@ -51,7 +55,7 @@ class Limits:
             raise Refusal(f"a round has 1 to {MAX_PROBES_PER_ROUND:,} probes")
         _check_times(request.gap_ms, request.timeout_ms or -1)
         if any(encapsulation_for(target) is not Echo for target in request.targets):
-            raise Refusal("only the Watch call takes segments")
+            raise Refusal("only the Watch call takes segments and labels")
         self._check_targets(request.targets, interface)
         return [Session(Echo, x, _size(request.size_bytes, interface)) for x in request.targets]
 

@@ -45,10 +45,17 @@ _DROP_DEAD_CALLERS = (
 
 
 class Agent:
-    """Probes from one interface, only to the allowed prefixes, and no faster than `max_rate`."""
+    """Probes from one interface, only with the allowed prefixes and labels, and within a rate."""
 
-    def __init__(self, interface: str, allowed: Sequence[Prefix], max_rate: float) -> None:
-        self._name, self._limits, self._max_rate = interface, Limits(allowed), max_rate
+    def __init__(
+        self,
+        interface: str,
+        allowed: Sequence[Prefix],
+        max_rate: float,
+        labels: Sequence[range] = (),
+    ) -> None:
+        self._name, self._limits, self._max_rate = interface, Limits(allowed, labels), max_rate
+        self._labels = [f"{own[0]}-{own[-1]}" for own in labels]
         at_start = read_interface(interface)
         self.first_address = at_start.address or at_start.ipv6_addresses[0]
         try:
@@ -99,6 +106,9 @@ class Agent:
                 carries_paths=True,
                 ipv6_addresses=interface.ipv6_addresses,
                 allowed=self._allowed,
+                carries_labels=True,
+                allowed_labels=self._labels,
+                carries_compressed=True,
             )
 
     def probe(self, request: agent_pb2.ProbeRequest, context: Any) -> agent_pb2.ProbeResponse:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from eldm.agents.sender.interface import Interface
-from eldm.common.packets import ETHERTYPE_IPV6, MAX_FRAME_BYTES, frame_socket
+from eldm.common.packets import ETHERTYPE_IPV4, ETHERTYPE_IPV6, MAX_FRAME_BYTES, frame_socket
 from eldm.common.timestamps import ANCILLARY_BYTES, request_timestamps, timestamp_ns
 
 _STEP_NS = 100_000
@@ -41,16 +41,35 @@ _IP_MTU_DISCOVER, _NEVER_FRAGMENT = 10, 3
 _SO_MEMINFO, _MEMINFO = 55, struct.Struct("@9I")
 _ALL_BUT_ECHO_REPLIES = struct.pack("@I", 0xFFFFFFFE)
 _SO_ATTACH_FILTER = 26
-_LOAD_BYTE, _IF_EQUAL, _KEEP_BYTES = 0x30, 0x15, 0x06
-_WITH_EXTENSIONS = (
-    (_LOAD_BYTE, 0, 0, 14 + 6),  # IPv6's next header
-    (_IF_EQUAL, 1, 0, 0),  # hop-by-hop options
-    (_IF_EQUAL, 0, 1, 43),  # a routing header
-    (_KEEP_BYTES, 0, 0, MAX_FRAME_BYTES),
-    (_KEEP_BYTES, 0, 0, 0),
-)
-"""A classic BPF filter that passes only IPv6 packets with these extension headers. Without it, the
-host's own traffic would crowd out the replies.
+_LOAD_BYTE, _LOAD_WORD, _COPY_TO_X, _IF_EQUAL, _IF_EQUALS_X, _KEEP = 0x30, 0x20, 0x07, 0x15, 0x1D, 6
+
+
+def _if_self_addressed(source: int, destination: int) -> tuple[tuple[int, ...], ...]:
+    """Return BPF steps that keep a frame if the words at these two offsets are the same."""
+    return (
+        (_LOAD_WORD, 0, 0, source),
+        (_COPY_TO_X, 0, 0, 0),
+        (_LOAD_WORD, 0, 0, destination),
+        (_IF_EQUALS_X, 0, 1, 0),
+        (_KEEP, 0, 0, MAX_FRAME_BYTES),
+        (_KEEP, 0, 0, 0),
+    )
+
+
+_FILTERS = {
+    4: _if_self_addressed(14 + 12, 14 + 16),
+    6: (
+        (_LOAD_BYTE, 0, 0, 14 + 6),  # IPv6's next header
+        (_IF_EQUAL, 9, 0, 0),  # hop-by-hop options
+        (_IF_EQUAL, 8, 0, 43),  # a routing header
+        *_if_self_addressed(14 + 12, 14 + 28)[:3],
+        (_IF_EQUALS_X, 0, 5, 0),
+        *_if_self_addressed(14 + 20, 14 + 36),
+    ),
+}
+"""Classic BPF filters, by IP version. They pass packets that seem to be from their own destination,
+and those with a probe's extension headers. Without them, the host's own traffic would crowd out the
+replies.
 """
 _BUFFER_BYTES = 1 << 20
 _READS_TO_EMPTY = _BUFFER_BYTES // 128
@@ -111,15 +130,17 @@ class IcmpSocket(RawSocket):
 
 
 class FrameSocket(RawSocket):
-    """A packet socket for SRv6 probes. Behind a P4 switch, the host needs no IPv6 setup for it."""
+    """A packet socket for probes of one IP version that come back to their sender."""
 
-    def __init__(self, interface: Interface) -> None:
-        super().__init__(frame_socket(interface.name, ETHERTYPE_IPV6))
+    def __init__(self, interface: Interface, ip_version: int) -> None:
+        self.ethertype = ETHERTYPE_IPV6 if ip_version == 6 else ETHERTYPE_IPV4
+        self._family = socket.AF_INET6 if ip_version == 6 else socket.AF_INET
+        super().__init__(frame_socket(interface.name, self.ethertype))
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
         request_timestamps(self._socket)
-        code = b"".join(struct.pack("@HBBI", *step) for step in _WITH_EXTENSIONS)
+        code = b"".join(struct.pack("@HBBI", *step) for step in _FILTERS[ip_version])
         buffer = ctypes.create_string_buffer(code)
-        program = struct.pack("@HP", len(_WITH_EXTENSIONS), ctypes.addressof(buffer))
+        program = struct.pack("@HP", len(_FILTERS[ip_version]), ctypes.addressof(buffer))
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
         self._name = interface.name
         self._routed: socket.socket | None = None
@@ -130,16 +151,16 @@ class FrameSocket(RawSocket):
             self._routed.close()
 
     def send_routed(self, packet: bytes, via: bytes) -> Timestamp:
-        """Send an IPv6 packet to the host's next hop for `via`, and return the time of sending."""
+        """Send an IP packet to the host's next hop for `via`, and return the time of sending."""
         if self._routed is None:
             kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
-            self._routed = socket.socket(socket.AF_INET6, kind, socket.IPPROTO_RAW)
+            self._routed = socket.socket(self._family, kind, socket.IPPROTO_RAW)
             self._routed.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self._name.encode())
-        return _timed(self._routed.sendto, packet, (socket.inet_ntop(socket.AF_INET6, via), 0))
+        return _timed(self._routed.sendto, packet, (socket.inet_ntop(self._family, via), 0))
 
     def send(self, frame: bytes) -> Timestamp:
         """Send an Ethernet frame, and return the time of sending."""
-        return _timed(self._socket.send, frame)
+        return _timed(self._socket.sendto, frame, (self._name, int.from_bytes(frame[12:14], "big")))
 
 
 def _timed(send: Callable[..., int], *arguments: object) -> Timestamp:

@@ -64,7 +64,7 @@ def name_list(text: str | None, flag: str) -> tuple[str, ...]:
 
 
 def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
-    """Convert the planning flags to options. A network of routers implies SRv6."""
+    """Convert the planning flags to options. Routers imply a method that their links allow."""
     graph = network.graph
     given = {field.name: getattr(arguments, field.name, None) for field in fields(PlanOptions)}
     given["monitors"] = switch_list(given["monitors"], graph, "--monitors")
@@ -73,12 +73,19 @@ def plan_options(arguments: Namespace, network: Topology) -> PlanOptions:
     if (tags := arguments.tos) is not None:
         given["tos"] = tuple(as_integer(tag, "--tos", 0, 255) for tag in tags.split(","))
     if network.is_of_routers:
-        if given["steering"] not in (None, Steering.SRV6) or given["sids"]:
-            flag = "--sids" if given["sids"] else f"--steering {given['steering']}"
-            raise InputError(f"{flag} applies to P4 switches; routers go by their links' SIDs")
-        given["steering"] = Steering.SRV6.value
+        from eldm.planner.planning import default_steering
+
+        steering = Steering(given["steering"] or default_steering(network))
+        if not steering.method.on_routers or given["sids"]:
+            flag = "--sids" if given["sids"] else f"--steering {steering.value}"
+            raise InputError(
+                f"{flag} applies to P4 switches; routers go by their links' SIDs or labels"
+            )
+        given["steering"] = steering.value
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    return PlanOptions(**chosen)
+    options = PlanOptions(**chosen)
+    options.method.adapt(network)  # which refuses a network that it cannot steer through
+    return options
 
 
 def given_plan(arguments: Namespace, fit: "Callable[[Plan], Plan]") -> "Plan | None":

@@ -1,5 +1,6 @@
 """Converts the flags of the commands for a real network to a controller, options and paths."""
 
+import math
 import threading
 from argparse import Namespace
 from dataclasses import replace
@@ -14,7 +15,9 @@ from eldm.controller.loading import Loading
 from eldm.controller.pipeline import SHIPPED, load_pipeline
 from eldm.monitoring.backends import backend_class
 from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
+from eldm.monitoring.igp.follower import IgpFollower
 from eldm.planner.options import BEST_EFFORT_TOS, PlanOptions, Steering
+from eldm.topologies.loading import load_partial
 from eldm.topologies.model import Topology
 
 _CONFLICTS = (
@@ -46,6 +49,14 @@ def one_class_options(arguments: Namespace, network: Topology) -> PlanOptions:
     if arguments.tos is None and not options.host_to_host:
         return replace(options, tos=BEST_EFFORT_TOS)
     return options
+
+
+def load_network(arguments: Namespace) -> Topology:
+    """Load the network file, and complete it from one run of any --igp-command."""
+    if arguments.igp_command is None:
+        return load_with_notes(arguments.network)
+    listed = load_partial(arguments.network)
+    return IgpFollower(arguments.igp_command, listed, None, math.inf).snapshot.network
 
 
 def load_p4_network(arguments: Namespace) -> Topology:

@@ -27,6 +27,7 @@ from eldm.planner.options import (
 )
 
 AGENT_PORT = 9811
+DEFAULT_IGP_EVERY_S = 5.0
 
 Parser = argparse.ArgumentParser
 AddCommand = Callable[[str, str, str, str], Parser]
@@ -99,7 +100,11 @@ def add_planning(parser: Parser, *, real: bool = False) -> None:
             help="choose K monitors for the shortest loops; or 'fewest', with --max-length",
         )
         add("--candidates", metavar="LIST", help="the switches that may get a monitor")
-    add("--steering", choices=STEERINGS, help="by rules for each ToS (default), or by SRv6")
+    add(
+        "--steering",
+        choices=STEERINGS,
+        help="by rules for each ToS (the default on P4 switches), by SRv6, or by MPLS labels",
+    )
     add("--algorithm", choices=ALGORITHMS, help="the optimal basis (default), or the paper's")
     add("--max-length", metavar="L", type=int, help="the most hops in a flow's round trip")
     add("--targets", metavar="LIST", help="measure only these links, such as s1-s2,s4:eth3-s5")
@@ -133,7 +138,12 @@ def add_planning(parser: Parser, *, real: bool = False) -> None:
         metavar="PREFIX",
         help=f"unused addresses for loops (default {DEFAULT_HELPERS})",
     )
-    add("--max-segments", metavar="N", type=int, help="for srv6: the longest segment list")
+    add(
+        "--max-segments",
+        metavar="N",
+        type=int,
+        help="for srv6 and mpls: the longest segment list, or label stack",
+    )
     add("--mtu", metavar="N", type=int, help=f"for srv6: the largest probe (default {DEFAULT_MTU})")
     add("--sids", metavar="PREFIX", help=f"for srv6: unused addresses (default {DEFAULT_SIDS})")
 
@@ -257,6 +267,27 @@ def add_network(parser: Parser, *, optional: bool = False) -> None:
     )
 
 
+def add_igp(parser: Parser, *, repeated: bool = False) -> None:
+    """Add the flags for taking a network from its IGP. `repeated` is for a running service."""
+    add = parser.add_argument_group("routers and links from the IGP").add_argument
+    add(
+        "--igp-command",
+        metavar="CMD",
+        help="a shell command that prints FRR's traffic-engineering database, such as "
+        "\"vtysh -c 'show isis mpls-te database json'\"; "
+        "NETWORK then needs only monitors and agents",
+    )
+    if repeated:
+        add(
+            "--igp-every-s",
+            metavar="S",
+            type=number(0.5, 86_400),
+            default=DEFAULT_IGP_EVERY_S,
+            help="the time between its runs; a new fault also runs it "
+            f"(default {DEFAULT_IGP_EVERY_S:g})",
+        )
+
+
 def _election_id(text: str) -> int:
     parts = [part.strip() for part in text.split(",")]
     bits = 128 // len(parts)
@@ -335,5 +366,5 @@ def add_switch(parser: Parser, *, routers: bool = False) -> None:
         choices=("auto", "bmv2", "embedded", *["linux"] * routers),
         default="auto",
         help="auto is BMv2 if simple_switch_grpc is on PATH, and else the embedded switch"
-        + "; linux gives routers, and implies --steering srv6" * routers,
+        + "; linux gives routers, steered by srv6 unless --steering is mpls" * routers,
     )

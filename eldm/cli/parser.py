@@ -120,6 +120,7 @@ def _network_commands(command: AddCommand) -> None:
         "doctor", "doctor", "check this machine for the lab, or a real network", "network.yaml"
     )
     flags.add_network(parser, optional=True)
+    flags.add_igp(parser)
     flags.add_json(parser)
     flags.add_pipeline(parser)
     flags.add_sharing(parser)
@@ -129,20 +130,24 @@ def _network_commands(command: AddCommand) -> None:
         "discover",
         "discover",
         "write a network file: by LLDP on P4 switches, where it loads our program if they have "
-        "none, or from routers' saved addresses",
+        "none, from the routers' IGP, or from their saved addresses",
         "network.yaml",
     )
-    flags.add_network(parser)
+    flags.add_network(parser, optional=True)
+    flags.add_igp(parser)
     add = parser.add_argument_group(
         "routers",
-        "In place of NETWORK, give each one's `ip -json address` as NAME.json, or their folder.",
+        "In place of NETWORK, give each one's `ip -json address` as NAME.json, or their folder. "
+        "Or give FRR's saved `show isis mpls-te database json`, or OSPF's.",
     ).add_argument
     add("more", metavar="FILE", type=Path, nargs="*", help="the other such files")
     add("--monitors", metavar="LIST", help="the NAMEs that are monitors' hosts, and not routers")
     add("--agents", metavar="LIST", help="each monitor's agent (default: its port 9811)")
     flags.add_loading(parser)
     flags.add_sharing(parser)
-    parser.add_argument("-o", "--output", metavar="FILE", type=Path, help="save as a network file")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", type=Path, help="save as a network file, or update one"
+    )
     flags.add_json(parser)
 
     parser = command(
@@ -172,6 +177,7 @@ def _network_commands(command: AddCommand) -> None:
 
     parser = command("monitor", "monitor", "keep a real network measured", "network.yaml")
     flags.add_network(parser)
+    flags.add_igp(parser, repeated=True)
     flags.add_loading(parser)
     flags.add_sharing(parser, read_only=True)
     parser.add_argument(
@@ -205,6 +211,11 @@ def _network_commands(command: AddCommand) -> None:
         metavar="LIST",
         default=f"{DEFAULT_HELPERS},{DEFAULT_SIDS}",
         help="the prefixes that it may probe (default %(default)s)",
+    )
+    add(
+        "--allow-labels",
+        metavar="LOW-HIGH",
+        help="the MPLS labels that it may send, as one range or a list of them (default none)",
     )
     add(
         "--max-rate",

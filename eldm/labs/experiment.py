@@ -141,7 +141,7 @@ def started(experiment: Experiment) -> Iterator[StartedLab]:
             time.monotonic() - began,
             lab.impairment,
         )
-        if not lab.has_ioam:
+        if not lab.has_ioam and experiment.plan.method.uses_ioam:
             log.info(
                 "note: routers stamp only with root and Linux 5.15 or later, so this lab runs "
                 "on round trips alone"

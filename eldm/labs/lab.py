@@ -105,7 +105,8 @@ class Lab(Testbed):
         require_type(bmv2_flags, "bmv2_flags", str, list, tuple)
         require_type(pipeline or "", "pipeline", str, os.PathLike)
         self._alarms = settings.AlarmSettings(threshold_ms, loss_threshold, accept_shift_s)
-        network = fit_for_lab(as_topology(topology), switch)
+        steering = options.steering if isinstance(options, PlanOptions) else None
+        network = fit_for_lab(as_topology(topology), switch, steering)
         given, options = as_plan(plan, network, options), options or PlanOptions()
         setup = LabOptions(
             switch=switch,

@@ -76,7 +76,8 @@ class Simulation(Testbed):
         self._alarms = settings.AlarmSettings(threshold_ms, loss_threshold, accept_shift_s)
         network = as_topology(topology)
         self._given = as_plan(plan, network, options)
-        super().__init__(network, self._given or make_plan(network, options), record=record)
+        first = self._given or make_plan(network, options)
+        super().__init__(first.method.adapt(network), first, record=record)
         self._options = replace(
             options or PlanOptions(),
             steering=self._plan.steering.value,

@@ -1,19 +1,19 @@
-"""Keeps a plan for routers within the prefixes that each agent may probe, by its --allow.
+"""Keeps a plan for routers to the links that the steering method and the agents can probe.
 
-An agent refuses a whole schedule that has one forbidden address. So a link whose SID is mistyped
-must be left out of the plan, or no link would be measured.
+An agent refuses a whole schedule that has one forbidden SID or label. So a link whose segment is
+mistyped must be left out of the plan, or no link would be measured.
 """
 
-import ipaddress
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from eldm.common.errors import EldmError, some
 from eldm.monitoring.liveness.inventory import Scope
 from eldm.monitoring.planning import plan_for
-from eldm.planner.model import Plan, Unmeasured
+from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
-from eldm.planner.steering.srv6_plan import SegmentList
+from eldm.planner.planning import links_without_segments, with_all_links
+from eldm.planner.steering.base import RouterSteering
 from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Link, Topology
 
@@ -22,39 +22,62 @@ def plan_allowed(
     scope: Scope, options: PlanOptions, previous: Plan | None
 ) -> tuple[Plan, str | None]:
     """Plan without the links and monitors that the agents would refuse, and say which they are."""
-    if not any(scope.allowed.values()):
+    if (steering := options.method.on_routers) is None:
         return plan_for(scope, options, previous), None
-    scope, problems = _without_barred_monitors(scope)
+    lacking = links_without_segments(_with_suspended(scope), options)
+    scope, problems = _without_barred_monitors(_without(scope, lacking), steering)
     barred: dict[Link, str] = {}
+
+    def problem() -> str | None:
+        advice = f"correct the {steering.segment}, or the agent's {steering.allow_flag}"
+        return f"{some(x)}; {advice}" if (x := [*problems, *barred.values()]) else None
+
     while True:
         try:
             plan = plan_for(_without(scope, barred), options, previous)
         except EldmError as error:
-            raise EldmError(_problem([*problems, *barred.values()]) or str(error)) from None
-        # Agents may have different prefixes, so only a plan shows which of them a link matters to.
-        if not (more := dict(_refused_links(plan, scope))):
-            return _with_unmeasured(plan, barred), _problem([*problems, *barred.values()])
+            raise EldmError(problem() or str(error)) from None
+        # Agents may have different limits, so only a plan shows which of them a link matters to.
+        if not (more := dict(_refused_links(plan, scope, steering))):
+            break
         barred |= more
+    if left_out := lacking | barred:
+        whole = replace(plan.topology, links=(*plan.topology.links, *left_out))
+        plan = with_all_links(plan, whole, left_out)
+    return plan, problem()
 
 
-def _refusals(
-    scope: Scope, network: Topology, monitor: str, arcs: Iterable[int]
+def _with_suspended(scope: Scope) -> Topology:
+    return replace(scope.network, links=(*scope.network.links, *scope.suspended_links))
+
+
+def refusals(
+    network: Topology, steering: RouterSteering, allowed: Sequence[str], arcs: Iterable[int]
 ) -> Iterator[tuple[int, str]]:
-    """Yield those of these arcs whose SIDs a monitor's agent may not probe, each with a reason."""
-    if prefixes := [ipaddress.ip_network(x) for x in scope.allowed.get(monitor, ())]:
-        for arc in arcs:
-            if not any(ipaddress.ip_address(str(network.sids[arc])) in x for x in prefixes):
-                what = f"{network.sids[arc]}, the SID of {network.graph.label(arc)}"
-                yield arc, f"the agent at {monitor} may not probe {what}"
+    """Yield those of these arcs whose segments an agent may not send, each with the segment.
+
+    An agent that does not say what it is `allowed` is taken to refuse nothing.
+    """
+    segments = steering.segments(network)
+    for arc in arcs if allowed else ():
+        if (own := segments[arc]) and not steering.is_allowed(own, allowed):
+            yield arc, f"{own}, the {steering.segment} of {network.graph.label(arc)}"
 
 
-def _without_barred_monitors(scope: Scope) -> tuple[Scope, list[str]]:
+def _reasons(
+    scope: Scope, network: Topology, steering: RouterSteering, monitor: str, arcs: Iterable[int]
+) -> dict[int, str]:
+    refused = refusals(network, steering, scope.allowed.get(monitor, ()), arcs)
+    return {arc: f"the agent at {monitor} may not probe {what}" for arc, what in refused}
+
+
+def _without_barred_monitors(scope: Scope, steering: RouterSteering) -> tuple[Scope, list[str]]:
     """Remove the monitors that may probe no link out of their own router, and give the reasons."""
-    network = replace(scope.network, links=(*scope.network.links, *scope.suspended_links))
+    network = _with_suspended(scope)
     graph, reasons = network.graph, {}
     for monitor in (*network.monitors, *scope.suspended_monitors):
         leaving = graph.leaving[graph.index[monitor.switch]]
-        refused = dict(_refusals(scope, network, monitor.switch, leaving))
+        refused = _reasons(scope, network, steering, monitor.switch, leaving)
         if leaving and len(refused) == len(leaving):
             reasons[monitor] = refused[leaving[0]]
     working, suspended = (
@@ -65,41 +88,24 @@ def _without_barred_monitors(scope: Scope) -> tuple[Scope, list[str]]:
     return replace(scope, network=network, suspended_monitors=suspended), [*reasons.values()]
 
 
-def _refused_links(plan: Plan, scope: Scope) -> Iterator[tuple[Link, str]]:
-    """Yield each link that the plan asks some agent to probe against its --allow."""
-    network, graph = plan.topology, plan.topology.graph
+def _refused_links(
+    plan: Plan, scope: Scope, steering: RouterSteering
+) -> Iterator[tuple[Link, str]]:
+    """Yield each link that the plan asks some agent to probe against what it is allowed."""
+    network = plan.topology
     used: dict[str, set[int]] = {name: set() for name in network.monitor_at}
-    arc_of = {ipaddress.ip_address(str(sid)).packed: arc for arc, sid in enumerate(network.sids)}
-    for flow in plan.all_flows:
-        used[flow.path[0]].update(flow.arcs(graph))
-        if isinstance(flow.encapsulation, SegmentList):  # the host routes it by this SID
-            used[flow.path[0]].add(arc_of[flow.encapsulation.via])
+    for flow in (flow for flow in plan.all_flows if scope.allowed.get(flow.path[0])):
+        used[flow.path[0]].update(steering.arcs_named(network, flow))
     for monitor, arcs in used.items():
-        for arc, reason in _refusals(scope, network, monitor, sorted(arcs)):
+        for arc, reason in _reasons(scope, network, steering, monitor, sorted(arcs)).items():
             yield network.links[link_of(arc)], reason
 
 
 def _without(scope: Scope, barred: dict[Link, str]) -> Scope:
+    if not barred:
+        return scope
     working, suspended = (
         tuple(link for link in links if link not in barred)
         for links in (scope.network.links, scope.suspended_links)
     )
     return replace(scope, network=replace(scope.network, links=working), suspended_links=suspended)
-
-
-def _with_unmeasured(plan: Plan, barred: dict[Link, str]) -> Plan:
-    """Add links to a plan that was made without them, so that reports give their reasons."""
-    if not barred:
-        return plan
-    links = (*plan.topology.links, *barred)
-    added = (Unmeasured(*x) for x in enumerate(barred.values(), len(plan.topology.links)))
-    return replace(
-        plan,
-        topology=replace(plan.topology, links=links),
-        unidentified=(*plan.unidentified, *added),
-        summary=replace(plan.summary, links=len(links)),
-    )
-
-
-def _problem(reasons: list[str]) -> str | None:
-    return f"{some(reasons)}; correct the SID, or the agent's --allow" if reasons else None

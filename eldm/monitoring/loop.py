@@ -287,6 +287,7 @@ class MonitorLoop:
             self._store.totals[name] = total
         troubles = (
             (Component.PLAN, self._outcome.problem),
+            *((Component.PLAN, problem) for problem in self._backend.problems()),
             (Component.STORAGE, self._state_file.problem),
             (Component.STORAGE, self._recorder.problem),
         )
@@ -305,10 +306,12 @@ class MonitorLoop:
 
     def _detect(self) -> Future[Any] | None:
         """Run the detector, and return any audit that it needs. Only one is queued at a time."""
-        self._measurer.detect()
+        self._measurer.detect(audits_delay=self._backend.audits_delay)
         if self._audit in self._jobs:
             return None
-        self._audit = self._measurer.request_audit(partial(self.submit, self._reconciler.audit))
+        self._audit = self._measurer.request_audit(
+            partial(self.submit, self._reconciler.check_blame)
+        )
         return self._audit
 
     def submit(self, job: Callable[..., Outcome | None], *arguments: Any) -> Future[Any]:

@@ -39,6 +39,7 @@ _STALE_S = 4.0
 """With no reply on any flow for this much longer, all figures are withdrawn."""
 _NO_REPORT = Report("", "robust", True, ())
 _BEING_CHECKED = "probes over it are being lost, and its switches' tables are being checked"
+_DELAY_BEING_CHECKED = "probes over it are delayed, and its labels are being checked"
 _DEGRADED = (Status.CONGESTED.value, Status.LOSSY.value)
 _ANSWERING = (Reachability.CARRIED, Reachability.LOSSY, Reachability.UNCONFIRMED)
 
@@ -79,7 +80,7 @@ class Measurer:
         self._heard_at, self._slowest_s = -math.inf, 0.0
         self._report = _NO_REPORT
         self._audits: dict[tuple[Hop, str], tuple[int, Future[Any] | None]] = {}
-        """For each direction that is down or lossy, with that status: its arc, and its audit.
+        """For each direction whose status needs an audit, with that status: its arc, and its audit.
 
         The audit is None until it has been requested.
         """
@@ -150,11 +151,12 @@ class Measurer:
         flows = self._detector.priority() if self._prioritizes else ()
         self._agents.prioritize(self._sessions.keys(flows))
 
-    def detect(self) -> None:
-        """Run the detector, and note the directions that it newly blames for loss."""
+    def detect(self, *, audits_delay: bool = False) -> None:
+        """Run the detector, and note the directions that it newly blames for loss, or for delay."""
         self._report = self._detector.judge(self._clock.monotonic()) if self._plan else _NO_REPORT
-        losing, links = {Status.DOWN.value, Status.LOSSY.value}, enumerate(self._report.links)
-        blamed = {(self._hops[arc], x.status): arc for arc, x in links if x.status in losing}
+        audited, links = {Status.DOWN.value, Status.LOSSY.value}, enumerate(self._report.links)
+        audited |= {Status.CONGESTED.value} if audits_delay else set()
+        blamed = {(self._hops[arc], x.status): arc for arc, x in links if x.status in audited}
         self._audits = {k: (arc, self._audits.get(k, (arc, None))[1]) for k, arc in blamed.items()}
 
     def request_audit(self, submit: Callable[[set[str]], Future[Any]]) -> Future[Any] | None:
@@ -184,7 +186,8 @@ class Measurer:
         if unchecked := self._unchecked(unfinished):  # no new plan comes until the audit ends
             self._detector.stop_reading_tours(unchecked, self._clock.monotonic())
         for arc in unchecked:
-            blank = links[arc].without_figures(_BEING_CHECKED)
+            is_late = links[arc].status == Status.CONGESTED
+            blank = links[arc].without_figures(_DELAY_BEING_CHECKED if is_late else _BEING_CHECKED)
             shown = self._alarms.get(self._hops[arc], blank)  # a worse fault ends no alarm
             links[arc] = replace(blank, status=shown.status, ambiguous=shown.ambiguous)
         self._alarms = {hop: x for hop, x in zip(self._hops, links) if x.status in _DEGRADED}

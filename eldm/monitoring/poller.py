@@ -144,6 +144,7 @@ class Poller:
             swept,
             self._skipped,
             hosts.allowed,
+            self._backend.withdrawn(),
         )
         with self.inventory() as inventory:
             inventory.update(seen, self._clock.monotonic())

@@ -98,6 +98,11 @@ class Reconciler:
         self.step_s, self.retiring = self._clock.monotonic() - started, set()
         return outcome
 
+    def check_blame(self, switches: Collection[str]) -> Outcome:
+        """Audit these switches against the latest facts, since a link between them is blamed."""
+        self._backend.refresh()
+        return self.audit(switches)
+
     def audit(self, switches: Collection[str]) -> Outcome:
         """Read back these switches' tables, and repair them."""
         if self._state_file.is_closed:  # a plan that could not be saved must not be installed

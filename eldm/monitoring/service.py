@@ -59,8 +59,8 @@ class Service:
             state = replace(state, plan=None)
         self.loop = MonitorLoop(network, backend, manager, store, settings, state, clock)
 
-    def reload(self, load: Callable[[], Setup]) -> None:
-        """Move to the setup that `load` reads. Connections, measurements and the state carry on."""
+    def reload(self, load: Callable[[], Setup], done: str = "reloaded the network file") -> None:
+        """Move to the setup that `load` reads, and log `done`. Measurements and state carry on."""
         try:
             setup = load()
             if not isinstance(self._backend, backend_class(setup.network)):
@@ -72,6 +72,6 @@ class Service:
         def relist() -> None:
             self._backend.relist(setup.network, setup.switch_options)
             self._manager.relist(setup.network.agents, setup.switch_options.tls)
-            log.info("reloaded the network file")
+            log.info("%s", done)
 
         self.loop.reload(setup.network, setup.settings.planning, relist, setup.settings.plan)

@@ -45,7 +45,7 @@ class State:
     owners: Mapping[str, str] = field(default_factory=dict)
     """For each switch, the `Owner` of the program that it last ran."""
     links: tuple[Link, ...] = ()
-    """The links with interface names or SIDs, with the ports by which the baselines know them."""
+    """The links with interface names or segments, with the ports that the baselines use."""
 
     def baseline_for(self, probe_bytes: int) -> tuple[QuietLoop, ...]:
         """Return the baseline for probes of this size."""
@@ -64,7 +64,7 @@ class State:
         # A link that is left out of the file for a while may return with other ports.
         used = {hop for loops in baselines.values() for loop in loops for hop in loop.hops}
         used -= {*same, *network.graph.hops}
-        named = (x for x in network.links if x.sid or x.a_interface or x.b_interface)
+        named = (x for x in network.links if x.has_segments or x.a_interface or x.b_interface)
         links = (*(x.without_delays() for x in named), *(x for x in self.links if x.ends in used))
         return replace(self, baselines=baselines, failed=tuple(failed), links=links)
 

@@ -16,7 +16,7 @@ from eldm.monitoring.poller import Poller
 from eldm.monitoring.state import State, exclusive, load_state, save_state
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan
-from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.options import PlanOptions, Steering, p4_steerings
 from eldm.planner.planfile import load_plan
 from eldm.topologies.model import Topology
 
@@ -159,7 +159,7 @@ def remove(
         failures = controller.connect()
         reached, holding = controller.clients.keys() - failures.keys(), {}
         suitable: set[str] = set()
-        for steering in Steering:
+        for steering in p4_steerings():
             table = steering.method.table
             before = controller.read_diff({}, table, reached)
             suitable |= {name for name, found in before.items() if not found.unsuitable}

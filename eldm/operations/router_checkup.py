@@ -6,10 +6,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from eldm.agents.client.manager import Manager
+from eldm.agents.client.manager import Manager, addresses_of, can_send
 from eldm.common.errors import counted, some
 from eldm.inference.report import Status
 from eldm.inference.verdict.wording import IoamNote
+from eldm.monitoring.allowed import refusals
 from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.state import State
@@ -17,11 +18,11 @@ from eldm.operations.checkup import NONE_MEASURED, Finding, advice, fault, good
 from eldm.outputs.store import Snapshot, SnapshotStore
 from eldm.planner.model import Flow
 from eldm.planner.options import PlanOptions
+from eldm.planner.steering.base import RouterSteering
 from eldm.planner.steering.segments import gateway_arc
 from eldm.planner.steering.srv6_plan import SegmentList
 from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Monitor, Topology
-from eldm.topologies.readers.addresses import covering_prefixes
 
 _MIN_S = 3.0
 """The time that the service needs to notice a router that writes no IOAM timestamps."""
@@ -31,12 +32,14 @@ _MAX_S = 15.0
 
 def check_routers(network: Topology, manager: Manager, options: PlanOptions) -> Iterator[Finding]:
     """Check the agents, the routers' filters, the links and IOAM, and yield the findings."""
-    findings = list(_agents(network, manager, options))
+    steering = options.method.on_routers
+    assert steering
+    findings = list(_agents(network, manager, options, steering))
     yield from findings
     if not all(finding.present for finding in findings):
         yield advice("probes", "not tried, since not every agent is ready")
         return
-    for monitor in network.monitors:
+    for monitor in network.monitors if options.method.encapsulation is SegmentList else ():
         yield from _filter(network, monitor, manager)
     seen = _watch(network, manager, options)
     yield from (fault("probes", problem) for problem in seen.problems)
@@ -54,48 +57,45 @@ def check_routers(network: Topology, manager: Manager, options: PlanOptions) -> 
     yield from (advice("links", f"{some(names, 8)}: {why}") for why, names in reasons.items())
     if unread := [note for note in seen.report.notes if isinstance(note, IoamNote)]:
         yield from (advice("stamps", note) for note in unread)
-    elif measured:
+    elif measured and options.method.uses_ioam:
         yield good("stamps", "they come back from every router that the tours cross")
 
 
-def _agents(network: Topology, manager: Manager, options: PlanOptions) -> Iterator[Finding]:
+def _agents(
+    network: Topology, manager: Manager, options: PlanOptions, steering: RouterSteering
+) -> Iterator[Finding]:
     if not network.agents:
         yield fault("agents", "the file lists none; add each `eldm agent`'s address to `agents`")
     descriptions, errors = manager.describe()
-    listed, allow = {x.address for x in network.monitors}, ",".join(covering_prefixes(network))
-    barred = _barred(network, manager)
+    listed = {monitor.address for monitor in network.monitors}
     for agent in network.agents:
         name, own = f"agent {agent}", descriptions.get(agent)
         if own is None:
             yield fault(name, f"{errors[agent]}; check that `eldm agent` runs, and its --listen")
-        elif not own.ipv6_addresses:
+            continue
+        addresses = addresses_of(own) if any(network.labels) else own.ipv6_addresses
+        allowed = (*own.allowed, *own.allowed_labels)
+        barred = refusals(network, steering, allowed, range(network.graph.arc_count))
+        if not addresses:
             yield fault(name, "its interface has no IPv6 address, or it is too old for routers")
-        elif not (shared := [x for x in own.ipv6_addresses if x in listed]):
-            yield fault(name, f"no monitor in the file has its address, {some(own.ipv6_addresses)}")
-        elif agent in barred:
-            sid, graph = network.sids[barred[agent]], network.graph
+        elif not (shared := [x for x in addresses if x in listed]):
+            yield fault(name, f"no monitor in the file has its address, {some(addresses)}")
+        elif not can_send(own, options.method.encapsulation):
+            yield fault(name, f"it is too old for {options.method.encapsulation.name}")
+        elif refused := next(barred, None):
             yield fault(
                 name,
-                f"it may not probe {sid}, the SID of {graph.label(barred[agent])}; correct that, "
-                f"or start it with --allow {allow}",
+                f"it may not probe {refused[1]}; correct that, or start it with "
+                f"{steering.allow_flag} {steering.needed_allowance(network)}",
             )
-        elif own.max_probe_bytes < options.mtu:
+        elif "mtu" in options.method.own_options and own.max_probe_bytes < options.mtu:
             yield fault(name, f"its MTU is {own.max_probe_bytes}; pass that as --mtu")
         else:
             yield good(name, f"it probes from {shared[0]}")
-    served = {address for own in descriptions.values() for address in own.ipv6_addresses}
+    served = {address for own in descriptions.values() for address in addresses_of(own)}
     for monitor in network.monitors if not errors else ():
         if monitor.address not in served:
             yield fault(f"monitor {monitor.switch}", "none of the `agents` has its address")
-
-
-def _barred(network: Topology, manager: Manager) -> dict[str, int]:
-    """Return, by agent, an arc whose SID it may not probe. It tries the lowest and highest."""
-    arcs = sorted(
-        range(network.graph.arc_count), key=lambda x: ipaddress.IPv6Address(network.sids[x])
-    )
-    answers = ((x, manager.describe(str(network.sids[x]))[0]) for x in (arcs[0], arcs[-1]))
-    return {agent: arc for arc, found in answers for agent, own in found.items() if own.obstacle}
 
 
 def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[Finding]:
@@ -107,10 +107,11 @@ def _filter(network: Topology, monitor: Monitor, manager: Manager) -> Iterator[F
     pairs = (
         [ipaddress.IPv6Address(network.sids[x]).packed for x in (opposite(arc), arc)]
         for arc in graph.leaving[graph.index[monitor.switch]]
-        if opposite(arc) != gateway_arc(network, monitor.switch)
+        if network.sids[arc] and opposite(arc) != gateway_arc(network, monitor.switch)
     )
     # With End.X SIDs, each router has its own prefix, and there is no such address to try.
-    if not (own := next((near for near, far in pairs if near[:8] == far[:8]), None)):
+    own = next((near for near, far in pairs if near[:8] == far[:8]), None)
+    if not own or network.csid_blocks:
         return
     segments = own + ipaddress.IPv6Address(monitor.address).packed
     path = SegmentList(segments, via=own)

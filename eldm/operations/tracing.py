@@ -58,11 +58,11 @@ def trace(
             _as_installed(controller, steps), before, _read(controller, plan, steps)
         )
     ]
-    if not steps:
-        graph, sids = plan.topology.graph, plan.topology.sids
+    if not steps and (steering := plan.method.on_routers):
+        graph, segments = plan.topology.graph, steering.segments(plan.topology)
         blank = dict.fromkeys(("state", "packets", "new_packets"))
         hops = [
-            {"switch": switch, "entry": f"for {sids[arc]}: {graph.label(arc)}", **blank}
+            {"switch": switch, "entry": f"for {segments[arc]}: {graph.label(arc)}", **blank}
             for switch, arc in zip(flow.path, flow.arcs(graph))
         ]
     return {

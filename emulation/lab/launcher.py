@@ -22,10 +22,11 @@ from eldm.emulation.lab.hosts.layout import first_hosts, lab_hosts
 from eldm.emulation.lab.remote import Remote, labs_folder, running_labs
 from eldm.emulation.lab.specification import Specification
 from eldm.planner.model import Plan
-from eldm.planner.options import DEFAULT_HELPERS
+from eldm.planner.options import DEFAULT_HELPERS, Steering, p4_steerings
+from eldm.planner.planning import default_steering
 from eldm.topologies.model import Topology
 from eldm.topologies.readers import native
-from eldm.topologies.routers import with_routers, without_routers
+from eldm.topologies.routers import with_labels, with_routers, without_routers
 
 MAX_SWITCHES, MAX_HOSTS = 250, 500
 _ROUTER_PORTS = 10**7
@@ -42,11 +43,22 @@ class StartedLab(Remote):
         write_atomically(self.network_file, native.to_yaml(network))
 
 
-def fit_for_lab(topology: Topology, switch: str) -> Topology:
-    """Convert a topology to routers or to P4 switches, as `switch` asks. 'auto' leaves it alone."""
-    if switch == "auto":
+def fit_for_lab(topology: Topology, switch: str, steering: str | None = None) -> Topology:
+    """Convert a topology to what `switch` and `steering` ask for. 'auto' keeps its kind of switch.
+
+    The result is of P4 switches, of SRv6 routers, or of MPLS routers.
+    """
+    wanted = Steering(steering or default_steering(topology))
+    is_for_p4 = wanted in p4_steerings()
+    if switch not in ("auto", machine.LINUX):
+        if steering and not is_for_p4:
+            raise InputError(f"--steering {steering} needs routers; pass --switch {machine.LINUX}")
+        return without_routers(topology)
+    if switch == "auto" and is_for_p4 and not topology.is_of_routers:
         return topology
-    return with_routers(topology) if switch == machine.LINUX else without_routers(topology)
+    if not wanted.method.on_routers:
+        wanted = default_steering(topology)
+    return with_routers(topology) if wanted in p4_steerings() else with_labels(topology)
 
 
 @contextmanager
@@ -81,6 +93,8 @@ def start_lab(
             raise InputError(f"{name} uses port {port}; the lab has ports 1 to {CPU_PORT - 1}")
         highest[name] = max(highest[name], port)
     switch = machine.check_machine(machine.LINUX if of_routers else switch)
+    if any(topology.labels):
+        machine.check_mpls()
     if clock_ppm and of_routers:
         raise InputError("--clock-ppm applies to P4 switches; routers share the kernel's clock")
     if clock_ppm:
@@ -88,6 +102,7 @@ def start_lab(
     if bmv2_flags and switch != "bmv2":
         raise InputError(f"--bmv2-flags applies to BMv2, and this lab would run {switch} switches")
     pinged = {x.destination for x in plan.flows if x.turn is None and ":" not in x.destination}
+    pinged -= {monitor.address for monitor in monitors}
     others = sorted(x for x in pinged if ip_address(x) not in ip_network(helpers))
 
     with _own_folder() as folder:

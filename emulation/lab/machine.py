@@ -94,3 +94,12 @@ def check_machine(switch: str) -> str:
     if switch == "auto":
         return "bmv2" if find(BMV2) else "embedded"
     return switch
+
+
+def check_mpls() -> None:
+    """Raise `EldmError` unless the kernel can forward MPLS."""
+    if not Path("/proc/sys/net/mpls").exists():
+        raise EldmError(
+            "a lab with labels needs MPLS forwarding, which this kernel lacks or has not loaded; "
+            "try `sudo modprobe mpls_router` (CONFIG_MPLS_ROUTING). `eldm simulate` needs none"
+        )

@@ -37,7 +37,8 @@ _GATEWAY_MAC = "02:00:a9:fe:00:01"
 _OFFLOADS = ("rx", "off", "tx", "off", "sg", "off", "tso", "off", "gso", "off", "gro", "off")
 _IPV6_SETTINGS = Path("/proc/sys/net/ipv6/conf")
 _START_DEADLINE_S = 60
-_AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--max-rate", "10000")  # nothing can leave the lab
+_AGENT_LIMITS = ("--allow", "0.0.0.0/0,::/0", "--allow-labels", "16-1048575", "--max-rate", "10000")
+"""Nothing can leave the lab, so its agents may probe anything."""
 
 
 class Network:
@@ -45,11 +46,11 @@ class Network:
 
     has_ioam = True
     """Whether the switches can write IOAM timestamps."""
-    _gateway = "169.254.0.1"
 
     def __init__(self, specification: Specification, folder: Path) -> None:
         self._specification, self._folder = specification, folder
         self._topology = topology = specification.topology
+        self._gateway = routers.GATEWAYS[topology.ip_version]
         clock_ppm = specification.clock_ppm
         self.clocks = Clocks(topology.graph.names, clock_ppm, folder) if clock_ppm else None
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
@@ -248,8 +249,6 @@ class Network:
 class RouterNetwork(Network):
     """A lab whose switches are Linux routers. Each is a namespace, and needs no process."""
 
-    _gateway = routers.GATEWAY
-
     def _add_switch(self, name: str) -> Any:
         router = self._net.addHost(name, ip=None)
         _set_ipv6(router, routers.ROUTER_SETTINGS)
@@ -266,13 +265,22 @@ class RouterNetwork(Network):
 
     def _assign_addresses(self) -> None:
         super()._assign_addresses()
+        network = self._topology
         ports = {
             (name, port): routers.Port(interface.name, interface.MAC())
             for name, router in self.switches.items()
             for port, interface in router.intfs.items()
         }
-        for name, commands in routers.router_commands(self._topology, ports).items():
-            _run(self.switches[name], "ip", "-6", "-batch", "-", typed="\n".join(commands))
+        for name, commands in routers.router_commands(network, ports).items():
+            try:
+                _run(self.switches[name], "ip", "-batch", "-", typed="\n".join(commands))
+            except EldmError as error:
+                needs = "; compressed SIDs need Linux 6.6 with CONFIG_IPV6_SEG6_LWTUNNEL"
+                raise EldmError(f"{error}{needs * bool(network.csid_blocks)}") from None
+        for name, commands in routers.label_commands(network, ports).items():
+            if commands:
+                _run(self.switches[name], "sh", "-c", routers.mpls_settings(network))
+                _run(self.switches[name], "ip", "-M", "-batch", "-", typed="\n".join(commands))
 
     def start(self, switches: list[str], agents: list[str]) -> None:
         super().start([], agents)

@@ -1,6 +1,7 @@
 """The addresses and sizes of SRv6 probes: SIDs, segment lists, and how many hops fit a packet."""
 
 import ipaddress
+import itertools
 import zlib
 from collections.abc import Sequence
 from functools import lru_cache
@@ -8,6 +9,7 @@ from functools import lru_cache
 from eldm.common.errors import InputError
 from eldm.common.traces import IoamFields
 from eldm.common.values import as_prefix
+from eldm.planner.steering import csids
 from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Topology
 
@@ -35,20 +37,25 @@ def as_sid_prefix(value: object, what: str) -> str:
     return str(prefix)
 
 
-def packet_bytes(hops: int, stamps: IoamFields) -> int:
+def packet_bytes(hops: int, stamps: IoamFields, hop_sids: int | None = None) -> int:
     """Return the size of the IPv6 packet of a probe with this many hops and these IOAM fields.
 
     Each visit to a switch takes a segment and an IOAM record, and the monitor takes a segment.
+    With compression, the hops take only `hop_sids` segments.
     """
     visits = hops + 1
     trace = _TRACE_HEADER_BYTES + 8 * -(-visits * stamps // 2) if stamps else 0
-    return _PLAIN_BYTES + trace + SEGMENT_BYTES * (visits + 1)
+    return _PLAIN_BYTES + trace + SEGMENT_BYTES * ((hops if hop_sids is None else hop_sids) + 2)
 
 
-def max_hops_for(stamps: IoamFields, mtu: int, max_segments: int) -> int:
-    """Return the most hops that a probe with these IOAM fields can have within the two limits."""
-    hops = min(max_segments - 2, TRACE_WORDS // stamps - 1 if stamps else MAX_SEGMENTS)
-    while hops > 0 and packet_bytes(hops, stamps) > mtu:
+def max_hops_for(stamps: IoamFields, mtu: int, max_segments: int, per_sid: int = 1) -> int:
+    """Return the most hops that a probe with these IOAM fields can have within the two limits.
+
+    `per_sid` is the number of hops that fit in one segment.
+    """
+    hops = TRACE_WORDS // stamps - 1 if stamps else MAX_SEGMENTS - 2
+    hops = min((max_segments - 2) * per_sid, hops)
+    while hops > 0 and packet_bytes(hops, stamps, -(-hops // per_sid)) > mtu:
         hops -= 1
     return hops
 
@@ -78,35 +85,47 @@ def host_address(prefix: str, address: str) -> ipaddress.IPv6Address:
 
 
 def segment_list(
-    prefix: str, network: Topology, path: Sequence[str], ports: Sequence[int]
+    prefix: str,
+    network: Topology,
+    path: Sequence[str],
+    ports: Sequence[int],
+    *,
+    local: bool = False,
 ) -> bytes:
     """Return a path's segments, first to last: each hop's SID, the monitor port's, the monitor.
 
-    A router finds the monitor's port by itself, so on routers that SID is left out.
+    A router finds the monitor's port by itself, so on routers that SID is left out. Compressed
+    SIDs are packed, as `local` ones if that is asked for.
     """
     monitor = network.monitor_at[path[0]]
     assert monitor.port is not None and monitor.address
     if network.is_of_routers:
-        sids = (_packed(network.sids[network.graph.arc_from[end]]) for end in zip(path, ports))
+        own = (_packed(network.sids[network.graph.arc_from[end]]) for end in zip(path, ports))
+        sids = csids.pack(own, network.csid_blocks, local=local)
     else:
-        sids = (sid(prefix, *end) for end in zip(path, (*ports, monitor.port)))
+        sids = [sid(prefix, *end) for end in zip(path, (*ports, monitor.port))]
     return b"".join(sids) + host_address(prefix, monitor.address).packed
 
 
-def next_hop_hint(network: Topology, router: str, segments: bytes) -> bytes:
-    """Return an address that the monitor's host routes through its router. Empty for P4 switches.
+def next_hop_arc(network: Topology, path: Sequence[str], ports: Sequence[int]) -> int:
+    """Return an arc whose SID the monitor's host routes through its router.
 
-    The agent sends the probe to the next hop of this address, which is usually the first segment.
+    The agent sends the probe to the next hop of that SID, which is usually the path's first.
     """
-    if not network.is_of_routers:
-        return b""
-    if (arc := gateway_arc(network, router)) is not None:
-        return _packed(network.sids[arc])
-    if len(segments) > SEGMENT_BYTES:
-        return segments[:SEGMENT_BYTES]
+    graph = network.graph
+    if (arc := gateway_arc(network, path[0])) is not None:
+        return arc
+    if ports:
+        return graph.arc_from[path[0], ports[0]]
     # A calibration flow's only segment is the host's own address, so it borrows a SID.
-    leaving = network.graph.leaving[network.graph.index[router]]
-    return _packed(network.sids[leaving[0] if leaving else 0])
+    arcs = itertools.chain(graph.leaving[graph.index[path[0]]], range(graph.arc_count))
+    return next(arc for arc in arcs if network.sids[arc])
+
+
+def next_hop_hint(network: Topology, path: Sequence[str], ports: Sequence[int]) -> bytes:
+    """Return the SID of `next_hop_arc`, or nothing for P4 switches."""
+    is_routed = network.is_of_routers
+    return _packed(network.sids[next_hop_arc(network, path, ports)]) if is_routed else b""
 
 
 def gateway_arc(network: Topology, router: str) -> int | None:
@@ -119,7 +138,8 @@ def gateway_arc(network: Topology, router: str) -> int | None:
     def distance(arc: int) -> int:
         return int.from_bytes(_packed(network.sids[arc]), "big") ^ int.from_bytes(host, "big")
 
-    nearest = min(map(opposite, graph.leaving[graph.index[router]]), key=distance, default=None)
+    arriving = map(opposite, graph.leaving[graph.index[router]])
+    nearest = min((arc for arc in arriving if network.sids[arc]), key=distance, default=None)
     return nearest if nearest is not None and distance(nearest) >> 64 == 0 else None
 
 

@@ -8,20 +8,30 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from eldm.common.errors import InputError, quoted
 from eldm.common.traces import IoamFields
 from eldm.common.values import as_integer, required
 from eldm.planner.model import Flow, Plan
-from eldm.planner.options import LARGEST_PROBE_BYTES, PAPER_TOS, PlanOptions
+from eldm.planner.options import LARGEST_PROBE_BYTES, PlanOptions
 from eldm.planner.routes.selection import Route, Selection
 from eldm.planner.steering import segments
-from eldm.planner.steering.base import SteeringMethod
-from eldm.planner.steering.srv6_plan import FlowNamer, SegmentList, encapsulate, plan_tours, reach
+from eldm.planner.steering.base import RouterSteering, SteeringMethod
+from eldm.planner.steering.naming import check_one_class
+from eldm.planner.steering.srv6_plan import (
+    SegmentList,
+    encapsulate,
+    namer_for,
+    plan_tours,
+    reach,
+    size_of,
+)
 from eldm.planner.tables import Entry, Table, mac_value
 from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Link, Monitor, Topology
+from eldm.topologies.routers import covering_prefixes
 
 SIDS = Table(
     "sids",
@@ -39,6 +49,33 @@ _MIN_MTU, _MIN_SEGMENTS = 256, 4
 _LOCAL_MAC = 0x02 << 40
 
 
+class _OnRouters(RouterSteering):
+    """SRv6 through routers. `RouterSteering` documents the members."""
+
+    segment, allow_flag = "SID", "--allow"
+    router_advice = (
+        "SRv6 is likely off there: set net.ipv6.conf.all.seg6_enabled and "
+        "net.ipv6.conf.all.forwarding to 1, and the first for each interface too"
+    )
+    link_advice = "net.ipv6.conf.*.seg6_enabled is 1 on {routers}"
+
+    def segments(self, network: Topology) -> Sequence[str | None]:
+        return network.sids
+
+    def is_allowed(self, segment: str | int, allowed: Sequence[str]) -> bool:
+        address = ipaddress.ip_address(segment)
+        return any(address in _prefix(x) for x in allowed if "/" in x)
+
+    def needed_allowance(self, network: Topology) -> str:
+        return ",".join(covering_prefixes(network))
+
+    def arcs_named(self, network: Topology, flow: Flow) -> list[int]:
+        return [*flow.arcs(network.graph), segments.next_hop_arc(network, flow.path, flow.ports)]
+
+
+_prefix = lru_cache(maxsize=1024)(ipaddress.ip_network)
+
+
 class Srv6Steering(SteeringMethod):
     """Steers probes by their segment list. `SteeringMethod` documents the members."""
 
@@ -49,18 +86,26 @@ class Srv6Steering(SteeringMethod):
     uses_ioam = True
     label = SegmentList.name
     hop_limit_flags = "--max-segments or --mtu"
+    on_routers = _OnRouters()
+
+    def adapt(self, network: Topology) -> Topology:
+        if network.is_of_routers and not any(network.sids):
+            raise InputError("--steering srv6 needs links with a `sid`, and these have only labels")
+        for monitor in network.monitors if network.is_of_routers else ():
+            if ":" not in (monitor.address or ":"):
+                raise InputError(f"for SRv6, the monitor at {monitor.switch} needs an IPv6 address")
+        return network
 
     def check_options(self, options: PlanOptions) -> None:
         as_integer(options.max_segments, "--max-segments", _MIN_SEGMENTS, segments.MAX_SEGMENTS)
         as_integer(options.mtu, "--mtu", _MIN_MTU, LARGEST_PROBE_BYTES)
         segments.as_sid_prefix(options.sids, "--sids")
-        if len(options.tos) > 1 and options.tos != PAPER_TOS:
-            raise InputError("with --steering srv6, --tos is the one class of all probes")
+        check_one_class(options)
         if options.probe_bytes > options.mtu:
             raise InputError(f"--probe-bytes is above the --mtu of {options.mtu:,}")
 
     def max_hops(self, options: PlanOptions, network: Topology) -> int:
-        return reach(options, network)[IoamFields.NONE]
+        return reach(options, network, local=True)[IoamFields.NONE]
 
     def make_plan(
         self, network: Topology, selection: Selection, options: PlanOptions, previous: Plan | None
@@ -73,11 +118,12 @@ class Srv6Steering(SteeringMethod):
     def add_flows(
         self, plan: Plan, routes: Sequence[Route], options: PlanOptions, previous: Plan | None
     ) -> Plan:
-        max_hops = segments.max_hops_for(IoamFields.NONE, plan.probe_bytes, segments.MAX_SEGMENTS)
-        max_hops = min(max_hops, self.max_hops(options, plan.topology))
-        namer = FlowNamer(plan.topology, options, previous, plan.all_flows)
-        added = namer.flows(route for route in routes if len(route.arcs) <= max_hops)
-        return _with_entries_counted(replace(plan, flows=(*plan.flows, *added)))
+        max_hops = self.max_hops(options, plan.topology)
+        namer, local_from = namer_for(plan.topology, options, previous, plan.all_flows)
+        flows = namer.flows(route for route in routes if len(route.arcs) <= max_hops)
+        added = (flow for flow in flows if size_of(flow) <= plan.probe_bytes)
+        plan = replace(plan, flows=(*plan.flows, *added), local_csids_from=local_from)
+        return _with_entries_counted(plan)
 
     def keep_idle(self, plan: Plan, links: Sequence[Link], monitors: Sequence[Monitor]) -> Plan:
         used = {end for link in (*plan.topology.links, *links) for end in link.ends}
@@ -122,10 +168,15 @@ class Srv6Steering(SteeringMethod):
         return options.sids.split("/")[0]
 
     def write_fields(self, plan: Plan) -> dict[str, Any]:
-        return {"sids": plan.sids}
+        local = {"local_csids_from": plan.local_csids_from} if plan.local_csids_from else {}
+        return {"sids": plan.sids, **local}
 
     def read_fields(self, plan: Plan, document: dict[str, Any]) -> Plan:
-        return replace(plan, sids=segments.as_sid_prefix(required(document, "sids"), "'sids'"))
+        sids = segments.as_sid_prefix(required(document, "sids"), "'sids'")
+        local_from = as_integer(document.get("local_csids_from", 0), "'local_csids_from'")
+        return replace(
+            plan, topology=self.adapt(plan.topology), sids=sids, local_csids_from=local_from
+        )
 
     def read_flow(self, plan: Plan, flow: Flow, fields: dict[str, Any]) -> Flow:
         kinds, name = {kind.name.lower(): kind for kind in IoamFields}, fields.get("stamps", "none")
@@ -134,16 +185,20 @@ class Srv6Steering(SteeringMethod):
         own, size = segments.host_address(plan.sids, flow.source), plan.probe_bytes
         if flow.turn is not None or flow.destination != str(own):
             raise InputError(f"it must end at its own monitor, {own}")
-        if len(flow.ports) > (
-            most := segments.max_hops_for(kinds[name], size, segments.MAX_SEGMENTS)
-        ):
+        network, local_from = plan.topology, plan.local_csids_from
+        if network.is_of_routers and not all(network.sids[x] for x in flow.arcs(network.graph)):
+            raise InputError("it crosses a link that has no SID")
+        flow = encapsulate(plan.sids, network, replace(flow, stamps=kinds[name]), local_from)
+        most = segments.max_hops_for(flow.stamps, LARGEST_PROBE_BYTES, segments.MAX_SEGMENTS)
+        if len(flow.ports) > most or size_of(flow) > size:
+            most = segments.max_hops_for(flow.stamps, size, segments.MAX_SEGMENTS)
             raise InputError(f"such a probe of {size:,} bytes has room for only {most} hops")
         way_back: list[int] = []
         for arc in flow.arcs(plan.topology.graph) if kinds[name] else ():
             way_back = way_back[:-1] if way_back[-1:] == [arc] else [*way_back, opposite(arc)]
         if way_back:
             raise InputError("a tour must come back over each link that it went out by")
-        return encapsulate(plan.sids, plan.topology, replace(flow, stamps=kinds[name]))
+        return flow
 
 
 METHOD = Srv6Steering()

@@ -1,20 +1,21 @@
 """Makes an SRv6 plan: tours are probed all the time, and the basis is kept as diagnostic flows."""
 
-import itertools
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from eldm.common.errors import counted, some
 from eldm.common.traces import IoamFields
 from eldm.planner import explanation
-from eldm.planner.model import Encapsulation, Flow, Plan, highest_number
+from eldm.planner.model import Encapsulation, Flow, Plan
 from eldm.planner.options import PlanOptions
 from eldm.planner.routes.selection import Route, Selection
 from eldm.planner.routes.tours import select_tours
 from eldm.planner.span import Span, crossings
-from eldm.planner.steering import segments
+from eldm.planner.steering import csids, segments
+from eldm.planner.steering.naming import FlowNamer
+from eldm.planner.steering.segments import SEGMENT_BYTES
 from eldm.topologies.arcs import arcs_of, forward_arc, link_of, reverse
 from eldm.topologies.model import Topology
 
@@ -40,20 +41,67 @@ class SegmentList(Encapsulation):
         return {"tos": flow.tos, "segments": self.segments, "stamps": stamps, "via": self.via}
 
 
-def encapsulate(prefix: str, network: Topology, flow: Flow) -> Flow:
-    """Return the flow with the segment list for its path, given the prefix of the SIDs."""
-    packed = segments.segment_list(prefix, network, flow.path, flow.ports)
-    via = segments.next_hop_hint(network, flow.path[0], packed)
-    return replace(flow, encapsulation=SegmentList(packed, via))
+@dataclass(frozen=True)
+class CompressedList(SegmentList):
+    """A segment list in which a segment can stand for several hops (RFC 9800)."""
+
+    name: ClassVar[str] = "compressed SIDs"
+    agent_feature: ClassVar[str] = "carries_compressed"
+
+    def target_fields(self, flow: Flow) -> dict[str, Any]:
+        return {**super().target_fields(flow), "visits": len(flow.path)}
 
 
-def reach(options: PlanOptions, network: Topology) -> dict[IoamFields, int]:
-    """Return the most hops of a probe for each choice of IOAM fields.
+def encapsulate(prefix: str, network: Topology, flow: Flow, local_from: int = 0) -> Flow:
+    """Return the flow with the segment list for its path, given the prefix of the SIDs.
+
+    `local_from` is the plan's `local_csids_from`.
+    """
+    local = 0 < local_from <= len(flow.ports)
+    packed = segments.segment_list(prefix, network, flow.path, flow.ports, local=local)
+    kind = CompressedList if len(packed) < SEGMENT_BYTES * len(flow.path) else SegmentList
+    return replace(
+        flow, encapsulation=kind(packed, segments.next_hop_hint(network, flow.path, flow.ports))
+    )
+
+
+def size_of(flow: Flow) -> int:
+    """Return the bytes to allow for a flow's probes, before any padding."""
+    hop_sids = None
+    if isinstance(flow.encapsulation, CompressedList):
+        hop_sids = len(flow.encapsulation.segments) // SEGMENT_BYTES - 1
+    return segments.packet_bytes(len(flow.ports), flow.stamps, hop_sids)
+
+
+def reach(options: PlanOptions, network: Topology, *, local: bool = False) -> dict[IoamFields, int]:
+    """Return the most hops of a probe for each choice of IOAM fields, with or without local CSIDs.
 
     A path over routers needs one segment fewer than one over P4 switches.
     """
     count = min(options.max_segments + network.is_of_routers, segments.MAX_SEGMENTS)
-    return {kind: segments.max_hops_for(kind, options.mtu, count) for kind in IoamFields}
+    per_sid = csids.hops_per_segment(network, local=local)
+    return {kind: segments.max_hops_for(kind, options.mtu, count, per_sid) for kind in IoamFields}
+
+
+def namer_for(
+    network: Topology, options: PlanOptions, previous: Plan | None, taken: Sequence[Flow] = ()
+) -> tuple[FlowNamer, int]:
+    """Return what makes SRv6 flows of routes, and the plan's `local_csids_from`.
+
+    Not every router has local CSIDs, so they are used only for flows that cannot do without.
+    """
+    whole, local = (reach(options, network, local=x)[IoamFields.NONE] for x in (False, True))
+    local_from = whole + 1 if local > whole else 0
+    addresses = {
+        monitor.address: str(segments.host_address(options.sids, str(monitor.address)))
+        for monitor in network.monitors
+    }
+
+    def finish(flow: Flow) -> Flow:
+        addressed = replace(flow, destination=addresses[flow.source])
+        return encapsulate(options.sids, network, addressed, local_from)
+
+    return FlowNamer(network, options, finish, previous, taken), local_from
 
 
 def plan_tours(
@@ -74,11 +122,11 @@ def plan_tours(
     loops, beyond = _loops_beyond(basis, toured) if stamped else (basis.routes, 0)
     in_use = set(loops)
     spare = [route for route in basis.routes if route not in in_use]
-    namer = FlowNamer(network, options, previous)
+    namer, local_from = namer_for(network, options, previous)
     flows = namer.flows([*(Route(monitor, ()) for monitor in basis.monitors), *tours, *loops])
-    size = _probe_bytes(
-        [*tours, *basis.routes, *loops], most, options, previous.probe_bytes if previous else 0
-    )
+    reserve = namer.flows(spare)
+    needed = max(map(size_of, (*flows, *reserve)))
+    size = _probe_bytes(needed, network, options, previous.probe_bytes if previous else 0)
     swept = Selection(graph, basis.monitors)
     swept.routes = [*tours, *loops]
     load = Counter(arc for route in swept.routes for arc in route.arcs)
@@ -94,13 +142,18 @@ def plan_tours(
             f"no tour reaches {counted(beyond, 'link')}, so loops measure those by their round "
             "trips; add monitors"
         )
+    if local_from and any(len(flow.ports) >= local_from for flow in (*flows, *reserve)):
+        notes.append(
+            f"to fit --max-segments, flows of {local_from} hops or more use local CSIDs: a router "
+            "must know each of its End.X SIDs without its own node ID too"
+        )
     if network.is_of_routers and (twins := _parallel(network)):
         notes.append(
             f"a detour over a parallel link ({some(twins)}) takes no more hops, so only the "
             "filter in the manual's routers.md can rule it out"
         )
     plan = Plan(network, options.algorithm, flows, interval_ms, summary, missing, (*notes,), size)
-    return replace(plan, sids=options.sids, reserve=namer.flows(spare))
+    return replace(plan, sids=options.sids, reserve=reserve, local_csids_from=local_from)
 
 
 def _parallel(network: Topology) -> list[str]:
@@ -133,52 +186,15 @@ def _loops_beyond(basis: Selection, toured: set[int]) -> tuple[list[Route], int]
     return loops, len(links)
 
 
-def _probe_bytes(
-    routes: Sequence[Route], most: dict[IoamFields, int], options: PlanOptions, before: int
-) -> int:
+def _probe_bytes(needed: int, network: Topology, options: PlanOptions, before: int) -> int:
     """Choose one size for all probes, so that their round-trip times are comparable.
 
     There are only two sizes, so that a new plan seldom changes it: that of the longest possible
-    tour with transit delays, and that of the largest possible probe. The larger is used if a route
-    needs it, or if the previous plan's size (`before`) was that.
+    tour with transit delays, and that of the largest possible probe. The larger is used if more
+    is `needed`, or if the previous plan's size (`before`) was that.
     """
-    largest = {
-        kind: segments.packet_bytes(n - n % 2 * bool(kind), kind) for kind, n in most.items()
-    }
-    needed = max(
-        (segments.packet_bytes(len(route.arcs), route.stamps) for route in routes), default=0
-    )
+    per_sid = csids.hops_per_segment(network)
+    even = {kind: n - n % 2 * bool(kind) for kind, n in reach(options, network).items()}
+    largest = {kind: segments.packet_bytes(n, kind, -(-n // per_sid)) for kind, n in even.items()}
     usual, large = largest[IoamFields.TIME_AND_TRANSIT], max(largest.values())
-    return max(large if needed > usual or before == large else usual, options.probe_bytes)
-
-
-class FlowNamer:
-    """Turns routes into SRv6 flows. A flow of the previous plan keeps its id and its history."""
-
-    def __init__(
-        self,
-        network: Topology,
-        options: PlanOptions,
-        previous: Plan | None,
-        taken: Sequence[Flow] = (),
-    ) -> None:
-        self._network, self._prefix = network, options.sids
-        self._tos = options.tos[0] if len(options.tos) == 1 else 0
-        earlier, in_use = previous.all_flows if previous else (), {flow.id for flow in taken}
-        self._ids = {(f.path, f.ports, f.stamps): f.id for f in earlier if f.id not in in_use}
-        self._numbers = itertools.count(highest_number((*earlier, *taken)) + 1)
-        self._addresses = {
-            monitor.switch: str(segments.host_address(options.sids, str(monitor.address)))
-            for monitor in network.monitors
-        }
-
-    def flows(self, routes: Iterable[Route]) -> tuple[Flow, ...]:
-        """Return a flow for each route, with its id and its segment list."""
-        return tuple(map(self._flow, routes))
-
-    def _flow(self, route: Route) -> Flow:
-        (path, ports), stamps = route.path_and_ports(self._network.graph), route.stamps
-        flow_id = self._ids.pop((path, ports, stamps), "") or f"f{next(self._numbers)}"
-        ends = str(self._network.monitor_at[path[0]].address), self._addresses[path[0]]
-        flow = Flow(flow_id, path, ports, *ends, self._tos, stamps=stamps)
-        return encapsulate(self._prefix, self._network, flow)
+    return max(large if needed > usual or before == large else usual, needed, options.probe_bytes)

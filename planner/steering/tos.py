@@ -108,7 +108,7 @@ class TosSteering(SteeringMethod):
 
     def read_fields(self, plan: Plan, document: dict[str, Any]) -> Plan:
         if plan.topology.is_of_routers:
-            raise InputError("'steering' is srv6 on routers")
+            raise InputError("'steering' is srv6 or mpls on routers")
         return plan
 
     def read_flow(self, plan: Plan, flow: Flow, fields: dict[str, Any]) -> Flow:

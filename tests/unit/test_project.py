@@ -154,8 +154,7 @@ def test_only_the_steering_methods_and_their_choosers_name_a_method():
         "planner/options.py",  # the default
         "planner/model.py",  # the default
         "planner/planfile.py",  # the default
-        "planner/planning.py",  # routers imply SRv6
-        "eldm/cli/arguments.py",  # routers imply SRv6
+        "planner/planning.py",  # the default on routers
         "eldm/cli/connecting.py",  # the default
         "eldm/evaluation/methods.py",  # the methods to compare
     }

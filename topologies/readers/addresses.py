@@ -93,15 +93,6 @@ def read_addresses(paths: Sequence[Path], hosts: Collection[str]) -> Topology:
     return network
 
 
-def covering_prefixes(network: Topology) -> list[str]:
-    """Return prefixes that cover the SIDs: one for each /32 with any, and at least a /48."""
-    blocks: dict[int, list[int]] = defaultdict(list)
-    for sid in map(int, map(ipaddress.IPv6Address, network.sids)):
-        blocks[sid >> 96].append(sid)
-    prefixes = ((min(x), min(128 - (min(x) ^ max(x)).bit_length(), 48)) for x in blocks.values())
-    return [str(ipaddress.IPv6Network(prefix, strict=False)) for prefix in prefixes]
-
-
 def _files(paths: Sequence[Path]) -> dict[str, Path]:
     files: dict[str, Path] = {}
     for given in paths:

@@ -1,7 +1,7 @@
 """ELDM's own network format. It is saved as YAML, and plans embed it as JSON."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -9,17 +9,17 @@ import yaml
 
 from eldm.common import values
 from eldm.common.documents import check_format
-from eldm.common.errors import located
+from eldm.common.errors import InputError, located
 from eldm.common.tabular.units import TIME
 from eldm.common.values import as_list, as_mapping, as_name, required
 from eldm.p4src import HIGHEST_PORT
 from eldm.topologies.builder import UNASSIGNED, Builder, check_size
 from eldm.topologies.model import Link, Monitor, Switch, Topology
-from eldm.topologies.routers import as_sid, check_routers
+from eldm.topologies.routers import as_csid_block, as_label, as_sid, check_routers
 
 FORMAT = "eldm.network/1"
 
-_KEYS = ("format", "name", "switches", "links", "monitors", "agents")
+_KEYS = ("format", "name", "switches", "links", "monitors", "agents", "csid_blocks")
 _SWITCH_KEYS = ("name", "address", "device_id", "ports", "latitude", "longitude")
 _MONITOR_KEYS = ("switch", "port", "address", "mac")
 _LINK_KEYS = {
@@ -30,15 +30,22 @@ _LINK_KEYS = {
     "to_port": "b_port",
     "to_interface": "b_interface",
     **{key: key for key in ("capacity_mbps", "delay_ms", "reverse_delay_ms", "distance_km")},
-    **{key: key for key in ("sid", "reverse_sid", "description")},
+    **{key: key for key in ("sid", "reverse_sid", "label", "reverse_label", "description")},
 }
 as_port = partial(values.as_integer, low=0, high=2**32 - 1)
 """P4Runtime numbers ports in 32 bits."""
 _T = TypeVar("_T")
 
 
-def read_native(document: object, name: str) -> Topology:
-    """Read an `eldm.network/1` document. If it lists no `switches`, its links name them."""
+def read_native(
+    document: object, name: str, *, is_partial: bool = False, is_stored: bool = False
+) -> Topology:
+    """Read an `eldm.network/1` document. If it lists no `switches`, its links name them.
+
+    A document that `is_partial` leaves the rest to the IGP. Its links need no SIDs or labels, and
+    its links and monitors may be at switches that it does not list. One that `is_stored` was saved
+    by the service, and may have withdrawn links whose segments other links have taken over.
+    """
     document = as_mapping(document, "the network")
     check_format({"format": FORMAT, **document}, FORMAT)
     as_mapping(document, "the network", _KEYS)
@@ -57,14 +64,24 @@ def read_native(document: object, name: str) -> Topology:
     for number, entry in entries("links"):
         with located(f"link {number}"):
             link = read_link(as_mapping(entry, "a link", _LINK_KEYS))
-            builder.add_link(link, declare=not document.get("switches"))
+            builder.add_link(link, declare=is_partial or not document.get("switches"))
     for number, entry in entries("monitors"):
         with located(f"monitor {number}"):
-            builder.add_monitor(_monitor(entry if isinstance(entry, dict) else {"switch": entry}))
+            monitor = _monitor(entry if isinstance(entry, dict) else {"switch": entry})
+            if monitor.switch not in builder and is_partial:
+                builder.add_switch(monitor.switch)
+            elif not (listed["switches"] or listed["links"]):
+                raise InputError(
+                    "the file has no `switches` or `links`; add them, or let `eldm monitor` take "
+                    "them from the IGP with --igp-command"
+                )
+            builder.add_monitor(monitor)
     agents = (as_name(entry, f"agent {number}") for number, entry in entries("agents"))
     builder.agents = list(dict.fromkeys(agents))
-    network = builder.build()
-    check_routers(network)
+    blocks = (as_csid_block(entry, f"CSID block {n}") for n, entry in entries("csid_blocks"))
+    network = replace(builder.build(), csid_blocks=tuple(dict.fromkeys(blocks)))
+    if not is_partial:
+        check_routers(network, may_share=is_stored)
     return network
 
 
@@ -90,11 +107,13 @@ def read_link(fields: dict[str, Any]) -> Link:
         _optional(fields, "from_interface", as_name),
         _optional(fields, "to_interface", as_name),
         values.as_description(fields.get("description")),
+        _optional(fields, "label", as_label),
+        _optional(fields, "reverse_label", as_label),
     )
 
 
 def as_host_address(value: object, what: str) -> str:
-    """Validate a monitor's address: IPv4, or IPv6 behind a router."""
+    """Validate a monitor's address: IPv4, or else IPv6 behind a router."""
     return (as_sid if ":" in str(value) else values.as_ipv4)(value, what)
 
 
@@ -147,6 +166,7 @@ def to_document(topology: Topology) -> dict[str, Any]:
         "links": [link_fields(link) for link in topology.links],
         "monitors": [_present(asdict(monitor)) for monitor in topology.monitors],
         "agents": list(topology.agents),
+        **({"csid_blocks": list(topology.csid_blocks)} if topology.csid_blocks else {}),
     }
 
 

@@ -53,7 +53,7 @@ class Reply(NamedTuple):
     path: object = None
     """Evidence of the way that it came, such as its source address or its hop limit."""
     packet: Any = None
-    """The parsed packet, for `Encapsulation.read_trace`."""
+    """The parsed packet, for `Encapsulation.note_reply` and `read_trace`."""
 
 
 class Encapsulation(ABC):
@@ -66,10 +66,10 @@ class Encapsulation(ABC):
     def __init__(self, interface: Interface) -> None:
         self.nonce = secrets.token_bytes(NONCE_BYTES - len(_PROCESS_ID)) + _PROCESS_ID
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def check(targets: Sequence[Target], interface: Interface) -> Iterable[Address]:
-        """Refuse malformed targets, and return every address that their probes would go to."""
+    def check(cls, targets: Sequence[Target], interface: Interface) -> Iterable[Address | int]:
+        """Refuse malformed targets, and return every address or label that their probes have."""
 
     @staticmethod
     def min_bytes(target: Target) -> int:
@@ -86,6 +86,10 @@ class Encapsulation(ABC):
     @abstractmethod
     def replies(self) -> Iterator[Reply]:
         """Yield the replies that are waiting, except those to this process's other engines."""
+
+    def note_reply(self, sent: Sent, reply: Reply) -> Sequence[int]:
+        """Learn from a reply. Return the numbers of any probes that are not to count as lost."""
+        return ()
 
     def read_trace(self, sent: Sent, reply: Reply) -> tuple[list[float], list[float]] | None:
         """Return the IOAM timestamps and transit delays in a reply, if its probe asked for any."""

@@ -27,8 +27,10 @@ class Echo(Encapsulation):
         super().__init__(interface)
         self.socket = IcmpSocket(interface)
 
-    @staticmethod
-    def check(targets: Sequence[Target], interface: Interface) -> Iterable[ipaddress.IPv4Address]:
+    @classmethod
+    def check(
+        cls, targets: Sequence[Target], interface: Interface
+    ) -> Iterable[ipaddress.IPv4Address]:
         if not interface.address:
             raise EldmError(f"the interface {interface.name} has no IPv4 address")
         return map(parse_ipv4, {target.destination for target in targets})

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from eldm.agents.agent_pb2 import Target
 from eldm.agents.sender.encapsulation import srv6_packets as packets
 from eldm.agents.sender.encapsulation.base import Encapsulation, Refusal, Reply, Sent
+from eldm.agents.sender.encapsulation.datagrams import ProtocolChooser
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.sockets import FrameSocket
 from eldm.common.traces import IoamFields
@@ -20,20 +21,25 @@ class SegmentRouting(Encapsulation):
 
     def __init__(self, interface: Interface) -> None:
         super().__init__(interface)
-        self.socket = FrameSocket(interface)
+        self.socket = FrameSocket(interface, 6)
         self._mac = bytes.fromhex(interface.mac.replace(":", ""))
+        self._protocols = ProtocolChooser()
         self._decoders: dict[int, packets.TraceDecoder] = {}
 
-    @staticmethod
-    def check(targets: Sequence[Target], interface: Interface) -> Iterable[ipaddress.IPv6Address]:
+    @classmethod
+    def check(
+        cls, targets: Sequence[Target], interface: Interface
+    ) -> Iterable[ipaddress.IPv6Address]:
         own = {ipaddress.IPv6Address(address).packed for address in interface.ipv6_addresses}
         return map(ipaddress.IPv6Address, {x for target in targets for x in _visited(target, own)})
 
     @staticmethod
     def min_bytes(target: Target) -> int:
-        return packet_bytes(packets.visits(target) - 1, IoamFields(target.stamps))
+        hop_sids = len(target.segments) // SEGMENT_BYTES - 1 if target.visits else None
+        return packet_bytes(packets.visits(target) - 1, IoamFields(target.stamps), hop_sids)
 
     def set_targets(self, targets: Mapping[int, Target]) -> None:
+        self._protocols.follow([key for key, target in targets.items() if target.via])
         traced = ((key, target) for key, target in targets.items() if target.stamps)
         self._decoders = {k: self._decoders.get(k) or packets.TraceDecoder(x) for k, x in traced}
 
@@ -41,7 +47,8 @@ class SegmentRouting(Encapsulation):
         trace_type = self._decoders[key].next_type() if key in self._decoders else 0
         probe = target, trace_type, self.nonce + number.to_bytes(4, "big"), size_bytes
         if target.via:
-            timestamp = self.socket.send_routed(packets.packet(*probe), target.via)
+            packet = packets.packet(*probe, self._protocols.choose(key, number, now))
+            timestamp = self.socket.send_routed(packet, target.via)
         else:
             timestamp = self.socket.send(packets.frame(self._mac, *probe))
         hops_left = packets.hop_limit(target) - packets.visits(target)
@@ -56,6 +63,9 @@ class SegmentRouting(Encapsulation):
             elif not self.is_for_another_engine(probe.nonce):
                 yield Reply(None, timestamp)
 
+    def note_reply(self, sent: Sent, reply: Reply) -> Sequence[int]:
+        return self._protocols.note_reply(sent.key, reply.packet.protocol)
+
     def read_trace(self, sent: Sent, reply: Reply) -> tuple[list[float], list[float]] | None:
         decoder, (wall_ns, offset_ns) = self._decoders.get(sent.key), sent.timestamp
         return decoder.read(reply.packet, wall_ns - offset_ns) if decoder and wall_ns else None
@@ -66,6 +76,8 @@ def _visited(target: Target, own: set[bytes]) -> list[bytes]:
     count, odd_bytes = divmod(len(data := target.segments), SEGMENT_BYTES)
     if odd_bytes or (count == 1 and not target.via) or count > MAX_SEGMENTS:
         raise Refusal(f"a target has 2 to {MAX_SEGMENTS} segments, of {SEGMENT_BYTES} bytes each")
+    if target.visits and not (target.via and count <= target.visits <= MAX_SEGMENTS):
+        raise Refusal(f"`visits` goes with `via`, and is from one a segment to {MAX_SEGMENTS}")
     words = target.stamps * packets.visits(target)
     if target.stamps > max(IoamFields) * bool(count) or words > TRACE_WORDS:
         raise Refusal(f"stamps are 1 or 2 words a segment, and {TRACE_WORDS} in all")

@@ -1,7 +1,8 @@
 """Builds and parses SRv6 probe packets, and decodes their IOAM traces. No I/O.
 
 A frame holds, in order: Ethernet, IPv6, an IOAM trace in a hop-by-hop option (RFC 9486), a segment
-routing header (RFC 8754), UDP, and a payload with the engine's nonce and the probe's number.
+routing header (RFC 8754), UDP or GRE (datagrams.py), and a payload with the engine's nonce and the
+probe's number. A SID with the PSP flavour removes the routing header at the last hop.
 
 Behind a P4 switch, a probe returns to an address that its host does not have, so a host that
 forwards IPv6 would route it onward. It therefore arrives with a hop limit of 1, and its source is
@@ -14,8 +15,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from eldm.agents.agent_pb2 import Target
-from eldm.agents.sender.encapsulation.base import NONCE_BYTES
-from eldm.common.packets import ETHERTYPE_IPV6, checksum
+from eldm.agents.sender.encapsulation import datagrams
+from eldm.agents.sender.encapsulation.timestamp_formats import TimestampFormat
+from eldm.common.packets import ETHERTYPE_IPV6
 from eldm.common.traces import WRAP_MS, IoamFields
 from eldm.planner.steering.segments import SEGMENT_BYTES
 
@@ -34,14 +36,11 @@ _SWITCH_MAC = bytes.fromhex("02005f000e1d")
 """The destination of a probe's frame. A P4 switch accepts a frame for any address."""
 _ETHERNET_BYTES = 14
 _IPV6, _OPTION = struct.Struct("!IHBB16s16s"), struct.Struct("!BBHBBBB")
-_TRACE, _ROUTING, _UDP = struct.Struct("!HHI"), struct.Struct("!BBBBBBH"), struct.Struct("!HHHH")
-_HOP_BY_HOP, _NEXT_ROUTING, _NEXT_UDP, _SEGMENT_ROUTING = 0, 43, 17, 4
+_TRACE, _ROUTING = struct.Struct("!HHI"), struct.Struct("!BBBBBBH")
+_HOP_BY_HOP, _NEXT_ROUTING, _SEGMENT_ROUTING = 0, 43, 4
 _PAD_TWO, _PAD_FOUR, _IOAM = 0x0100, bytes([1, 2, 0, 0]), 0x31
-_DISCARD_PORT = 9
-_MICROSECONDS, _NO_TRANSIT = 1_000_000, 1 << 31
-"""A valid timestamp fraction is below the first of these. The second is the bit that marks a
-transit delay as overflowed or unknown.
-"""
+_NO_TRANSIT = 1 << 31
+"""The bit that marks a transit delay as overflowed or unknown."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +53,12 @@ class Returned:
     trace_type: int
     records: Sequence[Sequence[int]]
     """The IOAM records, in the order in which the switches wrote them."""
+    protocol: int
 
 
 def visits(target: Target) -> int:
-    """Count the visits to switches: one a segment, less the sender's own on P4 switches."""
-    return len(target.segments) // SEGMENT_BYTES - (not target.via)
+    """Count the visits to switches: one a full segment, less the sender's own on P4 switches."""
+    return target.visits or len(target.segments) // SEGMENT_BYTES - (not target.via)
 
 
 def hop_limit(target: Target) -> int:
@@ -72,25 +72,24 @@ def frame(mac: bytes, target: Target, trace_type: int, payload: bytes, size_byte
     return ethernet + packet(target, trace_type, payload, size_bytes)
 
 
-def packet(target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
+def packet(
+    target: Target, trace_type: int, payload: bytes, size_bytes: int, protocol: int = datagrams.UDP
+) -> bytes:
     """Build the IPv6 packet of a probe, padded to `size_bytes` if it is smaller."""
     segments, count = target.segments, len(target.segments) // SEGMENT_BYTES
     listed = b"".join(segments[16 * at : 16 * at + 16] for at in reversed(range(count)))
-    routing = _ROUTING.pack(_NEXT_UDP, 2 * count, _SEGMENT_ROUTING, count - 1, count - 1, 0, 0)
+    routing = _ROUTING.pack(protocol, 2 * count, _SEGMENT_ROUTING, count - 1, count - 1, 0, 0)
     headers = (_empty_trace(trace_type, visits(target)) if trace_type else b"") + routing + listed
 
     sender = segments[-SEGMENT_BYTES:]
     source = sender if target.via else _UNSPECIFIED
-    payload = payload.ljust(size_bytes - _IPV6.size - len(headers) - _UDP.size, b"\0")
-    length = _UDP.size + len(payload)
-    unsummed = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, 0) + payload
-    udp_checksum = checksum(_pseudo_header(source, sender, length) + unsummed) or 0xFFFF
-    udp = _UDP.pack(_DISCARD_PORT, _DISCARD_PORT, length, udp_checksum) + payload
+    room = size_bytes - _IPV6.size - len(headers) - datagrams.HEADER_BYTES
+    inner = datagrams.datagram(protocol, source + sender, payload.ljust(room, b"\0"))
 
     first = _HOP_BY_HOP if trace_type else _NEXT_ROUTING
-    start, rest = 6 << 28 | target.tos << 20, len(headers) + length
+    start, rest = 6 << 28 | target.tos << 20, len(headers) + len(inner)
     ipv6 = _IPV6.pack(start, rest, first, hop_limit(target), source, segments[:SEGMENT_BYTES])
-    return ipv6 + headers + udp
+    return ipv6 + headers + inner
 
 
 def _empty_trace(trace_type: int, records: int) -> bytes:
@@ -102,10 +101,6 @@ def _empty_trace(trace_type: int, records: int) -> bytes:
     return (
         _OPTION.pack(_NEXT_ROUTING, len(padded) // 8, _PAD_TWO, _IOAM, 2 + len(body), 0, 0) + padded
     )
-
-
-def _pseudo_header(source: bytes, destination: bytes, length: int) -> bytes:
-    return source + destination + struct.pack("!II", length, _NEXT_UDP)
 
 
 def parse(data: bytes) -> Returned | None:
@@ -129,13 +124,10 @@ def parse(data: bytes) -> Returned | None:
                 return None
     except struct.error:
         return None
-    udp = data[at:]
-    if next_header != _NEXT_UDP or len(udp) < _UDP.size + NONCE_BYTES + 4:
+    found = datagrams.identify(next_header, source + to, data[at:])
+    if found is None or source not in (to, _UNSPECIFIED):
         return None
-    if source not in (to, _UNSPECIFIED) or checksum(_pseudo_header(source, to, len(udp)) + udp):
-        return None
-    nonce, number = struct.unpack_from(f"!{NONCE_BYTES}sI", udp, _UDP.size)
-    return Returned(nonce, number, hops_left, trace_type, records)
+    return Returned(*found, hops_left, trace_type, records, next_header)
 
 
 def _records(trace: bytes) -> tuple[int, list[tuple[int, ...]]]:
@@ -159,17 +151,18 @@ class TraceDecoder:
         self._type, self._visits = TRACE_TYPES[IoamFields(target.stamps)], visits(target)
         self._writers: Sequence[int] = range(self._visits)
         self._hop_limit, self._is_unsure = hop_limit(target), False
+        self._formats = [TimestampFormat() for _ in range(self._visits)]
 
     def next_type(self) -> int:
         """Return the IOAM trace type for the next probe."""
         needs_node_ids, self._is_unsure = self._is_unsure, False
         return NODE if needs_node_ids else self._type
 
-    def read(self, probe: Returned, sent_ns: int) -> tuple[list[float], list[float]]:
+    def read(self, probe: Returned, sent_ns: int) -> tuple[list[float], list[float]] | None:
         """Return a probe's timestamps and transit delays by visit, with NaN where there is none.
 
         Timestamps are relative to `sent_ns`, which is the time of sending on a clock that never
-        steps.
+        steps. The result is None until every switch's timestamp format is known.
         """
         stamps_ms = [math.nan] * self._visits
         transit_ms = list(stamps_ms) if self._type & TRANSIT else []
@@ -180,10 +173,14 @@ class TraceDecoder:
         elif probe.trace_type != self._type or len(probe.records) != len(self._writers):
             self._is_unsure = True
         else:
-            sent_ms = sent_ns % 1_000_000_000 / 1e6
+            sent_ms, sent_s, is_known = sent_ns % 1_000_000_000 / 1e6, sent_ns / 1e9, True
             for visit, (fraction, *transit) in zip(self._writers, probe.records):
-                if fraction < _MICROSECONDS:
-                    stamps_ms[visit] = (fraction / 1000 - sent_ms) % WRAP_MS
+                if (time_ms := self._formats[visit].read_ms(fraction, sent_s)) is None:
+                    is_known = False
+                else:
+                    stamps_ms[visit] = (time_ms - sent_ms) % WRAP_MS
                 if transit and transit[0] < _NO_TRANSIT:
                     transit_ms[visit] = transit[0] / 1e6
+            if not is_known:
+                return None
         return stamps_ms, transit_ms

@@ -9,6 +9,7 @@ from contextlib import suppress
 from eldm.cli.arguments import tls_files
 from eldm.common.errors import EldmError
 from eldm.common.values import as_prefix
+from eldm.topologies.routers import as_label_range
 
 
 def agent(arguments: Namespace) -> None:
@@ -19,9 +20,11 @@ def agent(arguments: Namespace) -> None:
 
     prefixes = arguments.allow.split(",")
     allowed = [as_prefix(x.strip(), "--allow", 6 if ":" in x else 4) for x in prefixes]
+    ranges = arguments.allow_labels.split(",") if arguments.allow_labels is not None else ()
+    labels = [as_label_range(text, "--allow-labels") for text in ranges]
     tls, listen = tls_files(arguments), arguments.listen
     check_exposure(listen, tls, insecure=arguments.insecure)
-    own = Agent(arguments.interface, allowed, arguments.max_rate)
+    own = Agent(arguments.interface, allowed, arguments.max_rate, labels)
     server, port = serve(own, listen, tls)
     where = listen if listen.startswith("unix:") else f"{listen.rpartition(':')[0]}:{port}"
     logging.getLogger("eldm").info("Listening on %s, to probe from %s", where, own.first_address)

@@ -5,36 +5,74 @@ from dataclasses import replace
 
 from eldm.agents.client.manager import Manager
 from eldm.cli.arguments import name_list, state_path, tls_files
-from eldm.cli.connecting import open_controller
+from eldm.cli.connecting import load_network, open_controller
 from eldm.cli.flags import AGENT_PORT
 from eldm.cli.printing import load_with_notes, log, print_json
 from eldm.common.errors import InputError, counted
-from eldm.common.files import write_atomically
 from eldm.common.progress import progress
+from eldm.monitoring.igp.command import IgpCommand
 from eldm.monitoring.state import State
 from eldm.operations import installing
+from eldm.planner.planning import default_steering
 from eldm.topologies.model import Topology
 from eldm.topologies.readers import addresses, native
+from eldm.topologies.readers.frr.database import is_database
+from eldm.topologies.updating import update_network_file
 
 
 def discover(arguments: Namespace) -> None:
-    """Print a network file, from LLDP or from the subnets in routers' saved `ip -json address`."""
-    is_of_routers = arguments.more or addresses.holds_addresses(arguments.network)
-    found = _from_addresses(arguments) if is_of_routers else _by_lldp(arguments)
+    """Print or update a network file, from LLDP, from the IGP, or from routers' saved addresses."""
+    found, has_ports = _discovered(arguments)
     links, monitors = counted(len(found.links), "link"), counted(len(found.monitors), "monitor")
     log.info("Found %s and %s.", links, monitors)
+    if steering := default_steering(found).method.on_routers:
+        log.info(
+            "Start each agent with %s %s", steering.allow_flag, steering.needed_allowance(found)
+        )
     if arguments.output:
-        write_atomically(arguments.output, native.to_yaml(found))
+        found, notes = update_network_file(arguments.output, found, has_ports=has_ports)
+        for note in notes:
+            log.info("note: %s", note)
     if arguments.json:
         print_json(native.to_document(found))
     elif not arguments.output:
         print(native.to_yaml(found), end="")
 
 
+def _discovered(arguments: Namespace) -> tuple[Topology, bool]:
+    """Return what the arguments lead to, and whether its ports are real ones."""
+    source = arguments.network
+    if arguments.igp_command is None and source is None:
+        raise InputError("give a NETWORK file, routers' saved addresses, or --igp-command")
+    if arguments.igp_command is None and (arguments.more or addresses.holds_addresses(source)):
+        return _from_addresses(arguments), True
+    if arguments.igp_command is not None or is_database(source):
+        return _from_igp(arguments), False
+    return _by_lldp(arguments), True
+
+
+def _from_igp(arguments: Namespace) -> Topology:
+    """Read a saved database, or run the command. A NETWORK file supplies monitors and agents."""
+    if arguments.more or arguments.monitors or arguments.agents:
+        raise InputError("the IGP knows no hosts; type `monitors` and `agents` into the file")
+    if arguments.igp_command is None:
+        if arguments.output and arguments.output.exists() and is_database(arguments.output):
+            raise InputError(f"{arguments.output}: the network file would overwrite the database")
+        return load_with_notes(arguments.network)
+    if arguments.network:
+        return load_network(arguments)
+    found = IgpCommand(arguments.igp_command).read(Topology("network", (), ())).network
+    for note in found.notes:
+        log.info("note: %s", note)
+    return found
+
+
 def _by_lldp(arguments: Namespace) -> Topology:
     network = load_with_notes(arguments.network)
     if network.is_of_routers or arguments.monitors or arguments.agents:
-        raise InputError("routers are discovered from each one's saved `ip -json address`")
+        raise InputError(
+            "routers are discovered by --igp-command, or from each one's saved `ip -json address`"
+        )
     with (
         open_controller(arguments, network) as controller,
         Manager(network.agents, tls_files(arguments)) as manager,
@@ -61,5 +99,4 @@ def _from_addresses(arguments: Namespace) -> Topology:
         log.info("note: %s", note)
     if not hosts:
         log.info("note: every file was taken for a router; name the monitor's host with --monitors")
-    log.info("Start each agent with --allow %s", ",".join(addresses.covering_prefixes(found)))
     return found

@@ -9,9 +9,9 @@ from dataclasses import asdict
 
 from eldm.agents.client.manager import Manager
 from eldm.cli.arguments import state_path, tls_files
-from eldm.cli.connecting import one_class_options, switch_options
-from eldm.cli.printing import load_with_notes, log, print_json
-from eldm.common.errors import EldmError, some
+from eldm.cli.connecting import load_network, one_class_options, switch_options
+from eldm.cli.printing import log, print_json
+from eldm.common.errors import EldmError, InputError, some
 from eldm.common.progress import progress
 from eldm.emulation.lab import machine
 from eldm.monitoring.backends import open_backend
@@ -64,7 +64,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _network_findings(arguments: Namespace) -> list[Finding]:
-    network, path = load_with_notes(arguments.network), state_path(arguments)
+    network, path = load_network(arguments), state_path(arguments)
     options = one_class_options(arguments, network)
     with (
         open_backend(network, switch_options(arguments, network)) as backend,
@@ -80,6 +80,8 @@ def _network_findings(arguments: Namespace) -> list[Finding]:
 
 def doctor(arguments: Namespace) -> None:
     """Print the findings, and raise `EldmError` if something that is required is missing."""
+    if arguments.igp_command and not arguments.network:
+        raise InputError("--igp-command needs a NETWORK file with the monitors and the agents")
     findings = _network_findings(arguments) if arguments.network else list(_lab_findings())
     if arguments.json:
         print_json({"checks": [asdict(finding) for finding in findings]})

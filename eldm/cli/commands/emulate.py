@@ -75,7 +75,7 @@ def emulate(arguments: Namespace) -> None:
 
 
 def _experiment(arguments: Namespace) -> Experiment:
-    topology = fit_for_lab(load_topology(arguments.topology), arguments.switch)
+    topology = fit_for_lab(load_topology(arguments.topology), arguments.switch, arguments.steering)
     given = given_plan(arguments, lambda plan: fit_plan(plan, topology))
     options = LabOptions(
         switch=arguments.switch,
@@ -142,7 +142,7 @@ def _suggest(lab: StartedLab, plan: Plan, url: str | None) -> None:
     monitor = shlex.quote(flow.path[0])
     tries = [f"shell {monitor}", f"status {lab.network_file}"]
     if not plan.summary.rules:  # routers, which have no tables to look at
-        tries = [f"doctor {lab.network_file}", f"exec {monitor} ip -6 address"]
+        tries = [f"doctor {lab.network_file}", f"exec {monitor} ip address"]
     elif flow.encapsulation == Encapsulation():  # an ordinary ping
         tries.append(f"exec {monitor} ping -c 3 -Q {flow.tos} {flow.destination}")
     tries.append(f"trace {shlex.quote(flow.id)}")

@@ -6,6 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 from eldm.agents.client.manager import Manager
@@ -21,7 +22,7 @@ from eldm.operations import tracing
 from eldm.outputs.tables import Table
 from eldm.outputs.terminal import show
 from eldm.outputs.text import route_text
-from eldm.topologies.loading import load_topology
+from eldm.topologies.loading import load_partial, load_topology
 from eldm.topologies.model import End
 
 
@@ -75,8 +76,13 @@ def trace(arguments: Namespace) -> None:
     """Probe one flow, and show each hop's table entry and counter. With no flow, list them."""
     if not arguments.network:
         arguments.network = find_lab(arguments.lab).folder / "network.yaml"
-    network, path = load_topology(arguments.network), state_path(arguments)
-    if (plan := load_state(path).plan) is None:
+    plan = load_state(path := state_path(arguments)).plan
+    if plan and all(link.has_segments for link in plan.topology.links):
+        # Routers' links may have come from the IGP, so only the agents are taken from the file.
+        network = replace(plan.topology, agents=load_partial(arguments.network).agents)
+    else:
+        network = load_topology(arguments.network)
+    if plan is None:
         raise InputError(
             f"no plan is stored in {path}; run `eldm install` or `eldm monitor`, and pass the "
             "file that you give them as --network"

@@ -40,8 +40,9 @@ class SwitchState:
 class Backend(ABC):
     """One kind of switch. The defaults suit a switch with no control channel and no tables.
 
-    Only `connect`, `exploring` and `audit` may wait for a switch. The service calls `want`, `audit`
-    and `installed` from its worker thread, `sweep` from its polling thread, and the rest from any.
+    Only `connect`, `exploring`, `refresh` and `audit` may wait for a switch. The service calls
+    `want`, `refresh`, `audit` and `installed` from its worker thread, `sweep` from its polling
+    thread, and the rest from any.
     """
 
     monitor_advice: str
@@ -50,6 +51,8 @@ class Backend(ABC):
     """The command-line options that do not apply to this kind of switch."""
     controller: Controller | None = None
     """The P4Runtime controller, through which a lab installs entries of its own."""
+    audits_delay = False
+    """Whether a new delay, like a new loss, may be an artefact that an audit would find."""
 
     @classmethod
     @abstractmethod
@@ -101,6 +104,9 @@ class Backend(ABC):
     def want(self, plan: Plan) -> None:
         """Make this the plan whose entries the next audit installs."""
 
+    def refresh(self) -> None:
+        """Bring up to date what the next audit compares the plan with, as a fault has appeared."""
+
     def audit(self, switches: Collection[str]) -> set[str]:
         """Repair these switches' tables, and any that may have changed.
 
@@ -111,6 +117,14 @@ class Backend(ABC):
     def installed(self, plan: Plan) -> list[Flow]:
         """Return the plan's flows whose entries are known to be in place."""
         return list(plan.all_flows)
+
+    def withdrawn(self) -> Collection[Hop]:
+        """Return the links that the routing protocol has stopped advertising."""
+        return ()
+
+    def problems(self) -> list[str]:
+        """Return what is wrong with the backend's view of the network, beyond single switches."""
+        return []
 
     def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
         """Suggest causes for the links that are down, among those that no audit would find."""

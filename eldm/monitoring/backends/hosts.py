@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from eldm.agents.client.manager import Descriptions
+from eldm.agents.client.manager import Descriptions, addresses_of
 from eldm.common.errors import some
 from eldm.planner.hosts import attach_hosts
 from eldm.topologies.model import End, Monitor, Topology
@@ -21,7 +21,7 @@ class Hosts:
     unplaced: set[str] = field(default_factory=set)
     """The agents that only LLDP could place."""
     allowed: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    """The prefixes that each agent behind a router may probe, if it says."""
+    """The prefixes and the ranges of labels that each agent behind a router may use, if it says."""
 
 
 def locate_by_lldp(
@@ -62,17 +62,17 @@ def locate_by_lldp(
 
 
 def locate_by_address(network: Topology, descriptions: Descriptions) -> Hosts:
-    """Place each agent at the monitor of the network file that has one of its IPv6 addresses."""
+    """Place each agent at the monitor of the network file that has one of its addresses."""
     listed = [monitor.switch for monitor in network.monitors if monitor.address]
     found, unclaimed = Hosts(), {x.address: x for x in attach_hosts(network, listed)}
     for agent, own in descriptions.items():
-        if address := next((x for x in own.ipv6_addresses if x in unclaimed), None):
+        if address := next((x for x in addresses_of(own) if x in unclaimed), None):
             found.monitors[agent] = unclaimed.pop(address)
-            found.allowed[agent] = tuple(own.allowed)
-        elif own.ipv6_addresses:
+            found.allowed[agent] = (*own.allowed, *own.allowed_labels)
+        elif usable := addresses_of(own) if any(network.labels) else own.ipv6_addresses:
             found.problems[agent] = (
                 f"the network file has no monitor for it; give one the address "
-                f"{some(own.ipv6_addresses)}, or check its --interface"
+                f"{some(usable)}, or check its --interface"
             )
         else:
             found.problems[agent] = (

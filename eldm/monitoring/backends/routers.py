@@ -1,4 +1,4 @@
-"""The backend for SRv6 routers, on which ELDM installs nothing and which it never contacts."""
+"""The backend for routers, on which ELDM installs nothing and which it never contacts."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,22 +10,30 @@ from eldm.inference.report import LinkReport, Status
 from eldm.monitoring.backends.base import Backend, SwitchState
 from eldm.monitoring.backends.hosts import Hosts, locate_by_address
 from eldm.monitoring.liveness.links import ProbeFindings, Reachability
+from eldm.planner.model import Plan
+from eldm.planner.steering.base import RouterSteering
 from eldm.topologies.arcs import forward_arc, link_of
 from eldm.topologies.model import Monitor, Topology
 
 _P4_FLAGS = ("pipeline", "replace_pipeline", "election_id", "role", "read_only", "clock_ppm")
 _UNSEEN = SwitchState(answers=True, ready=True, connected=False)
-_SETTING = "net.ipv6.conf.{}.seg6_enabled"
+_FIREWALL = (
+    "A firewall can also be the cause: an input chain that denies by default, strict reverse-path "
+    "filtering, or `ct state invalid drop`. The manual's routers.md has the rules that pass probes"
+)
 
 
 class RouterBackend(Backend):
     """Routers, about which only probes give evidence. `Backend` documents the members."""
 
-    monitor_advice = "its route for the SIDs, net.ipv6.conf.all.forwarding on its router"
+    monitor_advice = (
+        "its route for the SIDs, its router's firewall and net.ipv6.conf.all.forwarding (or IPv4's)"
+    )
     refused_flags = _P4_FLAGS
 
     def __init__(self, network: Topology) -> None:
         self._network = network
+        self._plan: Plan | None = None
 
     @classmethod
     def open(cls, network: Topology, options: SwitchOptions) -> Backend:
@@ -36,7 +44,7 @@ class RouterBackend(Backend):
         if network.agents and any(monitor.address for monitor in network.monitors):
             return None
         return (
-            "monitoring routers needs `agents`, and `monitors` with a `switch` and an IPv6 "
+            "monitoring routers needs `agents`, and `monitors` with a `switch` and an "
             "`address`; `eldm discover --monitors` writes them"
         )
 
@@ -51,15 +59,20 @@ class RouterBackend(Backend):
     ) -> Hosts:
         return locate_by_address(self._network, descriptions)
 
+    def want(self, plan: Plan) -> None:
+        self._plan = plan
+
     def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
-        return list(likely_causes(self._network, links, probed))
+        if not (steering := self._plan and self._plan.method.on_routers):
+            return []
+        return list(_likely_causes(self._network, steering, links, probed))
 
 
-def likely_causes(
-    network: Topology, links: Sequence[LinkReport], probed: ProbeFindings
+def _likely_causes(
+    network: Topology, steering: RouterSteering, links: Sequence[LinkReport], probed: ProbeFindings
 ) -> Iterator[str]:
     """Yield what to check for each link that is down, since a wrong setting looks like a cut."""
-    graph = network.graph
+    graph, segments, segment = network.graph, steering.segments(network), steering.segment
     ends = ((x.source, x.source_port) for x in links if x.status == Status.DOWN)
     down = sorted(graph.arc_from[end] for end in ends if end in graph.arc_from)
     if not down:
@@ -70,9 +83,9 @@ def likely_causes(
     for arc in down:
         if graph.hop(arc) in probed.detoured:
             yield (
-                f"{graph.label(arc)}: probes for its SID, {network.sids[arc]}, come back by a "
+                f"{graph.label(arc)}: probes for its {segment}, {segments[arc]}, come back by a "
                 f"detour. Either the link is down, or {graph.names[graph.tail[arc]]} routes that "
-                "address another way, or it is the wrong one"
+                f"{segment} another way, or it is the wrong one"
             )
         elif probed.reachabilities.get(graph.hop(arc)) is Reachability.TOO_LARGE:
             yield f"only small probes cross {graph.label(arc)}; pass its MTU as --mtu, or raise it"
@@ -89,16 +102,15 @@ def likely_causes(
             labels = some([graph.label(forward_arc(link)) for link in own], 8)
             moved = ". Or else the monitor is at another router" * (name in network.monitor_at)
             yield (
-                f"no probe passes {name}, on {labels}. If it is up, SRv6 is likely off there: set "
-                f"{_SETTING.format('all')} and net.ipv6.conf.all.forwarding to 1, and the first "
-                f"for each interface too{moved}"
+                f"no probe passes {name}, on {labels}. If it is up, "
+                f"{steering.router_advice}{moved}. {_FIREWALL}"
             )
             silent = {link: arcs for link, arcs in silent.items() if link not in own}
     for arcs in silent.values():
         heads = [graph.names[graph.head[arc]] for arc in arcs]
-        sids = (f"{network.sids[arc]} for {graph.label(arc)}" for arc in arcs)
+        own_segments = (f"{segments[arc]} for {graph.label(arc)}" for arc in arcs)
         yield (
             f"no probe crosses {graph.label(arcs[0])}. If the link is up, check that "
-            f"{_SETTING.format('*')} is 1 on {' and '.join(heads)}, and the SID: "
-            f"{', and '.join(sids)}"
+            f"{steering.link_advice.format(routers=' and '.join(heads))}, and the {segment}: "
+            f"{', and '.join(own_segments)}. {_FIREWALL}"
         )

@@ -48,7 +48,7 @@ class Cabling:
         Otherwise, it could stop the flows that measure the others.
         """
         earlier = self._renumbered(network)
-        kept = (old for x in network.links if (old := self.find(x.ends)) and old.has_sids_of(x))
+        kept = (old for x in network.links if (old := self.find(x.ends)) and old.has_segments_of(x))
         found = {direction.reachability for known in kept for direction in known.directions}
         before, self._listed = self._listed, {frozenset(link.ends): link for link in network.links}
         self._switches = network.graph.index
@@ -62,10 +62,11 @@ class Cabling:
             known.listed = False
         for link in network.links:
             listed = KnownLink(link, True, now)
-            if (old := self.find(link.ends)) is not None and old.has_sids_of(link):
+            if (old := self.find(link.ends)) is not None and old.has_segments_of(link):
                 by_hop = old.hops
                 listed.directions = by_hop[link.ends], by_hop[link.ends[::-1]]
                 listed.dampener, listed.receives_lldp = old.dampener, old.receives_lldp
+                listed.is_withdrawn = old.is_withdrawn
             elif not old and frozenset(link.ends) in before and self._at.keys() & set(link.ends):
                 continue  # The link was found to be miscabled, and the file has not changed it.
             elif Reachability.CARRIED in found:
@@ -76,7 +77,7 @@ class Cabling:
     def _renumbered(self, network: Topology) -> list[KnownLink]:
         """Give the known links between routers their new ports, and return all known links."""
         known_links = list(self.links())
-        same = match_links((x.link for x in known_links if x.link.sid), network.links)
+        same = match_links((x.link for x in known_links if x.link.has_segments), network.links)
         moved = {n: same[x.link.ends] for n, x in enumerate(known_links) if x.link.ends in same}
         for position in moved:
             self._drop(known_links[position])
@@ -123,6 +124,11 @@ class Cabling:
             on_a_hub = not self._shared.keys().isdisjoint(known.link.ends)
             if not known.listed and (on_a_hub or now > known.alive_at + FORGET_S):
                 self._drop(known)
+
+    def note_withdrawn(self, hops: Collection[Hop]) -> None:
+        """Record which links the IGP has withdrawn. Each is given by either of its directions."""
+        for known in self.links():
+            known.is_withdrawn = bool(hops) and any(hop in hops for hop in known.hops)
 
     def _note_peers(self, hops: list[Hop]) -> None:
         """Mark the ports that share a segment, as on a hub: those with two peers at the same time.

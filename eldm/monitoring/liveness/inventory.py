@@ -58,7 +58,9 @@ class Poll:
     skipped: Collection[End] = ()
     """The ports out of which the last sweep sent nothing, so that their silence does not count."""
     allowed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """The prefixes that each agent may probe, where they are known."""
+    """The prefixes and the labels that each agent may use, where they are known."""
+    withdrawn: Collection[Hop] = ()
+    """The links that the IGP no longer advertises."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Scope:
     idle_links: tuple[Link, ...] = ()
     idle_monitors: tuple[Monitor, ...] = ()
     allowed: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """For each monitor's switch, the prefixes that its agent may probe, or none if not known."""
+    """For each monitor's switch, the prefixes and labels that its agent may use, if known."""
 
 
 class Inventory:
@@ -96,7 +98,7 @@ class Inventory:
         self.relist(network)
         for link in failed:
             known = self._cabling.find(link.ends)
-            for direction in known.directions if known and known.has_sids_of(link) else ():
+            for direction in known.directions if known and known.has_segments_of(link) else ():
                 direction.require_proof(now)
 
     def relist(self, network: Topology) -> None:
@@ -111,6 +113,7 @@ class Inventory:
         """Record one poll of the switches and the agents."""
         listened_s, self._now = min(now - self._now, _MAX_SILENCE_PER_POLL_S * seen.swept), now
         self._heard_by_hosts = seen.heard_by_hosts
+        self._cabling.note_withdrawn(seen.withdrawn)
         self._cabling.update(seen.sightings, seen.listening, seen.skipped, listened_s, now)
         for name, switch in self._switches.items():
             switch.silence_s = 0 if name in seen.ready else switch.silence_s + listened_s

@@ -174,6 +174,8 @@ class KnownLink:
     receives_lldp: bool = False
     """Whether the service receives LLDP at both ends of the link."""
     dampener: FlapDampener = field(default_factory=FlapDampener)
+    is_withdrawn: bool = False
+    """Whether the IGP has stopped advertising the link. It is then down, whatever probes show."""
 
     @cached_property
     def hops(self) -> dict[Hop, Direction]:
@@ -182,9 +184,9 @@ class KnownLink:
 
     @property
     def failed(self) -> bool:
-        """Whether either direction lacks proof that it works, by probes or by LLDP."""
+        """Whether either direction lacks proof that it works, or the link is withdrawn."""
         there, back = self.directions
-        return there.needs_proof or back.needs_proof or there.lost or back.lost
+        return there.needs_proof or back.needs_proof or there.lost or back.lost or self.is_withdrawn
 
     @property
     def works(self) -> bool:
@@ -221,6 +223,8 @@ class KnownLink:
     def _failure(self, own: Direction, other: Direction) -> Failure | None:
         """Return the failure that the evidence shows in one direction, if it shows any."""
         found = own.reachability
+        if self.is_withdrawn:
+            return Failure(State.DOWN, "the IGP has withdrawn it")
         if found is Reachability.TOO_LARGE:
             note = "small probes cross it, and those of --probe-bytes do not: check its MTU"
             return Failure(State.DOWN, note)
@@ -240,10 +244,9 @@ class KnownLink:
             return Failure(State.MAYBE_DOWN, note)
         return None
 
-    def has_sids_of(self, link: Link) -> bool:
-        """Say whether a link has this one's SIDs. If not, its probes say nothing of this one."""
-        own, other = ({x.ends[0]: x.sid, x.ends[1]: x.reverse_sid} for x in (self.link, link))
-        return own == other
+    def has_segments_of(self, link: Link) -> bool:
+        """Say whether a link has this one's SIDs and labels, so that its probes count for it."""
+        return self.link.segments == link.segments
 
     def advance(self, listened_s: float, now: float) -> None:
         """Add `listened_s` to both directions' LLDP silence, and update `alive_at`.

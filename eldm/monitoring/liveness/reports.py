@@ -84,7 +84,9 @@ def _failed(
     if own.state is State.HELD:
         return replace(report, note=_held_note(known.dampener))
     note = failure.note
-    if own.state is State.DOWN and own.reachability is not Reachability.UNCONFIRMED:
+    if known.is_withdrawn and own.reachability is not Reachability.BLOCKED:
+        pass  # no probe shows what this direction loses
+    elif own.state is State.DOWN and own.reachability is not Reachability.UNCONFIRMED:
         report = replace(report, loss=1.0, loss_high=1.0)
     elif own.state is State.MAYBE_DOWN:
         note = tie or note

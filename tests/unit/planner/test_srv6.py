@@ -156,7 +156,7 @@ def test_flags_that_do_not_fit(cli, flags, words):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda plan: plan.update(steering="mpls"), "'steering' is one of"),
+        (lambda plan: plan.update(steering="rsvp"), "'steering' is one of"),
         (lambda plan: plan.update(probe_bytes=200), "room for only"),
         (lambda plan: plan.update(sids="2001:db8::/32"), "end at its own monitor"),
         (lambda plan: plan["flows"][1].update(stamps=["time"]), "'stamps' is one of"),

@@ -10,8 +10,8 @@ import yaml
 from eldm import InputError, load_plan, save_plan
 from eldm.monitoring.liveness.inventory import Inventory
 from eldm.topologies.model import Monitor
-from eldm.topologies.readers.addresses import covering_prefixes, read_addresses
-from eldm.topologies.routers import with_routers, without_routers
+from eldm.topologies.readers.addresses import read_addresses
+from eldm.topologies.routers import covering_prefixes, with_routers, without_routers
 from tests.support.helpers import network, plan_for, random_network
 
 

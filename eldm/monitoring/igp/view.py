@@ -1,0 +1,114 @@
+"""The network as successive readings of the IGP show it, on top of the network file. No I/O."""
+
+from dataclasses import dataclass, replace
+
+from eldm.common.errors import InputError, quoted, some, suggestion
+from eldm.monitoring.liveness.cabling import FORGET_S
+from eldm.topologies.arcs import link_of
+from eldm.topologies.matching import match_links
+from eldm.topologies.merging import merge, updated_link
+from eldm.topologies.model import Hop, Switch, Topology
+from eldm.topologies.readers.frr.database import Database
+from eldm.topologies.routers import check_routers, clashes
+
+_MISSING_S = 2.0
+"""A link is withdrawn once two readings this far apart lack it. Routers re-advertise piecemeal."""
+_MOST_MISSING_S = 20.0
+"""The wait when most links vanish at once. The likely cause is a restart of the router that the
+command asks, which takes some seconds to learn the database again. Probes show any real cut sooner.
+"""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The network, with the links that the IGP no longer advertises still in it."""
+
+    network: Topology
+    withdrawn: frozenset[Hop] = frozenset()
+
+
+def with_igp_names(listed: Topology, database: Database) -> Topology:
+    """Return a network file with each router ID or system ID replaced by its router's name.
+
+    Raises `InputError` if the IGP does not have some monitor's router, unless it has another's.
+    """
+    known = database.network.graph.index
+
+    def name(given: str) -> str:
+        return given if given in known else database.aliases.get(given, given)
+
+    monitors = tuple(replace(x, switch=name(x.switch)) for x in listed.monitors)
+    if monitors and not any(monitor.switch in known for monitor in monitors):
+        hint = suggestion(monitors[0].switch, known) or f"; it has {some(list(known), 6)}"
+        raise InputError(f"the IGP has no link at {quoted(monitors[0].switch)}{hint}")
+    switches = {name(x.name): replace(x, name=name(x.name)) for x in listed.switches}
+    links = tuple(replace(x, a=name(x.a), b=name(x.b)) for x in listed.links)
+    return replace(listed, switches=tuple(switches.values()), links=links, monitors=monitors)
+
+
+class IgpView:
+    """Gives each link lasting ports, and remembers those that the IGP has withdrawn.
+
+    It starts from the `stored` network of an earlier run, or else from the network file.
+    """
+
+    def __init__(self, listed: Topology, stored: Topology | None = None) -> None:
+        typed = replace(listed, links=tuple(link for link in listed.links if link.has_segments))
+        self._known = stored or typed
+        """The links with the IGP's names for their ends, which outlast any labels."""
+        self._missing_since: dict[Hop, float] | None = None
+        """When each missing link was first missed. It is None until the first reading."""
+        self.snapshot = Snapshot(_annotated(self._known, listed))
+
+    def update(self, listed: Topology, database: Database, now: float) -> Snapshot:
+        """Take a reading, and the latest network file. On `InputError`, nothing has changed."""
+        listed, before = with_igp_names(listed, database), self.snapshot
+        missing_since = self._missing_since or {}
+        kept = (x for x in self._known.links if now - missing_since.get(x.ends, now) < FORGET_S)
+        known = Topology(listed.name, (), tuple(kept), listed.monitors)
+        known, missing = merge(known, database.network, has_ports=False)
+        network = _annotated(known, listed)
+        gone = {link.ends for link in missing}
+        check_routers(replace(network, links=tuple(x for x in network.links if x.ends not in gone)))
+
+        start = now - _MOST_MISSING_S if self._missing_since is None else now
+        self._known, self._missing_since = known, {x: missing_since.get(x, start) for x in gone}
+        fresh = gone - before.withdrawn
+        is_most = len(fresh) > max(len(network.links) - len(before.withdrawn), 4) / 2
+        since = now - (_MOST_MISSING_S if is_most else _MISSING_S)
+        withdrawn = frozenset(x for x in gone if x not in fresh or self._missing_since[x] <= since)
+        # A segment that another link has taken over must not be measured for a moment longer.
+        clashing = (arc for a, b, _ in clashes(network) for arc in (a, b)) if gone else ()
+        withdrawn |= gone & {network.links[link_of(arc)].ends for arc in clashing}
+        self.snapshot = Snapshot(
+            before.network if network == before.network else network, withdrawn
+        )
+        return self.snapshot
+
+    @property
+    def is_unsure(self) -> bool:
+        """Whether some link is missing from the last reading, and not yet taken as withdrawn."""
+        return len(self._missing_since or ()) > len(self.snapshot.withdrawn)
+
+
+def _annotated(known: Topology, listed: Topology) -> Topology:
+    """Return the IGP's network with what the file adds: monitors, places, names and capacities."""
+    typed = match_links(known.links, listed.links, by_ports=False)
+    links = tuple(
+        updated_link(replace(own, a_port=x.a_port, b_port=x.b_port), x, has_ports=False)
+        if (own := typed.get(x.ends))
+        else x
+        for x in known.links
+    )
+    used = {name for link in links for name in (link.a, link.b)} | listed.monitor_at.keys()
+    placed = {switch.name: switch for switch in listed.switches}
+    matched = {frozenset(link.ends) for link in typed.values()}
+    unknown = [f"{x.a} - {x.b}" for x in listed.links if frozenset(x.ends) not in matched]
+    note = f"ignored the file's {some(unknown)}: the IGP has no such link, or several"
+    return replace(
+        listed,
+        switches=tuple(placed.get(name, Switch(name)) for name in sorted(used)),
+        links=links,
+        notes=(*known.notes, *[note] * bool(unknown)),
+        csid_blocks=listed.csid_blocks or known.csid_blocks,
+    )

@@ -1,0 +1,1 @@
+"""The traffic-engineering database (TED) that FRR builds from IS-IS or OSPF, as a network."""
