@@ -14,8 +14,6 @@ from tests.support.helpers import ELDM, accepts, eventually
 from tests.support.wired import wired
 
 HOST = {4: "10.0.0.2", 6: "fd00::2"}
-START_S = 240
-"""How long a process may take to start. In a guest, reading files is slow."""
 _LIBRARIES = f"LD_LIBRARY_PATH={next(iter(UNPACKED.glob('usr/lib/*-gnu/frr')), '')}"
 _SETTINGS = (
     "net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0 "
@@ -23,11 +21,10 @@ _SETTINGS = (
     "net.ipv6.conf.default.ioam6_enabled=1"
 )
 _FRR_USER = """
-cp /etc/passwd /etc/group /run && cp -r /etc/pam.d /run
+cp /etc/passwd /etc/group /run
 grep -q ^frr: /run/passwd || echo frr:x:9301:9301::/:/bin/false >> /run/passwd
 grep -q ^frr: /run/group || printf 'frr:x:9301:\\nfrrvty:x:9302:frr\\n' >> /run/group
-printf 'auth sufficient pam_permit.so\\naccount sufficient pam_permit.so\\n' > /run/pam.d/frr
-for name in passwd group pam.d; do mount --bind /run/$name /etc/$name; done
+for name in passwd group; do mount --bind /run/$name /etc/$name; done
 mkdir -p /run/frr /run/tmp && chown frr:frr /run/frr /run/tmp && mount --bind /run/tmp /var/tmp
 """
 
@@ -38,7 +35,6 @@ class Backbone:
         self.links = {}
         """For each link's number: its two routers, and its delay each way in ms."""
         self.agent = f"unix:{net.folder}/agent.sock"
-        self.has_mpls = False
 
     def on(self, node, script):
         return self.net.sh(f"ip netns exec r-{node} sh -ec {shlex.quote(script)}")
@@ -49,6 +45,9 @@ class Backbone:
 
     def number(self, router):
         return 1 + self.routers.index(router)
+
+    def mac(self, router, link):
+        return f"02:00:00:00:{self.number(router):02x}:{link:02x}"
 
     def ends_at(self, router):
         """Yield each link of a router, the router at its far end, and the last digit there."""
@@ -75,8 +74,11 @@ class Backbone:
                 self.routers.append(router)
                 self.net.sh(f"ip netns add r-{router}")
                 self.on(router, f"sysctl -q {_SETTINGS}; ip ioam namespace add 0")
-        cable = "link add eth{0} netns r-{1} type veth peer name eth{0} netns r-{2}"
-        self.batch("host", [cable.format(n, a, b) for n, (a, b, _) in new.items()])
+        ends = "eth{0} netns r-{1} address {2}"
+        cables = (
+            [ends.format(n, end, self.mac(end, n)) for end in link[:2]] for n, link in new.items()
+        )
+        self.batch("host", [f"link add {a} type veth peer name {b}" for a, b in cables])
         for router in touched:
             own = [(n, 3 - digit) for n, _, digit in self.ends_at(router) if n in new]
             steps = (step for end in own for step in self._addressing(*end, versions))
@@ -105,10 +107,10 @@ class Backbone:
     def start_agent(self, *flags):
         agent = [*ELDM, "agent", "--interface", "eth0", "--listen", self.agent, *flags]
         self.net.spawn("agent", ["ip", "netns", "exec", "r-host", *agent])
-        eventually(lambda: accepts(self.agent), START_S)
+        eventually(lambda: accepts(self.agent))
 
-    def network_file(self, folder, version, **more):
-        monitors = [{"switch": self.monitor, "address": HOST[version]}]
+    def network_file(self, folder, version, router=None, **more):
+        monitors = [{"switch": router or self.monitor, "address": HOST[version]}]
         document = {"monitors": monitors, "agents": [self.agent], **more}
         (folder / "backbone.yaml").write_text(yaml.safe_dump(document))
         return folder / "backbone.yaml"
@@ -120,7 +122,7 @@ class Backbone:
             self.net.folder.chmod(0o755)
             folder.mkdir()
             folder.chmod(0o777)
-            (folder / "vtysh.conf").touch()
+            (folder / "vtysh.conf").write_text("username root nopassword\n")
         self.net.stop(f"{daemon} {router}")
         (folder / f"{daemon}.conf").write_text(f"hostname {router}\n{configuration}")
         command = [
@@ -130,7 +132,7 @@ class Backbone:
             *("-z", folder / "zserv.api", "--log", f"file:{folder}/{daemon}.log"),
         ]
         self.net.spawn(f"{daemon} {router}", command)
-        eventually(lambda: accepts(f"unix:{folder}/{daemon}.vty"), START_S)
+        eventually(lambda: accepts(f"unix:{folder}/{daemon}.vty"))
 
     def vtysh(self, router, *commands):
         """Return the shell command that gives FRR these commands. It works in any namespace."""

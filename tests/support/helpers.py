@@ -18,11 +18,14 @@ from eldm import PlanOptions, Solver, load_topology, make_plan
 from eldm.emulation.lab import machine
 from eldm.emulation.simulator.rounds import Conditions, Simulator
 from eldm.planner.model import Flow
+from eldm.planner.planfile import plan_document, read_plan
 from eldm.topologies.delays import configured_delays
 from eldm.topologies.named import from_pairs
 
 ROOT = Path(__file__).parents[2]
 ELDM = [sys.executable, "-m", "eldm"]
+PATIENCE = 5 if os.environ.get("ELDM_SLOW_MACHINE") else 1
+"""What the limits on waiting are multiplied by. In a QEMU guest, a process is slow to start."""
 
 
 def unavailable(reason):
@@ -46,6 +49,11 @@ def random_network(rng, switches, extra_links):
 def plan_for(topology, **options):
     topology = load_topology(topology) if isinstance(topology, str) else topology
     return make_plan(topology, PlanOptions(**options))
+
+
+def reread(plan):
+    """The plan, as it is after saving and loading."""
+    return read_plan(json.loads(json.dumps(plan_document(plan))))
 
 
 def dense(walks, columns):
@@ -89,7 +97,7 @@ class World:
 
 def eventually(check, timeout_s=60):
     """Poll until a check gives something true. The limit only keeps a failure from hanging."""
-    deadline = time.monotonic() + timeout_s
+    deadline = time.monotonic() + timeout_s * PATIENCE
     while True:
         try:
             if result := check():
@@ -98,7 +106,7 @@ def eventually(check, timeout_s=60):
         except (AssertionError, OSError):
             if time.monotonic() > deadline:
                 raise
-        time.sleep(0.1)
+        time.sleep(0.1 * PATIENCE)
 
 
 def accepts(address):
@@ -114,7 +122,9 @@ def fetch(url, **headers):
 
 def run(command, **options):
     command = [str(part) for part in command]
-    return subprocess.run(command, capture_output=True, text=True, timeout=180, **options)
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=180 * PATIENCE, **options
+    )
 
 
 class Background:

@@ -12,7 +12,7 @@ EXTRA_MS, THRESHOLD_MS = 60, 20  # far above what a busy machine adds
 
 class Watched:
     def __init__(self, child, log, arcs):
-        self.child, self._log, self._arcs = child, log, arcs
+        self.child, self._log, self.arcs = child, log, arcs
 
     def report(self):
         return self.child.get("api/v1/links")
@@ -42,7 +42,7 @@ class Watched:
         def check():
             links = self.report()["links"]
             odd = {x["from"] + x["to"]: x["status"] for x in links if x["status"] != "ok"}
-            assert odd == expected and len(links) == self._arcs
+            assert odd == expected and len(links) == self.arcs
             return all(x["excess_high_ms"] is not None for x in links if x["status"] == "ok")
 
         eventually(check)

@@ -27,9 +27,8 @@ class IgpCommand:
     def read(self, listed: Topology) -> Database:
         """Run the command for a network file's monitors. Raise `InputError` if it fails."""
         with located("--igp-command"):
-            text = decode_text(output).content if (output := self._run()).strip() else ""
-            if not text.lstrip().startswith("{"):
-                printed = quoted(" ".join(text.split())) if text else "nothing"
+            if not (text := decode_text(self._run()).content).lstrip().startswith("{"):
+                printed = quoted(" ".join(text[:200].split()))
                 raise InputError(f"it printed {printed}, and not FRR's database as JSON")
             return read_database(parse_json(text), listed.name, listed.ip_version)
 
@@ -58,10 +57,14 @@ class IgpCommand:
                 output, errors = _outputs(process)
             finally:
                 self.cancel()
-        if process.returncode:
+        if process.returncode or not output.strip():  # vtysh ends with 0 if it is refused access
             said = (errors or output)[-1000:].decode(errors="replace").strip().splitlines()
-            last = f": {quoted(said[-1])}" if said else ""
-            raise InputError(f"it failed with status {process.returncode}{last}")
+            what = (
+                f"failed with status {process.returncode}"
+                if process.returncode
+                else "printed nothing"
+            )
+            raise InputError(f"it {what}{f': {quoted(said[-1])}' if said else ''}")
         return output
 
 

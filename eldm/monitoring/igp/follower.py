@@ -40,6 +40,8 @@ class IgpFollower:
         self._read_from = self._wanted_from = -math.inf
         """When the last finished run started, and the time from which one has been asked for."""
         self._is_closed = False
+        self._failure: Exception | None = None
+        """What ended the background thread. It is raised in the thread that uses the result."""
         self._read()
         network = self.snapshot.network
         if self.problem and not any(x in network.monitor_at for x, _ in network.graph.arc_from):
@@ -48,6 +50,8 @@ class IgpFollower:
     @property
     def snapshot(self) -> Snapshot:
         """The latest network. Its `network` stays the same object for as long as it is equal."""
+        if self._failure:
+            raise self._failure
         return self._view.snapshot
 
     def start(self) -> None:
@@ -89,7 +93,11 @@ class IgpFollower:
                 )
             if self._is_closed:
                 return
-            self._read()
+            try:
+                self._read()
+            except Exception as error:
+                self._failure = error
+                return
 
     def _read(self) -> None:
         started, notes = time.monotonic(), self.snapshot.network.notes if self._database else ()

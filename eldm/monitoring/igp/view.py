@@ -65,7 +65,7 @@ class IgpView:
         listed, before = with_igp_names(listed, database), self.snapshot
         missing_since = self._missing_since or {}
         kept = (x for x in self._known.links if now - missing_since.get(x.ends, now) < FORGET_S)
-        known = Topology(listed.name, (), tuple(kept), listed.monitors)
+        known = Topology(listed.name, self._known.switches, tuple(kept), listed.monitors)
         known, missing = merge(known, database.network, has_ports=False)
         network = _annotated(known, listed)
         gone = {link.ends for link in missing}

@@ -244,8 +244,11 @@ def _ipv6_of(pair: _Pair) -> tuple[Any, Any]:
     return pair[0].addresses.get(6), pair[1].addresses.get(6)
 
 
-def _measurable(pairs: Sequence[_Pair]) -> int:
-    return sum(bool(a.label or a.sid or a.global_address) for a, _ in pairs)
+def _measurable(pairs: Sequence[_Pair]) -> tuple[int, int]:
+    """Count the links that have a label or an End.X SID, and those that have an address."""
+    return sum(bool(a.label or a.sid) for a, _ in pairs), sum(
+        bool(a.global_address) for a, _ in pairs
+    )
 
 
 def _merged(ipv4: _Pair, ipv6: _Pair, ip_version: int | None) -> _Pair:

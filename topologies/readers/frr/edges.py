@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from eldm.common.errors import InputError, quoted
-from eldm.common.values import as_integer, as_ipv4, as_list, as_mapping, required
+from eldm.common.values import as_integer, as_ipv4, as_list, as_mapping
 from eldm.topologies.routers import HIGHEST_LABEL, LOWEST_LABEL, as_sid, is_routable
 
 
@@ -78,7 +78,7 @@ def read_edge(fields: dict[str, Any], ip_version: int) -> Edge:
     bits = _OSPF if str(fields.get("origin")).startswith("OSPF") else _ISIS
     labels, sids = [], []
     for entry in (as_mapping(x, "an adjacency SID") for entries in lists for x in entries):
-        value, flags = required(entry, "adj-sid"), _hexadecimal(entry, "flags")
+        value, flags = entry.get("adj-sid", 0), _hexadecimal(entry, "flags")
         if ":" in str(value):
             if not flags & _END_X.shared:
                 is_compressed = _hexadecimal(entry, "endpoint-behavior") in _NEXT_CSID
@@ -121,6 +121,10 @@ def _hexadecimal(fields: dict[str, Any], key: str) -> int:
 
 def pair_up(edges: Sequence[Edge]) -> tuple[list[tuple[Edge, Edge]], list[Edge]]:
     """Match each edge with the opposite one. Return the pairs, and the edges that are left."""
+    # An edge may lack its far address, which the opposite edge then has as its own.
+    near_of = {far: near for edge in edges for near, far in edge.addresses.values()}
+    for edge in edges:
+        edge.addresses = {v: (a, b or near_of.get(a)) for v, (a, b) in edge.addresses.items()}
     pairs = []
     for identify in (_by_ipv4, _by_ipv6, _by_identifiers, _by_routers):
         having: dict[Hashable, list[Edge]] = defaultdict(list)
