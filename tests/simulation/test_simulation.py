@@ -2,11 +2,14 @@
 
 import gc
 import math
+from dataclasses import replace
 
 import pytest
 
 import eldm
-from eldm.topologies.routers import with_routers
+from eldm import PlanOptions, Simulation, load_topology
+from eldm.topologies.model import Monitor
+from eldm.topologies.routers import with_labels, with_routers
 
 
 def link(report, source, target):
@@ -123,3 +126,21 @@ def test_a_later_injection_on_one_direction_does_not_keep_clear_from_the_other()
         net.inject("s2", "s3", loss=0)
         net.clear("s2", "s3")
         assert {link.status for link in net.run(1).links} == {"ok"}
+
+
+@pytest.mark.parametrize("address", [None, "fd00::1"])
+def test_labels_find_delay_and_a_cut_as_tos_does(address):
+    topology = replace(
+        with_labels(load_topology("abilene")), monitors=(Monitor("Denver", None, address),)
+    )
+    for given in (topology, "abilene"):
+        with Simulation(given, PlanOptions(steering="mpls")) as net:
+            net.inject("Denver", "Seattle", delay_ms=10)
+            net.inject("Houston", "Atlanta", down=True, both=True)
+            odd = {(x.source, x.target): x for x in net.run(8).links if x.status != "ok"}
+            assert {ends: x.status for ends, x in odd.items()} == {
+                ("Denver", "Seattle"): "congested",
+                ("Houston", "Atlanta"): "down",
+                ("Atlanta", "Houston"): "down",
+            }
+            assert odd["Denver", "Seattle"].excess_ms == pytest.approx(10, abs=0.2)

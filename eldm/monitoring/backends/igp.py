@@ -19,7 +19,7 @@ class IgpBackend(RouterBackend):
 
     def __init__(self, igp: IgpFollower) -> None:
         super().__init__(igp.snapshot.network)
-        self._igp = igp
+        self._igp, self._withdrawn = igp, igp.snapshot.withdrawn
         self._compared: Topology | None = None
         """The IGP's network with which the plan was last compared."""
         self._outdated: set[str] = set()
@@ -57,7 +57,11 @@ class IgpBackend(RouterBackend):
         return [flow for flow in plan.all_flows if flow.id not in self._outdated]
 
     def withdrawn(self) -> Collection[Hop]:
-        return self._igp.snapshot.withdrawn
+        latest = self._igp.snapshot
+        # A link may return with other segments, so it stays withdrawn until those are taken up.
+        earlier = frozenset() if latest.network is self._network else self._withdrawn
+        self._withdrawn = latest.withdrawn | earlier
+        return self._withdrawn
 
     def problems(self) -> list[str]:
         problem = self._igp.problem

@@ -100,7 +100,7 @@ class IgpFollower:
                 return
 
     def _read(self) -> None:
-        started, notes = time.monotonic(), self.snapshot.network.notes if self._database else ()
+        started, notes = time.monotonic(), self._view.notes
         try:
             database = self._command.read(self._listed)
             with self._changed:
@@ -111,6 +111,6 @@ class IgpFollower:
         with self._changed:
             self._read_from = started
             self._changed.notify_all()
-        for note in self.snapshot.network.notes if not self.problem else ():
+        for note in self._view.notes:
             if note not in notes:
                 log.info("note: %s", note)

@@ -58,7 +58,9 @@ class IgpView:
         """The links with the IGP's names for their ends, which outlast any labels."""
         self._missing_since: dict[Hop, float] | None = None
         """When each missing link was first missed. It is None until the first reading."""
-        self.snapshot = Snapshot(_annotated(self._known, listed))
+        self.snapshot = Snapshot(replace(_annotated(self._known, listed), notes=()))
+        self.notes: tuple[str, ...] = ()
+        """What was left out of the last reading, and why."""
 
     def update(self, listed: Topology, database: Database, now: float) -> Snapshot:
         """Take a reading, and the latest network file. On `InputError`, nothing has changed."""
@@ -80,6 +82,7 @@ class IgpView:
         # A segment that another link has taken over must not be measured for a moment longer.
         clashing = (arc for a, b, _ in clashes(network) for arc in (a, b)) if gone else ()
         withdrawn |= gone & {network.links[link_of(arc)].ends for arc in clashing}
+        self.notes, network = network.notes, replace(network, notes=())
         self.snapshot = Snapshot(
             before.network if network == before.network else network, withdrawn
         )

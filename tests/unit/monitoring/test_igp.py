@@ -83,7 +83,7 @@ def test_the_file_adds_to_what_the_igp_says():
     assert len(show(view, LINKS, 0, file=file)) == 6
     network = view.snapshot.network
     assert [(x.a, x.b, x.label) for x in network.links if x.description] == [("a", "b", 15001)]
-    assert list(network.monitor_at) == ["a"] and "ignored the file's a - q" in network.notes[-1]
+    assert list(network.monitor_at) == ["a"] and "ignored the file's a - q" in view.notes[-1]
     with pytest.raises(InputError, match="the IGP has no link at 'z'; it has a, b"):
         show(view, LINKS, 1, file=listed("z"))
     assert view.snapshot.network is network

@@ -115,7 +115,7 @@ def test_what_is_left_out_is_named_with_the_reason():
         "c - d: it has no adjacency label",
         "e:10.0.4.2: only one end advertises it",
         "10.0.5.0/24: three or more routers share",
-        "10.9.0.0/24: routers share its subnet, but it has no `link-params`",
+        "10.9.0.0/24: routers share its subnet, but it is down, or has no `link-params`",
         "2 routers with no link to measure (d, e)",
         "b - c: the only label or SID is a protected one",
     ):

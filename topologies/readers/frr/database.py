@@ -160,7 +160,7 @@ class _Reader:
         joined = {frozenset((a.tail, b.tail)) for a, b in pairs}
         for subnet, routers in unused.items():
             if len(routers) > 1 and frozenset(routers) not in joined:
-                reason = "routers share its subnet, but it has no `link-params`"
+                reason = "routers share its subnet, but it is down, or has no `link-params`"
                 self._left_out[reason].append(str(subnet))
         return pairs
 
