@@ -46,7 +46,7 @@ def test_probes_pass_a_firewall_that_drops_invalid_connections(tmp_path):
             firewall(net, router, "conntrack")
         with watching.monitoring(net.network_file(tmp_path), arcs=8) as monitor:
             monitor.more_rounds(5)
-            assert dropped(net, "b") and not monitor.ever("down") | monitor.ever("lossy")
+            assert dropped(net, "a") and not monitor.ever("down") | monitor.ever("lossy")
         for router in "abcd":  # the shipped filter lets even UDP through
             net.filter(router), firewall(net, router, "conntrack")
         with watching.monitoring(net.network_file(tmp_path), arcs=8):

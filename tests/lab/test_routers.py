@@ -257,6 +257,7 @@ def test_saved_addresses_give_a_file_that_can_be_monitored(cli, tmp_path):
 
 def test_discovered_peers_and_a_monitor_between_two_routers_can_be_measured(nft, cli, tmp_path):
     with routers("ab bc cd db") as net:
+        path = net.network_file(tmp_path)  # which waits until the agent has found its interface
         # The host's link and that from a to b become one LAN, bridged within the host.
         net.on("a", "ip link del eth2")
         net.net.sh("ip link add eth2 netns r-b type veth peer name eth2 netns r-ha")
@@ -274,7 +275,7 @@ def test_discovered_peers_and_a_monitor_between_two_routers_can_be_measured(nft,
             (tmp_path / f"{node}.json").write_text(net.on(node, "ip -json address"))
         for router in "abcd":
             net.filter(router)
-        path = net.network_file(tmp_path)
+        path.unlink()
         cli("discover", tmp_path, "--monitors", "ha", "--agents", *net.agents, "-o", path)
         with watching.monitoring(path, "--timeout-ms", 500, arcs=8) as monitor:
             assert not monitor.report()["problems"]
