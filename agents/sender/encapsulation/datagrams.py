@@ -52,6 +52,8 @@ class _Session:
     """The replies in the other protocol since the last one in the session's own."""
     first_probes: list[int] | None = field(default_factory=list)
     """The numbers of the probes in its own protocol, until one of them is answered."""
+    trials: list[int] = field(default_factory=list)
+    """The numbers of the probes in the other protocol, during the present silence."""
 
 
 class ProtocolChooser:
@@ -78,21 +80,29 @@ class ProtocolChooser:
         session.unanswered += 1
         is_silent = session.unanswered > _SILENT_PROBES and now - session.silent_since > _SILENT_S
         if is_silent and session.unanswered % 2:
+            session.trials = [*session.trials[-_MAX_REMEMBERED:], number]
             return UDP + GRE - session.protocol
         if session.first_probes is not None and len(session.first_probes) < _MAX_REMEMBERED:
             session.first_probes.append(number)
         return session.protocol
 
     def note_reply(self, key: int, protocol: int) -> Sequence[int]:
-        """Record a reply. Return the numbers of any probes that a firewall must have dropped."""
+        """Record a reply. Return the numbers of any probes that a firewall may have dropped."""
         if (session := self._sessions.get(key)) is None:
             return ()
-        session.other_replies = (session.other_replies + 1) * (protocol != session.protocol)
-        if 0 < session.other_replies < _REPLIES_TO_SWITCH:
-            return ()
-        dropped = session.first_probes if session.other_replies else None
-        if session.other_replies:
-            self._usual = session.protocol = protocol
-        session.unanswered = session.other_replies = 0
-        session.first_probes = None
-        return dropped or ()
+        if protocol == session.protocol:
+            dropped, session.first_probes = session.trials, None
+        elif session.other_replies + 1 < _REPLIES_TO_SWITCH:  # the path may just have been mended
+            session.other_replies += 1
+            return list(session.first_probes or ())
+        else:
+            # The sessions that have had no reply yet are likely behind the same firewall.
+            unheard = [
+                x for x in self._sessions.values() if x.first_probes and x.protocol != protocol
+            ]
+            dropped = [number for x in unheard for number in x.first_probes or ()]
+            for other in unheard:
+                other.protocol, other.first_probes, other.unanswered = protocol, [], 0
+            self._usual, session.protocol, session.first_probes = protocol, protocol, None
+        session.unanswered, session.other_replies, session.trials = 0, 0, []
+        return dropped

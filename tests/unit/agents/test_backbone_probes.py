@@ -146,13 +146,14 @@ def test_gre_takes_over_only_where_udp_alone_is_dropped():
     chooser.follow([0])
     assert set(probe_through(chooser, {UDP, GRE}, range(50))[0].values()) == {UDP}
     for start, outage in ((100, 20), (200, 21)):  # a mended cut, whichever probe comes first
-        probe_through(chooser, set(), range(start, start + outage))
+        silent, _ = probe_through(chooser, set(), range(start, start + outage))
         sent, excused = probe_through(chooser, {UDP, GRE}, range(start + outage, start + 50))
-        assert set(list(sent.values())[2:]) == {UDP} and not excused
+        assert set(list(sent.values())[2:]) == {UDP}
+        assert excused and all({**silent, **sent}[number] == GRE for number in excused)
 
     chooser.follow([0, 1])
     sent, excused = probe_through(chooser, {GRE}, range(30), key=1)
-    assert excused == [number for number, protocol in sent.items() if protocol == UDP]
+    assert set(excused) == {number for number, protocol in sent.items() if protocol == UDP}
     assert max(excused) < 12
     chooser.follow([2])
     assert chooser.choose(2, 0, 0) == GRE
