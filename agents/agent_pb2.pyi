@@ -56,7 +56,7 @@ class Duty(_message.Message):
     def __init__(self, key: _Optional[int] = ..., target: _Optional[_Union[Target, _Mapping]] = ..., size_bytes: _Optional[int] = ..., every: _Optional[int] = ..., expected_ms: _Optional[float] = ...) -> None: ...
 
 class Observations(_message.Message):
-    __slots__ = ["detoured", "events", "key", "now_s", "rtt_ms", "send_error", "sent_s", "traces"]
+    __slots__ = ["detoured", "events", "key", "now_s", "packed_results", "packed_stamps", "packed_traces", "rtt_ms", "send_error", "sent_s", "traces"]
     class EventsEntry(_message.Message):
         __slots__ = ["key", "value"]
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -68,6 +68,9 @@ class Observations(_message.Message):
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     KEY_FIELD_NUMBER: _ClassVar[int]
     NOW_S_FIELD_NUMBER: _ClassVar[int]
+    PACKED_RESULTS_FIELD_NUMBER: _ClassVar[int]
+    PACKED_STAMPS_FIELD_NUMBER: _ClassVar[int]
+    PACKED_TRACES_FIELD_NUMBER: _ClassVar[int]
     RTT_MS_FIELD_NUMBER: _ClassVar[int]
     SEND_ERROR_FIELD_NUMBER: _ClassVar[int]
     SENT_S_FIELD_NUMBER: _ClassVar[int]
@@ -76,19 +79,24 @@ class Observations(_message.Message):
     events: _containers.ScalarMap[str, int]
     key: _containers.RepeatedScalarFieldContainer[int]
     now_s: float
+    packed_results: bytes
+    packed_stamps: bytes
+    packed_traces: bytes
     rtt_ms: _containers.RepeatedScalarFieldContainer[float]
     send_error: str
     sent_s: _containers.RepeatedScalarFieldContainer[float]
     traces: _containers.RepeatedCompositeFieldContainer[Trace]
-    def __init__(self, key: _Optional[_Iterable[int]] = ..., sent_s: _Optional[_Iterable[float]] = ..., rtt_ms: _Optional[_Iterable[float]] = ..., now_s: _Optional[float] = ..., events: _Optional[_Mapping[str, int]] = ..., send_error: _Optional[str] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ..., detoured: _Optional[_Iterable[int]] = ...) -> None: ...
+    def __init__(self, key: _Optional[_Iterable[int]] = ..., sent_s: _Optional[_Iterable[float]] = ..., rtt_ms: _Optional[_Iterable[float]] = ..., now_s: _Optional[float] = ..., events: _Optional[_Mapping[str, int]] = ..., send_error: _Optional[str] = ..., traces: _Optional[_Iterable[_Union[Trace, _Mapping]]] = ..., detoured: _Optional[_Iterable[int]] = ..., packed_results: _Optional[bytes] = ..., packed_traces: _Optional[bytes] = ..., packed_stamps: _Optional[bytes] = ...) -> None: ...
 
 class Orders(_message.Message):
-    __slots__ = ["in_doubt", "schedule"]
+    __slots__ = ["in_doubt", "packs", "schedule"]
     IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
+    PACKS_FIELD_NUMBER: _ClassVar[int]
     SCHEDULE_FIELD_NUMBER: _ClassVar[int]
     in_doubt: _containers.RepeatedScalarFieldContainer[int]
+    packs: bool
     schedule: Schedule
-    def __init__(self, schedule: _Optional[_Union[Schedule, _Mapping]] = ..., in_doubt: _Optional[_Iterable[int]] = ...) -> None: ...
+    def __init__(self, schedule: _Optional[_Union[Schedule, _Mapping]] = ..., in_doubt: _Optional[_Iterable[int]] = ..., packs: bool = ...) -> None: ...
 
 class ProbeRequest(_message.Message):
     __slots__ = ["count", "gap_ms", "size_bytes", "targets", "timeout_ms"]

@@ -18,6 +18,16 @@ Sparse: TypeAlias = Any
 _Array = TypeVar("_Array", bound=NDArray[Any])
 
 
+class LinkArrays:
+    """A base class for state whose arrays all have an entry for each link, in their last axis."""
+
+    def adopt(self, links: Indices, other: "LinkArrays", theirs: Indices) -> None:
+        """Copy the state of the links `theirs` of an earlier network to these `links`."""
+        for name, array in vars(self).items():
+            if isinstance(array, np.ndarray):
+                array[..., links] = getattr(other, name)[..., theirs]
+
+
 def incidence(walks: Sequence[Sequence[int]], columns: int) -> Sparse:
     """Return the routing matrix: entry (i, j) counts how often walk i uses column j."""
     starts = np.cumsum([0, *map(len, walks)])
@@ -43,10 +53,14 @@ def row_of(matrix: Sparse, row: int) -> Indices:
 
 def entries_of(matrix: Sparse, rows: Indices) -> tuple[Indices, Indices]:
     """Return where these rows' entries are in a CSR matrix, and each one's place in `rows`."""
-    starts = matrix.indptr[rows]
-    lengths = matrix.indptr[rows + 1] - starts
-    row = np.repeat(np.arange(len(rows)), lengths)
-    return np.arange(len(row)) + (starts + lengths - lengths.cumsum())[row], row
+    return ranges(matrix.indptr[rows], matrix.indptr[rows + 1])
+
+
+def ranges(starts: Indices, ends: Indices) -> tuple[Indices, Indices]:
+    """Return the numbers in each of several ranges, and for each the position of its range."""
+    lengths = ends - starts
+    position = np.arange(len(starts)).repeat(lengths)
+    return np.arange(len(position)) + (ends - lengths.cumsum())[position], position
 
 
 def flags_at(positions: Sequence[int] | Indices, size: int) -> Flags:

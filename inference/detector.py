@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eldm.common.traces import Trace
+from eldm.common.batches import Traces
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, link_sums, per_arc, row_maxima
 from eldm.inference.ioam.directions import QueueDirections
@@ -145,11 +145,9 @@ class Detector:
         self._sources = Sources(self._probes, self._settings)
         self._prepare(known)
 
-    def take(
-        self, observations: Observations, now: float, traces: Sequence[tuple[int, Trace]] = ()
-    ) -> None:
+    def take(self, observations: Observations, now: float, traces: Traces | None = None) -> None:
         """Store probe results, and the IOAM traces that came back with them."""
-        self._sources.take(observations, traces, now)
+        self._sources.take(observations, traces or Traces(), now)
 
     def forget(self, flow_ids: Collection[str], now: float, blamed: Sequence[int] = ()) -> None:
         """Discard these flows' results so far, for example because their entries were missing.
@@ -165,10 +163,7 @@ class Detector:
 
         The tours are read again once their probes return reliably.
         """
-        ioam, graph = self._sources.ioam, self._topology.graph
-        stopped = {x for x in set(ioam.tour_of.values()) if not set(arcs).isdisjoint(x.arcs(graph))}
-        for link in (link for link, tour in ioam.tour_of.items() if tour in stopped):
-            ioam.links[link].miss(params.MISSES_TO_GIVE_UP)
+        self._sources.ioam.give_up(self._sources.tours_among(self.flows.crossing(list(arcs))))
         if self._sources.adjust(now):
             self._sources.reuse_diagnostic_probes()
             self._prepare(self.baseline)
@@ -287,7 +282,7 @@ class Detector:
     def _directions(self, window: Window, minima: Minima, now: float) -> QueueDirections | None:
         """Return what IOAM says about the direction of each queue, or None without IOAM."""
         ioam, rows = self._sources.ioam, self._sources.rows
-        if not rows:
+        if not len(self._sources.read_links):
             return None
         if now - self._inferred_at >= _INFER_EVERY_S and (before := self._learner.baseline.fit):
             self._inferred_at = now
@@ -373,11 +368,11 @@ class Detector:
         alarms, graph, ioam = self._alarms, self.flows.graph, self._sources.ioam
         groups = wording.contradictions(self._sources.for_delay.flows, measurement)
         age_s = np.round(np.maximum(now - alarms.measured_at, 0), 3)
-        switch_ms = ioam.switch_ms(graph.arc_count) if ioam.links else None
+        switch_ms = ioam.switch_ms() if len(ioam.links) else None
         links = wording.link_reports(graph, alarms.delays, alarms.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, alarms.delays, groups))
         notes += wording.unplaced_loss(self.flows, judgement.delivery, alarms.delivery)
-        if unread := [link for link in ioam.links if link not in self._sources.rows]:
+        if unread := ioam.links[self._sources.rows[ioam.links] < 0].tolist():
             notes += wording.ioam_notes(self._topology, unread, ioam)
         if not self._learner.baseline.complete:
             what = "some links" if self._learner.baseline.fit else "every link"

@@ -114,7 +114,7 @@ class Solver:
 
         switch_ms, ioam_notes = None, list[str]()
         if replayed:
-            switch_ms = replayed.switch_ms(flows.graph.arc_count, quiet.replayed if quiet else None)
+            switch_ms = replayed.switch_ms(quiet.replayed if quiet else None)
             ioam_notes += wording.ioam_notes(self._topology, replayed.unread(), replayed.ioam)
         delays, delivery = judgement.delays, judgement.delivery
         delays.remark[delays.remark == Remark.UNPLACED] = Remark.UNDETERMINED  # no more probes come

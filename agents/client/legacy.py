@@ -10,6 +10,7 @@ from eldm.agents.client.streams import AgentStream
 from eldm.agents.messages import target_message
 from eldm.agents.sender.in_flight import MAX_MS, SLACK_MS, AdaptiveTimeout, ProbeResult
 from eldm.agents.sender.scheduler import ProbeScheduler
+from eldm.common.batches import Results
 
 _ROUND_S = 0.4
 """The length of a round. The agent pauses after each until its last reply is in or overdue, and a
@@ -89,4 +90,5 @@ class LegacyStream(AgentStream):
             (self._silent.add if math.isnan(rtt_ms) and not was_late else self._silent.discard)(key)
             if was_late or not math.isnan(rtt_ms):
                 timeouts[key].note(late_ms if math.isnan(rtt_ms) else rtt_ms, start)
-        self._deliver([f for f in results if not (was_late and math.isnan(f[2]))], response.events)
+        kept = [f for f in results if not (was_late and math.isnan(f[2]))]
+        self._deliver(Results.of(kept), response.events)

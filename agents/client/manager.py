@@ -17,6 +17,7 @@ from eldm.agents.client.legacy import LegacyStream
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.agents.client.streams import AgentStream, WatchStream
 from eldm.agents.messages import target_message
+from eldm.common.batches import Results, Traces
 from eldm.common.errors import EldmError
 from eldm.common.rpc import Connection, Tls, describe
 from eldm.inference.samples.model import Samples, traced
@@ -144,8 +145,12 @@ class Manager(AbstractContextManager["Manager"]):
         """Return the probe results that have arrived since the last call."""
         failures = self._update_streams()
         batch = ResultBatch(problems=list(failures.values()), failures=failures)
+        results, traces = list[Results](), list[Traces]()
         for source, stream in self._streams.items():
-            stream.empty_into(batch, f"the agent at {self._schedules[source].switch}")
+            own = stream.empty_into(batch, f"the agent at {self._schedules[source].switch}")
+            results += own[0]
+            traces += own[1]
+        batch.results, batch.traces = Results.joined(results), Traces.joined(traces)
         return batch
 
     def _update_streams(self) -> dict[str, str]:

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from eldm.agents.sender.in_flight import ProbeResult
-from eldm.common.traces import Trace
+from eldm.common.batches import Results, Traces
 from eldm.planner.model import Encapsulation, Flow
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 
@@ -81,13 +80,13 @@ class ResultBatch:
     clock.
     """
 
-    results: list[ProbeResult] = field(default_factory=list)
+    results: Results = field(default_factory=Results)
     events: Counter[str] = field(default_factory=Counter)
     problems: list[str] = field(default_factory=list)
     """What is wrong with the agents now, as sentences for the user."""
     failures: dict[str, str] = field(default_factory=dict)
     """For the address of each monitor whose agent is not probing, why that is."""
-    traces: list[tuple[int, Trace]] = field(default_factory=list)
+    traces: Traces = field(default_factory=Traces)
     """The IOAM traces in order of arrival, each with its session's key."""
     detoured: set[int] = field(default_factory=set)
     """The keys of the sessions whose probes came back by another path than planned."""

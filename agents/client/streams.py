@@ -4,22 +4,22 @@ import math
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import grpc
 
 from eldm.agents import agent_pb2
-from eldm.agents.client.schedule import ResultBatch, Schedule
-from eldm.agents.messages import read_trace, target_message
-from eldm.agents.sender.in_flight import ProbeResult
+from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
+from eldm.agents.client.unpacking import unpack
+from eldm.agents.messages import target_message
+from eldm.common.batches import Results, Traces
 from eldm.common.rpc import Connection, describe
-from eldm.common.traces import Trace
 
-_MAX_UNREAD = 262_144
-"""The results kept while the service is busy: 13 s of them at 20,000 a second."""
-_MAX_UNREAD_TRACES = 16_384
-"""The IOAM traces kept while the service is busy. Each takes up to 4 kB."""
+_MAX_UNREAD = 1 << 19
+"""The results kept of one agent while the service is busy: 9 s of them at 60,000 a second."""
+_MAX_UNREAD_TRACES = 1 << 15
+"""The IOAM traces kept of one agent while the service is busy. Each takes up to 1 kB."""
 _RETRY_S = 0.25
 _SILENT_S = 1.5
 """An agent that is silent this long has stalled. It sends at least four messages a second."""
@@ -42,8 +42,8 @@ class AgentStream:
         self._schedule = schedule
         self._priority: list[int] = []
         self._closed = False
-        self._results: deque[ProbeResult] = deque(maxlen=_MAX_UNREAD)
-        self._traces: deque[tuple[int, Trace]] = deque(maxlen=_MAX_UNREAD_TRACES)
+        self._results: deque[Results] = deque()
+        self._traces: deque[Traces] = deque()
         self._detoured: set[int] = set()
         self._events: Counter[str] = Counter()
         self._failure: str | None = None
@@ -66,13 +66,15 @@ class AgentStream:
             self._closed = True
             self._changed.notify_all()
 
-    def empty_into(self, batch: ResultBatch, name: str) -> None:
-        """Move the results that have arrived into the batch. Its problems call the agent `name`."""
+    def empty_into(self, batch: ResultBatch, name: str) -> tuple[list[Results], list[Traces]]:
+        """Return the results and the traces that have arrived, and add all else to the batch.
+
+        The batch's problems call the agent `name`.
+        """
         now = time.monotonic()
         with self._changed:
-            batch.results += self._results
-            batch.events += self._events
-            batch.traces += self._traces
+            arrived = list(self._results), list(self._traces)
+            batch.events.update(self._events)
             batch.detoured |= self._detoured
             self._detoured.clear()
             self._results.clear()
@@ -85,21 +87,23 @@ class AgentStream:
                 batch.problems.append(f"{name} has stalled, or is out of reach: it sends nothing")
             recent = (text for text, at in self._problems.items() if now - at < _REPORTED_FOR_S)
             batch.problems += [f"{name} {text}" for text in recent]
+        return arrived
 
     def _deliver(
         self,
-        results: Sequence[ProbeResult],
+        results: Results,
         events: Mapping[str, int],
         send_error: str = "",
-        traces: Sequence[tuple[int, Trace]] = (),
+        traces: Traces | None = None,
         detoured: Iterable[int] = (),
     ) -> None:
         """Store what one message from the agent held, until the service collects it."""
         with self._changed:
             happened = Counter(events)
-            happened["unread"] += max(len(self._results) + len(results) - _MAX_UNREAD, 0)
-            self._results.extend(results)
-            self._traces.extend(traces)
+            self._results.append(results)
+            self._traces += [traces] if traces else []
+            happened["unread"] += _trim(self._results, _MAX_UNREAD)
+            _trim(self._traces, _MAX_UNREAD_TRACES)
             self._detoured.update(detoured)
             self._events += happened
             self._failure = None
@@ -122,6 +126,14 @@ class AgentStream:
     def _drive(self) -> None:
         """Make calls and deliver their results, until the stream is closed or a call fails."""
         raise NotImplementedError
+
+
+def _trim(batches: deque[Results] | deque[Traces], most: int) -> int:
+    """Drop the oldest batches until they hold at most this many probes. Return how many went."""
+    before = left = sum(map(len, batches))
+    while left > most:
+        left -= len(batches.popleft())
+    return before - left
 
 
 class AgentClock:
@@ -166,9 +178,7 @@ class WatchStream(AgentStream):
                     self._call.cancel()
                 batch, now = agent_pb2.Observations.FromString(message), time.monotonic()
                 offset_s, self._expected_by = clock.offset_s(batch.now_s, now), now + _SILENT_S
-                sent_at = [sent_s + offset_s for sent_s in batch.sent_s]
-                results = list(zip(batch.key, sent_at, batch.rtt_ms))
-                traces = [read_trace(trace, offset_s) for trace in batch.traces]
+                results, traces = unpack(batch, offset_s)
                 self._deliver(results, batch.events, batch.send_error, traces, batch.detoured)
         finally:
             with self._changed:
@@ -177,7 +187,7 @@ class WatchStream(AgentStream):
 
     def _requests(self, ended: threading.Event) -> Iterator[bytes]:
         """Yield a request whenever the schedule or the priority changes, until the call ends."""
-        schedule, priority = None, None
+        schedule, priority, encoder = None, None, ScheduleEncoder()
         while True:
             with self._changed:
                 while (
@@ -188,22 +198,38 @@ class WatchStream(AgentStream):
                 schedule, priority = self._schedule, self._priority
             if ended.is_set():
                 return
-            message = schedule_message(schedule) if is_new else None
-            yield agent_pb2.Orders(schedule=message, in_doubt=priority).SerializeToString()
+            rest = agent_pb2.Orders(in_doubt=priority, packs=True).SerializeToString()
+            yield (encoder.encode(schedule) if is_new else b"") + rest
 
 
-def schedule_message(schedule: Schedule) -> agent_pb2.Schedule:
-    """Convert a schedule to its protobuf message."""
-    sessions = [
-        agent_pb2.Duty(
-            key=key,
-            target=target_message(session.flow),
-            size_bytes=session.size_bytes,
-            every=session.every,
-            expected_ms=session.expected_ms,
+class ScheduleEncoder:
+    """Encodes each new schedule as an `Orders` message, and reuses the sessions that stay.
+
+    Protobuf's pure-Python runtime takes 50 microseconds for a session. Messages that are joined
+    end to end read as one, with their lists joined.
+    """
+
+    def __init__(self) -> None:
+        self._encoded: dict[tuple[int, int], bytes] = {}
+
+    def encode(self, schedule: Schedule) -> bytes:
+        """Return the encoded message that holds just this schedule."""
+        known, sessions = self._encoded, schedule.sessions.items()
+        self._encoded = {
+            (k, x.every): known.get((k, x.every)) or _encoded(k, x) for k, x in sessions
+        }
+        pace = agent_pb2.Schedule(gap_ms=1000 * schedule.gap_s, timeout_ms=schedule.timeout_ms)
+        return b"".join(
+            [*self._encoded.values(), agent_pb2.Orders(schedule=pace).SerializeToString()]
         )
-        for key, session in schedule.sessions.items()
-    ]
-    return agent_pb2.Schedule(
-        duties=sessions, gap_ms=1000 * schedule.gap_s, timeout_ms=schedule.timeout_ms
+
+
+def _encoded(key: int, session: ProbeSession) -> bytes:
+    duty = agent_pb2.Duty(
+        key=key,
+        target=target_message(session.flow),
+        size_bytes=session.size_bytes,
+        every=session.every,
+        expected_ms=session.expected_ms,
     )
+    return bytes(agent_pb2.Orders(schedule=agent_pb2.Schedule(duties=[duty])).SerializeToString())

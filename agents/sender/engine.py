@@ -21,8 +21,8 @@ from eldm.common.traces import Trace
 
 MAX_UNREAD = 65_536
 """The results kept for a slow reader: 7 MB, or a minute at 1,000 a second. The oldest go first."""
-MAX_UNREAD_TRACES = 4096
-"""The IOAM traces kept for a slow reader. Each takes up to 4 kB."""
+MAX_UNREAD_TRACES = 6144
+"""The IOAM traces kept for a slow reader. Each takes up to 4 kB, or 0.5 kB packed."""
 
 _NUMBERS = 1 << 32
 _FETCH_BYTES, _OVERHEAD_BYTES = 32_768, 1024
@@ -30,6 +30,8 @@ _FETCH_BYTES, _OVERHEAD_BYTES = 32_768, 1024
 charges each reply about 1 kB beyond its size."""
 FLUSH_S = 0.04
 """Results are handed over in batches this far apart. A message costs as much as a dozen probes."""
+_LEAST_SLEEP_S = 0.00002
+"""A shorter wait is spent polling, since even the shortest sleep takes three times as long."""
 _STALL_S = 0.5
 """A longer pause is reported as a stall. Shorter ones are common on a busy host, and harmless."""
 
@@ -60,6 +62,7 @@ class ProbeEngine:
         self._sessions: Mapping[int, Session] = {}
         self._number = self._dropped = self._unfetched_bytes = 0
         self._due = math.inf
+        self._traces: list[tuple[int, Trace]] = []
         self._shared = threading.Condition()
         """Guards the three attributes below, which other threads use."""
         self._schedule: tuple[Mapping[int, Session], float, float] | None = None
@@ -106,29 +109,33 @@ class ProbeEngine:
                 if not still_wanted():
                     return
             wait_s = self._due - now
-            if wait_s <= 0 and not (wait_s := self._rate_limit.wait_s()):
+            if wait_s <= 0 and not (wait_s := self._rate_limit.wait_s(self.scheduler.burst)):
                 self._send()
             # The kernel timestamps replies, so there is no need to wake for each.
             if self._unfetched_bytes > _FETCH_BYTES:
                 self._receive()
-            time.sleep(max(min(wait_s or self._due - time.monotonic(), flush_at - now), 0))
+            wait_s = min(wait_s or self._due - time.monotonic(), flush_at - now)
+            if wait_s > _LEAST_SLEEP_S:
+                time.sleep(wait_s)
 
     def _send(self) -> None:
-        key = self.scheduler.next(now := time.monotonic())
-        self._due = self.scheduler.next_due(self._due, now)
-        if key is None:
-            return
-        kind, target, size_bytes, *_ = self._sessions[key]
-        self._number = (self._number + 1) % _NUMBERS
-        self._unfetched_bytes += size_bytes + _OVERHEAD_BYTES
-        try:
-            sent = self._encapsulations[kind].send(self._number, key, target, size_bytes, now)
-        except OSError as error:  # The probe never entered the network, so it is not a loss.
-            self.in_flight.events["send_error"] += 1
-            with self._shared:
-                self._unread.send_error = error.strerror or str(error)
-        else:
-            self.in_flight.sent(self._number, key, now, sent)
+        """Send the probes that are due. Each is timed by itself."""
+        began, scheduler, in_flight = time.monotonic(), self.scheduler, self.in_flight
+        for _ in range(scheduler.burst):
+            if (key := scheduler.next(now := time.monotonic())) is None:
+                break
+            kind, target, size_bytes, _, _ = self._sessions[key]
+            self._number = number = (self._number + 1) % _NUMBERS
+            self._unfetched_bytes += size_bytes + _OVERHEAD_BYTES
+            try:
+                sent = self._encapsulations[kind].send(number, key, target, size_bytes, now)
+            except OSError as error:  # The probe never entered the network, so it is not a loss.
+                in_flight.events["send_error"] += 1
+                with self._shared:
+                    self._unread.send_error = error.strerror or str(error)
+            else:
+                in_flight.sent(number, key, now, sent)
+        self._due = scheduler.next_due(self._due, began)
 
     def _receive(self) -> None:
         self._unfetched_bytes = 0
@@ -143,8 +150,9 @@ class ProbeEngine:
             return "foreign"
         if (sent := self.in_flight.awaited(reply.number)) is None:
             return "duplicate"
-        for number in filter(self.in_flight.is_out, encapsulation.note_reply(sent, reply)):
-            self.in_flight.answered(number, math.nan, 0)
+        if reply.packet is not None:
+            for number in filter(self.in_flight.is_out, encapsulation.note_reply(sent, reply)):
+                self.in_flight.answered(number, math.nan, 0)
         outcome = round_trip_ms(sent.timestamp, reply.timestamp)
         if reply.path != sent.expected_path:
             outcome = encapsulation.wrong_path_event
@@ -158,9 +166,8 @@ class ProbeEngine:
                 self.in_flight.answered(reply.number, math.nan, time.monotonic())
             return outcome
         self.in_flight.answered(reply.number, outcome, time.monotonic())
-        if lists := encapsulation.read_trace(sent, reply):
-            with self._shared:
-                self._unread.traces.append((sent.key, Trace(sent.at, outcome, *lists)))
+        if reply.packet is not None and (lists := encapsulation.read_trace(sent, reply)):
+            self._traces.append((sent.key, Trace(sent.at, outcome, *lists)))
         return None
 
     def _count_dropped(self) -> int:
@@ -186,11 +193,13 @@ class ProbeEngine:
             unread = self._unread
             in_flight.events["unread"] += max(len(unread.results) + len(results) - MAX_UNREAD, 0)
             unread.results += results
+            unread.traces += self._traces
             unread.events += in_flight.events
             self._shared.notify()
             schedule, self._schedule = self._schedule, None
             priority, self._priority = self._priority, None
         in_flight.events.clear()
+        self._traces.clear()
         if schedule:
             self._adopt(*schedule)
         if priority is not None:

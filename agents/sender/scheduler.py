@@ -11,6 +11,9 @@ MIN_SPARE_GAP_S = 0.0125
 """The least time between extra probes of one flow. Closer ones would meet the same queue."""
 _JITTER = 0.4
 """Each pause varies by up to this fraction, so that probes cannot lock onto periodic traffic."""
+_FASTEST_SINGLY_S, _BURST_S, _LARGEST_BURST = 0.0002, 0.0005, 32
+"""Sleeping cannot keep a gap much below the first of these. Faster probes leave in bursts, each of
+those that are due within the second, and of at most the third."""
 
 
 class ProbeScheduler(Generic[Key]):
@@ -39,12 +42,18 @@ class ProbeScheduler(Generic[Key]):
         """Draw the time from one probe to the next."""
         return self.gap_s * (1 + _JITTER * (2 * self._rng.random() - 1))
 
+    @property
+    def burst(self) -> int:
+        """How many probes are to be sent back to back."""
+        is_fast = self.gap_s < _FASTEST_SINGLY_S
+        return min(int(_BURST_S / self.gap_s), _LARGEST_BURST) if is_fast else 1
+
     def next_due(self, due: float, now: float) -> float:
-        """Return when to send the next probe, given that the one due at `due` left at `now`.
+        """Return when to send the next burst, given that the one due at `due` began at `now`.
 
         Waking late is made up for, but never so that probes bunch up and delay each other.
         """
-        pause_s = self.pause_s()
+        pause_s = self.burst * self.pause_s()
         return max(due + pause_s, now + pause_s / 2)
 
     def next(self, now: float) -> Key | None:
@@ -67,15 +76,17 @@ class ProbeScheduler(Generic[Key]):
 
 
 class RoundScheduler(ProbeScheduler[int]):
-    """Schedules a fixed number of probes, which are never closer together than the gap."""
+    """Schedules a fixed number of probes, which are never faster than the gap allows."""
 
     def __init__(self, probes: int) -> None:
         super().__init__()
         self.remaining = probes
 
     def next_due(self, due: float, now: float) -> float:
-        return now + self.gap_s if self.remaining else math.inf
+        return now + self.burst * self.gap_s if self.remaining else math.inf
 
     def next(self, now: float) -> int | None:
+        if not self.remaining:
+            return None
         self.remaining -= 1
         return super().next(now)

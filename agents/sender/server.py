@@ -14,7 +14,7 @@ from typing import Any
 import grpc
 
 from eldm.agents import agent_pb2
-from eldm.agents.messages import trace_message
+from eldm.agents.messages import result_fields
 from eldm.agents.sender.encapsulation.base import Refusal
 from eldm.agents.sender.encapsulation.echo import parse_ipv4
 from eldm.agents.sender.engine import ProbeEngine
@@ -133,7 +133,7 @@ class Agent:
         if not self._watchers.acquire(blocking=False):
             reason = f"the agent already probes for {MAX_WATCHERS} callers"
             context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, reason)
-        ended, pool = threading.Event(), ThreadPoolExecutor(2)
+        ended, packs, pool = threading.Event(), threading.Event(), ThreadPoolExecutor(2)
         try:
             with self._interface(context) as interface:
                 engine = ProbeEngine(interface, self._rate_limit)
@@ -143,20 +143,16 @@ class Agent:
                         engine.run(lambda: context.is_active() and not ended.is_set())
 
                 work: list[Future[None]] = [pool.submit(probe)]
-                work.append(pool.submit(self._apply_requests, requests, engine, interface))
+                work.append(pool.submit(self._apply_requests, requests, engine, interface, packs))
                 while context.is_active():
                     batch = engine.read(_HEARTBEAT_S)
                     for done in filter(Future.done, work):
                         done.result()
-                    keys, sent_s, rtt_ms = zip(*batch.results) if batch.results else ((), (), ())
                     yield agent_pb2.Observations(
-                        key=keys,
-                        sent_s=sent_s,
-                        rtt_ms=rtt_ms,
+                        **result_fields(batch.results, batch.traces, packs=packs.is_set()),
                         now_s=time.monotonic(),
                         events=batch.events,
                         send_error=batch.send_error,
-                        traces=[trace_message(*found) for found in batch.traces],
                         detoured=batch.detoured,
                     )
         finally:
@@ -165,10 +161,16 @@ class Agent:
             self._watchers.release()
 
     def _apply_requests(
-        self, requests: Iterator[agent_pb2.Orders], engine: ProbeEngine, interface: Interface
+        self,
+        requests: Iterator[agent_pb2.Orders],
+        engine: ProbeEngine,
+        interface: Interface,
+        packs: threading.Event,
     ) -> None:
         with suppress(grpc.RpcError):  # An RpcError means that the caller has gone.
             for request in requests:
+                if request.packs:
+                    packs.set()
                 if request.HasField("schedule"):
                     schedule = request.schedule
                     sessions = self._limits.check_schedule(schedule, interface)

@@ -5,34 +5,32 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from contextlib import suppress
 
 from eldm.agents.sender.interface import Interface
 from eldm.common.packets import ETHERTYPE_IPV4, ETHERTYPE_IPV6, MAX_FRAME_BYTES, frame_socket
 from eldm.common.timestamps import ANCILLARY_BYTES, request_timestamps, timestamp_ns
+from eldm.planner.options import LARGEST_PROBE_BYTES
 
 _STEP_NS = 100_000
 """A larger change between the wall clock and the monotonic one shows that the first was stepped.
 The two cannot be read at the same instant, but undisturbed readings agree far better than this."""
 
 
-class Timestamp(NamedTuple):
-    """A time on the wall clock, which is the clock that the kernel timestamps replies with."""
-
-    wall_ns: int | None
-    """None if the kernel gave the reply no timestamp."""
-    offset_ns: int
-    """The wall clock minus the monotonic clock, read at the same time."""
+Timestamp = tuple[int | None, int]
+"""A time in ns on the wall clock, which the kernel timestamps replies with, or None if it gave no
+timestamp. Second comes the wall clock minus the monotonic clock, read at about that time.
+"""
 
 
 def round_trip_ms(sent: Timestamp, received: Timestamp) -> float | str:
     """Return the time between two timestamps, or the name of the event that makes it unusable."""
-    if received.wall_ns is None or sent.wall_ns is None:
+    (sent_ns, sent_offset_ns), (received_ns, offset_ns) = sent, received
+    if received_ns is None or sent_ns is None:
         return "unstamped"
-    if received.wall_ns < sent.wall_ns or abs(received.offset_ns - sent.offset_ns) > _STEP_NS:
+    if received_ns < sent_ns or not -_STEP_NS <= offset_ns - sent_offset_ns <= _STEP_NS:
         return "clock_step"
-    return (received.wall_ns - sent.wall_ns) / 1e6
+    return (received_ns - sent_ns) / 1e6
 
 
 _TTL = 255
@@ -72,6 +70,7 @@ and those with a probe's extension headers. Without them, the host's own traffic
 replies.
 """
 _BUFFER_BYTES = 1 << 20
+_LARGEST_REPLY_BYTES = LARGEST_PROBE_BYTES + 64
 _READS_TO_EMPTY = _BUFFER_BYTES // 128
 """More reads than the buffer holds packets, since the kernel charges each several hundred bytes."""
 
@@ -83,12 +82,12 @@ class RateLimit:
         self.least_gap_s = 1 / max_rate
         self._free_at, self._lock = -self.least_gap_s, threading.Lock()
 
-    def wait_s(self) -> float:
-        """Return how long to wait until a probe may leave. If that is 0, the caller must send."""
+    def wait_s(self, probes: int = 1) -> float:
+        """Return how long to wait until probes may leave. If that is 0, the caller must send."""
         with self._lock:
             if (wait_s := self._free_at - (now := time.monotonic())) > 0:
                 return wait_s
-            self._free_at = now + self.least_gap_s
+            self._free_at = now + probes * self.least_gap_s
             return 0.0
 
 
@@ -97,19 +96,29 @@ class RawSocket:
 
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
+        self._offset_ns = self._offset_read_ns = 0
 
     def close(self) -> None:
         """Close the socket."""
         self._socket.close()
 
-    def replies(self) -> Iterator[tuple[bytes, Timestamp]]:
-        """Yield the datagrams that are waiting, each with the kernel's receive timestamp."""
-        for _ in range(_READS_TO_EMPTY):
-            try:
-                datagram, ancillary, _, _ = self._socket.recvmsg(MAX_FRAME_BYTES, ANCILLARY_BYTES)
-            except BlockingIOError:
-                return
-            yield datagram, Timestamp(timestamp_ns(ancillary), _clock_offset_ns())
+    def replies(self) -> list[tuple[bytes, Timestamp]]:
+        """Return the datagrams that are waiting, each with the kernel's receive timestamp."""
+        waiting, receive = [], self._socket.recvmsg
+        with suppress(BlockingIOError):
+            for _ in range(_READS_TO_EMPTY):
+                waiting.append(receive(_LARGEST_REPLY_BYTES, ANCILLARY_BYTES))
+        offset_ns = _clock_offset_ns()  # which shows any step of the clock since their arrival
+        return [(data, (timestamp_ns(ancillary), offset_ns)) for data, ancillary, _, _ in waiting]
+
+    def _timed_send(self, sock: socket.socket, data: bytes, to: tuple[str, int]) -> Timestamp:
+        """Send, and return the time just before the system call."""
+        # After a step of the clock, an offset that is out of date only spoils a sample.
+        if not 0 <= time.time_ns() - self._offset_read_ns < _STEP_NS:
+            self._offset_ns, self._offset_read_ns = _clock_offset_ns(), time.time_ns()
+        now_ns = time.time_ns()  # as in ping, nothing comes between this and the system call
+        sock.sendto(data, to)
+        return now_ns, self._offset_ns
 
     def dropped(self) -> int:
         """Return how many packets the kernel has dropped because the socket's buffer was full."""
@@ -122,11 +131,14 @@ class IcmpSocket(RawSocket):
 
     def __init__(self, interface: Interface) -> None:
         super().__init__(_open(interface))
+        self._tos = 0
 
     def send(self, message: bytes, destination: str, tos: int) -> Timestamp:
         """Send an ICMP message, and return the time of sending."""
-        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
-        return _timed(self._socket.sendto, message, (destination, 0))
+        if tos != self._tos:
+            self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
+            self._tos = tos
+        return self._timed_send(self._socket, message, (destination, 0))
 
 
 class FrameSocket(RawSocket):
@@ -156,19 +168,13 @@ class FrameSocket(RawSocket):
             kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
             self._routed = socket.socket(self._family, kind, socket.IPPROTO_RAW)
             self._routed.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self._name.encode())
-        return _timed(self._routed.sendto, packet, (socket.inet_ntop(self._family, via), 0))
+        return self._timed_send(self._routed, packet, (socket.inet_ntop(self._family, via), 0))
 
     def send(self, frame: bytes) -> Timestamp:
         """Send an Ethernet frame, and return the time of sending."""
-        return _timed(self._socket.sendto, frame, (self._name, int.from_bytes(frame[12:14], "big")))
-
-
-def _timed(send: Callable[..., int], *arguments: object) -> Timestamp:
-    """Call a socket's method of sending, and return the time just before its system call."""
-    offset_ns = _clock_offset_ns()
-    now_ns = time.time_ns()  # as in ping, nothing comes between this and the system call
-    send(*arguments)
-    return Timestamp(now_ns, offset_ns)
+        return self._timed_send(
+            self._socket, frame, (self._name, int.from_bytes(frame[12:14], "big"))
+        )
 
 
 def _open(interface: Interface) -> socket.socket:

@@ -220,7 +220,7 @@ def _network_commands(command: AddCommand) -> None:
     add(
         "--max-rate",
         metavar="N",
-        type=number(0.01, 100_000),
+        type=number(0.01, 1_000_000),
         default=1000.0,
         help="the most probes a second (default 1000)",
     )

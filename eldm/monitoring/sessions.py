@@ -4,13 +4,14 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eldm.agents.client.manager import DEFAULT_PROBES
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
-from eldm.common.traces import Trace
+from eldm.common.batches import Traces
+from eldm.inference.arrays import Indices
 from eldm.inference.online.diagnostic import Demand
 from eldm.inference.online.history import Observations
 from eldm.inference.parameters import MIN_PROBES
@@ -69,7 +70,8 @@ class SessionTable:
         self.flows: dict[int, Flow] = {}
         """The flow of each session whose probes have the plan's size, by key."""
         self._new_keys = itertools.count()
-        self._position: dict[int, int] = {}
+        self._sorted_keys, self._positions = np.array([[-1], [-1]])
+        """The keys of the measuring sessions, and the position of each one's flow."""
         self._key_of: dict[str, int] = {}
         self._recovery: dict[int, RecoveryProbes] = {}
         self._since_detour: dict[int, int] = {}
@@ -102,7 +104,9 @@ class SessionTable:
         keys = [self._keys[x] if x in self._keys else next(self._new_keys) for x in names]
         self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
         self.flows = {key: flow for (flow, size), key in self._keys.items() if size == size_bytes}
-        self._position = dict(zip(keys, probed))
+        self._sorted_keys, self._positions = np.array(
+            [(-1, -1), *sorted(zip(keys, probed))]
+        ).T.copy()
         self._key_of = {flow.id: key for flow, key in zip(measuring, keys)}
         self._recovery = {
             key: self._recovery.get(key) or RecoveryProbes() for key in keys[len(measuring) :]
@@ -114,20 +118,27 @@ class SessionTable:
         """Return the session keys of these measuring flows."""
         return [self._key_of[flow.id] for flow in flows if flow.id in self._key_of]
 
-    def traces(self, found: ResultBatch) -> list[tuple[int, Trace]]:
-        """Return a batch's IOAM traces of measuring flows, each with its flow's position."""
-        return [(self._position[key], x) for key, x in found.traces if key in self._position]
+    def _flows_of(self, keys: Indices) -> Indices:
+        """Return the position of each key's measuring flow, or -1 if it has none."""
+        at = np.searchsorted(self._sorted_keys, keys, "right") - 1
+        return np.where(self._sorted_keys[at] == keys, self._positions[at], -1)
+
+    def traces(self, found: ResultBatch) -> Traces:
+        """Return a batch's IOAM traces of measuring flows, with their flows' positions as keys."""
+        if not found.traces:
+            return found.traces
+        traces = replace(found.traces, key=self._flows_of(found.traces.key))
+        return traces if traces.key.min() >= 0 else traces.among(traces.key >= 0)
 
     def dispatch(self, found: ResultBatch, totals: Counter[str]) -> Observations:
         """Count a batch's results, store those of recovery flows, and return the others."""
-        keys, sent_at, rtt_ms = zip(*found.results) if found.results else ((), (), ())
-        flow = np.array([self._position.get(key, -1) for key in keys], np.intp)
-        batch = Observations(flow, np.array(sent_at, float), np.array(rtt_ms, float))
-        for at in np.flatnonzero(flow < 0).tolist():
-            if keys[at] in self._recovery:
-                self._recovery[keys[at]].add(not math.isnan(rtt_ms[at]))
-            if keys[at] in self._since_detour:
-                self._since_detour[keys[at]] += 1
+        flow = self._flows_of(found.results.key)
+        batch = Observations(flow, found.results.sent_at, found.results.rtt_ms)
+        for key, _, rtt_ms in found.results.among(flow < 0) if self._recovery else ():
+            if key in self._recovery:
+                self._recovery[key].add(not math.isnan(rtt_ms))
+            if key in self._since_detour:
+                self._since_detour[key] += 1
         self._since_detour |= dict.fromkeys(found.detoured & self._recovery.keys(), 0)
         totals["probes_sent"] += len(found.results) - found.events["revised"]
         totals["probes_lost"] += int(np.isnan(batch.rtt_ms).sum())

@@ -5,13 +5,14 @@ import itertools
 import math
 import random
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.agents.sender.in_flight import InFlightProbes
 from eldm.agents.sender.scheduler import ProbeScheduler
+from eldm.common.batches import Results, Traces
 from eldm.common.traces import WRAP_MS, IoamFields, Trace
 from eldm.emulation.simulator.queueing import Wait
 from eldm.inference.detector import Detector
@@ -111,12 +112,13 @@ class Timeline:
 
     def take_results(self) -> ResultBatch:
         """Return the probe results that have become known since the last call."""
-        batch, self._traces = ResultBatch(traces=self._traces), []
+        batch, results = ResultBatch(traces=Traces.of(self._traces)), []
         for host in self._hosts.values():
-            batch.results += host.in_flight.settle(self.now)
+            results += host.in_flight.settle(self.now)
             if host.in_flight.events:
                 batch.events += host.in_flight.events
                 host.in_flight.events.clear()
+        batch.results, self._traces = Results.of(results), []
         return batch
 
     def _round_trip_ms(self, key: int, sent_at: float) -> float:
@@ -223,10 +225,12 @@ class DetectorRun:
         timeline.advance(timeline.now + TICK_S)
         batch = timeline.take_results()
         if batch.results or batch.traces:
-            keys, sent_at, rtt_ms = np.reshape(batch.results, (-1, 3)).T
-            found = Observations(self._position[keys.astype(np.intp)], sent_at, rtt_ms)
-            traces = [(int(at), x) for key, x in batch.traces if (at := self._position[key]) >= 0]
-            detector.take(found.among(found.flow >= 0), timeline.now, traces)
+            results, traces = (
+                batch.results,
+                replace(batch.traces, key=self._position[batch.traces.key]),
+            )
+            found = Observations(self._position[results.key], results.sent_at, results.rtt_ms)
+            detector.take(found.among(found.flow >= 0), timeline.now, traces.among(traces.key >= 0))
         if due := detector.is_due(timeline.now):
             self.report = detector.judge(timeline.now)
         self._send_schedule()

@@ -6,17 +6,17 @@ the offsets along a quiet path between its ends.
 """
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from eldm.inference.arrays import Floats
+from eldm.inference.arrays import Flags, Floats, per_arc
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.ioam.traces import wrapped
 from eldm.inference.linear.fit import Fit, ValidityIntervals
 from eldm.inference.linear.loops import LoopFinder
 from eldm.inference.linear.system import System
-from eldm.topologies.arcs import forward_arc, is_backward, link_of
+from eldm.topologies.arcs import BACKWARD, FORWARD, forward_arc, is_backward, link_of
 
 
 def system_with(system: System, cycles: Iterable[list[int]]) -> System:
@@ -25,24 +25,25 @@ def system_with(system: System, cycles: Iterable[list[int]]) -> System:
     return System(system.graph, [*walks, *cycles])
 
 
-def fit_with_cycles(
-    fit: Fit, whole: System, ioam: IoamLinks, steady: Collection[int], now: float
-) -> Fit:
+def fit_with_cycles(fit: Fit, whole: System, ioam: IoamLinks, steady: Flags, now: float) -> Fit:
     """Extend a fit to the system that `system_with` returned.
 
-    A cycle gets a delay only if all of its links are in `steady`, and otherwise NaN.
+    A cycle gets a delay only if all of its links are `steady`, and otherwise NaN.
     """
     count, (round_trips_ms, variances) = len(fit.rtt_ms), fit.round_trips
-    cycles = [whole.walks[at] for at in whole.independent[count:].tolist()]
-    values, spreads = np.full(len(cycles), np.nan), np.zeros(len(cycles))
-    for at, arcs in enumerate(cycles):
-        if all(link_of(arc) in steady for arc in arcs):
-            links = [link_of(arc) for arc in arcs]
-            asymmetry_ms, _, variance = _along(ioam, arcs, now)
-            values[at] = round_trips_ms[links].sum() / 2 + wrapped(asymmetry_ms)
-            spreads[at] = variances[links].sum() / 4 + variance
+    cycles = whole.matrix[whole.independent[count:]][:, : whole.graph.arc_count]
+    links = np.arange(len(steady))
+    crossed, signed = (
+        cycles[:, FORWARD] + cycles[:, BACKWARD],
+        cycles[:, FORWARD] - cycles[:, BACKWARD],
+    )
+    halves_ms = np.where(steady, round_trips_ms / 2, np.nan)
+    values = crossed @ halves_ms + wrapped(signed @ ioam.clocks.offset_ms(links, now))
+    spreads = np.where(
+        np.isnan(values), 0, crossed @ (variances / 4 + ioam.clocks.variance(links, now))
+    )
     own = fit.covariance if fit.covariance.ndim == 1 else np.diag(fit.covariance)
-    always = np.full(len(cycles), np.inf)
+    always = np.full(len(values), np.inf)
     validity = fit.validity and ValidityIntervals(
         np.append(fit.validity.since, -always), np.append(fit.validity.until, always)
     )
@@ -54,15 +55,14 @@ def fit_with_cycles(
 def infer_offsets(
     ioam: IoamLinks,
     links: Iterable[int],
-    steady: Collection[int],
+    steady: Flags,
     before: Fit,
     finder: LoopFinder,
     now: float,
 ) -> None:
     """Set each link's clock offset and skew from a cycle of steady links, where there is one."""
     quiet_ms: Floats = before.round_trips[0]
-    arcs = range(before.system.graph.arc_count)
-    weights = [1.0 if link_of(arc) in steady else math.inf for arc in arcs]
+    weights = per_arc(np.where(steady, 1.0, np.inf)).tolist()
     for link in links:
         if (loop := finder.through(forward_arc(link), weights)) is None:
             continue
@@ -70,16 +70,14 @@ def infer_offsets(
         asymmetry_ms = loop_ms - float(quiet_ms[[link_of(arc) for arc in loop]].sum()) / 2
         others_ms, skew, variance = _along(ioam, loop[1:], now)
         if not math.isnan(asymmetry_ms):
-            clock = ioam.links[link].clock
-            clock.set(now, wrapped(asymmetry_ms - others_ms), -skew, variance + loop_variance)
+            ioam.clocks.set(
+                link, now, wrapped(asymmetry_ms - others_ms), -skew, variance + loop_variance
+            )
 
 
 def _along(ioam: IoamLinks, arcs: Sequence[int], now: float) -> tuple[float, float, float]:
     """Return the sums of the clock offsets, the skews and the offsets' variances along a path."""
-    offset_ms = skew = variance = 0.0
-    for arc in arcs:
-        clock, sign = ioam.links[link_of(arc)].clock, -1 if is_backward(arc) else 1
-        offset_ms += sign * clock.offset_ms(now)
-        skew += sign * clock.skew
-        variance += clock.variance(now)
-    return offset_ms, skew, variance
+    links, clocks = np.array([link_of(arc) for arc in arcs]), ioam.clocks
+    signs = np.array([-1 if is_backward(arc) else 1 for arc in arcs])
+    offset_ms, skew = signs @ clocks.offset_ms(links, now), signs @ clocks.skew[links]
+    return float(offset_ms), float(skew), float(clocks.variance(links, now).sum())

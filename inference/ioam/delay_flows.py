@@ -7,6 +7,9 @@ losses are counted.
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from eldm.inference.arrays import Indices
 from eldm.inference.linear.flows import FlowSet
 from eldm.planner.model import Flow
 from eldm.planner.span import Span, crossings
@@ -27,8 +30,11 @@ class DelayFlows:
             if not flow.ports or span.add(crossings(flow.arcs(graph)))
         ]
         self.flows = FlowSet(graph, [*pairs, *self.loops])
-        self.rows = {link: self.flows.position[flow.id] for link, flow in zip(links, pairs)}
-        """Each IOAM link's position in `flows`."""
+        self.links = np.array(links, np.intp)
+        self.rows: Indices = np.full(graph.link_count, -1)
+        """For each link of the network, the position of its flow in `flows`, or -1 if it has none.
+        """
+        self.rows[self.links] = [self.flows.position[flow.id] for flow in pairs]
 
 
 def _there_and_back(graph: Graph, link: int) -> Flow:

@@ -4,13 +4,14 @@ It uses the queueing asymmetry that the clock filter (clocks.py) gives for each 
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, weighted_mean
+from eldm.inference.arrays import Floats, Indices, weighted_mean
 from eldm.inference.blocks import Blocks
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.means import Asymmetries
@@ -23,35 +24,31 @@ from eldm.topologies.arcs import arcs_of, link_of
 
 @dataclass(frozen=True)
 class QueueDirections:
-    """Splits the queues in one window by direction.
+    """Splits the queues in one window by direction."""
 
-    `rows` gives each IOAM link's flow in the window. `uncertainty_ms` gives the uncertainty of a
-    link's clock offset.
-    """
-
-    rows: Mapping[int, int]
-    """The position of each link's readings among the flows of the window."""
+    rows: Indices
+    """The position of each link's readings among the flows of the window, or -1 if it has none."""
     ioam: IoamLinks
     now: float
     window: Window
     minima: Minima
 
-    def _uncertainty_ms(self, link: int) -> float:
-        return self.ioam.links[link].clock.uncertainty_ms(self.now) if link in self.rows else np.inf
+    @cached_property
+    def _uncertainty_ms(self) -> Floats:
+        """The uncertainty of each link's clock offset."""
+        own_ms = self.ioam.clocks.uncertainty_ms(np.arange(len(self.rows)), self.now)
+        return np.where(self.rows >= 0, own_ms, np.inf)
 
-    def asymmetries(self, blocks: Blocks, links: int) -> Asymmetries:
-        """Return the asymmetries by link, given their `blocks` by flow and the number of links."""
-        rows, uncertainty_ms = np.full(links, -1), np.full(links, np.inf)
-        rows[list(self.rows)] = list(self.rows.values())
-        uncertainty_ms[list(self.rows)] = [self._uncertainty_ms(link) for link in self.rows]
-        return Asymmetries(blocks.rows(rows), uncertainty_ms)
+    def asymmetries(self, blocks: Blocks) -> Asymmetries:
+        """Return the asymmetries by link, given their `blocks` by flow."""
+        return Asymmetries(blocks.rows(self.rows), self._uncertainty_ms)
 
     def _readings(self, link: int) -> tuple[Floats, Floats, Floats]:
         """Return the queueing delay, asymmetry and weight of a link's readings, oldest first."""
-        window, row = self.window, self.rows.get(link)
-        if row is None or window.asymmetry_ms is None:
+        window, row = self.window, int(self.rows[link])
+        if row < 0 or window.asymmetry_ms is None:
             return np.zeros(0), np.zeros(0), np.zeros(0)
-        own = np.r_[window.span_of(row)]
+        own = np.arange((span := window.span_of(row)).start, span.stop)
         own = own[~np.isnan(window.asymmetry_ms[own])]
         own = own if window.sent_at is None else own[np.argsort(window.sent_at[own])]
         wait_ms = window.rtt_ms[own] - self.minima.rtt_ms[row]
@@ -63,7 +60,7 @@ class QueueDirections:
         Returns None if the timestamps cannot tell.
         """
         wait_ms, asymmetry_ms, _ = self._readings(link)
-        uncertainty_ms, count = self._uncertainty_ms(link), params.MIN_PROBES
+        uncertainty_ms, count = self._uncertainty_ms[link], params.MIN_PROBES
         if len(wait_ms) <= count // 2 or math.isinf(uncertainty_ms):
             return None
         low = np.flatnonzero(wait_ms <= max(np.sort(wait_ms)[:count][-1], change_ms / 20))[-count:]
@@ -81,7 +78,7 @@ class QueueDirections:
         done: set[int] = set()
         for queue in queues:
             link, *others = {link_of(column) for column in queue.cause.columns}
-            if others or link not in self.rows:
+            if others or link >= len(self.rows) or self.rows[link] < 0:
                 yield queue
             elif link not in done:
                 shift = float(shift_ms[self.rows[link]])
@@ -97,7 +94,7 @@ class QueueDirections:
         if len(wait_ms) < max(self.minima.answered[self.rows[link]] / 2, params.MIN_PROBES):
             return []
         total_ms = wait_ms + shift_ms
-        needed_ms = params.CLEAR_FACTOR * self._uncertainty_ms(link)
+        needed_ms = params.CLEAR_FACTOR * self._uncertainty_ms[link]
         if needed_ms > queue.cutoff_ms and needed_ms > np.percentile(total_ms, 95):
             return []
         found = []

@@ -1,171 +1,220 @@
-"""The state of each link that is measured by IOAM timestamps, kept from one plan to the next."""
+"""The state of the links that are measured by IOAM timestamps, kept from one plan to the next."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from eldm.common.traces import Trace
+from eldm.common.batches import Traces
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats
-from eldm.inference.ioam.clocks import ClockFilter
-from eldm.inference.ioam.traces import Reading, TraceReader
+from eldm.inference.arrays import Flags, Floats, Indices, LinkArrays, flags_at
+from eldm.inference.ioam.clocks import ClockFilters
+from eldm.inference.ioam.traces import Readings, TraceReader
 from eldm.planner.model import Flow
-from eldm.topologies.arcs import forward_arc, link_of
-from eldm.topologies.model import Graph, Hop
+from eldm.topologies.arcs import FORWARD, link_of
+from eldm.topologies.model import Graph, Topology
 
 
-@dataclass
-class IoamLink:
-    """One link's clock filter, quiet delays and count of missed readings."""
+class LinkReadings(NamedTuple):
+    """The usable readings of some traces. Those of one link are in the order of sending."""
 
-    clock: ClockFilter
-    quiet_ms: float = math.inf
-    """The link's baseline round trip, or its fastest round trip if that is less."""
-    baseline_ms: float = math.nan
-    least: tuple[float, ...] = (math.nan,) * 4
-    """The least times seen with no queue: in each switch, for the round trip, and on the wire."""
-    misses: float = 0.0
-    """While readable: the misses, less the readings. Otherwise: the readings still needed."""
-    is_readable: bool = True
-    _low_at: float = -math.inf
+    link: Indices
+    sent_at: Floats
+    round_trip_ms: Floats
+    asymmetry_ms: Floats
+    """The queueing delay from a link's first end minus that from its second, or NaN if unknown."""
 
-    @property
-    def switch_ms(self) -> tuple[float, float]:
-        """The time that the sending switch adds to each direction when there is no queue."""
-        there_ms, back_ms, whole_ms, wire_ms = self.least
-        rest_ms = (whole_ms - wire_ms - there_ms - back_ms) / 2
-        return there_ms + rest_ms, back_ms + rest_ms
 
-    def miss(self, weight: float) -> None:
-        """Count a probe that gave no reading. Too many make the link unreadable."""
-        self.misses = min(self.misses + weight, params.READINGS_TO_RETURN)
-        if self.is_readable and self.misses >= params.MISSES_TO_GIVE_UP:
-            self.is_readable, self.misses = False, params.READINGS_TO_RETURN
+class _State(LinkArrays):
+    """Each link's quiet delays, and its count of missed readings."""
 
-    def take(self, reading: Reading, trace: Trace) -> float | None:
-        """Take in a reading. Return its queueing asymmetry, or None if the reading is discarded."""
-        self.misses = max(self.misses - 1, 0)
-        self.is_readable |= not self.misses
-        at, time_ms = trace.sent_at, reading.round_trip_ms
-        # A small clock step can hide in a noisy probe, and one falsely low reading would become the
-        # baseline. So a new minimum counts only once it has outlasted every probe that one step
-        # could affect.
-        if time_ms < self.quiet_ms - params.TIMESTAMP_ERROR_MS < math.inf:
-            self._low_at = self._low_at if at - self._low_at < params.SAME_MINIMUM_S else at
-            if at - self._low_at <= trace.rtt_ms / 1000:
-                return None
-        if math.isnan(self.baseline_ms) or time_ms < self.quiet_ms - params.TIMESTAMP_ERROR_MS:
-            self.quiet_ms = min(self.quiet_ms, time_ms)
-        wire_ms = time_ms - sum(reading.transit_ms)
-        if wire_ms >= 0 and time_ms <= self.quiet_ms + self.clock.empty_ms:
-            # The new values go first, because min(x, NaN) is x.
-            self.least = tuple(map(min, (*reading.transit_ms, time_ms, wire_ms), self.least))
-        return self.clock.take(at, time_ms - self.quiet_ms, reading.offset_ms)
+    def __init__(self, links: int) -> None:
+        self.quiet_ms = np.full(links, np.inf)
+        """The link's baseline round trip, or its fastest round trip if that is less."""
+        self.baseline_ms = np.full(links, np.nan)
+        self.least_ms = np.full((4, links), np.nan)
+        """The least times seen with no queue: in each switch, for the round trip, and on the wire.
+        """
+        self.misses = np.zeros(links)
+        """While readable: the misses, less the readings. Otherwise: the readings still needed."""
+        self.is_readable = np.ones(links, bool)
+        self.low_at = np.full(links, -np.inf)
 
 
 class IoamLinks:
-    """All IOAM links of a plan. Each is read from exactly one of the tours that cross it.
+    """All IOAM links of a plan, by their numbers. Each is read from one of the tours that cross it.
 
-    A *tour* is an SRv6 flow whose probes collect a timestamp at each switch.
+    A *tour* is an SRv6 flow whose probes collect a timestamp at each switch. Methods name a tour by
+    its position in `tours`.
     """
 
     def __init__(self, empty_ms: float) -> None:
         self.empty_ms = empty_ms
         """The delay below which a queue counts as empty."""
-        self.links: dict[int, IoamLink] = {}
-        self.tour_of: dict[int, Flow] = {}
-        self._by_hop: dict[Hop, IoamLink] = {}
-        self._readers: dict[str, TraceReader] = {}
-        self._read_for: object = None
+        self.tours: list[Flow] = []
+        self.tour_of: Indices = np.zeros(0, np.intp)
+        """The tour from which each link of the network is read, or -1 if there is none."""
+        self.links: Indices = np.zeros(0, np.intp)
+        """The links that have a tour."""
+        self.clocks, self._state = ClockFilters(0, empty_ms), _State(0)
+        self._graph = Topology("", (), ()).graph
+        self._reader = TraceReader(self._graph, (), ())
+
+    @property
+    def quiet_ms(self) -> Floats:
+        """Each link's baseline round trip, or its fastest round trip if that is less."""
+        return self._state.quiet_ms
 
     def follow(self, graph: Graph, flows: Sequence[Flow]) -> None:
         """Switch to the tours among these flows. Links that stay keep their state."""
         tours = sorted((flow for flow in flows if flow.stamps), key=lambda flow: -flow.stamps)
-        if (wanted := (graph.arc_from, tours)) == self._read_for:
+        if tours == self.tours and graph.arc_from == self._graph.arc_from:
             return
-        before = {hop: self.tour_of[link] for link, hop in zip(self.links, self._by_hop)}
-        self._read_for, self.tour_of, self._readers = wanted, {}, {}
-        for tour in tours:
-            own = {link_of(arc) for arc in tour.arcs(graph) if link_of(arc) not in self.tour_of}
-            self.tour_of |= dict.fromkeys(own, tour)
-            self._readers[tour.id] = TraceReader(tour, graph, own)
-        hops = {link: graph.hop(forward_arc(link)) for link in sorted(self.tour_of)}
-        self.links = {
-            link: self._by_hop.get(hop) or IoamLink(ClockFilter(self.empty_ms))
-            for link, hop in hops.items()
-        }
-        self._by_hop = {hops[link]: known for link, known in self.links.items()}
+        tour_of: dict[int, int] = {}
+        own = []
+        for at, tour in enumerate(tours):
+            own.append({link_of(arc) for arc in tour.arcs(graph)}.difference(tour_of))
+            tour_of |= dict.fromkeys(own[-1], at)
+        old_hops, hops = self._graph.hops[FORWARD], graph.hops[FORWARD]
+        was = {old_hops[link]: link for link in self.links.tolist()}
+        stay = {link: was[hops[link]] for link in tour_of if hops[link] in was}
+        kept, theirs = (np.array(list(x), np.intp) for x in (stay, stay.values()))
+        clocks, state = ClockFilters(graph.link_count, self.empty_ms), _State(graph.link_count)
+        clocks.adopt(kept, self.clocks, theirs)
+        state.adopt(kept, self._state, theirs)
         # Give a link with a new tour another chance: the old tour may have failed elsewhere.
-        for link, known in self.links.items():
-            if before.get(hops[link]) != self.tour_of[link]:
-                known.misses = min(known.misses, params.MISSES_TO_GIVE_UP - 1)
+        moved = [x for x, old in stay.items() if self.tours[self.tour_of[old]] != tours[tour_of[x]]]
+        state.misses[moved] = np.minimum(state.misses[moved], params.MISSES_TO_GIVE_UP - 1)
 
-    def readable(self) -> list[int]:
+        self.tours, self.clocks, self._state, self._graph = tours, clocks, state, graph
+        self.tour_of = np.full(graph.link_count, -1)
+        self.tour_of[list(tour_of)] = list(tour_of.values())
+        self.links, self._reader = np.flatnonzero(self.tour_of >= 0), TraceReader(graph, tours, own)
+
+    def readable(self) -> Indices:
         """Return the links whose timestamps are usable."""
-        return [link for link, known in self.links.items() if known.is_readable]
+        return self.links[self._state.is_readable[self.links]]
 
     def untrusted(self) -> list[str]:
         """Return the switches whose recent timestamps were missing or inconsistent."""
-        return sorted({name for reader in self._readers.values() for name in reader.untrusted()})
+        return self._reader.untrusted()
 
-    def read(self, flow: Flow, trace: Trace) -> Iterator[tuple[int, float, float]]:
-        """Yield the link, round trip and queueing asymmetry of each reading in one trace."""
-        if (reader := self._readers.get(flow.id)) is None:
-            return
-        readings = reader.read(trace)
-        # One clock step spoils every probe in flight, which together must not stop the reading.
-        in_flight = trace.rtt_ms / 1000 / reader.gap_s
-        weight = 1 / max(in_flight / (params.MISSES_TO_GIVE_UP / 2), 1)
-        for link in reader.links:
-            if (reading := readings.get(link)) is None:
-                self.links[link].miss(weight)
-            elif (asymmetry_ms := self.links[link].take(reading, trace)) is not None:
-                yield link, reading.round_trip_ms, asymmetry_ms
+    def read(self, traces: Traces) -> LinkReadings:
+        """Read traces, whose keys are their tours' positions, in the order of sending."""
+        parts = [self._take(turn, self._reader.read(turn)) for turn in _in_turns(traces)]
+        if len(parts) == 1:
+            return parts[0]
+        nothing = LinkReadings(np.zeros(0, np.intp), *np.zeros((3, 0)))
+        return LinkReadings(*map(np.concatenate, zip(nothing, *parts)))
 
-    def note_loss(self, flow: Flow) -> None:
-        """Count a lost probe against each link that is read from its tour.
+    def _take(self, traces: Traces, readings: Readings) -> LinkReadings:
+        """Take in the readings of at most one trace of each tour."""
+        state = self._state
+        if (missed := ~readings.is_trusted).any():
+            # One clock step spoils every probe in flight, which together must not stop the reading.
+            in_flight = traces.rtt_ms / 1000 / self._reader.gap_s[traces.key]
+            weight = 1 / np.maximum(in_flight / (params.MISSES_TO_GIVE_UP / 2), 1)
+            self._miss(readings.link[missed], weight[readings.trace[missed]])
+            readings = readings.among(readings.is_trusted)
+        state.misses[readings.link] = misses = np.maximum(state.misses[readings.link] - 1, 0)
+        state.is_readable[readings.link] |= misses == 0
+
+        links, _, time_ms, offset_ms, transit_ms, trace = self._without_doubtful_minima(
+            traces, readings
+        )
+        at, quiet_ms = traces.sent_at[trace], state.quiet_ms[links]
+        may_fall = (time_ms < quiet_ms - params.TIMESTAMP_ERROR_MS) | np.isnan(
+            state.baseline_ms[links]
+        )
+        state.quiet_ms[links] = quiet_ms = np.where(
+            may_fall, np.minimum(quiet_ms, time_ms), quiet_ms
+        )
+        wire_ms = time_ms - transit_ms[0] - transit_ms[1]
+        if len(calm := np.flatnonzero((wire_ms >= 0) & (time_ms <= quiet_ms + self.empty_ms))):
+            for least_ms, own_ms in zip(state.least_ms, (*transit_ms, time_ms, wire_ms)):
+                least_ms[links[calm]] = np.fmin(least_ms[links[calm]], own_ms[calm])
+        asymmetry_ms = self.clocks.take(links, at, time_ms - quiet_ms, offset_ms)
+        return LinkReadings(links, at, time_ms, asymmetry_ms)
+
+    def _without_doubtful_minima(self, traces: Traces, readings: Readings) -> Readings:
+        """Leave out each new minimum until it has outlasted every probe that one step could affect.
+
+        A small clock step can hide in a noisy probe, and one falsely low reading would become the
+        baseline.
+        """
+        quiet_ms, low_at = self._state.quiet_ms[readings.link], self._state.low_at
+        is_low = (readings.round_trip_ms < quiet_ms - params.TIMESTAMP_ERROR_MS) & (
+            quiet_ms < np.inf
+        )
+        if not is_low.any():
+            return readings
+        links, trace = readings.link[is_low], readings.trace[is_low]
+        at = traces.sent_at[trace]
+        low_at[links] = np.where(at - low_at[links] < params.SAME_MINIMUM_S, low_at[links], at)
+        is_low[is_low] = at - low_at[links] <= traces.rtt_ms[trace] / 1000
+        return readings.among(~is_low)
+
+    def _miss(self, links: Indices, weight: Floats | float) -> None:
+        """Count a probe that gave no reading of these links. Too many make a link unreadable."""
+        state = self._state
+        misses = np.minimum(state.misses[links] + weight, params.READINGS_TO_RETURN)
+        gives_up = state.is_readable[links] & (misses >= params.MISSES_TO_GIVE_UP)
+        state.misses[links] = np.where(gives_up, params.READINGS_TO_RETURN, misses)
+        state.is_readable[links[gives_up]] = False
+
+    def note_losses(self, tours: Indices) -> None:
+        """Count a lost probe of each of these tours against the links that are read from it.
 
         A tour may never return, for example if a switch drops packets with hop-by-hop options.
         """
-        for link in self._readers[flow.id].links if flow.id in self._readers else ():
-            self.links[link].miss(params.LOST_PROBE_WEIGHT)
+        tours, losses = np.unique(tours, return_counts=True)
+        links, position = self._reader.links_of(tours)
+        self._miss(links, params.LOST_PROBE_WEIGHT * losses[position])
 
-    def note_silence(self, flow: Flow) -> None:
-        """Stop reading the links of a new tour that has not come back, until it does."""
-        for link in self._readers[flow.id].links if flow.id in self._readers else ():
-            self.links[link].is_readable = False
+    def note_silence(self, tours: Indices) -> None:
+        """Stop reading the links of new tours that have not come back, until they do."""
+        self._state.is_readable[self._reader.links_of(tours)[0]] = False
+
+    def give_up(self, tours: Indices) -> None:
+        """Stop reading the links of these tours, until their probes return reliably."""
+        self._miss(self._reader.links_of(tours)[0], params.MISSES_TO_GIVE_UP)
 
     def set_baseline(self, round_trips_ms: Floats | None) -> None:
         """Set each link's quiet round trip from the baseline, where that has changed."""
-        for link, known in self.links.items():
-            quiet_ms = math.nan if round_trips_ms is None else float(round_trips_ms[link])
-            if math.isnan(quiet_ms) and not math.isnan(known.baseline_ms):
-                known.quiet_ms, known.least = math.inf, IoamLink.least
-            elif not math.isnan(quiet_ms) and quiet_ms != known.baseline_ms:
-                known.quiet_ms = quiet_ms
-            known.baseline_ms = quiet_ms
+        state, count = self._state, len(self.tour_of)
+        new_ms = np.full(count, np.nan) if round_trips_ms is None else round_trips_ms[:count].copy()
+        is_gone = np.isnan(new_ms) & ~np.isnan(state.baseline_ms)
+        state.quiet_ms[is_gone], state.least_ms[:, is_gone] = np.inf, np.nan
+        has_changed = ~np.isnan(new_ms) & (new_ms != state.baseline_ms)
+        state.quiet_ms[has_changed], state.baseline_ms = new_ms[has_changed], new_ms
 
-    def steady(self, minima_ms: Mapping[int, float], now: float, fresh_s: float) -> set[int]:
-        """Return the links with no queue whose clock offsets can be summed along a path.
+    def steady(self, links: Indices, minima_ms: Floats, now: float, fresh_s: float) -> Flags:
+        """Flag, among all links, those of these with no queue whose offsets can be summed.
 
         When a clock steps, its links notice one by one. So a link counts only if its offset was
         measured within `fresh_s`, and it has seen no step for twice as long.
         """
-        return {
-            link
-            for link, min_rtt_ms in minima_ms.items()
-            if abs(min_rtt_ms - (known := self.links[link]).quiet_ms) <= self.empty_ms
-            and known.clock.stepped_at < now - 2 * fresh_s
-            and known.clock.measured_at > now - fresh_s
-            and known.clock.uncertainty_ms(now) < math.inf
-        }
+        is_steady = abs(minima_ms - self.quiet_ms[links]) <= self.empty_ms
+        is_steady &= self.clocks.stepped_at[links] < now - 2 * fresh_s
+        is_steady &= self.clocks.measured_at[links] > now - fresh_s
+        is_steady &= self.clocks.uncertainty_ms(links, now) < np.inf
+        return flags_at(links[is_steady], len(self.tour_of))
 
-    def switch_ms(self, arcs: int) -> Floats:
+    def switch_ms(self) -> Floats:
         """Return, for each arc, the least time that a probe spends in the sending switch."""
-        found = np.full((arcs // 2, 2), np.nan)
-        for link, known in self.links.items():
-            if known.is_readable:
-                found[link] = known.switch_ms
-        return found.ravel()
+        there_ms, back_ms, whole_ms, wire_ms = self._state.least_ms
+        rest_ms = (whole_ms - wire_ms - there_ms - back_ms) / 2
+        rest_ms[~self._state.is_readable] = np.nan
+        return np.column_stack([there_ms + rest_ms, back_ms + rest_ms]).ravel()
+
+
+def _in_turns(traces: Traces) -> Iterator[Traces]:
+    """Yield each tour's first trace, then each tour's second, and so on."""
+    order = np.lexsort((traces.sent_at, traces.key))
+    tours = traces.key[order]
+    turn = np.arange(len(tours)) - np.searchsorted(tours, tours)
+    if not (turns := int(turn.max(initial=-1)) + 1) > 1:
+        yield from [traces] * turns
+        return
+    by_turn = order[np.argsort(turn, kind="stable")]
+    yield from map(traces.among, np.split(by_turn, np.bincount(turn).cumsum()[:-1]))

@@ -40,15 +40,15 @@ class Learner:
     ) -> None:
         self._sources, self._system, self._threshold_ms = sources, system, threshold_ms
         self._with_cycles, self._learned_at = None, -math.inf
-        if sources.rows:
-            cycles = fundamental_cycles(system.graph, list(sources.rows))
+        if len(sources.read_links):
+            cycles = fundamental_cycles(system.graph, sources.read_links.tolist())
             self._with_cycles = system_with(system, cycles)
         self.baseline = Baseline(topology, self._with_cycles or system, threshold_ms, known)
         self._share()
 
     def _share(self) -> None:
         fit, ioam = self.baseline.fit, self._sources.ioam
-        ioam.set_baseline(fit.round_trips[0] if fit and ioam.links else None)
+        ioam.set_baseline(fit.round_trips[0] if fit and len(ioam.links) else None)
 
     def learn(
         self, excess: Excess | None, minima: Minima, validity: ValidityIntervals, now: float
@@ -112,16 +112,16 @@ class Learner:
 
     def infer_offsets(self, minima: Minima, before: Fit, now: float) -> None:
         """Set the clock offsets of congested IOAM links from the baseline's cycles."""
-        ioam, rows = self._sources.ioam, self._sources.rows
-        above_ms = (minima.rtt_ms - ioam.empty_ms).tolist()
-        if slow := [x for x, at in rows.items() if above_ms[at] > ioam.links[x].quiet_ms]:
-            slow.sort(key=lambda link: -ioam.links[link].clock.uncertainty_ms(now))
+        ioam, links = self._sources.ioam, self._sources.read_links
+        above_ms = minima.rtt_ms[self._sources.rows[links]] - ioam.empty_ms
+        if len(slow := links[above_ms > ioam.quiet_ms[links]]):
+            slow = slow[np.argsort(-ioam.clocks.uncertainty_ms(slow, now), kind="stable")]
             steady, finder = self._steady(minima, now), self._sources.for_delay.flows.finder
-            infer_offsets(ioam, slow[:_MAX_INFERRED], steady, before, finder, now)
+            infer_offsets(ioam, slow[:_MAX_INFERRED].tolist(), steady, before, finder, now)
 
-    def _steady(self, minima: Minima, now: float) -> set[int]:
-        """Return the IOAM links that have no queue, and whose clock offsets are up to date."""
+    def _steady(self, minima: Minima, now: float) -> Flags:
+        """Flag the IOAM links that have no queue, and whose clock offsets are up to date."""
         sources, streams = self._sources, self._sources.for_delay.streams
-        minima_ms = dict(zip(sources.rows, minima.rtt_ms[list(sources.rows.values())].tolist()))
+        minima_ms = minima.rtt_ms[sources.rows[sources.read_links]]
         fresh_s = 3 * params.MIN_PROBES * streams.interval_s + streams.lag_s
-        return sources.ioam.steady(minima_ms, now, fresh_s)
+        return sources.ioam.steady(sources.read_links, minima_ms, now, fresh_s)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eldm.common.traces import Trace
+from eldm.common.batches import Traces
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Indices, flags_at
 from eldm.inference.ioam.delay_flows import DelayFlows
@@ -52,8 +52,8 @@ class Sources:
         flows = FlowSet(Topology("", (), ()).graph, ())
         streams = Streams(flows.visits, 1, probes, settings, 0)
         priorities = ProbePriorities(flows, np.zeros(0, np.intp))
-        self._early: list[tuple[Flow, Trace]] = []
-        """The traces that have overtaken an earlier probe of their tour."""
+        self._early = Traces()
+        """The traces that have overtaken an earlier probe of their tour, by their flows' places."""
         self.for_loss = self.for_delay = FlowGroup(flows, streams, priorities)
         self.follow(flows.graph, (), (), Pace(1), 0)
 
@@ -67,17 +67,26 @@ class Sources:
         self._diagnostics = diagnostics = DiagnosticFlows(
             every, ~self._planned, params.LOSS_WINDOW_S * self._settings.loss_window_factor
         )
+        old = self.for_loss.flows.flows
+        moved = (every.position.get(old[at].id, -1) for at in self._early.key.tolist())
+        self._early = replace(self._early, key=np.fromiter(moved, np.intp))
+        self._early = self._early.among(self._early.key >= 0)
         self.for_loss = self._group(every, diagnostics.loops, self.for_loss, pace.interval_s, now)
         self.for_loss.streams.measures_delay = not self._uses_ioam
         self.losses = LossWindows(every, self.for_loss.streams, self._settings)
         self.ioam.follow(graph, flows)
+        self._flow_of_tour = np.array([every.position[x.id] for x in self.ioam.tours], np.intp)
+        self._tour_of_flow = np.full(len(every), -1)
+        self._tour_of_flow[self._flow_of_tour] = np.arange(len(self._flow_of_tour))
         self.regular = self._planned
         self.active: Flags = np.ones(len(every), bool)
         self._followed_at, self._activated_at, self._boosted_at = now, -np.inf, -np.inf
         self._is_boosted = False
         self._awaited: list[int] = []
-        self.rows: dict[int, int] = {}
-        """For each readable IOAM link, the position of its flow in `for_delay`."""
+        self.read_links: Indices = np.zeros(0, np.intp)
+        """The links that are read from IOAM timestamps."""
+        self.rows: Indices = np.full(graph.link_count, -1)
+        """For each link, the position in `for_delay` of its IOAM readings, or -1 if it has none."""
         if self._uses_ioam:
             self._choose_delay_flows(now)
             self._activate(now, anew=True)
@@ -98,21 +107,21 @@ class Sources:
 
     def _choose_delay_flows(self, now: float) -> None:
         """Rebuild the delay group from the readable IOAM links, and loops for the other links."""
-        every, links = self.for_loss.flows, self.ioam.readable()
+        every, links = self.for_loss.flows, self.ioam.readable().tolist()
         planned = [every.flows[at] for at in self._diagnostics.loops if self._planned[at]]
         for_delay = DelayFlows(every.graph, links, planned)
         identified = for_delay.flows.system(np.arange(len(for_delay.flows))).identified
         missing = filter(self._diagnostics.loops_over, np.flatnonzero(~identified).tolist())
         if fallback := [every.flows[at] for at in self._diagnostics.fallback_loops(missing)]:
             for_delay = DelayFlows(every.graph, links, [*planned, *fallback])
-        self.rows, self.regular = for_delay.rows, self._planned.copy()
+        self.read_links, self.rows = for_delay.links, for_delay.rows
+        self.regular = self._planned.copy()
         self._row_of = np.full(len(every), -1)
         self._probed_by = np.zeros(len(for_delay.flows), np.intp)
         for flow in for_delay.loops:
             at, row = every.position[flow.id], for_delay.flows.position[flow.id]
             self.regular[at], self._row_of[at], self._probed_by[row] = True, row, at
-        for link, row in self.rows.items():
-            self._probed_by[row] = every.position[self.ioam.tour_of[link].id]
+        self._probed_by[self.rows[links]] = self._flow_of_tour[self.ioam.tour_of[links]]
         interval_s = self._diagnostics.demand(self.regular, self.regular, self._pace).interval_s
         rows = np.arange(len(for_delay.flows))
         self.for_delay = self._group(for_delay.flows, rows, self.for_delay, interval_s, now)
@@ -121,14 +130,18 @@ class Sources:
         """Update which flows are probed and timed. Return whether the delay flows changed."""
         if not self._uses_ioam:
             return False
-        for at in np.flatnonzero(self._unheard(now)).tolist():
-            self.ioam.note_silence(self.for_loss.flows.flows[at])
-        if changed := self.ioam.readable() != list(self.rows):
+        self.ioam.note_silence(self.tours_among(self._unheard(now)))
+        if changed := not np.array_equal(self.ioam.readable(), self.read_links):
             self._choose_delay_flows(now)
         self._activate(now, anew=changed)
         self._awaited = []
         self.for_delay.streams.least_lag_s = self.for_loss.streams.lag_s
         return changed
+
+    def tours_among(self, flows: Flags | Indices) -> Indices:
+        """Return those of these loss flows that are tours, by their positions in `ioam.tours`."""
+        tours = self._tour_of_flow[flows]
+        return tours[tours >= 0]
 
     def _unheard(self, now: float) -> Flags:
         """Flag the planned flows that should have had a first result by now, and have had none."""
@@ -157,58 +170,53 @@ class Sources:
             pace = replace(self._pace, interval_s=interval_s)
             self.demand = self._diagnostics.demand(self.regular, searching, pace)
 
-    def take(
-        self, observations: Observations, traces: Sequence[tuple[int, Trace]], now: float
-    ) -> None:
+    def take(self, observations: Observations, traces: Traces, now: float) -> None:
         """Store probe results, and the link readings in their IOAM traces."""
         if not self._uses_ioam:
             self.for_loss.streams.take(observations)
             return
-        flows, for_loss = self.for_loss.flows.flows, self.for_loss
+        for_loss = self.for_loss
         observations = observations.among(self.active[observations.flow])
         self.for_loss.streams.take(observations)
         lost = np.isnan(observations.rtt_ms)
         if lost.any():
             for_loss.streams.changed |= for_loss.priorities.is_outage_likely(for_loss.streams)
             self._diagnostics.note_losses(observations.flow[lost].tolist(), now)
-            for flow in observations.flow[lost].tolist():
-                self.ioam.note_loss(flows[flow])
+            self.ioam.note_losses(self.tours_among(observations.flow[lost]))
         overdue = self.for_loss.streams.overdue(now, self.demand.interval_s) & self.regular
         overdue |= self._unheard(now)
         self._diagnostics.note_silence(np.flatnonzero(overdue).tolist(), now)
         self._activate(now)
         loops = observations.among(~lost & (self._row_of[observations.flow] >= 0))
-        table = [
-            (self.rows[link], trace.sent_at, round_trip_ms, asymmetry_ms)
-            for flow, trace in self._in_order(traces)
-            for link, round_trip_ms, asymmetry_ms in self.ioam.read(flow, trace)
-            if link in self.rows
-        ]
-        table += zip(self._row_of[loops.flow], loops.sent_at, loops.rtt_ms, loops.rtt_ms * np.nan)
-        if table:
-            rows, sent_at, rtt_ms, asymmetry_ms = np.array(table).T
-            readings = Observations(rows.astype(np.intp), sent_at, rtt_ms, asymmetry_ms)
+        links = self.ioam.read(self._in_order(traces))
+        rows = np.append(self.rows[links.link], self._row_of[loops.flow])
+        own = loops.sent_at, loops.rtt_ms, np.full(len(loops.flow), np.nan)
+        readings = Observations(rows, *map(np.append, links[1:], own))
+        readings = readings if rows.min(initial=0) >= 0 else readings.among(rows >= 0)
+        if len(readings.flow):
             streams = self.for_delay.streams
             # Judge at once when readings resume, as they do for the links behind a cut.
-            pause_s = sent_at - streams.history.last_sent[readings.flow]
+            pause_s = readings.sent_at - streams.history.last_sent[readings.flow]
             streams.changed |= bool(pause_s.max() > _LONG_PAUSE * self.demand.interval_s)
             streams.take(readings)
 
-    def _in_order(self, traces: Sequence[tuple[int, Trace]]) -> list[tuple[Flow, Trace]]:
-        """Return the traces whose turn has come, in the order of sending, and keep the others.
+    def _in_order(self, traces: Traces) -> Traces:
+        """Return the traces whose turn has come, by their tours, and keep the others.
 
         Traces arrive as their probes do, and one probe may overtake another. Results are in order,
         so a trace waits until its own result has come.
         """
-        flows, last_sent = self.for_loss.flows, self.for_loss.streams.history.last_sent
-        waiting = [*self._early, *((flows.flows[at], trace) for at, trace in traces)]
-        due: list[tuple[Flow, Trace]] = []
-        self._early = []
-        for flow, trace in sorted(waiting, key=lambda pair: pair[1].sent_at):
-            if (at := flows.position.get(flow.id)) is not None and flows.flows[at] == flow:
-                is_due = trace.sent_at <= last_sent[at] + SAME_PROBE_S
-                (due if is_due else self._early).append((flow, trace))
-        return due
+        waiting, last_sent = (
+            Traces.joined([self._early, traces]),
+            self.for_loss.streams.history.last_sent,
+        )
+        is_due, tours = (
+            waiting.sent_at <= last_sent[waiting.key] + SAME_PROBE_S,
+            self._tour_of_flow[waiting.key],
+        )
+        self._early = Traces() if is_due.all() else waiting.among(~is_due)
+        due, is_due = replace(waiting, key=tours), is_due & (tours >= 0)
+        return due if is_due.all() else due.among(is_due)
 
     def forget(self, flow_ids: Collection[str], now: float) -> None:
         """Discard these flows' results so far. IOAM readings that they brought back are kept."""

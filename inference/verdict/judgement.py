@@ -170,9 +170,9 @@ class Judge:
         (blocks, by_flow), system = now.blocks, now.fit.system
         inputs = blocks, before, system
         if self._last_means is None or not all(map(operator.is_, inputs, self._last_means[0])):
-            links, asymmetries = system.graph.link_count, None
+            asymmetries = None
             if by_flow and now.directions:
-                asymmetries = now.directions.asymmetries(by_flow, links)
+                asymmetries = now.directions.asymmetries(by_flow)
 
             # A flow that contradicts the others, and has no queue to explain that, gives no mean.
             wrong = flags_at(

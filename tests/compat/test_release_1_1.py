@@ -10,8 +10,8 @@ from prometheus_client import generate_latest
 from eldm import load_plan, load_topology
 from eldm.agents import agent_pb2
 from eldm.agents.client.schedule import ProbeSession, Schedule
-from eldm.agents.client.streams import schedule_message
-from eldm.agents.messages import read_trace, trace_message
+from eldm.agents.client.streams import ScheduleEncoder
+from eldm.agents.messages import read_trace, result_fields
 from eldm.agents.sender.encapsulation import srv6_packets as packets
 from eldm.emulation.simulator import queueing
 from eldm.monitoring.state import load_state, save_state
@@ -75,7 +75,9 @@ def test_switches_agents_and_routers_are_sent_the_same_bytes(folder):
     assert as_json(plan.method.entries(plan)) == old["entries"]
 
     sessions = {key: ProbeSession(x, plan.probe_bytes) for key, x in enumerate(plan.all_flows)}
-    schedule = schedule_message(Schedule(sessions, 0.05))
+    schedule = agent_pb2.Orders.FromString(
+        ScheduleEncoder().encode(Schedule(sessions, 0.05))
+    ).schedule
     assert schedule.SerializeToString().hex() == old["schedule"]
     tour = next(duty.target for duty in schedule.duties if duty.target.stamps)
     packet = packets.packet(tour, packets.TRACE_TYPES[tour.stamps], bytes(range(16)), 0)
@@ -87,6 +89,6 @@ def test_switches_agents_and_routers_are_sent_the_same_bytes(folder):
     assert differing <= changed and 2 * len(packet) == len(old["tour_packet"])
 
     (message,) = agent_pb2.Observations.FromString(bytes.fromhex(old["observations"])).traces
-    key, trace = read_trace(message, 0)
+    key, trace = read_trace(message)
     assert (key, trace.sent_at, trace.rtt_ms, trace.stamps_ms[:3]) == (1, 7.5, 6.5, (0, 10, 20))
-    assert trace_message(key, trace) == message
+    assert result_fields([], [(key, trace)], packs=False) == {"traces": [message]}

@@ -8,7 +8,8 @@ import ipaddress
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import grpc
 
@@ -31,7 +32,8 @@ class Refusal(Exception):
         self.code = code
 
 
-class Sent(NamedTuple):
+@dataclass(slots=True)
+class Sent:
     """What the engine remembers of a probe until its reply comes."""
 
     key: int
@@ -44,7 +46,8 @@ class Sent(NamedTuple):
     """Routers forward round a failed link, so on routers a detour counts as a lost probe."""
 
 
-class Reply(NamedTuple):
+@dataclass(slots=True)
+class Reply:
     """A packet that has come in."""
 
     number: int | None

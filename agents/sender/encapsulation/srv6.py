@@ -6,11 +6,20 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from eldm.agents.agent_pb2 import Target
 from eldm.agents.sender.encapsulation import srv6_packets as packets
 from eldm.agents.sender.encapsulation.base import Encapsulation, Refusal, Reply, Sent
-from eldm.agents.sender.encapsulation.datagrams import ProtocolChooser
+from eldm.agents.sender.encapsulation.datagrams import UDP, ProtocolChooser
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.sockets import FrameSocket
 from eldm.common.traces import IoamFields
 from eldm.planner.steering.segments import MAX_SEGMENTS, SEGMENT_BYTES, TRACE_WORDS, packet_bytes
+
+
+class _Prepared:
+    """What is worked out once for a target, and not for each of its probes."""
+
+    def __init__(self, target: Target) -> None:
+        self.via, self.hops_left = target.via, packets.hop_limit(target) - packets.visits(target)
+        self.templates: dict[tuple[int, int, int], packets.Template] = {}
+        """The headers for each trace type, size and inner protocol that has been sent."""
 
 
 class SegmentRouting(Encapsulation):
@@ -22,7 +31,8 @@ class SegmentRouting(Encapsulation):
     def __init__(self, interface: Interface) -> None:
         super().__init__(interface)
         self.socket = FrameSocket(interface, 6)
-        self._mac = bytes.fromhex(interface.mac.replace(":", ""))
+        self._ethernet = packets.ethernet_header(bytes.fromhex(interface.mac.replace(":", "")))
+        self._prepared: dict[int, _Prepared] = {}
         self._protocols = ProtocolChooser()
         self._decoders: dict[int, packets.TraceDecoder] = {}
 
@@ -39,20 +49,23 @@ class SegmentRouting(Encapsulation):
         return packet_bytes(packets.visits(target) - 1, IoamFields(target.stamps), hop_sids)
 
     def set_targets(self, targets: Mapping[int, Target]) -> None:
+        self._prepared = {key: _Prepared(target) for key, target in targets.items()}
         self._protocols.follow([key for key, target in targets.items() if target.via])
         traced = ((key, target) for key, target in targets.items() if target.stamps)
         self._decoders = {k: self._decoders.get(k) or packets.TraceDecoder(x) for k, x in traced}
 
     def send(self, number: int, key: int, target: Target, size_bytes: int, now: float) -> Sent:
         trace_type = self._decoders[key].next_type() if key in self._decoders else 0
-        probe = target, trace_type, self.nonce + number.to_bytes(4, "big"), size_bytes
-        if target.via:
-            packet = packets.packet(*probe, self._protocols.choose(key, number, now))
-            timestamp = self.socket.send_routed(packet, target.via)
+        own = self._prepared[key]
+        form = trace_type, size_bytes, self._protocols.choose(key, number, now) if own.via else UDP
+        if form not in own.templates:
+            own.templates[form] = packets.template(target, *form)
+        packet = packets.completed(own.templates[form], self.nonce + number.to_bytes(4, "big"))
+        if own.via:
+            timestamp = self.socket.send_routed(packet, own.via)
         else:
-            timestamp = self.socket.send(packets.frame(self._mac, *probe))
-        hops_left = packets.hop_limit(target) - packets.visits(target)
-        return Sent(key, now, timestamp, hops_left, detour_is_loss=bool(target.via))
+            timestamp = self.socket.send(self._ethernet + packet)
+        return Sent(key, now, timestamp, own.hops_left, detour_is_loss=bool(own.via))
 
     def replies(self) -> Iterator[Reply]:
         for frame, timestamp in self.socket.replies():

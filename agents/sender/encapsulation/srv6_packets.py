@@ -13,10 +13,12 @@ import math
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from eldm.agents.agent_pb2 import Target
 from eldm.agents.sender.encapsulation import datagrams
-from eldm.agents.sender.encapsulation.timestamp_formats import TimestampFormat
+from eldm.agents.sender.encapsulation.base import NONCE_BYTES
+from eldm.agents.sender.encapsulation.timestamp_formats import POSIX, TimestampFormat
 from eldm.common.packets import ETHERTYPE_IPV6
 from eldm.common.traces import WRAP_MS, IoamFields
 from eldm.planner.steering.segments import SEGMENT_BYTES
@@ -43,7 +45,7 @@ _NO_TRANSIT = 1 << 31
 """The bit that marks a transit delay as overflowed or unknown."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Returned:
     """The fields of an SRv6 probe that has come back to its sender."""
 
@@ -68,14 +70,33 @@ def hop_limit(target: Target) -> int:
 
 def frame(mac: bytes, target: Target, trace_type: int, payload: bytes, size_bytes: int) -> bytes:
     """Build the Ethernet frame of a probe for a P4 switch."""
-    ethernet = _SWITCH_MAC + mac + ETHERTYPE_IPV6.to_bytes(2, "big")
-    return ethernet + packet(target, trace_type, payload, size_bytes)
+    return ethernet_header(mac) + packet(target, trace_type, payload, size_bytes)
+
+
+def ethernet_header(mac: bytes) -> bytes:
+    """Build the Ethernet header of probes from this address, for a P4 switch."""
+    return _SWITCH_MAC + mac + ETHERTYPE_IPV6.to_bytes(2, "big")
 
 
 def packet(
     target: Target, trace_type: int, payload: bytes, size_bytes: int, protocol: int = datagrams.UDP
 ) -> bytes:
     """Build the IPv6 packet of a probe, padded to `size_bytes` if it is smaller."""
+    return completed(template(target, trace_type, size_bytes, protocol), payload)
+
+
+class Template(NamedTuple):
+    """All that stays the same from one of a target's probes to the next."""
+
+    headers: bytes
+    protocol: int
+    addresses: bytes
+    """The source and the final destination, which UDP's checksum covers."""
+    payload_bytes: int
+
+
+def template(target: Target, trace_type: int, size_bytes: int, protocol: int) -> Template:
+    """Build the IPv6 headers of a target's probes."""
     segments, count = target.segments, len(target.segments) // SEGMENT_BYTES
     listed = b"".join(segments[16 * at : 16 * at + 16] for at in reversed(range(count)))
     routing = _ROUTING.pack(protocol, 2 * count, _SEGMENT_ROUTING, count - 1, count - 1, 0, 0)
@@ -83,13 +104,19 @@ def packet(
 
     sender = segments[-SEGMENT_BYTES:]
     source = sender if target.via else _UNSPECIFIED
-    room = size_bytes - _IPV6.size - len(headers) - datagrams.HEADER_BYTES
-    inner = datagrams.datagram(protocol, source + sender, payload.ljust(room, b"\0"))
+    before = len(headers) + datagrams.HEADER_BYTES
+    room = max(size_bytes - _IPV6.size - before, NONCE_BYTES + 4)
+    start, first = 6 << 28 | target.tos << 20, _HOP_BY_HOP if trace_type else _NEXT_ROUTING
+    ipv6 = _IPV6.pack(
+        start, before + room, first, hop_limit(target), source, segments[:SEGMENT_BYTES]
+    )
+    return Template(ipv6 + headers, protocol, source + sender, room)
 
-    first = _HOP_BY_HOP if trace_type else _NEXT_ROUTING
-    start, rest = 6 << 28 | target.tos << 20, len(headers) + len(inner)
-    ipv6 = _IPV6.pack(start, rest, first, hop_limit(target), source, segments[:SEGMENT_BYTES])
-    return ipv6 + headers + inner
+
+def completed(own: Template, payload: bytes) -> bytes:
+    """Build the IPv6 packet of one probe."""
+    padded = payload.ljust(own.payload_bytes, b"\0")
+    return own.headers + datagrams.datagram(own.protocol, own.addresses, padded)
 
 
 def _empty_trace(trace_type: int, records: int) -> bytes:
@@ -151,7 +178,8 @@ class TraceDecoder:
         self._type, self._visits = TRACE_TYPES[IoamFields(target.stamps)], visits(target)
         self._writers: Sequence[int] = range(self._visits)
         self._hop_limit, self._is_unsure = hop_limit(target), False
-        self._formats = [TimestampFormat() for _ in range(self._visits)]
+        self._formats: list[TimestampFormat] = []
+        """Each visit's format of timestamps. It is empty for as long as all have been POSIX."""
 
     def next_type(self) -> int:
         """Return the IOAM trace type for the next probe."""
@@ -164,6 +192,17 @@ class TraceDecoder:
         Timestamps are relative to `sent_ns`, which is the time of sending on a clock that never
         steps. The result is None until every switch's timestamp format is known.
         """
+        sent_ms = sent_ns % 1_000_000_000 / 1e6
+        if (
+            probe.trace_type == self._type
+            and len(probe.records) == len(self._writers) == self._visits
+        ):
+            fractions, *transit_ns = zip(*probe.records)
+            if max(fractions) < POSIX and not self._formats:  # the usual case, made quick
+                spent_ms = [
+                    x / 1e6 if x < _NO_TRANSIT else math.nan for own in transit_ns for x in own
+                ]
+                return [(fraction / 1000 - sent_ms) % WRAP_MS for fraction in fractions], spent_ms
         stamps_ms = [math.nan] * self._visits
         transit_ms = list(stamps_ms) if self._type & TRANSIT else []
         if probe.trace_type == NODE:
@@ -173,7 +212,8 @@ class TraceDecoder:
         elif probe.trace_type != self._type or len(probe.records) != len(self._writers):
             self._is_unsure = True
         else:
-            sent_ms, sent_s, is_known = sent_ns % 1_000_000_000 / 1e6, sent_ns / 1e9, True
+            sent_s, is_known = sent_ns / 1e9, True
+            self._formats = self._formats or [TimestampFormat() for _ in range(self._visits)]
             for visit, (fraction, *transit) in zip(self._writers, probe.records):
                 if (time_ms := self._formats[visit].read_ms(fraction, sent_s)) is None:
                     is_known = False

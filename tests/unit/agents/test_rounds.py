@@ -14,7 +14,7 @@ from eldm.agents.sender import engine, rounds
 from eldm.agents.sender.encapsulation import echo
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.limits import Session
-from eldm.agents.sender.sockets import RateLimit, Timestamp
+from eldm.agents.sender.sockets import RateLimit
 from tests.support.rig import icmp, internet_checksum, ipv4
 
 A, B = "198.18.0.1", "198.18.0.2"
@@ -33,14 +33,14 @@ class Socket:
     def reply(self, n, rtt_ms, source=None, kind=0, step_ms=0):
         message, destination = self.sent[n]
         datagram = ipv4(source or destination, INTERFACE.address, icmp(kind, message[4:]))
-        return datagram, Timestamp(SENT_NS + (rtt_ms + step_ms) * MS, step_ms * MS)
+        return datagram, (SENT_NS + (rtt_ms + step_ms) * MS, step_ms * MS)
 
     def send(self, message, destination, _tos):
         assert internet_checksum(message) == 0
         self.sent.append((message, destination))
         self.times.append(time.monotonic())
         self.waiting += self.answer(len(self.sent) - 1)
-        return Timestamp(SENT_NS, 0)
+        return (SENT_NS, 0)
 
     def replies(self):
         while self.waiting:
@@ -120,7 +120,7 @@ def test_a_clock_step_drops_the_sample_and_is_no_loss(agent, step_ms):
 
 
 def test_a_reply_with_no_timestamp_is_no_clock_step(agent):
-    agent.socket.answer = lambda n: [(agent.socket.reply(n, 5)[0], Timestamp(None, 0))]
+    agent.socket.answer = lambda n: [(agent.socket.reply(n, 5)[0], (None, 0))]
     assert agent.round(A) == ([[]], {"unstamped": 1})
 
 

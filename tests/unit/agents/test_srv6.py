@@ -17,7 +17,6 @@ from eldm.agents.sender.encapsulation import srv6_packets as packets
 from eldm.agents.sender.encapsulation.base import Refusal
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.limits import Limits, Session
-from eldm.agents.sender.sockets import Timestamp
 from eldm.common.errors import EldmError
 from eldm.common.traces import IoamFields
 from tests.support.helpers import network, plan_for
@@ -86,11 +85,11 @@ class Wire:
 
     def send(self, frame):
         self.waiting.append(travelled(frame, [(5000, 1000)] * 3, Wire.hops))
-        return Timestamp(10**9, 0)
+        return (10**9, 0)
 
     def replies(self):
         while self.waiting:
-            yield self.waiting.popleft(), Timestamp(10**9 + 2_000_000, 0)
+            yield self.waiting.popleft(), (10**9 + 2_000_000, 0)
 
     def dropped(self):
         return 0
