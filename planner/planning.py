@@ -136,8 +136,10 @@ def default_steering(topology: Topology) -> Steering:
     """
     if not topology.is_of_routers:
         return Steering.TOS
-    labelled, with_sids = (sum(map(bool, x)) for x in (topology.labels, topology.sids))
-    return Steering.MPLS if labelled >= with_sids or topology.ip_version == 4 else Steering.SRV6
+    if not (labelled := sum(bool(link.label) for link in topology.links)):
+        return Steering.SRV6
+    with_end_x = sum(bool(link.sid) and not link.has_address_sids for link in topology.links)
+    return Steering.MPLS if labelled >= with_end_x or topology.ip_version == 4 else Steering.SRV6
 
 
 def links_without_segments(topology: Topology, options: PlanOptions) -> dict[Link, str]:

@@ -3,10 +3,11 @@
 A Linux router's port number is an ifindex, which a reboot can change.
 """
 
-from collections import Counter
+import ipaddress
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
 
-from eldm.topologies.model import Hop, Link
+from eldm.topologies.model import Hop, Link, Topology
 
 _Identifier = Callable[[Link], tuple[Hashable, Hashable]]
 _IDENTIFIERS: tuple[_Identifier, ...] = (
@@ -46,6 +47,40 @@ def match_links(
                     forward, backward = backward, forward
                 found[link.ends], found[link.ends[::-1]] = forward, backward
     return found
+
+
+def match_renamed(old: Topology, new: Topology) -> dict[str, str]:
+    """Map the name of each router that is gone to that of the new one which has its interfaces."""
+    gone, added = (a.graph.index.keys() - b.graph.index.keys() for a, b in ((old, new), (new, old)))
+    if not (gone and added):
+        return {}
+    before, after = _owners(old), _owners(new)
+    pairs = {(name, after[key]) for key, name in before.items() if key in after}
+    pairs = {(was, now) for was, now in pairs if was in gone and now in added}
+    uses = Counter(name for pair in pairs for name in pair)
+    return {was: now for was, now in pairs if uses[was] == uses[now] == 1}
+
+
+def _owners(network: Topology) -> dict[Hashable, str]:
+    """Return the router that each link's end belongs to, by what identifies the end without it."""
+    owners: dict[Hashable, list[str]] = defaultdict(list)
+    for link in (x for own in network.links for x in (own, own.turned())):
+        if link.sid:
+            owners[link.reverse_sid, link.sid].append(link.a)
+        if link.a_interface and link.b_interface:
+            # An address is unique in the network, and a name or a number only on its router.
+            neighbour = None if is_address(link.b_interface) else link.b
+            owners[link.a_interface, link.b_interface, neighbour].append(link.a)
+    return {key: names[0] for key, names in owners.items() if len(names) == 1}
+
+
+def is_address(interface: str) -> bool:
+    """Say whether an interface goes by its IP address."""
+    try:
+        ipaddress.ip_address(interface)
+    except ValueError:
+        return False
+    return True
 
 
 def _key(link: Link, identify: _Identifier) -> Hashable:

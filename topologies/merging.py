@@ -1,14 +1,13 @@
 """Brings a known network up to date with what was discovered, and keeps what a user typed."""
 
-import ipaddress
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 from typing import TypeVar
 
 from eldm.topologies.builder import HOST_PORT
-from eldm.topologies.matching import match_links
+from eldm.topologies.matching import is_address, match_links
 from eldm.topologies.model import End, Link, Monitor, Switch, Topology
 
 _Part = TypeVar("_Part", Link, Switch, Monitor)
@@ -21,9 +20,13 @@ def merge(known: Topology, found: Topology, *, has_ports: bool) -> tuple[Topolog
     they replace the known ones. Otherwise known links keep theirs, and new links get unused ones.
     """
     same = match_links(known.links, found.links, by_ports=has_ports)
+    addresses = {monitor.address for monitor in found.monitors if monitor.address}
+    unmoved = (
+        x for x in known.monitors if x.address not in addresses or x.switch in found.monitor_at
+    )
     claimed = {frozenset(link.ends) for link in same.values()}
     new = [link for link in found.links if frozenset(link.ends) not in claimed]
-    monitors = _updated(known.monitors, found.monitors, "switch")
+    monitors = _updated(unmoved, found.monitors, "switch")
     taken = {(x.switch, x.port) for x in monitors if x.port is not None}
     taken |= set((found if has_ports else known).graph.arc_from)
     if not has_ports:
@@ -32,7 +35,7 @@ def merge(known: Topology, found: Topology, *, has_ports: bool) -> tuple[Topolog
     links, missing = [], []
     for link in known.links:
         if other := same.get(link.ends):
-            links.append(updated_link(link, other, has_ports=has_ports))
+            links.append(updated_link(link, other, found, has_ports=has_ports))
             continue
         if has_ports and not taken.isdisjoint(link.ends):
             if not link.has_segments:  # a P4 port has one cable, and a router's is only a number
@@ -46,11 +49,23 @@ def merge(known: Topology, found: Topology, *, has_ports: bool) -> tuple[Topolog
         switches=_updated(known.switches, found.switches, "name"),
         links=(*links, *new),
         monitors=monitors,
-        agents=known.agents if len(known.agents) >= len(found.agents) else found.agents,
+        agents=found.agents or known.agents,
         notes=found.notes,
         csid_blocks=known.csid_blocks or found.csid_blocks,
     )
     return network, missing
+
+
+def renamed(network: Topology, names: Mapping[str, str]) -> Topology:
+    """Return the network with these new names for some of its switches."""
+
+    def name(old: str) -> str:
+        return names.get(old, old)
+
+    switches = {name(x.name): replace(x, name=name(x.name)) for x in network.switches}
+    links = tuple(replace(x, a=name(x.a), b=name(x.b)) for x in network.links)
+    monitors = tuple(replace(x, switch=name(x.switch)) for x in network.monitors)
+    return replace(network, switches=tuple(switches.values()), links=links, monitors=monitors)
 
 
 def _filled(known: _Part, found: _Part) -> _Part:
@@ -66,15 +81,23 @@ def _updated(known: Iterable[_Part], found: Iterable[_Part], key: str) -> tuple[
     return tuple(parts.values())
 
 
-def updated_link(known: Link, found: Link, *, has_ports: bool) -> Link:
-    """Update a link from what was found. End.X SIDs and interfaces' names outrank addresses."""
+def updated_link(known: Link, found: Link, network: Topology, *, has_ports: bool) -> Link:
+    """Update a link from what was found of it in a network.
+
+    End.X SIDs and interfaces' names outrank addresses. Where other links were found with a label
+    or a SID, and this one without, it has lost its own.
+    """
     link = _filled(known, found)
-    if known.sid and _are_addresses(found) and not _are_addresses(known):
+    if known.label and not found.label and any(network.labels):
+        link = replace(link, label=None, reverse_label=None)
+    if known.sid and not found.sid and any(x.sid and not x.has_address_sids for x in network.links):
+        link = replace(link, sid=None, reverse_sid=None)
+    if known.sid and found.has_address_sids and not known.has_address_sids:
         link = replace(link, sid=known.sid, reverse_sid=known.reverse_sid)
     if has_ports:
         return link
     a, b = (
-        typed if typed and not _is_from_the_igp(typed) else latest
+        typed if typed and not is_from_the_igp(typed) else latest
         for typed, latest in (
             (known.a_interface, link.a_interface),
             (known.b_interface, link.b_interface),
@@ -83,19 +106,9 @@ def updated_link(known: Link, found: Link, *, has_ports: bool) -> Link:
     return replace(link, a_port=known.a_port, b_port=known.b_port, a_interface=a, b_interface=b)
 
 
-def _are_addresses(link: Link) -> bool:
-    """Say whether a link's SIDs are in one /64, as addresses are, and End.X SIDs never."""
-    sids = (ipaddress.IPv6Address(sid) for sid in (link.sid, link.reverse_sid) if sid)
-    return len({int(sid) >> 64 for sid in sids}) == 1
-
-
-def _is_from_the_igp(interface: str) -> bool:
+def is_from_the_igp(interface: str) -> bool:
     """Say whether an interface is named as the IGP names it: by its address, or as #NUMBER."""
-    try:
-        ipaddress.ip_address(interface)
-    except ValueError:
-        return interface[0] == "#" and interface[1:].isdecimal()
-    return True
+    return is_address(interface) or (interface[0] == "#" and interface[1:].isdecimal())
 
 
 def _renumbered(links: Iterable[Link], taken: set[End]) -> Iterator[Link]:

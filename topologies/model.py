@@ -3,6 +3,7 @@
 An *arc* is one direction of a link. arcs.py says how arcs are numbered.
 """
 
+import ipaddress
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -58,6 +59,12 @@ class Link:
     def has_segments(self) -> bool:
         """Whether the link has a SID or a label, as one between routers does."""
         return bool(self.sid or self.reverse_sid or self.label or self.reverse_label)
+
+    @property
+    def has_address_sids(self) -> bool:
+        """Whether the link's SIDs are in one /64, as addresses are, and End.X SIDs never."""
+        sids = (ipaddress.IPv6Address(sid) for sid in (self.sid, self.reverse_sid) if sid)
+        return len({int(sid) >> 64 for sid in sids}) == 1
 
     @property
     def segments(self) -> dict[End, tuple[str | None, int | None]]:

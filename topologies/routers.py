@@ -65,10 +65,11 @@ def is_routable(address: ipaddress.IPv6Address) -> bool:
     return not (special or address.is_unspecified or address.ipv4_mapped or address.scope_id)
 
 
-def check_routers(network: Topology, *, may_share: bool = False) -> None:
+def check_routers(network: Topology, *, is_stored: bool = False) -> None:
     """Refuse a network that is of routers only in part, or whose segments cannot all be right.
 
-    With `may_share`, two links may have the same SID or label.
+    A network that `is_stored` by the service may have links whose SID or label the IGP has taken
+    away, or has given to another link.
     """
     if not (network.is_of_routers or any(":" in (m.address or "") for m in network.monitors)):
         return
@@ -81,18 +82,18 @@ def check_routers(network: Topology, *, may_share: bool = False) -> None:
     for monitor in network.monitors:
         if monitor.address and ":" not in monitor.address and not any(network.labels):
             raise InputError(f"the monitor at {quoted(monitor.switch)} needs an IPv6 address")
-    _check_complete(network)
-    for arc, other, what in () if may_share else clashes(network):
+    _check_complete(network, may_be_bare=is_stored)
+    for arc, other, what in () if is_stored else clashes(network):
         raise InputError(f"{network.graph.label(other)} and {network.graph.label(arc)} have {what}")
 
 
-def _check_complete(network: Topology) -> None:
+def _check_complete(network: Topology, *, may_be_bare: bool) -> None:
     """Refuse a link unless it has two SIDs, two labels, or both."""
     graph, sids, labels = network.graph, network.sids, network.labels
     hosts, has_labels = {monitor.address for monitor in network.monitors}, any(labels)
     for arc in range(graph.arc_count):
         back, prefix = opposite(arc), "reverse_" * is_backward(arc)
-        is_bare = not (sids[arc] or sids[back] or labels[arc] or labels[back])
+        is_bare = not (may_be_bare or sids[arc] or sids[back] or labels[arc] or labels[back])
         if not labels[arc] and (labels[back] or (is_bare and has_labels)):
             problem = f"has no `{prefix}label`; give the adjacency label for {graph.label(arc)}"
         elif not sids[arc] and (sids[back] or is_bare):

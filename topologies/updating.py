@@ -3,7 +3,8 @@
 import io
 import json
 import shutil
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,42 +13,81 @@ from ruamel.yaml.comments import CommentedMap, CommentedSeq
 from ruamel.yaml.error import YAMLError
 
 from eldm.common.documents import parse_yaml
-from eldm.common.errors import InputError, some
+from eldm.common.errors import InputError, located, some
 from eldm.common.files import read_text, unused_name, write_atomically
+from eldm.topologies.arcs import link_of
 from eldm.topologies.loading import MAX_BYTES, load_partial
-from eldm.topologies.merging import merge
+from eldm.topologies.matching import match_renamed
+from eldm.topologies.merging import merge, renamed
 from eldm.topologies.model import Topology
 from eldm.topologies.readers import native
+from eldm.topologies.routers import check_routers, clashes
 
 
-def update_network_file(
-    path: Path, found: Topology, *, has_ports: bool
-) -> tuple[Topology, list[str]]:
+@dataclass(frozen=True)
+class Discovery:
+    """A network that was discovered, and how far it outranks what a file says."""
+
+    network: Topology
+    has_ports: bool
+    """Whether its ports are real ones. The IGP's are only numbered."""
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    """Its switches' names, by other names that a file may use for them."""
+    has_default_agents: bool = False
+    """Whether its agents' addresses are guesses, one for each monitor."""
+
+
+def update_network_file(path: Path, found: Discovery) -> tuple[Topology, list[str]]:
     """Create or update a network file. Return the network that it now holds, and any notes.
 
-    If anything in an existing file cannot be kept, a copy of that file is. `has_ports` is as for
-    `merge`.
+    If anything in an existing file cannot be kept, a copy of that file is. If the file and the
+    discovery do not add up to a valid network, this raises `InputError` and writes nothing.
     """
-    is_json, notes = path.suffix.lower() == ".json", []
-    network, text = found, None
-    if path.is_file() and path.stat().st_size:
-        try:
-            known = load_partial(path)
-        except InputError:
-            known = None
-        if known:
-            network, missing = merge(known, found, has_ports=has_ports)
-            if names := [f"{link.a} - {link.b}" for link in missing]:
-                notes.append(f"kept {some(names, 8)}, which {path} lists, and which was not found")
-            is_whole = len(network.links) >= len(known.links) and all(
-                {old.a, old.b} == {new.a, new.b} for old, new in zip(known.links, network.links)
-            )
-            if is_whole:
-                text = _plain(network, is_json) if is_json else _edited(path, known, network)
-        if text is None:
-            notes.append(f"not all of {path} could be kept, so it was copied to {_copy(path).name}")
+    is_json = path.suffix.lower() == ".json"
+    network, text, is_whole = found.network, None, not (path.is_file() and path.stat().st_size)
+    notes: list[str] = []
+    try:
+        typed = None if is_whole else load_partial(path)
+    except InputError:
+        typed = None
+    if typed:
+        with located(f"{path} was not changed"):
+            known, network, notes = _merged(typed, found)
+        routes = ([{link.a, link.b} for link in x.links] for x in (known, network))
+        if all(old == new for old, new in zip(*routes)) and len(network.links) >= len(known.links):
+            text = _plain(network, is_json) if is_json else _edited(path, typed, network)
+        is_whole = text is not None and set(known.agents) <= set(network.agents)
+    if not is_whole:
+        notes.append(f"not all of {path} could be kept, so it was copied to {_copy(path).name}")
     write_atomically(path, text or _plain(network, is_json))
     return network, notes
+
+
+def _merged(typed: Topology, discovery: Discovery) -> tuple[Topology, Topology, list[str]]:
+    """Return the file's network under its switches' current names, its update, and any notes."""
+    found = discovery.network
+    names = {x: discovery.aliases[x] for x in typed.graph.names if x in discovery.aliases}
+    names = {x: name for x, name in names.items() if x not in found.graph.index}
+    known = renamed(typed, names := match_renamed(typed, found) | names)
+    if discovery.has_default_agents and known.agents:
+        guesses = zip(found.agents, found.monitors)
+        new = (agent for agent, monitor in guesses if monitor.switch not in known.monitor_at)
+        found = replace(found, agents=tuple(dict.fromkeys((*known.agents, *new))))
+    network, missing = merge(known, found, has_ports=discovery.has_ports)
+    clashing = {network.links[link_of(arc)] for a, b, _ in clashes(network) for arc in (a, b)}
+    dropped = [x for x in missing if x in clashing or (found.is_of_routers and not x.has_segments)]
+    network = replace(network, links=tuple(x for x in network.links if x not in dropped))
+    check_routers(network)
+
+    notes = [f"renamed {old} to {new}" for old, new in names.items()]
+    if kept := [f"{x.a} - {x.b}" for x in missing if x not in dropped]:
+        notes.append(f"kept {some(kept, 8)}, which the file lists, and which was not found")
+    if dropped:
+        links = some([f"{x.a} - {x.b}" for x in dropped], 8)
+        notes.append(f"removed {links}, which was not found, and has no label or SID of its own")
+    if stranded := [x.switch for x in network.monitors if x.switch not in found.graph.index]:
+        notes.append(f"found no link at {some(stranded)}, where the file has a monitor")
+    return known, network, notes
 
 
 def _plain(network: Topology, is_json: bool) -> str:

@@ -1,12 +1,11 @@
 """Converts the flags of the commands for a real network to a controller, options and paths."""
 
-import math
 import threading
 from argparse import Namespace
 from dataclasses import replace
 
 from eldm.cli.arguments import plan_options, tls_files
-from eldm.cli.printing import load_with_notes
+from eldm.cli.printing import load_with_notes, log
 from eldm.common.errors import InputError
 from eldm.common.progress import ask, can_ask
 from eldm.controller.access import Access
@@ -15,10 +14,12 @@ from eldm.controller.loading import Loading
 from eldm.controller.pipeline import SHIPPED, load_pipeline
 from eldm.monitoring.backends import backend_class
 from eldm.monitoring.backends.p4runtime import P4RuntimeBackend
-from eldm.monitoring.igp.follower import IgpFollower
+from eldm.monitoring.igp.command import IgpCommand
+from eldm.monitoring.igp.view import advertised_network
 from eldm.planner.options import BEST_EFFORT_TOS, PlanOptions, Steering
 from eldm.topologies.loading import load_partial
 from eldm.topologies.model import Topology
+from eldm.topologies.readers.frr.database import Database
 
 _CONFLICTS = (
     ("no_load", "replace_pipeline"),
@@ -55,8 +56,18 @@ def load_network(arguments: Namespace) -> Topology:
     """Load the network file, and complete it from one run of any --igp-command."""
     if arguments.igp_command is None:
         return load_with_notes(arguments.network)
-    listed = load_partial(arguments.network)
-    return IgpFollower(arguments.igp_command, listed, None, math.inf).snapshot.network
+    return read_igp(arguments).network
+
+
+def read_igp(arguments: Namespace) -> Database:
+    """Run --igp-command once. Return its database, with what any network file adds to the links."""
+    listed = load_partial(arguments.network) if arguments.network else Topology("network", (), ())
+    database = IgpCommand(arguments.igp_command).read(listed)
+    if arguments.network:
+        database = replace(database, network=advertised_network(listed, database))
+    for note in database.network.notes:
+        log.info("note: %s", note)
+    return replace(database, network=replace(database.network, notes=()))
 
 
 def load_p4_network(arguments: Namespace) -> Topology:

@@ -81,7 +81,7 @@ def read_native(
     blocks = (as_csid_block(entry, f"CSID block {n}") for n, entry in entries("csid_blocks"))
     network = replace(builder.build(), csid_blocks=tuple(dict.fromkeys(blocks)))
     if not is_partial:
-        check_routers(network, may_share=is_stored)
+        check_routers(network, is_stored=is_stored)
     return network
 
 

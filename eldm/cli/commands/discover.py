@@ -5,24 +5,26 @@ from dataclasses import replace
 
 from eldm.agents.client.manager import Manager
 from eldm.cli.arguments import name_list, state_path, tls_files
-from eldm.cli.connecting import load_network, open_controller
+from eldm.cli.connecting import open_controller, read_igp
 from eldm.cli.flags import AGENT_PORT
 from eldm.cli.printing import load_with_notes, log, print_json
+from eldm.common.documents import parse_json
 from eldm.common.errors import InputError, counted
+from eldm.common.files import read_text
 from eldm.common.progress import progress
-from eldm.monitoring.igp.command import IgpCommand
 from eldm.monitoring.state import State
 from eldm.operations import installing
 from eldm.planner.planning import default_steering
+from eldm.topologies.loading import MAX_BYTES
 from eldm.topologies.model import Topology
 from eldm.topologies.readers import addresses, native
-from eldm.topologies.readers.frr.database import is_database
-from eldm.topologies.updating import update_network_file
+from eldm.topologies.readers.frr.database import Database, is_database, read_database
+from eldm.topologies.updating import Discovery, update_network_file
 
 
 def discover(arguments: Namespace) -> None:
     """Print or update a network file, from LLDP, from the IGP, or from routers' saved addresses."""
-    found, has_ports = _discovered(arguments)
+    found = (discovery := _discovered(arguments)).network
     links, monitors = counted(len(found.links), "link"), counted(len(found.monitors), "monitor")
     log.info("Found %s and %s.", links, monitors)
     if steering := default_steering(found).method.on_routers:
@@ -30,7 +32,7 @@ def discover(arguments: Namespace) -> None:
             "Start each agent with %s %s", steering.allow_flag, steering.needed_allowance(found)
         )
     if arguments.output:
-        found, notes = update_network_file(arguments.output, found, has_ports=has_ports)
+        found, notes = update_network_file(arguments.output, discovery)
         for note in notes:
             log.info("note: %s", note)
     if arguments.json:
@@ -39,32 +41,30 @@ def discover(arguments: Namespace) -> None:
         print(native.to_yaml(found), end="")
 
 
-def _discovered(arguments: Namespace) -> tuple[Topology, bool]:
-    """Return what the arguments lead to, and whether its ports are real ones."""
+def _discovered(arguments: Namespace) -> Discovery:
     source = arguments.network
     if arguments.igp_command is None and source is None:
         raise InputError("give a NETWORK file, routers' saved addresses, or --igp-command")
     if arguments.igp_command is None and (arguments.more or addresses.holds_addresses(source)):
-        return _from_addresses(arguments), True
+        found = _from_addresses(arguments)
+        return Discovery(found, has_ports=True, has_default_agents=not arguments.agents)
     if arguments.igp_command is not None or is_database(source):
-        return _from_igp(arguments), False
-    return _by_lldp(arguments), True
+        database = _from_igp(arguments)
+        return Discovery(database.network, has_ports=False, aliases=database.aliases)
+    return Discovery(_by_lldp(arguments), has_ports=True)
 
 
-def _from_igp(arguments: Namespace) -> Topology:
+def _from_igp(arguments: Namespace) -> Database:
     """Read a saved database, or run the command. A NETWORK file supplies monitors and agents."""
     if arguments.more or arguments.monitors or arguments.agents:
         raise InputError("the IGP knows no hosts; type `monitors` and `agents` into the file")
-    if arguments.igp_command is None:
-        if arguments.output and arguments.output.exists() and is_database(arguments.output):
-            raise InputError(f"{arguments.output}: the network file would overwrite the database")
-        return load_with_notes(arguments.network)
-    if arguments.network:
-        return load_network(arguments)
-    found = IgpCommand(arguments.igp_command).read(Topology("network", (), ())).network
-    for note in found.notes:
-        log.info("note: %s", note)
-    return found
+    if arguments.igp_command is not None:
+        return read_igp(arguments)
+    if arguments.output and arguments.output.exists() and is_database(arguments.output):
+        raise InputError(f"{arguments.output}: the network file would overwrite the database")
+    network = load_with_notes(arguments.network)
+    document = parse_json(read_text(arguments.network, MAX_BYTES).content)
+    return replace(read_database(document, network.name), network=network)
 
 
 def _by_lldp(arguments: Namespace) -> Topology:

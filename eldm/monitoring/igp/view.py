@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from eldm.common.errors import InputError, quoted, some, suggestion
 from eldm.monitoring.liveness.cabling import FORGET_S
 from eldm.topologies.arcs import link_of
-from eldm.topologies.matching import match_links
-from eldm.topologies.merging import merge, updated_link
-from eldm.topologies.model import Hop, Switch, Topology
+from eldm.topologies.matching import match_links, match_renamed
+from eldm.topologies.merging import is_from_the_igp, merge, renamed, updated_link
+from eldm.topologies.model import Hop, Link, Switch, Topology
 from eldm.topologies.readers.frr.database import Database
 from eldm.topologies.routers import check_routers, clashes
 
@@ -33,17 +33,12 @@ def with_igp_names(listed: Topology, database: Database) -> Topology:
     Raises `InputError` if the IGP does not have some monitor's router, unless it has another's.
     """
     known = database.network.graph.index
-
-    def name(given: str) -> str:
-        return given if given in known else database.aliases.get(given, given)
-
-    monitors = tuple(replace(x, switch=name(x.switch)) for x in listed.monitors)
+    listed = renamed(listed, {x: name for x, name in database.aliases.items() if x not in known})
+    monitors = listed.monitors
     if monitors and not any(monitor.switch in known for monitor in monitors):
         hint = suggestion(monitors[0].switch, known) or f"; it has {some(list(known), 6)}"
         raise InputError(f"the IGP has no link at {quoted(monitors[0].switch)}{hint}")
-    switches = {name(x.name): replace(x, name=name(x.name)) for x in listed.switches}
-    links = tuple(replace(x, a=name(x.a), b=name(x.b)) for x in listed.links)
-    return replace(listed, switches=tuple(switches.values()), links=links, monitors=monitors)
+    return listed
 
 
 class IgpView:
@@ -54,7 +49,8 @@ class IgpView:
 
     def __init__(self, listed: Topology, stored: Topology | None = None) -> None:
         typed = replace(listed, links=tuple(link for link in listed.links if link.has_segments))
-        self._known = stored or typed
+        start = stored or typed
+        self._known = replace(start, links=tuple(map(_as_advertised, start.links)))
         """The links with the IGP's names for their ends, which outlast any labels."""
         self._missing_since: dict[Hop, float] | None = None
         """When each missing link was first missed. It is None until the first reading."""
@@ -67,11 +63,19 @@ class IgpView:
         listed, before = with_igp_names(listed, database), self.snapshot
         missing_since = self._missing_since or {}
         kept = (x for x in self._known.links if now - missing_since.get(x.ends, now) < FORGET_S)
-        known = Topology(listed.name, self._known.switches, tuple(kept), listed.monitors)
+        known = Topology(listed.name, self._known.switches, tuple(kept))
+        known = renamed(known, match_renamed(known, database.network))
+        known = replace(known, monitors=listed.monitors)
         known, missing = merge(known, database.network, has_ports=False)
-        network = _annotated(known, listed)
-        gone = {link.ends for link in missing}
-        check_routers(replace(network, links=tuple(x for x in network.links if x.ends not in gone)))
+        # A link that is advertised without a segment cannot be measured, but it is not down.
+        bare = {x.ends for x in missing if (x.a, x.a_interface) in database.without_segments}
+        links = (_without_segments(x) if x.ends in bare else x for x in known.links)
+        known = replace(known, links=tuple(links))
+        network, absent = _annotated(known, listed), {link.ends for link in missing}
+        check_routers(
+            replace(network, links=tuple(x for x in network.links if x.ends not in absent))
+        )
+        gone = absent - bare
 
         start = now - _MOST_MISSING_S if self._missing_since is None else now
         self._known, self._missing_since = known, {x: missing_since.get(x, start) for x in gone}
@@ -94,11 +98,21 @@ class IgpView:
         return len(self._missing_since or ()) > len(self.snapshot.withdrawn)
 
 
+def _as_advertised(link: Link) -> Link:
+    """Return a link without what a network file added to it, since the file may have changed."""
+    a, b = (x if x and is_from_the_igp(x) else None for x in (link.a_interface, link.b_interface))
+    return replace(link, a_interface=a, b_interface=b, description=None, capacity_mbps=None)
+
+
+def _without_segments(link: Link) -> Link:
+    return replace(link, sid=None, reverse_sid=None, label=None, reverse_label=None)
+
+
 def _annotated(known: Topology, listed: Topology) -> Topology:
     """Return the IGP's network with what the file adds: monitors, places, names and capacities."""
     typed = match_links(known.links, listed.links, by_ports=False)
     links = tuple(
-        updated_link(replace(own, a_port=x.a_port, b_port=x.b_port), x, has_ports=False)
+        updated_link(replace(own, a_port=x.a_port, b_port=x.b_port), x, known, has_ports=False)
         if (own := typed.get(x.ends))
         else x
         for x in known.links
@@ -114,4 +128,18 @@ def _annotated(known: Topology, listed: Topology) -> Topology:
         links=links,
         notes=(*known.notes, *[note] * bool(unknown)),
         csid_blocks=listed.csid_blocks or known.csid_blocks,
+    )
+
+
+def advertised_network(listed: Topology, database: Database) -> Topology:
+    """Return the links of one reading alone, with what the network file adds to them."""
+    view = IgpView(listed)
+    snapshot = view.update(listed, database, 0)
+    links = snapshot.network.links
+    lacking = [x for x in links if x.ends in snapshot.withdrawn or not x.has_segments]
+    note = f"the IGP does not have the file's {some([f'{x.a} - {x.b}' for x in lacking])}"
+    return replace(
+        snapshot.network,
+        links=tuple(link for link in links if link not in lacking),
+        notes=(*view.notes, *[note] * bool(lacking)),
     )

@@ -11,7 +11,7 @@ from eldm.monitoring.igp.follower import IgpFollower
 from eldm.monitoring.igp.view import IgpView
 from eldm.topologies.readers.frr.database import read_database
 from eldm.topologies.readers.native import read_native
-from tests.support.databases import labelled, save
+from tests.support.databases import database, edge, end_x, label, labelled, save
 from tests.support.helpers import eventually, reread
 
 LINKS = "ab1 bc2 bc3 ca4 cd5 da6"
@@ -138,3 +138,54 @@ def test_a_command_is_never_taken_from_a_file(cli, tmp_path):
     cli("monitor", path).refused("igp_command")
     path.write_text("monitors: [a]\nagents: ['unix:x']\n")
     cli("monitor", path).refused("--igp-command")
+
+
+def test_a_renamed_router_has_no_withdrawn_links_even_over_a_restart():
+    view = IgpView(listed())
+    show(view, LINKS, 0)
+    (document := labelled(LINKS))["ted"]["vertices"][2]["name"] = "c2"
+    for own in (IgpView(listed(), view.snapshot.network), view):
+        for now in (1, 30):
+            found = own.update(listed(), read_database(document, "core"), now)
+        assert found.network.graph.names == ["a", "b", "c2", "d"] and not found.withdrawn
+        assert len(found.network.links) == 6
+
+
+@pytest.mark.parametrize("segments", [[], [end_x("::")]])
+def test_a_link_that_loses_its_label_is_unmeasured_and_frees_the_label(segments):
+    view = IgpView(listed())
+    first = show(view, LINKS, 0)
+    document = labelled(LINKS, {"bc3": 15002})
+    document["ted"]["edges"][2]["segment-routing"] = segments
+    for now in (1, 30):
+        found = view.update(listed(), read_database(document, "core"), now)
+    plan = reread(make_plan(found.network))
+    assert not found.withdrawn and len(plan.topology.links) == 6
+    assert [plan.topology.links[x.link].ends for x in plan.unidentified] == [first["2"][0]]
+    assert show(view, LINKS, 31) == first
+
+
+def test_a_link_with_addresses_loses_its_label_too_and_the_rest_are_steered_by_theirs():
+    def reading(*segments):
+        edges = [
+            edge(1, 2, "fd00:1::1", "fd00:1::2", label(16)),
+            edge(2, 1, "fd00:1::2", "fd00:1::1", label(16)),
+        ]
+        edges += [
+            edge(2, 3, "fd00:2::1", "fd00:2::2", *segments),
+            edge(3, 2, "fd00:2::2", "fd00:2::1", *segments),
+        ]
+        return read_database(database("abc", edges), "core")
+
+    view = IgpView(file := read_native({"monitors": ["a"]}, "core", is_partial=True))
+    view.update(file, reading(label(17)), 0)
+    network = view.update(file, reading(), 1).network
+    assert [x.label for x in network.links] == [16, None]
+    assert make_plan(network).steering == "mpls"
+
+
+def test_an_edited_description_outranks_the_stored_one():
+    old, new = (listed(links=[{"from": "a", "to": "b", "description": x}]) for x in ("old", "new"))
+    show(view := IgpView(old), LINKS, 0, file=old)
+    show(view := IgpView(new, view.snapshot.network), LINKS, 0, file=new)
+    assert view.snapshot.network.links[0].description == "new"

@@ -4,7 +4,8 @@ import pytest
 
 from eldm import load_topology
 from eldm.topologies.loading import load_partial
-from eldm.topologies.updating import update_network_file
+from eldm.topologies.readers.native import read_native, to_yaml
+from eldm.topologies.updating import Discovery, update_network_file
 from tests.support.databases import labelled, save
 
 TYPED = """# The core, as of May.
@@ -69,7 +70,7 @@ def test_end_x_sids_outlast_addresses_and_real_ports_are_taken_up(load, tmp_path
     typed = [link.format("b", 2, "e1", end_x), link.format("c", 9, "e2", addresses.format(2))]
     load("net.yaml", f"links: [{', '.join(typed)}]")
     found = load("found.yaml", f"links: [{link.format('b', 9, 'e1', addresses.format(1))}]")
-    update_network_file(tmp_path / "net.yaml", found, has_ports=True)
+    update_network_file(tmp_path / "net.yaml", Discovery(found, has_ports=True))
     moved, missing = load_topology(tmp_path / "net.yaml").links
     assert (moved.a_port, moved.sid, missing.b, missing.sid) == (9, "fc00:0:1::1", "c", "fd02::2")
 
@@ -77,6 +78,53 @@ def test_end_x_sids_outlast_addresses_and_real_ports_are_taken_up(load, tmp_path
 def test_a_p4_link_whose_port_has_another_cable_survives_in_a_copy(load, tmp_path):
     load("net.yaml", "links: [{from: a, from_port: 2, to: b, to_port: 2, description: Old}]")
     found = load("found.yaml", "links: [{from: a, from_port: 2, to: c, to_port: 2}]")
-    update_network_file(tmp_path / "net.yaml", found, has_ports=True)
+    update_network_file(tmp_path / "net.yaml", Discovery(found, has_ports=True))
     assert [link.b for link in load_topology(tmp_path / "net.yaml").links] == ["c"]
     assert load_partial(tmp_path / "net.yaml.old-1").links[0].description == "Old"
+
+
+def discovered(cli, folder, text, links, labels=None):
+    """Update a file from the IGP, by way of itself. Return the outcome, and the file's path."""
+    (path := folder / "core.yaml").write_text(text)
+    ted = save(folder / "ted.json", labelled(links, labels))
+    return cli("discover", path, "--igp-command", f"cat {ted}", "-o", path), path
+
+
+def test_a_monitor_that_is_given_by_its_router_id_stays_one_monitor(cli, tmp_path):
+    text = "# mine\nmonitors:\n  - {switch: 10.255.0.2, address: 192.0.2.21}\n"
+    _, path = discovered(cli, tmp_path, text, "ab1 bc2")
+    (other := tmp_path / "other.yaml").write_text(text)
+    assert "renamed 10.255.0.2 to b" in cli("discover", tmp_path / "ted.json", "-o", other).err
+    for file in (path, other):
+        network = load_topology(file)
+        assert [x.switch for x in network.monitors] == ["b"] and len(network.switches) == 3
+        assert "# mine" in file.read_text()
+
+
+@pytest.mark.parametrize("segments", ["", ", label: 15002, reverse_label: 15002"])
+def test_a_missing_link_that_would_spoil_the_file_is_left_in_a_copy(cli, tmp_path, segments):
+    text = f"links:\n  - {{from: b, to: z{segments}}}\n"
+    done, path = discovered(cli, tmp_path, text, "ab1 bc2")
+    assert "removed b - z" in done.err and len(load_topology(path).links) == 2
+    assert (tmp_path / "core.yaml.old-1").read_text() == text
+
+
+def test_a_file_with_links_hides_neither_a_missing_link_nor_a_failing_command(cli, tmp_path):
+    _, path = discovered(cli, tmp_path, "monitors: [a]", "ab1 bc2 ca3")
+    done, _ = discovered(cli, tmp_path, path.read_text(), "ab1 bc2")
+    assert "Found 2 links" in done.err and "kept a - c" in done.err
+    for command in ("discover", "doctor"):
+        cli(command, path, "--igp-command", "echo denied >&2; exit 1").refused("denied")
+
+
+def test_typed_agents_outrank_guessed_ones_and_given_ones_outrank_both(tmp_path):
+    def hosts(*names):
+        monitors = [{"switch": x, "address": f"10.0.0.{n}"} for n, x in enumerate(names, 1)]
+        links, agents = [{"from": "a", "to": "b"}], [f"{x}:9811" for x in names]
+        return read_native({"links": links, "monitors": monitors, "agents": agents}, "net")
+
+    (path := tmp_path / "net.yaml").write_text(to_yaml(hosts("a")).replace("a:9811", "typed:7"))
+    guessed = Discovery(hosts("a", "b"), has_ports=True, has_default_agents=True)
+    assert update_network_file(path, guessed)[0].agents == ("typed:7", "b:9811")
+    network, notes = update_network_file(path, Discovery(hosts("a", "b"), has_ports=True))
+    assert network.agents == ("a:9811", "b:9811") and "copied to" in notes[-1]

@@ -28,6 +28,8 @@ class Database:
     network: Topology
     aliases: Mapping[str, str]
     """The name of each router, by its router ID and by its IS-IS system ID."""
+    without_segments: frozenset[tuple[str, str | None]] = frozenset()
+    """The router and the interface at each end of the links left out for lack of a label or SID."""
 
 
 def is_database(path: Path) -> bool:
@@ -86,6 +88,7 @@ class _Reader:
         self._left_out: dict[str, list[str]] = defaultdict(list)
         """For each reason, the links that were left out for it."""
         self._uses_addresses = False
+        self._without_segments: set[tuple[str, str | None]] = set()
 
     def add_router(self, fields: dict[str, Any]) -> None:
         if fields.get("vertex-type") == "Pseudo":
@@ -129,9 +132,8 @@ class _Reader:
         network = replace(self._builder.build(), csid_blocks=blocks)
         check_routers(network)
         names = dict(zip(keys, network.graph.names))
-        return Database(
-            network, {x: names[key] for x, key in self._aliases.items() if key in names}
-        )
+        aliases = {x: names[key] for x, key in self._aliases.items() if key in names}
+        return Database(network, aliases, frozenset(self._without_segments))
 
     def _pairs(self) -> list[_Pair]:
         """Return the point-to-point links that both of their ends advertise."""
@@ -180,6 +182,7 @@ class _Reader:
             else:
                 reason = "it has no adjacency label or End.X SID of its own in each direction"
                 self._left_out[reason].append(self._describe((a, b)))
+                self._without_segments |= {(self._names[x.tail], x.interface) for x in (a, b)}
         return usable
 
     def _link(self, pair: _Pair) -> Link:

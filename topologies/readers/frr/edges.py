@@ -3,6 +3,7 @@
 import ipaddress
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -80,9 +81,10 @@ def read_edge(fields: dict[str, Any], ip_version: int) -> Edge:
     for entry in (as_mapping(x, "an adjacency SID") for entries in lists for x in entries):
         value, flags = entry.get("adj-sid", 0), _hexadecimal(entry, "flags")
         if ":" in str(value):
-            if not flags & _END_X.shared:
-                is_compressed = _hexadecimal(entry, "endpoint-behavior") in _NEXT_CSID
-                sids.append((flags & _END_X.protected, as_sid(value, "a SID"), is_compressed))
+            is_compressed = _hexadecimal(entry, "endpoint-behavior") in _NEXT_CSID
+            with suppress(InputError):  # one router's unusable SID must not spoil the database
+                if not flags & _END_X.shared:
+                    sids.append((flags & _END_X.protected, as_sid(value, "a SID"), is_compressed))
         elif flags & (bits.label | bits.shared) == bits.label:
             is_other_version = bool(flags & bits.ipv6) != (ip_version == 6)
             if LOWEST_LABEL <= (label := as_integer(value, "a label")) <= HIGHEST_LABEL:
