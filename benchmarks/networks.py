@@ -32,3 +32,9 @@ def planar_network(switches: int) -> Topology:
     others.sort(key=lambda edge: edge[2])
     pairs = [*tree.edges, *(edge[:2] for edge in others[: switches + 1])]
     return from_pairs(f"planar-{switches}", ((f"s{a}", f"s{b}") for a, b in pairs))
+
+
+def scale_free_network(switches: int) -> Topology:
+    """A Barabási-Albert graph: a few hubs have most of the links."""
+    graph = nx.barabasi_albert_graph(switches, 2, seed=switches)
+    return from_pairs(f"scale-free-{switches}", ((f"s{a}", f"s{b}") for a, b in graph.edges))

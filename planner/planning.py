@@ -7,14 +7,15 @@ from eldm.common.errors import InputError, counted, located, some
 from eldm.common.values import require_type
 from eldm.planner import explanation
 from eldm.planner.hosts import attach_hosts
-from eldm.planner.model import Plan, Unmeasured
+from eldm.planner.model import MAX_HOPS, Plan, Unmeasured
 from eldm.planner.options import PlanOptions, Steering
+from eldm.planner.routes.balancing import balanced_basis
 from eldm.planner.routes.basis import select_basis
 from eldm.planner.routes.cycles import select_pfs
 from eldm.planner.routes.given import GivenRoute, check_routes, numbered
 from eldm.planner.routes.redundancy import add_spare_flows
 from eldm.planner.routes.selection import Selection
-from eldm.topologies.arcs import FORWARD, arcs_of, link_of
+from eldm.topologies.arcs import FORWARD, arcs_of, forward_arc, link_of
 from eldm.topologies.model import Graph, Link, Topology
 
 _ROUTE_OPTIONS = (
@@ -22,6 +23,9 @@ _ROUTE_OPTIONS = (
     *("table_size", "host_to_host", "time_limit_s"),
 )
 """The options that only choose monitors and routes."""
+
+_MOST_ADVISED = 100
+"""The most further monitors that a note places."""
 
 
 def make_plan(
@@ -50,7 +54,7 @@ def make_plan(
         return with_all_links(make_plan(usable, options, previous=previous), topology, lacking)
     graph = topology.graph
     targets = _target_links(graph, options)
-    monitors, max_length, notes = _choose_monitors(topology, targets, options, previous)
+    monitors, max_length, notes, is_optimal = _choose_monitors(topology, targets, options, previous)
     if max_hops := options.method.max_hops(options, topology):
         max_length = min(max_hops, max_length or max_hops)
     selection = Selection(
@@ -61,11 +65,11 @@ def make_plan(
         min_flows=options.min_flows,
         table_size=options.table_size,
     )
-    _select(topology, selection, options)
+    selection = _select(topology, selection, options, previous, 0 if is_optimal else MAX_HOPS)
 
     network = _with_monitors(topology, monitors, previous)
     plan = options.method.make_plan(network, selection, options, previous)
-    return _finished(plan, topology, options, notes)
+    return _finished(plan, topology, options, [*notes, *_monitors_wanted(selection, plan)])
 
 
 def plan_from_routes(
@@ -177,7 +181,17 @@ def _finished(plan: Plan, topology: Topology, options: PlanOptions, notes: list[
     return replace(plan, steering=steering, notes=all_notes, known_macs=known_macs)
 
 
-def _select(topology: Topology, selection: Selection, options: PlanOptions) -> None:
+def _select(
+    topology: Topology,
+    selection: Selection,
+    options: PlanOptions,
+    previous: Plan | None,
+    longest: int,
+) -> Selection:
+    """Fill an empty selection by the chosen algorithm, and return it or a better balanced one.
+
+    `longest` is as for `balanced_basis`.
+    """
     if options.algorithm == "ilp":
         # Imported here, because SciPy's optimisers are slow to import.
         from eldm.planner.routes.ilp import select_ilp
@@ -187,9 +201,39 @@ def _select(topology: Topology, selection: Selection, options: PlanOptions) -> N
     elif options.algorithm == "pfs":
         select_pfs(selection, stop=options.stop, host_to_host=options.host_to_host)
     else:
-        select_basis(selection, host_to_host=options.host_to_host)
+        if len(selection.monitors) == 1 or options.host_to_host or selection.targets:
+            select_basis(selection, host_to_host=options.host_to_host)
+        else:
+            selection = balanced_basis(selection, previous, longest)
         if options.min_flows > 1:
             add_spare_flows(selection)
+    return selection
+
+
+def _monitors_wanted(selection: Selection, plan: Plan) -> list[str]:
+    """Return a note on how many more monitors it takes to reach the links that are too far away."""
+    graph, depth = selection.graph, selection.forest.depth
+    arcs = (forward_arc(missing.link) for missing in plan.unidentified)
+    far = [
+        link_of(arc)
+        for arc in arcs
+        if selection.wanted(arc) and graph.tail[arc] in depth
+        if 2 * min(depth[graph.tail[arc]], depth[graph.head[arc]]) + 2 > selection.max_length
+    ]
+    if not far or selection.max_length < 2:
+        return []
+    # Imported here, because SciPy is slow to import.
+    from eldm.planner.placement.distances import LoopLengths
+
+    # A loop that comes back over its link has an even length, so an odd limit gains nothing.
+    longest = selection.max_length - selection.max_length % 2
+    limit = len(selection.monitors) + _MOST_ADVISED
+    added = LoopLengths(graph, (), far).spread(selection.monitors, limit, longest)
+    names = [graph.names[switch] for switch in added[len(selection.monitors) :]]
+    remedy = f"{counted(len(names), 'more monitor')} would reach them all, at {some(names, 16)}"
+    if len(added) == limit:
+        remedy = f"that takes {_MOST_ADVISED} or more further monitors"
+    return [f"no monitor is near enough to {counted(len(far), 'link')}; {remedy}"]
 
 
 def _target_links(graph: Graph, options: PlanOptions) -> set[int]:
@@ -202,15 +246,23 @@ def _target_links(graph: Graph, options: PlanOptions) -> set[int]:
 
 def _choose_monitors(
     topology: Topology, targets: set[int], options: PlanOptions, previous: Plan | None
-) -> tuple[list[int], int | None, list[str]]:
-    """Return the monitors, the limit on a loop's length, and a note if the planner placed them."""
+) -> tuple[list[int], int | None, list[str], bool]:
+    """Return the monitors, the limit on a loop's length, and a note if the planner placed them.
+
+    The last value says whether the note claims that the longest loop is the shortest possible.
+    """
     graph = topology.graph
     names = list(options.monitors or topology.monitor_at)
     if previous and not names:
         names = [name for name in previous.topology.monitor_at if name in graph.index]
     if names and options.place is None and not options.candidates:
         with located("--monitors"):
-            return [graph.find(name) for name in dict.fromkeys(names)], options.max_length, []
+            return (
+                [graph.find(name) for name in dict.fromkeys(names)],
+                options.max_length,
+                [],
+                False,
+            )
 
     # Imported here, because SciPy's optimisers are slow to import.
     from eldm.planner.placement.placer import Placer
@@ -218,7 +270,7 @@ def _choose_monitors(
     with located("--candidates"):
         candidates = {graph.find(name) for name in options.candidates}
     placer = Placer(graph, candidates, targets)
-    max_length = options.max_length
+    max_length, is_optimal = options.max_length, False
     if options.place is None:
         monitors = placer.centres
         why = "nearest to the targets" if targets else "one at the centre of each component"
@@ -228,7 +280,7 @@ def _choose_monitors(
             placement, goal = placer.fewest(max_length), "the fewest for this --max-length"
         else:
             placement, goal = placer.best(options.place), "for the shortest longest loop"
-        monitors = placement.monitors
+        monitors, is_optimal = placement.monitors, placement.exact
         why = f"{goal}, {'proven optimal' if placement.exact else 'by a farthest-first heuristic'}"
         constrained = options.min_flows > 1 or options.host_to_host or options.table_size
         if constrained or options.algorithm != "basis":
@@ -236,4 +288,5 @@ def _choose_monitors(
         elif targets and max_length is None:
             max_length = placer.longest(monitors)
     placed = some([graph.names[monitor] for monitor in monitors], 8)
-    return monitors, max_length, [f"placed {counted(len(monitors), 'monitor')} ({placed}): {why}"]
+    note = f"placed {counted(len(monitors), 'monitor')} ({placed}): {why}"
+    return monitors, max_length, [note], is_optimal

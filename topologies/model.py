@@ -324,16 +324,17 @@ class Forest:
 
     def grow(self) -> bool:
         """Add the next level, which becomes the frontier, and say whether it has any switch."""
-        graph, level = self._graph, []
-        for switch in self.frontier:
-            for arc in graph.leaving[switch]:
-                if (head := graph.head[arc]) not in self.depth:
-                    self.depth[head] = self.depth[switch] + 1
-                    self.root[head] = self.root[switch]
-                    self.inbound[head] = arc
-                    level.append(head)
-        self.frontier = level
-        return bool(level)
+        graph = self._graph
+        arcs = (arc for switch in self.frontier for arc in graph.leaving[switch])
+        self.frontier = [self.extend(arc) for arc in arcs if graph.head[arc] not in self.depth]
+        return bool(self.frontier)
+
+    def extend(self, arc: int) -> int:
+        """Add an arc from a switch of the forest to a new one, and return that switch."""
+        tail, head = self._graph.tail[arc], self._graph.head[arc]
+        self.depth[head], self.root[head] = self.depth[tail] + 1, self.root[tail]
+        self.inbound[head] = arc
+        return head
 
     def down(self, switch: int) -> list[int]:
         """Return the arcs from a switch's root to the switch."""

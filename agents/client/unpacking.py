@@ -8,14 +8,14 @@ from eldm.agents import agent_pb2
 from eldm.agents.messages import RESULT, TRACE_HEADER, read_trace
 from eldm.common.batches import Results, Traces
 
-_RESULT = np.dtype([("key", "<u4"), ("sent_s", "<f8"), ("rtt_ms", "<f8")])
-_TRACE_HEADER = np.dtype([*_RESULT.descr, ("visits", "u1"), ("has_transit", "?")])
+RESULT_RECORD = np.dtype([("key", "<u4"), ("sent_s", "<f8"), ("rtt_ms", "<f8")])
+TRACE_RECORD = np.dtype([*RESULT_RECORD.descr, ("visits", "u1"), ("has_transit", "?")])
 
 
 def unpack(message: agent_pb2.Observations, offset_s: float) -> tuple[Results, Traces]:
     """Return a message's results and traces. `offset_s` converts the agent's times to ours."""
     rows = np.frombuffer(
-        message.packed_results, _RESULT, len(message.packed_results) // RESULT.size
+        message.packed_results, RESULT_RECORD, len(message.packed_results) // RESULT.size
     )
     packed = Results(rows["key"].astype(np.intp), rows["sent_s"], rows["rtt_ms"].copy())
     listed = Results.of(list(zip(message.key, message.sent_s, message.rtt_ms)))
@@ -30,7 +30,7 @@ def unpack(message: agent_pb2.Observations, offset_s: float) -> tuple[Results, T
 
 def _packed_traces(message: agent_pb2.Observations) -> Traces:
     count = len(message.packed_traces) // TRACE_HEADER.size
-    rows = np.frombuffer(message.packed_traces, _TRACE_HEADER, count)
+    rows = np.frombuffer(message.packed_traces, TRACE_RECORD, count)
     values = np.frombuffer(message.packed_stamps, "<f4", len(message.packed_stamps) // 4)
     visits, has_transit = rows["visits"].astype(np.intp), rows["has_transit"] != 0
     lengths = np.column_stack([visits, visits * has_transit])

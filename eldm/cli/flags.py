@@ -209,6 +209,13 @@ def add_live(parser: Parser, serve: str | None) -> None:
     add("--serve", metavar="HOST:PORT", default=serve, help=f"serve the page and metrics{default}")
     add("--public-url", metavar="URL", help="where a reverse proxy shows the page, path included")
     add(
+        "--link-metrics",
+        metavar="NAMES",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        default=["all"],
+        help="the eldm_link_ gauges to export, such as status,excess_seconds; or none (default all)",
+    )
+    add(
         "--jsonl",
         metavar="FILE",
         help="append a report for each round and each change; - is standard output",

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from eldm.cli.printing import log, print_report
 from eldm.cli.signals import deferred_interrupts
@@ -25,6 +24,7 @@ from eldm.outputs.tables import Block
 from eldm.outputs.terminal import live_screen
 from eldm.outputs.text import direction_names, report_blocks
 from eldm.planner.options import PlanOptions
+from eldm.topologies.model import End
 
 _LINES_KEPT_ABOVE = 8
 """The terminal lines left above the table, for the latest log lines and the demo's suggestions."""
@@ -100,27 +100,29 @@ class _Screen:
         self._journal = Journal(arguments.jsonl) if arguments.jsonl else None
         self.draw: Callable[[Sequence[Block]], None] | None = None
         self._counts_lines = arguments.rounds is not None
-        self._alarms: set[tuple[str, int, str]] = set()
-        self._statuses: dict[tuple[str, str], str] = {}
+        self._changes = 0
+        self._statuses: dict[End, str] = {}
+        """The status of each direction that was not `ok` when last logged."""
         self._has_ended: dict[str, bool] = {}
 
     def show_changes(self, store: SnapshotStore) -> None:
-        if _alarms(store) != self._alarms:
+        if store.changes.count != self._changes:
             self.show(store, journal=not self._counts_lines)
 
     def show(self, store: SnapshotStore, *, journal: bool = True) -> None:
-        self._alarms, document = _alarms(store), store.document()
+        self._changes = store.changes.count
         if self._journal and journal:
-            self._journal.add(document)
+            self._journal.add(store.document())
         if self.draw:
+            document = store.document()
             columns, rows = shutil.get_terminal_size()
             lines = "\n".join(map(str, report_blocks(document, columns, 0))).splitlines()
             others = sum(len(line) // columns + 1 for line in lines) + 1
             self.draw(report_blocks(document, columns, max(rows - others - _LINES_KEPT_ABOVE, 4)))
             return
-        self._log_changes(store, document)
+        self._log_changes(store)
 
-    def _log_changes(self, store: SnapshotStore, document: dict[str, Any]) -> None:
+    def _log_changes(self, store: SnapshotStore) -> None:
         """Log each incident that has begun or ended, and each change of a direction's status."""
         incidents = {x.id: x for x in store.snapshot.incidents or ()}
         for key, incident in incidents.items():
@@ -128,16 +130,15 @@ class _Screen:
                 state = "is open" if incident.end is None else "has ended"
                 log.info("incident %s %s: %s", key, state, incident.summary)
         self._has_ended = {key: incident.end is not None for key, incident in incidents.items()}
-        if document["stale"]:
+        links, ok = store.snapshot.report.links, Status.OK.value
+        statuses = {(x.source, x.source_port): x.status for x in links if x.status != ok}
+        if store.snapshot.stale or statuses == self._statuses:
             return
-        statuses = dict(zip(direction_names(document["links"]), document["links"]))
-        for ends, link in statuses.items():
-            if link["status"] != self._statuses.get(ends, "ok"):
-                log.info("%s > %s is %s", *ends, link["status"])
-        self._statuses = {ends: link["status"] for ends, link in statuses.items()}
-
-
-def _alarms(store: SnapshotStore) -> set[tuple[str, int, str]]:
-    """Return each direction that has an alarm, with its status."""
-    links, quiet = store.snapshot.report.links, (Status.OK, Status.UNIDENTIFIED)
-    return {(x.source, x.source_port, x.status) for x in links if x.status not in quiet}
+        before, self._statuses = self._statuses, statuses
+        changed = {end for end, _ in statuses.items() ^ before.items()}
+        switches = {name for name, _ in changed}  # their other links decide how these are named
+        near = [x for x in links if x.source in switches or x.target in switches]
+        named = direction_names(replace(store.snapshot.report, links=(*near,)).to_dict()["links"])
+        for link, ends in zip(near, named):
+            if (link.source, link.source_port) in changed:
+                log.info("%s > %s is %s", *ends, link.status)

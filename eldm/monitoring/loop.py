@@ -275,6 +275,7 @@ class MonitorLoop:
     def _judge(self) -> None:
         """Run the detector, pass its findings to the liveness inventory, and publish the report."""
         started = self._clock.monotonic()
+        self._store.not_judging.clear()
         if audit := self._detect():
             wait([audit], _AUDIT_WAIT_S)
             if self._take_outcomes():
@@ -296,6 +297,7 @@ class MonitorLoop:
         self._publisher.publish(replace(result, problems=problems, path_changes=changes))
         if self._store.baseline_learned_at is None and self.has_baseline:
             self._store.baseline_learned_at = self._clock.time()
+        self._store.not_judging.set()
         cost_s = self._clock.monotonic() - started
         self._next_judgement = self._after_rest(_REST * cost_s)
         self._next_urgent_judgement = self._after_rest(_SHORT_REST * cost_s)

@@ -18,12 +18,15 @@ class Changes:
     def __init__(self) -> None:
         self._alarms: dict[End, tuple[str, bool]] = {}
         self._latest: deque[dict[str, Any]] = deque(maxlen=MAX_CHANGES)
+        self.count = 0
+        """How many reports have changed some alarm."""
 
     def note(self, links: Sequence[LinkReport]) -> None:
         """Compare a report's links with the last report's, and log each alarm that has changed."""
         before = self._alarms
         alarmed = (link for link in links if link.status not in _QUIET)
         self._alarms = {(x.source, x.source_port): (x.status, x.ambiguous) for x in alarmed}
+        self.count += self._alarms != before
         for link in links if self._alarms != before else ():
             end = link.source, link.source_port
             if self._alarms.get(end) != before.get(end):

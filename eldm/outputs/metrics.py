@@ -1,19 +1,26 @@
-"""Prometheus metrics. They are built at each scrape, so a withdrawn figure has no series."""
+"""Prometheus metrics. A figure that is not known, or has been withdrawn, has no series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from eldm.agents.messages import EVENTS
+from eldm.common.errors import InputError, quoted, suggestion
 from eldm.incidents.model import Incident, Kind
 from eldm.inference.figures import FIGURES
 from eldm.inference.report import LinkReport, Status
-from eldm.outputs.store import Role, Snapshot, SnapshotStore
+from eldm.outputs.store import Role, Snapshot, SnapshotStore, in_parts
 from eldm.topologies.arcs import arcs_of
 
 _LINK_LABELS = ("from", "to", "port")
+LINK_METRICS = (*(figure.metric for figure in FIGURES), "ambiguous", "status", "info")
+"""The gauges with a series for every direction, by their names after `eldm_link_`."""
+_SERIES_AT_ONCE = 4000
+_Labelled = Iterable[tuple[str, LinkReport]]
+_Lines = Callable[[str, _Labelled], list[str]]
 _COUNTERS = {
     "rounds": "Rounds that have passed.",
     "plans": "Plans made, the first included.",
@@ -24,8 +31,80 @@ _COUNTERS = {
 }
 
 
+def as_link_metrics(names: Sequence[str]) -> frozenset[str]:
+    """Validate the names of --link-metrics, which may have their prefix, or be `all` or `none`."""
+    special = {"all": LINK_METRICS, "none": ()}
+    chosen = [x for name in names for x in special.get(name, [name.removeprefix("eldm_link_")])]
+    for name in chosen:
+        if name not in LINK_METRICS:
+            hint = suggestion(name, LINK_METRICS) or f"; choose from {', '.join(LINK_METRICS)}"
+            raise InputError(f"--link-metrics: there is no gauge {quoted(name)}{hint}")
+    return frozenset(chosen)
+
+
 def _labels(link: LinkReport) -> list[str]:
     return [link.source, link.target, str(link.source_port)]
+
+
+def link_metrics(store: SnapshotStore, wanted: Collection[str] = LINK_METRICS) -> Iterator[str]:
+    """Yield the text of the `wanted` gauges that have a series for every direction, in parts.
+
+    It suits both of Prometheus's text formats. The client library takes ten times as long.
+    """
+    snapshot = store.current()
+    links, aged_s = snapshot.report.links, snapshot.aged_s
+    labels = [
+        f'from="{_escaped(x.source)}",port="{x.source_port}",to="{_escaped(x.target)}"'
+        for x in (links if wanted else ())
+    ]
+
+    def gauge(metric: str, text: str, lines: _Lines) -> Iterator[str]:
+        if metric in wanted:
+            yield f"# HELP {(name := f'eldm_link_{metric}')} {text}\n# TYPE {name} gauge\n"
+            for part in zip(in_parts(labels, _SERIES_AT_ONCE), in_parts(links, _SERIES_AT_ONCE)):
+                yield "".join(lines(name, zip(*part)))
+
+    for figure in FIGURES:
+        yield from gauge(figure.metric, figure.description, partial(_figures, figure.name, aged_s))
+    text = "1 if the status may belong to another link or direction."
+    yield from gauge("ambiguous", text, partial(_figures, "ambiguous", 0))
+    yield from gauge(
+        "status", "1 for the status that the link has, and 0 for the others.", _statuses
+    )
+    names = partial(_names, snapshot.report.traffic_class)
+    yield from gauge("info", "The names of a link. It is 1.", names)
+
+
+def _escaped(value: str | None) -> str:
+    return (value or "").replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+
+
+def _figures(field: str, aged_s: float, name: str, links: _Labelled) -> list[str]:
+    divisor, added = 1000 if field.endswith("_ms") else 1, aged_s if field == "age_s" else 0
+    return [
+        f"{name}{{{labels}}} {value / divisor + added!r}\n"
+        for labels, link in links
+        if (value := getattr(link, field)) is not None
+    ]
+
+
+def _statuses(name: str, links: _Labelled) -> list[str]:
+    statuses = [status.value for status in Status]
+    return [
+        f'{name}{{{start},status="{status}",to="{to}}} {"1.0" if link.status == status else "0.0"}\n'
+        for labels, link in links
+        for start, _, to in [labels.partition(',to="')]
+        for status in statuses
+    ]
+
+
+def _names(traffic_class: str | None, name: str, links: _Labelled) -> list[str]:
+    return [
+        f'{name}{{description="{_escaped(x.description)}",{labels},'
+        f'from_interface="{_escaped(x.from_interface)}",to_interface="{_escaped(x.to_interface)}",'
+        f'traffic_class="{_escaped(traffic_class)}"}} 1.0\n'
+        for labels, x in links
+    ]
 
 
 class _Collector(Collector):
@@ -33,29 +112,7 @@ class _Collector(Collector):
         self._store = store
 
     def collect(self) -> Iterator[Metric]:
-        snapshot, totals = self._store.current(), self._store.totals
-        links = snapshot.report.links
-        for figure in FIGURES:
-            name, text = f"eldm_link_{figure.metric}", figure.description
-            gauge = GaugeMetricFamily(name, text, labels=_LINK_LABELS)
-            divisor = 1000 if figure.name.endswith("_ms") else 1
-            aged_s = snapshot.aged_s if figure.name == "age_s" else 0
-            for link in links:
-                if (value := getattr(link, figure.name)) is not None:
-                    gauge.add_metric(_labels(link), value / divisor + aged_s)
-            yield gauge
-        text = "1 if the status may belong to another link or direction."
-        gauge = GaugeMetricFamily("eldm_link_ambiguous", text, labels=_LINK_LABELS)
-        for link in links:
-            gauge.add_metric(_labels(link), link.ambiguous)
-        yield gauge
-        text = "1 for the status that the link has, and 0 for the others."
-        gauge = GaugeMetricFamily("eldm_link_status", text, labels=(*_LINK_LABELS, "status"))
-        for link in links:
-            for status in (each.value for each in Status):
-                gauge.add_metric([*_labels(link), status], link.status == status)
-        yield gauge
-
+        snapshot, totals = self._store.snapshot, self._store.totals
         yield from _link_context(snapshot)
         if snapshot.incidents is not None:
             yield from _incidents([x for x in snapshot.incidents if x.end is None])
@@ -88,14 +145,8 @@ class _Collector(Collector):
 
 
 def _link_context(snapshot: Snapshot) -> Iterator[Metric]:
-    """Yield each link's names, and whether an incident or maintenance accounts for its status."""
-    links, traffic_class = snapshot.report.links, snapshot.report.traffic_class
-    labels = (*_LINK_LABELS, "from_interface", "to_interface", "description", "traffic_class")
-    gauge = GaugeMetricFamily("eldm_link_info", "The names of a link. It is 1.", labels=labels)
-    for link in links:
-        names = link.from_interface, link.to_interface, link.description, traffic_class
-        gauge.add_metric([*_labels(link), *(name or "" for name in names)], 1)
-    yield gauge
+    """Yield the links whose status an incident or maintenance accounts for."""
+    links = snapshot.report.links
     for name, text, chosen in (
         (
             "in_incident",
@@ -133,7 +184,7 @@ def _incidents(incidents: Sequence[Incident]) -> Iterator[Metric]:
 
 
 def make_registry(store: SnapshotStore) -> CollectorRegistry:
-    """Create a registry with the metrics of the store's snapshot, and those of this process."""
+    """Create a registry with this process's metrics, and all others but the `link_metrics`."""
     registry = CollectorRegistry()
     registry.register(_Collector(store))
     ProcessCollector(registry=registry)

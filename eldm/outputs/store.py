@@ -1,18 +1,28 @@
 """The snapshot store: the service's latest report, which every live output reads."""
 
 import math
+import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any
+from typing import Any, TypeVar
 
 from eldm.history.queries import History
 from eldm.incidents.model import Incident
 from eldm.inference.report import Report
 from eldm.outputs.changes import Changes
 from eldm.topologies.model import Switch, Topology
+
+_GIVE_WAY_S, _LINKS_AT_ONCE = 0.03, 500
+"""A reader handles this many directions in about 5 ms, and then waits this long for a judgement."""
+_Step = TypeVar("_Step")
+
+
+def in_parts(links: Sequence[_Step], size: int = _LINKS_AT_ONCE) -> Iterator[Sequence[_Step]]:
+    """Yield a list with an entry for each direction, in parts that are quick to handle."""
+    return (links[at : at + size] for at in range(0, len(links), size))
 
 
 class Role(str, Enum):
@@ -60,6 +70,11 @@ class Snapshot:
         """Whether the figures are too old to show."""
         return time.monotonic() > self.expires
 
+    @property
+    def is_withdrawn(self) -> bool:
+        """Whether even the links' statuses are too old to show."""
+        return self.stale and time.monotonic() >= self.verdicts_expire
+
 
 class SnapshotStore:
     """Holds the latest snapshot. `annotate` may add to each report document."""
@@ -75,6 +90,15 @@ class SnapshotStore:
         """When every measured link first had a baseline, as a Unix time."""
         self.on_report: Callable[[Report], None] = lambda _report: None
         """What is called with each report just before it is published."""
+        self.not_judging = threading.Event()
+        """Cleared during a judgement, with which readers would compete for Python's GIL."""
+        self.not_judging.set()
+
+    def unhurried(self, steps: Iterable[_Step]) -> Iterator[_Step]:
+        """Yield the steps of a reader's work, and briefly give way to any judgement after each."""
+        for step in steps:
+            yield step
+            self.not_judging.wait(_GIVE_WAY_S)
 
     def publish(self, snapshot: Snapshot) -> None:
         """Make this the snapshot that all outputs show."""
@@ -85,7 +109,7 @@ class SnapshotStore:
     def current(self) -> Snapshot:
         """Return the latest snapshot, without its figures if they are stale."""
         snapshot = self.snapshot
-        if not snapshot.stale or time.monotonic() < snapshot.verdicts_expire:
+        if not snapshot.is_withdrawn:
             return snapshot
         links = tuple(link.without_figures("no recent probes") for link in snapshot.report.links)
         return replace(snapshot, report=replace(snapshot.report, links=links, notes=()))
@@ -93,7 +117,10 @@ class SnapshotStore:
     def document(self) -> dict[str, Any]:
         """Return the current report as JSON data."""
         snapshot = self.current()
-        document = snapshot.report.to_dict()
+        report = snapshot.report
+        document = replace(report, links=()).to_dict()
+        for links in self.unhurried(in_parts(report.links)):
+            document["links"] += replace(report, links=tuple(links)).to_dict()["links"]
         document["measured_at"] = snapshot.measured_at
         document["baseline_learned_at"] = self.baseline_learned_at
         document |= {"stale": snapshot.stale, "problems": list(snapshot.problems)}

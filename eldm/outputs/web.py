@@ -2,11 +2,10 @@
 
 import json
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from importlib.resources import files
-from typing import Any
 from urllib.parse import quote, urlsplit
 
 from prometheus_client.exposition import choose_encoder
@@ -16,9 +15,10 @@ from eldm.common.rpc import is_local
 from eldm.inference.figures import FIGURES
 from eldm.outputs.connections import LimitedHandler, LimitedServer
 from eldm.outputs.layout import positions
-from eldm.outputs.metrics import make_registry
+from eldm.outputs.metrics import as_link_metrics, link_metrics, make_registry
 from eldm.outputs.questions import QUESTIONS, answer
-from eldm.outputs.store import SnapshotStore
+from eldm.outputs.responses import CachedResponse, accepts_gzip
+from eldm.outputs.store import SnapshotStore, in_parts
 
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 _PAGE = {
@@ -36,12 +36,25 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 
-_Reply = tuple[HTTPStatus, str, bytes]
+_Reply = tuple[HTTPStatus, str, bytes] | tuple[HTTPStatus, str, bytes, bool]
+"""A status, a content type and a body, with whether that is compressed, if it may be."""
 
 
 class _Server(LimitedServer):
-    def __init__(self, host: str, port: int, store: SnapshotStore, public_url: str | None) -> None:
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        store: SnapshotStore,
+        public_url: str | None,
+        gauges: Collection[str],
+    ) -> None:
         self.store, self.registry = store, make_registry(store)
+        self.cached = {
+            "/api/v1/links": CachedResponse(store, lambda: _report(store)),
+            "/api/v1/switches": CachedResponse(store, lambda: _switches(store)),
+            "/metrics": CachedResponse(store, lambda: link_metrics(store, gauges)),
+        }
         self.private = is_local(f"{host}:{port}")
         self.public_host, self.prefix = _public(public_url) if public_url else ("localhost", "")
         super().__init__(host, port, _Handler)
@@ -59,9 +72,11 @@ class _Handler(LimitedHandler):
     do_HEAD = do_GET
     do_POST = do_PUT = do_PATCH = do_DELETE = _refuse
 
-    def _send(self, status: HTTPStatus, kind: str, body: bytes) -> None:
+    def _send(self, status: HTTPStatus, kind: str, body: bytes, is_gzip: bool = False) -> None:
         self.send_response(status)
         own = {"Content-Type": kind, "Content-Length": str(len(body)), "Allow": "GET, HEAD"}
+        if is_gzip:
+            own["Content-Encoding"] = "gzip"
         if status == HTTPStatus.FOUND:
             own["Location"] = body.decode()
         for name, value in (_HEADERS | own).items():
@@ -92,18 +107,18 @@ class _Handler(LimitedHandler):
         if url.path == "/figures.js":
             table = json.dumps([figure._asdict() for figure in FIGURES])
             return HTTPStatus.OK, "text/javascript", f"export const FIGURES = {table};".encode()
-        if url.path == "/api/v1/links":
-            return _json(store.document())
-        if url.path == "/api/v1/switches":
-            return _json({"switches": _switches(store)})
+        if cached := self.server.cached.get(url.path):
+            body, kind, end = cached.body(), _JSON, b""
+            if url.path == "/metrics":
+                encode, kind = choose_encoder(self.headers["Accept"])
+                end = encode(self.server.registry)
+            is_gzip = accepts_gzip(self.headers["Accept-Encoding"])
+            return HTTPStatus.OK, kind, body.read(end, compressed=is_gzip), is_gzip
         if url.path == "/api/v1/changes":
             return _json({"changes": store.changes.latest()})
         if url.path in QUESTIONS:
             status, document = answer(store, url.path, url.query)
             return status, _JSON, json.dumps(document).encode()
-        if url.path == "/metrics":
-            encode, kind = choose_encoder(self.headers["Accept"])
-            return HTTPStatus.OK, kind, encode(self.server.registry)
         if url.path == "/healthz":
             if store.snapshot.stale:
                 return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"no recent reply\n"
@@ -126,24 +141,42 @@ def _json(document: object) -> _Reply:
     return HTTPStatus.OK, _JSON, json.dumps(document).encode()
 
 
-def _switches(store: SnapshotStore) -> list[dict[str, Any]]:
+def _report(store: SnapshotStore) -> Iterator[str]:
+    """Yield the current report as JSON, in parts."""
+    links = (document := store.document()).pop("links")
+    yield f'{json.dumps(document)[:-1]}, "links": ['
+    for number, part in enumerate(in_parts(links)):
+        yield ", " * bool(number) + json.dumps(part)[1:-1]
+    yield "]}"
+
+
+def _switches(store: SnapshotStore) -> Iterator[str]:
     snapshot = store.snapshot
     links = frozenset((link.source, link.target) for link in snapshot.report.links)
-    return [
+    switches = [
         {"name": name, "x": x, "y": y, "monitor": name in snapshot.monitors}
         for name, (x, y) in positions(snapshot.switches, links).items()
     ]
+    yield json.dumps({"switches": switches})
 
 
 @contextmanager
-def serving(store: SnapshotStore, address: str, public_url: str | None = None) -> Iterator[str]:
-    """Serve on HOST:PORT in the background, and yield the URL. An empty host means loopback."""
+def serving(
+    store: SnapshotStore,
+    address: str,
+    public_url: str | None = None,
+    gauges: Sequence[str] = ("all",),
+) -> Iterator[str]:
+    """Serve on HOST:PORT in the background, and yield the URL. An empty host means loopback.
+
+    `gauges` has the names that --link-metrics takes.
+    """
     host, _, port = address.rpartition(":")
     host = host.strip("[]") or "127.0.0.1"
     if not (port.isdecimal() and len(port) < 6 and int(port) < 65_536):
         raise InputError(f"--serve takes HOST:PORT, such as 127.0.0.1:9810, not {quoted(address)}")
     try:
-        server = _Server(host, int(port), store, public_url)
+        server = _Server(host, int(port), store, public_url, as_link_metrics(gauges))
     except (OSError, TypeError) as error:
         cause = getattr(error, "strerror", error)
         raise EldmError(f"cannot listen on {address}: {cause}; choose another --serve") from None

@@ -7,8 +7,11 @@ optimal: taking tree loops shortest first, from all monitors, minimises their nu
 length and their maximum length at once.
 """
 
+import heapq
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 
 from eldm.planner.routes.selection import Route, Selection, check_hops
 from eldm.planner.span import Span, Vector
@@ -66,24 +69,42 @@ def tree_loop(graph: Graph, tree: Forest, arc: int) -> Route:
 
 
 def new_loops(
-    graph: Graph, monitors: Sequence[int], span: Span, max_length: float
+    graph: Graph,
+    monitors: Sequence[int],
+    span: Span,
+    max_length: float,
+    taken: Mapping[int, int] | None = None,
+    most: float = math.inf,
 ) -> Iterator[tuple[Route, Vector]]:
     """Yield each tree loop that is outside the span, shortest first, with its reduced vector.
 
-    The caller may add to the span between loops.
+    Between loops, the caller may add to the span, and count each monitor's loops in `taken`. Among
+    loops of one length, the monitor with the fewest goes first. One that has `most` gets no more.
     """
-    trees = [_Tree(graph, monitor, span) for monitor in monitors]
+    trees, loops = (
+        [_Tree(graph, x, span) for x in monitors],
+        Counter[int]() if taken is None else taken,
+    )
     for length in itertools.count(1):
-        trees = [tree for tree in trees if tree.frontier]
+        trees = [tree for tree in trees if tree.frontier and loops[tree.monitor] < most]
         if length > max_length or not trees:
             return
-        for tree in trees:
-            for arc in tree.arcs_within_frontier() if length % 2 else tree.arcs_to_next_level():
+        arcs = [
+            iter(x.arcs_within_frontier() if length % 2 else x.arcs_to_next_level()) for x in trees
+        ]
+        turns = sorted((loops[tree.monitor], at) for at, tree in enumerate(trees))
+        while turns:
+            tree = trees[at := heapq.heappop(turns)[1]]
+            for arc in arcs[at] if loops[tree.monitor] < most else ():
                 if residue := tree.residue(arc):
                     yield tree_loop(graph, tree, arc), residue
+                    heapq.heappush(turns, (loops[tree.monitor], at))
+                    break
 
 
-def select_basis(selection: Selection, *, host_to_host: bool = False) -> None:
+def select_basis(
+    selection: Selection, *, host_to_host: bool = False, most_loops: float = math.inf
+) -> None:
     """Add to the selection the loops that measure every link, or only its target links."""
     if host_to_host:
         _add_host_to_host(selection)
@@ -92,8 +113,8 @@ def select_basis(selection: Selection, *, host_to_host: bool = False) -> None:
         return
     if selection.table_size is None:
         check_hops(least_hops(selection))
-    span = selection.span
-    for route, _ in new_loops(selection.graph, selection.monitors, span, selection.max_length):
+    span, limits = selection.span, (selection.max_length, selection.routes_of, most_loops)
+    for route, _ in new_loops(selection.graph, selection.monitors, span, *limits):
         selection.add(route)
         if span.rank == selection.ceiling:
             return

@@ -80,10 +80,24 @@ class Selection:
         self.routes: list[Route] = []
         self.load = [0] * graph.arc_count
         self.rules = Counter(monitors)
+        self.routes_of: Counter[int] = Counter()
+        """How many routes each monitor has."""
         self.full_switches: set[int] = set()
         self.optimality_gap: float | None = None
         """How far from optimal the routes may be, if the algorithm can bound that."""
         self._hops = 0
+
+    def emptied(self, max_length: float) -> "Selection":
+        """Return a selection with no routes yet, and the same limits but for a loop's length."""
+        other = Selection(
+            self.graph,
+            self.monitors,
+            targets=self.targets,
+            min_flows=self.min_flows,
+            table_size=self.table_size,
+        )
+        other.max_length = max_length
+        return other
 
     def wanted(self, arc: int) -> bool:
         """Say whether the arc belongs to a link that is to be measured."""
@@ -115,6 +129,7 @@ class Selection:
         self._hops += len(route.arcs)
         check_hops(self._hops)
         self.routes.append(route)
+        self.routes_of[route.monitor] += 1
         self.span.add(crossings(route.arcs))
         self.rules.update(route.rules(self.graph))
         for arc in route.arcs:

@@ -5,29 +5,60 @@ link outside the tree and comes straight back. Whatever it does beyond a link, i
 link, so the timestamps at the link's two ends give the link's round-trip delay.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from eldm.common.traces import IoamFields
+from eldm.planner.model import Flow
+from eldm.planner.routes.balancing import (
+    balanced_forest,
+    fair_flows,
+    is_worthwhile,
+    most_flows,
+    stored_routes,
+)
 from eldm.planner.routes.selection import Route, Selection
 from eldm.topologies.arcs import is_backward, reverse
+from eldm.topologies.model import Forest
 
 _MAX_ON_THE_WAY = 0.75
 """The largest share of a tour that may be spent reaching its first new link. A tour that starts
 farther away leaves out the transit delay field, which makes room for more hops.
 """
+_SHARES = (1.2, 0.9, 0.7, 0.5, 0.3)
+"""The limits on a tree's links that are tried in turn, as multiples of the mean. A tree outgrows
+its limit by the parts of the network that only it can reach."""
 
 
-def select_tours(selection: Selection, max_hops: dict[IoamFields, int]) -> list[Route]:
+def select_tours(
+    selection: Selection, max_hops: dict[IoamFields, int], stored: Iterable[Flow] = ()
+) -> list[Route]:
     """Return tours that cover the links to measure, as far as a tour can reach.
 
-    `max_hops` gives the longest path of a probe for each choice of IOAM fields.
+    `max_hops` gives the longest path of a probe for each choice of IOAM fields. Each link goes to
+    its nearest monitor, unless that overloads one, and is not how the `stored` flows have it.
     """
+    nearest, monitors = _tours(selection, selection.forest, max_hops), selection.monitors
+    is_fair = most_flows(nearest) <= fair_flows(nearest, len(monitors))
+    if is_fair or set(nearest) <= set(stored_routes(selection.graph, stored)):
+        return nearest
+    best, needed = nearest, {x for tour in nearest for x in tour.arcs if selection.wanted(x)}
+    for share in _SHARES:
+        tours = _tours(selection, balanced_forest(selection.graph, monitors, share), max_hops)
+        covers = needed <= {arc for tour in tours for arc in tour.arcs}
+        if covers and is_worthwhile(tours, nearest) and most_flows(tours) < most_flows(best):
+            best = tours
+        if most_flows(best) <= fair_flows(best, len(monitors)):
+            break
+    return best
+
+
+def _tours(selection: Selection, forest: Forest, max_hops: dict[IoamFields, int]) -> list[Route]:
     room = {kind: int(min(hops, selection.max_length)) // 2 for kind, hops in max_hops.items()}
     full, lean = room[IoamFields.TIME_AND_TRANSIT], room[IoamFields.TIME]
     tours = []
     for monitor in selection.monitors:
         walk: _Walk | None = None
-        for way, arc in _depth_first(selection, monitor, lean):
+        for way, arc in _depth_first(selection, forest, monitor, lean):
             if walk is None or not walk.add(way, arc):
                 tours += [walk.close()] if walk else []
                 is_far = len(way) > _MAX_ON_THE_WAY * full or len(way) >= full
@@ -39,13 +70,13 @@ def select_tours(selection: Selection, max_hops: dict[IoamFields, int]) -> list[
 
 
 def _depth_first(
-    selection: Selection, monitor: int, max_depth: int
+    selection: Selection, forest: Forest, monitor: int, max_depth: int
 ) -> Iterator[tuple[list[int], int]]:
     """Yield a monitor's links to measure, depth first, down to `max_depth` hops from it.
 
     Each is given as the tree's arcs down to the link, and the link's own outward arc.
     """
-    graph, forest = selection.graph, selection.forest
+    graph = selection.graph
 
     def is_ours(arc: int) -> bool:
         """Say whether the arc points away from the monitors. A link belongs to its nearer end."""

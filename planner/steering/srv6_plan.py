@@ -116,8 +116,8 @@ def plan_tours(
 
     Unless it is `stamped`, the plan has no tour, and all the loops are probed.
     """
-    most = reach(options, network)
-    graph, tours = network.graph, select_tours(basis, most) if stamped else []
+    most, stored = reach(options, network), previous.flows if previous else ()
+    graph, tours = network.graph, select_tours(basis, most, stored) if stamped else []
     toured = {link_of(arc) for tour in tours for arc in tour.arcs}
     loops, beyond = _loops_beyond(basis, toured) if stamped else (basis.routes, 0)
     in_use = set(loops)

@@ -50,7 +50,9 @@ def emulate(arguments: Namespace) -> None:
         if arguments.serve:
             from eldm.outputs.web import serving
 
-            url = stack.enter_context(serving(store, arguments.serve, arguments.public_url))
+            url = stack.enter_context(
+                serving(store, arguments.serve, arguments.public_url, arguments.link_metrics)
+            )
         lab = stack.enter_context(started(experiment))
         if arguments.bare:
             _bare(arguments, lab, plan)

@@ -42,7 +42,7 @@ def monitor(arguments: Namespace) -> None:
         Manager(network.agents, setup.switch_options.tls) as manager,
         exclusive(state),
         watched_exit(state) as crashed,
-        serving(store, arguments.serve, arguments.public_url) as url,
+        serving(store, arguments.serve, arguments.public_url, arguments.link_metrics) as url,
     ):
         recover(state)
         if arguments.relearn:

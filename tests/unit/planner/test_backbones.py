@@ -67,7 +67,9 @@ def test_a_link_that_lacks_the_methods_segments_is_named_and_the_rest_are_measur
     links = [replace(x, label=y.label, reverse_label=y.reverse_label) for x, y in pairs]
     links[1] = replace(links[1], label=None, reverse_label=None)
     both = replace(plain, links=tuple(links))
-    assert make_plan(both).steering == "srv6"
+    assert make_plan(both).steering == "mpls"  # only Linux would follow addresses as SIDs
+    end_x = (replace(x, reverse_sid=f"fc00:{n}::e") for n, x in enumerate(links, 1))
+    assert make_plan(replace(both, links=tuple(end_x))).steering == "srv6"
     plan = make_plan(both, PlanOptions(steering="mpls"))
     assert [(x.link, x.reason) for x in plan.unidentified] == [(1, "it has no label")]
     assert reread(plan).topology.links == both.links
