@@ -32,7 +32,7 @@ from eldm.topologies.routers import with_labels, with_routers
 from tests.support.helpers import ELDM, eventually
 
 MONITORS, MAX_RATE = 16, 4000
-_GIVE_UP_S = 30
+_GIVE_UP_S = 20
 _TARGETS_S = {"srv6": 2, "mpls": 5}
 
 
@@ -100,18 +100,17 @@ def with_monitors(network: Topology, steering: str, count: int, folder: str) -> 
 def running(
     network: Topology, steering: str, count: int, rate: float, *flags: str
 ) -> Iterator[Running]:
-    """Run the service and its agents, each in a process and on a core of its own."""
+    """Run the service and its agents, each in a process of its own."""
     with tempfile.TemporaryDirectory() as folder:
         network = with_monitors(network, steering, count, folder)
         (path := Path(folder, "net.json")).write_text(json.dumps(native.to_document(network)))
-        spawn, cores = multiprocessing.get_context("spawn"), sorted(os.sched_getaffinity(0))
+        spawn = multiprocessing.get_context("spawn")
         faults, theirs = spawn.Pipe()
         agents = spawn.Process(target=run_agents, args=(network, rate, theirs), daemon=True)
         agents.start()
-        os.sched_setaffinity(agents.pid or 0, cores[-1:])
         faults.recv()
         pace = ("--gap-ms", str(1000 / rate), "--serve", "127.0.0.1:0")
-        command = ["taskset", "-c", str(cores[0]), *ELDM, "monitor", str(path), *pace, *flags]
+        command = [*ELDM, "monitor", str(path), *pace, *flags]
         with (log := Path(folder, "log")).open("w") as errors:
             service = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors)
         try:

@@ -23,6 +23,7 @@ from eldm.inference.linear.baseline import QuietLoop
 from eldm.inference.linear.fit import Fit, QueueVariance, ValidityIntervals, fit_flows
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import Minima
+from eldm.inference.link_table import LinkTable
 from eldm.inference.localization.causes import Cause
 from eldm.inference.localization.loss import LossCounts
 from eldm.inference.localization.queues import Queue
@@ -81,6 +82,7 @@ class Detector:
         self._threshold_ms, self._probes = settings.threshold_ms, probes
         self._late_ms, self._access = settings.late_ms, AccessLinks(settings)
         self._topology = Topology("", (), ())
+        self._blank = LinkTable.blank(self._topology.graph)
         self._sources, self._alarms = Sources(probes, settings), AlarmState(0)
         self._shifts = Shifts(settings)
         self._tokens = _EXTRA_JUDGEMENTS
@@ -126,6 +128,7 @@ class Detector:
     ) -> None:
         """Switch to another plan. Flows that stay keep their history, and links their alarms."""
         old_graph, self._topology, graph = self._topology.graph, topology, topology.graph
+        self._blank = LinkTable.blank(graph)
         self._sources.follow(graph, flows, reserve, pace, now)
         self._prepare(self.baseline)
         arc_of = {hop: arc for arc, hop in enumerate(old_graph.hops)}
@@ -365,11 +368,11 @@ class Detector:
         return bool(accepted.any())
 
     def _report(self, judgement: Judgement, measurement: Measurement, now: float) -> Report:
-        alarms, graph, ioam = self._alarms, self.flows.graph, self._sources.ioam
+        alarms, ioam = self._alarms, self._sources.ioam
         groups = wording.contradictions(self._sources.for_delay.flows, measurement)
         age_s = np.round(np.maximum(now - alarms.measured_at, 0), 3)
         switch_ms = ioam.switch_ms() if len(ioam.links) else None
-        links = wording.link_reports(graph, alarms.delays, alarms.delivery, age_s, switch_ms)
+        links = wording.link_reports(self._blank, alarms.delays, alarms.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, alarms.delays, groups))
         notes += wording.unplaced_loss(self.flows, judgement.delivery, alarms.delivery)
         if unread := ioam.links[self._sources.rows[ioam.links] < 0].tolist():

@@ -1,5 +1,6 @@
 """The report: a status and figures for each direction of each link."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -93,7 +94,7 @@ class Report:
     network: str
     solver: str
     has_baseline: bool
-    links: tuple[LinkReport, ...]
+    links: Sequence[LinkReport]
     contradicting_flows: tuple[tuple[str, ...], ...] = ()
     notes: tuple[str, ...] = ()
     traffic_class: str | None = None

@@ -15,6 +15,7 @@ from eldm.inference.ioam.directions import QueueDirections
 from eldm.inference.linear.fit import QueueVariance, fit_flows
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import estimate_minima
+from eldm.inference.link_table import LinkTable
 from eldm.inference.localization.loss import LossCounts, locate_outage
 from eldm.inference.pso import SwarmOptions
 from eldm.inference.pso import swarm as run_swarm
@@ -118,7 +119,9 @@ class Solver:
             ioam_notes += wording.ioam_notes(self._topology, replayed.unread(), replayed.ioam)
         delays, delivery = judgement.delays, judgement.delivery
         delays.remark[delays.remark == Remark.UNPLACED] = Remark.UNDETERMINED  # no more probes come
-        links = wording.link_reports(flows.graph, delays, delivery, None, switch_ms)
+        links = tuple(
+            wording.link_reports(LinkTable.blank(flows.graph), delays, delivery, None, switch_ms)
+        )
         groups = wording.contradictions(found.delay_flows, now)
         notes = (
             *dict.fromkeys((*samples.notes, *(baseline.notes if baseline else ()))),

@@ -201,7 +201,9 @@ def _select(
     elif options.algorithm == "pfs":
         select_pfs(selection, stop=options.stop, host_to_host=options.host_to_host)
     else:
-        if len(selection.monitors) == 1 or options.host_to_host or selection.targets:
+        # With IOAM, the tours are balanced, and the loops are seldom probed.
+        is_fixed = options.host_to_host or selection.targets or options.method.uses_ioam
+        if len(selection.monitors) == 1 or is_fixed:
             select_basis(selection, host_to_host=options.host_to_host)
         else:
             selection = balanced_basis(selection, previous, longest)

@@ -5,7 +5,7 @@ import threading
 import time
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import grpc
 
@@ -33,6 +33,30 @@ _PROBLEMS = {
 }
 
 
+_Batch = TypeVar("_Batch", Results, Traces)
+
+
+class _Backlog(Generic[_Batch]):
+    """The batches that the service has not collected yet, with at most `most` probes in all."""
+
+    def __init__(self, most: int) -> None:
+        self._batches: deque[_Batch] = deque()
+        self._most, self._held = most, 0
+
+    def add(self, batch: _Batch) -> int:
+        """Add a batch, drop the oldest if need be, and return how many probes were dropped."""
+        self._batches += [batch] if batch else []
+        self._held = before = self._held + len(batch)
+        while self._held > self._most:
+            self._held -= len(self._batches.popleft())
+        return before - self._held
+
+    def take(self) -> list[_Batch]:
+        """Remove and return all the batches, oldest first."""
+        batches, self._batches, self._held = list(self._batches), deque(), 0
+        return batches
+
+
 class AgentStream:
     """A connection that keeps one agent probing. A subclass's `_drive` makes the gRPC calls."""
 
@@ -42,8 +66,8 @@ class AgentStream:
         self._schedule = schedule
         self._priority: list[int] = []
         self._closed = False
-        self._results: deque[Results] = deque()
-        self._traces: deque[Traces] = deque()
+        self._results = _Backlog[Results](_MAX_UNREAD)
+        self._traces = _Backlog[Traces](_MAX_UNREAD_TRACES)
         self._detoured: set[int] = set()
         self._events: Counter[str] = Counter()
         self._failure: str | None = None
@@ -73,12 +97,10 @@ class AgentStream:
         """
         now = time.monotonic()
         with self._changed:
-            arrived = list(self._results), list(self._traces)
+            arrived = self._results.take(), self._traces.take()
             batch.events.update(self._events)
             batch.detoured |= self._detoured
             self._detoured.clear()
-            self._results.clear()
-            self._traces.clear()
             self._events.clear()
             if self._failure:
                 batch.problems.append(f"{name}: {self._failure}")
@@ -100,10 +122,8 @@ class AgentStream:
         """Store what one message from the agent held, until the service collects it."""
         with self._changed:
             happened = Counter(events)
-            self._results.append(results)
-            self._traces += [traces] if traces else []
-            happened["unread"] += _trim(self._results, _MAX_UNREAD)
-            _trim(self._traces, _MAX_UNREAD_TRACES)
+            happened["unread"] += self._results.add(results)
+            self._traces.add(traces or Traces())
             self._detoured.update(detoured)
             self._events += happened
             self._failure = None
@@ -126,14 +146,6 @@ class AgentStream:
     def _drive(self) -> None:
         """Make calls and deliver their results, until the stream is closed or a call fails."""
         raise NotImplementedError
-
-
-def _trim(batches: deque[Results] | deque[Traces], most: int) -> int:
-    """Drop the oldest batches until they hold at most this many probes. Return how many went."""
-    before = left = sum(map(len, batches))
-    while left > most:
-        left -= len(batches.popleft())
-    return before - left
 
 
 class AgentClock:

@@ -213,7 +213,7 @@ def add_live(parser: Parser, serve: str | None) -> None:
         metavar="NAMES",
         type=lambda text: [name.strip() for name in text.split(",")],
         default=["all"],
-        help="the eldm_link_ gauges to export, such as status,excess_seconds; or none (default all)",
+        help="the eldm_link_ gauges to export, as in status,excess_seconds, or none (default all)",
     )
     add(
         "--jsonl",

@@ -9,9 +9,12 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from eldm.cli.printing import log, print_report
 from eldm.cli.signals import deferred_interrupts
 from eldm.common.errors import EldmError, InputError
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import Status
 from eldm.inference.settings import AlarmSettings
 from eldm.monitoring.loop import MonitorLoop, Settings
@@ -130,15 +133,20 @@ class _Screen:
                 state = "is open" if incident.end is None else "has ended"
                 log.info("incident %s %s: %s", key, state, incident.summary)
         self._has_ended = {key: incident.end is not None for key, incident in incidents.items()}
-        links, ok = store.snapshot.report.links, Status.OK.value
-        statuses = {(x.source, x.source_port): x.status for x in links if x.status != ok}
+        links = LinkTable.of(store.snapshot.report.links)
+        sources, ports, own = (
+            links.column(x)[~links.has_status(Status.OK)]
+            for x in ("source", "source_port", "status")
+        )
+        statuses = dict(zip(zip(sources, ports), own))
         if store.snapshot.stale or statuses == self._statuses:
             return
         before, self._statuses = self._statuses, statuses
         changed = {end for end, _ in statuses.items() ^ before.items()}
         switches = {name for name, _ in changed}  # their other links decide how these are named
-        near = [x for x in links if x.source in switches or x.target in switches]
-        named = direction_names(replace(store.snapshot.report, links=(*near,)).to_dict()["links"])
-        for link, ends in zip(near, named):
+        ends = zip(links.column("source"), links.column("target"))
+        near = links.among(np.array([not switches.isdisjoint(x) for x in ends], bool))
+        named = direction_names(replace(store.snapshot.report, links=near).to_dict()["links"])
+        for link, names in zip(near, named):
             if (link.source, link.source_port) in changed:
-                log.info("%s > %s is %s", *ends, link.status)
+                log.info("%s > %s is %s", *names, link.status)

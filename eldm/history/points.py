@@ -7,12 +7,12 @@ status and, for each figure, the seconds for which it was known, with its mean, 
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from eldm.inference.arrays import Floats
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import LinkReport
 
 STATUSES = ("ok", "congested", "lossy", "down", "unidentified")
@@ -56,13 +56,15 @@ for _name, _columns in COLUMNS.items():
     _SCALE[list(_columns[1:])] = 1e3 if _name.endswith("_ms") else 1e6
 _KEEPS_LEAST = np.array([name == "round_trip_ms" for name in FIGURES])
 """Other figures' minima are near 0, and are not worth their space."""
-_FIGURES_OF = attrgetter(*FIGURES)
 
 
 def sample(reports: Sequence[LinkReport]) -> Floats:
     """Return a row for each direction: its status as a number, its ambiguity, and its figures."""
-    rows = [(STATUSES.index(x.status), x.ambiguous, *_FIGURES_OF(x)) for x in reports]
-    return np.array(rows, float).reshape(len(rows), 2 + len(FIGURES))
+    links = LinkTable.of(reports)
+    status = sum(n * links.has_status(name) for n, name in enumerate(STATUSES) if n)
+    return np.column_stack(
+        [status, *(links.column(x).astype(float) for x in ("ambiguous", *FIGURES))]
+    )
 
 
 def one_second(rows: Floats) -> Floats:

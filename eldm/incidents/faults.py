@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from eldm.incidents.model import Component, Kind, Problem
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import LinkReport, Status
 from eldm.topologies.arcs import arcs_of, link_of
 from eldm.topologies.model import Graph, Hop
@@ -68,7 +69,8 @@ class Fault:
 
 def find_faults(graph: Graph, seen: Observation) -> list[Fault]:
     """Return the faults that explain the statuses and the problems, with dead switches first."""
-    troubled = {arc: x for arc, x in enumerate(seen.reports) if x.status in _KINDS}
+    links = LinkTable.of(seen.reports)
+    troubled = links.chosen(links.has_status(*_KINDS))
     outages, problems = seen.outages, list(seen.problems)
     dead = outages.absent | outages.held_switches
     if len(dead) == len(graph.names) and outages.absent:

@@ -188,7 +188,7 @@ class Lab(Testbed):
         self._running("call run()")
         if self._ended.wait(as_number(seconds, "the time to run", 0, threading.TIMEOUT_MAX)):
             raise EldmError(f"the service has stopped: {self._failure}") from self._failure
-        return self._store.current().report
+        return self._for_user(self._store.current().report)
 
     def start_traffic(self, source: str, target: str, mbps: float | None = None) -> None:
         """Send a stream with iperf, in place of any earlier one between the same hosts.

@@ -12,6 +12,7 @@ from itertools import chain
 from operator import itemgetter
 from typing import Any
 
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import JSON_NAMES, LinkReport, Report
 from eldm.monitoring.samples import Sample, SampleCollector
 from eldm.planner.model import Plan
@@ -95,9 +96,9 @@ class Record:
 
     def add_report(self, time_s: float, report: Report, delays_ms: Sequence[float]) -> None:
         """Record a report, with the true delay of each of its directions."""
-        if report.links and (report.links, delays_ms) != self._latest:
-            self._latest = report.links, delays_ms
-            links = [tuple(vars(link).values()) for link in report.links]
+        links = LinkTable.of(report.links).rows()
+        if links and (links, delays_ms) != self._latest:
+            self._latest = links, delays_ms
             self._reports.append((time_s, links, delays_ms))
 
     def add_injection(self, row: Row) -> None:

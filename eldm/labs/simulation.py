@@ -156,7 +156,7 @@ class Simulation(Testbed):
             next(ticks)
         self._timeline.advance(max(until, self._clock.now))
         self._ticks, self._now = ticks, until
-        return self._store.snapshot.report
+        return self._for_user(self._store.snapshot.report)
 
     def _true_delays_ms(self) -> Sequence[float]:
         return self._timeline.delays_ms

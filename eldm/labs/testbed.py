@@ -10,6 +10,7 @@ from eldm.common.errors import EldmError, InputError, located, quoted
 from eldm.common.files import PathLike
 from eldm.common.values import as_number, require_type
 from eldm.history.queries import History
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import Report
 from eldm.labs.record import Record
 from eldm.outputs.store import SnapshotStore
@@ -207,10 +208,17 @@ class Testbed(ABC):
             blank = dict.fromkeys(("from_port", "delay_ms", "loss", "down", "bursts_ms", "mbps"))
             self._record.add_injection(row | blank | more)
 
+    @staticmethod
+    def _for_user(report: Report) -> Report:
+        """Return a report of the service with its links as a tuple, as a solver's report has."""
+        return replace(report, links=tuple(report.links))
+
     def _add_report(self, report: Report, time_s: float | None = None) -> None:
         if self._record and (delays_ms := self._true_delays_ms()):
             arc_from = self._topology.graph.arc_from
-            own = [delays_ms[arc_from[link.source, link.source_port]] for link in report.links]
+            links = LinkTable.of(report.links)
+            ends = zip(links.column("source"), links.column("source_port"))
+            own = [delays_ms[arc_from[end]] for end in ends]
             self._record.add_report(self._service_time() if time_s is None else time_s, report, own)
 
     def _begin_entering(self) -> None:

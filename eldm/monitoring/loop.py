@@ -19,12 +19,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from eldm.history import DEFAULT_LIMIT_MB
 from eldm.history.database import history_path
 from eldm.history.queries import History
 from eldm.history.recorder import Recorder
 from eldm.incidents.model import Component, Problem
 from eldm.inference.detector import Detector
+from eldm.inference.link_table import LinkTable
 from eldm.inference.settings import AlarmSettings
 from eldm.monitoring.backends.base import Agents, Backend
 from eldm.monitoring.measuring import Measurer
@@ -134,9 +137,9 @@ class MonitorLoop:
     @property
     def has_baseline(self) -> bool:
         """Whether the latest report compares every measured link with a baseline."""
-        links = [x for x in self._store.snapshot.report.links if x.round_trip_ms is not None]
-        compared = all(link.excess_high_ms is not None for link in links)
-        return bool(links) and compared and self._detector.has_baseline
+        links = LinkTable.of(self._store.snapshot.report.links)
+        bounds_ms = links.column("excess_high_ms")[~np.isnan(links.column("round_trip_ms"))]
+        return len(bounds_ms) > 0 and not np.isnan(bounds_ms).any() and self._detector.has_baseline
 
     def start(self) -> None:
         """Connect to the switches and the agents, and discover the network."""

@@ -6,13 +6,16 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from concurrent.futures import Future
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from eldm.incidents.model import Component, Problem
+from eldm.inference.arrays import per_arc
 from eldm.inference.detector import Detector
 from eldm.inference.linear.baseline import QuietLoop
+from eldm.inference.link_table import LinkTable
 from eldm.inference.online.access import AccessTrouble
 from eldm.inference.online.diagnostic import Demand, Pace
 from eldm.inference.parameters import HEAVY_LOSS, MIN_PROBES
@@ -24,11 +27,16 @@ from eldm.monitoring.liveness.recovery import locate
 from eldm.monitoring.poller import Clock
 from eldm.monitoring.publishing import Result
 from eldm.monitoring.samples import SampleCollector
-from eldm.monitoring.sessions import Probing, SessionTable, has_room_to_prioritize, least_gap_s
+from eldm.monitoring.sessions import (
+    Probing,
+    SessionTable,
+    has_room_to_prioritize,
+    least_gap_s,
+    reading_interval_s,
+)
 from eldm.planner.explanation import class_caveats, traffic_class
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import PlanOptions
-from eldm.topologies.arcs import arcs_of, link_of
 from eldm.topologies.model import Hop
 
 _RECENT_S, _RECENT_INTERVALS = 0.5, 3
@@ -40,7 +48,6 @@ _STALE_S = 4.0
 _NO_REPORT = Report("", "robust", True, ())
 _BEING_CHECKED = "probes over it are being lost, and its switches' tables are being checked"
 _DELAY_BEING_CHECKED = "probes over it are delayed, and its labels are being checked"
-_DEGRADED = (Status.CONGESTED.value, Status.LOSSY.value)
 _ANSWERING = (Reachability.CARRIED, Reachability.LOSSY, Reachability.UNCONFIRMED)
 
 
@@ -62,6 +69,8 @@ class Measurer:
         self._plan: Plan | None = None
         self._active = ActiveFlows()
         self._traffic_class: str | None = None
+        self._class_notes: list[str] = []
+        self._monitors: tuple[str, ...] = ()
         self._followed: object = None
         self._followed_at = math.inf
         self._scheduled: Demand | None = None
@@ -91,8 +100,10 @@ class Measurer:
         self, plan: Plan | None, active: ActiveFlows, options: PlanOptions, *, hurry: bool
     ) -> None:
         """Probe the active flows of a plan. With `hurry`, --period-s does not slow the probes."""
-        if plan is not self._plan:
+        if plan is not self._plan or active is not self._active:
             self._traffic_class = traffic_class(plan.flows) if plan else None
+            self._class_notes = _class_notes(plan, active) if plan else []
+            self._monitors = tuple(flow.path[0] for flow in active.measuring if not flow.ports)
         self._plan, self._active, measuring = plan, active, active.measuring
         if plan is None:
             self._followed = None
@@ -100,7 +111,9 @@ class Measurer:
             self._agents.follow(self._sessions.schedule((), nothing, (), 0, None))
             return
         unhurried_s = 0 if hurry else self._probing.period_s / self._probing.enough
-        least_s = self._agents.least_interval_s(measuring)
+        least_s = max(
+            self._agents.least_interval_s(measuring), reading_interval_s(measuring, self._probing)
+        )
         self.interval_s = max(plan.interval_ms / 1000, unhurried_s, least_s)
         self._prioritizes = has_room_to_prioritize(plan, self.interval_s, options.max_share)
         graph, size = plan.topology.graph, plan.probe_bytes
@@ -154,10 +167,11 @@ class Measurer:
     def detect(self, *, audits_delay: bool = False) -> None:
         """Run the detector, and note the directions that it newly blames for loss, or for delay."""
         self._report = self._detector.judge(self._clock.monotonic()) if self._plan else _NO_REPORT
-        audited, links = {Status.DOWN.value, Status.LOSSY.value}, enumerate(self._report.links)
-        audited |= {Status.CONGESTED.value} if audits_delay else set()
-        blamed = {(self._hops[arc], x.status): arc for arc, x in links if x.status in audited}
-        self._audits = {k: (arc, self._audits.get(k, (arc, None))[1]) for k, arc in blamed.items()}
+        audited = [Status.DOWN, Status.LOSSY, *[Status.CONGESTED] * audits_delay]
+        links = LinkTable.of(self._report.links)
+        blamed = links.chosen(links.has_status(*audited)).items()
+        keys = {(self._hops[arc], x.status): arc for arc, x in blamed}
+        self._audits = {k: (arc, self._audits.get(k, (arc, None))[1]) for k, arc in keys.items()}
 
     def request_audit(self, submit: Callable[[set[str]], Future[Any]]) -> Future[Any] | None:
         """Submit an audit for the newly blamed directions, if there are any, and return it.
@@ -182,37 +196,37 @@ class Measurer:
         """Turn the last report into a result. It blames no link whose audit is `unfinished`."""
         if (plan := self._plan) is None:
             return Result(_NO_REPORT)
-        links = list(self._report.links)
+        links, held = LinkTable.of(self._report.links), {}
         if unchecked := self._unchecked(unfinished):  # no new plan comes until the audit ends
             self._detector.stop_reading_tours(unchecked, self._clock.monotonic())
         for arc in unchecked:
             is_late = links[arc].status == Status.CONGESTED
             blank = links[arc].without_figures(_DELAY_BEING_CHECKED if is_late else _BEING_CHECKED)
             shown = self._alarms.get(self._hops[arc], blank)  # a worse fault ends no alarm
-            links[arc] = replace(blank, status=shown.status, ambiguous=shown.ambiguous)
-        self._alarms = {hop: x for hop, x in zip(self._hops, links) if x.status in _DEGRADED}
-        report = replace(self._report, links=tuple(links), traffic_class=self._traffic_class)
-        self._sessions.note_links(report.links)
+            held[arc] = replace(blank, status=shown.status, ambiguous=shown.ambiguous)
+        links = _explained(plan, links.with_reports(held))
+        degraded = links.chosen(links.has_status(Status.CONGESTED, Status.LOSSY))
+        self._alarms = {self._hops[arc]: x for arc, x in degraded.items()}
+        report = replace(self._report, links=links, traffic_class=self._traffic_class)
+        self._sessions.note_round_trips(plan.topology.graph, links.column("round_trip_ms"))
         self._steer()
 
         troubles = self._detector.access_troubles
-        notes = (*report.notes, *map(_figures, troubles), *_class_notes(plan, self._active))
-        monitors = tuple(flow.path[0] for flow in self._active.measuring if not flow.ports)
+        notes = (*report.notes, *map(_figures, troubles), *self._class_notes)
         problems = (
             *(Problem(Component.PROBING, "", text) for text in self.problems),
             *(Problem(Component.ACCESS_LINK, x.switch, _problem(x)) for x in troubles),
         )
         ties = tuple(frozenset(self._hops[arc] for arc in tie) for tie in self._detector.ties())
         result = Result(
-            replace(report, notes=notes), monitors=monitors, problems=problems, ties=ties
+            replace(report, notes=notes), monitors=self._monitors, problems=problems, ties=ties
         )
         now, recent_s = self._clock.monotonic(), self._recent_s()
         expires = self._heard_at + recent_s + _STALE_S
         if now <= expires and self._taken >= MIN_PROBES * len(self._active.measuring):
             measured_at = time.time() - (now - self._heard_at)
-            by_hop = dict(zip(self._hops, _explained(plan, report)))
             result = replace(
-                result, by_hop=by_hop, measured_at=measured_at, expires=expires, judged_at=now
+                result, hops=self._hops, measured_at=measured_at, expires=expires, judged_at=now
             )
         return replace(result, probed=self._findings(plan, report, now - recent_s))
 
@@ -252,12 +266,12 @@ class Measurer:
     def _findings(self, plan: Plan, report: Report, since: float) -> ProbeFindings:
         """Gather what all kinds of flow show about each direction, for its state machine."""
         carried = self._detector.flows.by_column @ (self._detector.last_answered() >= since)
-        arcs = np.flatnonzero(carried[: len(self._hops)]).tolist()
-        found = {self._hops[arc]: Reachability.CARRIED for arc in arcs}
-        down, losses = Status.DOWN.value, {}
-        for hop, link in zip(self._hops, report.links):
-            if link.status == down:
-                found[hop] = Reachability.SUSPECT if link.ambiguous else Reachability.BLOCKED
+        found = dict.fromkeys(compress(self._hops, carried.tolist()), Reachability.CARRIED)
+        links, losses = LinkTable.of(report.links), {}
+        for arc, link in links.chosen(links.has_status(Status.DOWN)).items():
+            found[self._hops[arc]] = (
+                Reachability.SUSPECT if link.ambiguous else Reachability.BLOCKED
+            )
         verdicts = self._recovery_verdicts(plan, report)
         located = locate(plan.topology.graph, self._active.failed_arcs, verdicts)
         for arc, (reachability, flow) in located.items():
@@ -320,11 +334,12 @@ def _class_notes(plan: Plan, active: ActiveFlows) -> list[str]:
     return notes
 
 
-def _explained(plan: Plan, report: Report) -> list[LinkReport]:
-    """Return the report's links, with the planner's reason on each that the plan leaves out."""
-    reasons = {missing.link: missing.reason for missing in plan.unidentified}
-    links = list(report.links)
-    for arc in (arc for link in reasons for arc in arcs_of(link)):
-        if arc < len(links) and not links[arc].note and links[arc].round_trip_ms is None:
-            links[arc] = replace(links[arc], note=reasons[link_of(arc)])
-    return links
+def _explained(plan: Plan, links: LinkTable) -> LinkTable:
+    """Return the links, with the planner's reason on each that the plan leaves out."""
+    if not plan.unidentified:
+        return links
+    reasons = np.full(len(plan.topology.links), None)
+    reasons[[x.link for x in plan.unidentified]] = [x.reason for x in plan.unidentified]
+    notes = links.column("note")
+    lacks_note = np.isnan(links.column("round_trip_ms")) & ~notes.astype(bool)
+    return links.with_columns(note=np.where(lacks_note, per_arc(reasons), notes))

@@ -9,14 +9,17 @@ import threading
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from eldm.common.errors import some
 from eldm.history.recorder import Recorder
 from eldm.incidents.faults import Observation
 from eldm.incidents.model import Component, Problem
 from eldm.incidents.tracker import Tracker
+from eldm.inference.link_table import LinkTable
 from eldm.inference.online.shifts import PathChange
 from eldm.inference.parameters import HEAVY_LOSS
-from eldm.inference.report import LinkReport, Report, Status
+from eldm.inference.report import Report, Status
 from eldm.monitoring.backends.base import Backend, SwitchState
 from eldm.monitoring.liveness.links import ProbeFindings
 from eldm.monitoring.poller import Clock, Poller
@@ -34,7 +37,8 @@ class Result:
     """The detector's latest report, with its freshness and the problems that the service met."""
 
     report: Report
-    by_hop: Mapping[Hop, LinkReport] = field(default_factory=dict)
+    hops: Sequence[Hop] = ()
+    """The ends of each of the report's directions. Empty if the report is too old to show."""
     measured_at: float | None = None
     expires: float = -math.inf
     judged_at: float = -math.inf
@@ -82,13 +86,12 @@ class Publisher:
             now, agent_problems = self._clock.monotonic(), self._poller.agent_problems
             network, current = self._poller.network, now <= result.expires
             with self._poller.inventory() as inventory:
-                links = inventory.complete(result.by_hop if current else {})
+                links = inventory.complete(result.report.links, result.hops if current else ())
                 if is_poll:
-                    lossy = {
-                        (x.source, x.source_port)
-                        for x in links
-                        if (x.loss_high or 0) > HEAVY_LOSS and x.status == Status.LOSSY
-                    }
+                    heavy = links.has_status(Status.LOSSY) & (
+                        links.column("loss_high") > HEAVY_LOSS
+                    )
+                    lossy = {(x.source, x.source_port) for x in links.among(heavy)}
                     self._cabling = inventory.cabling_problems(lossy=lossy)
                 known, outages = inventory.links(), inventory.outages()
             if (network.switches, known) != (self._known.switches, self._known.links):
@@ -112,7 +115,7 @@ class Publisher:
                 *(f"switch {name}: {s.problem}" for name, s in switches.items() if s.problem),
                 *(f"agent {agent}: {problem}" for agent, problem in agent_problems.items()),
                 *self._cabling,
-                *self._backend.explain(_without(links, outages.held), result.probed),
+                *self._explain(links, outages.held, result.probed),
                 *(problem.text for problem in result.problems),
             )
             notes = _role_notes(switches)
@@ -140,6 +143,14 @@ class Publisher:
             )
             self._store.publish(snapshot)
 
+    def _explain(self, links: LinkTable, held: Collection[Hop], probed: ProbeFindings) -> list[str]:
+        """Ask the backend for the likely causes of the directions that are down, and not held."""
+        down = links.among(links.has_status(Status.DOWN))
+        if not (ends := {(x.source, x.source_port) for x in down} - {start for start, _ in held}):
+            return []
+        measured = set(links.column("source")[~np.isnan(links.column("round_trip_ms"))])
+        return self._backend.explain(ends, measured, probed)
+
     def _track(self, seen: Observation, result: Result) -> None:
         """Update the incidents, and queue those that have changed to be recorded."""
         tracker, now, monotonic = self._tracker, self._clock.time(), self._clock.monotonic()
@@ -162,11 +173,6 @@ def _own_problems(
             yield Problem(Component.TABLES, name, f"switch {name}: {cause}")
     for agent, problem in agents.items():
         yield Problem(Component.AGENT, agent, f"agent {agent}: {problem}")
-
-
-def _without(links: Sequence[LinkReport], hops: Collection[Hop]) -> Sequence[LinkReport]:
-    ends = {start for start, _ in hops}
-    return [x for x in links if (x.source, x.source_port) not in ends] if ends else links
 
 
 def _role(state: SwitchState) -> Role:

@@ -11,16 +11,15 @@ import numpy as np
 from eldm.agents.client.manager import DEFAULT_PROBES
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.common.batches import Traces
-from eldm.inference.arrays import Indices
+from eldm.inference.arrays import Floats, Indices
 from eldm.inference.online.diagnostic import Demand
 from eldm.inference.online.history import Observations
 from eldm.inference.parameters import MIN_PROBES
-from eldm.inference.report import LinkReport
 from eldm.monitoring.liveness.recovery import RecoveryProbes
 from eldm.planner.explanation import arc_capacities
 from eldm.planner.model import Flow, Plan, probe_bits
 from eldm.planner.options import SMALLEST_PROBE_BYTES, PlanOptions
-from eldm.topologies.model import End
+from eldm.topologies.model import Graph, Topology
 
 _RECOVERY_EVERY_S = 0.2
 """The interval of a recovery flow, which tests whether a failed link works again. It gives the five
@@ -37,11 +36,18 @@ class Probing:
     """A fixed loss threshold, or None to adapt it to each flow's round-trip time."""
     period_s: float = 1.0
     """The least time that a round lasts."""
+    max_readings_per_s: float = 100_000
+    """The most link readings that tours may bring in a second. They take a fifth of a core."""
 
     @property
     def enough(self) -> int:
         """The probes of a flow in a round, and at least one more than a minimum RTT needs."""
         return max(self.probes, MIN_PROBES + 1)
+
+
+def reading_interval_s(flows: Iterable[Flow], probing: Probing) -> float:
+    """Return the shortest probing interval at which the service can read these flows' IOAM."""
+    return sum(len(flow.ports) for flow in flows if flow.stamps) / 2 / probing.max_readings_per_s
 
 
 def has_room_to_prioritize(plan: Plan, interval_s: float, max_share: float | None) -> bool:
@@ -78,7 +84,7 @@ class SessionTable:
         """For the key of each recovery flow that took a detour: the number of its probes since
         then.
         """
-        self._round_trips_ms: dict[End, float] = {}
+        self._graph, self._round_trips_ms = Topology("", (), ()).graph, np.zeros(0)
         self._size_bytes = SMALLEST_PROBE_BYTES
 
     def schedule(
@@ -154,12 +160,18 @@ class SessionTable:
         key = self._keys.get((flow, self._size_bytes), -1)
         return self._since_detour.get(key, MIN_PROBES) < MIN_PROBES
 
-    def note_links(self, links: Iterable[LinkReport]) -> None:
+    def note_round_trips(self, graph: Graph, by_arc_ms: Floats) -> None:
         """Record the links' round-trip delays, from which a new flow's first timeout is set."""
-        for link in links:
-            if link.round_trip_ms is not None:
-                self._round_trips_ms[link.source, link.source_port] = link.round_trip_ms
+        known_ms = self._round_trips_ms
+        if graph is not self._graph:
+            arcs = [self._graph.arc_from.get(end, -1) for end in graph.arc_from]
+            known_ms = np.append(known_ms, np.nan)[arcs]
+        self._graph, self._round_trips_ms = (
+            graph,
+            np.where(np.isnan(by_arc_ms), known_ms, by_arc_ms),
+        )
 
     def _expected_ms(self, flow: Flow) -> float:
-        total_ms = sum(self._round_trips_ms.get(x, math.nan) for x in zip(flow.path, flow.ports))
+        arcs = [self._graph.arc_from.get(end, -1) for end in zip(flow.path, flow.ports)]
+        total_ms = math.nan if -1 in arcs else sum(map(self._round_trips_ms.item, arcs))
         return 0.0 if math.isnan(total_ms) else total_ms / 2

@@ -5,6 +5,9 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import LinkReport, Status
 from eldm.topologies.model import End
 
@@ -23,17 +26,18 @@ class Changes:
 
     def note(self, links: Sequence[LinkReport]) -> None:
         """Compare a report's links with the last report's, and log each alarm that has changed."""
-        before = self._alarms
-        alarmed = (link for link in links if link.status not in _QUIET)
+        before, table = self._alarms, LinkTable.of(links)
+        alarmed = table.among(~table.has_status(*_QUIET))
         self._alarms = {(x.source, x.source_port): (x.status, x.ambiguous) for x in alarmed}
-        self.count += self._alarms != before
-        for link in links if self._alarms != before else ():
-            end = link.source, link.source_port
-            if self._alarms.get(end) != before.get(end):
-                where = {"from": link.source, "from_port": link.source_port, "to": link.target}
-                where |= {"from_interface": link.from_interface, "to_interface": link.to_interface}
-                what = {"status": link.status, "ambiguous": link.ambiguous}
-                self._latest.appendleft({"time": time.time(), **where, **what})
+        if not (changed := {end for end, _ in self._alarms.items() ^ before.items()}):
+            return
+        self.count += 1
+        ends = zip(table.column("source"), table.column("source_port"))
+        for link in table.among(np.array([end in changed for end in ends], bool)):
+            where = {"from": link.source, "from_port": link.source_port, "to": link.target}
+            where |= {"from_interface": link.from_interface, "to_interface": link.to_interface}
+            what = {"status": link.status, "ambiguous": link.ambiguous}
+            self._latest.appendleft({"time": time.time(), **where, **what})
 
     def latest(self) -> list[dict[str, Any]]:
         """Return the logged changes as JSON data, newest first."""

@@ -52,10 +52,10 @@ def link_metrics(store: SnapshotStore, wanted: Collection[str] = LINK_METRICS) -
     It suits both of Prometheus's text formats. The client library takes ten times as long.
     """
     snapshot = store.current()
-    links, aged_s = snapshot.report.links, snapshot.aged_s
+    links, aged_s = tuple(snapshot.report.links) if wanted else (), snapshot.aged_s
     labels = [
         f'from="{_escaped(x.source)}",port="{x.source_port}",to="{_escaped(x.target)}"'
-        for x in (links if wanted else ())
+        for x in links
     ]
 
     def gauge(metric: str, text: str, lines: _Lines) -> Iterator[str]:
@@ -91,7 +91,7 @@ def _figures(field: str, aged_s: float, name: str, links: _Labelled) -> list[str
 def _statuses(name: str, links: _Labelled) -> list[str]:
     statuses = [status.value for status in Status]
     return [
-        f'{name}{{{start},status="{status}",to="{to}}} {"1.0" if link.status == status else "0.0"}\n'
+        f'{name}{{{start},status="{status}",to="{to}}} {int(link.status == status)}.0\n'
         for labels, link in links
         for start, _, to in [labels.partition(',to="')]
         for status in statuses

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from eldm.history.queries import History
 from eldm.incidents.model import Incident
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import Report
 from eldm.outputs.changes import Changes
 from eldm.topologies.model import Switch, Topology
@@ -111,7 +112,7 @@ class SnapshotStore:
         snapshot = self.snapshot
         if not snapshot.is_withdrawn:
             return snapshot
-        links = tuple(link.without_figures("no recent probes") for link in snapshot.report.links)
+        links = LinkTable.of(snapshot.report.links).without_figures("no recent probes")
         return replace(snapshot, report=replace(snapshot.report, links=links, notes=()))
 
     def document(self) -> dict[str, Any]:
@@ -120,7 +121,7 @@ class SnapshotStore:
         report = snapshot.report
         document = replace(report, links=()).to_dict()
         for links in self.unhurried(in_parts(report.links)):
-            document["links"] += replace(report, links=tuple(links)).to_dict()["links"]
+            document["links"] += replace(report, links=links).to_dict()["links"]
         document["measured_at"] = snapshot.measured_at
         document["baseline_learned_at"] = self.baseline_learned_at
         document |= {"stale": snapshot.stale, "problems": list(snapshot.problems)}

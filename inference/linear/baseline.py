@@ -16,7 +16,7 @@ import numpy as np
 from eldm.common.errors import InputError
 from eldm.common.values import as_integer, as_list, as_mapping, as_number, required
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, flags_at, incidence, per_arc
+from eldm.inference.arrays import Flags, Floats, Indices, flags_at, incidence, per_arc
 from eldm.inference.linear.excess import Excess
 from eldm.inference.linear.fit import Fit
 from eldm.inference.linear.loops import fundamental_cycles
@@ -49,11 +49,25 @@ class Baseline:
         self._loops = _loops_of(system)
         """The round trip of each link in `_links`, and then the loops that add to those."""
         self._matrix = incidence(self._loops, topology.graph.arc_count)
-        self.known = known
+        self._known: tuple[QuietLoop, ...] | None = known
+        self._hops: list[tuple[Hop, ...]] = []
+        """The hops of the loops whose delays `fit` has."""
+        self._stored: Indices = np.zeros(0, np.intp)
+        self._leading = self._stored
+        """The plan's loops that last had values, and those of them with which `_hops` begins."""
         self.fit: Fit | None = None
         """The fit of the quiet delays, or None until at least one loop has a baseline."""
         self._quiet_ms, self._variance = np.full((2, len(self._loops)), np.nan)
         self._adopt(known)
+
+    @property
+    def known(self) -> tuple[QuietLoop, ...]:
+        """The baseline as loops, to store or to start another from."""
+        if self._known is None:
+            assert self.fit
+            values = self.fit.rtt_ms.tolist(), self.fit.covariance.tolist()
+            self._known = tuple(map(QuietLoop, self._hops, *values))
+        return self._known
 
     @property
     def complete(self) -> bool:
@@ -84,8 +98,10 @@ class Baseline:
         variance[own] = now.round_trips[1][self._links[own]]
 
         by_hop = dict(zip(self._topology.graph.hops, by_arc_ms.tolist()))
-        moved_ms = (sum(by_hop.get(hop, 0) for hop in loop.hops) for loop in self.known)
-        self.known = tuple(replace(x, rtt_ms=x.rtt_ms + ms) for x, ms in zip(self.known, moved_ms))
+        moved_ms = (sum(by_hop.get(hop, 0) for hop in hops) for hops in self._hops)
+        assert self.fit
+        self.fit = Fit(self.fit.system, self.fit.rtt_ms + list(moved_ms), self.fit.covariance)
+        self._known = None
         self._store(self._quiet_ms + self._matrix @ by_arc_ms, variance)
 
     def observe(self, now: Fit, excess: Excess | None) -> None:
@@ -127,18 +143,37 @@ class Baseline:
     def _store(self, quiet_ms: Floats, variance: Floats) -> None:
         """Give the plan's loops these values, where they are not NaN."""
         graph, known = self._topology.graph, np.flatnonzero(~np.isnan(quiet_ms))
-        fresh = (_quiet_loop(graph, self._loops[at], quiet_ms[at], variance[at]) for at in known)
-        self._adopt((*fresh, *self.known))
-
-    def _adopt(self, loops: tuple[QuietLoop, ...]) -> None:
-        """Make these loops the baseline, dropping any that the loops before it determine."""
-        if not loops:
+        if self.fit and len(known) and np.array_equal(known, self._stored):
+            # The same loops have new values, so their linear system need not be reduced again.
+            rtt_ms, variances, own = (
+                self.fit.rtt_ms.copy(),
+                self.fit.covariance.copy(),
+                self._leading,
+            )
+            rtt_ms[: len(own)], variances[: len(own)] = quiet_ms[own], variance[own]
+            self._set(Fit(self.fit.system, rtt_ms, variances))
             return
+        fresh = (_quiet_loop(graph, self._loops[at], quiet_ms[at], variance[at]) for at in known)
+        kept = self._adopt((*fresh, *self.known))
+        self._stored, self._leading = known, known[kept[kept < len(known)]]
+
+    def _adopt(self, loops: tuple[QuietLoop, ...]) -> Indices:
+        """Make these loops the baseline, but for any that the loops before it determine.
+
+        Returns the positions of the loops that are kept.
+        """
+        if not loops:
+            return np.zeros(0, np.intp)
         system = _system(self._topology, loops)
-        self.known = tuple(loops[at] for at in system.independent)
-        rtt_ms, variance = np.array([(loop.rtt_ms, loop.variance) for loop in self.known]).T
-        self.fit = Fit(system, rtt_ms, variance)
-        self._quiet_ms, variance = self.fit.walks(self._matrix)
+        kept = tuple(loops[at] for at in system.independent)
+        self._hops = [loop.hops for loop in kept]
+        self._set(Fit(system, *np.array([(loop.rtt_ms, loop.variance) for loop in kept]).T))
+        self._known = kept
+        return system.independent
+
+    def _set(self, fit: Fit) -> None:
+        self.fit, self._known = fit, None
+        self._quiet_ms, variance = fit.walks(self._matrix)
         self._variance = variance + 0 * self._quiet_ms
 
 

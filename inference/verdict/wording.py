@@ -1,7 +1,6 @@
 """Turns verdicts and figures into link reports and notes. No verdict is decided here."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, make_dataclass
 
 import numpy as np
 
@@ -10,16 +9,15 @@ from eldm.inference.arrays import Floats, link_sums, per_arc
 from eldm.inference.figures import FIGURES
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.report import LinkReport, Status
+from eldm.inference.link_table import LinkTable
+from eldm.inference.report import Status
 from eldm.inference.verdict.delays import less_switch_time
 from eldm.inference.verdict.evidence import Delays, Delivery, Remark, Verdict, decide
 from eldm.inference.verdict.judgement import Judgement, Measurement
-from eldm.topologies.arcs import forward_arc, opposite
-from eldm.topologies.model import Graph, Topology
+from eldm.topologies.arcs import forward_arc
+from eldm.topologies.model import Topology
 from eldm.topologies.routers import ioam_advice
 
-_FIELDS = [field.name for field in fields(LinkReport)]
-_Draft = make_dataclass("_Draft", _FIELDS)
 _UNPLACED = "probes over it are delayed, and it is not yet known on which link"
 _REMARKS = {
     Remark.NO_BASELINE: "no baseline",
@@ -38,13 +36,13 @@ class IoamNote(str):
 
 
 def link_reports(
-    graph: Graph,
+    blank: LinkTable,
     delays: Delays,
     delivery: Delivery,
     age_s: Floats | None = None,
     switch_ms: Floats | None = None,
-) -> tuple[LinkReport, ...]:
-    """Return a `LinkReport` for every arc."""
+) -> LinkTable:
+    """Return the report on every arc. `blank` is the table that has only the arcs' names."""
     if switch_ms is not None:
         delays = less_switch_time(delays, switch_ms)
     statuses, ambiguous = decide(delays, delivery)
@@ -66,44 +64,16 @@ def link_reports(
     is_shift = has_risen & (delays.is_queue == 0) & (delivery.lossy < Verdict.TIED)
     causes = np.where(is_shift, "shift", "queue").astype(object)
     causes[statuses != Status.CONGESTED.value] = None
-    notes: list[str | None] = [None] * graph.arc_count
+    notes = np.full(len(blank), None)
     for arc in np.flatnonzero(troubled | (delays.remark != Remark.NONE)).tolist():
         notes[arc] = _note(arc, Status(statuses[arc]), bool(ambiguous[arc]), delays, delivery)
-    return _from_columns(
-        source=[graph.names[switch] for switch in graph.tail],
-        target=[graph.names[switch] for switch in graph.head],
-        source_port=graph.port,
-        target_port=[graph.port[opposite(arc)] for arc in range(graph.arc_count)],
-        from_interface=graph.interface,
-        to_interface=[graph.interface[opposite(arc)] for arc in range(graph.arc_count)],
-        description=graph.description,
-        status=statuses.tolist(),
-        ambiguous=ambiguous.tolist(),
+    return blank.with_columns(
+        status=statuses,
+        ambiguous=ambiguous,
         note=notes,
-        cause=causes.tolist(),
-        **{figure.name: _known(figures[figure.name]) for figure in FIGURES},
+        cause=causes,
+        **{figure.name: figures[figure.name] for figure in FIGURES},
     )
-
-
-def _known(values: Floats) -> list[float | None]:
-    """Convert an array to a list, with None in place of NaN."""
-    known: list[float | None] = [None] * len(values)
-    if not (missing := np.isnan(values)).all():
-        known = values.tolist()
-        for at in np.flatnonzero(missing).tolist():
-            known[at] = None
-    return known
-
-
-def _from_columns(**columns: Sequence[object]) -> tuple[LinkReport, ...]:
-    """Build reports from one list for each field.
-
-    They are built as a mutable class first, since a frozen dataclass takes four times as long.
-    """
-    reports = tuple(map(_Draft, *(columns[name] for name in _FIELDS)))
-    for report in reports:
-        report.__class__ = LinkReport
-    return reports
 
 
 def _note(arc: int, status: Status, tied: bool, delays: Delays, delivery: Delivery) -> str | None:

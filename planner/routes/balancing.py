@@ -1,20 +1,22 @@
 """Shares the flows among the monitors, since the one with the most sets the pace for all."""
 
 import heapq
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from eldm.planner.model import Flow, Plan
-from eldm.planner.routes.basis import select_basis
+from eldm.planner.routes.basis import new_loops, select_basis
 from eldm.planner.routes.selection import Route, Selection
-from eldm.topologies.arcs import opposite
+from eldm.planner.span import Span, crossings
+from eldm.topologies.arcs import opposite, reverse
 from eldm.topologies.model import Forest, Graph
 
 MAX_IMBALANCE = 1.5
 """The most flows that a monitor should have, as a multiple of the mean."""
 _MAX_COST = 1.1
 """A balanced plan may have this many times the hops of the shortest one."""
+_MAX_TERMS = 50
+"""The most other flows that it should take to get a link's delay from a new loop."""
 
 
 def most_flows(routes: Sequence[Route]) -> int:
@@ -29,8 +31,12 @@ def fair_flows(routes: Sequence[Route], monitors: int) -> int:
 
 def is_worthwhile(balanced: Sequence[Route], shortest: Sequence[Route]) -> bool:
     """Say whether other routes relieve the busiest monitor, and take few enough more hops."""
-    hops, least = (sum(len(route.arcs) for route in x) for x in (balanced, shortest))
-    return most_flows(balanced) < most_flows(shortest) and hops <= _MAX_COST * least
+    is_short = _hops(balanced) <= _MAX_COST * _hops(shortest)
+    return is_short and most_flows(balanced) < most_flows(shortest)
+
+
+def _hops(routes: Sequence[Route]) -> int:
+    return sum(len(route.arcs) for route in routes)
 
 
 def balanced_basis(empty: Selection, previous: Plan | None, longest: float) -> Selection:
@@ -50,17 +56,37 @@ def balanced_basis(empty: Selection, previous: Plan | None, longest: float) -> S
     if is_stored or most_flows(shortest.routes) <= fair:
         return shortest
     longest = max(longest, *(len(route.arcs) for route in shortest.routes))
-    # If a fair share costs too many hops, a larger one may still relieve the busiest monitor.
-    halfway = round(math.sqrt(fair * most_flows(shortest.routes)))
-    for most in (fair, halfway) if halfway > MAX_IMBALANCE * fair else (fair,):
+    most = fair
+    for _ in range(2):
         balanced = empty.emptied(min(longest, empty.max_length))
-        select_basis(balanced, most_loops=most - 1)
+        _select_sparsely(balanced, most - 1)
         balanced.max_length = empty.max_length
-        if balanced.span.rank == shortest.span.rank and is_worthwhile(
-            balanced.routes, shortest.routes
-        ):
+        is_whole = balanced.span.rank == shortest.span.rank
+        if is_whole and is_worthwhile(balanced.routes, shortest.routes):
             return balanced
+        # If a fair share costs too many hops, a larger one may still relieve the busiest monitor.
+        cost = _hops(balanced.routes) / _hops(shortest.routes) - 1
+        relief = 0.9 * (_MAX_COST - 1) / max(cost, _MAX_COST - 1) if is_whole else 0.5
+        most = round(most**relief * most_flows(shortest.routes) ** (1 - relief))
     return shortest
+
+
+def _select_sparsely(selection: Selection, most_loops: int) -> None:
+    """Fill a selection with the shortest loops, and give no monitor more than `most_loops`.
+
+    Loops from many monitors' trees can depend on each other in long chains. A link's delay would
+    then be the sum of hundreds of flows, which is noisy and slow to solve. So such loops go last.
+    """
+    graph, span = selection.graph, Span(selection.forest.inbound.values())
+    limits = selection.max_length, selection.routes_of, most_loops
+    for route, _ in new_loops(graph, selection.monitors, selection.span, *limits):
+        row = span.reduce(crossings(route.arcs))
+        is_simple = len(row) <= _MAX_TERMS or route.arcs == tuple(reverse(route.arcs))
+        if is_simple and selection.add(route):
+            span.add({**row, ~len(selection.routes): -1.0})
+            if selection.span.rank == selection.ceiling:
+                return
+    select_basis(selection, most_loops=most_loops)
 
 
 def stored_routes(graph: Graph, flows: Iterable[Flow]) -> Iterator[Route]:

@@ -79,7 +79,8 @@ def new_loops(
     """Yield each tree loop that is outside the span, shortest first, with its reduced vector.
 
     Between loops, the caller may add to the span, and count each monitor's loops in `taken`. Among
-    loops of one length, the monitor with the fewest goes first. One that has `most` gets no more.
+    loops of one length, the monitor with the fewest goes first, and one that has `most` gets no
+    more. Without `taken`, the monitors go in their order.
     """
     trees, loops = (
         [_Tree(graph, x, span) for x in monitors],
@@ -113,7 +114,8 @@ def select_basis(
         return
     if selection.table_size is None:
         check_hops(least_hops(selection))
-    span, limits = selection.span, (selection.max_length, selection.routes_of, most_loops)
+    taken = selection.routes_of if most_loops < math.inf else None
+    span, limits = selection.span, (selection.max_length, taken, most_loops)
     for route, _ in new_loops(selection.graph, selection.monitors, span, *limits):
         selection.add(route)
         if span.rank == selection.ceiling:

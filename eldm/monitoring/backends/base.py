@@ -1,7 +1,7 @@
 """The interfaces through which the service sees a network: its switches, and its agents."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,7 +9,6 @@ from typing import Protocol
 from eldm.agents.client.manager import Descriptions
 from eldm.agents.client.schedule import ResultBatch, Schedule
 from eldm.controller.controller import Controller, SwitchOptions
-from eldm.inference.report import LinkReport
 from eldm.monitoring.backends.hosts import Hosts
 from eldm.monitoring.liveness.links import ProbeFindings
 from eldm.monitoring.state import State
@@ -126,8 +125,12 @@ class Backend(ABC):
         """Return what is wrong with the backend's view of the network, beyond single switches."""
         return []
 
-    def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
-        """Suggest causes for the links that are down, among those that no audit would find."""
+    def explain(self, down: Set[End], measured: Set[str], probed: ProbeFindings) -> list[str]:
+        """Suggest causes for the links that are down, among those that no audit would find.
+
+        `down` has the end at which each such direction starts. `measured` has the switches of which
+        some link is measured.
+        """
         return []
 
     def owners(self) -> Mapping[str, str]:

@@ -4,14 +4,13 @@ A label that has changed is to a router what a missing entry is to a P4 switch: 
 go astray, though no link is at fault. So an audit compares the plan with the IGP's latest database.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Set
 
-from eldm.inference.report import LinkReport
 from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.igp.follower import IgpFollower
 from eldm.monitoring.liveness.links import ProbeFindings
 from eldm.planner.model import Flow, Plan
-from eldm.topologies.model import Hop, Topology
+from eldm.topologies.model import End, Hop, Topology
 
 
 class IgpBackend(RouterBackend):
@@ -67,6 +66,6 @@ class IgpBackend(RouterBackend):
         problem = self._igp.problem
         return [f"{problem}; the last known links and segments stay in use"] if problem else []
 
-    def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
+    def explain(self, down: Set[End], measured: Set[str], probed: ProbeFindings) -> list[str]:
         ends = {end for hop in self.withdrawn() for end in hop}
-        return super().explain([x for x in links if (x.source, x.source_port) not in ends], probed)
+        return super().explain(down - ends, measured, probed)

@@ -1,19 +1,18 @@
 """The backend for routers, on which ELDM installs nothing and which it never contacts."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 
 from eldm.agents.client.manager import Descriptions
 from eldm.common.errors import some
 from eldm.controller.controller import SwitchOptions
-from eldm.inference.report import LinkReport, Status
 from eldm.monitoring.backends.base import Backend, SwitchState
 from eldm.monitoring.backends.hosts import Hosts, locate_by_address
 from eldm.monitoring.liveness.links import ProbeFindings, Reachability
 from eldm.planner.model import Plan
 from eldm.planner.steering.base import RouterSteering
 from eldm.topologies.arcs import forward_arc, link_of
-from eldm.topologies.model import Monitor, Topology
+from eldm.topologies.model import End, Monitor, Topology
 
 _P4_FLAGS = ("pipeline", "replace_pipeline", "election_id", "role", "read_only", "clock_ppm")
 _UNSEEN = SwitchState(answers=True, ready=True, connected=False)
@@ -32,8 +31,8 @@ class RouterBackend(Backend):
     refused_flags = _P4_FLAGS
 
     def __init__(self, network: Topology) -> None:
-        self._network = network
         self._plan: Plan | None = None
+        self.relist(network, SwitchOptions())
 
     @classmethod
     def open(cls, network: Topology, options: SwitchOptions) -> Backend:
@@ -49,10 +48,10 @@ class RouterBackend(Backend):
         )
 
     def relist(self, network: Topology, options: SwitchOptions) -> None:
-        self._network = network
+        self._network, self._states = network, dict.fromkeys(network.graph.names, _UNSEEN)
 
     def switches(self) -> Mapping[str, SwitchState]:
-        return dict.fromkeys(self._network.graph.names, _UNSEEN)
+        return self._states
 
     def locate_agents(
         self, descriptions: Descriptions, located: Mapping[str, Monitor], stored: Sequence[Monitor]
@@ -62,23 +61,26 @@ class RouterBackend(Backend):
     def want(self, plan: Plan) -> None:
         self._plan = plan
 
-    def explain(self, links: Sequence[LinkReport], probed: ProbeFindings) -> list[str]:
+    def explain(self, down: Set[End], measured: Set[str], probed: ProbeFindings) -> list[str]:
         if not (steering := self._plan and self._plan.method.on_routers):
             return []
-        return list(_likely_causes(self._network, steering, links, probed))
+        return list(_likely_causes(self._network, steering, down, measured, probed))
 
 
 def _likely_causes(
-    network: Topology, steering: RouterSteering, links: Sequence[LinkReport], probed: ProbeFindings
+    network: Topology,
+    steering: RouterSteering,
+    ends: Set[End],
+    measured: Set[str],
+    probed: ProbeFindings,
 ) -> Iterator[str]:
     """Yield what to check for each link that is down, since a wrong setting looks like a cut."""
     graph, segments, segment = network.graph, steering.segments(network), steering.segment
-    ends = ((x.source, x.source_port) for x in links if x.status == Status.DOWN)
     down = sorted(graph.arc_from[end] for end in ends if end in graph.arc_from)
     if not down:
         return
     working = {hop[1][0] for hop, x in probed.reachabilities.items() if x is Reachability.CARRIED}
-    working |= {link.source for link in links if link.round_trip_ms is not None}
+    working |= measured
     silent: dict[int, list[int]] = defaultdict(list)
     for arc in down:
         if graph.hop(arc) in probed.detoured:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from eldm.common.errors import some
 from eldm.monitoring.liveness.dampening import HOLD_S
+from eldm.monitoring.liveness.known_links import KnownLinks
 from eldm.monitoring.liveness.links import KnownLink, Reachability
 from eldm.topologies.matching import match_links
 from eldm.topologies.model import End, Hop, Link, Topology
@@ -34,9 +35,13 @@ class Cabling:
         self._at: dict[End, KnownLink] = {}
         self._peers: dict[End, dict[End, _Peer]] = defaultdict(dict)
         self._shared: dict[End, tuple[frozenset[End], float]] = {}
-        self._in_order: list[KnownLink] | None = None
+        self._in_order: KnownLinks | None = None
+        self._listening: Collection[str] = ()
         self._listened_s = 0.0
         self._listed: dict[frozenset[End], Link] = {}
+        self._switches: Mapping[str, int] = {}
+        self._miscabled: list[Link] = []
+        """The listed links that LLDP has contradicted."""
         for link in discovered:
             self._put(KnownLink(link, False, now))
         self.relist(network, now)
@@ -76,7 +81,7 @@ class Cabling:
 
     def _renumbered(self, network: Topology) -> list[KnownLink]:
         """Give the known links between routers their new ports, and return all known links."""
-        known_links = list(self.links())
+        known_links = list(self.known().all) if self._at else []
         same = match_links((x.link for x in known_links if x.link.has_segments), network.links)
         moved = {n: same[x.link.ends] for n, x in enumerate(known_links) if x.link.ends in same}
         for position in moved:
@@ -92,13 +97,14 @@ class Cabling:
         known = self._at.get(hop[0])
         return known if known and self._at.get(hop[1]) is known else None
 
-    def links(self) -> list[KnownLink]:
+    def known(self) -> KnownLinks:
         """Return the listed links in the file's order, and then the discovered ones, sorted."""
         if self._in_order is None:
             everyone = (known for end, known in self._at.items() if end == known.link.ends[0])
-            listed = (self.find(link.ends) for link in self._listed.values())
+            listed = [self.find(link.ends) for link in self._listed.values()]
+            self._miscabled = [x for x, known in zip(self._listed.values(), listed) if not known]
             found = sorted((k for k in everyone if not k.listed), key=lambda known: known.link.ends)
-            self._in_order = [*filter(None, listed), *found]
+            self._in_order = KnownLinks([*filter(None, listed), *found], self._switches)
         return self._in_order
 
     def update(
@@ -114,20 +120,25 @@ class Cabling:
         recent = (hop for hop, sent_at in sightings.items() if now - sent_at < _FRESH_S)
         fresh = [hop for hop in recent if all(name in self._switches for name, _ in hop)]
         self._note_peers(fresh)
-        for known in self.links():
+        links = self.known()
+        links.disturb(map(self.find, fresh) if listening == self._listening else links.all)
+        self._listening = listening
+        for known in links.unsteady().values():
             known.receives_lldp = known.link.a in listening and known.link.b in listening
             known.advance(0 if known.link.ends[0] in skipped else listened_s, now)
         for hop in fresh:
             self._sight(hop, listened_s, now)
-        for known in self.links():
+        for known in self.known().unsteady().values():
             known.step(now)
             on_a_hub = not self._shared.keys().isdisjoint(known.link.ends)
             if not known.listed and (on_a_hub or now > known.alive_at + FORGET_S):
                 self._drop(known)
+        self.known().settle()
 
     def note_withdrawn(self, hops: Collection[Hop]) -> None:
         """Record which links the IGP has withdrawn. Each is given by either of its directions."""
-        for known in self.links():
+        self.known().disturb(map(self.find, hops))
+        for known in self.known().unsteady().values():
             known.is_withdrawn = bool(hops) and any(hop in hops for hop in known.hops)
 
     def _note_peers(self, hops: list[Hop]) -> None:
@@ -179,21 +190,21 @@ class Cabling:
 
     def problems(self) -> Iterator[str]:
         """Yield a sentence for each miscabled link, shared segment and isolated switch."""
-        for link in self._listed.values():
-            if self.find(link.ends) is None:
-                actual = (self._at[end].link.ends for end in link.ends if end in self._at)
-                cables = " and ".join(f"{_port(a)} to {_port(b)}" for a, b in actual)
-                yield (
-                    f"the file lists a link from {_port(link.ends[0])} to {_port(link.ends[1])}, "
-                    f"but LLDP shows {cables or 'other'} cabled; correct the file or the cables"
-                )
+        unlinked = self.known().unlinked
+        for link in self._miscabled:
+            actual = (self._at[end].link.ends for end in link.ends if end in self._at)
+            cables = " and ".join(f"{_port(a)} to {_port(b)}" for a, b in actual)
+            yield (
+                f"the file lists a link from {_port(link.ends[0])} to {_port(link.ends[1])}, "
+                f"but LLDP shows {cables or 'other'} cabled; correct the file or the cables"
+            )
         for ports in sorted({tuple(sorted(ports)) for ports, _ in self._shared.values()}):
             yield (
                 f"{some([_port(end) for end in ports], 8)} share one segment, as through a hub; "
                 "only a link between two of them that the file lists is measured"
             )
-        linked = {name for name, _ in self._at} | {name for name, _ in self._shared}
-        if alone := [name for name in self._switches if name not in linked]:
+        on_a_hub = {name for name, _ in self._shared}
+        if alone := [name for name in unlinked if name not in on_a_hub]:
             yield (
                 f"no link is listed or found at {some(alone, 8)}; check its cables, its `ports` "
                 "and its --cpu-port, or list its links"

@@ -5,10 +5,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from eldm.incidents.faults import Outages
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import LinkReport
 from eldm.monitoring.liveness.cabling import Cabling
 from eldm.monitoring.liveness.dampening import HOLD_S, FlapDampener
-from eldm.monitoring.liveness.links import ProbeFindings, Reachability, State
+from eldm.monitoring.liveness.known_links import KnownLinks
+from eldm.monitoring.liveness.links import KnownLink, ProbeFindings, Reachability, State
 from eldm.monitoring.liveness.reports import link_reports, missing_lldp
 from eldm.topologies.model import End, Hop, Link, Monitor, Topology
 
@@ -94,6 +96,10 @@ class Inventory:
         self._switches: dict[str, _Member] = {}
         self._hosts: dict[str, _Host] = {}
         self._heard_by_hosts: Collection[str] = ()
+        self._unready: dict[str, _Member] = {}
+        """The switches that are silent or out of use, or that have only just returned."""
+        self._judged: tuple[KnownLinks | None, Mapping[Hop, Reachability]] = None, {}
+        """The links and the findings of the last call of `note_probes`."""
         self._cabling = Cabling(network.without_delays(), discovered, now)
         self.relist(network)
         for link in failed:
@@ -106,6 +112,7 @@ class Inventory:
         self._network = network.without_delays()
         self._cabling.relist(self._network, self._now)
         self._switches = {name: self._switches.get(name, _Member()) for name in network.graph.names}
+        self._unready = dict(self._switches)
         listed = ((agent, host) for agent, host in self._hosts.items() if agent in network.agents)
         self._hosts = {agent: x for agent, x in listed if x.monitor.switch in self._switches}
 
@@ -115,9 +122,12 @@ class Inventory:
         self._heard_by_hosts = seen.heard_by_hosts
         self._cabling.note_withdrawn(seen.withdrawn)
         self._cabling.update(seen.sightings, seen.listening, seen.skipped, listened_s, now)
-        for name, switch in self._switches.items():
+        self._unready |= {name: self._switches[name] for name in self._switches.keys() - seen.ready}
+        for name, switch in list(self._unready.items()):
             switch.silence_s = 0 if name in seen.ready else switch.silence_s + listened_s
-            switch.dampener.update(switch.silence_s < HOLD_S, now)
+            (dampener := switch.dampener).update(switch.silence_s < HOLD_S, now)
+            if dampener.usable and not switch.silence_s and now - dampener.changed_at >= _SETTLE_S:
+                del self._unready[name]
         for agent, monitor in seen.hosts.items():
             host = self._hosts.setdefault(agent, _Host(monitor=monitor))
             host.allowed = seen.allowed.get(agent, ())
@@ -140,7 +150,13 @@ class Inventory:
         suspects = [k for k in map(self._cabling.find, suspected) if k and not k.failed]
         late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
         cleared = {id(known) for known in suspects} - late if late else set()
-        for known in self._cabling.links():
+        links, (earlier, before) = self._cabling.known(), self._judged
+        news = [hop for hop, own in reachabilities.items() if before.get(hop) is not own]
+        news += (hop for hop in before if hop not in reachabilities)
+        links.disturb(map(self._cabling.find, news) if links is earlier else links.all)
+        links.disturb(suspects)
+        self._judged = links, reachabilities
+        for known in links.unsteady().values():
             was_usable, is_cleared = known.dampener.usable, id(known) in cleared
             for hop, direction in known.hops.items():
                 direction.judge(None if is_cleared else reachabilities.get(hop), since, self._now)
@@ -149,6 +165,7 @@ class Inventory:
         for hop, loss in found.losses.items():
             if lossy := self._cabling.find(hop):
                 lossy.hops[hop].loss = loss
+        links.settle()
         return changed
 
     def note_calibration(self, address: str, *, answered: bool, failure: str | None = None) -> None:
@@ -175,26 +192,32 @@ class Inventory:
 
         The links at the `lossy` ports lose LLDP frames as they lose probes, which needs no advice.
         """
-        links = [x for x in self._cabling.links() if not any(end in lossy for end in x.link.ends)]
+        links = [x for x in self._unsteady() if not any(end in lossy for end in x.link.ends)]
         lldp = missing_lldp(links, self._heard_by_hosts, probed=probed)
         return [*self._cabling.problems(), *lldp]
 
     def discovered(self) -> tuple[Link, ...]:
         """Return the known links that the network file does not list."""
-        return tuple(known.link for known in self._cabling.links() if not known.listed)
+        return tuple(known.link for known in self._unsteady() if not known.listed)
 
     def failed(self) -> tuple[Link, ...]:
         """Return the links that have failed, by LLDP or by probes."""
-        return tuple(known.link for known in self._cabling.links() if known.failed)
+        return tuple(known.link for known in self._unsteady() if known.failed)
 
     def links(self) -> tuple[Link, ...]:
         """Return all the known links, in the order in which `complete` reports on them."""
-        return tuple(known.link for known in self._cabling.links())
+        return self._cabling.known().links
+
+    def _unsteady(self) -> Collection[KnownLink]:
+        return self._cabling.known().unsteady().values()
+
+    def _unusable_switches(self) -> dict[str, FlapDampener]:
+        return {name: x.dampener for name, x in self._unready.items() if not x.dampener.usable}
 
     def outages(self) -> Outages:
         """Return the switches that are out of use, and the links that flap or are held out."""
-        switches = {name: x.dampener for name, x in self._switches.items() if not x.dampener.usable}
-        unused = [known for known in self._cabling.links() if not known.dampener.usable]
+        switches = self._unusable_switches()
+        unused = [known for known in self._unsteady() if not known.dampener.usable]
         return Outages(
             absent=frozenset(name for name, x in switches.items() if not x.alive),
             held_switches=frozenset(name for name, x in switches.items() if x.alive),
@@ -207,24 +230,23 @@ class Inventory:
 
     def overdue(self) -> set[Hop]:
         """Return the directions whose LLDP is overdue, and which are about to be declared down."""
-        hops = (item for known in self._cabling.links() for item in known.hops.items())
+        hops = (item for known in self._unsteady() for item in known.hops.items())
         return {hop for hop, direction in hops if direction.overdue and not direction.lost}
 
     def skippable(self, sweep: int) -> set[End]:
         """Return the ports that this LLDP sweep can skip. Links that probes watch take turns."""
-        links = self._cabling.links()
-        turns = math.ceil(2 * len(links) / _ROUTINE_FRAMES)
-        skipped = (known for at, known in enumerate(links) if (at + sweep) % turns and known.works)
+        links = self._cabling.known()
+        turns = math.ceil(2 * len(links.all) / _ROUTINE_FRAMES)
+        skipped = (x for at, x in links.unsteady().items() if (at + sweep) % turns and x.works)
         return {end for known in skipped for end in known.link.ends}
 
     def ports_facing(self, switches: Collection[str]) -> set[End]:
         """Return the ports whose links lead to these switches."""
-        links = self._cabling.links() if switches else []
-        return {near for known in links for near, (far, _) in known.hops if far in switches}
+        return self._cabling.known().ports_facing(switches)
 
     def is_settling(self) -> bool:
         """Say whether switches or hosts are in the middle of failing or returning."""
-        members = [*self._switches.values(), *self._hosts.values()]
+        members = [*self._unready.values(), *self._hosts.values()]
         if any(0 < member.silence_s < HOLD_S for member in members):
             return True
         just_returned = any(
@@ -234,10 +256,11 @@ class Inventory:
 
     def scope(self, chosen: Collection[str] = ()) -> Scope:
         """Return what works now and what has failed. `chosen` names the monitors to use, if any."""
-        ready = {name for name, switch in self._switches.items() if switch.dampener.usable}
-        links = [k for k in self._cabling.links() if k.link.a in ready and k.link.b in ready]
+        known, unusable = self._cabling.known(), self._unusable_switches()
+        idle = known.at_switches(unusable)
+        failed = {at for at, x in known.unsteady().items() if not x.dampener.usable} - idle
         hosts = [self._hosts[agent] for agent in self._network.agents if agent in self._hosts]
-        hosts = [h for h in hosts if h.silence_s < HOLD_S and h.monitor.switch in ready]
+        hosts = [h for h in hosts if h.silence_s < HOLD_S and h.monitor.switch not in unusable]
         monitors: dict[str, Monitor] = {}
         sound = [host for host in hosts if host.dampener.usable]
         if not any(not chosen or host.monitor.switch in chosen for host in sound):
@@ -245,16 +268,17 @@ class Inventory:
         for host in sound:
             monitors.setdefault(host.monitor.switch, host.monitor)
         suspended = {h.monitor.switch: h.monitor for h in hosts if h.monitor.switch not in monitors}
-        usable = tuple(known.link for known in links if known.dampener.usable)
+        usable = known.without(idle | failed)
         network = replace(self._network, links=usable, monitors=(*monitors.values(),), notes=())
-        failed = tuple(known.link for known in links if not known.dampener.usable)
-        idle = (k.link for k in self._cabling.links() if not ready >= {k.link.a, k.link.b})
+        out, idle_links = (tuple(known.links[at] for at in sorted(x)) for x in (failed, idle))
         present = {host.monitor for host in hosts}
         away = (host.monitor for host in self._hosts.values() if host.monitor not in present)
         allowed = {host.monitor.switch: host.allowed for host in (*hosts[::-1], *sound[::-1])}
-        return Scope(network, failed, (*suspended.values(),), tuple(idle), tuple(away), allowed)
+        return Scope(network, out, (*suspended.values(),), idle_links, tuple(away), allowed)
 
-    def complete(self, measured: Mapping[Hop, LinkReport]) -> tuple[LinkReport, ...]:
-        """Return a report on every known direction: as measured, unless liveness overrides it."""
-        switches = {name: switch.dampener for name, switch in self._switches.items()}
-        return tuple(link_reports(self._cabling.links(), measured, switches))
+    def complete(self, measured: Sequence[LinkReport] = (), hops: Sequence[Hop] = ()) -> LinkTable:
+        """Return a report on every known direction: as measured, unless liveness overrides it.
+
+        `hops` has the ends of each measured direction.
+        """
+        return link_reports(self._cabling.known(), measured, hops, self._unusable_switches())

@@ -197,6 +197,13 @@ class KnownLink:
             carried and self.dampener.usable and max(there.silence_s, back.silence_s) < FIRST_POLL_S
         )
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the link is in use, and only new evidence could change that."""
+        if not (self.listed and self.dampener.usable) or self.receives_lldp or self.is_withdrawn:
+            return False
+        return not any(x.expected or x.needs_proof or x.silence_s for x in self.directions)
+
     def hears(self, direction: Direction) -> bool:
         """Say whether LLDP is arriving over one of the link's directions."""
         return self.receives_lldp and direction.expected and not direction.overdue

@@ -2,14 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from eldm.common.errors import some
 from eldm.controller.p4info import CPU_PORT
+from eldm.inference.link_table import LinkTable
 from eldm.inference.report import LinkReport, Status
 from eldm.monitoring.liveness.dampening import FlapDampener
+from eldm.monitoring.liveness.known_links import KnownLinks
 from eldm.monitoring.liveness.links import Direction, Failure, KnownLink, Reachability, State
+from eldm.topologies.arcs import arcs_of, link_of
 from eldm.topologies.model import Hop
 
 _ABSENT = "is out of reach, or has no suitable program"
@@ -23,41 +28,44 @@ _STATUSES = {
 
 
 def link_reports(
-    links: Iterable[KnownLink],
-    measured: Mapping[Hop, LinkReport],
-    switches: Mapping[str, FlapDampener],
-) -> Iterator[LinkReport]:
-    """Yield a report on each direction. A working link's measured report is passed on as it is."""
-    absent, down = {name for name, x in switches.items() if not x.usable}, Status.DOWN.value
-    for known in links:
-        works = known.works and not (absent and absent & {known.link.a, known.link.b})
-        for hop in known.hops:
-            report = measured.get(hop)
-            if works and report is not None and report.status != down:
-                yield report
-            else:
-                yield _with_liveness(known, hop, report, switches)
+    links: KnownLinks,
+    measured: Sequence[LinkReport],
+    hops: Sequence[Hop],
+    unusable: Mapping[str, FlapDampener],
+) -> LinkTable:
+    """Return a report on each direction. A working link's measured report is passed on as it is.
+
+    `hops` has the ends of each `measured` direction, and `unusable` the switches out of use.
+    """
+    table, rows = links.unmeasured, links.rows_in(hops) if hops else np.full(2 * len(links.all), -1)
+    if len(found := np.flatnonzero(rows >= 0)):
+        table = table.with_rows(found, LinkTable.of(measured).among(rows[found]))
+    doubtful = links.at_switches(unusable)
+    doubtful.update(map(link_of, np.flatnonzero(table.has_status(Status.DOWN)).tolist()))
+    doubtful.update(at for at, known in links.unsteady().items() if not known.works)
+    arcs = np.array([arc for link in doubtful for arc in arcs_of(link)], np.intp)
+    if not len(arcs):
+        return table
+    reports = (
+        _with_liveness(links.all[link_of(arc)], links.graph.hops[arc], report, unusable)
+        for arc, report in zip(arcs.tolist(), table.among(arcs))
+    )
+    return table.with_rows(arcs, reports)
 
 
 def _with_liveness(
-    known: KnownLink, hop: Hop, measured: LinkReport | None, switches: Mapping[str, FlapDampener]
+    known: KnownLink, hop: Hop, measured: LinkReport, unusable: Mapping[str, FlapDampener]
 ) -> LinkReport:
     """Return a direction's measured report, or the one that its liveness puts in its place."""
-    link = known.link if hop == known.link.ends else known.link.turned()
-    blank = LinkReport(
-        *(link.a, link.b, link.a_port, link.b_port),
-        from_interface=link.a_interface,
-        to_interface=link.b_interface,
-        description=link.description,
-    )
-    for name in (link.a, link.b):
-        if not (switch := switches[name]).usable:
+    blank = measured.without_figures("no recent probes")
+    for name, _ in hop:
+        if switch := unusable.get(name):
             state = "is back, and held out until it stays up" if switch.alive else _ABSENT
             return replace(blank, note=f"the switch {name} {state}")
 
     own, other = known.hops[hop], known.hops[hop[::-1]]
     if own.failure and own.state not in (State.UP, State.UNVERIFIED):
-        tie = measured.note if measured and measured.status == Status.DOWN else None
+        tie = measured.note if measured.status == Status.DOWN else None
         return _failed(blank, known, own, own.failure, tie)
     if other.failure and other.state is other.failure.state:
         return replace(blank, note=f"the other direction is {_STATUSES[other.state][0].value}")
@@ -65,8 +73,6 @@ def _with_liveness(
         return replace(blank, note="it is not known to work, and cannot be checked now")
     if not known.dampener.usable:
         return replace(blank, note=_held_note(known.dampener))
-    if measured is None:
-        return replace(blank, note="no recent probes")
     # LLDP, a recovery flow, or heavy loss on the way contradicts the measurement.
     if measured.status == Status.DOWN:
         return replace(blank, note="its flows were silent, which another link may explain")

@@ -35,7 +35,7 @@ class Clock:
                 Poll(EVERY, listening, dict.fromkeys(hops, self.now), hosts), self.now
             )
             self.changes += self.inventory.scope() != before
-        return [link.status for link in self.inventory.complete({})]
+        return [link.status for link in self.inventory.complete()]
 
 
 def test_a_flapping_link_causes_few_replans_and_is_used_again_once_steady():
