@@ -5,7 +5,7 @@ import json
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ _BAD_SPACING = re.compile(rf"^[ -]*(\t|{_ODD})|[:,]({_ODD})")
 """Matches a line that has a tab or an unusual space where YAML needs a plain space."""
 _RUN_TOGETHER = re.compile(rf"(?:^-|:)({_ODD})")
 """Matches unquoted text that would have been a list item or a key, with a plain space."""
+_ENTRIES_AT_ONCE = 500
 
 
 def too_deep() -> InputError:
@@ -179,3 +180,21 @@ def _pair_up(items: list[Any], line: int) -> dict[str, Any]:
             raise InputError(f"before line {line}: '<<' can merge only keys and values")
         mapping = {**other, **mapping}
     return mapping
+
+
+def json_parts(data: object) -> Iterator[str]:
+    """Yield the text that `json.dumps` gives for some data, in parts.
+
+    One call on a large document would hold Python's GIL for seconds, and stop all other threads.
+    """
+    if isinstance(data, dict) and data:
+        for number, (key, value) in enumerate(data.items()):
+            yield f"{', ' if number else '{'}{json.dumps(str(key))}: "
+            yield from json_parts(value)
+        yield "}"
+    elif isinstance(data, list) and data:
+        for at in range(0, len(data), _ENTRIES_AT_ONCE):
+            yield (", " if at else "[") + json.dumps(data[at : at + _ENTRIES_AT_ONCE])[1:-1]
+        yield "]"
+    else:
+        yield json.dumps(data)

@@ -109,8 +109,9 @@ class Detector:
 
     @baseline.setter
     def baseline(self, known: tuple[QuietLoop, ...]) -> None:
-        self._learner = Learner(
-            self._topology, self._sources, self._system, self._threshold_ms, known
+        earlier = self._learner.baseline if hasattr(self, "_learner") else None
+        self._learner: Learner = Learner(
+            self._topology, self._sources, self._system, self._threshold_ms, known, earlier
         )
 
     @property

@@ -31,6 +31,7 @@ class LinkTable(Sequence[LinkReport]):
 
     def __init__(self, figures: Floats, others: Objects) -> None:
         self._figures, self._others = figures, others
+        self._flags: dict[str, Flags] = {}
 
     @classmethod
     def of(cls, links: Iterable[LinkReport]) -> "LinkTable":
@@ -69,7 +70,9 @@ class LinkTable(Sequence[LinkReport]):
         """Flag the rows that have one of these statuses."""
         flags = np.zeros(len(self), bool)
         for status in statuses:
-            flags |= self.column("status") == getattr(status, "value", status)
+            if (name := getattr(status, "value", status)) not in self._flags:
+                self._flags[name] = self.column("status") == name
+            flags |= self._flags[name]
         return flags
 
     def chosen(self, rows: Flags) -> dict[int, LinkReport]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -58,7 +59,14 @@ class Window:
 
     def total(self, values: Floats | Flags) -> Floats:
         """Return each flow's sum of a value that is given for each probe."""
-        return sums(self.flow, values, self.flows)
+        starts, is_empty = self._starts[:-1], self._starts[:-1] == self._starts[1:]
+        totals = np.zeros(self.flows)
+        totals[~is_empty] = np.add.reduceat(values, starts[~is_empty], dtype=float)
+        return totals
+
+    @cached_property
+    def _starts(self) -> Indices:
+        return np.searchsorted(self.flow, np.arange(self.flows + 1))
 
     def mean(self, values: Floats | Flags, among: Flags | Floats) -> Floats:
         """Return each flow's time-weighted mean over the probes in `among`, or else NaN."""

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from eldm.agents import agent_pb2
 from eldm.agents.client.schedule import Schedule
 from eldm.agents.client.streams import AgentStream
+from eldm.agents.client.unpacking import Packed
 from eldm.agents.messages import target_message
 from eldm.agents.sender.in_flight import MAX_MS, SLACK_MS, AdaptiveTimeout, ProbeResult
 from eldm.agents.sender.scheduler import ProbeScheduler
-from eldm.common.batches import Results
 
 _ROUND_S = 0.4
 """The length of a round. The agent pauses after each until its last reply is in or overdue, and a
@@ -91,4 +91,4 @@ class LegacyStream(AgentStream):
             if was_late or not math.isnan(rtt_ms):
                 timeouts[key].note(late_ms if math.isnan(rtt_ms) else rtt_ms, start)
         kept = [f for f in results if not (was_late and math.isnan(f[2]))]
-        self._deliver(Results.of(kept), response.events)
+        self._deliver(Packed.of(kept), response.events)

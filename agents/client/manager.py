@@ -16,8 +16,8 @@ from eldm.agents import agent_pb2
 from eldm.agents.client.legacy import LegacyStream
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
 from eldm.agents.client.streams import AgentStream, WatchStream
+from eldm.agents.client.unpacking import Packed, unpack
 from eldm.agents.messages import target_message
-from eldm.common.batches import Results, Traces
 from eldm.common.errors import EldmError
 from eldm.common.rpc import Connection, Tls, describe
 from eldm.inference.samples.model import Samples, traced
@@ -145,12 +145,10 @@ class Manager(AbstractContextManager["Manager"]):
         """Return the probe results that have arrived since the last call."""
         failures = self._update_streams()
         batch = ResultBatch(problems=list(failures.values()), failures=failures)
-        results, traces = list[Results](), list[Traces]()
+        arrived: list[Packed] = []
         for source, stream in self._streams.items():
-            own = stream.empty_into(batch, f"the agent at {self._schedules[source].switch}")
-            results += own[0]
-            traces += own[1]
-        batch.results, batch.traces = Results.joined(results), Traces.joined(traces)
+            arrived += stream.empty_into(batch, f"the agent at {self._schedules[source].switch}")
+        batch.results, batch.traces = unpack(arrived)
         return batch
 
     def _update_streams(self) -> dict[str, str]:

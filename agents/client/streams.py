@@ -5,21 +5,18 @@ import threading
 import time
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import grpc
 
 from eldm.agents import agent_pb2
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
-from eldm.agents.client.unpacking import unpack
+from eldm.agents.client.unpacking import Packed
 from eldm.agents.messages import target_message
-from eldm.common.batches import Results, Traces
 from eldm.common.rpc import Connection, describe
 
-_MAX_UNREAD = 1 << 19
-"""The results kept of one agent while the service is busy: 9 s of them at 60,000 a second."""
-_MAX_UNREAD_TRACES = 1 << 15
-"""The IOAM traces kept of one agent while the service is busy. Each takes up to 1 kB."""
+_MAX_UNREAD_BYTES = 1 << 24
+"""What is kept of one agent's messages while the service is busy: 800,000 results of loops."""
 _RETRY_S = 0.25
 _SILENT_S = 1.5
 """An agent that is silent this long has stalled. It sends at least four messages a second."""
@@ -33,30 +30,6 @@ _PROBLEMS = {
 }
 
 
-_Batch = TypeVar("_Batch", Results, Traces)
-
-
-class _Backlog(Generic[_Batch]):
-    """The batches that the service has not collected yet, with at most `most` probes in all."""
-
-    def __init__(self, most: int) -> None:
-        self._batches: deque[_Batch] = deque()
-        self._most, self._held = most, 0
-
-    def add(self, batch: _Batch) -> int:
-        """Add a batch, drop the oldest if need be, and return how many probes were dropped."""
-        self._batches += [batch] if batch else []
-        self._held = before = self._held + len(batch)
-        while self._held > self._most:
-            self._held -= len(self._batches.popleft())
-        return before - self._held
-
-    def take(self) -> list[_Batch]:
-        """Remove and return all the batches, oldest first."""
-        batches, self._batches, self._held = list(self._batches), deque(), 0
-        return batches
-
-
 class AgentStream:
     """A connection that keeps one agent probing. A subclass's `_drive` makes the gRPC calls."""
 
@@ -66,8 +39,8 @@ class AgentStream:
         self._schedule = schedule
         self._priority: list[int] = []
         self._closed = False
-        self._results = _Backlog[Results](_MAX_UNREAD)
-        self._traces = _Backlog[Traces](_MAX_UNREAD_TRACES)
+        self._unread: deque[Packed] = deque()
+        self._unread_bytes = 0
         self._detoured: set[int] = set()
         self._events: Counter[str] = Counter()
         self._failure: str | None = None
@@ -78,7 +51,7 @@ class AgentStream:
 
     def request(self, schedule: Schedule, priority: Iterable[int]) -> None:
         """Set the schedule to probe from now on, and the keys of the sessions for extra probes."""
-        keys = sorted(key for key in priority if key in schedule.sessions)
+        keys = sorted(filter(schedule.sessions.__contains__, priority))
         with self._changed:
             if schedule is not self._schedule or keys != self._priority:
                 self._schedule, self._priority = schedule, keys
@@ -90,14 +63,14 @@ class AgentStream:
             self._closed = True
             self._changed.notify_all()
 
-    def empty_into(self, batch: ResultBatch, name: str) -> tuple[list[Results], list[Traces]]:
+    def empty_into(self, batch: ResultBatch, name: str) -> list[Packed]:
         """Return the results and the traces that have arrived, and add all else to the batch.
 
         The batch's problems call the agent `name`.
         """
         now = time.monotonic()
         with self._changed:
-            arrived = self._results.take(), self._traces.take()
+            arrived, self._unread, self._unread_bytes = list(self._unread), deque(), 0
             batch.events.update(self._events)
             batch.detoured |= self._detoured
             self._detoured.clear()
@@ -113,17 +86,19 @@ class AgentStream:
 
     def _deliver(
         self,
-        results: Results,
+        packed: Packed,
         events: Mapping[str, int],
         send_error: str = "",
-        traces: Traces | None = None,
         detoured: Iterable[int] = (),
     ) -> None:
         """Store what one message from the agent held, until the service collects it."""
         with self._changed:
             happened = Counter(events)
-            happened["unread"] += self._results.add(results)
-            self._traces.add(traces or Traces())
+            self._unread.append(packed)
+            self._unread_bytes += packed.size
+            while self._unread_bytes > _MAX_UNREAD_BYTES:
+                self._unread_bytes -= (oldest := self._unread.popleft()).size
+                happened["unread"] += oldest.probes
             self._detoured.update(detoured)
             self._events += happened
             self._failure = None
@@ -190,8 +165,9 @@ class WatchStream(AgentStream):
                     self._call.cancel()
                 batch, now = agent_pb2.Observations.FromString(message), time.monotonic()
                 offset_s, self._expected_by = clock.offset_s(batch.now_s, now), now + _SILENT_S
-                results, traces = unpack(batch, offset_s)
-                self._deliver(results, batch.events, batch.send_error, traces, batch.detoured)
+                self._deliver(
+                    Packed.read(batch, offset_s), batch.events, batch.send_error, batch.detoured
+                )
         finally:
             with self._changed:
                 ended.set()

@@ -90,19 +90,19 @@ def roll_up(points: Floats) -> Floats:
     return found
 
 
-def pack(block: Floats) -> bytes:
-    """Compress the points of a block, whose shape is (LINKS_PER_BLOCK, 2, WIDTH).
+def pack(blocks: Floats) -> list[bytes]:
+    """Compress the points of each block. Their shape is (blocks, LINKS_PER_BLOCK, 2, WIDTH).
 
     Peaks and minima are stored as their distance from the mean, and a link's second direction as
     its distance from the first. Zigzag coding and byte shuffling then leave zlib mostly zeros.
     """
-    whole = np.rint(np.clip(block * _SCALE, -(2**31), 2**31 - 1)).astype("<i4")
+    whole = np.rint(np.clip(blocks * _SCALE, -(2**31), 2**31 - 1)).astype("<i4")
     whole[..., _PEAK] -= whole[..., _MEAN]
     whole[..., _LEAST] = (whole[..., _LEAST] - whole[..., _MEAN]) * _KEEPS_LEAST
-    whole[:, 1] -= whole[:, 0]
+    whole[:, :, 1] -= whole[:, :, 0]
     zigzag = np.ascontiguousarray((whole << 1) ^ (whole >> 31), "<i4")
-    planes = zigzag.view(np.uint8).reshape(*whole.shape, 4).transpose(2, 3, 1, 0)
-    return zlib.compress(planes.tobytes(), 6)
+    planes = zigzag.view(np.uint8).reshape(*whole.shape, 4).transpose(0, 3, 4, 2, 1)
+    return [zlib.compress(own, 6) for own in np.ascontiguousarray(planes)]
 
 
 def unpack(blocks: Sequence[bytes], links: Sequence[int] | slice = slice(None)) -> Floats:

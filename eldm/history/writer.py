@@ -22,6 +22,8 @@ _SHARES = {"seconds": 0.25, "minutes": 0.17, "hours": 0.53, "incidents": 0.05}
 """Each table's share of a full database. A table may use the room that the others leave."""
 _SLACK = 0.02
 """The share of the limit that is freed at once, so that the tables are seldom measured."""
+_BLOCKS_AT_ONCE = 32
+"""The blocks that are packed in one call. This many fit a processor's cache."""
 _LOG_BYTES = 2_000_000
 """The size at which the write-ahead log is folded into the database."""
 
@@ -101,8 +103,13 @@ class Writer:
             blocks = self._slots.max() // (2 * LINKS_PER_BLOCK) + 1
             every = np.zeros((blocks * 2 * LINKS_PER_BLOCK, points.WIDTH))
             every[self._slots] = points.one_second(sample.rows)
-            parts = enumerate(every.reshape(blocks, LINKS_PER_BLOCK, 2, -1))
-            rows = [(now * KEYS_PER_SECOND + n, points.pack(x)) for n, x in parts if x.any()]
+            every = every.reshape(blocks, LINKS_PER_BLOCK, 2, -1)
+            numbers = np.unique(self._slots // (2 * LINKS_PER_BLOCK))
+            rows = [
+                (now * KEYS_PER_SECOND + n, block)
+                for some in np.split(numbers, range(_BLOCKS_AT_ONCE, len(numbers), _BLOCKS_AT_ONCE))
+                for n, block in zip(some.tolist(), points.pack(every[some]))
+            ]
             # If the clock was set back, what is recorded for this second stays.
             database.executemany("INSERT OR IGNORE INTO seconds VALUES (?, ?)", rows)
 
@@ -134,7 +141,8 @@ class Writer:
         for key, block in self.database.execute(query, keys).fetchall():
             blocks.setdefault(key % KEYS_PER_SECOND, []).append(block)
         rows = [
-            (keys[0] + n, points.pack(points.roll_up(points.unpack(x)))) for n, x in blocks.items()
+            (keys[0] + n, *points.pack(points.roll_up(points.unpack(x))[None]))
+            for n, x in blocks.items()
         ]
         self.database.executemany(f"REPLACE INTO {TABLES[step]} VALUES (?, ?)", sorted(rows))
 

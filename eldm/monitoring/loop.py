@@ -2,12 +2,13 @@
 
 The service has four threads. This loop is the measuring thread, and makes no call to a switch.
 A worker plans, installs and audits (reconciler.py). A third sends LLDP and polls the agents
-(poller.py). A fourth writes the history (history/recorder.py).
+(poller.py). A fourth writes the history (history/recorder.py) and the state file.
 """
 
 import gc
 import logging
 import math
+import sys
 import threading
 import time
 from collections import deque
@@ -56,10 +57,15 @@ _REST, _SHORT_REST = 2, 0.25
 """After a judgement or a reconciler's step, the pause is this multiple of the time that it took.
 The short one applies while a change of delay has been seen and not yet located."""
 _OBJECTS_PER_COLLECTION = 200_000
-"""The garbage collector's threshold. A report has two objects a link, so Python's 700 is slow."""
+"""The garbage collector's threshold. With Python's 700, a large plan is slow to build."""
+_SWITCH_INTERVAL_S = 0.0002
+"""How long a thread waits for the GIL. NumPy gives that up in each call, so with Python's 5 ms, a
+judgement takes fifty times as long while the worker plans."""
 _COLLECT_EVERY_S = 60.0
 """How often to collect anyway. Old plans' matrices are large, but too few to reach the threshold.
 """
+_QUICK_SAVE_S, _SAVE_REST = 0.2, 60
+"""After a save that takes longer than the first, the next waits this many times as long."""
 _FIRST_ROUND_SPARE_S = 6.0
 """Added to the first round, since a probe over an unknown path is waited for 5 s."""
 log = logging.getLogger("eldm")
@@ -126,7 +132,7 @@ class MonitorLoop:
         self._audit: Future[Any] | None = None
         self._outcome = Outcome()
         self._reload: tuple[Topology, Settings, Callable[[], None]] | None = None
-        self._next_step = self._next_housekeeping = -math.inf
+        self._next_step = self._next_housekeeping = self._next_save = -math.inf
         self._next_judgement = self._next_urgent_judgement = -math.inf
         self._next_collection = clock.monotonic() + _COLLECT_EVERY_S
         self._rounds = 0
@@ -170,6 +176,7 @@ class MonitorLoop:
     def running(self) -> Iterator[None]:
         """Start, and keep the other threads running during a `with` block."""
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
         self.start()
         stop, polling = threading.Event(), Worker()
 
@@ -191,6 +198,7 @@ class MonitorLoop:
                 yield
             finally:
                 stop.set()
+                self._state_file.save()
                 self.close_history()
 
     def reload(
@@ -405,6 +413,16 @@ class MonitorLoop:
         state, owners = self._state_file.state, self._backend.owners()
         if self._detector.baseline != state.baseline_for(self._baseline_bytes):
             state = state.with_baseline(self._baseline_bytes, self._detector.baseline)
-        self._state_file.update(
+        self._state_file.change(
             baselines=state.baselines, discovered=discovered, failed=failed, owners=owners
         )
+        if self._clock.monotonic() >= self._next_save:
+            self._next_save = math.inf
+            self._recording.submit(self._write_state)
+
+    def _write_state(self) -> None:
+        """Write the state file. A large one takes seconds, and is then left alone for a while."""
+        started = time.thread_time()
+        self._state_file.save()
+        cost_s = time.thread_time() - started
+        self._next_save = self._clock.monotonic() + _SAVE_REST * cost_s * (cost_s > _QUICK_SAVE_S)

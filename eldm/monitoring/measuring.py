@@ -85,7 +85,8 @@ class Measurer:
         """The fixed timeout, if there is one. A lost probe delays its flow's later results this
         long.
         """
-        self._taken = 0
+        self._taken, self._collected_at = 0, -math.inf
+        """A reply that has come since `_collected_at` is not known yet, so it is not missing."""
         self._heard_at, self._slowest_s = -math.inf, 0.0
         self._report = _NO_REPORT
         self._audits: dict[tuple[Hop, str], tuple[int, Future[Any] | None]] = {}
@@ -120,7 +121,6 @@ class Measurer:
         wanted = graph.names, plan.topology.links, self._active, size, self.interval_s
         if wanted == self._followed:
             return
-        self._followed_at = self._clock.monotonic()
         self._followed, self._hops = wanted, graph.hops
         arc_of = {hop: arc for arc, hop in enumerate(graph.hops)}
         self._audits = {k: (arc_of[k[0]], x[1]) for k, x in self._audits.items() if k[0] in arc_of}
@@ -130,6 +130,7 @@ class Measurer:
             plan.topology, measuring, pace, self._clock.monotonic(), active.reserve
         )
         self._send_schedule()
+        self._followed_at = self._clock.monotonic()
 
     def _send_schedule(self) -> None:
         """Send the agents a new schedule, if the detector wants other flows probed."""
@@ -145,7 +146,7 @@ class Measurer:
 
     def collect(self) -> None:
         """Give the detector the agents' new results, and redirect the extra probes as it asks."""
-        batch = self._agents.take_results()
+        self._collected_at, batch = self._clock.monotonic(), self._agents.take_results()
         self._totals.update(batch.events)
         self.problems, self.failures = batch.problems, batch.failures
         if self._samples and self._plan:
@@ -228,7 +229,7 @@ class Measurer:
             result = replace(
                 result, hops=self._hops, measured_at=measured_at, expires=expires, judged_at=now
             )
-        return replace(result, probed=self._findings(plan, report, now - recent_s))
+        return replace(result, probed=self._findings(plan, report, self._collected_at - recent_s))
 
     def _detoured(self, plan: Plan) -> frozenset[Hop]:
         """Return the failed directions whose recovery probes come back by another path."""
@@ -250,7 +251,7 @@ class Measurer:
 
     def calibrations(self) -> dict[str, bool]:
         """Say, for each monitor's address, whether its calibration probes come back."""
-        flows, since = self._detector.flows, self._clock.monotonic() - 2 * self._recent_s()
+        flows, since = self._detector.flows, self._collected_at - 2 * self._recent_s()
         answered = self._detector.last_answered()
         found = {
             flows.flows[at].source: bool(answered[at] >= since)

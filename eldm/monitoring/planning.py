@@ -44,8 +44,20 @@ def plan_for(scope: Scope, options: PlanOptions, previous: Plan | None) -> Plan:
     )
     suspended = [monitor for monitor in scope.suspended_monitors if wanted(monitor.switch)]
     plan = add_recovery_flows(plan, scope.suspended_links, suspended, options, previous)
+    plan = _in_order(plan, previous.topology) if previous else plan
     idle = [monitor for monitor in scope.idle_monitors if wanted(monitor.switch)]
     return plan.method.keep_idle(plan, scope.idle_links, idle)
+
+
+def _in_order(plan: Plan, earlier: Topology) -> Plan:
+    """Keep the order of the links when one fails, so that the baseline's matrices stay valid."""
+    links = plan.topology.links
+    if links == earlier.links or set(links) != set(earlier.links):
+        return plan
+    position = {link.ends: at for at, link in enumerate(earlier.links)}
+    missing = (replace(x, link=position[links[x.link].ends]) for x in plan.unidentified)
+    topology = replace(plan.topology, links=earlier.links)
+    return replace(plan, topology=topology, unidentified=tuple(missing))
 
 
 def _is_linked(network: Topology, source: str, target: str) -> bool:

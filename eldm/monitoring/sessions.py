@@ -36,8 +36,8 @@ class Probing:
     """A fixed loss threshold, or None to adapt it to each flow's round-trip time."""
     period_s: float = 1.0
     """The least time that a round lasts."""
-    max_readings_per_s: float = 100_000
-    """The most link readings that tours may bring in a second. They take a fifth of a core."""
+    max_readings_per_s: float = 50_000
+    """The most link readings that tours may bring in a second. They take a tenth of a core."""
 
     @property
     def enough(self) -> int:
@@ -75,6 +75,7 @@ class SessionTable:
         self._keys: dict[tuple[Flow, int], int] = {}
         self.flows: dict[int, Flow] = {}
         """The flow of each session whose probes have the plan's size, by key."""
+        self._sessions: dict[int, ProbeSession] = {}
         self._new_keys = itertools.count()
         self._sorted_keys, self._positions = np.array([[-1], [-1]])
         """The keys of the measuring sessions, and the position of each one's flow."""
@@ -100,14 +101,21 @@ class SessionTable:
         periods = demand.every[probed].tolist()
         measuring = [measuring[at] for at in probed]
         every = min(max(round(_RECOVERY_EVERY_S / interval_s), 1), _MAX_SWEEPS_PER_RECOVERY)
-        sessions = [
-            ProbeSession(f, size_bytes, n, self._expected_ms(f)) for f, n in zip(measuring, periods)
-        ]
+        wanted = [((flow, size_bytes), n) for flow, n in zip(measuring, periods)]
         # Small probes beside the large ones tell an MTU that is too small from a cut.
-        for flow, size in itertools.product(recovery, {size_bytes, SMALLEST_PROBE_BYTES}):
-            sessions.append(ProbeSession(flow, size, every, self._expected_ms(flow)))
-        names = [(session.flow, session.size_bytes) for session in sessions]
-        keys = [self._keys[x] if x in self._keys else next(self._new_keys) for x in names]
+        sizes = {size_bytes, SMALLEST_PROBE_BYTES}
+        wanted += [(name, every) for name in itertools.product(recovery, sizes)]
+        names = [name for name, _ in wanted]
+        keys = [
+            next(self._new_keys) if (x := self._keys.get(name)) is None else x for name in names
+        ]
+        old = self._sessions
+        self._sessions = {
+            key: old[key]
+            if key in old and old[key].every == n
+            else ProbeSession(flow, size, n, self._expected_ms(flow))
+            for key, ((flow, size), n) in zip(keys, wanted)
+        }
         self._keys, self._size_bytes = dict(zip(names, keys)), size_bytes
         self.flows = {key: flow for (flow, size), key in self._keys.items() if size == size_bytes}
         self._sorted_keys, self._positions = np.array(
@@ -118,7 +126,7 @@ class SessionTable:
             key: self._recovery.get(key) or RecoveryProbes() for key in keys[len(measuring) :]
         }
         self._since_detour = {k: n for k, n in self._since_detour.items() if k in self._recovery}
-        return Schedule(dict(zip(keys, sessions)), interval_s, timeout_ms)
+        return Schedule(self._sessions, interval_s, timeout_ms)
 
     def keys(self, flows: Iterable[Flow]) -> list[int]:
         """Return the session keys of these measuring flows."""

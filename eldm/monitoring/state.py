@@ -2,7 +2,6 @@
 
 import codecs
 import fcntl
-import json
 import logging
 import os
 import threading
@@ -12,9 +11,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from eldm.common.documents import check_format
+from eldm.common.documents import check_format, json_parts
 from eldm.common.errors import EldmError, InputError, located, quoted
-from eldm.common.files import remove_abandoned, unused_name, write_atomically
+from eldm.common.files import remove_abandoned, replacing, unused_name
 from eldm.common.values import as_integer, as_list, as_mapping
 from eldm.controller.loading import Owner
 from eldm.inference.linear.baseline import QuietLoop, loops_document, read_loops, with_ports
@@ -148,33 +147,45 @@ def save_state(state: State, path: Path) -> None:
         "owners": dict(state.owners),
         "links": [native.link_fields(link) for link in state.links],
     }
-    write_atomically(path, json.dumps(document) + "\n")
+    with replacing(path) as file:
+        file.writelines(part.encode() for part in (*json_parts(document), "\n"))
 
 
 class StateFile:
-    """The running service's state, which is saved whenever it changes. Any thread may use it."""
+    """The running service's state, and the file that keeps it. Any thread may use it."""
 
     def __init__(self, path: Path, state: State) -> None:
         self._path, self.state, self._lock = path, state, threading.Lock()
-        self._is_saved, self.is_closed = True, False
+        self._saving, self.is_closed = threading.Lock(), False
+        self._saved: State | None = state
+        """What the file holds, if that is known."""
         self.problem: str | None = None
         """Why the last attempt to save failed, if it did."""
 
-    def update(self, **changes: Any) -> None:
-        """Replace these fields of the state, and save it if the file does not hold that yet."""
+    def change(self, **changes: Any) -> None:
+        """Replace these fields of the state, for the next `save` to write."""
         with self._lock:
-            old, self.state = self.state, replace(self.state, **changes)
-            if self.is_closed or (self._is_saved and self.state == old):
+            self.state = replace(self.state, **changes)
+
+    def save(self) -> None:
+        """Save the state, if the file does not hold it yet."""
+        with self._saving:
+            if self.is_closed or (state := self.state) == self._saved:
                 return
             try:
-                save_state(self.state, self._path)
-                self._is_saved, self.problem = True, None
+                save_state(state, self._path)
+                self._saved, self.problem = state, None
             except EldmError as error:  # a full disk is no reason to stop measuring
-                self._is_saved, self.problem = False, str(error)
+                self._saved, self.problem = None, str(error)
+
+    def update(self, **changes: Any) -> None:
+        """Replace these fields of the state, and save it now."""
+        self.change(**changes)
+        self.save()
 
     def expire(self) -> None:
-        """Make the next update save the state, in case the file has been removed or damaged."""
-        self._is_saved = False
+        """Make the next save write the state, in case the file has been removed or damaged."""
+        self._saved = None
 
     def close(self) -> None:
         """Save nothing from now on, since another process may be about to take the file's lock."""

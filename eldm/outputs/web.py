@@ -10,6 +10,7 @@ from urllib.parse import quote, urlsplit
 
 from prometheus_client.exposition import choose_encoder
 
+from eldm.common.documents import json_parts
 from eldm.common.errors import EldmError, InputError, quoted
 from eldm.common.rpc import is_local
 from eldm.inference.figures import FIGURES
@@ -18,7 +19,7 @@ from eldm.outputs.layout import positions
 from eldm.outputs.metrics import as_link_metrics, link_metrics, make_registry
 from eldm.outputs.questions import QUESTIONS, answer
 from eldm.outputs.responses import CachedResponse, accepts_gzip
-from eldm.outputs.store import SnapshotStore, in_parts
+from eldm.outputs.store import SnapshotStore
 
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 _PAGE = {
@@ -51,7 +52,7 @@ class _Server(LimitedServer):
     ) -> None:
         self.store, self.registry = store, make_registry(store)
         self.cached = {
-            "/api/v1/links": CachedResponse(store, lambda: _report(store)),
+            "/api/v1/links": CachedResponse(store, lambda: json_parts(store.document())),
             "/api/v1/switches": CachedResponse(store, lambda: _switches(store)),
             "/metrics": CachedResponse(store, lambda: link_metrics(store, gauges)),
         }
@@ -139,15 +140,6 @@ def _public(public_url: str) -> tuple[str, str]:
 
 def _json(document: object) -> _Reply:
     return HTTPStatus.OK, _JSON, json.dumps(document).encode()
-
-
-def _report(store: SnapshotStore) -> Iterator[str]:
-    """Yield the current report as JSON, in parts."""
-    links = (document := store.document()).pop("links")
-    yield f'{json.dumps(document)[:-1]}, "links": ['
-    for number, part in enumerate(in_parts(links)):
-        yield ", " * bool(number) + json.dumps(part)[1:-1]
-    yield "]}"
 
 
 def _switches(store: SnapshotStore) -> Iterator[str]:

@@ -22,7 +22,7 @@ from eldm.topologies.arcs import BACKWARD, FORWARD, forward_arc, is_backward, li
 def system_with(system: System, cycles: Iterable[list[int]]) -> System:
     """Return a system of this system's independent walks, followed by the cycles."""
     walks = [system.walks[at] for at in system.independent.tolist()]
-    return System(system.graph, [*walks, *cycles])
+    return System(system.graph, [*walks, *cycles], rooted=False)
 
 
 def fit_with_cycles(fit: Fit, whole: System, ioam: IoamLinks, steady: Flags, now: float) -> Fit:

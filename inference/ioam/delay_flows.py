@@ -13,7 +13,7 @@ from eldm.inference.arrays import Indices
 from eldm.inference.linear.flows import FlowSet
 from eldm.planner.model import Flow
 from eldm.planner.span import Span, crossings
-from eldm.topologies.arcs import arcs_of, forward_arc
+from eldm.topologies.arcs import arcs_of, forward_arc, link_of
 from eldm.topologies.model import Graph
 
 
@@ -22,13 +22,10 @@ class DelayFlows:
 
     def __init__(self, graph: Graph, links: Sequence[int], loops: Iterable[Flow]) -> None:
         pairs, span = [_there_and_back(graph, link) for link in links], Span()
-        for link in links:
+        walks = {flow: flow.arcs(graph) for flow in loops}
+        for link in {link_of(arc) for walk in walks.values() for arc in walk}.intersection(links):
             span.add(crossings(arcs_of(link)))
-        self.loops = [
-            flow
-            for flow in dict.fromkeys(loops)
-            if not flow.ports or span.add(crossings(flow.arcs(graph)))
-        ]
+        self.loops = [flow for flow, walk in walks.items() if not walk or span.add(crossings(walk))]
         self.flows = FlowSet(graph, [*pairs, *self.loops])
         self.links = np.array(links, np.intp)
         self.rows: Indices = np.full(graph.link_count, -1)

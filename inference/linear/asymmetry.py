@@ -6,9 +6,12 @@ v, and up to any unknowns that the flows leave free. This module picks the solut
 with no negative delay. That choice is an assumption, and not a measurement.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
 from eldm.inference.arrays import Flags, Floats, Sparse
 from eldm.topologies.arcs import BACKWARD, FORWARD
@@ -21,10 +24,34 @@ _PENALTY = 5.0
 """ADMM's penalty parameter. Any value converges, and this one does so within the iteration limit on
 very asymmetric networks.
 """
+_ALWAYS_FACTORISED, _MAX_CG_STEPS, _CG_TOLERANCE = 3000, 200, 1e-6
+"""A matrix with more rows than the first is solved by conjugate gradients, if they converge."""
+
+
+def _solver(matrix: Sparse) -> Callable[[Floats], Floats]:
+    """Return a function that solves equations with a positive semi-definite matrix.
+
+    On a large graph with no locality, the factors take seconds and hundreds of megabytes, while
+    conjugate gradients converge quickly. On a graph that is like a map, it is the other way round.
+    """
+    if (size := matrix.shape[0]) > _ALWAYS_FACTORISED:
+        jacobi = sparse.diags_array(1 / matrix.diagonal())
+        iterate = partial(cg, matrix, rtol=_CG_TOLERANCE, atol=1e-12, M=jacobi)
+        trial = matrix @ np.random.default_rng(0).standard_normal(size)
+        if iterate(trial, maxiter=_MAX_CG_STEPS // 2)[1] == 0:
+            return lambda values: np.asarray(iterate(values, maxiter=_MAX_CG_STEPS)[0])
+    # The matrix is singular, which is harmless: its null space changes no asymmetry.
+    factors = splu(
+        sparse.csc_matrix(matrix + _RIDGE * sparse.identity(size)),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return lambda values: np.asarray(factors.solve(values))
 
 
 class AsymmetrySolver:
-    """Finds least-norm asymmetries for one system, whose graph Laplacian it factorises once."""
+    """Finds least-norm asymmetries for one system, by solving with its graph Laplacian."""
 
     def __init__(self, graph: Graph, crossed: Flags, null_space: Sparse) -> None:
         """Prepare for the links that flows cross both ways, which `crossed` flags.
@@ -44,18 +71,11 @@ class AsymmetrySolver:
         self._moves = moves[:, np.flatnonzero(np.diff(moves.indptr))].tocsr()
         self._moves_transposed = self._moves.T.tocsr()
         if len(links):
-            # The matrix is singular, which is harmless: its null space changes no asymmetry.
-            ridge = _RIDGE * sparse.identity(self._moves.shape[1])
-            self._factors = splu(
-                sparse.csc_matrix(self._moves_transposed @ self._moves + ridge),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
+            self._solve = _solver(self._moves_transposed @ self._moves)
 
     def _unobservable(self, asymmetry: Floats) -> Floats:
         """Project asymmetries onto the subspace that loops cannot observe."""
-        return np.asarray(self._moves @ self._factors.solve(self._moves_transposed @ asymmetry))
+        return np.asarray(self._moves @ self._solve(self._moves_transposed @ asymmetry))
 
     def least_asymmetry(self, asymmetry: Floats, limit: Floats, *, roughly: bool = False) -> Floats:
         """Return the least asymmetries that give every loop the same delay as these do.

@@ -43,7 +43,9 @@ class Baseline:
         system: System,
         threshold_ms: float,
         known: tuple[QuietLoop, ...] = (),
+        earlier: "Baseline | None" = None,
     ) -> None:
+        """If `known` is from the `earlier` baseline, of the same links, its fit is reused."""
         self._topology, self._threshold_ms = topology, threshold_ms
         self._links = np.flatnonzero(system.identified)
         self._loops = _loops_of(system)
@@ -58,7 +60,18 @@ class Baseline:
         self.fit: Fit | None = None
         """The fit of the quiet delays, or None until at least one loop has a baseline."""
         self._quiet_ms, self._variance = np.full((2, len(self._loops)), np.nan)
-        self._adopt(known)
+        if earlier and earlier.fit and earlier._known is known and earlier._is_of(topology):
+            self._hops = earlier._hops
+            self._set(earlier.fit)
+            self._known = known
+        else:
+            self._adopt(known)
+
+    def _is_of(self, topology: Topology) -> bool:
+        return (self._topology.switches, self._topology.links) == (
+            topology.switches,
+            topology.links,
+        )
 
     @property
     def known(self) -> tuple[QuietLoop, ...]:
@@ -198,7 +211,7 @@ def _system(topology: Topology, loops: tuple[QuietLoop, ...]) -> System:
     names = [*topology.graph.names, *(name for hop in sorted(gone) for name, _ in hop)]
     graph = replace(topology, switches=tuple(map(Switch, dict.fromkeys(names))), links=links).graph
     arc_of = {hop: arc for arc, hop in enumerate(graph.hops)}
-    return System(graph, [[arc_of[hop] for hop in loop.hops] for loop in loops])
+    return System(graph, [[arc_of[hop] for hop in loop.hops] for loop in loops], rooted=False)
 
 
 def without_link(loops: tuple[QuietLoop, ...], link: Hop) -> tuple[QuietLoop, ...]:

@@ -14,6 +14,8 @@ from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, ratio, sums
 from eldm.inference.window import Window
 
+_MAX_PADDING = 8
+
 
 @dataclass(frozen=True)
 class Minima:
@@ -105,15 +107,20 @@ def _background_pdv_ms(median_pdv_ms: Floats, visits: Floats, known: Flags) -> F
 
 
 class _Ranked:
-    """The order statistics of each flow's values."""
+    """The order statistics of each flow's values, which must come flow by flow."""
 
     def __init__(self, flow: Indices, values: Floats, flows: int) -> None:
         count = np.bincount(flow, minlength=flows)
         self.count: Floats = count.astype(float)
         self._first, self._last = np.cumsum(count) - count, count - 1
-        order = np.argsort(values)
-        order = order[np.argsort(flow[order].astype(np.min_scalar_type(flows)), kind="stable")]
-        self._values = np.append(values[order], np.nan)
+        if (width := count.max(initial=0)) * flows <= _MAX_PADDING * len(values):
+            # Sorting the rows of a table is ten times as quick as sorting all the values.
+            table, is_used = np.full((flows, width), np.inf), np.arange(width) < count[:, None]
+            table[is_used] = values
+            table.sort(axis=1)
+            self._values = np.append(table[is_used], np.nan)
+        else:
+            self._values = np.append(values[np.lexsort((values, flow))], np.nan)
 
     def at(self, rank: int | Indices) -> Floats:
         """Return each flow's value of this rank, from 0, or its highest if it has too few."""

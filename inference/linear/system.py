@@ -7,13 +7,14 @@ determines. A closed walk is identifiable exactly when the free variables cancel
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
 
 from eldm.inference.arrays import Flags, Floats, Indices, Sparse, incidence, widened
 from eldm.inference.linear.asymmetry import AsymmetrySolver
-from eldm.planner.span import Span, Vector, crossings
+from eldm.planner.span import ZERO, Span, Vector, crossings
 from eldm.topologies.arcs import BACKWARD, FORWARD, arcs_of
 from eldm.topologies.model import Graph
 
@@ -23,12 +24,16 @@ _WALKS_KEPT = 4096
 class System:
     """The reduced system of some closed walks, each a list of the unknowns that it sums."""
 
-    def __init__(self, graph: Graph, walks: Sequence[Sequence[int]]) -> None:
+    def __init__(
+        self, graph: Graph, walks: Sequence[Sequence[int]], *, rooted: bool = True
+    ) -> None:
+        """`rooted` says that the walks start at a few monitors. It affects only the speed."""
         self.graph, self.walks = graph, walks
         self.size = size = graph.arc_count + len(graph.names)
         self.matrix = incidence(walks, size)
         starts = (graph.tail[walk[0]] for walk in walks if walk[0] < graph.arc_count)
-        self._span = span = Span(graph.search(dict.fromkeys(starts)).inbound.values())
+        roots = dict.fromkeys(starts) if rooted else (part[0] for part in graph.components)
+        span = Span(graph.search(roots).inbound.values())
 
         independent: list[int] = []
         combinations: dict[int, Vector] = {}
@@ -67,14 +72,14 @@ class System:
 
         It remembers its latest results, since each judgement asks for much the same walks.
         """
-        span = self._span
+        solution, null_space = self.solution, self._null_space
 
         @lru_cache(maxsize=_WALKS_KEPT)
         def express(arcs: tuple[int, ...]) -> tuple[Indices, Floats] | None:
-            row = span.reduce(crossings(arcs))
-            if max(row, default=-1) >= 0:
+            if _sum_of_rows(null_space, arcs):
                 return None
-            return ~np.array(list(row), np.intp), np.array([*row.values()])
+            row = _sum_of_rows(solution, arcs)
+            return np.array(list(row), np.intp), np.array([*row.values()])
 
         return express
 
@@ -94,18 +99,26 @@ class System:
         )
 
 
+def _sum_of_rows(matrix: Sparse, rows: Iterable[int]) -> Vector:
+    """Add up a few rows of a CSR matrix, which is quicker in Python than in SciPy."""
+    total: Vector = {}
+    for row in rows:
+        own = slice(*matrix.indptr[row : row + 2].tolist())
+        for column, weight in zip(matrix.indices[own].tolist(), matrix.data[own].tolist()):
+            total[column] = total.get(column, 0.0) + weight
+    return {column: weight for column, weight in total.items() if abs(weight) > ZERO}
+
+
 def _matrix(rows: Mapping[int, Vector], shape: tuple[int, int], *, labels: bool) -> Sparse:
     """Convert eliminated rows to a sparse matrix.
 
     In a row, negative keys stand for independent flows, and the others for free variables. `labels`
     selects the first kind.
     """
-    entries = [
-        (row, ~column if labels else column, weight)
-        for row, vector in rows.items()
-        for column, weight in vector.items()
-        if (column < 0) == labels
-    ]
-    table = np.array(entries).reshape(-1, 3)
-    positions = (table[:, 0].astype(np.intp), table[:, 1].astype(np.intp))
-    return sparse.csr_array((table[:, 2], positions), shape=shape)
+    lengths = [len(vector) for vector in rows.values()]
+    row = np.fromiter(rows, np.intp, len(rows)).repeat(lengths)
+    column = np.fromiter(chain.from_iterable(rows.values()), np.intp, len(row))
+    weight = np.fromiter(chain.from_iterable(x.values() for x in rows.values()), float, len(row))
+    kept = (column < 0) == labels
+    positions = row[kept], ~column[kept] if labels else column[kept]
+    return sparse.csr_array((weight[kept], positions), shape=shape)

@@ -150,6 +150,8 @@ class ProbePriorities:
     @cached_property
     def _link_of(self) -> dict[int, int]:
         """For each flow, an identifiable link in whose round trip it has a positive weight."""
+        if not len(self._rows):
+            return {}
         entries: Sparse = self._system.round_trips.tocoo()
         adds = (entries.data > 0) & self._system.identified[entries.row]
         flows = self._independent[entries.col[adds]]

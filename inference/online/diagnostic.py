@@ -7,15 +7,15 @@ from those. A plan file lists the diagnostic flows under `reserve`.
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from eldm.inference.arrays import Flags, Indices, flags_at, row_of
 from eldm.inference.linear.flows import FlowSet
-from eldm.topologies.arcs import arcs_of
+from eldm.planner.span import Span, crossings
+from eldm.topologies.arcs import arcs_of, link_of
 
 _BRIEF_S = 2.0
 """How long diagnostic flows run after a single loss. A cut would have shown again by then."""
@@ -48,28 +48,45 @@ class DiagnosticFlows:
     def __init__(self, flows: FlowSet, in_reserve: Flags, window_s: float) -> None:
         """`window_s` is how long diagnostic flows stay on along a path that keeps losing probes."""
         self._flows, self._in_reserve, self._window_s = flows, in_reserve, window_s
-        self.loops = np.flatnonzero([not flow.stamps for flow in flows.flows])
+        self._is_loop = np.array([not flow.stamps for flow in flows.flows], bool)
+        self.loops = np.flatnonzero(self._is_loop)
         self._lost_at, self._until = np.full((2, flows.graph.link_count), -np.inf)
-        self.loops_over = cache(self._loops_over)
+        self._loops_over: dict[int, list[int]] = {}
         self._searched: tuple[bytes, Flags] = b"", np.zeros(len(flows), bool)
 
-    def _loops_over(self, link: int) -> list[int]:
+    def loops_over(self, link: int) -> list[int]:
         """Return the shortest loop over each direction, and the shortest over it alone."""
-        there, back = (
-            np.intersect1d(row_of(self._flows.by_column, arc), self.loops, assume_unique=True)
-            for arc in arcs_of(link)
-        )
-        choices = there, back, np.setdiff1d(there, back), np.setdiff1d(back, there)
-        return sorted({int(flows[0]) for flows in choices if len(flows)})
+        if link not in self._loops_over:
+            crossing = (row_of(self._flows.by_column, arc) for arc in arcs_of(link))
+            there, back = (set(flows[self._is_loop[flows]].tolist()) for flows in crossing)
+            choices = there, back, there - back, back - there
+            self._loops_over[link] = sorted({min(flows) for flows in choices if flows})
+        return self._loops_over[link]
 
-    def fallback_loops(self, links: Iterable[int]) -> list[int]:
-        """Return the loops that can measure these links, and their directions, without IOAM."""
-        if not (links := list(links)):
-            return []
-        system = self._flows.system(self.loops)
-        links = [link for link in links if system.identified[link]]
-        measuring = self.loops[system.independent[system.round_trips[links].indices]]
-        return sorted({*measuring.tolist(), *(f for link in links for f in self.loops_over(link))})
+    def fallback_loops(self, readable: Collection[int], planned: Sequence[int]) -> list[int]:
+        """Return loops for the links that neither timestamps nor the `planned` loops measure.
+
+        They give each such link's round trip, and tell its directions apart.
+        """
+        unread = np.flatnonzero(~flags_at(list(readable), self._flows.graph.link_count)).tolist()
+        missing = self._unmeasured(filter(self.loops_over, unread), planned, readable)
+        loops = {flow for link in missing for flow in self.loops_over(link)}
+        if rest := self._unmeasured(missing, [*planned, *loops], readable):
+            system = self._flows.system(self.loops)  # which takes seconds on a large network
+            rest = [link for link in rest if system.identified[link]]
+            loops.update(self.loops[system.independent[system.round_trips[rest].indices]].tolist())
+        return sorted(loops)
+
+    def _unmeasured(
+        self, links: Iterable[int], loops: Sequence[int], readable: Collection[int]
+    ) -> list[int]:
+        """Return those of the links whose round trips the loops and the timestamps do not give."""
+        arc_count, span = self._flows.graph.arc_count, Span()
+        walks = [[x for x in self._flows.walks[at] if x < arc_count] for at in sorted(loops)]
+        crossed = {link_of(arc) for walk in walks for arc in walk}
+        for walk in (*map(arcs_of, crossed.intersection(readable)), *walks):
+            span.add(crossings(walk))
+        return [link for link in links if not span.holds(arcs_of(link))]
 
     def note_losses(self, flows: Collection[int], now: float) -> None:
         """Start diagnostic flows along these flows, each of which has just lost a probe."""

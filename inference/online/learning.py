@@ -37,13 +37,16 @@ class Learner:
         system: System,
         threshold_ms: float,
         known: tuple[QuietLoop, ...],
+        earlier: Baseline | None,
     ) -> None:
         self._sources, self._system, self._threshold_ms = sources, system, threshold_ms
         self._with_cycles, self._learned_at = None, -math.inf
         if len(sources.read_links):
             cycles = fundamental_cycles(system.graph, sources.read_links.tolist())
             self._with_cycles = system_with(system, cycles)
-        self.baseline = Baseline(topology, self._with_cycles or system, threshold_ms, known)
+        self.baseline = Baseline(
+            topology, self._with_cycles or system, threshold_ms, known, earlier
+        )
         self._share()
 
     def _share(self) -> None:

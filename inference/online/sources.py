@@ -12,7 +12,7 @@ import numpy as np
 
 from eldm.common.batches import Traces
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Indices, flags_at
+from eldm.inference.arrays import Flags, Floats, Indices, flags_at
 from eldm.inference.ioam.delay_flows import DelayFlows
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.flows import FlowSet
@@ -31,6 +31,13 @@ _LONG_PAUSE = params.SILENT_RUNS[0]
 """A gap in a link's readings that is as long as an outage, in probing intervals."""
 _FIRST_REPLY_S = 1.0
 """Diagnostic flows stand in if a new flow has no reply by now. Its first timeout takes 5 s."""
+_LINKS_PER_WAIT_S = 1000
+"""Loops stand in for timestamps a second later for every this many links. On a large network, the
+change takes seconds, in which a cut would go unreported, and the next plan makes it needless."""
+_MANY_FLOWS = 5000
+"""The linear system of more loops than this takes a large part of a second to reduce."""
+_COLLECTING_S = 0.25
+"""Results that take longer than this to come in show a busy service or agent, and not a fault."""
 _BOOST, _BOOST_S = 2, 1.0
 """A suspected queue multiplies the rate of IOAM probes by this factor, for this long."""
 
@@ -71,7 +78,9 @@ class Sources:
         moved = (every.position.get(old[at].id, -1) for at in self._early.key.tolist())
         self._early = replace(self._early, key=np.fromiter(moved, np.intp))
         self._early = self._early.among(self._early.key >= 0)
-        self.for_loss = self._group(every, diagnostics.loops, self.for_loss, pace.interval_s, now)
+        # Diagnostic flows can stand in for the controls, whose choice needs the loops' system.
+        rows = diagnostics.loops[: 0 if self._uses_ioam and len(every) > _MANY_FLOWS else None]
+        self.for_loss = self._group(every, rows, self.for_loss, pace.interval_s, now)
         self.for_loss.streams.measures_delay = not self._uses_ioam
         self.losses = LossWindows(every, self.for_loss.streams, self._settings)
         self.ioam.follow(graph, flows)
@@ -81,6 +90,12 @@ class Sources:
         self.regular = self._planned
         self.active: Flags = np.ones(len(every), bool)
         self._followed_at, self._activated_at, self._boosted_at = now, -np.inf, -np.inf
+        self._monitor_of = np.unique([x.source for x in every.flows], return_inverse=True)[1]
+        self._latest_sent = np.full(self._monitor_of.max(initial=0) + 1, -np.inf)
+        """For each monitor, when it sent the last of its probes whose results are in."""
+        self._resumed_at = -self._latest_sent
+        """For each monitor, when its first result for this plan came."""
+        self._differs_since = np.inf
         self._is_boosted = False
         self._awaited: list[int] = []
         self.read_links: Indices = np.zeros(0, np.intp)
@@ -108,12 +123,9 @@ class Sources:
     def _choose_delay_flows(self, now: float) -> None:
         """Rebuild the delay group from the readable IOAM links, and loops for the other links."""
         every, links = self.for_loss.flows, self.ioam.readable().tolist()
-        planned = [every.flows[at] for at in self._diagnostics.loops if self._planned[at]]
-        for_delay = DelayFlows(every.graph, links, planned)
-        identified = for_delay.flows.system(np.arange(len(for_delay.flows))).identified
-        missing = filter(self._diagnostics.loops_over, np.flatnonzero(~identified).tolist())
-        if fallback := [every.flows[at] for at in self._diagnostics.fallback_loops(missing)]:
-            for_delay = DelayFlows(every.graph, links, [*planned, *fallback])
+        planned = self._diagnostics.loops[self._planned[self._diagnostics.loops]].tolist()
+        loops = (*planned, *self._diagnostics.fallback_loops(links, planned))
+        for_delay = DelayFlows(every.graph, links, [every.flows[at] for at in loops])
         self.read_links, self.rows = for_delay.links, for_delay.rows
         self.regular = self._planned.copy()
         self._row_of = np.full(len(every), -1)
@@ -131,7 +143,10 @@ class Sources:
         if not self._uses_ioam:
             return False
         self.ioam.note_silence(self.tours_among(self._unheard(now)))
-        if changed := not np.array_equal(self.ioam.readable(), self.read_links):
+        differs = not np.array_equal(self.ioam.readable(), self.read_links)
+        self._differs_since = min(self._differs_since, now) if differs else np.inf
+        if changed := now - self._differs_since >= len(self.rows) // _LINKS_PER_WAIT_S:
+            self._differs_since = np.inf
             self._choose_delay_flows(now)
         self._activate(now, anew=changed)
         self._awaited = []
@@ -145,8 +160,13 @@ class Sources:
 
     def _unheard(self, now: float) -> Flags:
         """Flag the planned flows that should have had a first result by now, and have had none."""
-        is_late = now - self._followed_at > max(_FIRST_REPLY_S, 3 * self.demand.interval_s)
+        waited_s = (self._known_until(now) - self._resumed_at)[self._monitor_of]
+        is_late = waited_s > max(_FIRST_REPLY_S, 3 * self.demand.interval_s)
         return np.asarray(self._planned & (self.for_loss.streams.history.count == 0) & is_late)
+
+    def _known_until(self, now: float) -> Floats:
+        """Return, for each monitor, the time up to which its replies must have been collected."""
+        return np.minimum(self._latest_sent + 2 * self.demand.interval_s + _COLLECTING_S, now)
 
     def reuse_diagnostic_probes(self) -> None:
         """Start each new delay flow with the probes that it already had as a diagnostic flow."""
@@ -178,12 +198,15 @@ class Sources:
         for_loss = self.for_loss
         observations = observations.among(self.active[observations.flow])
         self.for_loss.streams.take(observations)
+        np.maximum.at(self._latest_sent, self._monitor_of[observations.flow], observations.sent_at)
+        self._resumed_at[(self._latest_sent >= self._followed_at) & (self._resumed_at > now)] = now
         lost = np.isnan(observations.rtt_ms)
         if lost.any():
             for_loss.streams.changed |= for_loss.priorities.is_outage_likely(for_loss.streams)
             self._diagnostics.note_losses(observations.flow[lost].tolist(), now)
             self.ioam.note_losses(self.tours_among(observations.flow[lost]))
-        overdue = self.for_loss.streams.overdue(now, self.demand.interval_s) & self.regular
+        known_until = self._known_until(now)[self._monitor_of]
+        overdue = for_loss.streams.overdue(known_until, self.demand.interval_s) & self.regular
         overdue |= self._unheard(now)
         self._diagnostics.note_silence(np.flatnonzero(overdue).tolist(), now)
         self._activate(now)
@@ -244,6 +267,7 @@ class Sources:
         lost = [*for_loss.priorities.flows(for_loss.streams), *self._awaited]
         # Diagnostic flows that have just started at full rate say more than extra probes would.
         since_s = for_loss.streams.history.last_sent.max(initial=0) - self._activated_at
-        is_early = since_s < _LONG_PAUSE * self.demand.interval_s and self.demand.every.max() == 1
+        early_s = min(_LONG_PAUSE * self.demand.interval_s, _FIRST_REPLY_S / 2)
+        is_early = since_s < early_s and self.demand.every.max() == 1
         wanted = late if is_early else late + lost
         return for_loss.priorities.within_budget(flow for flow in wanted if self.active[flow])

@@ -27,6 +27,8 @@ _CHEAP_OBSERVATIONS = 1 << 17
 """This many results are searched in a millisecond, so a small plan may keep as many."""
 _MAX_PROBES_PER_S = 100
 """The highest rate of one flow, with all the extra probes that it can get."""
+_FLOWS_PER_BLOCK = 3000
+"""The means of this many flows take 0.1 s to estimate. Those of more are renewed less often."""
 _LATEST_TURN = 2.2
 """The longest usual gap between a flow's probes, in intervals. Extra probes can double a gap."""
 _ON_THE_WAY_S = 0.07
@@ -124,7 +126,7 @@ class Streams:
         """How long the slowest flow's results take to arrive. Windows start that much earlier."""
         return max(float(self._last_ms.max(initial=0)) / 1000, self.least_lag_s)
 
-    def overdue(self, now: float, interval_s: float) -> Flags:
+    def overdue(self, now: Floats, interval_s: float) -> Flags:
         """Flag the flows that should have had another reply by now, even if none has timed out."""
         last = self.history.last_answered
         due = last + self._last_ms / 1000 + _LATEST_TURN * interval_s + _ON_THE_WAY_S
@@ -132,11 +134,11 @@ class Streams:
 
     def blocks(self, now: float) -> tuple[Blocks, Blocks | None]:
         """Return the sums of the RTTs and of any asymmetries. They are the same objects until a
-        block ends or probes are discarded.
+        block ends (on a large network, several), or probes are discarded.
         """
         rtts, asymmetries = self._stores["rtt_ms"], self._stores.get("asymmetry_ms")
         since, until = self.change_points.valid_from, now - self.lag_s - _ON_THE_WAY_S
-        key = until // rtts.block_s, since.tobytes()
+        key = until // (rtts.block_s * max(len(since) // _FLOWS_PER_BLOCK, 1)), since.tobytes()
         if self._blocks is None or self._blocks[0] != key:
             by_side = _blocks(asymmetries, since, until) if asymmetries else None
             self._blocks = key, (_blocks(rtts, since, until), by_side)

@@ -21,7 +21,7 @@ def random_seconds(seed, count):
 def test_rolling_up_in_stages_gives_the_mean_and_the_peak_of_what_was_known(seed):
     rows, seconds = random_seconds(seed, 60)
     parts = [points.roll_up(part) for part in np.split(seconds, [1, 7, 40])]
-    blocks = [points.pack(part.reshape(LINKS_PER_BLOCK, 2, -1)) for part in parts]
+    blocks = points.pack(np.reshape(parts, (len(parts), LINKS_PER_BLOCK, 2, -1)))
     found = points.roll_up(points.unpack(blocks)).reshape(2 * LINKS_PER_BLOCK, -1)
     for at, (name, columns) in enumerate(COLUMNS.items(), 2):
         step = 1e-3 if name.endswith("_ms") else 1e-6
@@ -34,6 +34,6 @@ def test_rolling_up_in_stages_gives_the_mean_and_the_peak_of_what_was_known(seed
 
 
 def test_a_damaged_block_is_a_time_that_was_not_recorded():
-    block = points.pack(random_seconds(0, 1)[1].reshape(LINKS_PER_BLOCK, 2, -1))
+    (block,) = points.pack(random_seconds(0, 1)[1].reshape(1, LINKS_PER_BLOCK, 2, -1))
     whole, *damaged = points.unpack([block, block[: len(block) // 2], b"junk", None], [3])
     assert whole.any() and not np.any(damaged)
