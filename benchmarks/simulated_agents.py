@@ -25,7 +25,9 @@ from eldm.common.rpc import SERVER_OPTIONS
 from eldm.common.traces import WRAP_MS
 from eldm.topologies.model import Monitor, Topology
 
-_ACCESS_MS, _NOISE_MS, _SPIKES, _SPIKE_MS = 0.25, 0.1, 0.005, 50
+_ACCESS_MS, _NOISE_MS, _TRANSIT_MS = 0.25, 0.1, 0.01
+"""The access link's delay, and the means of the exponential waits at the host and in a router."""
+_SPIKES, _SPIKE_MS = 0.005, 50
 _ESTIMATE = np.dtype([*RESULT_RECORD.descr, ("known_at", "<f8")])
 
 
@@ -151,11 +153,12 @@ class _Call:
         sent = np.zeros(len(rows), _ESTIMATE)
         sent["key"], sent["sent_s"] = keys, times
         sent["rtt_ms"] = 2 * _ACCESS_MS + wires_ms.sum(1) + late_ms
-        sent["rtt_ms"] += rng.exponential(_NOISE_MS, len(rows)) * (stamps == 0)
+        sent["rtt_ms"] += rng.exponential(_NOISE_MS, len(rows))
+        sent["rtt_ms"] += rng.gamma(hops + 1, _TRANSIT_MS) * (stamps == 0)
         if len(tours := np.flatnonzero((stamps > 0) & ~np.isnan(sent["rtt_ms"]))):
             width = hops[tours].max()
             is_visit = np.arange(width + 1) <= hops[tours, None]
-            transit_ms = rng.exponential(_NOISE_MS / 2, is_visit.shape) * is_visit
+            transit_ms = rng.exponential(_TRANSIT_MS, is_visit.shape) * is_visit
             sent["rtt_ms"][tours] += transit_ms.sum(1)
             transit_ms[np.arange(len(tours)), rng.integers(hops[tours] + 1)] += late_ms[tours]
             shown_ms = np.full(is_visit.shape, _ACCESS_MS)

@@ -8,7 +8,6 @@ A worker plans, installs and audits (reconciler.py). A third sends LLDP and poll
 import gc
 import logging
 import math
-import sys
 import threading
 import time
 from collections import deque
@@ -30,6 +29,7 @@ from eldm.incidents.model import Component, Problem
 from eldm.inference.detector import Detector
 from eldm.inference.link_table import LinkTable
 from eldm.inference.settings import AlarmSettings
+from eldm.monitoring import runtime
 from eldm.monitoring.backends.base import Agents, Backend
 from eldm.monitoring.measuring import Measurer
 from eldm.monitoring.poller import PERIOD_S, Clock, Poller
@@ -56,13 +56,9 @@ published with only the suspected links held back.
 _REST, _SHORT_REST = 2, 0.25
 """After a judgement or a reconciler's step, the pause is this multiple of the time that it took.
 The short one applies while a change of delay has been seen and not yet located."""
-_OBJECTS_PER_COLLECTION = 200_000
-"""The garbage collector's threshold. With Python's 700, a large plan is slow to build."""
-_SWITCH_INTERVAL_S = 0.0002
-"""How long a thread waits for the GIL. NumPy gives that up in each call, so with Python's 5 ms, a
-judgement takes fifty times as long while the worker plans."""
+
 _COLLECT_EVERY_S = 60.0
-"""How often to collect anyway. Old plans' matrices are large, but too few to reach the threshold.
+"""How often to collect garbage. Old plans' matrices are large, but too few to trigger it.
 """
 _QUICK_SAVE_S, _SAVE_REST = 0.2, 60
 """After a save that takes longer than the first, the next waits this many times as long."""
@@ -175,8 +171,7 @@ class MonitorLoop:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Start, and keep the other threads running during a `with` block."""
-        gc.set_threshold(_OBJECTS_PER_COLLECTION)
-        sys.setswitchinterval(_SWITCH_INTERVAL_S)
+        runtime.tune()
         self.start()
         stop, polling = threading.Event(), Worker()
 
@@ -319,7 +314,7 @@ class MonitorLoop:
 
     def _detect(self) -> Future[Any] | None:
         """Run the detector, and return any audit that it needs. Only one is queued at a time."""
-        self._measurer.detect(audits_delay=self._backend.audits_delay)
+        self._measurer.detect(self._backend.audited)
         if self._audit in self._jobs:
             return None
         self._audit = self._measurer.request_audit(

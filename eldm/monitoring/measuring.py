@@ -165,10 +165,9 @@ class Measurer:
         flows = self._detector.priority() if self._prioritizes else ()
         self._agents.prioritize(self._sessions.keys(flows))
 
-    def detect(self, *, audits_delay: bool = False) -> None:
-        """Run the detector, and note the directions that it newly blames for loss, or for delay."""
+    def detect(self, audited: Collection[Status]) -> None:
+        """Run the detector, and note the directions that it newly gives an `audited` status."""
         self._report = self._detector.judge(self._clock.monotonic()) if self._plan else _NO_REPORT
-        audited = [Status.DOWN, Status.LOSSY, *[Status.CONGESTED] * audits_delay]
         links = LinkTable.of(self._report.links)
         blamed = links.chosen(links.has_status(*audited)).items()
         keys = {(self._hops[arc], x.status): arc for arc, x in blamed}
@@ -279,7 +278,7 @@ class Measurer:
             found[self._hops[arc]] = reachability
             if verdicts[flow] is Reachability.LOSSY:
                 losses[self._hops[arc]] = self._sessions.recovery(flow).loss
-        return ProbeFindings(found, since, self._detoured(plan), losses)
+        return ProbeFindings(found, since, self._detoured(plan), losses, self.interval_s)
 
     def _recovery_verdicts(self, plan: Plan, report: Report) -> dict[Flow, Reachability]:
         """Return the verdict of each recovery flow that says something about a failed link."""

@@ -36,8 +36,8 @@ class Probing:
     """A fixed loss threshold, or None to adapt it to each flow's round-trip time."""
     period_s: float = 1.0
     """The least time that a round lasts."""
-    max_readings_per_s: float = 50_000
-    """The most link readings that tours may bring in a second. They take a tenth of a core."""
+    max_readings_per_s: float = 100_000
+    """The most crossings of links, there and back, that tours may time in a second."""
 
     @property
     def enough(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from eldm.inference.arrays import Floats, Indices
 
-_MAX_CELLS = 1 << 21
+_MAX_CELLS = 1 << 20
 """The most blocks that are kept over all flows, at 8 bytes for each term."""
 _MIN_BLOCKS = 48
 """The fewest blocks that are kept of each flow, however many flows there are."""

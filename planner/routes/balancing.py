@@ -4,6 +4,8 @@ import heapq
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+import networkx as nx
+
 from eldm.planner.model import Flow, Plan
 from eldm.planner.routes.basis import new_loops, select_basis
 from eldm.planner.routes.selection import Route, Selection
@@ -15,7 +17,7 @@ MAX_IMBALANCE = 1.5
 """The most flows that a monitor should have, as a multiple of the mean."""
 _MAX_COST = 1.1
 """A balanced plan may have this many times the hops of the shortest one."""
-_MAX_TERMS = 50
+_MAX_TERMS = 120
 """The most other flows that it should take to get a link's delay from a new loop."""
 
 
@@ -75,18 +77,34 @@ def _select_sparsely(selection: Selection, most_loops: int) -> None:
     """Fill a selection with the shortest loops, and give no monitor more than `most_loops`.
 
     Loops from many monitors' trees can depend on each other in long chains. A link's delay would
-    then be the sum of hundreds of flows, which is noisy and slow to solve. So such loops go last.
+    then be the sum of hundreds of flows, which is noisy and slow to solve. So a loop goes last
+    unless it gives one more direction's delay from a few earlier loops, or comes straight back.
     """
-    graph, span = selection.graph, Span(selection.forest.inbound.values())
+    graph, span = selection.graph, Span(_spanning_tree(selection))
     limits = selection.max_length, selection.routes_of, most_loops
     for route, _ in new_loops(graph, selection.monitors, selection.span, *limits):
         row = span.reduce(crossings(route.arcs))
-        is_simple = len(row) <= _MAX_TERMS or route.arcs == tuple(reverse(route.arcs))
+        is_simple = len(row) <= _MAX_TERMS and sum(column >= 0 for column in row) == 1
+        is_simple = is_simple or route.arcs == tuple(reverse(route.arcs))
         if is_simple and selection.add(route):
             span.add({**row, ~len(selection.routes): -1.0})
             if selection.span.rank == selection.ceiling:
                 return
     select_basis(selection, most_loops=most_loops)
+
+
+def _spanning_tree(selection: Selection) -> Iterator[int]:
+    """Yield the arcs of the monitors' trees, and those nearest to the monitors that join them."""
+    graph, forest, joined = selection.graph, selection.forest, nx.utils.UnionFind()
+    yield from forest.inbound.values()
+    for switch in forest.depth:
+        for arc in graph.leaving[switch]:
+            if (
+                joined[(own := forest.root[switch])]
+                != joined[(far := forest.root[graph.head[arc]])]
+            ):
+                joined.union(own, far)
+                yield arc
 
 
 def stored_routes(graph: Graph, flows: Iterable[Flow]) -> Iterator[Route]:

@@ -9,6 +9,7 @@ from typing import Protocol
 from eldm.agents.client.manager import Descriptions
 from eldm.agents.client.schedule import ResultBatch, Schedule
 from eldm.controller.controller import Controller, SwitchOptions
+from eldm.inference.report import Status
 from eldm.monitoring.backends.hosts import Hosts
 from eldm.monitoring.liveness.links import ProbeFindings
 from eldm.monitoring.state import State
@@ -50,8 +51,8 @@ class Backend(ABC):
     """The command-line options that do not apply to this kind of switch."""
     controller: Controller | None = None
     """The P4Runtime controller, through which a lab installs entries of its own."""
-    audits_delay = False
-    """Whether a new delay, like a new loss, may be an artefact that an audit would find."""
+    audited: Collection[Status] = (Status.DOWN, Status.LOSSY)
+    """The statuses that may be artefacts which an audit would find, and so wait for one."""
 
     @classmethod
     @abstractmethod

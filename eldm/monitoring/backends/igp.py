@@ -6,6 +6,8 @@ go astray, though no link is at fault. So an audit compares the plan with the IG
 
 from collections.abc import Collection, Set
 
+from eldm.inference.report import Status
+from eldm.monitoring.backends.base import Backend
 from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.igp.follower import IgpFollower
 from eldm.monitoring.liveness.links import ProbeFindings
@@ -33,7 +35,8 @@ class IgpBackend(RouterBackend):
     def want(self, plan: Plan) -> None:
         super().want(plan)
         self._compared, self._outdated = None, set()
-        self.audits_delay = bool(plan.method.on_routers and plan.method.on_routers.may_misroute)
+        may_misroute = bool(plan.method.on_routers and plan.method.on_routers.may_misroute)
+        self.audited = (*Backend.audited, *[Status.CONGESTED] * may_misroute)
 
     def refresh(self) -> None:
         self._igp.refresh()

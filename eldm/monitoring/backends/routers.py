@@ -1,11 +1,12 @@
 """The backend for routers, on which ELDM installs nothing and which it never contacts."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 
 from eldm.agents.client.manager import Descriptions
 from eldm.common.errors import some
 from eldm.controller.controller import SwitchOptions
+from eldm.inference.report import Status
 from eldm.monitoring.backends.base import Backend, SwitchState
 from eldm.monitoring.backends.hosts import Hosts, locate_by_address
 from eldm.monitoring.liveness.links import ProbeFindings, Reachability
@@ -29,6 +30,7 @@ class RouterBackend(Backend):
         "its route for the SIDs, its router's firewall and net.ipv6.conf.all.forwarding (or IPv4's)"
     )
     refused_flags = _P4_FLAGS
+    audited: Collection[Status] = ()
 
     def __init__(self, network: Topology) -> None:
         self._plan: Plan | None = None

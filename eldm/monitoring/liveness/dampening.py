@@ -1,7 +1,6 @@
 """Flap dampening: when a switch, a link or a host that has come back may be used again. No I/O."""
 
 import math
-from collections import deque
 
 HOLD_S = 3.0
 """The hold time. Whatever has been silent for this long counts as down."""
@@ -25,7 +24,7 @@ class FlapDampener:
         self.alive = self.usable = False
         self.changed_at = -math.inf
         self._last_flap = self._flaps = 0.0
-        self._failed_at: deque[float] = deque(maxlen=FLAPPING_FAILURES)
+        self._failed_at: tuple[float, ...] = ()
 
     @property
     def wait_s(self) -> float:
@@ -45,7 +44,7 @@ class FlapDampener:
             return
         if alive != self.alive:
             if self.usable or (self.alive and now - self.changed_at >= _BACK_S):
-                self._failed_at.append(now)
+                self._failed_at = (*self._failed_at, now)[-FLAPPING_FAILURES:]
             self.alive, self.changed_at = alive, now
             # Failing again while still unusable causes no new plan, so the wait does not grow.
             if self.usable:

@@ -145,7 +145,7 @@ class Inventory:
         If some suspected links also have overdue LLDP, the other suspects are cleared.
         """
         suspect, changed = Reachability.SUSPECT, False
-        reachabilities, since = found.reachabilities, found.since
+        reachabilities = found.reachabilities
         suspected = (hop for hop, reachability in reachabilities.items() if reachability is suspect)
         suspects = [k for k in map(self._cabling.find, suspected) if k and not k.failed]
         late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
@@ -159,7 +159,7 @@ class Inventory:
         for known in links.unsteady().values():
             was_usable, is_cleared = known.dampener.usable, id(known) in cleared
             for hop, direction in known.hops.items():
-                direction.judge(None if is_cleared else reachabilities.get(hop), since, self._now)
+                direction.judge(None if is_cleared else reachabilities.get(hop), found, self._now)
             known.step(self._now)
             changed |= known.dampener.usable != was_usable
         for hop, loss in found.losses.items():

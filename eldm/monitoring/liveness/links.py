@@ -33,6 +33,8 @@ this is two more sweeps with none.
 _FINDING_S = 7.0
 """A failure that probes found stands this long with no others. A recovery flow's first timeout is
 5 s."""
+_FINDING_INTERVALS = 60
+"""It stands this many probing intervals if that is longer. A large plan is slow to replace."""
 _RETRY_S = 30.0
 """A failed link that no recovery flow can reach is tried in the plan again after this long."""
 _TOGETHER_S = 1.0
@@ -96,9 +98,16 @@ class ProbeFindings:
     """The failed directions whose recovery probes come back by another path."""
     losses: Mapping[Hop, Loss] = field(default_factory=dict)
     """The loss of each direction that recovery probes found to be lossy."""
+    interval_s: float = 0.0
+    """The time between two probes of a flow."""
+
+    @property
+    def stand_from(self) -> float:
+        """The time before which a failure that no probe has confirmed since is in doubt."""
+        return self.since - min(max(_FINDING_S, _FINDING_INTERVALS * self.interval_s), _RETRY_S)
 
 
-@dataclass
+@dataclass(slots=True)
 class Direction:
     """The state of one direction of a link, and the evidence that it rests on."""
 
@@ -144,10 +153,10 @@ class Direction:
             self.needs_proof = False
         self.expected, self.heard_at, self.silence_s = True, now, age_s
 
-    def judge(self, found: Reachability | None, since: float, now: float) -> None:
-        """Record what probes found. Those that crossed were all sent after `since`."""
+    def judge(self, found: Reachability | None, findings: ProbeFindings, now: float) -> None:
+        """Record what probes found about this direction, as one of the `findings`."""
         is_vaguer = found is Reachability.SUSPECT and self.reachability is Reachability.BLOCKED
-        is_fresh = self.needs_proof and self.judged_at > since - _FINDING_S
+        is_fresh = self.needs_proof and self.judged_at > findings.stand_from
         if (found is None or is_vaguer) and is_fresh:
             return
         self.reachability = found
@@ -155,7 +164,7 @@ class Direction:
             self.needs_proof &= now - self.judged_at < _RETRY_S
             return
         self.needs_proof, self.judged_at = found is not Reachability.CARRIED, now
-        if not self.needs_proof and self.overdue and since > self.heard_at:
+        if not self.needs_proof and self.overdue and findings.since > self.heard_at:
             # Probes have crossed since LLDP stopped, so LLDP is no longer expected here.
             self.expected = False
 

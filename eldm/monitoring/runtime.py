@@ -1,0 +1,22 @@
+"""Settings of the Python interpreter and of the C library that a large network needs."""
+
+import ctypes
+import gc
+import sys
+from contextlib import suppress
+
+_OBJECTS_PER_COLLECTION = 200_000
+"""The garbage collector's threshold. With Python's 700, a large plan is slow to build."""
+_SWITCH_INTERVAL_S = 0.0002
+"""How long a thread waits for the GIL. NumPy gives that up in each call, so with Python's 5 ms, a
+judgement takes fifty times as long while another thread plans."""
+_M_ARENA_MAX = -8
+
+
+def tune() -> None:
+    """Prepare this process for running the service, before it starts its threads."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    # By default, glibc gives each thread a heap, whose free memory the others cannot use.
+    with suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
