@@ -224,7 +224,8 @@ class _Comparison:
         validity, own = self._now.validity, row_of(self._now.system.round_trips, link)
         if not validity or validity.of(np.append(flows, own)).overlap():
             return False
-        self._awaited.setdefault(link, flows)
+        is_ready = validity.until[flows] >= validity.since[np.append(flows, own)].max()
+        self._awaited.setdefault(link, flows[np.argsort(is_ready, kind="stable")])
         return True
 
     @cached_property

@@ -37,7 +37,9 @@ class Observations:
 class History:
     """One row for each flow, used as a ring buffer. An empty slot has `sent_at` minus infinity."""
 
-    def __init__(self, flows: int, depth: int) -> None:
+    def __init__(self, flows: int, depth: int, slot_s: float = 0.0) -> None:
+        """With `slot_s`, only a flow's first probe in each span of that length is stored."""
+        self._slot_s = slot_s
         self.sent_at = np.full((flows, depth), -np.inf)
         self.rtt_ms = np.full((flows, depth), np.nan)
         self.gap_s = np.zeros((flows, depth), np.float32)
@@ -52,6 +54,7 @@ class History:
         new = observations.among(np.lexsort((observations.sent_at, observations.flow)))
         repeated = (new.flow[:-1] == new.flow[1:]) & (new.sent_at[:-1] == new.sent_at[1:])
         new = new.among(~np.append(repeated, False)) if repeated.any() else new
+        new = self._thinned(new) if self._slot_s else new
         answered = ~np.isnan(new.rtt_ms)
         np.maximum.at(self.last_answered, new.flow[answered], new.sent_at[answered])
         old = new.sent_at <= self.last_sent[new.flow]
@@ -75,6 +78,14 @@ class History:
         self.count[flows] += counts
         self.last_sent[flows] = new.sent_at[first + counts - 1]
         return new, new.sent_at - before
+
+    def _thinned(self, new: Observations) -> Observations:
+        """Leave out each new probe that shares a slot with the one before it."""
+        last = self.last_sent[new.flow]
+        before = np.where(new.flow == np.roll(new.flow, 1), np.roll(new.sent_at, 1), last)
+        before[:1] = last[:1]
+        slots = np.floor(np.array([new.sent_at, np.maximum(before, last)]) / self._slot_s)
+        return new.among((slots[0] > slots[1]) | (new.sent_at <= last))
 
     def _asymmetries(self) -> Floats:
         """Return the array of asymmetries. It is allocated on first use, as only IOAM needs it."""

@@ -27,6 +27,9 @@ _CHEAP_OBSERVATIONS = 1 << 17
 """This many results are searched in a millisecond, so a small plan may keep as many."""
 _MAX_PROBES_PER_S = 100
 """The highest rate of one flow, with all the extra probes that it can get."""
+_SHORTEST_HISTORY_S, _SHORTEST_HISTORY_INTERVALS = 4.0, 6
+"""A flow's history must reach back this far, or the flow could not be compared with the others. On
+a large network it is shallow, so some extra probes are then left out of it."""
 _FLOWS_PER_BLOCK = 3000
 """The means of this many flows take 0.1 s to estimate. Those of more are renewed less often."""
 _LATEST_TURN = 2.2
@@ -52,7 +55,9 @@ class Streams:
         depth = min(_MAX_PROBES_PER_S * self.recent_s, _CHEAP_OBSERVATIONS / max(flows, 1))
         depth = max(depth, _HEADROOM * self.recent_s / interval_s)
         depth = min(depth, _MAX_OBSERVATIONS / max(flows, 1))
-        self.history = History(flows, max(int(depth), *params.SILENT_RUNS))
+        depth = max(int(depth), *params.SILENT_RUNS)
+        slot_s = max(_SHORTEST_HISTORY_S, _SHORTEST_HISTORY_INTERVALS * interval_s) / depth
+        self.history = History(flows, depth, slot_s * (slot_s > 1 / _MAX_PROBES_PER_S))
         self.change_points = ChangePoints(flows, self.delay_window_s, self._late_ms, now)
         block_s = params.BLOCK_S * 2 ** max(math.ceil(math.log2(interval_s / params.BLOCK_S)), 0)
         self._new_store = partial(BlockStore, flows, block_s, params.LONGEST_WINDOW_S, 2)
@@ -70,6 +75,8 @@ class Streams:
         self.silence_s = np.full(flows, params.STEP_S)
         """How long each flow must be silent for an outage."""
         self._last_ms, self.least_lag_s = np.zeros(flows), 0.0
+        self._raised_at = np.full(flows, -np.inf)
+        """For each flow, when its probes had last all been late for half a second."""
         self.changed = False
         """Whether something has happened that should be judged at once."""
         self.measures_delay = True
@@ -117,6 +124,11 @@ class Streams:
         self.recent_anomalies[flows] = anomalous.sum(axis=1)
 
         self.anomaly_run[flows] = np.cumprod(anomalous[:, ::-1], axis=1).sum(axis=1)
+        began = np.where(
+            np.cumprod(high[:, ::-1] & is_news[:, ::-1], axis=1), sent_at[:, ::-1], np.inf
+        )
+        is_raised = sent_at[:, -1] - began.min(axis=1) >= params.RECUR_S / 2
+        self._raised_at[flows[is_raised]] = sent_at[is_raised, -1]
         self.silent[flows] = lost.all(axis=1)
         replied = ~np.isnan(rtt_ms[:, -1])
         self._last_ms[flows[replied]] = rtt_ms[replied, -1]
@@ -161,7 +173,11 @@ class Streams:
         touching = on_time | (window.rtt_ms <= minima.low_ms[window.flow])
         # Leave out the last probe at the minimum, so that other flows have been probed since.
         earlier = touching & (window.sent_at < _last(window, touching)[window.flow])
-        validity = ValidityIntervals(-_last(window, touching, -1), _last(window, earlier))
+        until = _last(window, earlier)
+        # A fault that ended before it could be proven a step still interrupts the minimum.
+        resumed = np.where(until > self._raised_at, self._raised_at, -np.inf)
+        first = -_last(window, touching & (window.sent_at > resumed[window.flow]), -1)
+        validity = ValidityIntervals(first, until)
 
         # Leave out late probes at the end. They may be the start of a step, and not a burst.
         decided = window.sent_at <= _last(window, on_time)[window.flow]

@@ -170,7 +170,9 @@ class DelayBuilder:
 
     def quiet_asymmetry_ms(self, whole: Fit) -> Floats:
         """Return each link's asymmetry with no queue: the baseline's, or else that of `whole`."""
-        if not (~self._compared & ~np.isnan(self._round_trip_ms)).any():
+        # That takes long on a large network, where some link is always a little faster than before.
+        is_new = ~(self._change_ms > -self._threshold_ms) | np.isnan(self._quiet_asymmetry_ms)
+        if not (is_new & ~self._compared & ~np.isnan(self._round_trip_ms)).any():
             return self._quiet_asymmetry_ms
         present = whole.least_asymmetry_without(self._standing_ms)
         return np.where(self._compared | np.isnan(present), self._quiet_asymmetry_ms, present)
