@@ -58,8 +58,11 @@ bench: all
 	@scripts/system-packages.sh lab bench
 	@$(LAB) $(BIN)/python -m benchmarks $(ARGS)
 
-soak: lab-tools
+# With ARGS, it runs only the soak of one fault after another.
+soak: all
+	@scripts/system-packages.sh lab bench
 	@$(LAB) $(BIN)/python -m benchmarks.soak $(ARGS)
+	@[ -n "$(ARGS)" ] || $(LAB) $(BIN)/python -m benchmarks --long
 
 # Relative paths only, since p4c copies them into its output.
 p4:

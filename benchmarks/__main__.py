@@ -1,11 +1,13 @@
-"""`python -m benchmarks [NAME...]` runs the named benchmarks, or all."""
+"""`python -m benchmarks [NAME...]` runs the named benchmarks, or all but the long ones."""
 
 import argparse
 import os
 import platform
+from functools import partial
 
 from benchmarks import (
     accuracy,
+    agent,
     busy,
     computing,
     frozen,
@@ -18,10 +20,11 @@ from benchmarks import (
     queues,
     reaction,
     routers,
+    scale,
     srv6,
     streaming,
 )
-from benchmarks.measuring import Steal
+from benchmarks.measuring import Steal, timed
 from eldm.emulation.lab import machine
 
 IN_PROCESS = {
@@ -36,7 +39,11 @@ IN_PROCESS = {
     "series": busy.series,
     "loss-files": loss.files,
     "loss-live": loss.live,
+    "agent": agent.agent,
     "intake": intake.intake,
+    "scale": scale.scale,
+    "scale-planar": scale.scale_planar,
+    "srv6-quiet": srv6.quiet,
     "srv6-simulated": srv6.simulated,
     "history": history.history,
     "paging": paging.paging,
@@ -62,30 +69,31 @@ IN_THE_LAB = {
     "srv6-calm": srv6.calm,
     "srv6-traffic": srv6.traffic,
 }
+LONG = {
+    *("quiet", "srv6-quiet", "srv6-calm", "srv6-bridge", "loss-live", "series", "busy-intervals"),
+    *("paging", "largest", "routers-largest", "routers-busy", "stages", "scale-planar", "sharing"),
+}
+"""The benchmarks that `make soak` runs, and `make bench` only by name."""
 
 
 def main() -> None:
     names = [*IN_PROCESS, *IN_THE_LAB]
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(names))
-    parser.add_argument("--switch", choices=("bmv2", "embedded"), help="(default: all there are)")
+    parser.add_argument("--switch", choices=("bmv2", "embedded"), help="(default: BMv2 if found)")
+    parser.add_argument("--long", action="store_true", help="run the long benchmarks instead")
     arguments = parser.parse_args()
-    chosen = arguments.names or names
-    present = ["bmv2", "embedded"] if machine.find(machine.BMV2) else ["embedded"]
+    chosen = arguments.names or [name for name in names if (name in LONG) == arguments.long]
+    switch = arguments.switch or ("bmv2" if machine.find(machine.BMV2) else "embedded")
     if unknown := set(chosen) - set(names):
         parser.error(f"no benchmark is called {unknown.pop()}")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     for name in chosen:
-        if name in IN_PROCESS:
-            print(f"\n{name}", flush=True)
-            IN_PROCESS[name]()
-            continue
-        for switch in [arguments.switch] if arguments.switch else present:
-            print(f"\n{name}, on {switch}", flush=True)
-            steal = Steal()
-            IN_THE_LAB[name](switch)
-            print(f"steal over the whole benchmark {steal.share():.0%}", flush=True)
+        print(f"\n{name}{f', on {switch}' * (name in IN_THE_LAB)}", flush=True)
+        steal, run = Steal(), IN_PROCESS.get(name) or partial(IN_THE_LAB[name], switch)
+        seconds, _ = timed(run)
+        print(f"{name} took {seconds / 60:.1f} minutes; steal {steal.share():.0%}", flush=True)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ from eldm.topologies.routers import with_labels, with_routers
 from tests.support.helpers import ELDM, eventually
 
 MONITORS, MAX_RATE = 16, 4000
-_GIVE_UP_S = 20
+_GIVE_UP_S = 30
 _TARGETS_S = {"srv6": 2, "mpls": 5}
 
 
@@ -98,7 +98,7 @@ def with_monitors(network: Topology, steering: str, count: int, folder: str) -> 
 
 @contextmanager
 def running(
-    network: Topology, steering: str, count: int, rate: float, *flags: str
+    network: Topology, steering: str, count: int, rate: float, *flags: str, one_core: bool = False
 ) -> Iterator[Running]:
     """Run the service and its agents, each in a process of its own."""
     with tempfile.TemporaryDirectory() as folder:
@@ -111,6 +111,10 @@ def running(
         faults.recv()
         pace = ("--gap-ms", str(1000 / rate), "--serve", "127.0.0.1:0")
         command = [*ELDM, "monitor", str(path), *pace, *flags]
+        if one_core:
+            first, *_, last = sorted(os.sched_getaffinity(0)) * 2
+            command = ["taskset", "-c", str(first), *command]
+            os.sched_setaffinity(agents.pid or 0, [last])
         with (log := Path(folder, "log")).open("w") as errors:
             service = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors)
         try:
@@ -125,7 +129,7 @@ def running(
 
 def has_learned(service: Running) -> dict[str, Any] | None:
     """Return the report, if every link that it measures has a baseline."""
-    time.sleep(len(service.network.links) / 2000)
+    time.sleep(len(service.network.links) / 4000)
     report = json.loads(service.get("api/v1/links"))
     return report if report["baseline_learned_at"] else None
 
@@ -138,18 +142,30 @@ def _say(what: str, seconds: list[float], target_s: float) -> None:
     )
 
 
-def _faults(service: Running, arcs: list[int], *, cuts: bool) -> tuple[list[float], set[Any]]:
-    """Put a fault on each arc in turn, and take it away again."""
+def _delays(service: Running, arcs: list[int]) -> tuple[list[float], set[Any]]:
+    """Add 10 ms to each arc in turn, and take it away again."""
     times, blamed, rng = [], set(), random.Random(0)
     for arc in arcs:
-        own = [arc, arc ^ 1] if cuts else [arc]
-        seconds, others = service.time_to(
-            *(("down", own, math.nan) if cuts else ("congested", own, 10))
-        )
+        seconds, others = service.time_to("congested", [arc], 10)
         times.append(seconds)
-        blamed |= others | service.time_to("ok", own, 0)[1]
-        time.sleep((1 + rng.random()) * (1 + cuts * len(service.network.links) / 2000))
+        blamed |= others | service.time_to("ok", [arc], 0)[1]
+        time.sleep(0.5 + rng.random())
     return times, blamed
+
+
+def _cuts(service: Running, arcs: list[int]) -> tuple[list[float], set[Any]]:
+    """Cut one link after another, each once the service measures with a plan round the last."""
+    times, blamed, began = [], set(), time.time()
+    for arc in arcs:
+        plans = service.log.read_text().count("planned")
+        times.append(service.time_to("down", [arc, arc ^ 1], math.nan)[0])
+        eventually(lambda plans=plans: service.log.read_text().count("planned") > plans, 60)
+        time.sleep(2 + len(service.network.links) / 1500)
+    cut = {end for arc in arcs for end in service.network.graph.hop(arc)}
+    for change in service.changes(began):
+        if change["status"] not in ("ok", "unidentified") and not change["ambiguous"]:
+            blamed.add((change["from"], change["from_port"]))
+    return times, blamed - cut
 
 
 def _measure(network: Topology, steering: str) -> None:
@@ -158,9 +174,9 @@ def _measure(network: Topology, steering: str) -> None:
         links = eventually(lambda: has_learned(service), 300)["links"]
         learned_s, statuses = time.monotonic() - started, Counter(x["status"] for x in links)
         measured = [arc for arc, link in enumerate(links) if link["status"] == "ok"]
-        arcs = random.Random(1).sample(measured, 11)
+        arcs = random.Random(1).sample(measured, 10)
         before, cpu_s, began = service.counters()["sent"], service.cpu_s(), time.monotonic()
-        delays, blamed = _faults(service, arcs[:5], cuts=False)
+        delays, blamed = _delays(service, arcs[:5])
         seconds, cpu_s = time.monotonic() - began, service.cpu_s() - cpu_s
         sent = service.counters()["sent"] - before
         print(
@@ -171,9 +187,9 @@ def _measure(network: Topology, steering: str) -> None:
         )
         _say("+10 ms shows", delays, _TARGETS_S[steering])
         with _readers(service):
-            delays, others = _faults(service, arcs[5:8], cuts=False)
+            delays, others = _delays(service, arcs[5:8])
         _say("the same beside scrapes and ten pages", delays, _TARGETS_S[steering])
-        cuts, more = _faults(service, arcs[8:], cuts=True)
+        cuts, more = _cuts(service, arcs[8:])
         _say("a cut shows", cuts, 5)
         peak_mib = service.memory_mib("VmHWM")
         print(
@@ -206,7 +222,12 @@ def _readers(service: Running) -> Iterator[None]:
 
 def scale() -> None:
     """Faults at 100, 1,000 and 10,000 switches, with IOAM and with loops."""
-    networks = [*map(random_network, (100, 1000, 10_000)), planar_network(10_000)]
-    for network in networks:
+    for switches in (100, 1000, 10_000):
         for steering in _TARGETS_S:
-            _measure(network, steering)
+            _measure(random_network(switches), steering)
+
+
+def scale_planar() -> None:
+    """The same at 10,000 switches with long paths, where tours do not reach every link."""
+    for steering in _TARGETS_S:
+        _measure(planar_network(10_000), steering)

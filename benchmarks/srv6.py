@@ -198,12 +198,16 @@ def _plan(kind: str) -> None:
 
 
 def simulated() -> None:
-    """Kdl, six quiet hours with 1 ppm of wander, and planning."""
+    """Kdl with 1 ppm of wander, and planning."""
     times, alone_there = zip(*(x for run in in_parallel(_on_kdl, [(0,), (1,)]) for x in run))
     _say("srv6", f"+10 ms on Kdl ({sum(alone_there)} of 40 by direction)", list(times), "s", 2)
+    for kind in ("planar", "random"):
+        alone(_plan, kind)
+
+
+def quiet() -> None:
+    """Six quiet hours, with 1 ppm of wander."""
     alarms = sum(in_parallel(_quiet, ((*network, 0) for network in NETWORKS.items())))
     print(
         f"srv6: {alarms} reports of {QUIET_HOURS} quiet hours flag a link ({verdict(not alarms)})"
     )
-    for kind in ("planar", "random"):
-        alone(_plan, kind)

@@ -221,6 +221,13 @@ def add_live(parser: Parser, serve: str | None) -> None:
         help="append a report for each round and each change; - is standard output",
     )
     add(
+        "--max-ioam-rate",
+        metavar="N",
+        type=number(1, 100_000_000),
+        default=100_000,
+        help="the most IOAM readings of links a second; fewer slow the probes (default 100000)",
+    )
+    add(
         "--period-s",
         metavar="S",
         type=number(0, 86_400),

@@ -18,8 +18,8 @@ from eldm.inference.link_table import LinkTable
 from eldm.inference.report import Status
 from eldm.inference.settings import AlarmSettings
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.samples import SampleCollector
-from eldm.monitoring.sessions import Probing
+from eldm.monitoring.probing.samples import SampleCollector
+from eldm.monitoring.probing.sessions import Probing
 from eldm.outputs.journal import Journal
 from eldm.outputs.sample_files import SampleFiles
 from eldm.outputs.store import SnapshotStore
@@ -36,7 +36,10 @@ _LINES_KEPT_ABOVE = 8
 def probing(arguments: Namespace) -> Probing:
     """Convert the probing flags to settings."""
     return Probing(
-        probes=arguments.probes, timeout_ms=arguments.timeout_ms, period_s=arguments.period_s
+        probes=arguments.probes,
+        timeout_ms=arguments.timeout_ms,
+        period_s=arguments.period_s,
+        max_ioam_rate=arguments.max_ioam_rate,
     )
 
 

@@ -30,8 +30,8 @@ from eldm.monitoring.backends import backend_class, open_backend
 from eldm.monitoring.backends.base import Backend
 from eldm.monitoring.loop import MonitorLoop, Settings
 from eldm.monitoring.poller import Clock
+from eldm.monitoring.probing.sessions import Probing
 from eldm.monitoring.service import Service, Setup
-from eldm.monitoring.sessions import Probing
 from eldm.monitoring.state import State, exclusive, save_state
 from eldm.outputs.store import SnapshotStore
 from eldm.outputs.truth import add_truth

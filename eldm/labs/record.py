@@ -14,7 +14,7 @@ from typing import Any
 
 from eldm.inference.link_table import LinkTable
 from eldm.inference.report import JSON_NAMES, LinkReport, Report
-from eldm.monitoring.samples import Sample, SampleCollector
+from eldm.monitoring.probing.samples import Sample, SampleCollector
 from eldm.planner.model import Plan
 
 Row = dict[str, Any]

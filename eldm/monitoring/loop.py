@@ -33,11 +33,11 @@ from eldm.monitoring import runtime
 from eldm.monitoring.backends.base import Agents, Backend
 from eldm.monitoring.measuring import Measurer
 from eldm.monitoring.poller import PERIOD_S, Clock, Poller
+from eldm.monitoring.probing.samples import SampleCollector
+from eldm.monitoring.probing.sessions import Probing
 from eldm.monitoring.publishing import Publisher
 from eldm.monitoring.reconciler import MAX_SETTLING_S, STEP_EVERY_S, Outcome, Reconciler
 from eldm.monitoring.relearning import pending_requests, without_baseline
-from eldm.monitoring.samples import SampleCollector
-from eldm.monitoring.sessions import Probing
 from eldm.monitoring.state import State, StateFile
 from eldm.monitoring.worker import Worker
 from eldm.outputs.store import SnapshotStore

@@ -1,5 +1,6 @@
 """Passes probe results from the agents to the detector, and turns its reports into results."""
 
+import logging
 import math
 import time
 from collections import Counter
@@ -20,20 +21,20 @@ from eldm.inference.online.access import AccessTrouble
 from eldm.inference.online.diagnostic import Demand, Pace
 from eldm.inference.parameters import HEAVY_LOSS, MIN_PROBES
 from eldm.inference.report import LinkReport, Report, Status
-from eldm.monitoring.active_flows import ActiveFlows
 from eldm.monitoring.backends.base import Agents
 from eldm.monitoring.liveness.links import ProbeFindings, Reachability
 from eldm.monitoring.liveness.recovery import locate
 from eldm.monitoring.poller import Clock
-from eldm.monitoring.publishing import Result
-from eldm.monitoring.samples import SampleCollector
-from eldm.monitoring.sessions import (
+from eldm.monitoring.probing.active_flows import ActiveFlows
+from eldm.monitoring.probing.pace import Intervals
+from eldm.monitoring.probing.samples import SampleCollector
+from eldm.monitoring.probing.sessions import (
     Probing,
     SessionTable,
     has_room_to_prioritize,
     least_gap_s,
-    reading_interval_s,
 )
+from eldm.monitoring.publishing import Result
 from eldm.planner.explanation import class_caveats, traffic_class
 from eldm.planner.model import Flow, Plan
 from eldm.planner.options import PlanOptions
@@ -49,6 +50,8 @@ _NO_REPORT = Report("", "robust", True, ())
 _BEING_CHECKED = "probes over it are being lost, and its switches' tables are being checked"
 _DELAY_BEING_CHECKED = "probes over it are delayed, and its labels are being checked"
 _ANSWERING = (Reachability.CARRIED, Reachability.LOSSY, Reachability.UNCONFIRMED)
+
+log = logging.getLogger("eldm")
 
 
 class Measurer:
@@ -70,6 +73,7 @@ class Measurer:
         self._active = ActiveFlows()
         self._traffic_class: str | None = None
         self._class_notes: list[str] = []
+        self._advice: list[str] = []
         self._monitors: tuple[str, ...] = ()
         self._followed: object = None
         self._followed_at = math.inf
@@ -111,11 +115,13 @@ class Measurer:
             nothing = Demand(np.zeros(0, np.intp), 1)
             self._agents.follow(self._sessions.schedule((), nothing, (), 0, None))
             return
-        unhurried_s = 0 if hurry else self._probing.period_s / self._probing.enough
-        least_s = max(
-            self._agents.least_interval_s(measuring), reading_interval_s(measuring, self._probing)
-        )
-        self.interval_s = max(plan.interval_ms / 1000, unhurried_s, least_s)
+        agents_s = self._agents.least_interval_s(measuring)
+        limits = Intervals.of(plan, measuring, self._probing, agents_s)
+        self.interval_s = max(limits._replace(period=0) if hurry else limits)
+        advice = limits.advice(measuring, self._probing, options)
+        if advice and not self._advice:
+            log.warning("%s", *advice)
+        self._advice = advice
         self._prioritizes = has_room_to_prioritize(plan, self.interval_s, options.max_share)
         graph, size = plan.topology.graph, plan.probe_bytes
         wanted = graph.names, plan.topology.links, self._active, size, self.interval_s
@@ -212,7 +218,7 @@ class Measurer:
         self._steer()
 
         troubles = self._detector.access_troubles
-        notes = (*report.notes, *map(_figures, troubles), *self._class_notes)
+        notes = (*report.notes, *map(_figures, troubles), *self._class_notes, *self._advice)
         problems = (
             *(Problem(Component.PROBING, "", text) for text in self.problems),
             *(Problem(Component.ACCESS_LINK, x.switch, _problem(x)) for x in troubles),

@@ -11,11 +11,11 @@ from collections.abc import Collection, Sequence, Set
 from dataclasses import dataclass, field, replace
 
 from eldm.common.errors import EldmError, counted
-from eldm.monitoring.active_flows import ActiveFlows, select_active_flows
 from eldm.monitoring.allowed import plan_allowed
 from eldm.monitoring.backends.base import Backend
 from eldm.monitoring.liveness.inventory import Scope
 from eldm.monitoring.poller import Clock, Poller
+from eldm.monitoring.probing.active_flows import ActiveFlows, select_active_flows
 from eldm.monitoring.state import StateFile
 from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan

@@ -10,7 +10,7 @@ from eldm.common.errors import EldmError
 from eldm.common.files import MIB, make_folder
 from eldm.common.tabular.spreadsheets import format_csv
 from eldm.inference.samples.model import TRACE_COLUMNS, trace_cells
-from eldm.monitoring.samples import Sample
+from eldm.monitoring.probing.samples import Sample
 from eldm.outputs.journal import Journal
 from eldm.planner.model import Plan
 from eldm.planner.planfile import save_plan

@@ -10,7 +10,7 @@ import pytest
 
 import eldm
 from eldm.agents.client.schedule import ResultBatch
-from eldm.monitoring.samples import SampleCollector
+from eldm.monitoring.probing.samples import SampleCollector
 from eldm.outputs.sample_files import SampleFiles
 from eldm.outputs.truth import add_truth
 from tests.support.helpers import World, flagged, flow_matrix, network, random_network

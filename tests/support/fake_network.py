@@ -9,7 +9,7 @@ from eldm.labs.simulated_network import SimulatedAgents, SimulatedClock, Simulat
 from eldm.monitoring.backends.base import SwitchState
 from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import MonitorLoop, Settings
-from eldm.monitoring.sessions import Probing
+from eldm.monitoring.probing.sessions import Probing
 from eldm.monitoring.state import load_state
 from eldm.outputs.store import SnapshotStore
 from eldm.topologies.delays import configured_delays

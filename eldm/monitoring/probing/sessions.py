@@ -36,18 +36,13 @@ class Probing:
     """A fixed loss threshold, or None to adapt it to each flow's round-trip time."""
     period_s: float = 1.0
     """The least time that a round lasts."""
-    max_readings_per_s: float = 100_000
+    max_ioam_rate: float = 100_000
     """The most crossings of links, there and back, that tours may time in a second."""
 
     @property
     def enough(self) -> int:
         """The probes of a flow in a round, and at least one more than a minimum RTT needs."""
         return max(self.probes, MIN_PROBES + 1)
-
-
-def reading_interval_s(flows: Iterable[Flow], probing: Probing) -> float:
-    """Return the shortest probing interval at which the service can read these flows' IOAM."""
-    return sum(len(flow.ports) for flow in flows if flow.stamps) / 2 / probing.max_readings_per_s
 
 
 def has_room_to_prioritize(plan: Plan, interval_s: float, max_share: float | None) -> bool:

@@ -1,0 +1,87 @@
+"""What a large network needs, tried on small ones with the same slow pace and shallow history."""
+
+import random
+import re
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import eldm
+from eldm.inference.linear import asymmetry
+from eldm.inference.link_table import LinkTable
+from eldm.inference.online import streams
+from eldm.inference.online.history import Observations
+from eldm.inference.settings import AlarmSettings
+from eldm.topologies.named import from_pairs
+from tests.support.fake_network import FakeNetwork
+from tests.support.helpers import World
+
+
+def advice(report):
+    return [note for note in report.notes if "probed only every" in note]
+
+
+def test_the_service_says_what_to_pass_if_its_pace_is_too_slow(tmp_path):
+    world = FakeNetwork("abilene-paper", tmp_path)
+    world.start(gap_ms=200, seconds=1)
+    (note,) = advice(world.store.snapshot.report)
+    assert "every 3.8 s" in note and "--max-rate" not in note
+    world.start(gap_ms=float(re.search(r"--gap-ms ([\d.]+)", note)[1]), seconds=1)
+    assert not advice(world.store.snapshot.report) and world.schedules[-1].interval_s <= 0.5
+    world.start(period_s=100, seconds=1)  # which is slow by choice
+    assert not advice(world.store.snapshot.report)
+
+
+def feed(own, start, end, gap_s, rtt_ms, flow=0):
+    times = np.arange(start, end, gap_s)
+    own.take(Observations(np.full(len(times), flow), times, np.full(len(times), rtt_ms)))
+
+
+def test_extra_probes_do_not_push_a_step_out_of_a_shallow_history(monkeypatch):
+    monkeypatch.setattr(streams, "_MAX_OBSERVATIONS", 2 * 69)
+    own = streams.Streams(np.ones(2), 0.7, 20, AlarmSettings(), 0)
+    for second in range(14):
+        feed(own, second, second + 1, 0.0125, 15.0)
+        own.delays(second + 1)
+    feed(own, 14, 15, 0.0125, 5.0)  # all of it arrives while one judgement runs
+    assert own.change_points.since(15)[0] == pytest.approx(14, abs=0.1)
+    assert own.history.reaches_back_to()[0] < 15 - 3.5
+
+
+def test_a_minimum_does_not_hold_across_a_fault_that_was_too_brief_for_a_step():
+    own = streams.Streams(np.ones(2), 0.7, 20, AlarmSettings(), 0)
+    for n in range(18):
+        feed(own, 0.7 * n, 0.7 * n + 0.1, 1, 15.0 if 11 <= n < 14 else 5.0)
+        feed(own, 0.7 * n, 0.7 * n + 0.1, 1, 15.0 if n == 12 else 5.0, flow=1)
+        validity = own.delays(0.7 * n + 0.1)[2]
+    assert validity.since.tolist() == pytest.approx([0.7 * 14, 0])
+
+
+def test_conjugate_gradients_split_the_round_trips_as_the_factors_do(monkeypatch):
+    graph = nx.random_regular_graph(4, 60, seed=0)
+    topology = from_pairs("test", ((f"s{a}", f"s{b}") for a, b in graph.edges))
+    rng, found = random.Random(0), []
+    links = (replace(x, delay_ms=1, reverse_delay_ms=rng.uniform(0.5, 2)) for x in topology.links)
+    world = World(replace(topology, links=tuple(links)))
+    samples = world.round()
+    for most in (10**9, 0):
+        monkeypatch.setattr(asymmetry, "_ALWAYS_FACTORISED", most)
+        found.append([x.delay_ms for x in eldm.solve(world.plan, samples).links])
+        monkeypatch.setattr(asymmetry, "splu", None)
+    assert found[1] == pytest.approx(found[0], abs=1e-4) and np.std(found[0]) > 0.1
+
+
+def test_a_table_of_links_reads_as_its_reports():
+    with eldm.Simulation("abilene", seed=1) as net:
+        net.inject("Denver", "Seattle", delay_ms=10)
+        links = net.run(3).links
+    table = LinkTable.of(links)
+    assert type(links) is tuple and table[-1] == links[-1] and tuple(table[3:9]) == links[3:9]
+    ((arc, slow),) = table.chosen(table.has_status("congested")).items()
+    assert slow == links[arc] and (slow.source, slow.target) == ("Denver", "Seattle")
+    changed = table.with_reports({0: slow})
+    assert tuple(changed) == (slow, *links[1:]) and tuple(table) == links
+    assert changed.has_status("congested").sum() == 2
+    assert tuple(table.without_figures("old")) == tuple(x.without_figures("old") for x in links)
