@@ -15,7 +15,7 @@ from tests.support.helpers import ELDM, accepts, eventually
 from tests.support.wired_routers import Routers, can_stamp, routers
 
 _TARGETS, _SECONDS, _RUNS = 200, 3, 3
-_FPING = f"fping -q -s -i 0 -p 0 -c 320 -b 16 -g 10.9.0.1 10.9.0.{_TARGETS}"
+_FPING = f"fping -q -s -i 0 -p 0 -t 100 -c 320 -b 16 -g 10.9.0.1 10.9.0.{_TARGETS}"
 """fping can number at most 65,535 probes in ten seconds."""
 
 

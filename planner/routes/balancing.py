@@ -17,6 +17,8 @@ MAX_IMBALANCE = 1.5
 """The most flows that a monitor should have, as a multiple of the mean."""
 _MAX_COST = 1.1
 """A balanced plan may have this many times the hops of the shortest one."""
+_FEW_FLOWS = 20
+"""A monitor with this many loops probes each as often as is useful, so they get no longer."""
 _MAX_TERMS = 120
 """The most other flows that it should take to get a link's delay from a new loop."""
 
@@ -31,9 +33,11 @@ def fair_flows(routes: Sequence[Route], monitors: int) -> int:
     return int(MAX_IMBALANCE * (len(routes) / monitors + 1))
 
 
-def is_worthwhile(balanced: Sequence[Route], shortest: Sequence[Route]) -> bool:
+def is_worthwhile(
+    balanced: Sequence[Route], shortest: Sequence[Route], cost: float = _MAX_COST
+) -> bool:
     """Say whether other routes relieve the busiest monitor, and take few enough more hops."""
-    is_short = _hops(balanced) <= _MAX_COST * _hops(shortest)
+    is_short = _hops(balanced) <= cost * _hops(shortest)
     return is_short and most_flows(balanced) < most_flows(shortest)
 
 
@@ -58,13 +62,13 @@ def balanced_basis(empty: Selection, previous: Plan | None, longest: float) -> S
     if is_stored or most_flows(shortest.routes) <= fair:
         return shortest
     longest = max(longest, *(len(route.arcs) for route in shortest.routes))
-    most = fair
+    most, max_cost = fair, _MAX_COST if most_flows(shortest.routes) > _FEW_FLOWS else 1
     for _ in range(2):
         balanced = empty.emptied(min(longest, empty.max_length))
         _select_sparsely(balanced, most - 1)
         balanced.max_length = empty.max_length
         is_whole = balanced.span.rank == shortest.span.rank
-        if is_whole and is_worthwhile(balanced.routes, shortest.routes):
+        if is_whole and is_worthwhile(balanced.routes, shortest.routes, max_cost):
             return balanced
         # If a fair share costs too many hops, a larger one may still relieve the busiest monitor.
         cost = _hops(balanced.routes) / _hops(shortest.routes) - 1

@@ -12,6 +12,7 @@ import pytest
 from eldm.agents import agent_pb2
 from eldm.agents.client.manager import Manager
 from eldm.agents.client.schedule import ProbeSession, ResultBatch, Schedule
+from eldm.common.batches import Results
 from eldm.common.rpc import open_channel
 from tests.support.helpers import eventually, loopback_agent, loopback_flows
 
@@ -27,7 +28,7 @@ def gather(manager, enough):
 
     def more():
         batch = manager.take_results()
-        whole.results += batch.results
+        whole.results = Results.joined([whole.results, batch.results])
         whole.events += batch.events
         whole.problems = batch.problems
         return enough(whole)
@@ -52,12 +53,12 @@ def test_flows_change_under_a_running_stream(agent, old):
         manager.follow(schedule_of([2, 4], 0.008))
         manager.prioritize([4])
         after = gather(manager, lambda batch: sum(key == 4 for key, _, _ in batch.results) > 40)
-        results = before.results + after.results
+        results = [*before.results, *after.results]
         assert len(results) <= 200 * (time.monotonic() - started) + 1
         assert all(
             0 < rtt_ms < 1000 and started - 0.1 < at < time.monotonic() for _, at, rtt_ms in results
         )
-        assert {key for key, _, _ in after.results[-20:]} == {2, 4}
+        assert {key for key, _, _ in results[-20:]} == {2, 4}
         assert not (before.events + after.events) and not after.problems
 
         # A round still works beside it, and neither takes the other's replies for foreign ones.

@@ -49,7 +49,7 @@ def test_faint_loss_is_bounded_then_measured_and_flagged_only_above_the_threshol
         assert early.loss != 0 and 0.006 < early.loss_high < 0.05
         late = usual.run(100)
         assert not flagged(late) and late.links[ARC].loss == pytest.approx(0.006, rel=0.5)
-        assert flagged(strict.run(150)) == {ARC: "lossy"}
+        assert next(filter(None, (flagged(strict.run(20)) for _ in range(20)))) == {ARC: "lossy"}
 
 
 @pytest.mark.parametrize("steering", ["tos", "srv6"])

@@ -180,7 +180,11 @@ def test_the_page_behind_nginx_at_a_sub_path(site, browser, tmp_path, path_passe
 def test_the_units_need_nothing_newer_than_systemd_249():
     for unit in ROOT.glob("deploy/*.service"):
         assert set(re.findall("%.", unit.read_text())) <= {"%S"}
-        command = re.search(r"ExecStart=\S+ (.*)", unit.read_text().replace("\\\n", ""))[1]
+        program, command = re.search(
+            r"ExecStart=(\S+) (.*)", unit.read_text().replace("\\\n", "")
+        ).groups()
+        if program == "nft":
+            continue
         assert str(build_parser().parse_args(command.split()).tls_key).startswith("${CRED")
 
 

@@ -91,7 +91,7 @@ def test_audits_do_not_pile_up_behind_a_slow_one(world):
     for cut in (set(LEAF), set(), {2}, set(), {4}):
         world.cut = cut
         world.run(3)
-    assert sorted(job.__name__ for _, job, _ in worker.jobs) == ["audit", "step"]
+    assert sorted(job.__name__ for _, job, _ in worker.jobs) == ["check_blame", "step"]
 
 
 @pytest.mark.parametrize(("before", "after"), [((), (0, 1)), ((0, 1), ())], ids=["cut", "repair"])

@@ -25,8 +25,11 @@ def test_examples_and_links(page, tmp_path):
     for _, *arguments in commands(page, "text"):
         assert build_parser().parse_args(arguments).run
     for text in blocks(page, "yaml"):
+        if "links:" not in text and "switches:" not in text:  # the IGP supplies those
+            text += "\nlinks: [{from: paris, to: lyon, label: 16, reverse_label: 16}]"
         (tmp_path / "network.yaml").write_text(text)
-        assert load_topology(tmp_path / "network.yaml").agents
+        network = load_topology(tmp_path / "network.yaml")
+        assert len(network.agents) == text.count(":9811") and network.switches
     for text in blocks(page, "csv"):
         (tmp_path / "samples.csv").write_text(text)
         assert load_samples(tmp_path / "samples.csv", load_topology("abilene-paper")).paths

@@ -166,6 +166,7 @@ def test_only_the_backends_and_their_choosers_ask_for_the_kind_of_switch():
     allowed = {
         "topologies/model.py",
         "topologies/routers.py",
+        "topologies/updating.py",
         "planner/planning.py",  # chooses the steering method
         "eldm/cli/arguments.py",  # chooses the steering method
         "eldm/cli/commands/discover.py",  # chooses LLDP or saved addresses

@@ -375,6 +375,7 @@ def test_a_ring_names_the_length_that_it_needs():
 @pytest.mark.parametrize("seed", range(20))
 def test_the_length_that_a_refusal_names_is_the_least_that_works(seed, exact_up_to, monkeypatch):
     monkeypatch.setattr("eldm.planner.placement.placer.EXACT_UP_TO", exact_up_to)
+    monkeypatch.setattr("eldm.planner.routes.balancing.MAX_IMBALANCE", 100)  # it lengthens loops
     rng = random.Random(seed)
     topology = random_network(rng, 25, rng.randint(3, 10))
     names = tuple(rng.sample(topology.graph.names, rng.choice([3, 12, 25])))
