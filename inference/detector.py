@@ -371,7 +371,10 @@ class Detector:
     def _report(self, judgement: Judgement, measurement: Measurement, now: float) -> Report:
         alarms, ioam = self._alarms, self._sources.ioam
         groups = wording.contradictions(self._sources.for_delay.flows, measurement)
-        age_s = np.round(np.maximum(now - alarms.measured_at, 0), 3)
+        least_s = max(
+            self._sources.for_delay.streams.overdue_blocks_s(measurement.blocks[0], now), 0
+        )
+        age_s = np.round(np.maximum(now - alarms.measured_at, least_s), 3)
         switch_ms = ioam.switch_ms() if len(ioam.links) else None
         links = wording.link_reports(self._blank, alarms.delays, alarms.delivery, age_s, switch_ms)
         notes = list(wording.notes(self.flows, judgement, alarms.delays, groups))

@@ -190,7 +190,7 @@ def _select(
 ) -> Selection:
     """Fill an empty selection by the chosen algorithm, and return it or a better balanced one.
 
-    `longest` is as for `balanced_basis`.
+    Balancing may lengthen the longest loop up to `longest` hops. With 0, it may not grow at all.
     """
     if options.algorithm == "ilp":
         # Imported here, because SciPy's optimisers are slow to import.

@@ -61,7 +61,8 @@ _COLLECT_EVERY_S = 60.0
 """How often to collect garbage. Old plans' matrices are large, but too few to trigger it.
 """
 _QUICK_SAVE_S, _SAVE_REST = 0.2, 60
-"""After a save that takes longer than the first, the next waits this many times as long."""
+"""If saving the state takes over `_QUICK_SAVE_S` of CPU time, a change of just the baseline is not
+saved until `_SAVE_REST` times that has passed."""
 _FIRST_ROUND_SPARE_S = 6.0
 """Added to the first round, since a probe over an unknown path is waited for 5 s."""
 log = logging.getLogger("eldm")
@@ -115,6 +116,7 @@ class MonitorLoop:
         self._recorder = Recorder(history_path(settings.state), settings.history_mb)
         self._recording, self._flush = Worker(), Future[None]()
         self._flush.set_result(None)
+        self._saving = self._flush
         store.history = History(history_path(settings.state), clock=clock.time)
         self._publisher = Publisher(backend, poller, store, self._recorder, clock)
         self._reconciler = Reconciler(
@@ -411,13 +413,19 @@ class MonitorLoop:
         self._state_file.change(
             baselines=state.baselines, discovered=discovered, failed=failed, owners=owners
         )
-        if self._clock.monotonic() >= self._next_save:
+        if (discovered, failed, owners) != (state.discovered, state.failed, state.owners):
+            self._next_save = -math.inf
+        if self._saving.done() and self._clock.monotonic() >= self._next_save:
+            self._saving.result()  # which raises any error that the last save met
             self._next_save = math.inf
-            self._recording.submit(self._write_state)
+            self._saving = self._recording.submit(self._write_state)
 
     def _write_state(self) -> None:
         """Write the state file. A large one takes seconds, and is then left alone for a while."""
         started = time.thread_time()
-        self._state_file.save()
-        cost_s = time.thread_time() - started
-        self._next_save = self._clock.monotonic() + _SAVE_REST * cost_s * (cost_s > _QUICK_SAVE_S)
+        try:
+            self._state_file.save()
+        finally:
+            cost_s = time.thread_time() - started
+            rest_s = _SAVE_REST * cost_s * (cost_s > _QUICK_SAVE_S)
+            self._next_save = min(self._next_save, self._clock.monotonic() + rest_s)

@@ -23,12 +23,18 @@ class Changes:
         self._latest: deque[dict[str, Any]] = deque(maxlen=MAX_CHANGES)
         self.count = 0
         """How many reports have changed some alarm."""
+        self.revision = 0
+        """How many reports have changed some status, even just between `ok` and `unidentified`."""
+        self._unidentified = b""
 
     def note(self, links: Sequence[LinkReport]) -> None:
         """Compare a report's links with the last report's, and log each alarm that has changed."""
         before, table = self._alarms, LinkTable.of(links)
         alarmed = table.among(~table.has_status(*_QUIET))
         self._alarms = {(x.source, x.source_port): (x.status, x.ambiguous) for x in alarmed}
+        unidentified = table.has_status(Status.UNIDENTIFIED).tobytes()
+        self.revision += unidentified != self._unidentified or self._alarms != before
+        self._unidentified = unidentified
         if not (changed := {end for end, _ in self._alarms.items() ^ before.items()}):
             return
         self.count += 1

@@ -11,8 +11,8 @@ from eldm.outputs.store import Snapshot, SnapshotStore
 
 _GZIP, _FASTEST = 31, 1
 _COSTLY_S, _REST = 0.05, 5
-"""A response that takes this much CPU time to build is reused for this many times as long, so that
-readers take a bounded share of the time that judging needs. A changed alarm ends that early."""
+"""A response that takes over `_COSTLY_S` of CPU time to build is reused for `_REST` times that, so
+that readers leave time for judging. If a status has changed, it is reused for just its own cost."""
 
 
 class Body:
@@ -53,7 +53,7 @@ class CachedResponse:
         with self._lock:
             if not (self._built and self._is_usable(self._built)):
                 self._built, store, started = None, self._store, time.thread_time()
-                seen = store.snapshot, _staleness(store.snapshot), store.changes.count
+                seen = store.snapshot, _staleness(store.snapshot), store.changes.revision
                 body = Body(store.unhurried(self._render()))
                 self._built = _Built(body, *seen, time.monotonic(), time.thread_time() - started)
             return self._built.body
@@ -62,7 +62,7 @@ class CachedResponse:
         store = self._store
         if built.was_stale != _staleness(store.snapshot):
             return False
-        rest_s = built.cost_s * (_REST if built.changes == store.changes.count else 1)
+        rest_s = built.cost_s * (_REST if built.changes == store.changes.revision else 1)
         until = built.ended_at + rest_s if built.cost_s > _COSTLY_S else -math.inf
         return built.snapshot is store.snapshot or time.monotonic() < until
 

@@ -16,8 +16,10 @@ from eldm.inference.report import Report
 from eldm.outputs.changes import Changes
 from eldm.topologies.model import Switch, Topology
 
-_GIVE_WAY_S, _LINKS_AT_ONCE = 0.03, 500
-"""A reader handles this many directions in about 5 ms, and then waits this long for a judgement."""
+_LINKS_AT_ONCE = 500
+"""The directions that a reader handles in one step, which takes about 5 ms."""
+_GIVE_WAY_S = 0.03
+"""The longest that a reader waits after each step for a judgement to end."""
 _Step = TypeVar("_Step")
 
 

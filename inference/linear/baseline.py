@@ -55,8 +55,9 @@ class Baseline:
         self._hops: list[tuple[Hop, ...]] = []
         """The hops of the loops whose delays `fit` has."""
         self._stored: Indices = np.zeros(0, np.intp)
+        """The positions in `_loops` of those that were last stored."""
         self._leading = self._stored
-        """The plan's loops that last had values, and those of them with which `_hops` begins."""
+        """The independent ones among those. Their delays are the first entries of `fit`."""
         self.fit: Fit | None = None
         """The fit of the quiet delays, or None until at least one loop has a baseline."""
         self._quiet_ms, self._variance = np.full((2, len(self._loops)), np.nan)

@@ -54,11 +54,11 @@ class History:
         new = observations.among(np.lexsort((observations.sent_at, observations.flow)))
         repeated = (new.flow[:-1] == new.flow[1:]) & (new.sent_at[:-1] == new.sent_at[1:])
         new = new.among(~np.append(repeated, False)) if repeated.any() else new
-        new = self._thinned(new) if self._slot_s else new
         answered = ~np.isnan(new.rtt_ms)
         np.maximum.at(self.last_answered, new.flow[answered], new.sent_at[answered])
+        new = self._thinned(new) if self._slot_s else new
         old = new.sent_at <= self.last_sent[new.flow]
-        for at in np.flatnonzero(old & answered).tolist():
+        for at in np.flatnonzero(old & ~np.isnan(new.rtt_ms)).tolist():
             flow = new.flow[at]
             apart_s = np.abs(self.sent_at[flow] - new.sent_at[at])
             if apart_s.min() < SAME_PROBE_S and np.isnan(self.rtt_ms[flow, apart_s.argmin()]):

@@ -32,8 +32,8 @@ _LONG_PAUSE = params.SILENT_RUNS[0]
 _FIRST_REPLY_S = 1.0
 """Diagnostic flows stand in if a new flow has no reply by now. Its first timeout takes 5 s."""
 _LINKS_PER_WAIT_S = 1000
-"""Loops stand in for timestamps a second later for every this many links. On a large network, the
-change takes seconds, in which a cut would go unreported, and the next plan makes it needless."""
+"""When links lose their timestamps, loops take over after a wait of one second for every this many
+links. That change stalls a large network's reports, and a new plan usually comes first."""
 _MANY_FLOWS = 5000
 """The linear system of more loops than this takes a large part of a second to reduce."""
 _COLLECTING_S = 0.25

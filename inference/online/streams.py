@@ -87,7 +87,7 @@ class Streams:
         self.history.adopt(flows, other.history, theirs)
         for name, store in other._stores.items():
             self._stores[name].adopt(flows, store, theirs)
-        self.silent[flows] = other.silent[theirs]
+        self.silent[flows], self._raised_at[flows] = other.silent[theirs], other._raised_at[theirs]
         self._last_ms[flows] = other._last_ms[theirs]
         self.change_points.adopt(flows, other.change_points, theirs)
         overwritten = other.history.reaches_back_to()[theirs]
@@ -155,6 +155,10 @@ class Streams:
             by_side = _blocks(asymmetries, since, until) if asymmetries else None
             self._blocks = key, (_blocks(rtts, since, until), by_side)
         return self._blocks[1]
+
+    def overdue_blocks_s(self, sums: Blocks, now: float) -> float:
+        """Return how long ago a newer block ended than these sums have. Negative if none has."""
+        return now - self.lag_s - _ON_THE_WAY_S - sums.ends_at - sums.block_s
 
     def delays(self, now: float) -> tuple[Window, Minima, ValidityIntervals, Floats]:
         """Return the delay window, each flow's minimum RTT in it, and when those minima held.

@@ -124,11 +124,13 @@ def stored_routes(graph: Graph, flows: Iterable[Flow]) -> Iterator[Route]:
 def _still_shortest(selection: Selection, previous: Plan | None) -> Iterator[Route]:
     """Yield a plan's loops that follow their monitor's tree but for one arc, shortest first.
 
-    There are none if a monitor is new, since it would get no share otherwise.
+    There are none if a monitor is new or has returned, since it would get no share otherwise.
     """
     graph = selection.graph
     names = {graph.names[monitor] for monitor in selection.monitors}
-    if not previous or previous.algorithm != "basis" or names - previous.topology.monitor_at.keys():
+    if not previous or previous.algorithm != "basis":
+        return
+    if names - {flow.path[0] for flow in previous.all_flows if flow.ports}:
         return
     trees = {
         monitor: set(graph.search([monitor]).inbound.values()) for monitor in selection.monitors

@@ -34,6 +34,8 @@ def test_a_dead_router_gives_one_alert_and_a_kill_of_the_service_resolves_none(t
                 watched.child.get("api/v1/incidents?from=d&open=1")["incidents"],
             )
             assert "The switch d is down" in server.firing()[0]["annotations"]["summary"]
+            # The history lags by a second or more, and must hold the 15 s that fire the alert.
+            eventually(lambda: server.query("eldm:incident_fault_seconds >= 19"))
             watched.child.process.send_signal(signal.SIGKILL)
             eventually(lambda: server.query("eldm:up == 0"))
             killed_at = time.time()

@@ -57,7 +57,7 @@ class Cabling:
         found = {direction.reachability for known in kept for direction in known.directions}
         before, self._listed = self._listed, {frozenset(link.ends): link for link in network.links}
         self._switches = network.graph.index
-        self._in_order = None
+        self._in_order, self._listening = None, ()
         for known in earlier:
             heard = any(direction.expected for direction in known.directions)
             unlisted = known.listed and frozenset(known.link.ends) not in self._listed

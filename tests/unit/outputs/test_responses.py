@@ -1,9 +1,12 @@
 """Large responses: built once for a report, compressed, and with only the wanted series."""
 
 import gzip
+import itertools
 import json
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -13,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from eldm import EldmError
 from eldm.common.documents import json_parts
+from eldm.outputs import responses
 from eldm.outputs.responses import accepts_gzip
 from eldm.outputs.web import serving
 from tests.support.helpers import fetch
@@ -81,3 +85,18 @@ def test_a_wrong_name_of_a_gauge_is_refused_with_a_hint(site):
 )
 def test_json_in_parts_is_the_same_text(data):
     assert "".join(json_parts(data)) == json.dumps(data)
+
+
+def test_a_costly_response_is_reused_less_long_once_a_link_is_no_longer_measured(site, monkeypatch):
+    now, cpu_s, store = [0], itertools.count(), site.store
+    clock = SimpleNamespace(monotonic=lambda: now[0], thread_time=lambda: next(cpu_s))
+    monkeypatch.setattr(responses, "time", clock)
+    cached = responses.CachedResponse(store, lambda: [store.snapshot.report.links[0].status])
+    first, (link, *rest) = cached.body(), store.snapshot.report.links
+    for own, is_reused in ((link, True), (link.without_figures("no recent probes"), False)):
+        store.publish(
+            replace(store.snapshot, report=replace(store.snapshot.report, links=(own, *rest)))
+        )
+        now[0] = 2
+        assert (cached.body() is first) == is_reused
+    assert cached.body().read(compressed=False) == b"unidentified"

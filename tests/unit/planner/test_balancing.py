@@ -8,8 +8,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from eldm import PlanOptions, make_plan
+from eldm import PlanOptions, load_topology, make_plan
 from eldm.inference.linear.flows import FlowSet
+from eldm.planner.recovery import add_recovery_flows
 from eldm.planner.routes import balancing
 from eldm.topologies.named import from_pairs
 from eldm.topologies.routers import with_routers
@@ -82,3 +83,12 @@ def test_the_plan_says_how_many_more_monitors_would_reach_every_link():
     assert not make_plan(
         topology, PlanOptions(monitors=("s0", *advised), max_length=10)
     ).unidentified
+
+
+def test_a_monitor_that_returns_gets_its_flows_back():
+    topology, both = load_topology("abilene-paper"), PlanOptions(monitors=("s1", "s9"))
+    plan = make_plan(topology, both)
+    alone = make_plan(topology, PlanOptions(monitors=("s1",)), previous=plan)
+    silent = add_recovery_flows(alone, (), plan.topology.monitors[1:], both, plan)
+    again = make_plan(topology, both, previous=silent)
+    assert sorted(x.path for x in again.flows) == sorted(x.path for x in plan.flows)
