@@ -112,7 +112,27 @@ def measure(name: str, monitors: int, seed: int) -> dict[str, list[float]]:
     return results
 
 
+def asymmetric() -> None:
+    """Abilene, with each link's reverse delay either 0.75 or 1.5 times its forward one."""
+    topology, errors = load_topology("abilene-paper"), []
+    plan = make_plan(topology)
+    for seed in range(100):
+        delays = np.array(configured_delays(topology)[0])
+        delays[1::2] = delays[::2] * np.random.default_rng(seed).choice(
+            [0.75, 1.5], len(delays) // 2
+        )
+        report = Solver(plan).solve(Simulator(plan, delays.tolist(), seed).round(Conditions()))
+        truths = {"delay_ms": delays, "round_trip_ms": np.repeat(delays[::2] + delays[1::2], 2)}
+        errors.append([np.abs(column(report, name) - x).mean() for name, x in truths.items()])
+    print(
+        "asymmetric links, mean error: one way {:.2f} ms, round trip {:.2f} ms".format(
+            *np.mean(errors, 0)
+        )
+    )
+
+
 def accuracy() -> None:
+    asymmetric()
     results: dict[str, list[float]] = defaultdict(list)
     for own in in_parallel(measure, [(*x, seed) for x in NETWORKS.items() for seed in range(10)]):
         for case, values in own.items():

@@ -22,7 +22,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("ELDM_KEEP_AWAKE", "0")  # the other tests do that
 
 
-pytest_plugins = ["tests.support.evaluation", "tests.support.site", "tests.support.terminal"]
+pytest_plugins = [
+    "tests.support.browser",
+    "tests.support.evaluation",
+    "tests.support.site",
+    "tests.support.terminal",
+]
 settings.register_profile("eldm", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("eldm")
 

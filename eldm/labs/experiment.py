@@ -228,7 +228,8 @@ class ProgrammedLab:
 
         store.annotate = annotate
         given = experiment.plan if experiment.is_plan_given else None
-        settings = replace(settings, planning=experiment.planning, plan=given)
+        probing = replace(settings.probing, classes_alike=True)
+        settings = replace(settings, planning=experiment.planning, plan=given, probing=probing)
         setup = Setup(lab.network, settings, experiment.switch_options)
         loop = Service(setup, self._backend, self._manager, store, clock=clock).loop
         return loop, after_round

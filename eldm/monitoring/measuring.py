@@ -107,7 +107,10 @@ class Measurer:
         """Probe the active flows of a plan. With `hurry`, --period-s does not slow the probes."""
         if plan is not self._plan or active is not self._active:
             self._traffic_class = traffic_class(plan.flows) if plan else None
-            self._class_notes = _class_notes(plan, active) if plan else []
+            notes = _class_notes(plan, active) if plan and not self._probing.classes_alike else []
+            if plan and notes and not self._class_notes and (caveats := class_caveats(plan.flows)):
+                log.info("note: %s", *caveats)
+            self._class_notes = notes
             self._monitors = tuple(flow.path[0] for flow in active.measuring if not flow.ports)
         self._plan, self._active, measuring = plan, active, active.measuring
         if plan is None:

@@ -17,7 +17,6 @@ from eldm.monitoring.liveness.inventory import Scope
 from eldm.monitoring.poller import Clock, Poller
 from eldm.monitoring.probing.active_flows import ActiveFlows, select_active_flows
 from eldm.monitoring.state import StateFile
-from eldm.planner.explanation import class_caveats
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
 
@@ -167,9 +166,6 @@ class Reconciler:
 
     def _adopt(self, plan: Plan) -> None:
         self._backend.want(plan)
-
-        if (caveats := class_caveats(plan.flows)) and not self._totals["plans"]:
-            log.info("note: %s", *caveats)
         self._plan = plan
         # The plan is saved before it is installed, so that a crash leaves no unknown entries.
         if not self._read_only:

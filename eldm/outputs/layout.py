@@ -4,11 +4,12 @@ from functools import lru_cache
 
 import networkx as nx
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 from eldm.inference.arrays import Floats
 from eldm.topologies.model import Switch
 
-_SPRINGS_UP_TO = 400
+_SPRINGS_UP_TO, _SPACED_UP_TO, _PIVOTS = 400, 1000, 50
 _SPACING = 0.62
 """The least distance between two switches, relative to the spacing of an even grid."""
 
@@ -27,7 +28,8 @@ def positions(
     if len(names) < 3:
         return {name: (0.25 + number / 2, 0.5) for number, name in enumerate(names)}
     if len(names) > _SPRINGS_UP_TO:
-        points = on_map if located.all() else _points(nx.spectral_layout(graph), names)
+        points = _fitted(on_map if located.all() else _pivot_scaling(graph))
+        points = _spaced(points) if len(names) <= _SPACED_UP_TO else points
         return dict(zip(names, map(tuple, _fitted(points).tolist())))
 
     hops = nx.floyd_warshall_numpy(graph)
@@ -45,6 +47,22 @@ def positions(
         )
         points = points @ left @ right
     return dict(zip(names, map(tuple, _fitted(_spaced(_fitted(points))).tolist())))
+
+
+def _pivot_scaling(graph: nx.Graph) -> Floats:
+    """Place the switches by their hops to a few far-apart ones (Brandes and Pich's PivotMDS)."""
+    matrix, nearest = nx.to_scipy_sparse_array(graph), np.full(len(graph), np.inf)
+    hops = np.zeros((_PIVOTS, len(graph)))
+    for row in hops:
+        row[:] = shortest_path(matrix, unweighted=True, indices=int(nearest.argmax()))
+        nearest = np.minimum(nearest, row)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2 + 2
+    centred = hops**2 - (hops**2).mean(axis=0)
+    axes = np.linalg.svd(centred - centred.mean(axis=1, keepdims=True), full_matrices=False)[2]
+    # Switches with the same hops to every pivot would otherwise lie on one point.
+    return np.asarray(
+        axes[:2].T + np.random.default_rng(0).normal(0, 0.03, (len(graph), 2)) * axes[0].std()
+    )
 
 
 def _points(layout: dict[str, Floats], names: list[str]) -> Floats:

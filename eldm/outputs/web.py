@@ -14,6 +14,7 @@ from eldm.common.documents import json_parts
 from eldm.common.errors import EldmError, InputError, quoted
 from eldm.common.rpc import is_local
 from eldm.inference.figures import FIGURES
+from eldm.inference.link_table import LinkTable
 from eldm.outputs.connections import LimitedHandler, LimitedServer
 from eldm.outputs.layout import positions
 from eldm.outputs.metrics import as_link_metrics, link_metrics, make_registry
@@ -22,13 +23,11 @@ from eldm.outputs.responses import CachedResponse, accepts_gzip
 from eldm.outputs.store import SnapshotStore
 
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
+_KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _PAGE = {
-    "/": ("index.html", "text/html; charset=utf-8"),
-    "/page.css": ("page.css", "text/css; charset=utf-8"),
-    **{
-        f"/{n}.js": (f"{n}.js", "text/javascript")
-        for n in ("page", "map", "table", "history", "incidents", "changes", "dom")
-    },
+    f"/{file.name}".removesuffix("index.html"): (file, f"{kind}; charset=utf-8")
+    for file in (files("eldm.outputs") / "page").iterdir()
+    if (kind := _KINDS.get(file.name.rpartition(".")[2]))
 }
 _API = ("/api/v1/links", "/api/v1/switches", "/api/v1/changes", *QUESTIONS)
 _HEADERS = {
@@ -103,8 +102,8 @@ class _Handler(LimitedHandler):
             if url.path.startswith(f"{prefix}/") and url.path not in _API:
                 url = url._replace(path=url.path.removeprefix(prefix))
         if url.path in _PAGE:
-            name, kind = _PAGE[url.path]
-            return HTTPStatus.OK, kind, (files("eldm.outputs") / "page" / name).read_bytes()
+            file, kind = _PAGE[url.path]
+            return HTTPStatus.OK, kind, file.read_bytes()
         if url.path == "/figures.js":
             table = json.dumps([figure._asdict() for figure in FIGURES])
             return HTTPStatus.OK, "text/javascript", f"export const FIGURES = {table};".encode()
@@ -144,7 +143,8 @@ def _json(document: object) -> _Reply:
 
 def _switches(store: SnapshotStore) -> Iterator[str]:
     snapshot = store.snapshot
-    links = frozenset((link.source, link.target) for link in snapshot.report.links)
+    table = LinkTable.of(snapshot.report.links)
+    links = frozenset(zip(table.column("source"), table.column("target")))
     switches = [
         {"name": name, "x": x, "y": y, "monitor": name in snapshot.monitors}
         for name, (x, y) in positions(snapshot.switches, links).items()

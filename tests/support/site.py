@@ -27,7 +27,7 @@ class Site:
         self._baseline, self._now = self.world.round(), time.time()
         self._recorder = Recorder(folder / "test.history.sqlite", 250)
         self.store.history = History(folder / "test.history.sqlite", clock=lambda: self._now)
-        self._tracker = Tracker()
+        self._tracker, self.problems = Tracker(), ()
         self._tracker.follow(self.world.topology)
 
     def show(self, **conditions):
@@ -45,7 +45,7 @@ class Site:
         self._recorder.note(self._tracker.take_changes())
         self._recorder.sample(self._now, self.world.topology, shown[0])
         self._recorder.flush(self._now)
-        snapshot = Snapshot(*shown, (), time.time(), math.inf)
+        snapshot = Snapshot(*shown, self.problems, time.time(), math.inf)
         self.store.publish(replace(snapshot, incidents=self._tracker.incidents()))
 
     def expire(self):

@@ -30,6 +30,7 @@ from eldm.labs.experiment import (
 )
 from eldm.outputs.store import SnapshotStore
 from eldm.outputs.truth import add_truth
+from eldm.planner.explanation import class_caveats
 from eldm.planner.fitting import fit_plan
 from eldm.planner.model import Encapsulation, Plan
 from eldm.topologies.delays import configured_delays
@@ -91,7 +92,8 @@ def _experiment(arguments: Namespace) -> Experiment:
     with progress("planning"):
         experiment = prepare(topology, given or plan_options(arguments, topology), options)
     for note in (*experiment.plan.notes, *configured_delays(topology)[1]):
-        log.info("note: %s", note)
+        if note not in class_caveats(experiment.plan.flows):  # the lab queues all classes alike
+            log.info("note: %s", note)
     return experiment
 
 

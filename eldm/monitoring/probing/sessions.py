@@ -36,6 +36,8 @@ class Probing:
     """A fixed loss threshold, or None to adapt it to each flow's round-trip time."""
     period_s: float = 1.0
     """The least time that a round lasts."""
+    classes_alike: bool = False
+    """Whether all traffic classes are known to be queued alike, as they are in the lab."""
     max_ioam_rate: float = 100_000
     """The most crossings of links, there and back, that tours may time in a second."""
 

@@ -1,4 +1,4 @@
-// Names come from users' files, so they only ever go into text nodes and attributes.
+// Builds and updates elements. Names come from users' files, so they only ever go into text nodes and attributes.
 
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -14,26 +14,44 @@ export const svg = (tag, attributes = {}, ...children) =>
 
 export const byId = (id) => document.getElementById(id);
 
-export const keyOf = (link) => `${link.from_port}:${link.from}`;
-
-// Each direction gets the names of its two ends: with their interfaces, or among parallel links with its port.
-export function withNames(links, all = links) {
-  const pair = (link) => JSON.stringify([link.from, link.to]);
-  const uses = new Map();
-  for (const link of all) uses.set(pair(link), (uses.get(pair(link)) ?? 0) + 1);
-  const end = (name, port) => (port === null ? name : `${name}:${port}`);
-  return links.map((link) => ({
-    ...link,
-    source: end(link.from, link.from_interface ?? (uses.get(pair(link)) > 1 ? link.from_port : null)),
-    target: end(link.to, link.to_interface),
-  }));
+// Changes an element's text. If the reader has selected some of it, that stays selected.
+export function setText(element, text) {
+  const node = element.firstChild ?? element.appendChild(document.createTextNode(""));
+  if (node.data === text) return;
+  const selection = getSelection();
+  const ends = [selection.anchorNode, selection.anchorOffset, selection.focusNode, selection.focusOffset];
+  node.data = text;
+  if (!ends.includes(node)) return;
+  const within = (end, offset) => [end, end === node ? Math.min(offset, text.length) : offset];
+  selection.setBaseAndExtent(...within(ends[0], ends[1]), ...within(ends[2], ends[3]));
 }
 
-export const clock = (time) => new Date(1000 * time).toLocaleTimeString();
+export function setAttribute(element, name, value) {
+  if (element.getAttribute(name) !== String(value)) element.setAttribute(name, value);
+}
 
-export const STATUSES = ["down", "congested", "lossy", "unidentified", "ok"];
+// Gives `parent` one child for each item, in order. An item keeps its element for as long as it is listed.
+export function showList(parent, items, idOf, create, update) {
+  const old = new Map([...parent.children].map((child) => [child.dataset.id, child]));
+  const children = items.map((item) => {
+    const id = idOf(item);
+    const child = old.get(id) ?? create(item);
+    old.delete(id);
+    setAttribute(child, "data-id", id);
+    update(child, item);
+    return child;
+  });
+  for (const child of old.values()) child.remove();
+  if (!children.length) return;
 
-export const classesOf = (link, selected) =>
-  [link.status, link.ambiguous && "ambiguous", keyOf(link) === selected && "selected"]
-    .filter(Boolean)
-    .join(" ");
+  // Moving an element takes away its focus and its selection, so the others are moved round it.
+  const holding = (node) => children.findIndex((child) => child.contains(node));
+  const fixed = [holding(document.activeElement), holding(getSelection().anchorNode), 0].find((at) => at >= 0);
+  if (!children[fixed].parentNode) parent.prepend(children[fixed]);
+  for (let at = fixed - 1; at >= 0; at--) {
+    if (children[at].nextSibling !== children[at + 1]) children[at + 1].before(children[at]);
+  }
+  for (let at = fixed + 1; at < children.length; at++) {
+    if (children[at - 1].nextSibling !== children[at]) children[at - 1].after(children[at]);
+  }
+}

@@ -1,86 +1,91 @@
-// Polls the API, and hands each report to the map, the table, the history, the incidents and the changes.
+// Polls the service, and hands its report and the view to each part of the page.
 
-import { drawChanges } from "./changes.js";
-import { STATUSES, byId, clock, html, keyOf, withNames } from "./dom.js";
-import { FIGURES } from "./figures.js";
-import { drawHistory } from "./history.js";
+import { changeView, onViewChange, view } from "./address.js";
+import { get } from "./api.js";
+import { drawDetail } from "./detail.js";
+import { byId } from "./dom.js";
+import { keyOf, withNames } from "./format.js";
+import { drawHeader } from "./header.js";
 import { drawIncidents } from "./incidents.js";
 import { drawMap } from "./map.js";
+import { drawPath, pathKeys } from "./path.js";
+import { parseSearch } from "./search.js";
 import { drawTable } from "./table.js";
 
 const POLL_MS = 400;
-const state = { switches: [], links: [], selected: null };
-
-async function get(path) {
-  const response = await fetch(`api/v1/${path}`, { signal: AbortSignal.timeout(5000) });
-  if (!response.ok) throw new Error(response.statusText);
-  return response.json();
-}
-
-async function drawDetail() {
-  const link = state.links.find((x) => keyOf(x) === state.selected);
-  byId("detail").hidden = !link;
-  if (!link) return;
-  byId("detail-title").textContent = `${link.source} \u2192 ${link.target}: ${link.status}`;
-  const error = link.stderr_ms === null ? "" : ` \u00b1 ${link.stderr_ms.toFixed(3)}`;
-  const trip = link.round_trip_ms === null ? null : `Round trip ${link.round_trip_ms.toFixed(2)}${error} ms`;
-  const age = link.age_s === null ? null : `${link.age_s.toFixed(1)} s old`;
-  const cause = link.cause === "shift" ? "a flat step in delay, as from a longer path" : null;
-  byId("detail-note").textContent = [link.description, trip, age, cause, link.note].filter(Boolean).join("; ");
-  const query = new URLSearchParams({ from: link.from, port: link.from_port });
-  const { history } = await get(`history?${query}`).catch(() => ({ history: [] }));
-  if (keyOf(link) === state.selected) drawHistory(history);
-}
+const state = { report: null, links: [], switches: [], isAway: false };
+let layoutFor = null;
 
 function draw() {
-  const count = (status) => state.links.filter((link) => link.status === status).length;
-  byId("tally").replaceChildren(
-    ...[...STATUSES].reverse().map((status) => html("li", { class: status }, `${count(status)} ${status}`)),
-  );
-  drawMap(state);
-  drawTable(state);
-  return drawDetail();
-}
-
-function showAge(text, stale) {
-  byId("age").textContent = text;
-  byId("age").className = stale ? "stale" : "";
-}
-
-// With no monitor to ask, the last figures must not pass for current ones.
-function forget(link) {
-  const figures = Object.fromEntries(FIGURES.map((figure) => [figure.name, null]));
-  return { ...link, ...figures, status: "unidentified", ambiguous: false, note: null };
+  const search = parseSearch(view.filter);
+  const isAtSwitch = (link) => !view.switch || link.from === view.switch || link.to === view.switch;
+  const found = state.links.filter((link) => isAtSwitch(link) && (search.isEmpty || search.findsLink(link)));
+  const selected = state.links.find((link) => keyOf(link) === view.link);
+  const isPath = view.tab === "path";
+  byId("incident-panel").hidden = isPath;
+  byId("path-panel").hidden = !isPath;
+  byId("show-incidents").ariaPressed = !isPath;
+  byId("show-path").ariaPressed = isPath;
+  drawHeader(state);
+  drawDetail(selected, state.isAway, draw);
+  drawTable(found, state.links.length);
+  drawIncidents(draw);
+  drawPath(state.switches, draw);
+  drawMap({ ...state, found, search, selected, path: pathKeys() });
 }
 
 async function refresh() {
+  const started = performance.now();
   try {
-    const paths = ["links", "switches", "changes", "incidents?open=1&limit=100"];
-    const [report, { switches }, { changes }, { incidents }] = await Promise.all(paths.map(get));
-    drawIncidents(incidents);
-    drawChanges(withNames(changes, report.links));
-    Object.assign(state, { switches, links: withNames(report.links) });
-    document.title = `ELDM: ${report.network}`;
-    byId("network").textContent = report.network + (report.switch ? `, a lab of ${report.switch} switches` : "");
-    byId("assumption").textContent = report.assumption;
-    const news = [...report.problems, ...report.notes.filter((note) => !note.startsWith("lost "))];
-    byId("problems").replaceChildren(...news.map((text) => html("li", {}, text)));
-    showAge(report.stale ? "No recent reply" : `Measured at ${clock(report.measured_at)}`, report.stale);
+    const report = await get("links", 4000 + state.links.length + 20000 * !state.report);
+    // A service that has just restarted knows no links yet, and the last figures say more than that.
+    state.isAway = !report.links.length && state.links.length > 0;
+    if (!state.isAway) Object.assign(state, { report, links: withNames(report.links) });
   } catch {
-    state.links = state.links.map(forget);
-    showAge("The monitor does not answer", true);
+    state.isAway = true;
   }
-  await draw();
-  setTimeout(refresh, POLL_MS);
-}
-
-function select(event) {
-  const key = event.target.closest("[data-key]")?.dataset.key;
-  if (key === undefined) return;
-  state.selected = key === state.selected ? null : key;
+  setTimeout(refresh, Math.min(Math.max(POLL_MS, performance.now() - started), 3000));
+  refreshLayout();
   draw();
 }
 
+async function refreshLayout() {
+  const shape = `${state.report?.stale} ${state.links.map((link) => keyOf(link) + link.to)}`;
+  if (shape === layoutFor || state.isAway) return;
+  layoutFor = shape;
+  try {
+    state.switches = (await get("switches", 60000)).switches;
+    draw();
+  } catch {
+    layoutFor = null;
+  }
+}
+
+// Anything with `data-key` selects that direction, and anything with `data-switch` that switch.
+function select(event) {
+  const { key, switch: name, range, until } = event.target.closest("[data-key], [data-switch]")?.dataset ?? {};
+  if (event.type === "click" && !getSelection().isCollapsed && event.target.contains(getSelection().anchorNode)) return;
+  if (range !== undefined) changeView({ link: key, range, until });
+  else if (key !== undefined) changeView({ link: key === view.link ? "" : key });
+  else if (name !== undefined) changeView({ switch: name === view.switch ? "" : name });
+}
+
+function closeOneThing() {
+  const name = ["link", "switch", "filter"].find((own) => view[own]);
+  if (byId("notices").open) byId("notices").open = false;
+  else if (name) changeView({ [name]: "" });
+}
+
 document.addEventListener("click", select);
-document.addEventListener("keydown", (event) => event.key === "Enter" && select(event));
+document.addEventListener("keydown", (event) => {
+  if (event.key === "Enter") select(event);
+  if (event.key === "Escape") {
+    event.preventDefault();
+    closeOneThing();
+  }
+});
+byId("show-incidents").addEventListener("click", () => changeView({ tab: "incidents" }));
+byId("show-path").addEventListener("click", () => changeView({ tab: "path" }));
+addEventListener("resize", draw);
+onViewChange(draw);
 refresh();
