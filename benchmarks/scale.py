@@ -6,7 +6,6 @@ import multiprocessing
 import os
 import random
 import re
-import signal
 import statistics
 import subprocess
 import tempfile
@@ -121,7 +120,7 @@ def running(
             url = eventually(lambda: re.search(r"http://\S+?/", log.read_text()), 60)[0]
             yield Running(network, service.pid, url, faults, log)
         finally:
-            service.send_signal(signal.SIGINT)
+            service.terminate()
             service.wait(120)
             faults.send(None)
             agents.join()

@@ -29,7 +29,7 @@ class _Probes:
 
     def among(self: _Batch, chosen: Any) -> _Batch:
         """Return the probes that a mask, a slice or an array of positions chooses."""
-        return type(self)(*(getattr(self, x.name)[chosen] for x in fields(self)))
+        return type(self)(*(column[chosen] for column in vars(self).values()))
 
     @classmethod
     def joined(cls: type[_Batch], batches: Iterable[_Batch]) -> _Batch:

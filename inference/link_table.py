@@ -19,6 +19,8 @@ _FIELDS = [field.name for field in fields(LinkReport)]
 _FIGURES = [figure.name for figure in FIGURES]
 _OTHERS = [name for name in _FIELDS if name not in _FIGURES]
 _DEFAULTS = {x.name: x.default for x in fields(LinkReport) if x.default is not MISSING}
+_FEW_ROWS = 64
+"""A table this small builds all its reports as quickly as it would build a few by themselves."""
 _Draft = make_dataclass("_Draft", _FIELDS)
 """A mutable twin of `LinkReport`. A frozen dataclass takes four times as long to build."""
 
@@ -78,7 +80,9 @@ class LinkTable(Sequence[LinkReport]):
     def chosen(self, rows: Flags) -> dict[int, LinkReport]:
         """Return the reports of the flagged rows, by their positions."""
         positions = np.flatnonzero(rows)
-        return dict(zip(positions.tolist(), self.among(positions))) if len(positions) else {}
+        if len(self) <= _FEW_ROWS:
+            return {at: self[at] for at in positions.tolist()}
+        return dict(zip(positions.tolist(), self.among(positions)))
 
     def among(self, rows: Indices | Flags | slice) -> "LinkTable":
         """Return a table of some rows."""
@@ -141,7 +145,7 @@ class LinkTable(Sequence[LinkReport]):
     def __getitem__(self, at: int | slice) -> "LinkReport | LinkTable":
         if isinstance(at, slice):
             return self.among(at)
-        if "_reports" in vars(self):
+        if len(self) <= _FEW_ROWS or "_reports" in vars(self):
             return self._reports[at]
         return self.among(np.array([at]))._reports[0]
 

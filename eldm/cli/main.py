@@ -47,7 +47,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     # gRPC's core would log to standard error, beside our own account of each failure.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and delay probes
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace", line_buffering=True)
 

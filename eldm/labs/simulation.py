@@ -21,6 +21,7 @@ from eldm.monitoring.backends import backend_class
 from eldm.monitoring.backends.base import Backend
 from eldm.monitoring.backends.routers import RouterBackend
 from eldm.monitoring.loop import TICK_S, MonitorLoop, Settings
+from eldm.monitoring.runtime import one_blas_thread
 from eldm.monitoring.state import State
 from eldm.planner.model import Plan
 from eldm.planner.options import PlanOptions
@@ -152,8 +153,9 @@ class Simulation(Testbed):
         if (ticks := self._ticks) is None:
             raise self._not_running("call run()")
         self._ticks = None  # an exception from a `wait_ms` function ends the service
-        while self._clock.now + TICK_S <= until + 1e-9:
-            next(ticks)
+        with one_blas_thread():
+            while self._clock.now + TICK_S <= until + 1e-9:
+                next(ticks)
         self._timeline.advance(max(until, self._clock.now))
         self._ticks, self._now = ticks, until
         return self._for_user(self._store.snapshot.report)

@@ -3,7 +3,11 @@
 import ctypes
 import gc
 import sys
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
+from functools import cache
+from typing import Any, cast
+
+from threadpoolctl import ThreadpoolController
 
 _OBJECTS_PER_COLLECTION = 200_000
 """The garbage collector's threshold. With Python's 700, a large plan is slow to build."""
@@ -13,10 +17,24 @@ judgement takes fifty times as long while another thread plans."""
 _M_ARENA_MAX = -8
 
 
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Keep NumPy's linear algebra on one thread, until the end of any `with` block on the result.
+
+    The service's matrices are small, and the other threads would spend a core on waiting for work.
+    """
+    return cast("AbstractContextManager[object]", _thread_pools().limit(limits=1, user_api="blas"))
+
+
 def tune() -> None:
     """Prepare this process for running the service, before it starts its threads."""
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    one_blas_thread()
     # By default, glibc gives each thread a heap, whose free memory the others cannot use.
     with suppress(AttributeError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
