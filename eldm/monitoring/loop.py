@@ -173,7 +173,6 @@ class MonitorLoop:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Start, and keep the other threads running during a `with` block."""
-        runtime.tune()
         self.start()
         stop, polling = threading.Event(), Worker()
 
@@ -184,6 +183,7 @@ class MonitorLoop:
                 self.poll()
 
         with (
+            runtime.tuned(),
             closing(self._state_file),
             self.worker.running(),
             self._recording.running(),

@@ -3,7 +3,8 @@
 import ctypes
 import gc
 import sys
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from typing import Any, cast
 
@@ -23,18 +24,25 @@ def _thread_pools() -> Any:
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """Keep NumPy's linear algebra on one thread, until the end of any `with` block on the result.
+    """Keep NumPy's linear algebra on one thread during a `with` block.
 
     The service's matrices are small, and the other threads would spend a core on waiting for work.
     """
     return cast("AbstractContextManager[object]", _thread_pools().limit(limits=1, user_api="blas"))
 
 
-def tune() -> None:
-    """Prepare this process for running the service, before it starts its threads."""
+@contextmanager
+def tuned() -> Iterator[None]:
+    """Prepare this process for running the service during a `with` block."""
+    thresholds, interval_s = gc.get_threshold(), sys.getswitchinterval()
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
-    one_blas_thread()
     # By default, glibc gives each thread a heap, whose free memory the others cannot use.
     with suppress(AttributeError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        gc.set_threshold(*thresholds)
+        sys.setswitchinterval(interval_s)

@@ -121,10 +121,11 @@ def test_a_live_run_saves_samples_that_solve(can_run_lab, cli, tmp_path):
 
 
 SCRIPT = """
-import multiprocessing, time, eldm
+import multiprocessing, os, time, eldm
 with eldm.Lab("ring-3") as net:
     multiprocessing.get_context("fork").Process(target=time.sleep, args=(99,), daemon=True).start()
-    print("pid", net.spawn("s1", "sleep 99").pid, net.name, flush=True)
+    pid = net.spawn("s1", "sleep 99").pid
+    os.write(1, f"pid {{pid}} {{net.name}} ".encode())  # at once, since the fork may print too
     net.run({seconds})
     1 / 0
 """
