@@ -39,7 +39,10 @@ def test_delay_bursts_and_a_cut_are_injected_with_labels(can_run_lab, triangle):
         inject("b", "c", "--clear")
         inject("b", "a", "--delay-ms", 10, ba="congested")
         eventually(lambda: abs(shows(ba="congested")["ba"]["excess_ms"] - 10) < 0.4, 4)
-        inject("c", "a", "--down", ba="congested", ca="down", ac="unidentified")
+        # The cut makes a bridge of the slow link, whose direction loops then cannot tell.
+        slow = {"ab": "congested", "ba": "congested"}
+        links = inject("c", "a", "--down", **slow, ca="down", ac="unidentified")
+        assert links["ab"]["ambiguous"] and not links["ca"]["ambiguous"]
         assert not re.search("Traceback", lab.output)
 
 
