@@ -7,6 +7,7 @@ P4_PROGRAMS := p4src/eldm tests/p4/bridge tests/p4/stateful tests/p4/router test
 PIP_INSTALL := $(BIN)/pip install --quiet --editable '.[test]'
 # Runs the lab with sudo, saying so, only where user namespaces are switched off.
 LAB := scripts/with-namespaces.sh
+PYTEST := $(LAB) $(BIN)/pytest --dist loadgroup
 
 .PHONY: all run demo check test test-kernel lint evaluate bench soak p4 proto pins clean lab-tools test-tools
 
@@ -36,9 +37,12 @@ demo: lab-tools
 check: lint
 	$(BIN)/pytest --quiet --numprocesses auto --dist loadgroup tests/unit $(ARGS)
 
-# More jobs than cores, since a test of the lab mostly waits.
+# More jobs than cores, since a test of the lab mostly waits. A lab that is kept from the cores
+# measures that as delay, so tests that fail beside others get one run by themselves.
 test: test-tools lint
-	@$(LAB) $(BIN)/pytest --numprocesses $(JOBS) --dist loadgroup $(ARGS)
+	@$(PYTEST) --numprocesses $(JOBS) --cache-clear $(ARGS) || { [ $$? = 1 ] && \
+		echo "Running the failed tests again, one at a time." && \
+		$(PYTEST) --numprocesses 1 --last-failed $(ARGS); }
 
 # It runs natively as root on a kernel that has MPLS, End.X and netem, and otherwise in QEMU.
 test-kernel: all

@@ -63,6 +63,14 @@ def ranges(starts: Indices, ends: Indices) -> tuple[Indices, Indices]:
     return np.arange(len(position)) + (ends - lengths.cumsum())[position], position
 
 
+def ranks(groups: Indices) -> Indices:
+    """Return, for each entry, how many earlier entries have the same group number."""
+    order, rank = groups.argsort(kind="stable"), np.empty(len(groups), np.intp)
+    ordered = groups[order]
+    rank[order] = np.arange(len(groups)) - ordered.searchsorted(ordered)
+    return rank
+
+
 def flags_at(positions: Sequence[int] | Indices, size: int) -> Flags:
     """Return an array of this size that is true at these positions."""
     flags = np.zeros(size, bool)

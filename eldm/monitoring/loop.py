@@ -230,17 +230,19 @@ class MonitorLoop:
         while self._jobs and not self._rounds:  # nothing can be measured before the first plan
             yield
             self._tick()
-        started = self._clock.monotonic()
+        started, is_judged = self._clock.monotonic(), False
         while not self._is_over(self._clock.monotonic() - started):
             yield
             self._tick()
             if self._is_judgement_due(self._clock.monotonic()):
                 self._judge()
+                is_judged = True
                 on_report()
             if self._clock.monotonic() >= self._next_step:
                 self._reconcile()
         self._rounds += 1
-        self._judge()
+        if self._rounds == 1 or not is_judged:  # the first report must have all of its probes
+            self._judge()
         self._save()
         self._store.totals["rounds"] += 1
         self._assign()

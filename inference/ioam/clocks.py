@@ -12,7 +12,7 @@ Queueing delays come in pairs of rows: from a to b, and from b to a. A *side* is
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices, LinkArrays
+from eldm.inference.arrays import Flags, Floats, Indices, LinkArrays, ranks
 from eldm.inference.ioam.traces import wrapped
 
 _NO_SIDE = -1
@@ -20,7 +20,7 @@ _SIGNS = np.array([[1.0], [-1.0]])
 
 
 class ClockFilters(LinkArrays):
-    """Tracks the clock offset and skew across each link. A method takes each link at most once.
+    """Tracks the clock offset and skew across each link.
 
     Readings are taken in blocks of five, because the least delay of five is free of outliers.
     """
@@ -34,8 +34,9 @@ class ClockFilters(LinkArrays):
         self.skew, self._at, self._growth_ms, self._growth_from_ms = np.zeros((4, links))
         self._covariance = np.outer([0, 0, params.INITIAL_SKEW**2], np.ones(links))
         """In three rows: the offset's variance, its covariance with the skew, and the skew's."""
-        self._block = np.zeros((3, params.MIN_PROBES, links))
-        """The time, the excess and the offset of each reading in a link's open block."""
+        self._block = np.zeros((3, 2 * params.MIN_PROBES, links))
+        """The time, the excess and the offset of each reading in a link's open block, with room
+        for the start of the next block."""
         self._filled = np.zeros(links, np.intp)
         self._empty_side = np.full(links, _NO_SIDE)
         self._queued_at = np.full((2, links), -np.inf)
@@ -58,10 +59,11 @@ class ClockFilters(LinkArrays):
         return np.where(np.isnan(self._offset_ms[links]), np.inf, own_ms)
 
     def take(self, links: Indices, at: Floats, excess_ms: Floats, offset_ms: Floats) -> Floats:
-        """Take in a reading of each link. Return the queueing asymmetries, or NaN where unknown.
+        """Take in readings, and return their queueing asymmetries, or NaN where unknown.
 
-        The asymmetry is the queueing delay from a to b minus that from b to a. `excess_ms` is a
-        reading's round trip above the link's quiet round trip.
+        A link may have up to a block of readings, in the order of sending. The asymmetry is the
+        queueing delay from a to b minus that from b to a. `excess_ms` is a reading's round trip
+        above the link's quiet round trip.
         """
         off_ms = wrapped(offset_ms - self.offset_ms(links, at))
         waits_ms, asymmetry_ms = excess_ms / 2 + _SIGNS * off_ms, 2 * off_ms
@@ -69,11 +71,13 @@ class ClockFilters(LinkArrays):
         if len(odd := np.flatnonzero((abs(waits_ms) > self.empty_ms).any(axis=0))):
             gate_ms = self._gate_ms(links[odd], at[odd])
             asymmetry_ms[odd[self._has_stepped(links[odd], waits_ms[:, odd], gate_ms)]] = np.nan
-        filled = self._filled[links]
-        self._block[:, filled, links] = at, excess_ms, offset_ms
-        self._filled[links] = (filled + 1) % params.MIN_PROBES
-        if len(full := links[filled == params.MIN_PROBES - 1]):
+        size, place = params.MIN_PROBES, self._filled[links] + ranks(links)
+        self._block[:, place, links] = at, excess_ms, offset_ms
+        np.add.at(self._filled, links, 1)
+        if len(full := links[place == size - 1]):
             self._close(full)
+            self._block[:, :size, full] = self._block[:, size:, full]
+            self._filled[full] -= size
         return asymmetry_ms
 
     def set(self, link: int, at: float, offset_ms: float, skew: float, variance: float) -> None:
@@ -107,7 +111,7 @@ class ClockFilters(LinkArrays):
 
     def _close(self, links: Indices) -> None:
         """Update the filters from full blocks of readings."""
-        block = self._block[:, :, links]
+        block = self._block[:, : params.MIN_PROBES, links]
         at, excess_ms, offset_ms = block[:, block[1].argmin(axis=0), np.arange(len(links))]
         self._note_growth(links, at, excess_ms)
         is_empty = excess_ms <= self.empty_ms

@@ -1,6 +1,7 @@
 """The state of the links that are measured by IOAM timestamps, kept from one plan to the next."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -101,14 +102,21 @@ class IoamLinks:
 
     def read(self, traces: Traces) -> LinkReadings:
         """Read traces, whose keys are their tours' positions, in the order of sending."""
-        parts = [self._take(turn, self._reader.read(turn)) for turn in _in_turns(traces)]
-        if len(parts) == 1:
-            return parts[0]
-        nothing = LinkReadings(np.zeros(0, np.intp), *np.zeros((3, 0)))
-        return LinkReadings(*map(np.concatenate, zip(nothing, *parts)))
+        turns = (self._take(turn, self._reader.read(turn)) for turn in _in_turns(traces))
+        parts = [LinkReadings(np.zeros(0, np.intp), *np.zeros((3, 0)))]
+        while block := list(islice(turns, params.MIN_PROBES)):
+            links, at, time_ms, excess_ms, offset_ms = map(np.concatenate, zip(*block))
+            asymmetry_ms = self.clocks.take(links, at, excess_ms, offset_ms)
+            parts.append(LinkReadings(links, at, time_ms, asymmetry_ms))
+        return LinkReadings(*map(np.concatenate, zip(*parts)))
 
-    def _take(self, traces: Traces, readings: Readings) -> LinkReadings:
-        """Take in the readings of at most one trace of each tour."""
+    def _take(
+        self, traces: Traces, readings: Readings
+    ) -> tuple[Indices, Floats, Floats, Floats, Floats]:
+        """Take in the readings of at most one trace of each tour, and return the usable ones.
+
+        The results are the links, the times, the round trips, their excesses, and the offsets.
+        """
         state = self._state
         if (missed := ~readings.is_trusted).any():
             # One clock step spoils every probe in flight, which together must not stop the reading.
@@ -131,10 +139,9 @@ class IoamLinks:
         )
         wire_ms = time_ms - transit_ms[0] - transit_ms[1]
         if len(calm := np.flatnonzero((wire_ms >= 0) & (time_ms <= quiet_ms + self.empty_ms))):
-            for least_ms, own_ms in zip(state.least_ms, (*transit_ms, time_ms, wire_ms)):
-                least_ms[links[calm]] = np.fmin(least_ms[links[calm]], own_ms[calm])
-        asymmetry_ms = self.clocks.take(links, at, time_ms - quiet_ms, offset_ms)
-        return LinkReadings(links, at, time_ms, asymmetry_ms)
+            own_ms, place = np.array([*transit_ms, time_ms, wire_ms])[:, calm], links[calm]
+            state.least_ms[:, place] = np.fmin(state.least_ms[:, place], own_ms)
+        return links, at, time_ms, time_ms - quiet_ms, offset_ms
 
     def _without_doubtful_minima(self, traces: Traces, readings: Readings) -> Readings:
         """Leave out each new minimum until it has outlasted every probe that one step could affect.

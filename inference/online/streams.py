@@ -108,30 +108,34 @@ class Streams:
         if not len(observations.flow):
             return
         new, gap_s = self.history.add(observations)
-        flows, weight = np.unique(new.flow), self._weights(gap_s)
-        for name in ("rtt_ms", "asymmetry_ms") if self.measures_delay else ():
-            if (values := getattr(new, name)) is not None:
-                self._stores[name].add(new.flow, new.sent_at, weight, weight * values)
-        self.changed |= self.measures_delay and self.change_points.follow(self.history, flows)
+        flows = np.unique(new.flow)
         sent_at, rtt_ms = self.history.latest(flows, params.FOLLOW_UP_PROBES)
-        lost = np.isnan(rtt_ms) & (sent_at >= self.loss_since[flows, None])
-        above_ms = rtt_ms - self.change_points.min_rtt_ms[flows, None]
-        high = above_ms > np.maximum(self.usual_ms[flows, None], 2 * self._late_ms)
-        # On a busy flow, only a run of late probes is news, or one that is far later than usual.
-        is_news = above_ms > params.CLEAR_FACTOR * self.usual_ms[flows, None]
-        is_news |= high[:, -params.SUSPECT_RUN :].all(axis=1, keepdims=True)
-        anomalous = lost | (high & is_news)
+        anomalous = lost = np.isnan(rtt_ms) & (sent_at >= self.loss_since[flows, None])
+        if self.measures_delay:
+            weight = self._weights(gap_s)
+            for name in ("rtt_ms", "asymmetry_ms"):
+                if (values := getattr(new, name)) is not None:
+                    self._stores[name].add(new.flow, new.sent_at, weight, weight * values)
+            self.changed |= self.change_points.follow(self.history, flows)
+            anomalous = lost | self._note_late(flows, sent_at, rtt_ms)
         self.recent_anomalies[flows] = anomalous.sum(axis=1)
-
-        self.anomaly_run[flows] = np.cumprod(anomalous[:, ::-1], axis=1).sum(axis=1)
-        began = np.where(
-            np.cumprod(high[:, ::-1] & is_news[:, ::-1], axis=1), sent_at[:, ::-1], np.inf
-        )
-        is_raised = sent_at[:, -1] - began.min(axis=1) >= params.RECUR_S / 2
-        self._raised_at[flows[is_raised]] = sent_at[is_raised, -1]
+        self.anomaly_run[flows] = anomalous[:, ::-1].cumprod(axis=1).sum(axis=1)
         self.silent[flows] = lost.all(axis=1)
         replied = ~np.isnan(rtt_ms[:, -1])
         self._last_ms[flows[replied]] = rtt_ms[replied, -1]
+
+    def _note_late(self, flows: Indices, sent_at: Floats, rtt_ms: Floats) -> Flags:
+        """Flag the unusually late ones among these flows' latest probes, and note any long run."""
+        usual_ms = self.usual_ms[flows, None]
+        above_ms = rtt_ms - self.change_points.min_rtt_ms[flows, None]
+        is_late: Flags = above_ms > np.maximum(usual_ms, 2 * self._late_ms)
+        # On a busy flow, only a run of late probes is unusual, or one that is far later than most.
+        in_a_run = is_late[:, -params.SUSPECT_RUN :].all(axis=1, keepdims=True)
+        is_late &= in_a_run | (above_ms > params.CLEAR_FACTOR * usual_ms)
+        began = np.where(is_late[:, ::-1].cumprod(axis=1), sent_at[:, ::-1], np.inf).min(axis=1)
+        is_raised = sent_at[:, -1] - began >= params.RECUR_S / 2
+        self._raised_at[flows[is_raised]] = sent_at[is_raised, -1]
+        return is_late
 
     @property
     def lag_s(self) -> float:

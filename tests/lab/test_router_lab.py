@@ -36,7 +36,9 @@ def test_emulate_and_solve_again(cli, net, tmp_path, with_root):
     if with_root and not can_stamp():
         pytest.skip("routers stamp only with root")
     prefix = [] if with_root else [machine.find("unshare"), "--user", "--map-root-user"]
-    result = run([*prefix, *ELDM, "emulate", net, *LINUX, "--save", tmp_path, "--json"])
+    # Without root, the delay line waits for a core like any process, so few probes pass promptly.
+    options = ("--probes", 20 if with_root else 400, "--save", tmp_path, "--json")
+    result = run([*prefix, *ELDM, "emulate", net, *LINUX, *options])
     assert result.returncode == 0, result.stderr
     report = json.loads(result.stdout)
     assert report["switch"] == "linux" and ("on round trips alone" in result.stderr) != with_root
