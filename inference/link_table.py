@@ -1,6 +1,6 @@
 """The links of a report as arrays, so that a large network needs no object for each direction."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import MISSING, fields, make_dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from eldm.inference.arrays import Flags, Floats, Indices, Objects
 from eldm.inference.figures import FIGURES
-from eldm.inference.report import LinkReport
+from eldm.inference.report import JSON_NAMES, LinkReport
 from eldm.topologies.arcs import opposite
 from eldm.topologies.model import Graph
 
@@ -112,6 +112,16 @@ class LinkTable(Sequence[LinkReport]):
     def with_reports(self, links: Mapping[int, LinkReport]) -> "LinkTable":
         """Return the table with some reports replaced, which are given by their positions."""
         return self.with_rows(np.array(list(links)), links.values()) if links else self
+
+    def rounded(self, decimals: int) -> "LinkTable":
+        """Return a copy whose figures have this many decimals."""
+        return LinkTable(self._figures.round(decimals), self._others)
+
+    def documents(self, omitted: Set[str]) -> list[dict[str, Any]]:
+        """Return each row as JSON data, without the `omitted` fields."""
+        columns = zip(_FIELDS, self._lists())
+        kept = {JSON_NAMES.get(name, name): own for name, own in columns if name not in omitted}
+        return [dict(zip(kept, row)) for row in zip(*kept.values())]
 
     def rows(self) -> list[tuple[Any, ...]]:
         """Return each row's values in the order of `LinkReport`'s fields, with None for NaN."""

@@ -12,6 +12,8 @@ ASSUMPTION = (
     "Round trips are measured. One-way delays are the least asymmetric split that fits, "
     "which loops cannot confirm."
 )
+DECIMALS = 9
+"""The decimals of each figure in JSON."""
 JSON_NAMES = {
     "source": "from",
     "target": "to",
@@ -101,7 +103,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as JSON data, in the format `eldm.report/1`."""
-        omitted = {x.name for x in FIGURES if x.needs_baseline and not self.has_baseline}
+        omitted = omitted_fields(self)
         return {
             "format": FORMAT,
             "network": self.network,
@@ -113,10 +115,15 @@ class Report:
             "contradicting_flows": [list(group) for group in self.contradicting_flows],
             "links": [
                 {
-                    JSON_NAMES.get(name, name): round(value, 9) if type(value) is float else value
-                    for name, value in vars(link).items()
+                    JSON_NAMES.get(name, name): round(x, DECIMALS) if type(x) is float else x
+                    for name, x in vars(link).items()
                     if name not in omitted
                 }
                 for link in self.links
             ],
         }
+
+
+def omitted_fields(report: Report) -> set[str]:
+    """Return the fields of `LinkReport` that a report's JSON leaves out."""
+    return {x.name for x in FIGURES if x.needs_baseline and not report.has_baseline}

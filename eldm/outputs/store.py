@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, TypeVar
@@ -12,20 +12,20 @@ from typing import Any, TypeVar
 from eldm.history.queries import History
 from eldm.incidents.model import Incident
 from eldm.inference.link_table import LinkTable
-from eldm.inference.report import Report
+from eldm.inference.report import DECIMALS, Report, omitted_fields
 from eldm.outputs.changes import Changes
 from eldm.topologies.model import Switch, Topology
 
-_LINKS_AT_ONCE = 500
-"""The directions that a reader handles in one step, which takes about 5 ms."""
+_LINKS_AT_ONCE = 2000
+"""The directions that a reader handles in one step, which takes a few milliseconds."""
 _GIVE_WAY_S = 0.03
 """The longest that a reader waits after each step for a judgement to end."""
 _Step = TypeVar("_Step")
 
 
-def in_parts(links: Sequence[_Step], size: int = _LINKS_AT_ONCE) -> Iterator[Sequence[_Step]]:
-    """Yield a list with an entry for each direction, in parts that are quick to handle."""
-    return (links[at : at + size] for at in range(0, len(links), size))
+def in_parts(count: int) -> Iterator[slice]:
+    """Divide the positions of this many directions into parts that are quick to handle."""
+    return (slice(at, at + _LINKS_AT_ONCE) for at in range(0, count, _LINKS_AT_ONCE))
 
 
 class Role(str, Enum):
@@ -122,14 +122,13 @@ class SnapshotStore:
         snapshot = self.current()
         report = snapshot.report
         document = replace(report, links=()).to_dict()
-        for links in self.unhurried(in_parts(report.links)):
-            document["links"] += replace(report, links=links).to_dict()["links"]
+        links = LinkTable.of(report.links)
+        age_s = (links.column("age_s") + snapshot.aged_s).round(3)
+        links = links.with_columns(age_s=age_s).rounded(DECIMALS)
+        for part in self.unhurried(in_parts(len(links))):
+            document["links"] += links[part].documents(omitted_fields(report))
         document["measured_at"] = snapshot.measured_at
         document["baseline_learned_at"] = self.baseline_learned_at
         document |= {"stale": snapshot.stale, "problems": list(snapshot.problems)}
-        aged_s = snapshot.aged_s
-        for link in document["links"]:
-            if link["age_s"] is not None:
-                link["age_s"] = round(link["age_s"] + aged_s, 3)
         self.annotate(document)
         return document

@@ -14,7 +14,8 @@ from eldm.agents.client.manager import Manager
 from eldm.common.rpc import open_channel
 from eldm.emulation.simulator import queueing
 from eldm.monitoring.state import load_state, save_state
-from eldm.outputs.metrics import link_metrics, make_registry
+from eldm.outputs.server.link_metrics import link_metrics
+from eldm.outputs.server.metrics import make_registry
 from tests.support.fake_network import FakeNetwork
 from tests.support.helpers import ROOT, loopback_agent, loopback_flows
 from tests.support.releases import as_json, series
@@ -63,9 +64,9 @@ def test_its_live_fields_and_metrics_are_still_served(tmp_path):
     report, old = world.store.document(), kept("live-report.json")
     assert old.keys() - report.keys() == {"switch"}  # the lab adds these two
     assert old["links"][0].keys() - report["links"][0].keys() == {"configured_ms"}
-    metrics = (
-        "".join(link_metrics(world.store)) + generate_latest(make_registry(world.store)).decode()
-    )
+    metrics = b"".join(
+        [*link_metrics(world.store), generate_latest(make_registry(world.store))]
+    ).decode()
     assert series((FOLDER / "metrics.txt").read_text()) <= series(metrics)
 
 

@@ -15,7 +15,8 @@ from eldm.agents.messages import read_trace, result_fields
 from eldm.agents.sender.encapsulation import srv6_packets as packets
 from eldm.emulation.simulator import queueing
 from eldm.monitoring.state import load_state, save_state
-from eldm.outputs.metrics import link_metrics, make_registry
+from eldm.outputs.server.link_metrics import link_metrics
+from eldm.outputs.server.metrics import make_registry
 from eldm.planner.planfile import plan_document
 from tests.support.fake_network import FakeNetwork
 from tests.support.helpers import ROOT
@@ -66,9 +67,9 @@ def test_a_service_resumes_with_its_baseline_and_serves_its_fields(folder, tmp_p
     world.run(10)
     report, old = world.store.document(), kept(folder, "live-report.json")
     assert old.keys() <= report.keys() and old["links"][0].keys() <= report["links"][0].keys()
-    metrics = (
-        "".join(link_metrics(world.store)) + generate_latest(make_registry(world.store)).decode()
-    )
+    metrics = b"".join(
+        [*link_metrics(world.store), generate_latest(make_registry(world.store))]
+    ).decode()
     assert series((folder / "metrics.txt").read_text()) <= series(metrics)
 
 

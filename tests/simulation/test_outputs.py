@@ -7,7 +7,7 @@ import pytest
 from selenium.webdriver.common.by import By
 
 from eldm.cli.parser import build_parser
-from eldm.outputs.web import serving
+from eldm.outputs.server.web import serving
 from tests.support.browser import texts
 from tests.support.helpers import ROOT, background, eventually, fetch, run
 from tests.support.servers import free_address, prometheus, unpacked_tool

@@ -12,7 +12,7 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 
 from eldm import PlanOptions, Simulation, load_topology
-from eldm.outputs.web import serving
+from eldm.outputs.server.web import serving
 from eldm.topologies.named import from_pairs
 from tests.support.browser import texts
 from tests.support.helpers import ROOT, eventually

@@ -13,8 +13,8 @@ from eldm import History
 from eldm.history.recorder import Recorder
 from eldm.incidents.faults import Observation
 from eldm.incidents.tracker import Tracker
+from eldm.outputs.server.web import serving
 from eldm.outputs.store import Snapshot, SnapshotStore
-from eldm.outputs.web import serving
 from eldm.topologies.named import from_pairs
 from tests.support.helpers import World
 

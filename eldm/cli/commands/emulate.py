@@ -49,7 +49,7 @@ def emulate(arguments: Namespace) -> None:
 
     with ExitStack() as stack:
         if arguments.serve:
-            from eldm.outputs.web import serving
+            from eldm.outputs.server.web import serving
 
             url = stack.enter_context(
                 serving(store, arguments.serve, arguments.public_url, arguments.link_metrics)

@@ -27,7 +27,7 @@ _IGP_CHANGED = "took up a change from the IGP"
 
 def monitor(arguments: Namespace) -> None:
     """Monitor a network until interrupted. SIGHUP makes it read the network file again."""
-    from eldm.outputs.web import serving
+    from eldm.outputs.server.web import serving
 
     hangups = Hangups()
     confirmation = Confirmation(arguments)

@@ -7,8 +7,8 @@ import urllib.parse
 import pytest
 
 from eldm.incidents.model import Incident, Kind
+from eldm.outputs.server.web import serving
 from eldm.outputs.store import SnapshotStore
-from eldm.outputs.web import serving
 from tests.support.helpers import fetch
 from tests.support.recorded import Recording, congested
 from tests.support.site import status_of

@@ -16,9 +16,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from eldm import EldmError
 from eldm.common.documents import json_parts
-from eldm.outputs import responses
-from eldm.outputs.responses import accepts_gzip
-from eldm.outputs.web import serving
+from eldm.outputs.server import responses
+from eldm.outputs.server.responses import accepts_gzip
+from eldm.outputs.server.web import serving
 from tests.support.helpers import fetch
 from tests.support.site import HOSTILE
 
@@ -91,7 +91,9 @@ def test_a_costly_response_is_reused_less_long_once_a_link_is_no_longer_measured
     now, cpu_s, store = [0], itertools.count(), site.store
     clock = SimpleNamespace(monotonic=lambda: now[0], thread_time=lambda: next(cpu_s))
     monkeypatch.setattr(responses, "time", clock)
-    cached = responses.CachedResponse(store, lambda: [store.snapshot.report.links[0].status])
+    cached = responses.CachedResponse(
+        store, lambda: [store.snapshot.report.links[0].status.encode()]
+    )
     first, (link, *rest) = cached.body(), store.snapshot.report.links
     for own, is_reused in ((link, True), (link.without_figures("no recent probes"), False)):
         store.publish(
@@ -99,4 +101,25 @@ def test_a_costly_response_is_reused_less_long_once_a_link_is_no_longer_measured
         )
         now[0] = 2
         assert (cached.body() is first) == is_reused
-    assert cached.body().read(compressed=False) == b"unidentified"
+    assert b"".join(cached.body().read(compressed=False)[1]) == b"unidentified"
+
+
+@pytest.mark.parametrize("has_baseline", [True, False])
+def test_a_report_that_is_served_in_parts_has_every_figure(site, monkeypatch, has_baseline):
+    monkeypatch.setattr("eldm.outputs.store._LINKS_AT_ONCE", 3)
+    report = replace(site.store.snapshot.report, has_baseline=has_baseline)
+    site.store.publish(replace(site.store.snapshot, report=report))
+    served = json.loads(fetch(f"{site.url}api/v1/links"))["links"]
+    assert served == [pytest.approx(link, abs=2e-9) for link in report.to_dict()["links"]]
+    families = {x.name: x for x in text_string_to_metric_families(fetch(f"{site.url}metrics"))}
+    for name, expected in (
+        (
+            "round_trip_seconds",
+            {(x.source, x.target): x.round_trip_ms / 1000 for x in report.links},
+        ),
+        ("info", {(x.source, x.target): 1 for x in report.links}),
+    ):
+        samples = families[f"eldm_link_{name}"].samples
+        assert {(x.labels["from"], x.labels["to"]): x.value for x in samples} == expected
+    statuses = [x.labels["status"] for x in families["eldm_link_status"].samples if x.value]
+    assert statuses == [link.status for link in report.links]

@@ -12,8 +12,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from eldm import EldmError
-from eldm.outputs import connections
-from eldm.outputs.web import serving
+from eldm.outputs.server import connections
+from eldm.outputs.server.web import serving
 from tests.support.helpers import eventually, fetch
 from tests.support.site import status_of
 

@@ -2,25 +2,27 @@
 
 import json
 import threading
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from importlib.resources import files
+from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
+import orjson
 from prometheus_client.exposition import choose_encoder
 
-from eldm.common.documents import json_parts
 from eldm.common.errors import EldmError, InputError, quoted
 from eldm.common.rpc import is_local
 from eldm.inference.figures import FIGURES
 from eldm.inference.link_table import LinkTable
-from eldm.outputs.connections import LimitedHandler, LimitedServer
-from eldm.outputs.layout import positions
-from eldm.outputs.metrics import as_link_metrics, link_metrics, make_registry
 from eldm.outputs.questions import QUESTIONS, answer
-from eldm.outputs.responses import CachedResponse, accepts_gzip
-from eldm.outputs.store import SnapshotStore
+from eldm.outputs.server.connections import LimitedHandler, LimitedServer
+from eldm.outputs.server.layout import positions
+from eldm.outputs.server.link_metrics import as_link_metrics, link_metrics
+from eldm.outputs.server.metrics import make_registry
+from eldm.outputs.server.responses import CachedResponse, accepts_gzip
+from eldm.outputs.store import SnapshotStore, in_parts
 
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
@@ -31,13 +33,23 @@ _PAGE = {
 }
 _API = ("/api/v1/links", "/api/v1/switches", "/api/v1/changes", *QUESTIONS)
 _HEADERS = {
+    "Allow": "GET, HEAD",
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
 }
 
-_Reply = tuple[HTTPStatus, str, bytes] | tuple[HTTPStatus, str, bytes, bool]
-"""A status, a content type and a body, with whether that is compressed, if it may be."""
+
+class _Reply(NamedTuple):
+    status: HTTPStatus
+    content_type: str
+    size: int
+    parts: Iterable[bytes]
+    headers: Mapping[str, str]
+
+
+def _reply(status: HTTPStatus, content_type: str, body: bytes, **headers: str) -> _Reply:
+    return _Reply(status, content_type, len(body), [body], headers)
 
 
 class _Server(LimitedServer):
@@ -51,7 +63,7 @@ class _Server(LimitedServer):
     ) -> None:
         self.store, self.registry = store, make_registry(store)
         self.cached = {
-            "/api/v1/links": CachedResponse(store, lambda: json_parts(store.document())),
+            "/api/v1/links": CachedResponse(store, lambda: _links(store)),
             "/api/v1/switches": CachedResponse(store, lambda: _switches(store)),
             "/metrics": CachedResponse(store, lambda: link_metrics(store, gauges)),
         }
@@ -64,66 +76,64 @@ class _Handler(LimitedHandler):
     server: _Server
 
     def do_GET(self) -> None:
-        self._send(*self._route())
+        self._send(self._route())
 
     def _refuse(self) -> None:
-        self._send(HTTPStatus.METHOD_NOT_ALLOWED, _TEXT, b"this server is read-only\n")
+        self._send(_reply(HTTPStatus.METHOD_NOT_ALLOWED, _TEXT, b"this server is read-only\n"))
 
     do_HEAD = do_GET
     do_POST = do_PUT = do_PATCH = do_DELETE = _refuse
 
-    def _send(self, status: HTTPStatus, kind: str, body: bytes, is_gzip: bool = False) -> None:
-        self.send_response(status)
-        own = {"Content-Type": kind, "Content-Length": str(len(body)), "Allow": "GET, HEAD"}
-        if is_gzip:
-            own["Content-Encoding"] = "gzip"
-        if status == HTTPStatus.FOUND:
-            own["Location"] = body.decode()
-        for name, value in (_HEADERS | own).items():
+    def _send(self, reply: _Reply) -> None:
+        self.send_response(reply.status)
+        own = {"Content-Type": reply.content_type, "Content-Length": str(reply.size)}
+        for name, value in {**_HEADERS, **own, **reply.headers}.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
-            self.wfile.write(body)
+            self.wfile.writelines(filter(None, reply.parts))
 
     def _route(self) -> _Reply:
         store = self.server.store
         try:
             url, host = urlsplit(self.path), urlsplit(f"//{self.headers['Host'] or 'localhost'}")
         except ValueError:
-            return HTTPStatus.BAD_REQUEST, _TEXT, b"the URL is malformed\n"
+            return _reply(HTTPStatus.BAD_REQUEST, _TEXT, b"the URL is malformed\n")
         # Without this check, a web site could read the API through a browser by DNS rebinding.
         expected = is_local(f"{host.hostname}:0") or host.hostname == self.server.public_host
         if self.server.private and not expected:
             advice = b"ask for localhost or a loopback address, or start ELDM with --public-url\n"
-            return HTTPStatus.FORBIDDEN, _TEXT, advice
+            return _reply(HTTPStatus.FORBIDDEN, _TEXT, advice)
         if prefix := self.server.prefix:  # A proxy may strip the prefix, or pass it on.
             if url.path == prefix:  # the page's own links are relative to the slash
-                return HTTPStatus.FOUND, _TEXT, f"{prefix}/".encode()
+                return _reply(HTTPStatus.FOUND, _TEXT, f"{prefix}/".encode(), Location=f"{prefix}/")
             if url.path.startswith(f"{prefix}/") and url.path not in _API:
                 url = url._replace(path=url.path.removeprefix(prefix))
         if url.path in _PAGE:
             file, kind = _PAGE[url.path]
-            return HTTPStatus.OK, kind, file.read_bytes()
+            return _reply(HTTPStatus.OK, kind, file.read_bytes())
         if url.path == "/figures.js":
             table = json.dumps([figure._asdict() for figure in FIGURES])
-            return HTTPStatus.OK, "text/javascript", f"export const FIGURES = {table};".encode()
+            return _reply(
+                HTTPStatus.OK, "text/javascript", f"export const FIGURES = {table};".encode()
+            )
         if cached := self.server.cached.get(url.path):
             body, kind, end = cached.body(), _JSON, b""
             if url.path == "/metrics":
                 encode, kind = choose_encoder(self.headers["Accept"])
                 end = encode(self.server.registry)
             is_gzip = accepts_gzip(self.headers["Accept-Encoding"])
-            return HTTPStatus.OK, kind, body.read(end, compressed=is_gzip), is_gzip
+            headers = {"Content-Encoding": "gzip"} if is_gzip else {}
+            return _Reply(HTTPStatus.OK, kind, *body.read(end, compressed=is_gzip), headers)
         if url.path == "/api/v1/changes":
-            return _json({"changes": store.changes.latest()})
+            return _json(HTTPStatus.OK, {"changes": store.changes.latest()})
         if url.path in QUESTIONS:
-            status, document = answer(store, url.path, url.query)
-            return status, _JSON, json.dumps(document).encode()
+            return _json(*answer(store, url.path, url.query))
         if url.path == "/healthz":
             if store.snapshot.stale:
-                return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"no recent reply\n"
-            return HTTPStatus.OK, _TEXT, b"ok\n"
-        return HTTPStatus.NOT_FOUND, _TEXT, b"no such page\n"
+                return _reply(HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"no recent reply\n")
+            return _reply(HTTPStatus.OK, _TEXT, b"ok\n")
+        return _reply(HTTPStatus.NOT_FOUND, _TEXT, b"no such page\n")
 
 
 def _public(public_url: str) -> tuple[str, str]:
@@ -137,11 +147,21 @@ def _public(public_url: str) -> tuple[str, str]:
     )
 
 
-def _json(document: object) -> _Reply:
-    return HTTPStatus.OK, _JSON, json.dumps(document).encode()
+def _json(status: HTTPStatus, document: object) -> _Reply:
+    return _reply(status, _JSON, json.dumps(document).encode())
 
 
-def _switches(store: SnapshotStore) -> Iterator[str]:
+def _links(store: SnapshotStore) -> Iterator[bytes]:
+    """Yield the current report as JSON, in parts."""
+    document = store.document()
+    links = document.pop("links")
+    yield json.dumps(document)[:-1].encode() + b', "links": ['
+    for part in in_parts(len(links)):
+        yield b"," * bool(part.start) + orjson.dumps(links[part], default=float)[1:-1]
+    yield b"]}"
+
+
+def _switches(store: SnapshotStore) -> Iterator[bytes]:
     snapshot = store.snapshot
     table = LinkTable.of(snapshot.report.links)
     links = frozenset(zip(table.column("source"), table.column("target")))
@@ -149,7 +169,7 @@ def _switches(store: SnapshotStore) -> Iterator[str]:
         {"name": name, "x": x, "y": y, "monitor": name in snapshot.monitors}
         for name, (x, y) in positions(snapshot.switches, links).items()
     ]
-    yield json.dumps({"switches": switches})
+    yield json.dumps({"switches": switches}).encode()
 
 
 @contextmanager

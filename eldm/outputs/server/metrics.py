@@ -1,26 +1,18 @@
-"""Prometheus metrics. A figure that is not known, or has been withdrawn, has no series."""
+"""The Prometheus metrics of the service, its switches, its agents and its incidents."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from eldm.agents.messages import EVENTS
-from eldm.common.errors import InputError, quoted, suggestion
 from eldm.incidents.model import Incident, Kind
-from eldm.inference.figures import FIGURES
-from eldm.inference.report import LinkReport, Status
-from eldm.outputs.store import Role, Snapshot, SnapshotStore, in_parts
+from eldm.inference.report import LinkReport
+from eldm.outputs.store import Role, Snapshot, SnapshotStore
 from eldm.topologies.arcs import arcs_of
 
 _LINK_LABELS = ("from", "to", "port")
-LINK_METRICS = (*(figure.metric for figure in FIGURES), "ambiguous", "status", "info")
-"""The gauges with a series for every direction, by their names after `eldm_link_`."""
-_SERIES_AT_ONCE = 4000
-_Labelled = Iterable[tuple[str, LinkReport]]
-_Lines = Callable[[str, _Labelled], list[str]]
 _COUNTERS = {
     "rounds": "Rounds that have passed.",
     "plans": "Plans made, the first included.",
@@ -31,80 +23,8 @@ _COUNTERS = {
 }
 
 
-def as_link_metrics(names: Sequence[str]) -> frozenset[str]:
-    """Validate the names of --link-metrics, which may have their prefix, or be `all` or `none`."""
-    special = {"all": LINK_METRICS, "none": ()}
-    chosen = [x for name in names for x in special.get(name, [name.removeprefix("eldm_link_")])]
-    for name in chosen:
-        if name not in LINK_METRICS:
-            hint = suggestion(name, LINK_METRICS) or f"; choose from {', '.join(LINK_METRICS)}"
-            raise InputError(f"--link-metrics: there is no gauge {quoted(name)}{hint}")
-    return frozenset(chosen)
-
-
 def _labels(link: LinkReport) -> list[str]:
     return [link.source, link.target, str(link.source_port)]
-
-
-def link_metrics(store: SnapshotStore, wanted: Collection[str] = LINK_METRICS) -> Iterator[str]:
-    """Yield the text of the `wanted` gauges that have a series for every direction, in parts.
-
-    It suits both of Prometheus's text formats. The client library takes ten times as long.
-    """
-    snapshot = store.current()
-    links, aged_s = tuple(snapshot.report.links) if wanted else (), snapshot.aged_s
-    labels = [
-        f'from="{_escaped(x.source)}",port="{x.source_port}",to="{_escaped(x.target)}"'
-        for x in links
-    ]
-
-    def gauge(metric: str, text: str, lines: _Lines) -> Iterator[str]:
-        if metric in wanted:
-            yield f"# HELP {(name := f'eldm_link_{metric}')} {text}\n# TYPE {name} gauge\n"
-            for part in zip(in_parts(labels, _SERIES_AT_ONCE), in_parts(links, _SERIES_AT_ONCE)):
-                yield "".join(lines(name, zip(*part)))
-
-    for figure in FIGURES:
-        yield from gauge(figure.metric, figure.description, partial(_figures, figure.name, aged_s))
-    text = "1 if the status may belong to another link or direction."
-    yield from gauge("ambiguous", text, partial(_figures, "ambiguous", 0))
-    yield from gauge(
-        "status", "1 for the status that the link has, and 0 for the others.", _statuses
-    )
-    names = partial(_names, snapshot.report.traffic_class)
-    yield from gauge("info", "The names of a link. It is 1.", names)
-
-
-def _escaped(value: str | None) -> str:
-    return (value or "").replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
-
-
-def _figures(field: str, aged_s: float, name: str, links: _Labelled) -> list[str]:
-    divisor, added = 1000 if field.endswith("_ms") else 1, aged_s if field == "age_s" else 0
-    return [
-        f"{name}{{{labels}}} {value / divisor + added!r}\n"
-        for labels, link in links
-        if (value := getattr(link, field)) is not None
-    ]
-
-
-def _statuses(name: str, links: _Labelled) -> list[str]:
-    statuses = [status.value for status in Status]
-    return [
-        f'{name}{{{start},status="{status}",to="{to}}} {int(link.status == status)}.0\n'
-        for labels, link in links
-        for start, _, to in [labels.partition(',to="')]
-        for status in statuses
-    ]
-
-
-def _names(traffic_class: str | None, name: str, links: _Labelled) -> list[str]:
-    return [
-        f'{name}{{description="{_escaped(x.description)}",{labels},'
-        f'from_interface="{_escaped(x.from_interface)}",to_interface="{_escaped(x.to_interface)}",'
-        f'traffic_class="{_escaped(traffic_class)}"}} 1.0\n'
-        for labels, x in links
-    ]
 
 
 class _Collector(Collector):
@@ -184,7 +104,7 @@ def _incidents(incidents: Sequence[Incident]) -> Iterator[Metric]:
 
 
 def make_registry(store: SnapshotStore) -> CollectorRegistry:
-    """Create a registry with this process's metrics, and all others but the `link_metrics`."""
+    """Create a registry with this process's metrics, and all of ELDM's but the links' gauges."""
     registry = CollectorRegistry()
     registry.register(_Collector(store))
     ProcessCollector(registry=registry)

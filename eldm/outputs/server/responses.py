@@ -18,15 +18,20 @@ that readers leave time for judging. If a status has changed, it is reused for j
 class Body:
     """The compressed start of a response, to which a different end can be added for each client."""
 
-    def __init__(self, parts: Iterable[str]) -> None:
+    def __init__(self, parts: Iterable[bytes]) -> None:
         self._compressor = zlib.compressobj(_FASTEST, wbits=_GZIP)
-        self._start = b"".join(self._compressor.compress(part.encode()) for part in parts)
+        self._start, self._size = list[bytes](), 0
+        for part in parts:
+            self._start.append(self._compressor.compress(part))
+            self._size += len(part)
 
-    def read(self, end: bytes = b"", *, compressed: bool) -> bytes:
-        """Return the whole response, either as gzip or as it was before compression."""
+    def read(self, end: bytes = b"", *, compressed: bool) -> tuple[int, Iterable[bytes]]:
+        """Return the response's size and its parts, as gzip or as they were before compression."""
         compressor = self._compressor.copy()
-        whole = self._start + compressor.compress(end) + compressor.flush()
-        return whole if compressed else zlib.decompress(whole, _GZIP)
+        parts = [*self._start, compressor.compress(end) + compressor.flush()]
+        if compressed:
+            return sum(map(len, parts)), parts
+        return self._size + len(end), map(zlib.decompressobj(_GZIP).decompress, parts)
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class _Built:
 class CachedResponse:
     """Builds a response from the store when a client first asks for it. Any thread may ask."""
 
-    def __init__(self, store: SnapshotStore, render: Callable[[], Iterable[str]]) -> None:
+    def __init__(self, store: SnapshotStore, render: Callable[[], Iterable[bytes]]) -> None:
         """`render` yields the text in parts. Between those, judging goes first."""
         self._store, self._render = store, render
         self._lock = threading.Lock()

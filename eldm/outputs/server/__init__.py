@@ -1,0 +1,1 @@
+"""The HTTP server: its routes, its cached responses, and the Prometheus metrics."""
