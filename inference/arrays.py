@@ -16,6 +16,7 @@ Indices: TypeAlias = NDArray[np.intp]
 Objects: TypeAlias = NDArray[np.object_]
 Sparse: TypeAlias = Any
 _Array = TypeVar("_Array", bound=NDArray[Any])
+_CELLS_AT_ONCE = 1 << 16
 
 
 class LinkArrays:
@@ -69,6 +70,15 @@ def ranks(groups: Indices) -> Indices:
     ordered = groups[order]
     rank[order] = np.arange(len(groups)) - ordered.searchsorted(ordered)
     return rank
+
+
+def row_batches(rows: int, width: int) -> list[slice]:
+    """Divide a table's rows into batches, whose temporary arrays fit a processor's cache.
+
+    A table with no rows has one empty batch.
+    """
+    size = max(_CELLS_AT_ONCE // max(width, 1), 1)
+    return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
 
 
 def flags_at(positions: Sequence[int] | Indices, size: int) -> Flags:

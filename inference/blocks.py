@@ -32,6 +32,11 @@ class Blocks:
         usable = np.where(chosen < 0, 0, self.usable[chosen])
         return replace(self, weight=self.weight[chosen], total=self.total[chosen], usable=usable)
 
+    def __getitem__(self, part: slice) -> "Blocks":
+        return replace(
+            self, weight=self.weight[part], total=self.total[part], usable=self.usable[part]
+        )
+
     def followed_by(self, other: "Blocks") -> "Blocks":
         """Return these rows, and then the rows of other sums whose blocks end at the same time."""
         width = max(self.weight.shape[1], other.weight.shape[1])

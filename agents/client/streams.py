@@ -197,15 +197,19 @@ class ScheduleEncoder:
     end to end read as one, with their lists joined.
     """
 
+    _one_at_a_time = threading.Lock()
+    """Many agents' threads at once would leave the measuring thread a small share of the GIL."""
+
     def __init__(self) -> None:
         self._encoded: dict[tuple[int, int], bytes] = {}
 
     def encode(self, schedule: Schedule) -> bytes:
         """Return the encoded message that holds just this schedule."""
         known, sessions = self._encoded, schedule.sessions.items()
-        self._encoded = {
-            (k, x.every): known.get((k, x.every)) or _encoded(k, x) for k, x in sessions
-        }
+        with self._one_at_a_time:
+            self._encoded = {
+                (k, x.every): known.get((k, x.every)) or _encoded(k, x) for k, x in sessions
+            }
         pace = agent_pb2.Schedule(gap_ms=1000 * schedule.gap_s, timeout_ms=schedule.timeout_ms)
         return b"".join(
             [*self._encoded.values(), agent_pb2.Orders(schedule=pace).SerializeToString()]

@@ -249,8 +249,9 @@ class MonitorLoop:
 
     def _tick(self) -> None:
         self._clock.sleep(TICK_S)
-        self._take_outcomes()
-        self._measurer.collect()
+        with self._store.measuring():
+            self._take_outcomes()
+            self._measurer.collect()
         if retiring := self._reconciler.retiring:
             self._detector.forget(retiring, self._clock.monotonic())
         self._update_settled()
@@ -283,9 +284,17 @@ class MonitorLoop:
         return seconds >= (length_s if measurer.problems else limit_s)
 
     def _judge(self) -> None:
-        """Run the detector, pass its findings to the liveness inventory, and publish the report."""
+        """Make and publish a report, and set the pause before the next by the time that took."""
         started = self._clock.monotonic()
-        self._store.not_judging.clear()
+        with self._store.measuring():
+            self._report()
+        cost_s = self._clock.monotonic() - started
+        self._next_judgement = self._after_rest(_REST * cost_s)
+        self._next_urgent_judgement = self._after_rest(_SHORT_REST * cost_s)
+        self._update_settled()
+
+    def _report(self) -> None:
+        """Run the detector, pass its findings to the liveness inventory, and publish the report."""
         if audit := self._detect():
             wait([audit], _AUDIT_WAIT_S)
             if self._take_outcomes():
@@ -307,11 +316,6 @@ class MonitorLoop:
         self._publisher.publish(replace(result, problems=problems, path_changes=changes))
         if self._store.baseline_learned_at is None and self.has_baseline:
             self._store.baseline_learned_at = self._clock.time()
-        self._store.not_judging.set()
-        cost_s = self._clock.monotonic() - started
-        self._next_judgement = self._after_rest(_REST * cost_s)
-        self._next_urgent_judgement = self._after_rest(_SHORT_REST * cost_s)
-        self._update_settled()
 
     def _after_rest(self, rest_s: float) -> float:
         return self._clock.monotonic() + min(rest_s, _HOUSEKEEPING_S)

@@ -15,7 +15,15 @@ _OBJECTS_PER_COLLECTION = 200_000
 _SWITCH_INTERVAL_S = 0.0002
 """How long a thread waits for the GIL. NumPy gives that up in each call, so with Python's 5 ms, a
 judgement takes fifty times as long while another thread plans."""
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_MALLOC_OPTIONS = {
+    # By default, glibc gives each thread a heap, whose free memory the others cannot use.
+    _M_ARENA_MAX: 1,
+    # By default, arrays of up to 32 MiB come from the heap, and fragment it to three times the size
+    # of its contents. From 4 MiB on, NumPy asks for huge pages, which are quick to map.
+    _M_MMAP_THRESHOLD: 4 << 20,
+    _M_TRIM_THRESHOLD: 32 << 20,
+}
 
 
 @cache
@@ -37,9 +45,9 @@ def tuned() -> Iterator[None]:
     thresholds, interval_s = gc.get_threshold(), sys.getswitchinterval()
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
-    # By default, glibc gives each thread a heap, whose free memory the others cannot use.
-    with suppress(AttributeError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+    with suppress(AttributeError):  # another C library may lack the call
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
     try:
         with one_blas_thread():
             yield

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, TypeVar
@@ -19,7 +20,7 @@ from eldm.topologies.model import Switch, Topology
 _LINKS_AT_ONCE = 2000
 """The directions that a reader handles in one step, which takes a few milliseconds."""
 _GIVE_WAY_S = 0.03
-"""The longest that a reader waits after each step for a judgement to end."""
+"""The longest that a reader waits after each step for measuring to pause."""
 _Step = TypeVar("_Step")
 
 
@@ -93,15 +94,23 @@ class SnapshotStore:
         """When every measured link first had a baseline, as a Unix time."""
         self.on_report: Callable[[Report], None] = lambda _report: None
         """What is called with each report just before it is published."""
-        self.not_judging = threading.Event()
-        """Cleared during a judgement, with which readers would compete for Python's GIL."""
-        self.not_judging.set()
+        self._not_measuring = threading.Event()
+        self._not_measuring.set()
+
+    @contextmanager
+    def measuring(self) -> Iterator[None]:
+        """Have readers give way during a `with` block, since they compete for Python's GIL."""
+        self._not_measuring.clear()
+        try:
+            yield
+        finally:
+            self._not_measuring.set()
 
     def unhurried(self, steps: Iterable[_Step]) -> Iterator[_Step]:
-        """Yield the steps of a reader's work, and briefly give way to any judgement after each."""
+        """Yield the steps of a reader's work, and briefly give way to measuring after each."""
         for step in steps:
             yield step
-            self.not_judging.wait(_GIVE_WAY_S)
+            self._not_measuring.wait(_GIVE_WAY_S)
 
     def publish(self, snapshot: Snapshot) -> None:
         """Make this the snapshot that all outputs show."""

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, Indices, Sparse, ratio, row_maxima, widened
+from eldm.inference.arrays import Floats, Indices, Sparse, ratio, row_batches, row_maxima, widened
 from eldm.inference.blocks import Blocks
 
 _MAX_SPLITS = 3
@@ -61,24 +61,33 @@ class BatchMeans:
         self._block_s, self._threshold_ms = blocks.block_s, threshold_ms
         self._is_live = not np.isnan(blocks.block_s)
         self._shortest = blocks.weight.shape[1]
-        self._span = blocks.usable
+        self._span, batches = blocks.usable, row_batches(*blocks.weight.shape)
         if self._is_live:
-            self._span = np.minimum(self._span, _since_outage(blocks.weight))
             self._shortest = max(round(params.DELAY_WINDOW_S / self._block_s), params.WINDOW_BLOCKS)
-            mean_ms, deviations_ms = _linearized(blocks, self._span)
-            # A queue's start is far clearer in whether blocks have any wait than in how much.
-            capped_ms = np.clip(deviations_ms + (mean_ms - floors_ms)[:, None], 0, threshold_ms)
-            self._span = self._since_change(deviations_ms, self._span)
-            capped_ms = np.nan_to_num(capped_ms)
-            self._span = self._since_common_change(
-                capped_ms, self._since_change(capped_ms, self._span)
-            )
-        self._mean_ms, self._deviations_ms = _linearized(blocks, self._span)
+            own = (self._steady_spans(blocks[rows], floors_ms[rows]) for rows in batches)
+            self._span = self._since_common_change(*map(np.concatenate, zip(*own)))
+        linearized = (_linearized(blocks[rows], self._span[rows]) for rows in batches)
+        self._mean_ms, self._deviations_ms = map(np.concatenate, zip(*linearized))
         self._wait_ms = np.nan_to_num(self._mean_ms - floors_ms)
+
+    def _steady_spans(self, blocks: Blocks, floors_ms: Floats) -> tuple[Floats, Indices]:
+        """Return each block's queueing delay up to the threshold, and each row's steady span."""
+        span = np.minimum(blocks.usable, _since_outage(blocks.weight))
+        mean_ms, deviations_ms = _linearized(blocks, span)
+        # A queue's start is far clearer in whether blocks have any wait than in how much.
+        waits_ms = deviations_ms + np.nan_to_num(mean_ms - floors_ms, nan=-np.inf)[:, None]
+        capped_ms = np.clip(waits_ms, 0, self._threshold_ms)
+        return capped_ms, self._since_change(capped_ms, self._since_change(deviations_ms, span))
 
     def evaluate(self, combinations: Sparse) -> Means:
         """Return the mean of each combination, which is a row of weights."""
         combinations = widened(combinations, len(self._span))
+        batches = row_batches(combinations.shape[0], self._deviations_ms.shape[1])
+        parts = [combinations[rows] for rows in batches] if batches[1:] else [combinations]
+        return Means(*map(np.concatenate, zip(*map(self._evaluate, parts))))
+
+    def _evaluate(self, combinations: Sparse) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the fields of `Means` for one batch of combinations."""
         span = -row_maxima(combinations, -self._span.astype(float), 0).astype(np.intp)
         series = combinations @ self._deviations_ms
         span = self._since_change(series, span) if self._is_live else span
@@ -100,12 +109,8 @@ class BatchMeans:
         recent_ms, spread = _centred(series, used)
         # One rare spike that is in the window must not look significant against calmer times.
         variance = np.maximum(variance, np.einsum("ij,ij->i", spread, spread) / (used - 1))
-        return Means(
-            mean_ms=combinations @ self._mean_ms + recent_ms,
-            stderr_ms=np.sqrt(variance * np.minimum(inflation / used, 1)),
-            freedom=count - 1,
-            window_s=used * self._block_s,
-        )
+        stderr_ms = np.sqrt(variance * np.minimum(inflation / used, 1))
+        return combinations @ self._mean_ms + recent_ms, stderr_ms, count - 1, used * self._block_s
 
     def _since_common_change(self, series: Floats, span: Indices) -> Indices:
         """Shorten the spans of the rows that share in a change of the mean over all rows.
@@ -113,9 +118,10 @@ class BatchMeans:
         When load comes to a whole network, no one flow may have enough probes to prove it.
         """
         inside = np.arange(series.shape[1]) < span[:, None]
-        pooled = np.nan_to_num(ratio((series * inside).sum(axis=0), inside.sum(axis=0) * 1.0))
+        counted = series * inside
+        pooled = np.nan_to_num(ratio(counted.sum(axis=0), inside.sum(axis=0) * 1.0))
         (common,) = self._since_change(pooled[None], span.max(initial=0, keepdims=True))
-        older_ms = ratio((series * inside)[:, common:].sum(axis=1), (span - common) * 1.0)
+        older_ms = ratio(counted[:, common:].sum(axis=1), (span - common) * 1.0)
         step_ms = np.abs(series[:, :common].sum(axis=1) / max(common, 1) - older_ms)
         return np.where(step_ms >= params.NEGLIGIBLE_SHARE * self._threshold_ms, common, span)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Flags, Floats, Indices, ratio
+from eldm.inference.arrays import Flags, Floats, Indices, ratio, row_batches
 from eldm.inference.online.history import History
 from eldm.inference.window import Counts
 
@@ -53,8 +53,11 @@ class ChangePoints:
         above_ms = history.latest(flows, params.MIN_PROBES)[1] - self.min_rtt_ms[flows, None]
         self.may_step_down[flows] |= (above_ms < -self._late_ms).any(axis=1)
         flows = flows[self.may_step_down[flows] | ~(above_ms <= self._late_ms).any(axis=1)]
-        if not len(flows):
-            return False
+        batches = row_batches(len(flows), min(params.STEP_PROBES, history.sent_at.shape[1]))
+        return len(flows) > 0 and sum(self._note_steps(history, flows[x]) for x in batches) > 0
+
+    def _note_steps(self, history: History, flows: Indices) -> bool:
+        """Find and record the steps of these flows. Return whether any has stepped."""
         sent_at, rtt_ms = history.latest(flows, params.STEP_PROBES)
         since = np.maximum(self.valid_from[flows], self._stepped_at[flows])
         since = np.maximum(since, sent_at[:, -1] - self._window_s)

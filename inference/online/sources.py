@@ -166,7 +166,7 @@ class Sources:
 
     def _known_until(self, now: float) -> Floats:
         """Return, for each monitor, the time up to which its replies must have been collected."""
-        return np.minimum(self._latest_sent + 2 * self.demand.interval_s + _COLLECTING_S, now)
+        return np.minimum(self._latest_sent + _COLLECTING_S, now)
 
     def reuse_diagnostic_probes(self) -> None:
         """Start each new delay flow with the probes that it already had as a diagnostic flow."""

@@ -48,7 +48,7 @@ class CachedResponse:
     """Builds a response from the store when a client first asks for it. Any thread may ask."""
 
     def __init__(self, store: SnapshotStore, render: Callable[[], Iterable[bytes]]) -> None:
-        """`render` yields the text in parts. Between those, judging goes first."""
+        """`render` yields the text in parts. Between those, measuring goes first."""
         self._store, self._render = store, render
         self._lock = threading.Lock()
         self._built: _Built | None = None
