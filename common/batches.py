@@ -44,11 +44,11 @@ def _stacked(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return np.concatenate([x if x.ndim == 1 else with_width(x, width) for x in arrays])
 
 
-def with_width(table: NDArray[Any], width: int) -> NDArray[Any]:
-    """Return a table with this many columns, by cutting it, or by adding columns of NaN."""
+def with_width(table: NDArray[Any], width: int, filler: float = np.nan) -> NDArray[Any]:
+    """Return a table with this many columns, by cutting it, or by adding columns of `filler`."""
     if table.shape[1] >= width:
         return table[:, :width]
-    wider = np.full((len(table), width), np.nan)
+    wider = np.full((len(table), width), filler, float)
     wider[:, : table.shape[1]] = table
     return wider
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eldm.common.batches import with_width
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, Indices, sums
 from eldm.inference.window import Window
@@ -41,7 +42,7 @@ class Blocks:
         """Return these rows, and then the rows of other sums whose blocks end at the same time."""
         width = max(self.weight.shape[1], other.weight.shape[1])
         weight, total = (
-            np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts])
+            np.vstack([with_width(part, width, 0) for part in parts])
             for parts in ((self.weight, other.weight), (self.total, other.total))
         )
         usable = np.append(self.usable, other.usable)

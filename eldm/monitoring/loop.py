@@ -5,7 +5,6 @@ A worker plans, installs and audits (reconciler.py). A third sends LLDP and poll
 (poller.py). A fourth writes the history (history/recorder.py) and the state file.
 """
 
-import gc
 import logging
 import math
 import threading
@@ -29,15 +28,16 @@ from eldm.incidents.model import Component, Problem
 from eldm.inference.detector import Detector
 from eldm.inference.link_table import LinkTable
 from eldm.inference.settings import AlarmSettings
-from eldm.monitoring import runtime
 from eldm.monitoring.backends.base import Agents, Backend
 from eldm.monitoring.measuring import Measurer
+from eldm.monitoring.pacing import LONGEST_REST_S, REST, JudgementPacer
 from eldm.monitoring.poller import PERIOD_S, Clock, Poller
 from eldm.monitoring.probing.samples import SampleCollector
 from eldm.monitoring.probing.sessions import Probing
 from eldm.monitoring.publishing import Publisher
 from eldm.monitoring.reconciler import MAX_SETTLING_S, STEP_EVERY_S, Outcome, Reconciler
 from eldm.monitoring.relearning import pending_requests, without_baseline
+from eldm.monitoring.runtime import Runtime
 from eldm.monitoring.state import State, StateFile
 from eldm.monitoring.worker import Worker
 from eldm.outputs.store import SnapshotStore
@@ -52,13 +52,6 @@ _HOUSEKEEPING_S = 1.0
 _AUDIT_WAIT_S = 0.2
 """How long a report waits for the audit that checks a new loss or outage. After that, it is
 published with only the suspected links held back.
-"""
-_REST, _SHORT_REST = 2, 0.25
-"""After a judgement or a reconciler's step, the pause is this multiple of the time that it took.
-The short one applies while a change of delay has been seen and not yet located."""
-
-_COLLECT_EVERY_S = 60.0
-"""How often to collect garbage. Old plans' matrices are large, but too few to trigger it.
 """
 _QUICK_SAVE_S, _SAVE_REST = 0.2, 60
 """If saving the state takes over `_QUICK_SAVE_S` of CPU time, a change of just the baseline is not
@@ -131,12 +124,8 @@ class MonitorLoop:
         self._outcome = Outcome()
         self._reload: tuple[Topology, Settings, Callable[[], None]] | None = None
         self._next_step = self._next_housekeeping = self._next_save = -math.inf
-        self._next_judgement = self._next_urgent_judgement = -math.inf
-        self._next_collection = clock.monotonic() + _COLLECT_EVERY_S
-        self._rounds = 0
-        self._settled = threading.Event()
-        """Cleared while a change of delay is being located, so that polling briefly waits."""
-        self._settled.set()
+        self._pacer, self._runtime = JudgementPacer(self._detector), Runtime(clock.monotonic())
+        self._rounds = self._plans = 0
 
     @property
     def has_baseline(self) -> bool:
@@ -179,11 +168,11 @@ class MonitorLoop:
         def keep_polling() -> None:
             while not stop.wait(PERIOD_S):
                 # An LLDP sweep competes for the GIL, and makes a judgement ten times slower.
-                self._settled.wait(PERIOD_S)
+                self._store.settled.wait(PERIOD_S)
                 self.poll()
 
         with (
-            runtime.tuned(),
+            self._runtime.tuned(),
             closing(self._state_file),
             self.worker.running(),
             self._recording.running(),
@@ -234,7 +223,7 @@ class MonitorLoop:
         while not self._is_over(self._clock.monotonic() - started):
             yield
             self._tick()
-            if self._is_judgement_due(self._clock.monotonic()):
+            if self._outcome.plan and self._pacer.is_due(self._clock.monotonic()):
                 self._judge()
                 is_judged = True
                 on_report()
@@ -265,12 +254,7 @@ class MonitorLoop:
             self._flush = self._recording.submit(self._recorder.flush, now)
 
     def _update_settled(self) -> None:
-        (self._settled.clear if self._detector.is_changing else self._settled.set)()
-
-    def _is_judgement_due(self, now: float) -> bool:
-        detector = self._detector
-        rested_at = self._next_urgent_judgement if detector.is_urgent else self._next_judgement
-        return self._outcome.plan is not None and now >= rested_at and detector.is_due(now)
+        (self._store.settled.clear if self._detector.is_changing else self._store.settled.set)()
 
     def _is_over(self, seconds: float) -> bool:
         """Say whether the round has ended. The first lasts until its probes' results are in."""
@@ -288,9 +272,7 @@ class MonitorLoop:
         started = self._clock.monotonic()
         with self._store.measuring():
             self._report()
-        cost_s = self._clock.monotonic() - started
-        self._next_judgement = self._after_rest(_REST * cost_s)
-        self._next_urgent_judgement = self._after_rest(_SHORT_REST * cost_s)
+        self._pacer.note(started, self._clock.monotonic())
         self._update_settled()
 
     def _report(self) -> None:
@@ -317,9 +299,6 @@ class MonitorLoop:
         if self._store.baseline_learned_at is None and self.has_baseline:
             self._store.baseline_learned_at = self._clock.time()
 
-    def _after_rest(self, rest_s: float) -> float:
-        return self._clock.monotonic() + min(rest_s, _HOUSEKEEPING_S)
-
     def _detect(self) -> Future[Any] | None:
         """Run the detector, and return any audit that it needs. Only one is queued at a time."""
         self._measurer.detect(self._backend.audited)
@@ -342,7 +321,8 @@ class MonitorLoop:
 
         if self._clock.monotonic() >= self._next_housekeeping:
             self._do_housekeeping()
-        self._next_step = self._after_rest(max(STEP_EVERY_S, _REST * self._reconciler.step_s))
+        rest_s = min(max(STEP_EVERY_S, REST * self._reconciler.step_s), LONGEST_REST_S)
+        self._next_step = self._clock.monotonic() + rest_s
         self._step = self.submit(
             self._reconciler.step, self._settings.planning, self._settings.plan
         )
@@ -355,6 +335,7 @@ class MonitorLoop:
             if (new := (job := self._jobs.popleft()).result()) is None:
                 continue
             old, self._outcome = self._outcome, new
+            self._plans += new.plan is not old.plan
             if new.plan and new.plan.probe_bytes != self._baseline_bytes:
                 self._save()  # a larger probe takes longer, so each size has its own baseline
                 self._baseline_bytes = size = new.plan.probe_bytes
@@ -405,9 +386,8 @@ class MonitorLoop:
                 failure = self._measurer.failures.get(address)
                 inventory.note_calibration(address, answered=answered, failure=failure)
         self._save()
-        if self._clock.monotonic() >= self._next_collection and not self._detector.is_urgent:
-            gc.collect()
-            self._next_collection = self._clock.monotonic() + _COLLECT_EVERY_S
+        if not self._detector.is_urgent:
+            self._runtime.tidy(self._plans, self._clock.monotonic())
         self._next_housekeeping = self._clock.monotonic() + _HOUSEKEEPING_S
 
     def _save(self) -> None:

@@ -10,6 +10,8 @@ from typing import Any, cast
 
 from threadpoolctl import ThreadpoolController
 
+_COLLECT_EVERY_S = 60.0
+"""How often to collect garbage. Old plans' matrices are large, but too few to trigger it."""
 _OBJECTS_PER_COLLECTION = 200_000
 """The garbage collector's threshold. With Python's 700, a large plan is slow to build."""
 _SWITCH_INTERVAL_S = 0.0002
@@ -39,18 +41,49 @@ def one_blas_thread() -> AbstractContextManager[object]:
     return cast("AbstractContextManager[object]", _thread_pools().limit(limits=1, user_api="blas"))
 
 
-@contextmanager
-def tuned() -> Iterator[None]:
-    """Prepare this process for running the service during a `with` block."""
-    thresholds, interval_s = gc.get_threshold(), sys.getswitchinterval()
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    sys.setswitchinterval(_SWITCH_INTERVAL_S)
-    with suppress(AttributeError):  # another C library may lack the call
+class Runtime:
+    """The memory management and the threading settings of the process that runs the service."""
+
+    def __init__(self, now: float) -> None:
+        self._next_collection, self._is_tuned = now + _COLLECT_EVERY_S, False
+        self._frozen_for: int | None = None
+
+    @contextmanager
+    def tuned(self) -> Iterator[None]:
+        """Prepare this process for running the service during a `with` block."""
+        thresholds, interval_s = gc.get_threshold(), sys.getswitchinterval()
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
         for option, value in _MALLOC_OPTIONS.items():
-            ctypes.CDLL(None).mallopt(option, value)
-    try:
-        with one_blas_thread():
-            yield
-    finally:
-        gc.set_threshold(*thresholds)
-        sys.setswitchinterval(interval_s)
+            _call_glibc("mallopt", option, value)
+        self._is_tuned = True
+        try:
+            with one_blas_thread():
+                yield
+        finally:
+            self._is_tuned = False
+            gc.unfreeze()
+            gc.set_threshold(*thresholds)
+            sys.setswitchinterval(interval_s)
+
+    def tidy(self, plans: int, now: float) -> None:
+        """Collect garbage if it is time to, or if the number of `plans` so far has changed.
+
+        Searching a large plan's objects takes a second, so they are left out until the next plan.
+        """
+        if self._is_tuned and plans != self._frozen_for:
+            self._frozen_for = plans
+            gc.unfreeze()
+            gc.collect()
+            gc.freeze()
+        elif now >= self._next_collection:
+            gc.collect()
+        else:
+            return
+        _call_glibc("malloc_trim", 0)
+        self._next_collection = now + _COLLECT_EVERY_S
+
+
+def _call_glibc(function: str, *arguments: int) -> None:
+    with suppress(AttributeError):  # another C library may lack the function
+        getattr(ctypes.CDLL(None), function)(*arguments)

@@ -19,8 +19,8 @@ from eldm.topologies.model import Switch, Topology
 
 _LINKS_AT_ONCE = 2000
 """The directions that a reader handles in one step, which takes a few milliseconds."""
-_GIVE_WAY_S = 0.03
-"""The longest that a reader waits after each step for measuring to pause."""
+_GIVE_WAY_S = 0.0001
+"""For each direction of the network, the longest that a reader gives way to measuring."""
 _Step = TypeVar("_Step")
 
 
@@ -87,14 +87,16 @@ class SnapshotStore:
         self.snapshot = Snapshot(Report(name, "robust", True, ()))
         self.changes = Changes()
         self.totals: Counter[str] = Counter()
-        self.annotate: Callable[[dict[str, Any]], None] = lambda _document: None
+        self.annotate: Callable[[dict[str, Any]], None] | None = None
         self.history: History | None = None
         """What the service records, once it has started."""
         self.baseline_learned_at: float | None = None
         """When every measured link first had a baseline, as a Unix time."""
         self.on_report: Callable[[Report], None] = lambda _report: None
         """What is called with each report just before it is published."""
-        self._not_measuring = threading.Event()
+        self.settled, self._not_measuring = threading.Event(), threading.Event()
+        """`settled` is cleared while a change of delay is being located, so that others wait."""
+        self.settled.set()
         self._not_measuring.set()
 
     @contextmanager
@@ -107,10 +109,12 @@ class SnapshotStore:
             self._not_measuring.set()
 
     def unhurried(self, steps: Iterable[_Step]) -> Iterator[_Step]:
-        """Yield the steps of a reader's work, and briefly give way to measuring after each."""
+        """Yield the steps of a reader's work. For a limited time, measuring goes first."""
+        until = time.monotonic() + _GIVE_WAY_S * len(self.snapshot.report.links)
         for step in steps:
             yield step
-            self._not_measuring.wait(_GIVE_WAY_S)
+            for turn in (self.settled, self._not_measuring):
+                turn.wait(until - time.monotonic())
 
     def publish(self, snapshot: Snapshot) -> None:
         """Make this the snapshot that all outputs show."""
@@ -128,16 +132,21 @@ class SnapshotStore:
 
     def document(self) -> dict[str, Any]:
         """Return the current report as JSON data."""
+        document, parts = self.document_in_parts()
+        return document | {"links": [link for part in parts for link in part]}
+
+    def document_in_parts(self) -> tuple[dict[str, Any], Iterable[list[dict[str, Any]]]]:
+        """Return the current report as JSON data with no links, and its links in several lists."""
         snapshot = self.current()
-        report = snapshot.report
+        report, links = snapshot.report, LinkTable.of(snapshot.report.links)
         document = replace(report, links=()).to_dict()
-        links = LinkTable.of(report.links)
-        age_s = (links.column("age_s") + snapshot.aged_s).round(3)
-        links = links.with_columns(age_s=age_s).rounded(DECIMALS)
-        for part in self.unhurried(in_parts(len(links))):
-            document["links"] += links[part].documents(omitted_fields(report))
         document["measured_at"] = snapshot.measured_at
         document["baseline_learned_at"] = self.baseline_learned_at
         document |= {"stale": snapshot.stale, "problems": list(snapshot.problems)}
-        self.annotate(document)
-        return document
+        age_s = (links.column("age_s") + snapshot.aged_s).round(3)
+        links, omitted = links.with_columns(age_s=age_s).rounded(DECIMALS), omitted_fields(report)
+        if self.annotate:
+            document["links"] = links.documents(omitted)
+            self.annotate(document)
+            return document | {"links": []}, [document["links"]]
+        return document, (links[part].documents(omitted) for part in in_parts(len(links)))

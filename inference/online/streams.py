@@ -148,14 +148,19 @@ class Streams:
         due = last + self._last_ms / 1000 + _LATEST_TURN * interval_s + _ON_THE_WAY_S
         return np.asarray((now > due) & (last > -np.inf))
 
-    def blocks(self, now: float) -> tuple[Blocks, Blocks | None]:
-        """Return the sums of the RTTs and of any asymmetries. They are the same objects until a
-        block ends (on a large network, several), or probes are discarded.
+    def blocks(self, now: float, *, in_haste: bool = False) -> tuple[Blocks, Blocks | None]:
+        """Return the sums of the RTTs and of any asymmetries.
+
+        They are the same objects until a block ends or probes are discarded. On a large network
+        they last for several blocks, and twice as many `in_haste`.
         """
         rtts, asymmetries = self._stores["rtt_ms"], self._stores.get("asymmetry_ms")
         since, until = self.change_points.valid_from, now - self.lag_s - _ON_THE_WAY_S
-        key = until // (rtts.block_s * max(len(since) // _FLOWS_PER_BLOCK, 1)), since.tobytes()
-        if self._blocks is None or self._blocks[0] != key:
+        length = max(len(since) // _FLOWS_PER_BLOCK, 1)
+        period = until // (rtts.block_s * length)
+        key, overdue = (period, since.tobytes()), (period - 1, since.tobytes())
+        usable = (key, overdue) if in_haste and length > 1 else (key,)
+        if self._blocks is None or self._blocks[0] not in usable:
             by_side = _blocks(asymmetries, since, until) if asymmetries else None
             self._blocks = key, (_blocks(rtts, since, until), by_side)
         return self._blocks[1]

@@ -22,7 +22,7 @@ from eldm.outputs.server.layout import positions
 from eldm.outputs.server.link_metrics import as_link_metrics, link_metrics
 from eldm.outputs.server.metrics import make_registry
 from eldm.outputs.server.responses import CachedResponse, accepts_gzip
-from eldm.outputs.store import SnapshotStore, in_parts
+from eldm.outputs.store import SnapshotStore
 
 _TEXT, _JSON = "text/plain; charset=utf-8", "application/json"
 _KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
@@ -153,11 +153,11 @@ def _json(status: HTTPStatus, document: object) -> _Reply:
 
 def _links(store: SnapshotStore) -> Iterator[bytes]:
     """Yield the current report as JSON, in parts."""
-    document = store.document()
-    links = document.pop("links")
+    document, parts = store.document_in_parts()
+    del document["links"]
     yield json.dumps(document)[:-1].encode() + b', "links": ['
-    for part in in_parts(len(links)):
-        yield b"," * bool(part.start) + orjson.dumps(links[part], default=float)[1:-1]
+    for number, links in enumerate(parts):
+        yield b"," * bool(number) + orjson.dumps(links, default=float)[1:-1]
     yield b"]}"
 
 
