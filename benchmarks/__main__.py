@@ -72,6 +72,7 @@ IN_THE_LAB = {
 LONG = {
     *("quiet", "srv6-quiet", "srv6-calm", "srv6-bridge", "loss-live", "series", "busy-intervals"),
     *("paging", "largest", "routers-largest", "routers-busy", "stages", "scale-planar", "sharing"),
+    *("history", "recovery", "frozen", "srv6-cuts", "srv6-fifty", "srv6-traffic"),
 }
 """The benchmarks that `make soak` runs, and `make bench` only by name."""
 

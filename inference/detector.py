@@ -189,13 +189,15 @@ class Detector:
 
     @property
     def is_urgent(self) -> bool:
-        """Whether a change of delay has been seen that no report shows yet."""
-        for_delay = self._sources.for_delay
-        return for_delay.streams.changed or for_delay.priorities.has_unlocated_change
+        """Whether a change of delay, or an outage, has been seen that no report shows yet."""
+        for_loss, for_delay = self._sources.for_loss, self._sources.for_delay
+        if for_delay.streams.changed or for_delay.priorities.has_unlocated_change:
+            return True
+        return self._tokens > 0 and for_loss.priorities.is_outage_new(for_loss.streams)
 
     @property
     def is_changing(self) -> bool:
-        """Whether a change of delay has been seen, or some flow's latest probes suggest one."""
+        """Whether a change is urgent, or some flow's latest probes suggest one."""
         streams = self._sources.for_delay.streams
         is_heard = streams.history.last_answered > streams.history.last_sent - params.RECUR_S
         return self.is_urgent or bool(((streams.anomaly_run > 1) & is_heard).any())
@@ -240,6 +242,7 @@ class Detector:
         is_healthy = not (self._alarms.delays.congested >= Verdict.TIED).any()
         earned = -1 if self._is_unsettled(now - self._judged_at) else _REFILL if is_healthy else 1
         self._tokens = min(max(self._tokens + earned, 0), _EXTRA_JUDGEMENTS)
+        for_loss.priorities.note_outage(outage.failures.certain | outage.failures.possible)
         streams.changed, for_delay.streams.changed, self._judged_at = False, False, now
         self._show(judgement, fit, lost, now)
 

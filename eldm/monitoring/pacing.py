@@ -8,7 +8,7 @@ REST = 2
 """After a costly step, the pause is this multiple of the time that it took."""
 LONGEST_REST_S = 1.0
 _URGENT_REST = 0.25
-"""The multiple while a change of delay has been seen and not yet located."""
+"""The multiple while a change has been seen and not yet located."""
 
 
 class JudgementPacer:

@@ -95,7 +95,7 @@ class SnapshotStore:
         self.on_report: Callable[[Report], None] = lambda _report: None
         """What is called with each report just before it is published."""
         self.settled, self._not_measuring = threading.Event(), threading.Event()
-        """`settled` is cleared while a change of delay is being located, so that others wait."""
+        """`settled` is cleared while a change is being located, so that others wait."""
         self.settled.set()
         self._not_measuring.set()
 

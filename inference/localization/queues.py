@@ -95,7 +95,8 @@ def find_queues(
     unplaced_ms = model.unplaced_ms({queue.cause.columns[0] for queue in proven})
     doubtful = [x.columns[0] for x in causes if x.proven or x.evidence >= params.SUSPICION]
     placed = {*flows.calibrations, *(queue.cause.columns[0] for queue in proven)}
-    suspect = flows.crossing(sorted({*doubtful} - placed))
+    # Among many queues, even a cause with little evidence can soak up real delay in the fit.
+    suspect = flows.crossing(sorted({*doubtful} - placed)) | found.is_crowded
     unexplained = misfit | (suspect & (unplaced_ms > model.tolerance_ms))
     watched = np.maximum.reduce([counts.sent for counts in subwindows]) * ~unexplained
     # A further queue could hide in the sizes of two, or behind any that is not clearly alone.

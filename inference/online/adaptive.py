@@ -1,7 +1,7 @@
 """Adaptive probing: choose the flows that get extra probes to resolve an uncertain verdict."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
 
@@ -44,6 +44,8 @@ class ProbePriorities:
         """One flow over each proven cause, so that its size and its end are soon known."""
         self._losing: Flags = np.zeros(len(flows), bool)
         """The flows that cross a proven cause of loss."""
+        self._cut: Flags = np.zeros(len(flows), bool)
+        """The flows that cross a link which is blamed for an outage."""
         self._explained: Flags = np.zeros(len(flows), bool)
         """The flows that cross a suspected or proven cause."""
 
@@ -112,6 +114,14 @@ class ProbePriorities:
     def is_outage_likely(self, streams: Streams) -> bool:
         """Return whether a flow has gone silent, and no proven loss explains that."""
         return bool((streams.silent & ~self._losing).any())
+
+    def note_outage(self, blamed: Collection[int]) -> None:
+        """Note the columns that the last judgement blamed for an outage."""
+        self._cut = self._flows.crossing(sorted(blamed))
+
+    def is_outage_new(self, streams: Streams) -> bool:
+        """Return whether a flow has gone silent, and neither loss nor a located cut explains it."""
+        return bool((streams.silent & ~self._losing & ~self._cut).any())
 
     def flows(self, streams: Streams) -> list[int]:
         """Return the flows for extra probes, the most urgent first, and then the shortest."""

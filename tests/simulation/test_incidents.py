@@ -54,9 +54,9 @@ def test_a_link_that_loses_most_probes_is_steadily_in_trouble(kind, loss, both):
 def test_a_flapping_link_stays_down_and_says_why(kind):
     with simulation(kind) as net:
         seen = []
-        for half in range(12):
+        for half in range(12):  # after its third failure, the link must stay up for over 10 s
             net.inject("b", "d", down=half % 2 == 0, both=True)
-            seen += [link(net.run(0.5)) for _ in range(20)]
+            seen += [link(net.run(0.5)) for _ in range(16)]
         assert {x.status for x in seen[-100:]} == {"down"}
         assert all("flapping" in x.note for x in seen[-100:]) and seen[-1].loss is None
         assert [(x["kind"], x["end"]) for x in incidents(net.history)] == [("flapping", None)]

@@ -1,19 +1,27 @@
 """What a large network needs, tried on small ones with the same slow pace and shallow history."""
 
+import gc
 import random
 import re
+import weakref
 from dataclasses import replace
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
 import pytest
 
 import eldm
+from eldm.emulation.simulator.timeline import DetectorRun, Timeline
+from eldm.inference import arrays
+from eldm.inference.ioam.clocks import ClockFilters
 from eldm.inference.linear import asymmetry
 from eldm.inference.link_table import LinkTable
 from eldm.inference.online import streams
 from eldm.inference.online.history import Observations
 from eldm.inference.settings import AlarmSettings
+from eldm.monitoring.pacing import JudgementPacer
+from eldm.monitoring.runtime import Runtime
 from eldm.topologies.named import from_pairs
 from tests.support.fake_network import FakeNetwork
 from tests.support.helpers import World
@@ -85,3 +93,66 @@ def test_a_table_of_links_reads_as_its_reports():
     assert tuple(changed) == (slow, *links[1:]) and tuple(table) == links
     assert changed.has_status("congested").sum() == 2
     assert tuple(table.without_figures("old")) == tuple(x.without_figures("old") for x in links)
+
+
+def test_analysing_rows_in_batches_changes_no_report(monkeypatch):
+    def busy_report():
+        with eldm.Simulation("abilene", eldm.PlanOptions(steering="srv6"), seed=1) as net:
+            net.inject("Denver", "Seattle", delay_ms=10)
+            net.inject("Chicago", "New York", bursts_ms=30)
+            return net.run(8).to_dict()["links"]
+
+    whole = busy_report()
+    monkeypatch.setattr(arrays, "_CELLS_AT_ONCE", 300)
+    assert busy_report() == [pytest.approx(link, abs=1e-6) for link in whole]
+    assert [link["status"] for link in whole].count("congested") == 2
+
+
+@pytest.mark.parametrize("steering", ["tos", "srv6"])
+def test_a_cut_is_urgent_until_a_report_shows_it(steering):
+    world = World("abilene-paper", steering=steering)
+    timeline = Timeline(world.graph, world.delays.tolist())
+    watch, arc, seen = DetectorRun(world.plan, timeline), world.arc("s4", "s5"), []
+    watch.run(8)
+    watch.detector.is_due = lambda now: now % 0.7 < 0.05  # as if judging took long
+    timeline.loss = {arc: 1, arc ^ 1: 1}
+    for _ in range(80):
+        watch.tick()
+        seen.append((watch.report.links[arc].status == "down", watch.detector.is_urgent))
+    assert seen[seen.index((True, False)) - 1] == (False, True) and seen[-1] == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("is_urgent", "is_changing", "rest_s"),
+    [(True, True, 0.1), (False, False, 0.8), (False, True, 1.6)],
+)
+def test_a_routine_judgement_gives_way_to_an_urgent_one(is_urgent, is_changing, rest_s):
+    detector = SimpleNamespace(is_urgent=is_urgent, is_changing=is_changing, is_due=bool)
+    pacer = JudgementPacer(detector)
+    pacer.note(9.6, 10)
+    assert pacer.is_due(10.01 + rest_s) and not pacer.is_due(9.99 + rest_s)
+
+
+def test_a_plan_that_collections_skip_is_freed_with_the_next_plan():
+    plan, runtime = nx.Graph(), Runtime(0)
+    plan.cycle, old = plan, weakref.ref(plan)
+    with runtime.tuned():
+        runtime.tidy(1, 0)
+        del plan
+        runtime.tidy(1, 100)
+        assert old() is not None
+        runtime.tidy(2, 101)
+        assert old() is None
+    assert gc.get_freeze_count() == 0
+
+
+def test_a_clock_filter_takes_readings_in_any_batches():
+    rng, found = np.random.default_rng(0), []
+    links, at = np.tile([0, 1], 63), np.arange(126) / 40
+    offsets_ms = 300 * links + 0.05 * at + rng.normal(0, 0.01, 126)
+    for size in (2, 6, 9):
+        clocks = ClockFilters(2, 0.5)
+        for part in np.split(np.arange(126), 126 // size):
+            clocks.take(links[part], at[part], 0.1 * np.sin(part) ** 2, offsets_ms[part])
+        found.append(clocks.offset_ms(np.arange(2), 4).tolist())
+    assert found[0] == found[1] == found[2] == pytest.approx([0.2, 300.2], abs=0.05)
