@@ -24,14 +24,16 @@ def summarize(incident: Incident, graph: Graph) -> str:
     if incident.kind is Kind.PATH_CHANGE:
         before, after = (f"{ms:.2f} ms" for ms in (incident.before_ms, incident.after_ms))
         return f"Path change on {place}: its round trip went from {before} to {after}"
+    implied = (incident.kind, Kind.DOWN) if incident.kind is Kind.FLAPPING else (incident.kind,)
+    others = " and ".join(_NOUNS[x] for x in incident.kinds if x in _NOUNS and x not in implied)
     if not incident.ambiguous:
-        place += ", in both directions" * (len(incident.links) == 2)
+        # A direction may be among the incident's only because of its other kinds of fault.
+        both = ", in one or both directions" if others else ", in both directions"
+        place += both * (len(incident.links) == 2)
     elif len(links) > 1:
         place = f"one or more of {place}; the probes cannot tell which, so this is ambiguous"
     else:
         place += "; its direction is ambiguous"
-    implied = (incident.kind, Kind.DOWN) if incident.kind is Kind.FLAPPING else (incident.kind,)
-    others = " and ".join(_NOUNS[x] for x in incident.kinds if x in _NOUNS and x not in implied)
     also = f"; at times also {others}" * bool(others)
     return f"{_NOUNS[incident.kind].capitalize()} on {place}{also}{cut_off}"
 

@@ -219,3 +219,10 @@ def test_an_accepted_shift_takes_the_place_of_its_own_incident_only(watch, cause
     found = watch.run(1, ab=fault)
     assert [x.kind for x in found] == kinds and found[0].start == 1
     assert found[-1].end == 600 and "from 10.00 ms to 19.00 ms" in found[-1].summary
+
+
+def test_congestion_after_a_cut_is_not_said_to_be_in_both_directions(watch):
+    (cut,) = watch.run(5, ab=DOWN, ba=DOWN)
+    (later,) = watch.run(60, ba=congested(9))
+    assert cut.summary == "Outage on a>b, in both directions"
+    assert later.summary == "Congestion on a>b, in one or both directions; at times also outage"
