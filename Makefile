@@ -17,7 +17,7 @@ all: .venv/installed
 	@PYTHON=$(PYTHON) scripts/system-packages.sh python
 	$(PYTHON) -m venv .venv
 	@echo "Installing Python packages into .venv, which takes a minute or two."
-	@$(PIP_INSTALL) --constraint constraints.txt || { \
+	@$(PIP_INSTALL) --constraint constraints.txt > .venv/pip.log 2>&1 || { cat .venv/pip.log; \
 		echo "The pinned versions could not be installed, so using the ranges in pyproject.toml."; \
 		$(PIP_INSTALL); }
 	@touch $@
