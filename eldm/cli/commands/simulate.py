@@ -11,6 +11,7 @@ from eldm.common.values import MAX_MS, as_number
 from eldm.emulation.simulator.queueing import mean_of_bursts_ms
 from eldm.emulation.simulator.rounds import Conditions, Simulator
 from eldm.outputs.truth import add_truth
+from eldm.planner.explanation import class_caveats
 from eldm.planner.fitting import fit_plan
 from eldm.planner.planning import make_plan
 from eldm.topologies.delays import configured_delays
@@ -47,7 +48,8 @@ def simulate(arguments: Namespace) -> None:
         raise InputError(f"that is more than {_MAX_SAMPLES:,} samples; lower --rounds or --probes")
     delays_ms, notes = configured_delays(topology)
     for note in (*plan.notes, *notes):
-        log.info("note: %s", note)
+        if note not in class_caveats(plan.flows):  # the simulator queues all classes alike
+            log.info("note: %s", note)
 
     with progress("simulating"):
         simulator = Simulator(plan, delays_ms, arguments.seed, arguments.clock_ppm)
