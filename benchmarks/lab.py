@@ -2,7 +2,9 @@
 
 import re
 import statistics
+import struct
 import subprocess
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +21,7 @@ from eldm.emulation.lab.session import measure, plan_for_one_machine, program_la
 from eldm.monitoring.backends import open_backend
 from eldm.planner.routes.selection import Route
 from eldm.planner.steering.tos import tag_routes
+from tests.support.helpers import ELDM
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,25 @@ def stages(switch: str) -> None:
         alone(_stage, switch, copies)
 
 
+def _beyond_capture_ms(bench: Bench) -> float:
+    """Return how far the agent's median round trip is above that of the same probes' frames."""
+    flow = bench.plan.flows[0]
+    command = [*ELDM, "capture", flow.path[0], "-o", "-", "--lab", bench.lab.folder.name]
+    with tempfile.TemporaryFile() as file:
+        with subprocess.Popen([*command, "--seconds", "8"], stdout=file, stderr=subprocess.DEVNULL):
+            time.sleep(2)
+            own_ms = bench.manager.round([flow], 10, 400).samples.rtt_ms[flow.id]
+        file.seek(24)  # past the pcap file's header
+        sent_at, times_ms = {}, []
+        while header := file.read(16):
+            seconds, nanoseconds, size, _ = struct.unpack("=IIII", header)
+            payload, at_ns = file.read(size)[38:], seconds * 10**9 + nanoseconds
+            if payload in sent_at:  # from its identifier on, an echo reply repeats its request
+                times_ms.append((at_ns - sent_at[payload]) / 1e6)
+            sent_at[payload] = at_ns
+    return statistics.median(filter(None, own_ms)) - statistics.median(times_ms)
+
+
 def timing(switch: str) -> None:
     """The agent, ping and fping take turns on one path, at one pace."""
     with programmed("ring-3", switch) as bench:
@@ -108,6 +130,8 @@ def timing(switch: str) -> None:
                 argv = bench.lab.host_command(flow.path[0], command.split())
                 output = subprocess.run(argv, capture_output=True, text=True, check=True).stdout
                 times[tool] += map(float, re.findall(r"(?:time=|bytes, )([\d.]+) ms", output))
+        beyond_us = 1000 * _beyond_capture_ms(bench)
+    print(f"the agent reads {beyond_us:.0f} us more than a capture at its interface")
     medians_us = {tool: 1000 * statistics.median(values) for tool, values in times.items()}
     for tool, median_us in medians_us.items():
         apart = medians_us["agent"] - median_us
