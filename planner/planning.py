@@ -275,7 +275,8 @@ def _choose_monitors(
     max_length, is_optimal = options.max_length, False
     if options.place is None:
         monitors = placer.centres
-        why = "nearest to the targets" if targets else "one at the centre of each component"
+        part = "the network" if len(monitors) == 1 else "each connected part of the network"
+        why = "nearest to the targets" if targets else f"at the centre of {part}"
     else:
         if options.place == "fewest":
             assert max_length is not None

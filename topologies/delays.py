@@ -27,7 +27,7 @@ def configured_delays(topology: Topology) -> tuple[list[float], list[str]]:
             delay_ms = link.delay_ms
         elif distance_km is not None:
             delay_ms = round(distance_km / FIBRE_KM_PER_MS, 3)
-            origins[f"a delay from distance, at {FIBRE_KM_PER_MS:g} km/ms"] += 1
+            origins[f"a delay from distance, at {FIBRE_KM_PER_MS:g} km/ms as in fibre"] += 1
         else:
             delay_ms = DEFAULT_DELAY_MS
             origins[f"the default delay of {DEFAULT_DELAY_MS:g} ms (no delay or coordinates)"] += 1

@@ -134,7 +134,7 @@ def started(experiment: Experiment) -> Iterator[StartedLab]:
             )
             lab = stack.enter_context(starting)
         log.info(
-            "Started %s (%s) and %s in %.1f s, with delays by %s.",
+            "Started %s (%s) and %s in %.1f s. Links are delayed by %s.",
             counted(len(topology.switches), "switch"),
             lab.switch,
             counted(len(topology.links), "link"),

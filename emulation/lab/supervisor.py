@@ -44,7 +44,7 @@ class _Commands:
         network = self._network
         return {
             "specification": self._specification.to_document(),
-            "impairment": "netem" if network.uses_netem else "delay line",
+            "impairment": "netem" if network.uses_netem else "a process in user space",
             "has_ioam": network.has_ioam,
             "hosts": {name: host.pid for name, host in network.hosts.items()},
         }

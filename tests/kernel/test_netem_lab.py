@@ -19,7 +19,7 @@ def triangle(tmp_path):
 def test_delay_bursts_and_a_cut_are_injected_with_labels(can_run_lab, triangle):
     command = ["emulate", triangle, "--switch", "linux", "--steering", "mpls", "--gap-ms", 10]
     with background(*ELDM, *command, "--serve", "127.0.0.1:0", "--history-mb", 0) as lab:
-        lab.wait_for("with delays by netem")
+        lab.wait_for("delayed by netem")
 
         def shows(**expected):
             links = {x["from"] + x["to"]: x for x in lab.get("api/v1/links")["links"]}
