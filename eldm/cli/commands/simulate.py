@@ -48,7 +48,8 @@ def simulate(arguments: Namespace) -> None:
         raise InputError(f"that is more than {_MAX_SAMPLES:,} samples; lower --rounds or --probes")
     delays_ms, notes = configured_delays(topology)
     for note in (*plan.notes, *notes):
-        if note not in class_caveats(plan.flows):  # the simulator queues all classes alike
+        # The simulator queues all classes alike, so the default ToS values need no warning.
+        if arguments.tos or note not in class_caveats(plan.flows):
             log.info("note: %s", note)
 
     with progress("simulating"):

@@ -117,3 +117,7 @@ def test_the_traffic_class_is_named_and_two_values_do_not_pass_for_two_classes(c
     assert found == ["best effort (DSCP 0)", "EF (DSCP 46)", "AF31 (DSCP 26)", "DSCP 3"]
     report = cli("simulate", "ring-3", "--tos", "0,184", "--json")
     assert report.json["traffic_class"] == "mixed" and "do not measure each class" in report.err
+
+
+def test_the_default_tags_bring_no_warning_in_a_simulation(cli):
+    assert "DSCP" not in cli("simulate", "ring-3").err
