@@ -67,9 +67,10 @@ class Runtime:
             sys.setswitchinterval(interval_s)
 
     def tidy(self, plans: int, now: float) -> None:
-        """Collect garbage if it is time to, or if the number of `plans` so far has changed.
+        """Collect garbage once a minute, and after each new plan. `plans` counts the plans so far.
 
-        Searching a large plan's objects takes a second, so they are left out until the next plan.
+        Scanning a large plan's objects takes a second. So after a new plan, all live objects are
+        frozen (`gc.freeze`), and collections skip them until the next plan.
         """
         if self._is_tuned and plans != self._frozen_for:
             self._frozen_for = plans

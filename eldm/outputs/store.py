@@ -109,7 +109,10 @@ class SnapshotStore:
             self._not_measuring.set()
 
     def unhurried(self, steps: Iterable[_Step]) -> Iterator[_Step]:
-        """Yield the steps of a reader's work. For a limited time, measuring goes first."""
+        """Yield the steps of building a response, and pause after each while the service measures.
+
+        The pauses end after a time that grows with the network, so that a response always comes.
+        """
         until = time.monotonic() + _GIVE_WAY_S * len(self.snapshot.report.links)
         for step in steps:
             yield step

@@ -151,8 +151,9 @@ class Streams:
     def blocks(self, now: float, *, in_haste: bool = False) -> tuple[Blocks, Blocks | None]:
         """Return the sums of the RTTs and of any asymmetries.
 
-        They are the same objects until a block ends or probes are discarded. On a large network
-        they last for several blocks, and twice as many `in_haste`.
+        The result is cached until a block of time ends or probes are discarded. On a large network
+        it is cached for several blocks. With `in_haste` it may be twice as old there, so that an
+        urgent judgement does not wait for new means.
         """
         rtts, asymmetries = self._stores["rtt_ms"], self._stores.get("asymmetry_ms")
         since, until = self.change_points.valid_from, now - self.lag_s - _ON_THE_WAY_S
