@@ -41,7 +41,8 @@ on. verdict/ combines all the estimates into a status, figures and a note for ea
 **The two entry points.** `solver.Solver` judges a fixed set of samples (samples/).
 `detector.Detector` judges a live stream, for which online/ adds sliding windows, change-point
 detection (a runs test, and Page's CUSUM), hysteresis, adaptive probing and the acceptance of
-shifts. parameters.py has the statistical constants, and docs/measuring.md has an example.
+shifts. rates.py has the tests on shares of late or lost probes, parameters.py the statistical
+constants, and docs/measuring.md an example.
 
 References:
     [1] M. M. Tajiki, S. H. Ghasemi Petroudi, S. Salsano, S. Uhlig and I. Castro, "Optimal

@@ -36,12 +36,13 @@ from eldm.inference.online.learning import Learner
 from eldm.inference.online.outages import find_outage
 from eldm.inference.online.shifts import PathChange, Shifts
 from eldm.inference.online.sources import FlowGroup, Sources
+from eldm.inference.rates import Counts
 from eldm.inference.report import Report
 from eldm.inference.settings import AlarmSettings
 from eldm.inference.verdict import wording
 from eldm.inference.verdict.evidence import Verdict
 from eldm.inference.verdict.judgement import Judge, Judgement, Measurement, Period
-from eldm.inference.window import Counts, Window
+from eldm.inference.window import Window
 from eldm.planner.model import Flow
 from eldm.topologies.arcs import FORWARD, arcs_of
 from eldm.topologies.model import Topology

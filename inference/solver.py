@@ -19,6 +19,7 @@ from eldm.inference.link_table import LinkTable
 from eldm.inference.localization.loss import LossCounts, locate_outage
 from eldm.inference.pso import SwarmOptions
 from eldm.inference.pso import swarm as run_swarm
+from eldm.inference.rates import Counts
 from eldm.inference.report import Report
 from eldm.inference.samples.model import Samples
 from eldm.inference.settings import DEFAULT_LOSS_THRESHOLD, DEFAULT_THRESHOLD_MS, AlarmSettings
@@ -26,7 +27,7 @@ from eldm.inference.verdict import wording
 from eldm.inference.verdict.evidence import Remark, Verdict
 from eldm.inference.verdict.judgement import Judge, Judgement, Measurement
 from eldm.inference.verdict.replay import Replay, replay
-from eldm.inference.window import Counts, Window, window_of
+from eldm.inference.window import Window, window_of
 from eldm.planner.explanation import traffic_class
 from eldm.planner.model import Flow, Plan
 from eldm.topologies.model import Topology

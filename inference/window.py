@@ -8,24 +8,8 @@ from itertools import chain
 import numpy as np
 
 from eldm.common.errors import InputError
-from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, flags_at, ratio, sums
-
-
-@dataclass(frozen=True)
-class Counts:
-    """For each flow, the number of probes sent, and how many were affected (late, or lost)."""
-
-    sent: Floats
-    affected: Floats
-
-    def among(self, flows: Flags) -> "Counts":
-        """Return the counts of the flagged flows, and 0 for the others."""
-        return Counts(self.sent * flows, self.affected * flows)
-
-    def reach(self, share: float) -> Flags:
-        """Flag the flows with this share of probes affected, and too many to be outliers."""
-        return np.asarray(self.affected >= np.maximum(share * self.sent, params.MIN_PROBES))
+from eldm.inference.rates import Counts
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from eldm.inference.blocks import Blocks
 from eldm.inference.ioam.links import IoamLinks
 from eldm.inference.linear.means import Asymmetries
 from eldm.inference.linear.minimum_rtt import Minima
-from eldm.inference.localization.causes import excess_evidence
 from eldm.inference.localization.queues import Queue, shape_of
-from eldm.inference.window import Counts, Window
+from eldm.inference.rates import Counts
+from eldm.inference.window import Window
 from eldm.topologies.arcs import arcs_of, link_of
 
 
@@ -113,6 +113,6 @@ class QueueDirections:
         # other direction needs evidence of its own, and less of it to keep an alarm that it has.
         minor, major = sorted(found, key=lambda queue: (queue.cause.share, queue.wait_ms))
         sent = np.array([len(weight)], float)
-        (evidence,) = excess_evidence(Counts(sent, sent * minor.cause.share), params.OUTLIER_SHARE)
+        (evidence,) = Counts(sent, sent * minor.cause.share).evidence_above(params.OUTLIER_SHARE)
         needed = params.SUSPICION / (3 if minor.cause.columns[0] in known else 1)
         return [major, minor] if evidence >= needed else [major]

@@ -13,12 +13,11 @@ from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import rel_entr
 
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, Sparse, flags_at, row_maxima, row_of
 from eldm.inference.localization.likelihood import LikelihoodSearch
-from eldm.inference.window import Counts
+from eldm.inference.rates import Counts
 
 _MAX_CHECKS = 2
 """How many subwindows may be searched thoroughly. The causes in any others are dropped."""
@@ -133,7 +132,7 @@ def _locate(
     """
     columns, margin = matrix.shape[1], thresholds.isolation
     threshold = thresholds.detection + max(math.log(columns / params.TYPICAL_COLUMNS), 0)
-    evidence, least = excess_evidence(counts, symptom.chance), math.log(columns + 2)
+    evidence, least = counts.evidence_above(symptom.chance), math.log(columns + 2)
     if evidence.sum() < least:  # no answer can gain more than one that fits every flow exactly
         return Located()
 
@@ -180,17 +179,6 @@ def _is_crowded(matrix: Sparse, hazards: Floats, each_hop: float) -> bool:
     busy = hazards >= params.BUSY_SHARE
     is_many = busy.sum() > params.FEW_QUEUES or (matrix @ busy).max() > params.MAX_QUEUES_ON_A_FLOW
     return bool(is_many or each_hop >= params.BUSY_SHARE / 2)
-
-
-def excess_evidence(counts: Counts, chance: Floats | float) -> Floats:
-    """Return, for each flow, the evidence that more than this share of its probes is affected.
-
-    It is the log-likelihood ratio of a binomial test, or 0 if the flow's share is no higher.
-    """
-    sent, affected = counts.sent, counts.affected
-    unaffected = np.maximum(sent - affected, 0)
-    gains = rel_entr(affected, sent * chance) + rel_entr(unaffected, sent * (1 - chance))
-    return np.where(affected > sent * chance, gains, 0)
 
 
 def _same_flows(matrix: Sparse, columns: Sequence[int]) -> bool:

@@ -19,7 +19,7 @@ from scipy.optimize import Bounds, minimize
 
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, Indices, Sparse, entries_of, sums
-from eldm.inference.window import Counts
+from eldm.inference.rates import Counts
 
 _MAX_RECONSIDERED = 24
 """The most causes that are tested against a fit of all the other links, at a few ms each."""

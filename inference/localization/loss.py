@@ -10,7 +10,7 @@ from eldm.inference.arrays import link_sums, per_arc, row_maxima, row_of
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.causes import Located, Symptom, locate
 from eldm.inference.localization.failures import Failures, smallest_failure_sets
-from eldm.inference.window import Counts
+from eldm.inference.rates import Counts, run_evidence
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def locate_outage(flows: FlowSet, counts: Counts, thresholds: params.DecisionThr
     weakest = -row_maxima(rows, np.where(unconfirmed, -np.inf, -sent))
     informative = np.minimum(counts.sent[silent], params.MAX_LOST_PER_ANSWER * weakest)
     chance = np.maximum(row_maxima(rows, share), thresholds.prior_lost / 10)
-    evidence = informative * -np.log(chance)
+    evidence = run_evidence(informative, chance)
 
     by_column, arcs = np.where(unconfirmed, evidence @ rows, 0), flows.graph.arc_count
     by_column[:arcs] = per_arc(link_sums(by_column[:arcs]))  # a cut takes both directions

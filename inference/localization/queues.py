@@ -15,9 +15,10 @@ from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, ratio, weighted_mean
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import Minima
-from eldm.inference.localization.causes import Cause, Located, Symptom, excess_evidence, locate
+from eldm.inference.localization.causes import Cause, Located, Symptom, locate
+from eldm.inference.rates import Counts
 from eldm.inference.settings import AlarmSettings
-from eldm.inference.window import Counts, Window
+from eldm.inference.window import Window
 
 _MAX_QUEUES = 128
 """The most queues that are sized, the clearest first. The flows over any others are unexplained."""
@@ -210,7 +211,7 @@ class _Model:
         chance = np.clip(
             self._of_calibration((late.affected + 2) / (late.sent + 2)), params.OUTLIER_SHARE, 1
         )
-        evidence = excess_evidence(late, chance)
+        evidence = late.evidence_above(chance)
         evidence *= self._elsewhere & (self._beyond_ms > self.tolerance_ms)
         is_late = evidence >= params.SUSPICION
         if is_late.sum() > params.FEW_QUEUES:  # on a busy network, a flow must be clean to count

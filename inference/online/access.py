@@ -9,8 +9,9 @@ from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, flags_at
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.causes import Located
+from eldm.inference.rates import Counts
 from eldm.inference.settings import AlarmSettings
-from eldm.inference.window import Counts, Window
+from eldm.inference.window import Window
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import numpy as np
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Flags, Floats, Indices, ratio, row_batches
 from eldm.inference.online.history import History
-from eldm.inference.window import Counts
+from eldm.inference.rates import Counts, cusum, run_evidence
 
 
 class ChangePoints:
@@ -120,7 +120,7 @@ def _run(sent_at: Floats, rtt_ms: Floats, late_ms: float) -> tuple[Floats, Float
     earlier_ms = np.where(answered & ~run, rtt_ms - minimum[:, None], np.nan)
     bunch_s = _bunch_s(earlier_ms, np.maximum(level / 2, late_ms))
     length = np.fmin(length, ratio(lasted, bunch_s))
-    real = length * -np.log(np.maximum(share, params.OUTLIER_SHARE)) >= params.LIVE.detection
+    real = run_evidence(length, np.maximum(share, params.OUTLIER_SHARE)) >= params.LIVE.detection
     start, lasted = np.where(real, [start, lasted], -np.inf)
     return start, np.where(real, before, -np.inf), lasted
 
@@ -144,18 +144,18 @@ def ending(
 ) -> float | None:
     """Return when a fault that affected this share of probes ended, or None if it goes on.
 
-    This is Page's CUSUM test, run backwards from the last probe. Each unaffected probe is evidence
-    that the fault has ended, and each affected probe is evidence against. The sum peaks at the end.
-    `counts` has the probes sent at each time. The end must be at least `quiet_s` ago.
+    `counts` has the probes sent at each time, and `chance` is the share that is affected with no
+    fault. The end must be at least `quiet_s` ago.
     """
+    if not len(sent_at):
+        return None
     order = np.argsort(-sent_at)
     sent_at, sent, affected = sent_at[order], counts.sent[order], counts.affected[order]
     share = min(share + chance, 1 - params.OUTLIER_SHARE)
-    each = np.log((1 - chance) / (1 - share))
-    total = np.cumsum(affected * np.log(chance / share) + (sent - affected) * each)
-    if total.max(initial=0) < params.LIVE.detection:
+    first_quiet, evidence = cusum(Counts(sent, affected), chance, against=share)
+    if evidence < params.LIVE.detection:
         return None
-    end = float(sent_at[total.argmax()])
+    end = float(sent_at[first_quiet])
     earlier = sent_at[(affected > 0) & (sent_at < end)]
     if 2 * affected[sent_at < end].sum() <= affected.sum():  # the fault has only just begun
         return None

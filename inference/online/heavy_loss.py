@@ -12,7 +12,10 @@ import numpy as np
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, Indices
 from eldm.inference.online.history import History
+from eldm.inference.rates import Counts, cusum
 
+_LIGHT, _HEAVY = params.HEAVY_LOSS / 3, 2 * params.HEAVY_LOSS
+"""The two loss ratios that are compared. They are equally likely at about `params.HEAVY_LOSS`."""
 _LOOK_BACK = 256
 """The most probes of a flow that are searched. With all the extra probes, they take 2.5 s."""
 _LEAST_REPLY_RUNS = 2
@@ -33,9 +36,13 @@ def find_heavy_loss(history: History, flows: Indices) -> HeavyLoss:
     sent_at, rtt_ms = history.latest(flows, min(_LOOK_BACK, history.sent_at.shape[1]))
     is_sent, position = np.isfinite(sent_at), np.arange(sent_at.shape[1])
     lost = is_sent & np.isnan(rtt_ms)
-    scores = (lost - params.HEAVY_LOSS)[:, ::-1].cumsum(axis=1)[:, ::-1]
-    start, rows = scores.argmax(axis=1), np.arange(len(flows))
-    has_risen = scores[rows, start] >= params.SILENT_RUNS[0] * (1 - params.HEAVY_LOSS) - 1e-9
+    newest_first = Counts(is_sent[:, ::-1] * 1.0, lost[:, ::-1] * 1.0)
+    age, evidence = cusum(newest_first, _HEAVY, against=_LIGHT)
+    start, rows, has_risen = (
+        position[-1] - age,
+        np.arange(len(flows)),
+        evidence >= params.LIVE.outage,
+    )
 
     between = (position >= start[:, None]) & (sent_at <= history.last_answered[flows, None])
     reply_runs = (between[:, 1:] & lost[:, :-1] & ~lost[:, 1:]).sum(axis=1)

@@ -19,8 +19,9 @@ from eldm.inference.online.block_store import BlockStore
 from eldm.inference.online.change_points import ending
 from eldm.inference.online.heavy_loss import find_heavy_loss
 from eldm.inference.online.streams import Streams
+from eldm.inference.rates import Counts
 from eldm.inference.settings import AlarmSettings
-from eldm.inference.window import Counts, Window
+from eldm.inference.window import Window
 
 _BLOCKS = 160
 """The blocks in the longest span. A span that starts with a new flow loses half of one."""

@@ -7,7 +7,7 @@ from eldm.inference.arrays import Flags, row_of
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.loss import Outage, locate_outage
 from eldm.inference.online.streams import Streams
-from eldm.inference.window import Counts
+from eldm.inference.rates import Counts
 from eldm.topologies.arcs import opposite
 
 

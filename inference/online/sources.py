@@ -21,8 +21,8 @@ from eldm.inference.online.diagnostic import Demand, DiagnosticFlows, Pace
 from eldm.inference.online.history import SAME_PROBE_S, Observations
 from eldm.inference.online.loss_windows import LossWindows
 from eldm.inference.online.streams import Streams
+from eldm.inference.rates import Counts
 from eldm.inference.settings import AlarmSettings
-from eldm.inference.window import Counts
 from eldm.planner.model import Flow
 from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph, Topology

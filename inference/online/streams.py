@@ -16,8 +16,9 @@ from eldm.inference.linear.minimum_rtt import Minima, estimate_minima
 from eldm.inference.online.block_store import BlockStore
 from eldm.inference.online.change_points import ChangePoints
 from eldm.inference.online.history import History, Observations
+from eldm.inference.rates import Counts
 from eldm.inference.settings import AlarmSettings
-from eldm.inference.window import Counts, Window
+from eldm.inference.window import Window
 
 _MAX_OBSERVATIONS = 1 << 21
 """The most probe results that are kept over all flows, at 20 bytes each."""

@@ -8,13 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, ratio, row_maxima, row_of
+from eldm.inference.arrays import ratio, row_maxima, row_of
 from eldm.inference.linear.flows import FlowSet
-from eldm.inference.localization.causes import Cause, Located, excess_evidence
+from eldm.inference.localization.causes import Cause, Located
 from eldm.inference.localization.loss import LossCounts, Outage
+from eldm.inference.rates import Counts
 from eldm.inference.verdict.evidence import Delivery, Verdict
-from eldm.inference.window import Counts
 
 
 def verdict_of(cause: Cause, size: float, threshold: float, arc_count: int) -> Verdict:
@@ -39,8 +38,8 @@ def delivery_evidence(
     explained = flows.crossing([cause.columns[0] for cause in loss.causes if cause.proven])
     is_clear = (flows.by_column @ is_clean > 0) & (flows.by_column @ (is_losing & ~explained) == 0)
     found.loss[is_clear[:arcs]] = 0
-    pooled = _upper_bound(flows.by_column @ counts.sent, flows.by_column @ counts.affected)
-    least = -row_maxima(flows.by_column, -_upper_bound(counts.sent, counts.affected))
+    pooled = Counts(flows.by_column @ counts.sent, flows.by_column @ counts.affected).upper_bound()
+    least = -row_maxima(flows.by_column, -counts.upper_bound())
     found.loss_high[:] = np.minimum(pooled, least)[:arcs]
 
     # Loss on every hop is a cause too, which may be on any arc that no clean flow clears.
@@ -80,13 +79,6 @@ def _fullest(flows: FlowSet, lost: LossCounts, loss: Located) -> Counts:
         chosen[flows_over[spans[cause.subwindow, 0, flows_over] > 0]] = cause.subwindow
     # Clean probes from long ago must not dilute a loss that has just begun.
     sent, affected = spans[chosen, :, np.arange(len(chosen))].T
-    has_risen = excess_evidence(lost.recent[0], np.nan_to_num(ratio(affected, sent))) > 1 / 2
+    has_risen = lost.recent[0].evidence_above(np.nan_to_num(ratio(affected, sent))) > 1 / 2
     chosen[has_risen & (chosen >= len(lost.recent))] = 0
     return Counts(*spans[chosen, :, np.arange(len(chosen))].T)
-
-
-def _upper_bound(sent: Floats, lost: Floats) -> Floats:
-    """Return an upper confidence bound on a loss ratio, by Byar's approximation for a count."""
-    more = lost + 1
-    most = more * (1 - 1 / (9 * more) + params.BOUND_SIGMAS / (3 * np.sqrt(more))) ** 3
-    return np.asarray(np.fmin(ratio(most, sent), 1))

@@ -18,8 +18,9 @@ from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import estimate_minima
 from eldm.inference.localization.causes import Symptom, locate
 from eldm.inference.localization.queues import find_queues
+from eldm.inference.rates import Counts
 from eldm.inference.settings import AlarmSettings
-from eldm.inference.window import Counts, window_of
+from eldm.inference.window import window_of
 from tests.support.helpers import World, column, network, plan_for
 
 CHANCE, PROBES = 0.01, 2000

@@ -11,7 +11,7 @@ from eldm.inference.arrays import incidence
 from eldm.inference.linear import asymmetry
 from eldm.inference.localization.causes import Symptom, locate
 from eldm.inference.parameters import OFFLINE, OUTLIER_SHARE
-from eldm.inference.window import Counts
+from eldm.inference.rates import Counts
 from tests.support.helpers import World, column, flagged, flow_matrix, network, random_network
 
 

@@ -15,7 +15,7 @@ from eldm.inference import parameters
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.localization.failures import smallest_failure_sets
 from eldm.inference.localization.loss import LossCounts, find_loss
-from eldm.inference.window import Counts
+from eldm.inference.rates import Counts
 from tests.support.helpers import World, column, flagged, network
 
 
