@@ -5,26 +5,10 @@ import os
 import platform
 from functools import partial
 
-from benchmarks import (
-    accuracy,
-    agent,
-    busy,
-    computing,
-    frozen,
-    guest,
-    history,
-    intake,
-    lab,
-    loss,
-    paging,
-    queues,
-    reaction,
-    routers,
-    scale,
-    srv6,
-    streaming,
-)
-from benchmarks.measuring import Steal, timed
+from benchmarks.lab import frozen, guest, paging, queues, reaction, rounds, routers, srv6
+from benchmarks.simulation import accuracy, busy, computing, loss, streaming
+from benchmarks.support.measuring import Steal, timed
+from benchmarks.throughput import agent, history, intake, scale
 from eldm.emulation.lab import machine
 
 IN_PROCESS = {
@@ -53,16 +37,16 @@ IN_PROCESS = {
     "routers-largest": routers.largest,
 }
 IN_THE_LAB = {
-    "lab": lab.headline,
-    "stages": lab.stages,
-    "timing": lab.timing,
+    "lab": rounds.headline,
+    "stages": rounds.stages,
+    "timing": rounds.timing,
     "reaction": reaction.reaction,
     "fifty": reaction.fifty,
     "queues": queues.queues,
     "sharing": guest.sharing,
     "recovery": guest.recovery,
     "frozen": frozen.frozen,
-    "largest": lab.largest,
+    "largest": rounds.largest,
     "srv6-cuts": srv6.cuts,
     "srv6-fifty": srv6.fifty,
     "srv6-bridge": srv6.bridge,

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.measuring import Steal
-from benchmarks.reaction import Monitored, monitored
+from benchmarks.lab.reaction import Monitored, monitored
+from benchmarks.support.measuring import Steal
 from eldm.emulation.lab.launcher import StartedLab
 from tests.support.competing_controller import CompetingController
 

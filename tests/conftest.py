@@ -23,10 +23,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 pytest_plugins = [
-    "tests.support.browser",
+    "tests.support.outputs.browser",
     "tests.support.evaluation",
-    "tests.support.site",
-    "tests.support.terminal",
+    "tests.support.outputs.site",
+    "tests.support.outputs.terminal",
 ]
 settings.register_profile("eldm", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("eldm")

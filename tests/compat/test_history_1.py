@@ -5,7 +5,7 @@ import gzip
 import pytest
 
 from tests.support.helpers import ROOT
-from tests.support.recorded import MIDNIGHT, Recording
+from tests.support.outputs.recorded import MIDNIGHT, Recording
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import yaml
 
 from tests.kernel.guest import UNPACKED
 from tests.support.helpers import ELDM, accepts, eventually
-from tests.support.wired import wired
+from tests.support.wiring.wired import wired
 
 HOST = {4: "10.0.0.2", 6: "fd00::2"}
 _LIBRARIES = f"LD_LIBRARY_PATH={next(iter(UNPACKED.glob('usr/lib/*-gnu/frr')), '')}"

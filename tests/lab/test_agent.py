@@ -9,7 +9,7 @@ import pytest
 from eldm.agents.client.manager import Manager
 from eldm.emulation.lab import machine
 from tests.support.helpers import ELDM, background, eventually, loopback_agent, loopback_flows, run
-from tests.support.relay import relays
+from tests.support.wiring.relay import relays
 
 
 def test_real_probes_within_the_agents_limits(can_run_lab, tmp_path_factory):

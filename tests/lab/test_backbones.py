@@ -11,7 +11,7 @@ from eldm.emulation.lab import machine
 from tests.support import watching
 from tests.support.databases import database, edge, save
 from tests.support.helpers import ROOT, eventually, run, unavailable
-from tests.support.wired_routers import routers
+from tests.support.wiring.wired_routers import routers
 
 pytestmark = [pytest.mark.lab, pytest.mark.usefixtures("can_run_lab")]
 

@@ -16,7 +16,7 @@ from eldm.planner.steering.tos import PROBES
 from eldm.planner.tables import Entry
 from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ROOT, eventually
-from tests.support.rig import start_rig
+from tests.support.wiring.rig import start_rig
 
 BRIDGE = load_pipeline(ROOT / "tests/p4/bridge.json")
 THEIRS = replace(PROBES, mark=b"someone else")

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.helpers import eventually
 from tests.support.watching import monitoring
-from tests.support.wired import triangle_with_leaf
+from tests.support.wiring.wired import triangle_with_leaf
 
 
 @pytest.mark.parametrize("steering", ["tos", "srv6"])

@@ -12,10 +12,10 @@ from eldm.controller.client import Client
 from eldm.controller.pipeline import load_pipeline
 from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ELDM, ROOT, eventually, run
-from tests.support.relay import relays
-from tests.support.rig import ethernet, start_rig
 from tests.support.watching import monitoring
-from tests.support.wired import triangle
+from tests.support.wiring.relay import relays
+from tests.support.wiring.rig import ethernet, start_rig
+from tests.support.wiring.wired import triangle
 
 BRIDGE = ROOT / "tests/p4/bridge.json"
 

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.helpers import eventually
 from tests.support.watching import monitoring
-from tests.support.wired import triangle
+from tests.support.wiring.wired import triangle
 
 ON_THE_HOST = "ip netns exec host-a"
 

@@ -6,9 +6,9 @@ import time
 import pytest
 
 from tests.support.helpers import ELDM, background, eventually
-from tests.support.servers import free_address, prometheus
+from tests.support.outputs.servers import free_address, prometheus
 from tests.support.watching import monitoring
-from tests.support.wired_routers import routers
+from tests.support.wiring.wired_routers import routers
 
 pytestmark = pytest.mark.usefixtures("can_run_lab")
 

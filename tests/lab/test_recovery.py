@@ -8,9 +8,9 @@ import yaml
 
 from tests.support.competing_controller import CompetingController
 from tests.support.helpers import eventually
-from tests.support.relay import relays
 from tests.support.watching import monitoring
-from tests.support.wired import triangle
+from tests.support.wiring.relay import relays
+from tests.support.wiring.wired import triangle
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from eldm.planner.steering.segments import sid
 from eldm.planner.steering.srv6 import SIDS
 from eldm.planner.tables import Entry, mac_value
 from tests.support.helpers import ELDM, background, eventually, plan_for, run, unavailable
-from tests.support.wired_routers import can_stamp, routers
+from tests.support.wiring.wired_routers import can_stamp, routers
 
 pytestmark = [pytest.mark.lab, pytest.mark.usefixtures("can_run_lab")]
 

@@ -11,7 +11,7 @@ from eldm import load_topology
 from eldm.emulation.lab import machine
 from tests.support import watching
 from tests.support.helpers import eventually, unavailable
-from tests.support.wired_routers import can_stamp, routers
+from tests.support.wiring.wired_routers import can_stamp, routers
 
 pytestmark = [pytest.mark.lab, pytest.mark.usefixtures("can_run_lab")]
 

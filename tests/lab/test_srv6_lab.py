@@ -20,7 +20,7 @@ from tests.support import watching
 from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ELDM, ROOT, background, eventually, plan_for, run
 from tests.support.watching import EXTRA_MS
-from tests.support.wired import triangle
+from tests.support.wiring.wired import triangle
 
 LINKS = "from,to,delay_ms\na,b,3\nb,c,3\nc,a,3\nc,d,3\n"
 """A triangle, and a bridge."""

@@ -17,7 +17,7 @@ from eldm.planner.steering.srv6 import SIDS
 from eldm.planner.tables import Entry
 from tests.lab.test_switches import OURS, PEER_MAC, as_bmv2, client, rig, stub, update, write  # noqa: F401
 from tests.support.helpers import ROOT, run, unavailable
-from tests.support.rig import MONITOR_MAC, ethernet
+from tests.support.wiring.rig import MONITOR_MAC, ethernet
 
 BLOCK, ROUTER = "5f00:e1d::/32", load_pipeline(ROOT / "tests/p4/router.json")
 HOST = ipaddress.IPv6Address("5f00:e1d::1:0:a00:1").packed

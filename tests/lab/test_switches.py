@@ -21,7 +21,7 @@ from eldm.emulation.lab.session import ROUTES
 from eldm.planner.steering.tos import PROBES
 from eldm.planner.tables import Entry, Table, address_value
 from tests.support.helpers import ROOT
-from tests.support.rig import GATEWAY_MAC, MONITOR_MAC, ethernet, icmp, ipv4, start_rig
+from tests.support.wiring.rig import GATEWAY_MAC, MONITOR_MAC, ethernet, icmp, ipv4, start_rig
 
 RECORDED = ROOT / "tests/lab/bmv2-responses.json"
 OURS, BRIDGE = load_pipeline(), load_pipeline(ROOT / "tests/p4/bridge.json")

@@ -1,7 +1,7 @@
 """The live table of a real lab, on an emulated terminal."""
 
 from tests.support.helpers import ELDM, eventually
-from tests.support.terminal import NAMES, Terminal
+from tests.support.outputs.terminal import NAMES, Terminal
 
 
 def test_the_live_table_is_redrawn_in_place_below_the_log(can_run_lab, cli, odd_names):

@@ -3,7 +3,7 @@
 from eldm import load_topology
 from tests.support.helpers import eventually
 from tests.support.watching import monitoring
-from tests.support.wired import wired
+from tests.support.wiring.wired import wired
 
 
 def test_links_that_carry_probes_and_no_lldp_are_up(cli, switch, tmp_path):

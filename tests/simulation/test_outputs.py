@@ -8,10 +8,10 @@ from selenium.webdriver.common.by import By
 
 from eldm.cli.parser import build_parser
 from eldm.outputs.server.web import serving
-from tests.support.browser import texts
 from tests.support.helpers import ROOT, background, eventually, fetch, run
-from tests.support.servers import free_address, prometheus, unpacked_tool
-from tests.support.site import HOSTILE, status_of
+from tests.support.outputs.browser import texts
+from tests.support.outputs.servers import free_address, prometheus, unpacked_tool
+from tests.support.outputs.site import HOSTILE, status_of
 
 
 def test_promtool_accepts_the_metrics_and_the_rules(site):

@@ -14,9 +14,9 @@ from selenium.webdriver.common.by import By
 from eldm import PlanOptions, Simulation, load_topology
 from eldm.outputs.server.web import serving
 from eldm.topologies.named import from_pairs
-from tests.support.browser import texts
 from tests.support.helpers import ROOT, eventually
-from tests.support.site import HOSTILE, Site
+from tests.support.outputs.browser import texts
+from tests.support.outputs.site import HOSTILE, Site
 
 PHONE = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
 DENVER = "link=2:Denver"

@@ -1,3 +1,5 @@
+"""Small helpers that many tests share."""
+
 import json
 import os
 import re

@@ -15,7 +15,7 @@ from eldm.agents.sender.encapsulation import echo
 from eldm.agents.sender.interface import Interface
 from eldm.agents.sender.limits import Session
 from eldm.agents.sender.sockets import RateLimit
-from tests.support.rig import icmp, internet_checksum, ipv4
+from tests.support.wiring.rig import icmp, internet_checksum, ipv4
 
 A, B = "198.18.0.1", "198.18.0.2"
 INTERFACE = Interface("eth0", 1, "10.0.0.1", "02:00:00:00:00:01", 1500)

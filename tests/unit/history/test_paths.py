@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from eldm import EldmError, InputError
-from tests.support.recorded import DOWN, MIDNIGHT, UNKNOWN, Recording, congested, lossy
+from tests.support.outputs.recorded import DOWN, MIDNIGHT, UNKNOWN, Recording, congested, lossy
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from eldm.incidents.model import Incident, Kind
 from eldm.outputs.server.web import serving
 from eldm.outputs.store import SnapshotStore
 from tests.support.helpers import fetch
-from tests.support.recorded import Recording, congested
-from tests.support.site import status_of
+from tests.support.outputs.recorded import Recording, congested
+from tests.support.outputs.site import status_of
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import pytest
 from eldm import EldmError, History, InputError
 from eldm.incidents.model import Incident, Kind
 from tests.support.helpers import ROOT, network, run
-from tests.support.recorded import DOWN, MIDNIGHT, Recording, congested, reports
+from tests.support.outputs.recorded import DOWN, MIDNIGHT, Recording, congested, reports
 
 
 @pytest.fixture
@@ -97,7 +97,7 @@ def test_while_the_database_is_locked_samples_wait_and_readers_still_read(made):
 FULL_DISK = """
 import resource, signal, sys
 from pathlib import Path
-from tests.support.recorded import Recording
+from tests.support.outputs.recorded import Recording
 made = Recording(Path(sys.argv[1]))
 made.run(5)
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
@@ -128,7 +128,7 @@ def test_what_a_full_disk_refused_is_written_once_there_is_room(made):
 ENDLESS = """
 import sys
 from pathlib import Path
-from tests.support.recorded import Recording
+from tests.support.outputs.recorded import Recording
 made = Recording(Path(sys.argv[1]), now=int(sys.argv[2]))
 while True:
     made.run(1)

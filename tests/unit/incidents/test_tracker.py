@@ -9,7 +9,7 @@ from eldm.incidents.model import Component, Maintenance, Problem
 from eldm.incidents.tracker import Tracker
 from eldm.inference.online.shifts import PathChange
 from tests.support.helpers import network
-from tests.support.recorded import DOWN, UNKNOWN, congested, lossy, reports
+from tests.support.outputs.recorded import DOWN, UNKNOWN, congested, lossy, reports
 
 TIED = {"ambiguous": True}
 

@@ -20,7 +20,7 @@ from eldm.outputs.server import responses
 from eldm.outputs.server.responses import accepts_gzip
 from eldm.outputs.server.web import serving
 from tests.support.helpers import fetch
-from tests.support.site import HOSTILE
+from tests.support.outputs.site import HOSTILE
 
 
 def get(url, **headers):

@@ -4,7 +4,7 @@ import sys
 import time
 
 from tests.support.helpers import ELDM, eventually, run
-from tests.support.terminal import NAMES, Terminal
+from tests.support.outputs.terminal import NAMES, Terminal
 
 
 def test_names_stay_text_and_a_pipe_gets_no_colour(odd_names):

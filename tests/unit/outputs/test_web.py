@@ -15,7 +15,7 @@ from eldm import EldmError
 from eldm.outputs.server import connections
 from eldm.outputs.server.web import serving
 from tests.support.helpers import eventually, fetch
-from tests.support.site import status_of
+from tests.support.outputs.site import status_of
 
 
 def test_http_is_read_only_and_private(site):

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.accuracy import NETWORKS, column
-from benchmarks.measuring import in_parallel, verdict
+from benchmarks.simulation.accuracy import NETWORKS, column
+from benchmarks.support.measuring import in_parallel, verdict
 from eldm import PlanOptions, Report, load_topology, make_plan
 from eldm.emulation.simulator import queueing
 from eldm.emulation.simulator.timeline import DetectorRun, Timeline
 from eldm.topologies.delays import configured_delays
 
-FOLDER = f"{Path(__file__).parent}/"
+FOLDER = f"{Path(__file__).parents[1]}/"
 KDL = f"{FOLDER}kdl.csv"
 QUIET_HOURS = 6
 _ALARMS = ("congested", "lossy", "down")

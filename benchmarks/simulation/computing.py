@@ -5,9 +5,9 @@ import sys
 
 import numpy as np
 
-from benchmarks.measuring import alone, peak_mib, timed, verdict
-from benchmarks.networks import planar_network, random_network
-from benchmarks.streaming import KDL
+from benchmarks.simulation.streaming import KDL
+from benchmarks.support.measuring import alone, peak_mib, timed, verdict
+from benchmarks.support.networks import planar_network, random_network
 from eldm import PlanOptions, Solver, Topology, load_topology, make_plan
 from eldm.agents.client.manager import DEFAULT_PROBES
 from eldm.emulation.simulator.rounds import Conditions, Simulator

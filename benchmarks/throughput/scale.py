@@ -21,9 +21,9 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measuring import verdict
-from benchmarks.networks import planar_network, random_network
-from benchmarks.simulated_agents import run_agents
+from benchmarks.support.measuring import verdict
+from benchmarks.support.networks import planar_network, random_network
+from benchmarks.support.simulated_agents import run_agents
 from eldm.planner.placement.distances import LoopLengths
 from eldm.topologies.model import Monitor, Topology
 from eldm.topologies.readers import native

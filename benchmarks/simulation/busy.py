@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import in_parallel, say_share, verdict
+from benchmarks.support.measuring import in_parallel, say_share, verdict
 from eldm import PlanOptions, Simulation, load_topology
 from tests.support.loads import SHAPES, LoadedNetwork, ends
 

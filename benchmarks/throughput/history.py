@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import in_parallel, timed, verdict
-from benchmarks.networks import planar_network
+from benchmarks.support.measuring import in_parallel, timed, verdict
+from benchmarks.support.networks import planar_network
 from eldm import History, PlanOptions, Simulation
 from eldm.history import points
 from eldm.history.database import KEYS_PER_SECOND, TABLES
@@ -21,7 +21,7 @@ from eldm.history.writer import Sample, Writer
 from eldm.incidents.model import Incident, Kind
 from eldm.monitoring.publishing import Publisher
 from tests.support.helpers import ELDM, background, run
-from tests.support.wired_routers import routers
+from tests.support.wiring.wired_routers import routers
 
 _DAY_S, _SIMULATED_S, _BUSY_SHARE = 86_400, 120, 0.1
 

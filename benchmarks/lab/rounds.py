@@ -1,4 +1,4 @@
-"""Accuracy and speed in the real lab."""
+"""The accuracy and the speed of single rounds of probes in the real lab."""
 
 import re
 import statistics
@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from benchmarks.measuring import Steal, alone, peak_mib, timed, verdict
+from benchmarks.support.measuring import Steal, alone, peak_mib, timed, verdict
 from eldm import Plan, PlanOptions, load_topology, solve
 from eldm.agents.client.manager import Manager
 from eldm.controller.controller import Controller, SwitchOptions

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.measuring import verdict
+from benchmarks.support.measuring import verdict
 from eldm import load_topology, make_plan
 from eldm.agents.client.manager import Manager
 from eldm.agents.client.schedule import ProbeSession, Schedule
 from eldm.planner.model import Flow
 from tests.support.helpers import ELDM, accepts, eventually
-from tests.support.wired_routers import Routers, can_stamp, routers
+from tests.support.wiring.wired_routers import Routers, can_stamp, routers
 
 _TARGETS, _SECONDS, _RUNS = 200, 3, 3
 _FPING = f"fping -q -s -i 0 -p 0 -t 100 -c 320 -b 16 -g 10.9.0.1 10.9.0.{_TARGETS}"

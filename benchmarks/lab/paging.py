@@ -8,10 +8,10 @@ from collections import defaultdict
 from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 
-from benchmarks.measuring import verdict
+from benchmarks.support.measuring import verdict
 from tests.support.helpers import ELDM, background
-from tests.support.servers import free_address, prometheus
-from tests.support.wired_routers import routers
+from tests.support.outputs.servers import free_address, prometheus
+from tests.support.wiring.wired_routers import routers
 
 _LINKS = "ab ac ad ae af ag bc cd de ef fg gb"
 """A wheel round a. Its rim is on eth8 to eth13."""

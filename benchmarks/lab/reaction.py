@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 
-from benchmarks.measuring import Steal, verdict
+from benchmarks.support.measuring import Steal, verdict
 from eldm import PlanOptions, Topology, load_topology
 from eldm.controller.controller import Controller
 from eldm.emulation.lab.launcher import StartedLab, start_lab

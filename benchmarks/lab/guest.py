@@ -9,11 +9,11 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from benchmarks.measuring import verdict
-from benchmarks.reaction import abilene, monitor_on
+from benchmarks.lab.reaction import abilene, monitor_on
+from benchmarks.support.measuring import verdict
 from tests.support.competing_controller import CompetingController
 from tests.support.helpers import ELDM, run
-from tests.support.wired import Wired, wired
+from tests.support.wiring.wired import Wired, wired
 
 _MINUTE_S = 60
 _GIVE_UP_S = 120

@@ -4,9 +4,9 @@ import signal
 import time
 import urllib.error
 
-from benchmarks.measuring import verdict
+from benchmarks.support.measuring import verdict
 from tests.support.watching import monitoring
-from tests.support.wired import triangle_with_leaf
+from tests.support.wiring.wired import triangle_with_leaf
 
 _FREEZES, _FROZEN_S = 5, 12
 

@@ -8,12 +8,12 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from benchmarks import queues
-from benchmarks.accuracy import NETWORKS
-from benchmarks.measuring import Steal, alone, in_parallel, timed, verdict
-from benchmarks.networks import planar_network, random_network
-from benchmarks.reaction import Monitored, cut, delay, lab_of, monitor_on
-from benchmarks.streaming import FOLDER, KDL, QUIET_HOURS, quiet_alarms
+from benchmarks.lab import queues
+from benchmarks.lab.reaction import Monitored, cut, delay, lab_of, monitor_on
+from benchmarks.simulation.accuracy import NETWORKS
+from benchmarks.simulation.streaming import FOLDER, KDL, QUIET_HOURS, quiet_alarms
+from benchmarks.support.measuring import Steal, alone, in_parallel, timed, verdict
+from benchmarks.support.networks import planar_network, random_network
 from eldm import PlanOptions, Topology, load_topology, make_plan
 from eldm.emulation.lab.session import plan_for_one_machine
 from eldm.emulation.simulator import queueing

@@ -7,7 +7,7 @@ import yaml
 
 from eldm.emulation.lab import machine
 from tests.support.helpers import ELDM, ROOT, accepts, eventually
-from tests.support.wired import wired
+from tests.support.wiring.wired import wired
 
 _FLOOD = """
 import socket, sys, time

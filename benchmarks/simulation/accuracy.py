@@ -9,7 +9,7 @@ from collections import defaultdict
 import networkx as nx
 import numpy as np
 
-from benchmarks.measuring import in_parallel
+from benchmarks.support.measuring import in_parallel
 from eldm import PlanOptions, Report, Solver, load_topology, make_plan
 from eldm.emulation.simulator.rounds import Conditions, Simulator
 from eldm.topologies.delays import configured_delays

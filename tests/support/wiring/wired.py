@@ -77,7 +77,8 @@ class Wired:
         self.set_wire(a)
         rules = self.folder / f"{a}.json"
         self.spawn(
-            f"wire {a}", [sys.executable, "-m", "tests.support.wire", f"{a}x", f"{b}x", rules]
+            f"wire {a}",
+            [sys.executable, "-m", "tests.support.wiring.wire", f"{a}x", f"{b}x", rules],
         )
 
     def set_wire(self, a, **rules):
@@ -138,7 +139,7 @@ def wired(kind):
     with (
         tempfile.TemporaryDirectory(prefix="eldm-wired-") as folder,
         subprocess.Popen(
-            [*machine.isolation(), sys.executable, "-m", "tests.support.command_runner"],
+            [*machine.isolation(), sys.executable, "-m", "tests.support.wiring.command_runner"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

@@ -13,16 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import lab
-from benchmarks.measuring import Steal, say_share, verdict
-from benchmarks.reaction import POLL_S, delay, lab_of, monitor_on
+from benchmarks.lab import rounds
+from benchmarks.lab.reaction import POLL_S, delay, lab_of, monitor_on
+from benchmarks.support.measuring import Steal, say_share, verdict
 from eldm import load_topology
 from eldm.emulation.lab.machine import LINUX
 from eldm.topologies.routers import with_routers
 from tests.support.helpers import ELDM, background
-from tests.support.wired_routers import Routers, routers
+from tests.support.wiring.wired_routers import Routers, routers
 
-INTEROUTE = Path(__file__).with_name("interoute.csv")
+INTEROUTE = Path(__file__).parents[1] / "interoute.csv"
 CUBE, BUSY_S = "ab bc cd da ef fg gh he ae bf cg dh", 120
 _GIVE_UP_S = 30
 
@@ -151,4 +151,4 @@ def interoute() -> None:
 
 def largest() -> None:
     """Measure accuracy on ever larger labs of Linux routers."""
-    lab.largest(LINUX)
+    rounds.largest(LINUX)

@@ -7,8 +7,8 @@ import statistics
 
 import numpy as np
 
-from benchmarks.busy import ABILENE, GEANT
-from benchmarks.measuring import in_parallel, say_share
+from benchmarks.simulation.busy import ABILENE, GEANT
+from benchmarks.support.measuring import in_parallel, say_share
 from eldm import PlanOptions, Simulation, Solver, load_topology
 from tests.support.helpers import World
 from tests.support.loads import ends, outages

@@ -2,9 +2,9 @@
 
 import time
 
-from benchmarks.measuring import verdict
-from benchmarks.networks import random_network
-from benchmarks.scale import MONITORS, running
+from benchmarks.support.measuring import verdict
+from benchmarks.support.networks import random_network
+from benchmarks.throughput.scale import MONITORS, running
 
 _SETTLING_S, _PERIOD_S, _PERIODS = 45, 15, 3
 _CASES = (("mpls", 3000, 6200, 60_000), ("srv6", 5500, 4000, 20_000))

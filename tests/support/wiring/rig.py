@@ -93,7 +93,7 @@ def start_rig(kind, *more_options, program=None, device_id=1, cpu_port=True):
         inside = [
             sys.executable,
             "-m",
-            "tests.support.far_ends",
+            "tests.support.wiring.far_ends",
             json.dumps([PORTS, [*command, *map(str, more_options)]]),
         ]
         environment = {**os.environ, "PATH": machine.search_path()}

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from benchmarks.measuring import Steal, verdict
-from benchmarks.reaction import Monitored, lab_of, monitor_on
+from benchmarks.lab.reaction import Monitored, lab_of, monitor_on
+from benchmarks.support.measuring import Steal, verdict
 from eldm import load_topology
 
 DIRECTIONS = (("s3", "s11"), ("s9", "s8"))

@@ -1,0 +1,1 @@
+"""What the benchmarks share: clocks, generated networks and simulated agents."""

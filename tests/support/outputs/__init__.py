@@ -1,0 +1,1 @@
+"""Helpers for tests of what users see: the page, the terminal, alerts and the history."""

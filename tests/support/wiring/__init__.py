@@ -1,0 +1,1 @@
+"""Real switches, routers and hosts that tests wire together in network namespaces."""
