@@ -25,6 +25,7 @@ IN_PROCESS = {
     "loss-live": loss.live,
     "agent": agent.agent,
     "intake": intake.intake,
+    "intake-long": intake.intake_long,
     "scale": scale.scale,
     "scale-planar": scale.scale_planar,
     "srv6-quiet": srv6.quiet,
@@ -56,7 +57,7 @@ IN_THE_LAB = {
 LONG = {
     *("quiet", "srv6-quiet", "srv6-calm", "srv6-bridge", "loss-live", "series", "busy-intervals"),
     *("paging", "largest", "routers-largest", "routers-busy", "stages", "scale-planar", "sharing"),
-    *("history", "recovery", "frozen", "srv6-cuts", "srv6-fifty", "srv6-traffic"),
+    *("history", "recovery", "frozen", "srv6-cuts", "srv6-fifty", "srv6-traffic", "intake-long"),
 }
 """The benchmarks that `make soak` runs, and `make bench` only by name."""
 

@@ -38,6 +38,7 @@ from eldm.monitoring.publishing import Publisher
 from eldm.monitoring.reconciler import MAX_SETTLING_S, STEP_EVERY_S, Outcome, Reconciler
 from eldm.monitoring.relearning import pending_requests, without_baseline
 from eldm.monitoring.runtime import Runtime
+from eldm.monitoring.saving import StateSaver
 from eldm.monitoring.state import State, StateFile
 from eldm.monitoring.worker import Worker
 from eldm.outputs.store import SnapshotStore
@@ -53,9 +54,6 @@ _AUDIT_WAIT_S = 0.2
 """How long a report waits for the audit that checks a new loss or outage. After that, it is
 published with only the suspected links held back.
 """
-_QUICK_SAVE_S, _SAVE_REST = 0.2, 60
-"""If saving the state takes over `_QUICK_SAVE_S` of CPU time, a change of just the baseline is not
-saved until `_SAVE_REST` times that has passed."""
 _FIRST_ROUND_SPARE_S = 6.0
 """Added to the first round, since a probe over an unknown path is waited for 5 s."""
 log = logging.getLogger("eldm")
@@ -109,7 +107,7 @@ class MonitorLoop:
         self._recorder = Recorder(history_path(settings.state), settings.history_mb)
         self._recording, self._flush = Worker(), Future[None]()
         self._flush.set_result(None)
-        self._saving = self._flush
+        self._saver = StateSaver(state_file, self._recording, clock)
         store.history = History(history_path(settings.state), clock=clock.time)
         self._publisher = Publisher(backend, poller, store, self._recorder, clock)
         self._reconciler = Reconciler(
@@ -123,7 +121,7 @@ class MonitorLoop:
         self._audit: Future[Any] | None = None
         self._outcome = Outcome()
         self._reload: tuple[Topology, Settings, Callable[[], None]] | None = None
-        self._next_step = self._next_housekeeping = self._next_save = -math.inf
+        self._next_step = self._next_housekeeping = -math.inf
         self._pacer, self._runtime = JudgementPacer(self._detector), Runtime(clock.monotonic())
         self._rounds = self._plans = 0
 
@@ -399,19 +397,5 @@ class MonitorLoop:
         self._state_file.change(
             baselines=state.baselines, discovered=discovered, failed=failed, owners=owners
         )
-        if (discovered, failed, owners) != (state.discovered, state.failed, state.owners):
-            self._next_save = -math.inf
-        if self._saving.done() and self._clock.monotonic() >= self._next_save:
-            self._saving.result()  # which raises any error that the last save met
-            self._next_save = math.inf
-            self._saving = self._recording.submit(self._write_state)
-
-    def _write_state(self) -> None:
-        """Write the state file. A large one takes seconds, and is then left alone for a while."""
-        started = time.thread_time()
-        try:
-            self._state_file.save()
-        finally:
-            cost_s = time.thread_time() - started
-            rest_s = _SAVE_REST * cost_s * (cost_s > _QUICK_SAVE_S)
-            self._next_save = min(self._next_save, self._clock.monotonic() + rest_s)
+        is_new = (discovered, failed, owners) != (state.discovered, state.failed, state.owners)
+        self._saver.save_if_due(is_urgent=is_new)
