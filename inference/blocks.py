@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eldm.common.batches import with_width
 from eldm.inference import parameters as params
 from eldm.inference.arrays import Floats, Indices, sums
 from eldm.inference.window import Window
@@ -37,16 +36,6 @@ class Blocks:
         return replace(
             self, weight=self.weight[part], total=self.total[part], usable=self.usable[part]
         )
-
-    def followed_by(self, other: "Blocks") -> "Blocks":
-        """Return these rows, and then the rows of other sums whose blocks end at the same time."""
-        width = max(self.weight.shape[1], other.weight.shape[1])
-        weight, total = (
-            np.vstack([with_width(part, width, 0) for part in parts])
-            for parts in ((self.weight, other.weight), (self.total, other.total))
-        )
-        usable = np.append(self.usable, other.usable)
-        return replace(self, weight=weight, total=total, usable=usable)
 
 
 def blocks_of(window: Window, values: Floats) -> Blocks:

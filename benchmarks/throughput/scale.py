@@ -13,13 +13,16 @@ import threading
 import time
 import urllib.request
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import islice
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from benchmarks.support.measuring import verdict
 from benchmarks.support.networks import planar_network, random_network
@@ -32,6 +35,9 @@ from tests.support.helpers import ELDM, eventually
 
 MONITORS, MAX_RATE = 16, 4000
 _GIVE_UP_S = 30
+_TURNS, _FAULTS_PER_TURN = 3, 4
+"""Faults with and without readers take turns, so that a drift of the machine affects both."""
+_SCRAPE_TIMEOUT_S = 10
 _TARGETS_S = {"srv6": 2, "mpls": 5}
 
 
@@ -63,6 +69,11 @@ class Running:
             r"^eldm_probe\w+?_(\w+?)(?:_total)?(?:{kind=\"(\w+)\"})? (\S+)", text, re.M
         )
         return {kind or name: float(value) for name, kind, value in found}
+
+    def usage(self) -> tuple[float, float, float]:
+        """Return the time, the CPU time used, and the probes sent."""
+        sent = self.counters()["sent"]
+        return time.monotonic(), self.cpu_s(), sent
 
     def changes(self, since: float) -> list[dict[str, Any]]:
         return [x for x in json.loads(self.get("api/v1/changes"))["changes"] if x["time"] > since]
@@ -141,15 +152,15 @@ def _say(what: str, seconds: list[float], target_s: float) -> None:
     )
 
 
-def _delays(service: Running, arcs: list[int]) -> tuple[list[float], set[Any]]:
-    """Add 10 ms to each arc in turn, and take it away again."""
-    times, blamed, rng = [], set(), random.Random(0)
+def _delays(service: Running, arcs: Iterable[int], times_s: list[float]) -> set[Any]:
+    """Add 10 ms to each arc in turn. Append each time to show, and return the others blamed."""
+    blamed = set()
     for arc in arcs:
         seconds, others = service.time_to("congested", [arc], 10)
-        times.append(seconds)
+        times_s.append(seconds)
         blamed |= others | service.time_to("ok", [arc], 0)[1]
-        time.sleep(0.5 + rng.random())
-    return times, blamed
+        time.sleep(0.5 + random.Random(arc).random())
+    return blamed
 
 
 def _cuts(service: Running, arcs: list[int]) -> tuple[list[float], set[Any]]:
@@ -173,44 +184,53 @@ def _measure(network: Topology, steering: str) -> None:
         links = eventually(lambda: has_learned(service), 300)["links"]
         learned_s, statuses = time.monotonic() - started, Counter(x["status"] for x in links)
         measured = [arc for arc, link in enumerate(links) if link["status"] == "ok"]
-        arcs = random.Random(1).sample(measured, 10)
-        before, cpu_s, began = service.counters()["sent"], service.cpu_s(), time.monotonic()
-        delays, blamed = _delays(service, arcs[:5])
-        seconds, cpu_s = time.monotonic() - began, service.cpu_s() - cpu_s
-        sent = service.counters()["sent"] - before
+        arcs = iter(random.Random(1).sample(measured, 2 * _TURNS * _FAULTS_PER_TURN + 2))
+        alone_s, beside_s, responses_s, blamed, usage = [], [], [], set(), np.zeros(3)
+        for _ in range(_TURNS):
+            usage -= service.usage()
+            blamed |= _delays(service, islice(arcs, _FAULTS_PER_TURN), alone_s)
+            usage += service.usage()
+            with _readers(service, responses_s):
+                time.sleep(1)
+                blamed |= _delays(service, islice(arcs, _FAULTS_PER_TURN), beside_s)
+        seconds, cpu_s, sent = usage
         print(
             f"{network.name}, {steering}: {dict(statuses)} after {learned_s:.0f} s; "
             f"{sent / seconds:,.0f} probes a second on {cpu_s / seconds:.0%} of a core",
             *re.findall("no monitor is near enough.*", service.log.read_text())[:1],
             flush=True,
         )
-        _say("+10 ms shows", delays, _TARGETS_S[steering])
-        with _readers(service):
-            delays, others = _delays(service, arcs[5:8])
-        _say("the same beside scrapes and ten pages", delays, _TARGETS_S[steering])
-        cuts, more = _cuts(service, arcs[8:])
+        _say("+10 ms shows", alone_s, _TARGETS_S[steering])
+        _say("the same beside scrapes and ten pages", beside_s, _TARGETS_S[steering])
+        _say("a response to those takes", responses_s, _SCRAPE_TIMEOUT_S)
+        cuts, more = _cuts(service, list(arcs))
         _say("a cut shows", cuts, 5)
         peak_mib = service.memory_mib("VmHWM")
         print(
-            f"  {len(blamed | others | more)} others blamed outright; at most {peak_mib:.0f} MiB "
+            f"  {len(blamed | more)} others blamed outright; at most {peak_mib:.0f} MiB "
             f"(target 1.5 GB: {verdict(peak_mib * 2**20 < 1.5e9)})",
             flush=True,
         )
 
 
-def _read(url: str, pause_s: float, stop: threading.Event) -> None:
+def _read(url: str, pause_s: float, stop: threading.Event, times_s: list[float]) -> None:
     while not stop.wait(pause_s):
+        began = time.monotonic()
         request = urllib.request.Request(url, headers={"Accept-Encoding": "gzip"})
         with urllib.request.urlopen(request, timeout=120) as reply:
             reply.read()
+        times_s.append(time.monotonic() - began)
 
 
 @contextmanager
-def _readers(service: Running) -> Iterator[None]:
+def _readers(service: Running, times_s: list[float]) -> Iterator[None]:
     """Scrape the metrics every second, and poll the report as ten open pages do."""
     stop, paths = threading.Event(), [("metrics", 1), *[("api/v1/links", 0.4)] * 10]
     with ThreadPoolExecutor(len(paths)) as pool:
-        jobs = [pool.submit(_read, service.url + path, pause_s, stop) for path, pause_s in paths]
+        jobs = [
+            pool.submit(_read, service.url + path, pause_s, stop, times_s)
+            for path, pause_s in paths
+        ]
         try:
             yield
         finally:

@@ -62,9 +62,8 @@ def sample(reports: Sequence[LinkReport]) -> Floats:
     """Return a row for each direction: its status as a number, its ambiguity, and its figures."""
     links = LinkTable.of(reports)
     status = sum(n * links.has_status(name) for n, name in enumerate(STATUSES) if n)
-    return np.column_stack(
-        [status, *(links.column(x).astype(float) for x in ("ambiguous", *FIGURES))]
-    )
+    columns = [status, *(links.column(x).astype(float) for x in ("ambiguous", *FIGURES))]
+    return np.column_stack(columns).astype(np.float32)  # which is exact to 1 us up to 8 s
 
 
 def one_second(rows: Floats) -> Floats:

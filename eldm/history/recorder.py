@@ -4,8 +4,9 @@ import logging
 import sqlite3
 import threading
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 
 from eldm.common.errors import InputError
@@ -19,8 +20,6 @@ from eldm.topologies.model import Topology
 
 _QUEUED_S, _QUEUED_BYTES, _QUEUED_INCIDENTS = 3600, 32_000_000, 10_000
 """The most that waits in memory while the database cannot be written. The oldest is dropped."""
-_BATCH = 120
-"""The most samples in one transaction, so that a nearly full disk can still take some."""
 _LONGEST_GAP_S = 5
 """A report stands for the seconds that the service was too busy to sample, up to this many."""
 
@@ -76,10 +75,13 @@ class Recorder:
             self._restored = self._restored and []
         return restored
 
-    def flush(self, now: float) -> None:
-        """Write all that is queued, and read the maintenance windows. A failure sets `problem`."""
+    def flush(self, now: float, pause: Callable[[], None] = lambda: None) -> None:
+        """Write all that is queued, and read the maintenance windows. A failure sets `problem`.
+
+        `pause` is called between steps that take a few milliseconds each.
+        """
         try:
-            self._flush(now)
+            self._flush(now, pause)
             self.problem = None
         except InputError as error:
             self.problem = f"no history is recorded: {error}"
@@ -91,7 +93,7 @@ class Recorder:
         except Exception as error:  # whatever someone has done to the file, measuring goes on
             self.problem = f"no history is recorded: {self._path} cannot be used: {error!r}"
 
-    def _flush(self, now: float) -> None:
+    def _flush(self, now: float, pause: Callable[[], None]) -> None:
         if self._writer and self._writer.is_replaced:
             self.close()
         if not (writer := self._writer):
@@ -103,18 +105,21 @@ class Recorder:
         self.maintenance = tuple(db.read_maintenance(writer.database, now).values())
         while True:
             with self._lock:
-                samples = [self._samples[n] for n in range(min(len(self._samples), _BATCH))]
+                # One minute at a time, so that a nearly full disk can still take some.
+                minutes = groupby(self._samples, lambda sample: sample.second // 60)
+                samples = next((list(own) for _, own in minutes), [])
+                is_last = len(samples) == len(self._samples)
                 incidents = dict(self._incidents)
             if not (samples or incidents):
                 return
-            writer.write(samples, incidents)
+            writer.write(samples, incidents, pause)
             with self._lock:
                 for sample in samples:
                     if self._samples and self._samples[0] is sample:
                         self._samples.popleft()
                 queued = self._incidents.items()
                 self._incidents = {k: x for k, x in queued if x is not incidents.get(k, ...)}
-            if len(samples) < _BATCH:
+            if is_last:
                 return
 
     def _set_aside(self, error: sqlite3.DatabaseError) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from eldm.history import database as db
 from eldm.history.database import KEYS_PER_SECOND, TABLES
 from eldm.history.points import LINKS_PER_BLOCK
 from eldm.incidents.model import Incident
-from eldm.inference.arrays import Floats
+from eldm.inference.arrays import Floats, Indices
 from eldm.topologies.matching import match_links
 from eldm.topologies.model import Topology
 
@@ -24,6 +24,8 @@ _SLACK = 0.02
 """The share of the limit that is freed at once, so that the tables are seldom measured."""
 _BLOCKS_AT_ONCE = 32
 """The blocks that are packed in one call. This many fit a processor's cache."""
+_ROWS_AT_ONCE = 1000
+"""The rows that are read between two pauses."""
 _LOG_BYTES = 2_000_000
 """The size at which the write-ahead log is folded into the database."""
 
@@ -48,6 +50,8 @@ class Writer:
         self._network: Topology | None = None
         self._slots = np.zeros(0, np.intp)
         """Where each arc is stored: twice its link's id, plus 1 for the stored link's way back."""
+        self._packed: tuple[Floats, list[tuple[int, bytes]]] | None = None
+        """The rows and the blocks of the sample that was packed last."""
         self._inode = self._path.stat().st_ino
         self._page = db.scalar(self.database, "PRAGMA page_size")
         self.database.executescript(
@@ -60,22 +64,24 @@ class Writer:
         """Whether the file has been deleted or replaced since it was opened."""
         return not self._path.exists() or self._path.stat().st_ino != self._inode
 
-    def write(self, samples: Sequence[Sample], incidents: Mapping[str, Incident | None]) -> None:
-        """Store samples and incidents, and delete the incidents that are None, all or nothing."""
+    def write(
+        self,
+        samples: Sequence[Sample],
+        incidents: Mapping[str, Incident | None],
+        pause: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Store samples and incidents, and delete the incidents that are None.
+
+        The samples of one minute and one network are stored together, or not at all. `pause` is
+        called between steps of a few milliseconds, and never while the database is locked.
+        """
         database = self.database
         self._check_log()
-        try:
-            with db.transaction(database, writes=True):
-                for sample in samples:
-                    self._add(sample)
-                rows = [db.incident_row(x) for x in incidents.values() if x]
-                database.executemany("REPLACE INTO incidents VALUES (?, ?, ?, ?)", rows)
-                dropped = [(key,) for key, x in incidents.items() if not x]
-                database.executemany("DELETE FROM incidents WHERE id = ?", dropped)
-                self._trim()
-        except BaseException:
-            self._network = None  # the ids of new links were rolled back
-            raise
+        minutes = itertools.groupby(samples, lambda x: (id(x.network), x.second // 60))
+        batches = [list(own) for _, own in minutes]
+        for batch in batches[:-1]:
+            self._write(batch, {}, pause)
+        self._write(batches[-1] if batches else [], incidents, pause)
         size = self._page * db.scalar(database, "PRAGMA page_count")
         if size > self._limit and db.scalar(database, "PRAGMA freelist_count"):  # it was lowered
             database.executescript("PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE);")
@@ -87,34 +93,70 @@ class Writer:
         if is_long and db.scalar(self.database, "PRAGMA wal_checkpoint(TRUNCATE)"):
             raise sqlite3.OperationalError("a reader keeps a transaction open")
 
-    def _add(self, sample: Sample) -> None:
-        database, now = self.database, sample.second
-        if sample.network is not self._network:
-            self._register(sample.network)
-        known = db.read_properties(database)
-        if sample.traffic_class not in (None, known.get("traffic_class")):
-            db.write_properties(database, traffic_class=sample.traffic_class)
-        last = known.get("last_second", now)
-        for finer, step in itertools.pairwise(TABLES):
-            if last // step != now // step:
-                self._roll_up(finer, step, last // step * step)
-        db.write_properties(database, last_second=now)
-        if self._has_figures and len(self._slots):
-            blocks = self._slots.max() // (2 * LINKS_PER_BLOCK) + 1
-            every = np.zeros((blocks * 2 * LINKS_PER_BLOCK, points.WIDTH))
-            every[self._slots] = points.one_second(sample.rows)
-            every = every.reshape(blocks, LINKS_PER_BLOCK, 2, -1)
-            numbers = np.unique(self._slots // (2 * LINKS_PER_BLOCK))
-            rows = [
-                (now * KEYS_PER_SECOND + n, block)
-                for some in np.split(numbers, range(_BLOCKS_AT_ONCE, len(numbers), _BLOCKS_AT_ONCE))
-                for n, block in zip(some.tolist(), points.pack(every[some]))
-            ]
-            # If the clock was set back, what is recorded for this second stays.
-            database.executemany("INSERT OR IGNORE INTO seconds VALUES (?, ?)", rows)
+    def _write(
+        self,
+        samples: Sequence[Sample],
+        incidents: Mapping[str, Incident | None],
+        pause: Callable[[], None],
+    ) -> None:
+        """Store the samples of one minute and one network, with some incidents."""
+        database, seconds = self.database, list[tuple[int, bytes]]()
+        properties: dict[str, object] = {}
+        if samples:
+            self._begin(samples[0], pause)
+            properties["last_second"] = samples[-1].second
+            if named := [x.traffic_class for x in samples if x.traffic_class]:
+                properties["traffic_class"] = named[-1]
+        for sample in samples if self._has_figures and len(self._slots) else ():
+            first_key = sample.second * KEYS_PER_SECOND
+            seconds += ((first_key + n, block) for n, block in self._blocks(sample, pause))
+        with db.transaction(database, writes=True):
+            db.write_properties(database, **properties)
+            # If the clock was set back, what is recorded for a second stays.
+            database.executemany("INSERT OR IGNORE INTO seconds VALUES (?, ?)", seconds)
+            rows = [db.incident_row(x) for x in incidents.values() if x]
+            database.executemany("REPLACE INTO incidents VALUES (?, ?, ?, ?)", rows)
+            dropped = [(key,) for key, x in incidents.items() if not x]
+            database.executemany("DELETE FROM incidents WHERE id = ?", dropped)
+            self._trim()
 
-    def _register(self, network: Topology) -> None:
-        """Give each link the id that it had before, even with other ports, or else a new one."""
+    def _begin(self, sample: Sample, pause: Callable[[], None]) -> None:
+        """Register a sample's network if that is new, and roll up the steps that it ends.
+
+        Queries ignore the rolled-up points until `last_second` has moved past their step.
+        """
+        is_new = sample.network is not self._network
+        with db.transaction(self.database, writes=True):  # if it is locked, no work is wasted
+            slots = self._register(sample.network) if is_new else self._slots
+        if is_new:
+            self._network, self._slots, self._packed = sample.network, slots, None
+        last = db.read_properties(self.database).get("last_second", sample.second)
+        for finer, step in itertools.pairwise(TABLES):
+            if last // step != sample.second // step:
+                self._roll_up(finer, step, last // step * step, pause)
+
+    def _blocks(self, sample: Sample, pause: Callable[[], None]) -> list[tuple[int, bytes]]:
+        """Return each packed block of a sample, with its number."""
+        # A large network's report lasts for several seconds, and need be packed only once.
+        if self._packed and np.array_equal(self._packed[0], sample.rows, equal_nan=True):
+            return self._packed[1]
+        block_of, blocks = self._slots // (2 * LINKS_PER_BLOCK), list[tuple[int, bytes]]()
+        numbers = np.unique(block_of)
+        for some in np.split(numbers, range(_BLOCKS_AT_ONCE, len(numbers), _BLOCKS_AT_ONCE)):
+            pause()
+            arcs = np.flatnonzero((block_of >= some[0]) & (block_of <= some[-1]))
+            table = np.zeros((len(some), 2 * LINKS_PER_BLOCK, points.WIDTH))
+            place = some.searchsorted(block_of[arcs]), self._slots[arcs] % (2 * LINKS_PER_BLOCK)
+            table[place] = points.one_second(sample.rows[arcs])
+            blocks += zip(some.tolist(), points.pack(table.reshape(len(some), -1, 2, points.WIDTH)))
+        self._packed = sample.rows, blocks
+        return blocks
+
+    def _register(self, network: Topology) -> Indices:
+        """Give each link the id that it had before, even with other ports, or else a new one.
+
+        Returns the slot of each arc.
+        """
         stored, is_current = db.read_links(self.database)
         by_recency = sorted(range(len(stored)), key=is_current.__getitem__)
         id_of = {stored[n].ends: n for n in by_recency}
@@ -131,20 +173,23 @@ class Writer:
         rows = [(n, db.link_text(link)) for n, link in current.values()]
         self.database.executemany("REPLACE INTO links VALUES (?, 1, ?)", rows)
         db.write_properties(self.database, network=network.name)
-        self._network, self._slots = network, np.array(slots, np.intp)
+        return np.array(slots, np.intp)
 
-    def _roll_up(self, finer: int, step: int, start: int) -> None:
+    def _roll_up(self, finer: int, step: int, start: int, pause: Callable[[], None]) -> None:
         """Store the points of the step that begins at `start`, from those of the finer table."""
         query = f"SELECT key, block FROM {TABLES[finer]} WHERE key >= ? AND key < ?"
         keys = start * KEYS_PER_SECOND, (start + step) * KEYS_PER_SECOND
         blocks: dict[int, list[bytes]] = {}
-        for key, block in self.database.execute(query, keys).fetchall():
-            blocks.setdefault(key % KEYS_PER_SECOND, []).append(block)
-        rows = [
-            (keys[0] + n, *points.pack(points.roll_up(points.unpack(x))[None]))
-            for n, x in blocks.items()
-        ]
-        self.database.executemany(f"REPLACE INTO {TABLES[step]} VALUES (?, ?)", sorted(rows))
+        found, rows = self.database.execute(query, keys), []
+        while some := found.fetchmany(_ROWS_AT_ONCE):
+            pause()
+            for key, block in some:
+                blocks.setdefault(key % KEYS_PER_SECOND, []).append(block)
+        for n, own in blocks.items():
+            pause()
+            rows.append((keys[0] + n, *points.pack(points.roll_up(points.unpack(own))[None])))
+        with db.transaction(self.database, writes=True):
+            self.database.executemany(f"REPLACE INTO {TABLES[step]} VALUES (?, ?)", sorted(rows))
 
     def _trim(self) -> None:
         """Delete the oldest rows of the tables that have most outgrown their shares."""

@@ -166,7 +166,7 @@ class MonitorLoop:
         def keep_polling() -> None:
             while not stop.wait(PERIOD_S):
                 # An LLDP sweep competes for the GIL, and makes a judgement ten times slower.
-                self._store.settled.wait(PERIOD_S)
+                self._store.precedence.settled.wait(PERIOD_S)
                 self.poll()
 
         with (
@@ -179,7 +179,8 @@ class MonitorLoop:
             # It ends early only by an exception, which the measuring thread then raises.
             polling.submit(keep_polling).add_done_callback(self._jobs.append)
             try:
-                yield
+                with self._store.precedence.measuring():
+                    yield
             finally:
                 stop.set()
                 self._state_file.save()
@@ -235,10 +236,9 @@ class MonitorLoop:
         self._assign()
 
     def _tick(self) -> None:
-        self._clock.sleep(TICK_S)
-        with self._store.measuring():
-            self._take_outcomes()
-            self._measurer.collect()
+        self._store.precedence.rest(TICK_S, self._clock.sleep)
+        self._take_outcomes()
+        self._measurer.collect()
         if retiring := self._reconciler.retiring:
             self._detector.forget(retiring, self._clock.monotonic())
         self._update_settled()
@@ -249,10 +249,11 @@ class MonitorLoop:
         now, snapshot = self._clock.time(), self._store.snapshot
         is_new = self._recorder.sample(now, snapshot.network, snapshot.report)
         if is_new and self._flush.done():
-            self._flush = self._recording.submit(self._recorder.flush, now)
+            self._flush = self._recording.submit(self._recorder.flush, now, self._store.pauses())
 
     def _update_settled(self) -> None:
-        (self._store.settled.clear if self._detector.is_changing else self._store.settled.set)()
+        settled = self._store.precedence.settled
+        (settled.clear if self._detector.is_changing else settled.set)()
 
     def _is_over(self, seconds: float) -> bool:
         """Say whether the round has ended. The first lasts until its probes' results are in."""
@@ -268,8 +269,7 @@ class MonitorLoop:
     def _judge(self) -> None:
         """Make and publish a report, and set the pause before the next by the time that took."""
         started = self._clock.monotonic()
-        with self._store.measuring():
-            self._report()
+        self._report()
         self._pacer.note(started, self._clock.monotonic())
         self._update_settled()
 
@@ -379,6 +379,7 @@ class MonitorLoop:
             self._detector.baseline = state.baseline_for(self._baseline_bytes)
             self._state_file.update(baselines=state.baselines)
         self._measurer.collect()
+        self._update_settled()
         with self._poller.inventory() as inventory:
             for address, answered in self._measurer.calibrations().items():
                 failure = self._measurer.failures.get(address)

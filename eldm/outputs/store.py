@@ -1,15 +1,14 @@
 """The snapshot store: the service's latest report, which every live output reads."""
 
 import math
-import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any, TypeVar
+from typing import Any
 
+from eldm.common.precedence import Precedence
 from eldm.history.queries import History
 from eldm.incidents.model import Incident
 from eldm.inference.link_table import LinkTable
@@ -20,8 +19,7 @@ from eldm.topologies.model import Switch, Topology
 _LINKS_AT_ONCE = 2000
 """The directions that a reader handles in one step, which takes a few milliseconds."""
 _GIVE_WAY_S = 0.0001
-"""For each direction of the network, the longest that a reader gives way to measuring."""
-_Step = TypeVar("_Step")
+"""For each direction of the network, the longest that a job gives way to measuring."""
 
 
 def in_parts(count: int) -> Iterator[slice]:
@@ -94,30 +92,14 @@ class SnapshotStore:
         """When every measured link first had a baseline, as a Unix time."""
         self.on_report: Callable[[Report], None] = lambda _report: None
         """What is called with each report just before it is published."""
-        self.settled, self._not_measuring = threading.Event(), threading.Event()
-        """`settled` is cleared while a change is being located, so that others wait."""
-        self.settled.set()
-        self._not_measuring.set()
+        self.precedence = Precedence()
 
-    @contextmanager
-    def measuring(self) -> Iterator[None]:
-        """Have readers give way during a `with` block, since they compete for Python's GIL."""
-        self._not_measuring.clear()
-        try:
-            yield
-        finally:
-            self._not_measuring.set()
+    def pauses(self) -> Callable[[], None]:
+        """Return the function with which one background job gives way to measuring.
 
-    def unhurried(self, steps: Iterable[_Step]) -> Iterator[_Step]:
-        """Yield the steps of building a response, and pause after each while the service measures.
-
-        The pauses end after a time that grows with the network, so that a response always comes.
+        The time for which the job gives way is limited, and grows with the network.
         """
-        until = time.monotonic() + _GIVE_WAY_S * len(self.snapshot.report.links)
-        for step in steps:
-            yield step
-            for turn in (self.settled, self._not_measuring):
-                turn.wait(until - time.monotonic())
+        return self.precedence.pauses(_GIVE_WAY_S * len(self.snapshot.report.links))
 
     def publish(self, snapshot: Snapshot) -> None:
         """Make this the snapshot that all outputs show."""

@@ -9,13 +9,15 @@ Each walk gets the shortest window that makes it precise. The window does not gr
 change in the walk's own mean, or in that of one of its flows.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
+from eldm.common.batches import with_width
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, Indices, Sparse, ratio, row_batches, row_maxima, widened
+from eldm.inference.arrays import Floats, Indices, Sparse, ratio, row_batches, row_maxima
 from eldm.inference.blocks import Blocks
 
 _MAX_SPLITS = 3
@@ -79,9 +81,18 @@ class BatchMeans:
         capped_ms = np.clip(waits_ms, 0, self._threshold_ms)
         return capped_ms, self._since_change(capped_ms, self._since_change(deviations_ms, span))
 
+    def followed_by(self, other: "BatchMeans") -> "BatchMeans":
+        """Return these rows, and then those of `other`, whose blocks must end at the same time."""
+        both, parts = copy(self), (self, other)
+        width = max(x._deviations_ms.shape[1] for x in parts)
+        both._deviations_ms = np.vstack([with_width(x._deviations_ms, width, 0) for x in parts])
+        for name in ("_span", "_mean_ms", "_wait_ms"):
+            setattr(both, name, np.concatenate([getattr(x, name) for x in parts]))
+        both._shortest = max(x._shortest for x in parts)
+        return both
+
     def evaluate(self, combinations: Sparse) -> Means:
         """Return the mean of each combination, which is a row of weights."""
-        combinations = widened(combinations, len(self._span))
         batches = row_batches(combinations.shape[0], self._deviations_ms.shape[1])
         parts = [combinations[rows] for rows in batches] if batches[1:] else [combinations]
         return Means(*map(np.concatenate, zip(*map(self._evaluate, parts))))

@@ -74,11 +74,8 @@ class MeanEstimator:
         `minima` is the fit of their minimum RTTs, and `before` the baseline's. `sigmas` says,
         for each link, how many standard errors prove that it is congested.
         """
-        system, threshold_ms, floors_ms = self._system, self._threshold_ms, minima.rtt_ms
-        if asymmetries:
-            blocks = blocks.followed_by(asymmetries.blocks)
-            floors_ms = np.append(floors_ms, np.zeros(system.graph.link_count))
-        batches = BatchMeans(blocks, floors_ms, threshold_ms)
+        system, threshold_ms = self._system, self._threshold_ms
+        batches = BatchMeans(blocks, minima.rtt_ms, threshold_ms)
         links = batches.evaluate(system.round_trips)
         links = replace(links, mean_ms=np.where(system.identified, links.mean_ms, np.nan))
         quiet = np.array(minima.round_trips)
@@ -145,9 +142,10 @@ class MeanEstimator:
         its asymmetry. `quiet` has the links' quiet round trips and their variances.
         """
         graph, both = self._system.graph, per_arc(links)
-        entries = np.tile([1.0, -1.0], len(links)), (np.arange(len(both)), both)
-        sides = sparse.csr_array(entries, shape=(len(both), graph.link_count))
-        means = batches.evaluate(sparse.hstack([self._system.round_trips[both], sides], "csr") / 2)
+        own = BatchMeans(asymmetries.blocks.rows(links), np.zeros(len(links)), self._threshold_ms)
+        sides = sparse.kron(sparse.eye_array(len(links)), [[1.0], [-1.0]])
+        combinations = sparse.hstack([self._system.round_trips[both], sides], "csr") / 2
+        means = batches.followed_by(own).evaluate(combinations)
         arcs = incidence(
             [[arc] for link in links.tolist() for arc in arcs_of(link)], graph.arc_count
         )

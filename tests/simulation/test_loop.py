@@ -339,16 +339,16 @@ def test_routine_audits_reach_every_switch_a_few_at_a_time(world):
 
 def test_other_work_gives_way_only_while_a_change_of_delay_is_being_placed(world):
     world.start()
-    assert world.store.settled.is_set()
+    assert world.store.precedence.settled.is_set()
     settled, arc = [], world.arc("s4", "s5")
     world.delays_ms[arc] += 10
     for _ in range(4):
-        world.loop.round(on_tick=lambda: settled.append(world.store.settled.is_set()))
+        world.loop.round(on_tick=lambda: settled.append(world.store.precedence.settled.is_set()))
     world._note()
     assert world.troubled() == {arc: "congested"} and not all(settled) and settled[-1]
     world.mute_hosts = {"s1"}  # every flow falls silent, and LLDP must then go on
     world.run(3)
-    assert world.store.settled.is_set()
+    assert world.store.precedence.settled.is_set()
 
 
 def test_an_old_plan_is_freed_within_a_minute(world):

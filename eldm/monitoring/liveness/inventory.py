@@ -151,9 +151,12 @@ class Inventory:
         late = {id(known) for known in suspects if any(x.overdue for x in known.directions)}
         cleared = {id(known) for known in suspects} - late if late else set()
         links, (earlier, before) = self._cabling.known(), self._judged
-        news = [hop for hop, own in reachabilities.items() if before.get(hop) is not own]
-        news += (hop for hop in before if hop not in reachabilities)
-        links.disturb(map(self._cabling.find, news) if links is earlier else links.all)
+        if links is not earlier:
+            links.disturb(links.all)
+        elif reachabilities != before:
+            news = [hop for hop, own in reachabilities.items() if before.get(hop) is not own]
+            news += (hop for hop in before if hop not in reachabilities)
+            links.disturb(map(self._cabling.find, news))
         links.disturb(suspects)
         self._judged = links, reachabilities
         for known in links.unsteady().values():

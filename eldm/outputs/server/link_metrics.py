@@ -44,7 +44,10 @@ def link_metrics(store: SnapshotStore, wanted: Collection[str] = LINK_METRICS) -
     snapshot = store.current()
     links = LinkTable.of(snapshot.report.links if wanted else ())
     links = links.with_columns(age_s=links.column("age_s") + snapshot.aged_s)
-    parts = [_Series(links[part]) for part in store.unhurried(in_parts(len(links)))]
+    parts = []
+    for part in in_parts(len(links)):
+        parts.append(_Series(links[part]))
+        yield b""  # so that the caller can pause
     for metric in filter(wanted.__contains__, LINK_METRICS):
         name = f"eldm_link_{metric}"
         yield f"# HELP {name} {_DESCRIPTIONS[metric]}\n# TYPE {name} gauge\n".encode()

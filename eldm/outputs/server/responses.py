@@ -18,12 +18,14 @@ that readers leave time for judging. If a status has changed, it is reused for j
 class Body:
     """The compressed start of a response, to which a different end can be added for each client."""
 
-    def __init__(self, parts: Iterable[bytes]) -> None:
+    def __init__(self, parts: Iterable[bytes], pause: Callable[[], None]) -> None:
+        """Compress the parts, and call `pause` after each."""
         self._compressor = zlib.compressobj(_FASTEST, wbits=_GZIP)
         self._start, self._size = list[bytes](), 0
         for part in parts:
             self._start.append(self._compressor.compress(part))
             self._size += len(part)
+            pause()
 
     def read(self, end: bytes = b"", *, compressed: bool) -> tuple[int, Iterable[bytes]]:
         """Return the response's size and its parts, as gzip or as they were before compression."""
@@ -59,7 +61,7 @@ class CachedResponse:
             if not (self._built and self._is_usable(self._built)):
                 self._built, store, started = None, self._store, time.thread_time()
                 seen = store.snapshot, _staleness(store.snapshot), store.changes.revision
-                body = Body(store.unhurried(self._render()))
+                body = Body(self._render(), store.pauses())
                 self._built = _Built(body, *seen, time.monotonic(), time.thread_time() - started)
             return self._built.body
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import pytest
 
-from eldm import EldmError, History, InputError
+from eldm import EldmError, History, InputError, Report
 from eldm.incidents.model import Incident, Kind
 from tests.support.helpers import ROOT, network, run
 from tests.support.outputs.recorded import DOWN, MIDNIGHT, Recording, congested, reports
@@ -92,6 +92,34 @@ def test_while_the_database_is_locked_samples_wait_and_readers_still_read(made):
     made.run(1)
     assert made.recorder.problem is None and recorded_s(made.history) == 306
     assert [x["id"] for x in made.history.incidents()["incidents"]] == ["x"]
+
+
+def test_the_writer_pauses_only_while_others_can_write(made):
+    made.run(3599)
+    pauses = []
+
+    def pause():
+        with closing(sqlite3.connect(made.path, timeout=0, isolation_level=None)) as other:
+            other.execute("BEGIN IMMEDIATE")
+        pauses.append(None)
+
+    for second in range(3):  # the second of these ends a minute and an hour
+        report = Report("test", "robust", True, reports(made.topology, {"ab": congested(second)}))
+        made.recorder.sample(made.now + second, made.topology, report)
+    made.now += 3
+    made.recorder.flush(made.now, pause)
+    assert made.recorder.problem is None and len(pauses) >= 5
+    assert recorded_s(made.history) == 3602
+
+
+def test_every_second_of_a_large_network_has_its_own_figures(tmp_path):
+    made = Recording(tmp_path, " ".join(f"n{n}-n{n + 1}" for n in range(1100)))
+    links, excesses_ms = (0, 31, 32, 1023, 1024, 1099), (1, 1, 2, 2, 1)
+    for excess_ms in excesses_ms:
+        made.record(1, reports(made.topology, {2 * n: congested(n + excess_ms) for n in links}))
+    for n in links:
+        found = made.history.link(f"n{n}", f"n{n + 1}", since=MIDNIGHT)["history"]
+        assert [x["excess_ms"] for x in found] == [n + x for x in excesses_ms]
 
 
 FULL_DISK = """
