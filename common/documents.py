@@ -186,15 +186,19 @@ def json_parts(data: object) -> Iterator[str]:
     """Yield the text that `json.dumps` gives for some data, in parts.
 
     One call on a large document would hold Python's GIL for seconds, and stop all other threads.
+    An iterator may stand for a list, so that the whole document need never be in memory.
     """
     if isinstance(data, dict) and data:
         for number, (key, value) in enumerate(data.items()):
             yield f"{', ' if number else '{'}{json.dumps(str(key))}: "
             yield from json_parts(value)
         yield "}"
-    elif isinstance(data, list) and data:
-        for at in range(0, len(data), _ENTRIES_AT_ONCE):
-            yield (", " if at else "[") + json.dumps(data[at : at + _ENTRIES_AT_ONCE])[1:-1]
+    elif isinstance(data, list | Iterator):
+        entries, separator = iter(data), ""
+        yield "["
+        while some := list(itertools.islice(entries, _ENTRIES_AT_ONCE)):
+            yield separator + json.dumps(some)[1:-1]
+            separator = ", "
         yield "]"
     else:
         yield json.dumps(data)

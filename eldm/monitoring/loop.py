@@ -399,4 +399,4 @@ class MonitorLoop:
             baselines=state.baselines, discovered=discovered, failed=failed, owners=owners
         )
         is_new = (discovered, failed, owners) != (state.discovered, state.failed, state.owners)
-        self._saver.save_if_due(is_urgent=is_new)
+        self._saver.save_if_due(self._store.pauses(), is_urgent=is_new)

@@ -12,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 _COLLECT_EVERY_S = 60.0
 """How often to collect garbage. Old plans' matrices are large, but too few to trigger it."""
+_TRIM_EVERY_S = 15.0
+"""How often to release the heap's free pages. At 10,000 switches, they grow by 3 MiB a second."""
 _OBJECTS_PER_COLLECTION = 200_000
 """The garbage collector's threshold. With Python's 700, a large plan is slow to build."""
 _SWITCH_INTERVAL_S = 0.0002
@@ -46,6 +48,7 @@ class Runtime:
 
     def __init__(self, now: float) -> None:
         self._next_collection, self._is_tuned = now + _COLLECT_EVERY_S, False
+        self._next_trim = now + _TRIM_EVERY_S
         self._frozen_for: int | None = None
 
     @contextmanager
@@ -67,7 +70,14 @@ class Runtime:
             sys.setswitchinterval(interval_s)
 
     def tidy(self, plans: int, now: float) -> None:
-        """Collect garbage once a minute, and after each new plan. `plans` counts the plans so far.
+        """Collect garbage and release free memory when due. `plans` counts the plans so far."""
+        self._collect(plans, now)
+        if now >= self._next_trim:
+            _call_glibc("malloc_trim", 0)
+            self._next_trim = now + _TRIM_EVERY_S
+
+    def _collect(self, plans: int, now: float) -> None:
+        """Collect garbage once a minute, and after each new plan.
 
         Scanning a large plan's objects takes a second. So after a new plan, all live objects are
         frozen (`gc.freeze`), and collections skip them until the next plan.
@@ -81,8 +91,7 @@ class Runtime:
             gc.collect()
         else:
             return
-        _call_glibc("malloc_trim", 0)
-        self._next_collection = now + _COLLECT_EVERY_S
+        self._next_collection, self._next_trim = now + _COLLECT_EVERY_S, now
 
 
 def _call_glibc(function: str, *arguments: int) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
 
 from eldm.monitoring.poller import Clock
@@ -21,22 +22,23 @@ class StateSaver:
         self._saving.set_result(None)
         self._next_save = -math.inf
 
-    def save_if_due(self, *, is_urgent: bool) -> None:
+    def save_if_due(self, pause: Callable[[], None], *, is_urgent: bool) -> None:
         """Queue a save, unless one is under way or was costly. An urgent save ends that wait.
 
-        If the last save raised an exception, so does this method.
+        The save calls `pause` between its steps. If the last save raised an exception, so does this
+        method.
         """
         if is_urgent:
             self._next_save = -math.inf
         if self._saving.done() and self._clock.monotonic() >= self._next_save:
             self._saving.result()
             self._next_save = math.inf
-            self._saving = self._worker.submit(self._save)
+            self._saving = self._worker.submit(self._save, pause)
 
-    def _save(self) -> None:
+    def _save(self, pause: Callable[[], None]) -> None:
         started = time.thread_time()
         try:
-            self._state_file.save()
+            self._state_file.save(pause)
         finally:
             cost_s = time.thread_time() - started
             rest_s = _REST * cost_s * (cost_s > _QUICK_S)

@@ -5,7 +5,7 @@ import fcntl
 import logging
 import os
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from eldm.common.errors import EldmError, InputError, located, quoted
 from eldm.common.files import remove_abandoned, replacing, unused_name
 from eldm.common.values import as_integer, as_list, as_mapping
 from eldm.controller.loading import Owner
-from eldm.inference.linear.baseline import QuietLoop, loops_document, read_loops, with_ports
+from eldm.inference.linear.baseline import QuietLoop, loop_document, read_loops, with_ports
 from eldm.planner.model import Plan
 from eldm.planner.options import SMALLEST_PROBE_BYTES
 from eldm.planner.planfile import plan_document, read_plan, read_stored
@@ -134,21 +134,25 @@ def _links(document: Mapping[str, object], key: str) -> tuple[Link, ...]:
     return links
 
 
-def save_state(state: State, path: Path) -> None:
-    """Write a state file, atomically."""
-    baselines = {size: loops_document(loops) for size, loops in state.baselines.items()}
-    document = {
+def save_state(state: State, path: Path, pause: Callable[[], None] = lambda: None) -> None:
+    """Write a state file, atomically. `pause` is called between the parts of a large one."""
+    pause()
+    baselines = {size: map(loop_document, loops) for size, loops in state.baselines.items()}
+    document: dict[str, object] = {
         "format": FORMAT,
         "plan": state.plan and plan_document(state.plan),
         "baseline": baselines.pop(SMALLEST_PROBE_BYTES, []),
         "baselines_by_size": baselines,
-        "discovered": [native.link_fields(link) for link in state.discovered],
-        "failed": [native.link_fields(link) for link in state.failed],
+        "discovered": map(native.link_fields, state.discovered),
+        "failed": map(native.link_fields, state.failed),
         "owners": dict(state.owners),
-        "links": [native.link_fields(link) for link in state.links],
+        "links": map(native.link_fields, state.links),
     }
     with replacing(path) as file:
-        file.writelines(part.encode() for part in (*json_parts(document), "\n"))
+        for part in json_parts(document):
+            pause()
+            file.write(part.encode())
+        file.write(b"\n")
 
 
 class StateFile:
@@ -157,6 +161,7 @@ class StateFile:
     def __init__(self, path: Path, state: State) -> None:
         self._path, self.state, self._lock = path, state, threading.Lock()
         self._saving, self.is_closed = threading.Lock(), False
+        self._latest_call: object = None
         self._saved: State | None = state
         """What the file holds, if that is known."""
         self.problem: str | None = None
@@ -167,13 +172,22 @@ class StateFile:
         with self._lock:
             self.state = replace(self.state, **changes)
 
-    def save(self) -> None:
-        """Save the state, if the file does not hold it yet."""
+    def save(self, pause: Callable[[], None] = lambda: None) -> None:
+        """Save the state, if the file does not hold it yet.
+
+        `pause` is called between the parts of the file, until another call waits for this one.
+        """
+        self._latest_call = call = object()
+
+        def pause_unless_awaited() -> None:
+            if self._latest_call is call:
+                pause()
+
         with self._saving:
             if self.is_closed or (state := self.state) == self._saved:
                 return
             try:
-                save_state(state, self._path)
+                save_state(state, self._path, pause_unless_awaited)
                 self._saved, self.problem = state, None
             except EldmError as error:  # a full disk is no reason to stop measuring
                 self._saved, self.problem = None, str(error)

@@ -18,8 +18,9 @@ from eldm.topologies.model import Switch, Topology
 
 _LINKS_AT_ONCE = 2000
 """The directions that a reader handles in one step, which takes a few milliseconds."""
-_GIVE_WAY_S = 0.0001
-"""For each direction of the network, the longest that a job gives way to measuring."""
+_GIVE_WAY_S = 0.00007
+"""The limit for `Precedence.pauses`, for each direction of the network. At 10,000 switches, a
+scrape then still ends within Prometheus's default timeout of 10 s."""
 
 
 def in_parts(count: int) -> Iterator[slice]:

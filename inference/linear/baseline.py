@@ -249,23 +249,17 @@ def _quiet_loop(graph: Graph, arcs: list[int], rtt_ms: float, variance: float) -
     return QuietLoop(tuple(graph.hops[arc] for arc in arcs), float(rtt_ms), float(variance))
 
 
-def loops_document(loops: tuple[QuietLoop, ...]) -> list[dict[str, Any]]:
-    """Return a baseline as JSON data.
+def loop_document(loop: QuietLoop) -> dict[str, Any]:
+    """Return one loop of a baseline as JSON data.
 
     Each step of a loop is a switch, its egress port, and the next switch's ingress port.
     """
-    return [
-        {
-            "steps": [[switch, port, far_port] for (switch, port), (_, far_port) in loop.hops],
-            "rtt_ms": loop.rtt_ms,
-            "variance": loop.variance,
-        }
-        for loop in loops
-    ]
+    steps = [[switch, port, far_port] for (switch, port), (_, far_port) in loop.hops]
+    return {"steps": steps, "rtt_ms": loop.rtt_ms, "variance": loop.variance}
 
 
 def read_loops(document: object) -> tuple[QuietLoop, ...]:
-    """Read a baseline from the JSON data that `loops_document` returns."""
+    """Read a baseline from a list of the JSON data that `loop_document` returns."""
     loops = []
     for entry in as_list(document, "the baseline"):
         steps = as_list(required(as_mapping(entry, "a loop"), "steps"), "'steps'")

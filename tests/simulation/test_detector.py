@@ -9,7 +9,7 @@ import pytest
 
 from eldm import load_topology
 from eldm.emulation.simulator import queueing
-from eldm.inference.linear.baseline import loops_document, read_loops
+from eldm.inference.linear.baseline import loop_document, read_loops
 from eldm.inference.linear.flows import FlowSet
 from eldm.inference.linear.minimum_rtt import estimate_minima
 from eldm.inference.online.history import History, Observations
@@ -290,7 +290,7 @@ def test_the_baseline_follows_a_faster_link_while_another_stays_congested():
 
 def test_a_stored_baseline_serves_another_plan_and_a_new_link_absorbs_nothing():
     fewer, _ = watching(replace(ABILENE, links=ABILENE.links[1:]))
-    known = read_loops(json.loads(json.dumps(loops_document(fewer.detector.baseline))))
+    known = read_loops(json.loads(json.dumps(list(map(loop_document, fewer.detector.baseline)))))
     watch, timeline = watching(monitors=("s1", "s9"), warm_s=0, known=known)
     timeline.queues[TRUNK] = queueing.constant(10)
     watch.run(1)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import threading
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 
 from eldm import InputError
 from eldm.inference.linear.baseline import QuietLoop, without_link
-from eldm.monitoring.state import State, exclusive, load_state, recover, save_state
+from eldm.monitoring.state import State, StateFile, exclusive, load_state, recover, save_state
 from eldm.outputs.journal import Journal
 from tests.support.helpers import dense, plan_for, rank
 from tests.support.strategies import networks
@@ -107,3 +108,26 @@ def test_half_a_line_from_a_power_cut_spoils_no_other(tmp_path):
     (tmp_path / "log").write_text('{"n": 1}\n{"n"')
     Journal(str(tmp_path / "log")).add({"n": 3})
     assert (tmp_path / "log").read_text().splitlines() == ['{"n": 1}', '{"n"', '{"n": 3}']
+
+
+def test_a_background_save_stops_pausing_once_another_save_waits_for_it(tmp_path):
+    state_file, pauses = StateFile(path := tmp_path / "state.json", State()), []
+    state_file.change(plan=plan_for("ring-4"))
+    state_file.save(lambda: pauses.append(path.exists()))
+    assert len(pauses) > 10
+    assert not any(pauses)
+
+    urgent = threading.Thread(target=state_file.update, kwargs={"owners": {"s1": "eldm"}})
+
+    def pause_until_awaited():
+        pauses.append(None)
+        urgent.start()  # which raises if it is called twice
+        urgent.join(1)
+
+    pauses.clear()
+    state_file.change(plan=plan_for("ring-5"))
+    state_file.save(pause_until_awaited)
+    urgent.join()
+    assert pauses == [None]
+    saved = load_state(path)
+    assert (saved.plan, saved.owners) == (plan_for("ring-5"), {"s1": "eldm"})

@@ -85,6 +85,9 @@ def test_a_wrong_name_of_a_gauge_is_refused_with_a_hint(site):
 )
 def test_json_in_parts_is_the_same_text(data):
     assert "".join(json_parts(data)) == json.dumps(data)
+    assert "".join(json_parts({"a": iter([data] * 501), "b": iter(())})) == json.dumps(
+        {"a": [data] * 501, "b": []}
+    )
 
 
 def test_a_costly_response_is_reused_less_long_once_a_link_is_no_longer_measured(site, monkeypatch):
