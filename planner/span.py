@@ -8,6 +8,10 @@ forest follow from its crossings of the other arcs.
 from collections import defaultdict
 from collections.abc import Iterable
 
+from networkx.utils import UnionFind
+
+from eldm.topologies.model import Forest, Graph
+
 Vector = dict[int, float]
 """A sparse row, as coefficients by column. A negative column is a label, which is carried through
 the elimination and is never a pivot.
@@ -22,6 +26,21 @@ def crossings(columns: Iterable[int]) -> Vector:
     for column in columns:
         vector[column] = vector.get(column, 0.0) + 1.0
     return vector
+
+
+def spanning_tree(graph: Graph, forest: Forest) -> list[int]:
+    """Return a forest's arcs, and then the arcs nearest to its roots that join its trees.
+
+    These are the best arcs to drop. If the trees are left apart, elimination picks the arcs that
+    join them, and one that is far from the roots adds a long sum of rows to thousands of columns.
+    """
+    arcs, joined = list(forest.inbound.values()), UnionFind()
+    for arc in forest.arcs_from(forest.depth):
+        own, far = forest.root[graph.tail[arc]], forest.root[graph.head[arc]]
+        if own != far and joined[own] != joined[far]:
+            joined.union(own, far)
+            arcs.append(arc)
+    return arcs
 
 
 class Span:
@@ -60,10 +79,11 @@ class Span:
         # The largest pivot keeps rounding small; the least used one keeps the rows short.
         pivot = min(free, key=lambda c: (-abs(row[c]), len(self._users.get(c, ())), -c))
         scale = -1.0 / row.pop(pivot)
-        self._store(pivot, {column: weight * scale for column, weight in row.items()})
+        self.solved[pivot] = {}
+        self._add_to(pivot, scale, row)
         for user in self._users.pop(pivot, ()):
-            if pivot in self.solved[user]:
-                self._store(user, self.reduce(self.solved[user]))
+            if factor := self.solved[user].pop(pivot, 0.0):
+                self._add_to(user, factor, self.solved[pivot])
         self.rank += 1
         return True
 
@@ -72,8 +92,13 @@ class Span:
         users = ((user, self.solved[user].get(free)) for user in self._users.get(free, ()))
         return {free: 1.0} | {user: weight for user, weight in users if weight}
 
-    def _store(self, column: int, expression: Vector) -> None:
-        self.solved[column] = expression
-        for other in expression:
+    def _add_to(self, column: int, factor: float, vector: Vector) -> None:
+        """Add a multiple of a vector to a column's expression, in place, since that may be long."""
+        expression = self.solved[column]
+        for other, weight in vector.items():
+            if abs(total := expression.get(other, 0.0) + factor * weight) <= ZERO:
+                expression.pop(other, None)
+                continue
+            expression[other] = total
             if other >= 0:
                 self._users[other].add(column)

@@ -4,7 +4,7 @@ An *arc* is one direction of a link. arcs.py says how arcs are numbered.
 """
 
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -281,9 +281,9 @@ class Graph:
         )
         return f"{label} ({interface})" if interface and not self.is_parallel(arc) else label
 
-    def search(self, roots: Iterable[int]) -> "Forest":
-        """Run a breadth-first search from several switches at once."""
-        forest = Forest(self, roots)
+    def search(self, roots: Iterable[int], avoided: Container[int] = ()) -> "Forest":
+        """Run a breadth-first search from several switches at once, without the `avoided` arcs."""
+        forest = Forest(self, roots, avoided)
         while forest.grow():
             pass
         return forest
@@ -315,8 +315,8 @@ class Graph:
 class Forest:
     """Breadth-first trees, grown one level at a time. `inbound` has each switch's tree arc."""
 
-    def __init__(self, graph: Graph, roots: Iterable[int]) -> None:
-        self._graph = graph
+    def __init__(self, graph: Graph, roots: Iterable[int], avoided: Container[int] = ()) -> None:
+        self._graph, self._avoided = graph, avoided
         self.frontier = list(roots)
         self.depth = dict.fromkeys(self.frontier, 0)
         self.root = {root: root for root in self.frontier}
@@ -324,10 +324,14 @@ class Forest:
 
     def grow(self) -> bool:
         """Add the next level, which becomes the frontier, and say whether it has any switch."""
-        graph = self._graph
-        arcs = (arc for switch in self.frontier for arc in graph.leaving[switch])
-        self.frontier = [self.extend(arc) for arc in arcs if graph.head[arc] not in self.depth]
+        head, arcs = self._graph.head, self.arcs_from(self.frontier)
+        self.frontier = [self.extend(arc) for arc in arcs if head[arc] not in self.depth]
         return bool(self.frontier)
+
+    def arcs_from(self, switches: Iterable[int]) -> Iterator[int]:
+        """Yield the arcs that leave these switches, except those that the search avoids."""
+        leaving, avoided = self._graph.leaving, self._avoided
+        return (arc for switch in switches for arc in leaving[switch] if arc not in avoided)
 
     def extend(self, arc: int) -> int:
         """Add an arc from a switch of the forest to a new one, and return that switch."""

@@ -14,9 +14,9 @@ from scipy import sparse
 
 from eldm.inference.arrays import Flags, Floats, Indices, Sparse, incidence, widened
 from eldm.inference.linear.asymmetry import AsymmetrySolver
-from eldm.planner.span import ZERO, Span, Vector, crossings
+from eldm.planner.span import ZERO, Span, Vector, crossings, spanning_tree
 from eldm.topologies.arcs import BACKWARD, FORWARD, arcs_of
-from eldm.topologies.model import Graph
+from eldm.topologies.model import Forest, Graph
 
 _WALKS_KEPT = 4096
 
@@ -31,9 +31,7 @@ class System:
         self.graph, self.walks = graph, walks
         self.size = size = graph.arc_count + len(graph.names)
         self.matrix = incidence(walks, size)
-        starts = (graph.tail[walk[0]] for walk in walks if walk[0] < graph.arc_count)
-        roots = dict.fromkeys(starts) if rooted else (part[0] for part in graph.components)
-        span = Span(graph.search(roots).inbound.values())
+        span = Span(spanning_tree(graph, _search(graph, walks, rooted=rooted)))
 
         independent: list[int] = []
         combinations: dict[int, Vector] = {}
@@ -97,6 +95,15 @@ class System:
             crossed[FORWARD] & crossed[BACKWARD],
             self._null_space[: self.graph.arc_count],
         )
+
+
+def _search(graph: Graph, walks: Sequence[Sequence[int]], *, rooted: bool) -> Forest:
+    """Return a breadth-first forest that the walks mostly follow, to keep elimination sparse."""
+    if not rooted:
+        return graph.search(part[0] for part in graph.components)
+    starts = (graph.tail[walk[0]] for walk in walks if walk[0] < graph.arc_count)
+    uncrossed = set(range(graph.arc_count)).difference(*walks)
+    return graph.search(dict.fromkeys(starts), uncrossed)
 
 
 def _sum_of_rows(matrix: Sparse, rows: Iterable[int]) -> Vector:

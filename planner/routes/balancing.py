@@ -4,12 +4,10 @@ import heapq
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-import networkx as nx
-
 from eldm.planner.model import Flow, Plan
 from eldm.planner.routes.basis import new_loops, select_basis
 from eldm.planner.routes.selection import Route, Selection
-from eldm.planner.span import Span, crossings
+from eldm.planner.span import Span, crossings, spanning_tree
 from eldm.topologies.arcs import opposite, reverse
 from eldm.topologies.model import Forest, Graph
 
@@ -84,7 +82,8 @@ def _select_sparsely(selection: Selection, most_loops: int) -> None:
     then be the sum of hundreds of flows, which is noisy and slow to solve. So a loop goes last
     unless it gives one more direction's delay from a few earlier loops, or comes straight back.
     """
-    graph, span = selection.graph, Span(_spanning_tree(selection))
+    graph = selection.graph
+    span = Span(spanning_tree(graph, selection.forest))
     limits = selection.max_length, selection.routes_of, most_loops
     for route, _ in new_loops(graph, selection.monitors, selection.span, *limits):
         row = span.reduce(crossings(route.arcs))
@@ -95,20 +94,6 @@ def _select_sparsely(selection: Selection, most_loops: int) -> None:
             if selection.span.rank == selection.ceiling:
                 return
     select_basis(selection, most_loops=most_loops)
-
-
-def _spanning_tree(selection: Selection) -> Iterator[int]:
-    """Yield the arcs of the monitors' trees, and those nearest to the monitors that join them."""
-    graph, forest, joined = selection.graph, selection.forest, nx.utils.UnionFind()
-    yield from forest.inbound.values()
-    for switch in forest.depth:
-        for arc in graph.leaving[switch]:
-            if (
-                joined[(own := forest.root[switch])]
-                != joined[(far := forest.root[graph.head[arc]])]
-            ):
-                joined.union(own, far)
-                yield arc
 
 
 def stored_routes(graph: Graph, flows: Iterable[Flow]) -> Iterator[Route]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from eldm.common.errors import InputError
 from eldm.common.traces import IoamFields
-from eldm.planner.span import Span, crossings
+from eldm.planner.span import Span, crossings, spanning_tree
 from eldm.topologies.arcs import link_of
 from eldm.topologies.model import Graph
 
@@ -75,7 +75,7 @@ class Selection:
         self.min_flows = min_flows
         self.table_size = table_size
         self.forest = graph.search(monitors)
-        self.span = Span(self.forest.inbound.values())
+        self.span = Span(spanning_tree(graph, self.forest))
         self.ceiling = graph.ceiling(monitors)
         self.routes: list[Route] = []
         self.load = [0] * graph.arc_count

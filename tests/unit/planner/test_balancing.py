@@ -1,5 +1,6 @@
 """How flows are shared between monitors."""
 
+import random
 import re
 from collections import Counter
 from dataclasses import replace
@@ -71,6 +72,25 @@ def test_a_balanced_plan_gets_each_delay_from_few_flows(monkeypatch):
 
     plan, shortest = make_plan(topology, options), unbalanced(topology, options, monkeypatch)
     assert busiest(plan) < busiest(shortest) / 2 and terms(plan) < 3 * terms(shortest)
+
+
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_cuts_near_a_hub_leave_the_solution_sparse(is_listed):
+    rng = random.Random(0)
+    graph = nx.Graph((rng.randrange(n), n) for n in range(1, 500))
+    graph.add_edges_from(rng.sample(range(500), 2) for _ in range(500))
+    whole = topology = network(graph)
+    options = PlanOptions(monitors=tuple(f"s{n}" for n in range(0, 500, 32)))
+
+    def terms(plan):
+        flows = FlowSet((whole if is_listed else plan.topology).graph, plan.flows)
+        return flows.system(np.arange(len(flows))).solution.nnz
+
+    before = terms(plan := make_plan(topology, options))
+    for _ in range(3):
+        topology = replace(topology, links=topology.links[1:])
+        plan = make_plan(topology, options, previous=plan)
+    assert terms(plan) < 2 * before
 
 
 def test_the_plan_says_how_many_more_monitors_would_reach_every_link():
