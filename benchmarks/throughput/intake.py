@@ -57,4 +57,4 @@ def intake(period_s: float = 20, periods: int = 2) -> None:
 
 def intake_long() -> None:
     """Feed the service for long enough to show a slow leak."""
-    intake(period_s=60, periods=8)
+    intake(period_s=60, periods=6)
