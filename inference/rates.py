@@ -41,7 +41,8 @@ class Counts:
         """
         is_higher = self.affected > self.sent * chance
         counts = self.among(is_higher)
-        return counts.evidence_for(np.fmin(ratio(counts.affected, counts.sent), 1), chance)
+        observed = np.fmin(ratio(counts.affected, counts.sent), 1)
+        return np.where(is_higher, counts.evidence_for(observed, chance), 0)
 
     def upper_bound(self) -> Floats:
         """Return an upper confidence bound on the share, by Byar's approximation for a count."""

@@ -31,8 +31,8 @@ def crossings(columns: Iterable[int]) -> Vector:
 def spanning_tree(graph: Graph, forest: Forest) -> list[int]:
     """Return a forest's arcs, and then the arcs nearest to its roots that join its trees.
 
-    These are the best arcs to drop. If the trees are left apart, elimination picks the arcs that
-    join them, and one that is far from the roots adds a long sum of rows to thousands of columns.
+    These are the best columns for a `Span` to drop. If the trees are left apart, elimination picks
+    the arcs that join them. One that is far from the roots then lengthens thousands of rows.
     """
     arcs, joined = list(forest.inbound.values()), UnionFind()
     for arc in forest.arcs_from(forest.depth):

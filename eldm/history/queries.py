@@ -28,8 +28,9 @@ from eldm.topologies.model import Link, Switch, Topology
 MAX_POINTS, MAX_INCIDENTS, MAX_STOPS, MAX_WINDOWS = 10_000, 10_000, 100, 1000
 
 _STEPS = (1, 5, 15, 60, 300, 900, 3600, 3 * 3600, 6 * 3600, 86_400, 7 * 86_400)
-_CURRENT_S = 10
-"""A record is current if its latest second is at most this old."""
+_CURRENT_S, _LINKS_PER_SECOND = 10, 1000
+"""A record is current if its latest second is at most `_CURRENT_S` old, and one second more for
+every `_LINKS_PER_SECOND` links, since a large network's history is written with a delay."""
 _ROUTING_HOURS = 100
 """The route for a long period is chosen from about this many of its hours."""
 _MOSTLY = 0.99
@@ -55,7 +56,8 @@ class _Record:
         self.graph.arc_from |= {
             hop[0]: arc for arc, hop in enumerate(self.graph.hops) if self._is_current[link_of(arc)]
         }
-        self.is_current = self.series.last is not None and now - self.series.last <= _CURRENT_S
+        current_s = _CURRENT_S + len(links) // _LINKS_PER_SECOND
+        self.is_current = self.series.last is not None and now - self.series.last <= current_s
 
     def find_arc(self, source: str, target: str) -> int:
         """Return the arc that a user named. A link of today goes before one that was removed."""

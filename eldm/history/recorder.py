@@ -4,13 +4,14 @@ import logging
 import sqlite3
 import threading
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 
 from eldm.common.errors import InputError
 from eldm.common.files import unused_name
+from eldm.common.precedence import Pause
 from eldm.history import database as db
 from eldm.history import points
 from eldm.history.writer import Sample, Writer
@@ -20,6 +21,8 @@ from eldm.topologies.model import Topology
 
 _QUEUED_S, _QUEUED_BYTES, _QUEUED_INCIDENTS = 3600, 32_000_000, 10_000
 """The most that waits in memory while the database cannot be written. The oldest is dropped."""
+_LONGEST_BACKLOG_S = 12
+"""The backlog at which writing becomes urgent. At 10,000 switches, the queue is full at 19 s."""
 _LONGEST_GAP_S = 5
 """A report stands for the seconds that the service was too busy to sample, up to this many."""
 
@@ -40,6 +43,11 @@ class Recorder:
         """The windows that had not ended at the last flush."""
         self.problem: str | None = None
         """Why the last flush failed, if it did."""
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether so much is queued that it should be written with no pause."""
+        return len(self._samples) >= _LONGEST_BACKLOG_S
 
     def sample(self, now: float, network: Topology, report: Report) -> bool:
         """Queue a report if a new second has begun, and say whether one has."""
@@ -75,7 +83,7 @@ class Recorder:
             self._restored = self._restored and []
         return restored
 
-    def flush(self, now: float, pause: Callable[[], None] = lambda: None) -> None:
+    def flush(self, now: float, pause: Pause = lambda: None) -> None:
         """Write all that is queued, and read the maintenance windows. A failure sets `problem`.
 
         `pause` is called between steps that take a few milliseconds each.
@@ -93,7 +101,7 @@ class Recorder:
         except Exception as error:  # whatever someone has done to the file, measuring goes on
             self.problem = f"no history is recorded: {self._path} cannot be used: {error!r}"
 
-    def _flush(self, now: float, pause: Callable[[], None]) -> None:
+    def _flush(self, now: float, pause: Pause) -> None:
         if self._writer and self._writer.is_replaced:
             self.close()
         if not (writer := self._writer):

@@ -3,12 +3,13 @@
 import itertools
 import math
 import sqlite3
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from eldm.common.precedence import Pause
 from eldm.history import DEFAULT_LIMIT_MB, points
 from eldm.history import database as db
 from eldm.history.database import KEYS_PER_SECOND, TABLES
@@ -68,7 +69,7 @@ class Writer:
         self,
         samples: Sequence[Sample],
         incidents: Mapping[str, Incident | None],
-        pause: Callable[[], None] = lambda: None,
+        pause: Pause = lambda: None,
     ) -> None:
         """Store samples and incidents, and delete the incidents that are None.
 
@@ -97,7 +98,7 @@ class Writer:
         self,
         samples: Sequence[Sample],
         incidents: Mapping[str, Incident | None],
-        pause: Callable[[], None],
+        pause: Pause,
     ) -> None:
         """Store the samples of one minute and one network, with some incidents."""
         database, seconds = self.database, list[tuple[int, bytes]]()
@@ -120,13 +121,14 @@ class Writer:
             database.executemany("DELETE FROM incidents WHERE id = ?", dropped)
             self._trim()
 
-    def _begin(self, sample: Sample, pause: Callable[[], None]) -> None:
-        """Register a sample's network if that is new, and roll up the steps that it ends.
+    def _begin(self, sample: Sample, pause: Pause) -> None:
+        """Register a sample's network if that is new, and roll up any minute or hour that is over.
 
-        Queries ignore the rolled-up points until `last_second` has moved past their step.
+        Queries ignore the rolled-up points until `last_second` has moved past their minute or hour.
         """
         is_new = sample.network is not self._network
-        with db.transaction(self.database, writes=True):  # if it is locked, no work is wasted
+        # If another program holds the lock, this fails before any time is spent on packing.
+        with db.transaction(self.database, writes=True):
             slots = self._register(sample.network) if is_new else self._slots
         if is_new:
             self._network, self._slots, self._packed = sample.network, slots, None
@@ -135,7 +137,7 @@ class Writer:
             if last // step != sample.second // step:
                 self._roll_up(finer, step, last // step * step, pause)
 
-    def _blocks(self, sample: Sample, pause: Callable[[], None]) -> list[tuple[int, bytes]]:
+    def _blocks(self, sample: Sample, pause: Pause) -> list[tuple[int, bytes]]:
         """Return each packed block of a sample, with its number."""
         # A large network's report lasts for several seconds, and need be packed only once.
         if self._packed and np.array_equal(self._packed[0], sample.rows, equal_nan=True):
@@ -175,7 +177,7 @@ class Writer:
         db.write_properties(self.database, network=network.name)
         return np.array(slots, np.intp)
 
-    def _roll_up(self, finer: int, step: int, start: int, pause: Callable[[], None]) -> None:
+    def _roll_up(self, finer: int, step: int, start: int, pause: Pause) -> None:
         """Store the points of the step that begins at `start`, from those of the finer table."""
         query = f"SELECT key, block FROM {TABLES[finer]} WHERE key >= ? AND key < ?"
         keys = start * KEYS_PER_SECOND, (start + step) * KEYS_PER_SECOND

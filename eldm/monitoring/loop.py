@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from eldm.common.precedence import Pause
 from eldm.history import DEFAULT_LIMIT_MB
 from eldm.history.database import history_path
 from eldm.history.queries import History
@@ -56,6 +57,8 @@ published with only the suspected links held back.
 """
 _FIRST_ROUND_SPARE_S = 6.0
 """Added to the first round, since a probe over an unknown path is waited for 5 s."""
+_LAST_WRITES_S = 8.0
+"""How long stopping waits for the history. At 10,000 switches, a minute's roll-up takes 3 s."""
 log = logging.getLogger("eldm")
 
 
@@ -173,7 +176,7 @@ class MonitorLoop:
             self._runtime.tuned(),
             closing(self._state_file),
             self.worker.running(),
-            self._recording.running(),
+            self._recording.running(_LAST_WRITES_S),
             polling.running(),
         ):
             # It ends early only by an exception, which the measuring thread then raises.
@@ -249,7 +252,11 @@ class MonitorLoop:
         now, snapshot = self._clock.time(), self._store.snapshot
         is_new = self._recorder.sample(now, snapshot.network, snapshot.report)
         if is_new and self._flush.done():
-            self._flush = self._recording.submit(self._recorder.flush, now, self._store.pauses())
+            self._flush = self._recording.submit(self._recorder.flush, now, self._pauses())
+
+    def _pauses(self) -> Pause:
+        """Return the pause for one job of the recording thread, which must not fall far behind."""
+        return self._store.pauses(lambda: self._recorder.is_behind or self._state_file.is_awaited)
 
     def _update_settled(self) -> None:
         settled = self._store.precedence.settled
@@ -399,4 +406,4 @@ class MonitorLoop:
             baselines=state.baselines, discovered=discovered, failed=failed, owners=owners
         )
         is_new = (discovered, failed, owners) != (state.discovered, state.failed, state.owners)
-        self._saver.save_if_due(self._store.pauses(), is_urgent=is_new)
+        self._saver.save_if_due(self._pauses(), is_urgent=is_new)

@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
 from concurrent.futures import Future
 
+from eldm.common.precedence import Pause
 from eldm.monitoring.poller import Clock
 from eldm.monitoring.state import StateFile
 from eldm.monitoring.worker import Worker
@@ -18,28 +18,25 @@ class StateSaver:
 
     def __init__(self, state_file: StateFile, worker: Worker, clock: Clock) -> None:
         self._state_file, self._worker, self._clock = state_file, worker, clock
-        self._saving: Future[None] = Future()
-        self._saving.set_result(None)
-        self._next_save = -math.inf
+        self._saving: Future[float] = Future()
+        """The latest save. Its result is the time from which the next routine save is due."""
+        self._saving.set_result(-math.inf)
+        self._is_owed = False
 
-    def save_if_due(self, pause: Callable[[], None], *, is_urgent: bool) -> None:
-        """Queue a save, unless one is under way or was costly. An urgent save ends that wait.
+    def save_if_due(self, pause: Pause, *, is_urgent: bool) -> None:
+        """Queue a save, unless one is under way. The save calls `pause` between its steps.
 
-        The save calls `pause` between its steps. If the last save raised an exception, so does this
-        method.
+        After a costly save, only an urgent one is queued for a while. If the last save raised an
+        exception, so does this method.
         """
-        if is_urgent:
-            self._next_save = -math.inf
-        if self._saving.done() and self._clock.monotonic() >= self._next_save:
-            self._saving.result()
-            self._next_save = math.inf
-            self._saving = self._worker.submit(self._save, pause)
+        self._is_owed |= is_urgent
+        if self._saving.done() and (
+            self._clock.monotonic() >= self._saving.result() or self._is_owed
+        ):
+            self._is_owed, self._saving = False, self._worker.submit(self._save, pause)
 
-    def _save(self, pause: Callable[[], None]) -> None:
+    def _save(self, pause: Pause) -> float:
         started = time.thread_time()
-        try:
-            self._state_file.save(pause)
-        finally:
-            cost_s = time.thread_time() - started
-            rest_s = _REST * cost_s * (cost_s > _QUICK_S)
-            self._next_save = min(self._next_save, self._clock.monotonic() + rest_s)
+        self._state_file.save_with_pauses(pause)
+        cost_s = time.thread_time() - started
+        return self._clock.monotonic() + _REST * cost_s * (cost_s > _QUICK_S)

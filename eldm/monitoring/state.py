@@ -5,7 +5,7 @@ import fcntl
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import Any
 from eldm.common.documents import check_format, json_parts
 from eldm.common.errors import EldmError, InputError, located, quoted
 from eldm.common.files import remove_abandoned, replacing, unused_name
+from eldm.common.precedence import Pause
 from eldm.common.values import as_integer, as_list, as_mapping
 from eldm.controller.loading import Owner
 from eldm.inference.linear.baseline import QuietLoop, loop_document, read_loops, with_ports
@@ -134,7 +135,7 @@ def _links(document: Mapping[str, object], key: str) -> tuple[Link, ...]:
     return links
 
 
-def save_state(state: State, path: Path, pause: Callable[[], None] = lambda: None) -> None:
+def save_state(state: State, path: Path, pause: Pause = lambda: None) -> None:
     """Write a state file, atomically. `pause` is called between the parts of a large one."""
     pause()
     baselines = {size: map(loop_document, loops) for size, loops in state.baselines.items()}
@@ -161,7 +162,7 @@ class StateFile:
     def __init__(self, path: Path, state: State) -> None:
         self._path, self.state, self._lock = path, state, threading.Lock()
         self._saving, self.is_closed = threading.Lock(), False
-        self._latest_call: object = None
+        self._waiting: set[int] = set()
         self._saved: State | None = state
         """What the file holds, if that is known."""
         self.problem: str | None = None
@@ -172,22 +173,26 @@ class StateFile:
         with self._lock:
             self.state = replace(self.state, **changes)
 
-    def save(self, pause: Callable[[], None] = lambda: None) -> None:
-        """Save the state, if the file does not hold it yet.
+    @property
+    def is_awaited(self) -> bool:
+        """Whether a thread is waiting in `save`, so that a save under way should not pause."""
+        return bool(self._waiting)
 
-        `pause` is called between the parts of the file, until another call waits for this one.
-        """
-        self._latest_call = call = object()
+    def save(self) -> None:
+        """Save the state at once, if the file does not hold it yet."""
+        self._waiting.add(threading.get_ident())
+        try:
+            self.save_with_pauses(lambda: None)
+        finally:
+            self._waiting.remove(threading.get_ident())
 
-        def pause_unless_awaited() -> None:
-            if self._latest_call is call:
-                pause()
-
+    def save_with_pauses(self, pause: Pause) -> None:
+        """Save the state if it has changed, and call `pause` between the parts of the file."""
         with self._saving:
             if self.is_closed or (state := self.state) == self._saved:
                 return
             try:
-                save_state(state, self._path, pause_unless_awaited)
+                save_state(state, self._path, pause)
                 self._saved, self.problem = state, None
             except EldmError as error:  # a full disk is no reason to stop measuring
                 self._saved, self.problem = None, str(error)

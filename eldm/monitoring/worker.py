@@ -8,9 +8,6 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
-_STOP_S = 2.0
-"""How long stopping waits for a job. The thread is a daemon, so a longer job cannot hold up exit,
-as one on a `ThreadPoolExecutor` would."""
 
 
 class Worker:
@@ -20,8 +17,12 @@ class Worker:
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] | None = None
 
     @contextmanager
-    def running(self) -> Iterator[None]:
-        """Run jobs in the background for the length of a `with` block."""
+    def running(self, stop_s: float = 2.0) -> Iterator[None]:
+        """Run jobs in the background during a `with` block, and wait `stop_s` for the last ones.
+
+        The thread is a daemon, so a longer job cannot hold up exit, as it would on a
+        `ThreadPoolExecutor`.
+        """
         self._jobs = jobs = queue.SimpleQueue[Callable[[], None] | None]()
 
         def work() -> None:
@@ -34,7 +35,7 @@ class Worker:
             yield
         finally:
             jobs.put(None)
-            thread.join(_STOP_S)
+            thread.join(stop_s)
 
     def submit(self, job: Callable[..., _T], *arguments: Any) -> Future[_T]:
         """Queue a job. The returned future gives its result, or raises its exception."""

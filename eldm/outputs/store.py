@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
-from eldm.common.precedence import Precedence
+from eldm.common.precedence import Pause, Precedence
 from eldm.history.queries import History
 from eldm.incidents.model import Incident
 from eldm.inference.link_table import LinkTable
@@ -95,12 +95,12 @@ class SnapshotStore:
         """What is called with each report just before it is published."""
         self.precedence = Precedence()
 
-    def pauses(self) -> Callable[[], None]:
+    def pauses(self, is_urgent: Callable[[], bool] = lambda: False) -> Pause:
         """Return the function with which one background job gives way to measuring.
 
         The time for which the job gives way is limited, and grows with the network.
         """
-        return self.precedence.pauses(_GIVE_WAY_S * len(self.snapshot.report.links))
+        return self.precedence.pauses(_GIVE_WAY_S * len(self.snapshot.report.links), is_urgent)
 
     def publish(self, snapshot: Snapshot) -> None:
         """Make this the snapshot that all outputs show."""

@@ -15,7 +15,7 @@ from eldm.inference.online.history import History
 from eldm.inference.rates import Counts, cusum
 
 _LIGHT, _HEAVY = params.HEAVY_LOSS / 3, 2 * params.HEAVY_LOSS
-"""The two loss ratios that are compared. They are equally likely at about `params.HEAVY_LOSS`."""
+"""The two loss ratios that are compared. An observed `params.HEAVY_LOSS` favours neither."""
 _LOOK_BACK = 256
 """The most probes of a flow that are searched. With all the extra probes, they take 2.5 s."""
 _LEAST_REPLY_RUNS = 2

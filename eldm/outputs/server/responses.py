@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from eldm.common.precedence import Pause
 from eldm.outputs.store import Snapshot, SnapshotStore
 
 _GZIP, _FASTEST = 31, 1
@@ -18,7 +19,7 @@ that readers leave time for judging. If a status has changed, it is reused for j
 class Body:
     """The compressed start of a response, to which a different end can be added for each client."""
 
-    def __init__(self, parts: Iterable[bytes], pause: Callable[[], None]) -> None:
+    def __init__(self, parts: Iterable[bytes], pause: Pause) -> None:
         """Compress the parts, and call `pause` after each."""
         self._compressor = zlib.compressobj(_FASTEST, wbits=_GZIP)
         self._start, self._size = list[bytes](), 0

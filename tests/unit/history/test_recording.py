@@ -122,6 +122,21 @@ def test_every_second_of_a_large_network_has_its_own_figures(tmp_path):
         assert [x["excess_ms"] for x in found] == [n + x for x in excesses_ms]
 
 
+def test_a_backlog_is_urgent_and_a_large_network_may_have_one(tmp_path):
+    made = Recording(tmp_path, " ".join(f"n{n}-n{n + 1}" for n in range(3000)))
+    made.run(1)
+    report = Report("test", "robust", True, reports(made.topology, {}))
+    for _ in range(12):
+        assert not made.recorder.is_behind
+        made.recorder.sample(made.now, made.topology, report)
+        made.now += 1
+    assert made.recorder.is_behind and not made.history.incidents()["stale"]
+    made.now += 2
+    assert made.history.incidents()["stale"]
+    made.recorder.flush(made.now)
+    assert not made.recorder.is_behind
+
+
 FULL_DISK = """
 import resource, signal, sys
 from pathlib import Path

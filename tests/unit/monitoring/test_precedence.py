@@ -65,3 +65,15 @@ def test_a_waiting_job_lengthens_one_rest_unless_a_change_is_being_located(is_se
         time.sleep(0.1)
         precedence.rest(0.01, rests_s.append)
     assert rests_s == [0.01, expected_s, 0.01]
+
+
+def test_with_no_measuring_thread_no_job_waits_and_no_rest_is_longer():
+    precedence, rests_s = Precedence(), []
+    precedence.settled.clear()
+    job = paused_job(precedence.pauses(600))
+    job.join(10)
+    assert not job.is_alive()
+    precedence.settled.set()
+    time.sleep(A_MOMENT_S)
+    precedence.rest(0.01, rests_s.append)
+    assert rests_s == [0.01]

@@ -1,8 +1,10 @@
 """What is kept on disk: the state, the baseline in it, and the --jsonl file."""
 
+import itertools
 import json
 import os
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,8 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eldm import InputError
+from eldm.common.precedence import Precedence
 from eldm.inference.linear.baseline import QuietLoop, without_link
+from eldm.monitoring.saving import StateSaver
 from eldm.monitoring.state import State, StateFile, exclusive, load_state, recover, save_state
+from eldm.monitoring.worker import Worker
 from eldm.outputs.journal import Journal
 from tests.support.helpers import dense, plan_for, rank
 from tests.support.strategies import networks
@@ -110,24 +115,36 @@ def test_half_a_line_from_a_power_cut_spoils_no_other(tmp_path):
     assert (tmp_path / "log").read_text().splitlines() == ['{"n": 1}', '{"n"', '{"n": 3}']
 
 
-def test_a_background_save_stops_pausing_once_another_save_waits_for_it(tmp_path):
-    state_file, pauses = StateFile(path := tmp_path / "state.json", State()), []
+def test_a_paused_save_goes_on_once_another_save_waits_for_it(tmp_path):
+    state_file, precedence = StateFile(path := tmp_path / "state.json", State()), Precedence()
     state_file.change(plan=plan_for("ring-4"))
-    state_file.save(lambda: pauses.append(path.exists()))
-    assert len(pauses) > 10
-    assert not any(pauses)
+    pause = precedence.pauses(600, lambda: state_file.is_awaited)
+    slow = threading.Thread(target=state_file.save_with_pauses, args=[pause], daemon=True)
+    urgent = threading.Thread(
+        target=state_file.update, kwargs={"owners": {"s1": "eldm"}}, daemon=True
+    )
+    with precedence.measuring():
+        slow.start()
+        slow.join(0.2)
+        assert slow.is_alive() and not path.exists()
+        urgent.start()
+        urgent.join(20)
+        saved = load_state(path)
+    assert (saved.plan, saved.owners) == (plan_for("ring-4"), {"s1": "eldm"})
+    assert not state_file.is_awaited
 
-    urgent = threading.Thread(target=state_file.update, kwargs={"owners": {"s1": "eldm"}})
 
-    def pause_until_awaited():
-        pauses.append(None)
-        urgent.start()  # which raises if it is called twice
-        urgent.join(1)
+def test_after_a_costly_save_only_an_urgent_one_comes_soon(tmp_path, monkeypatch):
+    state_file, now = StateFile(path := tmp_path / "state.json", State()), [0]
+    saver = StateSaver(state_file, Worker(), SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr("time.thread_time", itertools.count().__next__)  # each save takes 1 s
 
-    pauses.clear()
-    state_file.change(plan=plan_for("ring-5"))
-    state_file.save(pause_until_awaited)
-    urgent.join()
-    assert pauses == [None]
-    saved = load_state(path)
-    assert (saved.plan, saved.owners) == (plan_for("ring-5"), {"s1": "eldm"})
+    def is_saved(at, *, is_urgent=False):
+        now[0] = at
+        state_file.change(owners={f"s{at}": "eldm"})
+        saver.save_if_due(lambda: None, is_urgent=is_urgent)
+        return load_state(path).owners == {f"s{at}": "eldm"}
+
+    assert is_saved(0) and not is_saved(10)
+    assert is_saved(20, is_urgent=True) and not is_saved(79)
+    assert is_saved(80)
