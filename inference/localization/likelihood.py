@@ -18,7 +18,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from eldm.inference import parameters as params
-from eldm.inference.arrays import Floats, Indices, Sparse, entries_of, sums
+from eldm.inference.arrays import Flags, Floats, Indices, Sparse, entries_of, flags_at, sums
 from eldm.inference.rates import Counts
 
 _MAX_RECONSIDERED = 24
@@ -44,6 +44,7 @@ class LikelihoodSearch:
         # Count half a probe as unaffected, or a wholly affected flow would have infinite hazard.
         unaffected = np.maximum(counts.sent - counts.affected, np.minimum(counts.sent, 1) / 2)
         self._affected, self._chance = counts.affected[affected], chance
+        self._unaffected_by_flow = unaffected[affected]
         self._matrix, self._is_clean = matrix, (counts.sent > 0) & (counts.affected == 0)
         self._unaffected = np.maximum(
             np.append(matrix.T @ unaffected, [unaffected @ hops, unaffected.sum()]), 1e-9
@@ -98,17 +99,38 @@ class LikelihoodSearch:
             gain, self.hazard = min(gain, score + self.penalty - self._score()), kept
         return gain
 
-    def _gains(self, on_flows: Floats) -> tuple[Floats, Floats]:
-        """Return what each candidate would add to the log-likelihood, and its best hazard."""
-        owner, flows, uses = self._owner, self._flow, self._uses
-        affected, before, size = self._affected[flows], on_flows[flows], len(self.hazard)
-        best = np.log1p(np.bincount(owner, affected, size) / self._unaffected)
-        weight = affected * uses
-        for _ in range(_STEPS):
+    def _promising(self, on_flows: Floats) -> Flags:
+        """Flag the candidates that might gain their penalty. On a large network, few do.
+
+        The log-likelihood is concave, so it must rise with a candidate's hazard at first. And no
+        candidate gains more than if each of its flows got the hazard that fits that flow best.
+        """
+        affected, unaffected, size = self._affected, self._unaffected_by_flow, len(self.hazard)
+        pull = sums(self._owner, self._uses * (affected / _odds(on_flows))[self._flow], size)
+        best = np.maximum(np.log1p(affected / unaffected), on_flows)
+        most = affected * np.log(np.expm1(-best) / np.expm1(-on_flows))
+        most -= unaffected * (best - on_flows)
+        might_gain = sums(self._owner, most[self._flow], size) >= self.penalty - _FIT_ERROR
+        return np.asarray(might_gain & (pull > self._unaffected))
+
+    def _gains(self, on_flows: Floats, wanted: Sequence[int] = ()) -> tuple[Floats, Floats]:
+        """Return what each candidate would add to the log-likelihood, and its best hazard.
+
+        Both are 0 for a candidate that could not gain its penalty, unless it is `wanted`.
+        """
+        is_chosen = self._promising(on_flows) | flags_at(list(wanted), len(self.hazard))
+        found, entries = np.zeros((2, len(self.hazard))), is_chosen[self._owner]
+        owner = (np.cumsum(is_chosen) - 1)[self._owner[entries]]
+        flows, uses = self._flow[entries], self._uses[entries]
+        affected, before = self._affected[flows], on_flows[flows]
+        size = len(unaffected := self._unaffected[is_chosen])
+        best, weight = np.log1p(sums(owner, affected, size) / unaffected), affected * uses
+        for _ in range(_STEPS if size else 0):
             pull = np.bincount(owner, weight / _odds(before + uses * best[owner]), size)
-            best *= (pull / self._unaffected) ** (1 / (1 + best))
+            best *= (pull / unaffected) ** (1 / (1 + best))
         after = np.log(np.expm1(-before - uses * best[owner]) / np.expm1(-before))
-        return np.bincount(owner, affected * after, size) - best * self._unaffected, best
+        found[:, is_chosen] = sums(owner, affected * after, size) - best * unaffected, best
+        return found[0], found[1]
 
     def grow(self, barred: Sequence[int] = ()) -> None:
         """Forward selection: add candidates, except the `barred`, while they gain their penalty."""
@@ -260,8 +282,11 @@ class LikelihoodSearch:
         return [candidate for candidate in chosen if self.gain_of(candidate) >= threshold]
 
     def gains_in_place_of(self, candidate: int) -> Floats:
-        """Return what each candidate would add to the log-likelihood in place of this one."""
-        return self._gains(self._on_flows(without=candidate))[0]
+        """Return what each candidate would add to the log-likelihood in place of this one.
+
+        For a link that could not gain its penalty, the result may be 0 instead.
+        """
+        return self._gains(self._on_flows(without=candidate), [candidate, self.everywhere])[0]
 
 
 def _odds(hazard: Floats) -> Floats:
