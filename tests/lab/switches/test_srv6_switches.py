@@ -15,7 +15,16 @@ from eldm.controller.pipeline import load_pipeline
 from eldm.planner.steering.segments import IoamFields, sid
 from eldm.planner.steering.srv6 import SIDS
 from eldm.planner.tables import Entry
-from tests.lab.test_switches import OURS, PEER_MAC, as_bmv2, client, rig, stub, update, write  # noqa: F401
+from tests.lab.switches.test_switches import (  # noqa: F401
+    OURS,
+    PEER_MAC,
+    as_bmv2,
+    client,
+    rig,
+    stub,
+    update,
+    write,
+)
 from tests.support.helpers import ROOT, run, unavailable
 from tests.support.wiring.rig import MONITOR_MAC, ethernet
 

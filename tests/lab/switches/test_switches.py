@@ -1,7 +1,8 @@
 """One suite for both switches.
 
 What real BMv2 answers is kept in bmv2-responses.json, which holds the embedded switch to it where
-BMv2 is absent. To record it again: ELDM_RECORD=1 pytest tests/lab/test_switches.py -k bmv2
+BMv2 is absent. To record it again:
+ELDM_RECORD=1 pytest tests/lab/switches/test_switches.py -k bmv2
 """
 
 import json
@@ -23,7 +24,7 @@ from eldm.planner.tables import Entry, Table, address_value
 from tests.support.helpers import ROOT
 from tests.support.wiring.rig import GATEWAY_MAC, MONITOR_MAC, ethernet, icmp, ipv4, start_rig
 
-RECORDED = ROOT / "tests/lab/bmv2-responses.json"
+RECORDED = ROOT / "tests/lab/switches/bmv2-responses.json"
 OURS, BRIDGE = load_pipeline(), load_pipeline(ROOT / "tests/p4/bridge.json")
 STATIONS = Table("stations", ("mac",), (("to", ("port",)),), b"test")
 MONITOR, HELPER, PEER, PEER_MAC = "10.0.0.1", "198.18.0.1", "10.0.0.2", 0x020000000002
