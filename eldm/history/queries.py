@@ -3,108 +3,33 @@
 import itertools
 import json
 import math
-import sqlite3
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from eldm.common.errors import EldmError, InputError, quoted, some
+from eldm.common.errors import InputError, quoted, some
 from eldm.common.files import PathLike
 from eldm.common.times import Time, as_duration, as_time, format_duration, format_time
 from eldm.common.values import as_description, as_integer
 from eldm.history import database as db
 from eldm.history import paths, points
 from eldm.history.limits import Limits, check_limits
-from eldm.history.series import Series, SeriesReader
-from eldm.incidents.model import Incident, Kind, Maintenance, direction_fields
+from eldm.history.record import Document, Record
+from eldm.incidents.model import Incident, Kind, Maintenance
 from eldm.topologies.arcs import is_backward, link_of, opposite
-from eldm.topologies.matching import match_links
-from eldm.topologies.model import Link, Switch, Topology
 
 MAX_POINTS, MAX_INCIDENTS, MAX_STOPS, MAX_WINDOWS = 10_000, 10_000, 100, 1000
 
 _STEPS = (1, 5, 15, 60, 300, 900, 3600, 3 * 3600, 6 * 3600, 86_400, 7 * 86_400)
-_CURRENT_S, _LINKS_PER_SECOND = 10, 1000
-"""A record is current if its latest second is at most `_CURRENT_S` old, and one second more for
-every `_LINKS_PER_SECOND` links, since a large network's history is written with a delay."""
 _ROUTING_HOURS = 100
 """The route for a long period is chosen from about this many of its hours."""
 _MOSTLY = 0.99
 _LONGEST_WINDOW_S = 366 * 86_400
 _ROUTE_NOTE = "ELDM does not know the route that traffic took."
-
-Document = dict[str, Any]
-
-
-class NotRecorded(EldmError):
-    """The history has no figures for the time that was asked for."""
-
-
-class _Record:
-    """The database within one transaction, with its links as a network."""
-
-    def __init__(self, database: sqlite3.Connection, now: float) -> None:
-        self.database, self.now, self.series = database, now, SeriesReader(database)
-        links, self._is_current = db.read_links(database)
-        names = dict.fromkeys(name for link in links for name in (link.a, link.b))
-        self.network = Topology("", tuple(map(Switch, names)), tuple(links))
-        self.graph = self.network.graph
-        self.graph.arc_from |= {
-            hop[0]: arc for arc, hop in enumerate(self.graph.hops) if self._is_current[link_of(arc)]
-        }
-        current_s = _CURRENT_S + len(links) // _LINKS_PER_SECOND
-        self.is_current = self.series.last is not None and now - self.series.last <= current_s
-
-    def find_arc(self, source: str, target: str) -> int:
-        """Return the arc that a user named. A link of today goes before one that was removed."""
-        arcs = [x for x in self.graph.find_arcs(source, target) if self._is_current[link_of(x)]]
-        return arcs[0] if len(arcs) == 1 else self.graph.find_arc(source, target)
-
-    def direction(self, arc: int) -> Link:
-        link = self.network.links[link_of(arc)]
-        return link.turned() if is_backward(arc) else link
-
-    def names(self, arc: int) -> Document:
-        return {**direction_fields(self.direction(arc)), "is_parallel": self.graph.is_parallel(arc)}
-
-    def is_among(self, arcs: Iterable[int], links: Iterable[Link]) -> bool:
-        """Say whether some links, named as they were at any time, include one of these arcs'."""
-        wanted = {self.direction(arc).ends for arc in arcs}
-        (a, _), (b, _) = next(iter(wanted))
-        rivals = map(self.direction, self.graph.between(self.graph.index[a], self.graph.index[b]))
-        own = (link for link in links if {link.a, link.b} == {a, b})
-        return any(link.ends in wanted for link in match_links(own, rivals).values())
-
-    def period(self, since: Time, until: Time | None) -> tuple[int, int]:
-        """Return a period in whole seconds. If the service runs, it ends with the latest record."""
-        start = as_time(since, "since", self.now)
-        end = self.now if until is None else as_time(until, "until", self.now)
-        if start >= min(end, self.now):
-            what = "in the future" if start >= self.now else f"not before {format_time(end)}"
-            raise InputError(f"the period starts at {format_time(start)}, which is {what}")
-        latest = self.series.last + 1 if self.is_current and self.series.last else self.now
-        return math.floor(start), max(math.ceil(min(end, latest)), math.floor(start) + 1)
-
-    def end_of(self, series: Series, until: int) -> int:
-        """Return where a series for a period ends. That is later if its last step is a long one."""
-        end = int((series.start + series.length).max(initial=0))
-        return max(until, min(end, (self.series.last or 0) + 1))
-
-    def header(self) -> Document:
-        known = self.series.properties
-        names = {name: known.get(name) for name in ("network", "traffic_class")}
-        return {**names, "recorded_until": self.series.last, "stale": not self.is_current}
-
-    def nothing(self, when: str) -> EldmError:
-        first, last = self.series.first(), self.series.last
-        if first is None or last is None:
-            return NotRecorded("the history has no figures")
-        span = f"{format_time(first)} to {format_time(last)}"
-        return NotRecorded(f"nothing was recorded {when}; the history runs from {span}")
 
 
 class History:
@@ -127,9 +52,9 @@ class History:
         self._path, self._clock = Path(path), clock
 
     @contextmanager
-    def _record(self, *, writes: bool = False) -> Iterator[_Record]:
+    def _record(self, *, writes: bool = False) -> Iterator[Record]:
         with db.opened(self._path, writes=writes) as database:
-            yield _Record(database, self._clock())
+            yield Record(database, self._clock())
 
     def switches(self) -> list[str]:
         """Return the names of the switches that have recorded links."""
@@ -275,7 +200,7 @@ class History:
             for name in (source, *via, target):
                 record.graph.find(record.graph.split_port(name)[0])
             reader, every_link = record.series, range(record.graph.link_count)
-            start, stop = _moment(record, at) if since is None else record.period(since, until)
+            start, stop = record.moment(at) if since is None else record.period(since, until)
             hours = (min(stop, reader.last or 0) - max(start, reader.first() or 0)) // 3600
             thinned = reader.cover(every_link, start, stop, max(hours // _ROUTING_HOURS, 1))
             if not thinned.points.any():
@@ -365,7 +290,7 @@ class History:
 
 
 def _selection(
-    record: _Record, source: str | None, target: str | None
+    record: Record, source: str | None, target: str | None
 ) -> tuple[str | None, Callable[[Incident], bool]]:
     """Return a switch that every wanted incident names, and a test of whether one is wanted."""
     if source is None:
@@ -386,18 +311,8 @@ def _selection(
     )
 
 
-def _moment(record: _Record, at: Time | None) -> tuple[int, int]:
-    """Return the recorded step that holds a time, or else the latest one."""
-    if (last := record.series.last) is None:
-        raise record.nothing("yet")
-    time = last if at is None else int(as_time(at, "at", record.now))
-    time = last if 0 < time - last <= _CURRENT_S and time <= record.now else time
-    step = record.series.finest(time)
-    return time // step * step, time // step * step + step
-
-
 def _path_notes(
-    record: _Record, avoided: Sequence[int], totals: Any, period_s: int, asked_s: int
+    record: Record, avoided: Sequence[int], totals: Any, period_s: int, asked_s: int
 ) -> Iterator[str]:
     """Say what a path's figures leave out, or take in beyond the question."""
     if avoided:
@@ -411,7 +326,7 @@ def _path_notes(
         yield f"Only {format_duration(recorded_s)} of this period was recorded."
 
 
-def _path_fields(record: _Record, route: Sequence[int], totals: Any) -> Document:
+def _path_fields(record: Record, route: Sequence[int], totals: Any) -> Document:
     """Return a path's figures, with those of each direction on the way there and back."""
 
     def hop(position: int, *, back: bool) -> Document:

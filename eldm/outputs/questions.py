@@ -10,7 +10,8 @@ from urllib.parse import parse_qsl
 from eldm.common.errors import EldmError, InputError
 from eldm.common.values import as_integer, as_mapping, required
 from eldm.history.database import Unreadable
-from eldm.history.queries import Document, History, NotRecorded
+from eldm.history.queries import History
+from eldm.history.record import Document, NotRecorded
 from eldm.outputs.store import SnapshotStore
 
 _AT_ONCE, _WAIT_S = 2, 10.0

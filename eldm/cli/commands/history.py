@@ -7,7 +7,8 @@ from eldm.cli.arguments import split_list, state_path
 from eldm.cli.printing import print_json
 from eldm.common.errors import EldmError, InputError, counted, located
 from eldm.history.database import history_path, is_database
-from eldm.history.queries import Document, History
+from eldm.history.queries import History
+from eldm.history.record import Document
 from eldm.outputs import answers
 from eldm.outputs.tables import Block
 from eldm.outputs.terminal import show
