@@ -31,14 +31,16 @@ def find_outage(
             continue
         if awaits(blamed, counts):
             return Outage()
-        working = trusted & streams.history.ends_with_reply()
-        if working[flows.by_column[sorted(blamed)].indices].any():
+        working, is_cut = trusted & streams.history.ends_with_reply(), flows.crossing([*blamed])
+        if (working & is_cut).any():
             return Outage()  # a flow that worked at its last probe may yet clear the link
         # A cut takes both directions, so do not report one just because it was noticed first.
+        # Only a flow that avoids the blamed columns can show whether the other direction works.
         sound = working & (counts.affected == 0) & (counts.sent > 1)
         others = {opposite(column) for column in blamed if column < flows.graph.arc_count} - blamed
-        is_one_way = all(sound[row_of(flows.by_column, arc)].any() for arc in others)
-        if is_one_way or run == params.SILENT_RUNS[-1]:
+        crossing = (row_of(flows.by_column, arc) for arc in others)
+        is_settled = all(sound[own].any() or not (trusted & ~is_cut)[own].any() for own in crossing)
+        if is_settled or run == params.SILENT_RUNS[-1]:
             return found
         found = Outage()
     return found

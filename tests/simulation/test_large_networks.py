@@ -156,3 +156,16 @@ def test_a_clock_filter_takes_readings_in_any_batches():
             clocks.take(links[part], at[part], 0.1 * np.sin(part) ** 2, offsets_ms[part])
         found.append(clocks.offset_ms(np.arange(2), 4).tolist())
     assert found[0] == found[1] == found[2] == pytest.approx([0.2, 300.2], abs=0.05)
+
+
+@pytest.mark.parametrize("ends", [("s3", "s2"), ("s11", "s3"), ("s5", "s6"), ("s4", "s5")])
+def test_a_cut_does_not_wait_for_a_direction_that_no_flow_crosses_alone(ends):
+    world = World("abilene-paper", monitors=("s1", "s3"))
+    timeline, arc = Timeline(world.graph, world.delays.tolist()), world.arc(*ends)
+    walks = [set(flow.arcs(world.graph)) for flow in world.plan.flows]
+    assert all(arc in walk for walk in walks if arc ^ 1 in walk)
+    watch = DetectorRun(world.plan, timeline)
+    watch.run(3)
+    timeline.loss = {arc: 1, arc ^ 1: 1}
+    statuses = [link.status for link in watch.run(0.65)[-1][1].links]
+    assert statuses[arc] == "down" and statuses.count("down") == 1
