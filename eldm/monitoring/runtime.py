@@ -30,6 +30,15 @@ _MALLOC_OPTIONS = {
 }
 
 
+def tune_allocator() -> None:
+    """Set glibc's malloc options for the rest of this process's life.
+
+    Call this before any thread starts, since a heap that has been made stays in use.
+    """
+    for option, value in _MALLOC_OPTIONS.items():
+        _call_glibc("mallopt", option, value)
+
+
 @cache
 def _thread_pools() -> Any:
     return ThreadpoolController()
@@ -57,8 +66,6 @@ class Runtime:
         thresholds, interval_s = gc.get_threshold(), sys.getswitchinterval()
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
-        for option, value in _MALLOC_OPTIONS.items():
-            _call_glibc("mallopt", option, value)
         self._is_tuned = True
         try:
             with one_blas_thread():

@@ -16,6 +16,7 @@ from eldm.monitoring import relearning
 from eldm.monitoring.backends import backend_class, open_backend
 from eldm.monitoring.backends.igp import IgpBackend
 from eldm.monitoring.igp.follower import IgpFollower
+from eldm.monitoring.runtime import tune_allocator
 from eldm.monitoring.service import Service, Setup
 from eldm.monitoring.state import exclusive, load_state, recover, watched_exit
 from eldm.outputs.store import SnapshotStore
@@ -29,6 +30,7 @@ def monitor(arguments: Namespace) -> None:
     """Monitor a network until interrupted. SIGHUP makes it read the network file again."""
     from eldm.outputs.server.web import serving
 
+    tune_allocator()
     hangups = Hangups()
     confirmation = Confirmation(arguments)
     igp = _follow_igp(arguments) if arguments.igp_command is not None else None

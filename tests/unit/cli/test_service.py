@@ -54,3 +54,14 @@ def test_it_starts_from_a_state_that_is_cut_short(cli, network, flags):
     said = cli("monitor", network, "--serve", ":0", "--rounds", 1, *flags).err
     assert "set aside as n.state.json.damaged-1" in said and "nothing was measured" in said
     assert state.with_name("n.state.json.damaged-1").read_text().endswith('"own')
+
+
+def test_all_threads_share_one_heap(network):
+    """Each further heap of glibc's is a region of 64 MiB, aligned, whose start alone is usable."""
+    with background(*ELDM, "monitor", network, "--serve", ":0") as child:
+        child.wait_for("The page is at")
+        eventually(lambda: child.get("api/v1/links")["problems"])
+        maps = Path(f"/proc/{child.process.pid}/maps").read_text()
+    regions = re.findall(r"^(\w+)-\w+ rw-p 0+ 00:00 0 *\n\w+-(\w+) ---p", maps, re.M)
+    spans = [(int(start, 16), int(end, 16)) for start, end in regions]
+    assert not [start for start, end in spans if start % 2**26 == 0 and end - start == 2**26]
