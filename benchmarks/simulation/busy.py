@@ -61,6 +61,9 @@ def half_busy() -> None:
             shown = _pooled(runs, "shown", slice(seconds - 1, seconds))
             say_share(f"{name}, {steering}, shown at {seconds} s", shown, target)
         say_share("  blamed", _pooled(runs, "blamed", slice(None)), 0.005, at_most=True)
+    runs = in_parallel(_watch, ((GEANT, "tos", "bursts", 0.1, seed, 16) for seed in range(6)))
+    shares = ", ".join(f"{run['passed as ok'][SETTLE_S:].mean():.0%}" for run in runs)
+    print(f"{GEANT}, tos, a tenth busy; ok with no note in the 6th to 16th second: {shares}")
 
 
 def _read_series(path: Path) -> tuple[np.ndarray, list[int]]:

@@ -77,6 +77,11 @@ def combine(quick: Delays, means: MeanDelays, support: Support, threshold_ms: fl
     possible = support.uncleared & (means.may_be_congested | ~per_arc(support.has_mean))
     # A mean alone is now and then too high by chance, as a few spikes make it.
     possible |= stands & (found.remark == Remark.TOO_NOISY) & per_arc(is_uncleared)
+    # While some delay is unplaced, the size of a known queue may include that of another on its
+    # flows. Such flows do not clear an arc whose link's mean has risen by the threshold.
+    if (possible & (found.congested < Verdict.TIED)).any():
+        has_risen = per_arc(is_current & (means.excess.change_ms >= threshold_ms))
+        possible |= has_risen & means.may_be_congested & (support.unplaced_ms >= threshold_ms)
     # A queue that is known on one direction may hide another on the opposite one.
     is_wide = found.excess_high_ms >= np.maximum(found.link_excess_ms / 2, threshold_ms)
     possible |= is_wide & per_arc(has_queue & has_alarm) & means.may_be_congested

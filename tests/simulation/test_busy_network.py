@@ -58,14 +58,14 @@ def test_delay_that_is_not_yet_placed_is_said_and_a_long_window_places_it():
 
 def test_among_several_queues_most_busy_directions_soon_stop_reading_ok_with_no_note():
     shares = []
-    for seed in range(3):  # a single run gives anything from 2 to 19%
+    for seed in range(3):
         loaded = LoadedNetwork("topozoo/Geant2012", "tos", "bursts", 0.1, seed)
         with loaded.net:
             loaded.start_load()
             scores = loaded.watch(16)
         shares.append(scores["passed as ok"][5:].mean())
         assert scores["bounded"][5:].mean() >= 0.95
-    assert np.mean(shares) <= 0.2
+    assert np.mean(shares) <= 0.06
 
 
 def test_the_alarms_end_with_the_load():
